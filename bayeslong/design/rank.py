@@ -1,0 +1,65 @@
+"""Which columns of a matrix are independent, and coordinates in which they are orthonormal."""
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from bayeslong._typing import Array, Indices
+from bayeslong.engine.linalg import inverse_root
+
+#: A column is aliased when the earlier ones leave less than this share of its length.
+TOLERANCE = 1e-10
+
+
+def triangle(matrix: Array) -> Array:
+    """R with R'R = X'X. The Gram matrix serves if it is well conditioned, and QR if not."""
+    gram = matrix.T @ matrix
+    scale = np.sqrt(np.diag(gram))
+    if scale.all() and np.isfinite(scale).all():
+        root = inverse_root(gram / np.outer(scale, scale))
+        if root is not None and np.abs(root).max(initial=0.0) < 1e3:
+            return np.linalg.cholesky(gram).T
+    return np.linalg.qr(matrix, mode="r")
+
+
+def independent(matrix: Array) -> Indices:
+    """The columns that are not combinations of earlier ones."""
+    basis = np.empty((len(matrix), 0))
+    kept = []
+    for k, column in enumerate(matrix.T):
+        length = np.linalg.norm(column)
+        for _ in range(2):  # once more, against rounding
+            column = column - basis @ (basis.T @ column)
+        if (rest := np.linalg.norm(column)) > TOLERANCE * length:
+            basis = np.column_stack([basis, column / rest])
+            kept.append(k)
+    return np.array(kept, dtype=np.intp)
+
+
+def partners(matrix: Array, column: int, kept: Indices) -> Indices:
+    """The `kept` columns of which `column` is a combination."""
+    lengths = np.linalg.norm(matrix[:, kept], axis=0)
+    shares = np.linalg.lstsq(matrix[:, kept] / lengths, matrix[:, column], rcond=None)[0]
+    return kept[np.abs(shares) > 1e-6 * np.abs(shares).max(initial=0.0)]
+
+
+def orthonormalizer(factor: Array, rows: int, blocks: list[Indices]) -> Array:
+    """T such that the free columns of X T are orthogonal, with a mean square of one.
+
+    `factor` is the `triangle` of X. Each penalised block is made orthogonal to the free columns
+    and scaled as a whole, so that its penalty is still a sum of squares.
+    """
+    size = factor.shape[1]
+    free = np.setdiff1d(np.arange(size), np.concatenate([np.empty(0, np.intp), *blocks]))
+    q, r = np.linalg.qr(factor[:, free])
+    signs = np.where(np.diag(r) < 0, -1.0, 1.0)
+    inverse = solve_triangular(r * signs[:, None], np.eye(len(free))) if len(free) else r
+    transform = np.zeros((size, size))
+    transform[np.ix_(free, free)] = inverse * np.sqrt(rows)
+    for block in blocks:
+        shared = (q * signs).T @ factor[:, block]
+        rest = factor[:, block] - (q * signs) @ shared
+        spread = np.linalg.norm(rest) + 1e-8 * np.linalg.norm(factor[:, block]) + 1e-300
+        scale = np.sqrt(rows * len(block)) / spread
+        transform[block, block] = scale
+        transform[np.ix_(free, block)] = -scale * inverse @ shared
+    return transform

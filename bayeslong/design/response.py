@@ -1,0 +1,148 @@
+"""The left side of a formula, with its trials and weights, checked against what a family allows."""
+
+import ast
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayeslong._checks import listing, show
+from bayeslong._typing import Array, Mask
+from bayeslong.design.columns import Role
+from bayeslong.design.expressions import Expression, Scope, parse
+from bayeslong.design.table import Table, merge_roles
+from bayeslong.errors import DataError, OptionError
+
+_EVENTS = ("yes", "y", "true", "t", "present", "positive", "success", "case", "event")
+
+
+def _refuse(bad: Mask, label: str, values: Array, table: Table, rule: str) -> None:
+    if bad.any():
+        row = int(bad.argmax())
+        raise DataError(f"{label!r} is {values[row]:.12g} in {table.row(row)}, but {rule}")
+
+
+def _whole(values: Array, label: str, table: Table, what: str, remedy: str) -> Array:
+    """`values`, which may differ from whole numbers by floating-point error alone."""
+    rounded = np.round(values)
+    bad = (values < 0) | (np.abs(values - rounded) > 1e-12 * np.maximum(rounded, 1.0))
+    _refuse(bad, label, values, table, f"{what} must be whole numbers, 0 or more. {remedy}")
+    return rounded
+
+
+class Response:
+    """Reads ``y``, ``trials`` and ``weights`` from a table.
+
+    Parameters
+    ----------
+    code
+        The aliased left side. For "successes" it may be ``cbind(successes, failures)``.
+    support
+        "real", "positive", "count" or "successes".
+    """
+
+    def __init__(
+        self,
+        code: str,
+        scope: Scope,
+        support: str = "real",
+        trials: Any = None,
+        weights: Any = None,
+    ) -> None:
+        self.support = support
+        self._trials = None if trials is None else Expression.of_option("trials", trials, scope)
+        self._weights = None if weights is None else Expression.of_option("weights", weights, scope)
+        tree = parse(code)
+        if isinstance(tree, ast.Call) and ast.unparse(tree.func) == "cbind" and len(tree.args) == 2:
+            if trials is not None:
+                raise OptionError("Give either cbind(successes, failures) or trials=, not both.")
+            code, failures = (ast.unparse(argument) for argument in tree.args)
+            self._trials = Expression(f"({code}) + ({failures})", scope)
+        if self._trials is not None and support != "successes":
+            raise OptionError(
+                "trials applies only to family='binomial' or 'beta_binomial'. For an exposure, "
+                "use offset='log(exposure)'."
+            )
+        self.expression = Expression(code, scope)
+        self.label = self.expression.label
+
+    @property
+    def has_trials(self) -> bool:
+        return self._trials is not None
+
+    def trial_roles(self) -> dict[str, Role]:
+        """The columns that `trials` reads."""
+        return self._trials.roles() if self._trials else {}
+
+    def roles(self) -> dict[str, Role]:
+        """All the columns that it reads."""
+        labels = self.support == "successes" and self._trials is None
+        own = self.expression.roles("response" if labels else "number")
+        return merge_roles(own, self.trial_roles(), self._weights.roles() if self._weights else {})
+
+    def trials(self, table: Table) -> Array | float:
+        if self._trials is None:
+            return 1.0
+        values, label = self._trials.numbers(table), self._trials.label
+        return _whole(values, label, table, "numbers of trials", "Correct the column.")
+
+    def weights(self, table: Table) -> Array | None:
+        """How many times each row counts, or None if each counts once."""
+        if self._weights is None:
+            return None
+        values = self._weights.numbers(table)
+        rule = "weights must be 0 or more. Correct the column."
+        _refuse(values < 0, self._weights.label, values, table, rule)
+        return values
+
+    def informative(self, table: Table) -> Table:
+        """`table` without rows of no trials or no weight."""
+        if self._trials is None and self._weights is None:
+            return table
+        if self._trials is not None:
+            self.values(table)  # successes in no trials are an error, not a row to drop
+        weights = self.weights(table)
+        kept = np.ones(len(table), bool) & (self.trials(table) > 0)
+        kept &= True if weights is None else weights > 0
+        if not kept.any():
+            raise DataError("Every row has zero trials or zero weight. Check those columns.")
+        return table.keep(kept)
+
+    def labels(self, table: Table) -> list[Any] | None:
+        """For a response of two labels, the non-event and the event."""
+        column = self.expression.column(table)
+        if self.support != "successes" or column.dtype.kind in "biuf":
+            return None
+        levels = pd.Categorical(column).remove_unused_categories().categories.tolist()
+        if len(levels) != 2:
+            raise DataError(
+                f"The response {self.label!r} has the labels {listing(levels)}, but a binary "
+                f"response needs two. Name the event, as in ({self.label} == {show(levels[-1])}) ~ ..."
+            )
+        first_is_event = str(levels[0]).strip().casefold() in _EVENTS
+        return levels[::-1] if first_is_event and not pd.Categorical(column).ordered else levels
+
+    def values(self, table: Table) -> Array:
+        """The response, which must lie in the support."""
+        if (levels := self.labels(table)) is not None:
+            return (self.expression.column(table) == levels[1]).to_numpy(dtype=float)
+        y = self.expression.numbers(table)
+        if self.support == "positive":
+            rule = "this family needs a positive response. Correct it, or choose another family."
+            _refuse(y <= 0, self.label, y, table, rule)
+        elif self.support == "count":
+            remedy = "For a rate, give the count and offset='log(exposure)'."
+            y = _whole(y, self.label, table, "counts", remedy)
+        elif self.support == "successes":
+            remedy = "For a proportion, give the number of successes and trials=."
+            y = _whole(y, self.label, table, "numbers of successes", remedy)
+            trials = np.broadcast_to(self.trials(table), y.shape)
+            above = y > trials
+            rule = "a binary response must be 0 or 1. Recode it, or give trials=."
+            if self._trials is not None:
+                rule = (
+                    f"its trials, {self._trials.label!r}, are only {trials[above.argmax()]:g}. "
+                    "Successes cannot exceed trials: correct one of the two."
+                )
+            _refuse(above, self.label, y, table, rule)
+        return y

@@ -1,0 +1,223 @@
+"""The columns that a model uses, cleaned, with one mask for missing values."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayeslong._checks import listing, nearest, plural, show
+from bayeslong._typing import Indices, Mask
+from bayeslong.design.columns import ROLES, Role, read_column
+from bayeslong.design.frames import Source
+from bayeslong.errors import DataError
+
+_DAY = pd.Timedelta(days=1)
+
+
+def merge_roles(*groups: Mapping[str, Role]) -> dict[str, Role]:
+    """Each column with the most demanding of its roles."""
+    merged: dict[str, Role] = {}
+    for group in groups:
+        for name, role in group.items():
+            merged[name] = max(merged.get(name, role), role, key=ROLES.index)
+    return merged
+
+
+@dataclass(frozen=True)
+class Table:
+    """Complete rows, in the caller's order.
+
+    Attributes
+    ----------
+    frame
+        Columns of numbers, booleans or categories, indexed from 0. Dates and durations are days.
+    positions
+        Where each row stood in the caller's frame.
+    source_index
+        The index of the caller's whole frame.
+    """
+
+    frame: pd.DataFrame
+    positions: Indices
+    source_index: pd.Index
+
+    def __len__(self) -> int:
+        return len(self.positions)
+
+    @property
+    def index(self) -> pd.Index:
+        """The caller's labels of the rows that were kept."""
+        return self.source_index[self.positions] if self.dropped else self.source_index
+
+    @property
+    def dropped(self) -> int:
+        return len(self.source_index) - len(self.positions)
+
+    def keep(self, rows: Mask) -> "Table":
+        """The table with only `rows`, and with no category that is then unused."""
+        frame = self.frame[rows].reset_index(drop=True) if not rows.all() else self.frame
+        return Table(_tidy(frame), self.positions[rows], self.source_index)
+
+    def row(self, position: int | np.integer) -> str:
+        """A row, as a message names it."""
+        return f"row {show(self.source_index[self.positions[position]])}"
+
+    def labelled(self, values: Any, *, name: Any = None, complete: bool = False) -> Any:
+        """A Series, or a frame for a dict, under the caller's labels.
+
+        With `complete`, rows that were dropped come back as missing values.
+        """
+        result = pd.DataFrame(values) if isinstance(values, dict) else pd.Series(values, name=name)
+        if complete and self.dropped:
+            result.index = pd.Index(self.positions)
+            result = result.reindex(range(len(self.source_index)))
+        result.index = self.source_index if complete else self.index
+        return result
+
+
+def _tidy(frame: pd.DataFrame) -> pd.DataFrame:
+    columns = {}
+    for name, column in frame.items():
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            column = column.cat.remove_unused_categories()
+        elif isinstance(column.dtype, pd.api.extensions.ExtensionDtype):
+            column = column.astype(column.dtype.numpy_dtype)
+        columns[name] = column
+    return pd.DataFrame(columns, index=frame.index, copy=False)
+
+
+def _kind(column: pd.Series) -> str:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return "categories"
+    return {"M": "dates", "m": "durations"}.get(column.dtype.kind, "numbers")
+
+
+def _complete_rows(columns: Mapping[str, pd.Series], source: Source, refuse: bool) -> Mask:
+    complete = np.ones(len(source.index), dtype=bool)
+    for name, column in columns.items():
+        absent = column.isna().to_numpy()
+        if refuse and absent.any():
+            raise DataError(
+                f"Column {name!r} has {plural(int(absent.sum()), 'missing value')}, the first in "
+                f"row {show(source.index[absent.argmax()])}. Fill them in, or pass missing='drop'."
+            )
+        complete &= ~absent
+    for name, column in columns.items():
+        if column.dtype.kind == "f" and (bad := np.isinf(column.to_numpy()) & complete).any():
+            raise DataError(
+                f"Column {name!r} has the infinite value {column.iloc[bad.argmax()]} in row "
+                f"{show(source.index[bad.argmax()])}. Correct it, or replace it with NaN to drop "
+                "the row."
+            )
+    return complete
+
+
+def _assemble(columns: Mapping[str, pd.Series], complete: Mask, source: Source) -> Table:
+    frame = pd.DataFrame(dict(columns), index=pd.RangeIndex(len(complete)), copy=True)
+    return Table(frame, np.arange(len(complete)), source.index).keep(complete)
+
+
+@dataclass(frozen=True)
+class Schema:
+    """How each column was read, so that new data are read the same way.
+
+    Each entry has a ``kind`` and a ``role``. Dates have an ``origin``, from which they count in
+    days, and categorical covariates have ``levels``.
+    """
+
+    columns: dict[str, dict[str, Any]]
+
+    def origin(self, name: str) -> pd.Timestamp | None:
+        origin = self.columns[name].get("origin")
+        return None if origin is None else pd.Timestamp(origin)
+
+    def _conform(self, name: str, column: pd.Series) -> pd.Series:
+        entry = self.columns[name]
+        kind, role = entry["kind"], entry["role"]
+        roles: dict[str, Role] = {"categories": "label", "numbers": "number"}
+        if role == "label":
+            return _as_label(read_column(column, "label", check=False))
+        column = read_column(column, roles.get(kind, "time"), check=False)
+        if kind != "categories" and _kind(column) != kind and column.notna().any():
+            raise DataError(
+                f"Column {name!r} held {kind} when the model was built, but now holds "
+                f"{_kind(column)} such as {show(column.dropna().iloc[0])}. Give {kind} again."
+            )
+        return _in_days(column, self.origin(name))
+
+    def read(self, data: Any, names: Iterable[str]) -> Table:
+        """The named columns of new data. Rows with a missing value are left out."""
+        source, names = Source(data, "new"), list(dict.fromkeys(names))
+        source.require(names)
+        columns = {name: self._conform(name, source[name]) for name in names}
+        table = _assemble(columns, _complete_rows(columns, source, refuse=False), source)
+        for name in names:
+            if "levels" in self.columns[name]:
+                table.frame[name] = as_levels(table.frame[name], self.columns[name]["levels"], name)
+        return table
+
+
+def as_levels(values: pd.Series, levels: list[Any], name: str) -> pd.Categorical:
+    """`values` as a categorical with just these levels; any other value is an error."""
+    found = pd.Categorical(values)
+    place = pd.Index(levels, dtype=object).get_indexer(found.categories.astype(object))
+    codes = place[found.codes]
+    if (codes < 0).any():
+        unseen = found[np.argmax(codes < 0)]
+        raise DataError(
+            f"{name!r} has the level {show(unseen)}, which the model has not seen, so it has no "
+            f"coefficient.{nearest(unseen, levels)} Use one of {listing(levels)}."
+        )
+    return pd.Categorical.from_codes(codes, pd.Index(levels, dtype=object))
+
+
+def _in_days(column: pd.Series, origin: pd.Timestamp | None) -> pd.Series:
+    if column.dtype.kind == "M":
+        column = column - origin
+    return column / _DAY if column.dtype.kind == "m" else column
+
+
+def _as_label(column: pd.Series) -> pd.Series:
+    """Dates, durations, intervals and the like become text, which any file can hold."""
+    if column.dtype.kind in "mM":
+        column = column.astype("category")
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        levels = column.cat.categories
+        if levels.inferred_type not in ("string", "integer", "floating", "boolean", "empty"):
+            return column.cat.rename_categories(levels.astype(str))
+    return column
+
+
+def read_table(source: Source, roles: Mapping[str, Role], missing: str) -> tuple[Table, Schema]:
+    """Read the columns named in `roles`, and drop (or refuse) rows in which any is missing."""
+    columns = {name: read_column(source[name], role) for name, role in roles.items()}
+    complete = _complete_rows(columns, source, refuse=missing == "raise")
+    if not complete.any():
+        empty = [name for name, column in columns.items() if column.isna().all()]
+        cause = f"{listing(empty)} has no values" if empty else "every row lacks some value"
+        raise DataError(
+            f"No rows are left once missing values are dropped: {cause}. Fill in the values, or "
+            "leave the emptiest columns out of the model."
+        )
+    entries: dict[str, dict[str, Any]] = {}
+    for name, column in columns.items():
+        if roles[name] == "label" or _kind(column) == "categories":
+            column = _as_label(column)
+        entries[name] = {"kind": _kind(column), "role": roles[name]}
+        origin = column[complete].min() if column.dtype.kind == "M" else None
+        if origin is not None:
+            entries[name]["origin"] = origin.isoformat()
+        columns[name] = _in_days(column, origin)
+    table = _assemble(columns, complete, source)
+    return table, describe(table, Schema(entries))
+
+
+def describe(table: Table, schema: Schema) -> Schema:
+    """`schema` with the levels that the rows of `table` hold."""
+    entries = {name: dict(entry) for name, entry in schema.columns.items()}
+    for name, entry in entries.items():
+        if entry["kind"] == "categories" and entry["role"] != "label":
+            entry["levels"] = table.frame[name].cat.categories.tolist()
+    return Schema(entries)

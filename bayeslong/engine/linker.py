@@ -1,0 +1,210 @@
+"""Turn a PyTensor graph into a straight-line function of NumPy calls.
+
+PyTensor's C and Numba back ends take seconds to compile each graph, far longer than a fit takes.
+Our graphs are short chains of whole-array operations, on which NumPy's vectorised loops are as
+quick. Linking them to NumPy takes milliseconds, needs no compiler and writes no cache.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+import pytensor.scalar as ps
+import scipy.special
+from pytensor.graph.basic import Apply, Constant
+from pytensor.graph.fg import FunctionGraph
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.math import Dot, Sum
+
+from bayeslong._typing import Array, Tensor
+
+Linked = Callable[..., tuple[Any, ...]]
+
+#: How many graphs this process has linked; tests use it to show that a refit links none.
+links_made = 0
+
+
+def _sigmoid(x: Array) -> Array:
+    return 1.0 / (1.0 + np.exp(-x))
+
+
+def _softplus(x: Array) -> Array:
+    return np.maximum(x, 0.0) + np.log1p(np.exp(-np.abs(x)))
+
+
+def _log1mexp(x: Array) -> Array:
+    return np.where(x < -np.log(2.0), np.log1p(-np.exp(x)), np.log(-np.expm1(x)))
+
+
+def _trigamma(x: Array) -> Array:
+    """For positive x, by recurrence and the asymptotic series: a tenth of SciPy's time."""
+    head = sum(1.0 / np.square(x + j) for j in range(10))
+    t = 1.0 / (x + 10.0)
+    series = np.polyval([7 / 6, -691 / 2730, 5 / 66, -1 / 30, 1 / 42, -1 / 30, 1 / 6], t * t)
+    return head + t * (1.0 + t * (0.5 + t * series))
+
+
+def _second(shape_of: Array, value: Array) -> Array:
+    if np.shape(shape_of) == np.shape(value):
+        return value
+    return np.full(np.broadcast(shape_of, value).shape, value)
+
+
+def _fold(ufunc: np.ufunc, *terms: Array) -> Array:
+    return reduce(ufunc, terms)
+
+
+_SCALAR_OPS: dict[str, Callable[..., Any]] = {
+    "Sigmoid": _sigmoid,
+    "Softplus": _softplus,
+    "Log1mexp": _log1mexp,
+    "TriGamma": _trigamma,
+    "Second": _second,
+    "Identity": np.asarray,
+    "Clip": np.clip,
+}
+_NARROW = ("bool", "int8", "int16", "uint8", "float16", "float32")
+
+
+def _elementwise(node: Apply) -> Callable[..., Any] | None:
+    op = node.op.scalar_op
+    if isinstance(op, ps.Cast):
+        return partial(np.asarray, dtype=node.outputs[0].type.dtype)
+    if isinstance(op, ps.Add | ps.Mul):
+        ufunc = np.add if isinstance(op, ps.Add) else np.multiply
+        return ufunc if len(node.inputs) == 2 else partial(_fold, ufunc)
+    if type(op).__name__ in _SCALAR_OPS:
+        return _SCALAR_OPS[type(op).__name__]
+    if getattr(op, "nfunc_spec", None):
+        module, _, name = op.nfunc_spec[0].rpartition(".")
+        return getattr(scipy.special if module else np, name, None)
+    return None
+
+
+def _shuffle(op: DimShuffle) -> Callable[[Array], Array]:
+    order = (*op.shuffle, *op.drop)
+    index = tuple(None if axis == "x" else slice(None) for axis in op.new_order)
+    index += (0,) * len(op.drop)  # type: ignore[assignment]
+    return lambda x: np.asarray(x).transpose(order)[index]
+
+
+def _perform(node: Apply, *inputs: Any) -> Any:
+    storage: list[list[Any]] = [[None] for _ in node.outputs]
+    node.op.perform(node, [np.asarray(x) if np.isscalar(x) else x for x in inputs], storage)
+    return storage[0][0] if len(storage) == 1 else [cell[0] for cell in storage]
+
+
+def _callable(node: Apply) -> Callable[..., Any]:
+    op = node.op
+    if isinstance(op, Elemwise) and (function := _elementwise(node)) is not None:
+        return function
+    if isinstance(op, DimShuffle):
+        return _shuffle(op)
+    if isinstance(op, Sum):
+        return partial(np.add.reduce, axis=op.axis, dtype=node.outputs[0].type.dtype)
+    if isinstance(op, Dot):
+        return np.matmul
+    return partial(_perform, node)
+
+
+class _Program:
+    """Source lines, with repeated work merged and constant work done once."""
+
+    def __init__(self, pointwise: bool) -> None:
+        self.pointwise = pointwise
+        self.names: dict[Tensor, str] = {}
+        self.scope: dict[str, Any] = {"errstate": np.errstate}
+        self.constants: dict[str, Any] = {}
+        self.done: dict[tuple[Any, ...], list[str]] = {}
+        self.steps: list[tuple[list[str], str, list[str]]] = []
+
+    def constant(self, value: Any) -> str:
+        if isinstance(value, np.ndarray | np.generic) and value.dtype.kind == "f":
+            value = value.astype(np.float64)  # PyTensor keeps 0.5 as float32
+        small = isinstance(value, np.ndarray | np.generic) and value.size == 1
+        key = (value.dtype.str, value.shape, value.tobytes()) if small else (id(value),)
+        name = self.done.setdefault(key, [f"c{len(self.constants)}"])[0]
+        self.constants[name] = value
+        return name
+
+    def name(self, variable: Tensor) -> str:
+        if variable not in self.names:
+            value = variable.data if isinstance(variable, Constant) else variable.get_value()
+            self.names[variable] = self.constant(value)
+        return self.names[variable]
+
+    def shortcut(self, node: Apply, arguments: list[str]) -> str | None:
+        """The argument that an operation merely passes on, if there is one."""
+        op = getattr(node.op, "scalar_op", None)
+        if self.pointwise and isinstance(op, ps.Second):
+            return arguments[1]
+        if not isinstance(op, ps.Add | ps.Mul):
+            return None
+        unit = float(isinstance(op, ps.Mul))
+        kept = [
+            (name, variable)
+            for name, variable in zip(arguments, node.inputs, strict=True)
+            if np.size(value := self.constants.get(name, ())) != 1 or value != unit
+        ]
+        same_type = len(kept) == 1 and kept[0][1].type == node.outputs[0].type
+        return kept[0][0] if same_type else None
+
+    def add(self, node: Apply) -> None:
+        arguments = [self.name(variable) for variable in node.inputs]
+        key = (node.op, *arguments)
+        if (passed := self.shortcut(node, arguments)) is not None:
+            self.done[key] = [passed]
+        elif key not in self.done:
+            self.done[key] = self.emit(node, arguments)
+        self.names.update(zip(node.outputs, self.done[key], strict=True))
+
+    def emit(self, node: Apply, arguments: list[str]) -> list[str]:
+        function = _callable(node)
+        if all(name in self.constants for name in arguments):
+            values = [self.constants[name] for name in arguments]
+            if isinstance(node.op, Elemwise) and node.outputs[0].type.dtype.startswith("float"):
+                # NumPy would take the logarithm of an int8 in half precision.
+                values = [x.astype(float) if x.dtype.name in _NARROW else x for x in values]
+            with np.errstate(all="ignore"):
+                result = function(*values)
+            return [self.constant(x) for x in (result if len(node.outputs) > 1 else [result])]
+        label = f"f{len(self.steps)}"
+        self.scope[label] = function
+        targets = [f"v{len(self.steps)}_{k}" for k in range(len(node.outputs))]
+        self.steps.append((targets, label, arguments))
+        return targets
+
+    def source(self, parameters: list[str], results: list[str]) -> str:
+        # Walk backwards, to skip what no result needs and to free each array after its last use.
+        needed, lines = set(results), []
+        for targets, label, arguments in reversed(self.steps):
+            if needed.intersection(targets):
+                last = sorted({name for name in arguments if name[0] == "v"} - needed)
+                needed.update(arguments)
+                lines += [f"del {', '.join(last)}"] if last else []
+                lines.append(f"{', '.join(targets)} = {label}({', '.join(arguments)})")
+        body = [*reversed(lines), f"return ({''.join(name + ', ' for name in results)})"]
+        head = f"def linked({', '.join(parameters)}):\n    with errstate(all='ignore'):\n"
+        return head + "".join(f"        {line}\n" for line in body)
+
+
+def link(inputs: Sequence[Tensor], outputs: Sequence[Tensor], *, pointwise: bool = False) -> Linked:
+    """A function from the values of `inputs` to a tuple of the values of `outputs`.
+
+    Results may share memory with the arguments or with each other, so do not write to them. With
+    `pointwise`, the graph holds scalars only and the function broadcasts over arrays; a result
+    then has the shape of just those arguments that it depends on.
+    """
+    global links_made
+    links_made += 1
+    program = _Program(pointwise)
+    graph = FunctionGraph(outputs=list(outputs), clone=True, copy_inputs=False, copy_orphans=False)
+    parameters = [f"x{k}" for k in range(len(inputs))]
+    program.names.update(zip(inputs, parameters, strict=True))
+    for node in graph.toposort():
+        program.add(node)
+    source = program.source(parameters, [program.name(output) for output in graph.outputs])
+    scope = program.scope | program.constants
+    exec(compile(source, "<bayeslong graph>", "exec"), scope)
+    return scope["linked"]

@@ -1,0 +1,93 @@
+"""Exact Newton steps for a row-wise log-density of several linear predictors."""
+
+from collections.abc import Mapping
+from itertools import combinations_with_replacement
+from typing import Any
+
+import numpy as np
+
+from bayeslong._typing import Array
+from bayeslong.engine.newton import Evaluation
+from bayeslong.engine.pointwise import Pointwise, row_blocks
+
+
+def weighted_gram(left: Array, weights: Array, right: Array) -> Array:
+    """``left' diag(weights) right``, a block of rows at a time so that it stays in the cache."""
+    return sum(
+        (
+            left[rows].T @ (right[rows] * weights[rows, None])
+            for rows in row_blocks(len(left), 4096)
+        ),
+        np.zeros((left.shape[1], right.shape[1])),
+    )
+
+
+class PredictorObjective:
+    """The weighted sum of `density` over rows, as a function of all its predictors' coefficients.
+
+    PyTensor differentiates the density by each predictor; BLAS forms X'g and X'WX from that.
+
+    Parameters
+    ----------
+    matrices, offsets
+        By the name of the density's argument, in the order of the coefficients.
+    fixed
+        The density's other arguments.
+    """
+
+    def __init__(
+        self,
+        density: Pointwise,
+        matrices: Mapping[str, Array],
+        offsets: Mapping[str, Any],
+        fixed: Mapping[str, Any],
+        weights: Array | None = None,
+    ) -> None:
+        self.matrices, self.offsets, self.weights = matrices, offsets, weights
+        ends = np.cumsum([matrix.shape[1] for matrix in matrices.values()])
+        self.slices = {
+            name: slice(end - matrix.shape[1], end)
+            for (name, matrix), end in zip(matrices.items(), ends, strict=True)
+        }
+        # A predictor that is the same in every row is passed as one number.
+        self.constant = {
+            name: not np.ndim(offsets[name]) and x.shape[1] == 1 and bool((x == x[0]).all())
+            for name, x in matrices.items()
+        }
+        self.pairs = list(combinations_with_replacement(matrices, 2))
+        derivatives = [(), *((name,) for name in matrices), *self.pairs]
+        self.function = density.bind(derivatives, list(matrices), fixed)
+
+    def predictors(self, point: Array) -> dict[str, Any]:
+        """Each linear predictor at `point`."""
+        found = {}
+        for name, matrix in self.matrices.items():
+            eta = (matrix[0] if self.constant[name] else matrix) @ point[self.slices[name]]
+            offset = self.offsets[name]
+            found[name] = eta + offset if np.ndim(offset) or offset else eta
+        return found
+
+    def scores(self, point: Array) -> Array:
+        """Each row's gradient, without its weight."""
+        slopes = self.function(*self.predictors(point).values())[1:]
+        return np.hstack(
+            [x * g[:, None] for x, g in zip(self.matrices.values(), slopes, strict=False)]
+        )
+
+    def __call__(self, point: Array) -> Evaluation:
+        terms = self.function(*self.predictors(point).values())
+        with np.errstate(all="ignore"):
+            value, *rest = terms if self.weights is None else [x * self.weights for x in terms]
+            slopes, bends = rest[: len(self.matrices)], rest[len(self.matrices) :]
+            gradient = [g @ x for g, x in zip(slopes, self.matrices.values(), strict=True)]
+            total = float(value.sum())
+
+        def curvature() -> Array:
+            matrix = np.empty((len(point), len(point)))
+            for (a, b), bend in zip(self.pairs, bends, strict=True):
+                block = -weighted_gram(self.matrices[a], bend, self.matrices[b])
+                matrix[self.slices[a], self.slices[b]] = block
+                matrix[self.slices[b], self.slices[a]] = block.T
+            return matrix
+
+        return Evaluation(total, np.concatenate(gradient), curvature)

@@ -1,0 +1,161 @@
+"""The one resampling routine, behind every bootstrap, permutation test and simulation study."""
+
+import time
+import warnings
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from bayeslong._checks import plural, warn, whole_number
+from bayeslong._typing import Seed
+from bayeslong.errors import BayeslongError, BayeslongWarning, EstimationError, InferenceWarning
+
+Task = Callable[[np.random.Generator], Any]
+
+#: What a replicate may raise and be counted as failed. Anything else is a fault, and is raised.
+FAILURES: tuple[type[Exception], ...] = (BayeslongError, np.linalg.LinAlgError, FloatingPointError)
+
+
+@dataclass(frozen=True)
+class Replicate:
+    """One run of a task: its value, or the message with which it failed."""
+
+    number: int
+    value: Any
+    error: str | None = None
+
+
+@dataclass(frozen=True)
+class Resampled:
+    """The values of the replicates that worked, in order, and the messages of the others."""
+
+    values: list[Any]
+    errors: list[str]
+
+    @property
+    def failed(self) -> int:
+        return len(self.errors)
+
+    def pvalue(self, observed: float) -> float:
+        """The upper-tail Monte Carlo p-value, which counts the data as one replicate."""
+        slack = 1e-10 * abs(observed)
+        extreme = sum(value >= observed - slack for value in self.values)
+        return (1 + extreme) / (1 + len(self.values))
+
+
+def root_seed(random_seed: Seed) -> np.random.SeedSequence:
+    """The sequence from which each replicate's own stream is derived."""
+    if isinstance(random_seed, np.random.SeedSequence):
+        return random_seed
+    if isinstance(random_seed, np.random.Generator):
+        return np.random.SeedSequence(random_seed.integers(2**32, size=4).tolist())
+    return np.random.SeedSequence(random_seed)
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def _run(
+    task: Task,
+    seed: np.random.SeedSequence,
+    numbers: Sequence[int],
+    failures: tuple[type[Exception], ...],
+) -> list[Replicate]:
+    done = []
+    # One BLAS thread: workers do not fight for cores, and sums are the same for any `n_jobs`.
+    with _thread_pools().limit(limits=1), warnings.catch_warnings():
+        warnings.simplefilter("ignore", BayeslongWarning)
+        for number in numbers:
+            stream = np.random.SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, number))
+            try:
+                done.append(Replicate(number, task(np.random.default_rng(stream))))
+            except failures as error:
+                done.append(Replicate(number, None, f"{type(error).__name__}: {error}"))
+    return done
+
+
+def _with_progress(batches: Iterator[list[Replicate]], total: int, label: str) -> Iterator[Any]:
+    """Pass batches on, showing a bar once the work has lasted a second."""
+    began, count = time.monotonic(), 0
+    for batch in batches:
+        count += len(batch)
+        yield batch
+        if time.monotonic() - began > 1.0 and count < total:
+            break
+    else:
+        return
+    from rich.progress import Progress
+
+    with Progress(transient=True) as progress:
+        bar = progress.add_task(label, total=total, completed=count)
+        for batch in batches:
+            progress.advance(bar, len(batch))
+            yield batch
+
+
+def run_replicates(
+    task: Task,
+    numbers: Sequence[int],
+    seed: np.random.SeedSequence,
+    *,
+    n_jobs: int | None = 1,
+    progressbar: bool = True,
+    label: str = "Resampling",
+    failures: tuple[type[Exception], ...] = FAILURES,
+) -> Iterator[list[Replicate]]:
+    """Yield batches of replicates, in order. A replicate depends on `seed` and its number alone.
+
+    `n_jobs` is joblib's, so ``joblib.parallel_config`` chooses the back end.
+    """
+    from joblib import Parallel, delayed, effective_n_jobs
+
+    if n_jobs is not None and n_jobs != -1:
+        whole_number("n_jobs", n_jobs)
+    workers = effective_n_jobs(n_jobs)
+    size = 1 if workers == 1 else int(np.clip(len(numbers) // (8 * workers), 1, 25))
+    chunks = [numbers[start : start + size] for start in range(0, len(numbers), size)]
+    batches: Iterator[list[Replicate]]
+    if workers == 1:
+        batches = (_run(task, seed, chunk, failures) for chunk in chunks)
+    else:
+        calls = (delayed(_run)(task, seed, chunk, failures) for chunk in chunks)
+        batches = Parallel(n_jobs=n_jobs, return_as="generator", max_nbytes=None)(calls)
+    return _with_progress(batches, len(numbers), label) if progressbar else batches
+
+
+def resample(
+    task: Task,
+    replicates: int,
+    *,
+    random_seed: Seed = None,
+    n_jobs: int | None = 1,
+    progressbar: bool = True,
+    label: str = "Bootstrap",
+) -> Resampled:
+    """Run `task` on `replicates` independent random streams, and warn of those that fail.
+
+    A task signals a failed refit by raising `EstimationError`.
+    """
+    numbers = range(whole_number("replicates", replicates))
+    batches = run_replicates(
+        task, numbers, root_seed(random_seed), n_jobs=n_jobs, progressbar=progressbar, label=label
+    )
+    done = [replicate for batch in batches for replicate in batch]
+    result = Resampled(
+        [replicate.value for replicate in done if replicate.error is None],
+        [replicate.error for replicate in done if replicate.error is not None],
+    )
+    if result.errors:
+        commonest = Counter(result.errors).most_common(1)[0][0]
+        message = f"{result.failed} of {plural(replicates, 'replicate')} failed"
+        if not result.values:
+            raise EstimationError(f"{message}. The commonest cause: {commonest}")
+        warn(f"{message} and were left out. The commonest cause: {commonest}", InferenceWarning)
+    return result

@@ -1,0 +1,173 @@
+"""Penalised fits, with the smoothness chosen by Laplace marginal likelihood (Wood 2011)."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bayeslong._typing import Array, Indices
+from bayeslong.engine.linalg import inverse_root, made_positive
+from bayeslong.engine.newton import Evaluation, Objective, Optimum, maximize, ridge
+
+# Log-weights keep within this distance of the log information, far past any visible change.
+_RANGE = 18.0
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """A ridge ``weight * |point[columns]|^2 / 2``; a weight of None is estimated."""
+
+    columns: Indices
+    weight: float | None
+
+
+@dataclass(frozen=True)
+class Smoothed:
+    """A penalised optimum, with the weight of each penalty and of each coordinate."""
+
+    optimum: Optimum
+    weights: Array
+    diagonal: Array
+
+
+def _spread(penalties: Sequence[Penalty], weights: Array, size: int) -> Array:
+    diagonal = np.zeros(size)
+    for penalty, weight in zip(penalties, weights, strict=True):
+        diagonal[penalty.columns] = weight
+    return diagonal
+
+
+def _log_determinant(matrix: Array) -> float:
+    root = inverse_root(matrix)
+    return np.inf if root is None else -2.0 * float(np.log(np.diag(root)).sum())
+
+
+class _Search:
+    """The marginal likelihood as a function of the logs of the weights that are not fixed."""
+
+    def __init__(
+        self,
+        objective: Objective,
+        penalties: Sequence[Penalty],
+        solve: Callable[[Objective, Array], Optimum],
+        start: Array,
+    ) -> None:
+        self.objective, self.penalties, self.solve = objective, penalties, solve
+        self.free = [k for k, penalty in enumerate(penalties) if penalty.weight is None]
+        self.blocks = [penalties[k].columns for k in self.free]
+        self.sizes = np.array([len(block) for block in self.blocks])
+        self.size = len(start)
+        information = np.abs(np.diag(objective(start).curvature())) if self.free else start
+        self.centre = np.log([information[block].mean() + 1e-300 for block in self.blocks])
+
+    def weights(self, logs: Array) -> Array:
+        weights = np.array([penalty.weight or 0.0 for penalty in self.penalties])
+        weights[self.free] = np.exp(logs)
+        return weights
+
+    def fit(self, logs: Array, start: Array) -> Smoothed:
+        weights = self.weights(logs)
+        diagonal = _spread(self.penalties, weights, self.size)
+        optimum = self.solve(lambda x: self.objective(x) + ridge(x, diagonal), start)
+        return Smoothed(optimum, weights, diagonal)
+
+    def criterion(self, logs: Array, fit: Smoothed) -> float:
+        volume = self.sizes @ logs - _log_determinant(fit.optimum.curvature)
+        return fit.optimum.value + 0.5 * float(volume)
+
+    def working(self, fit: Smoothed, tilt: Array, anchor: Array) -> Objective:
+        """The criterion, were the log-likelihood the quadratic that it is near `fit`.
+
+        `tilt` is what that leaves out of the slope at `anchor`. It enters through a bounded
+        function, so that it cannot carry a weight away where the criterion is flat.
+        """
+        information = fit.optimum.curvature - np.diag(fit.diagonal)
+        if inverse_root(information + np.diag(1e-6 * fit.diagonal)) is None:
+            information = made_positive(information, 1e-13)
+        target = (information + np.diag(fit.diagonal)) @ fit.optimum.point
+        member = np.array([np.isin(np.arange(self.size), block) for block in self.blocks], float)
+
+        def evaluate(logs: Array) -> Evaluation:
+            diagonal = _spread(self.penalties, self.weights(logs), self.size)
+            root = inverse_root(information + np.diag(diagonal))
+            if root is None:
+                return Evaluation(-np.inf, logs, lambda: np.eye(len(logs)))
+            covariance, loads = root @ root.T, member * diagonal
+            point = covariance @ target
+            move = point - fit.optimum.point
+            spent = loads @ (point**2 + np.diag(covariance))
+            pulls = loads * point
+            hessian = (
+                pulls @ covariance @ pulls.T
+                + 0.5 * loads @ covariance**2 @ loads.T
+                - 0.5 * np.diag(spent)
+            )
+            value = (
+                (fit.diagonal * fit.optimum.point) @ move
+                - 0.5 * (move @ information @ move + diagonal @ point**2 - self.sizes @ logs)
+                + np.log(np.diag(root)).sum()
+                + tilt @ np.tanh(logs - anchor)
+            )
+            gradient = 0.5 * (self.sizes - spent) + tilt * (1 - np.tanh(logs - anchor) ** 2)
+            excess = np.maximum(np.abs(logs - self.centre) - _RANGE, 0.0)
+            value -= 0.5 * excess @ excess
+            gradient -= excess * np.sign(logs - self.centre)
+            return Evaluation(float(value), gradient, lambda: np.diag(excess > 0) - hessian)
+
+        return evaluate
+
+    def slope(self, logs: Array, fit: Smoothed, step: float = 0.02) -> Array:
+        """The criterion's gradient, allowing for the way the information moves with the fit."""
+
+        def at(shifted: Array) -> float:
+            return self.criterion(shifted, self.fit(shifted, fit.optimum.point))
+
+        shifts = step * np.eye(len(logs))
+        return np.array([(at(logs + shift) - at(logs - shift)) / (2 * step) for shift in shifts])
+
+
+def _climb(objective: Objective, logs: Array) -> tuple[Array, float]:
+    top = maximize(objective, logs, tolerance=1e-9, reach=lambda step: np.abs(step).max() / 2)
+    return top.point, top.value - objective(logs).value
+
+
+def smooth_fit(
+    objective: Objective,
+    start: Array,
+    penalties: Sequence[Penalty],
+    solve: Callable[[Objective, Array], Optimum] = maximize,
+) -> Smoothed:
+    """Maximise `objective` less its `penalties`, estimating the weights that are not given."""
+    search = _Search(objective, penalties, solve, start)
+    logs = search.centre - 4.0
+    fit = search.fit(logs, start)
+    if not search.free:
+        return fit
+    tilt = np.zeros(len(logs))
+    for _ in range(25):
+        if not fit.optimum.converged:
+            return fit
+        proposal, gain = _climb(search.working(fit, tilt, logs), logs)
+        logs, fit = proposal, search.fit(proposal, fit.optimum.point)
+        if gain < 1e-3:
+            break
+    for _ in range(30):
+        if not fit.optimum.converged:
+            return fit
+        plain = search.working(fit, np.zeros(len(logs)), logs)(logs).gradient
+        tilt = np.nan_to_num(search.slope(logs, fit) - plain, posinf=0.0, neginf=0.0)
+        proposal, gain = _climb(search.working(fit, tilt, logs), logs)
+        if gain < 1e-6:
+            return fit
+        for _ in range(6):
+            trial = search.fit(proposal, fit.optimum.point)
+            if search.criterion(proposal, trial) > search.criterion(logs, fit):
+                logs, fit = proposal, trial
+                break
+            proposal = (proposal + logs) / 2
+        else:
+            if gain < 1e-3:
+                return fit
+            break
+    reason = "the smoothness of a spline did not settle; fix it with s(x, penalty=...)"
+    return replace(fit, optimum=replace(fit.optimum, converged=False, reason=reason))

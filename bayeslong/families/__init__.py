@@ -1,0 +1,1 @@
+"""Response distributions and links, each written once in PyTensor."""

@@ -1,0 +1,41 @@
+"""Special functions that stay accurate, with their derivatives, as a dispersion goes to zero.
+
+A branch that is not taken gets a harmless argument, since a NaN there would reach the gradient.
+"""
+
+import pytensor.tensor as pt
+
+from bayeslong._typing import Tensor
+
+
+def log1p_over(x: Tensor) -> Tensor:
+    """log(1 + x) / x, for x >= 0."""
+    small = x < 2e-3
+    s, safe = pt.switch(small, x, 0.0), pt.switch(small, 1.0, x)
+    series = 1.0 + s * (-0.5 + s * (1 / 3 + s * (-0.25 + s * (0.2 - s * (1 / 6)))))
+    return pt.switch(small, series, pt.log1p(safe) / safe)
+
+
+def stirling_rest(t: Tensor) -> Tensor:
+    """What Stirling's formula leaves of log Gamma(1/t), for 0 <= t <= 1/30."""
+    square = t * t
+    return t * (1 / 12 + square * (-1 / 360 + square * (1 / 1260 - square * (1 / 1680))))
+
+
+def log_rising(y: Tensor, c: Tensor) -> Tensor:
+    """The sum of log(1 + c j) over j < y, for c >= 0. It is smooth at c = 0."""
+    small = c < 1 / 30
+    t, size = pt.switch(small, c, 0.0), 1.0 / pt.switch(small, 1.0, c)
+    x = t * y
+    near = (
+        y * (log1p_over(x) - 1.0)
+        + (y - 0.5) * pt.log1p(x)
+        + stirling_rest(t / (1.0 + x))
+        - stirling_rest(t)
+    )
+    return pt.switch(small, near, pt.gammaln(y + size) - pt.gammaln(size) - y * pt.log(size))
+
+
+def log_choose(n: Tensor, k: Tensor) -> Tensor:
+    """The log of the binomial coefficient."""
+    return pt.gammaln(n + 1.0) - pt.gammaln(k + 1.0) - pt.gammaln(n - k + 1.0)

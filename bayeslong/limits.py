@@ -1,0 +1,32 @@
+"""Sizes past which a request is refused before anything is allocated.
+
+They lie far above ordinary use. On a machine with the memory to spare, raise one by assigning to
+it: ``bayeslong.limits.DESIGN_CELLS = 10**9``.
+"""
+
+from bayeslong.errors import LimitError
+
+#: Rows times columns of one design matrix (8 bytes a cell).
+DESIGN_CELLS = 300_000_000
+
+#: Columns of one design matrix. Fitting takes time in proportion to their cube.
+DESIGN_COLUMNS = 5_000
+
+#: Visits of one subject in a joint model, whose information matrix costs their cube.
+JOINT_VISITS = 1_000
+
+#: Draws times rows of the pointwise arrays that a posterior or a simulation holds.
+DRAW_CELLS = 100_000_000
+
+#: Bytes of a saved file, once unpacked.
+FILE_BYTES = 8_000_000_000
+
+
+def _enforce(limit: str, size: float, what: str, remedy: str) -> None:
+    """Refuse `size` if it is above the limit of that name."""
+    most = globals()[limit]
+    if size > most:
+        raise LimitError(
+            f"{what} is {int(size):,}, above the limit of {most:,}. {remedy} "
+            f"If this machine can bear it, raise bayeslong.limits.{limit}."
+        )

@@ -1,0 +1,274 @@
+"""The joint model's predictors, likelihood and graph."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from bayeslong._checks import choose, plural, warn
+from bayeslong._typing import Array, Tensor
+from bayeslong.design.columns import Role
+from bayeslong.design.formula import parse_formula
+from bayeslong.design.matrix import Design
+from bayeslong.design.panel import column_option
+from bayeslong.design.response import Response
+from bayeslong.design.table import Table, merge_roles
+from bayeslong.engine.linalg import inverse_root, sandwich_root
+from bayeslong.engine.newton import Evaluation, Objective, maximize
+from bayeslong.errors import DataError, DataWarning, EstimationError, OptionError
+from bayeslong.families.likelihood import likelihood
+from bayeslong.models import estimation
+from bayeslong.models.base import Model
+from bayeslong.models.graph import Graph
+from bayeslong.models.joint import covariance
+from bayeslong.models.joint.density import linked_score, log_density
+from bayeslong.models.joint.visits import PARTS, Visits, pair_columns
+from bayeslong.models.priors import Priors
+from bayeslong.results.diagnosis import lag_correlations
+from bayeslong.results.estimate import Estimate
+
+_STRUCTURES = {
+    "hpc": "hyperspherical angles",
+    "mcd": "modified Cholesky",
+    "acd": "alternative Cholesky",
+}
+
+
+class JointCore(Model):
+    """`JointModel` without its public constructor and ``fit``, so that its fit can refer to it."""
+
+    def _configure(self) -> None:
+        options, scope = self._options, self._scope
+        self._structure = choose("structure", options["structure"], _STRUCTURES)
+        link = "identity" if options["link"] is None else options["link"]
+        self._gaussian = likelihood("gaussian", choose("link", link, ("identity", "log")))
+        self._subject = column_option("subject", options["subject"])
+        self._time = column_option("time", options["time"])
+        if self._subject == self._time:
+            raise OptionError(f"subject and time are both {self._time!r}. Name two columns.")
+        scope.columns = [*dict.fromkeys([*scope.columns, "lag"])]
+        mean = parse_formula(self.formula, response=True)
+        self._response = Response(str(mean.response), scope)
+        self._designs["mean"] = Design(mean, scope)
+        for name in PARTS[1:]:
+            self._designs[name] = Design(parse_formula(options[name], option=name), scope)
+
+    def _roles(self) -> dict[str, Role]:
+        mean, variance, pairs = (self._designs[name].roles() for name in PARTS)
+        pairs.pop("lag", None)
+        own: dict[str, Role] = {self._subject: "label", self._time: "time"}
+        return merge_roles(self._response.roles(), mean, variance, pairs, own)
+
+    def _needs(self, **options: Any) -> list[str]:
+        names = list(self._designs["mean"].roles())
+        if options.get("interval") in ("prediction", "forecast"):
+            names += self._designs["variance"].roles()
+            # Only under hpc is a visit's variance free of the visits before it.
+            if self._structure != "hpc" or options["interval"] == "forecast":
+                names += [self._subject, self._time, *pair_columns(self._designs["correlation"])]
+        return list(dict.fromkeys(names))
+
+    def _note_ties(self) -> None:
+        panel = self._data.panel
+        if len(panel.ties):
+            note = (
+                f"Tied times: {plural(len(panel.ties), 'row')} with the same {self._time!r} as "
+                "another of their subject. They stay in the order given, on which the fit depends."
+            )
+            self._learned["notes"] = [note]
+            first = f"The first is in {panel.subject_of(panel.ties[0])}."
+            warn(f"{note} {first} Average such rows or give them distinct times.", DataWarning)
+
+    def _learn(self, table: Table) -> None:
+        y, panel, link = self._y, self._data.panel, self._gaussian.link
+        if panel.sizes.max() == 1:
+            raise DataError(
+                f"Every value of {self._subject!r} occurs once, so there is no correlation to "
+                "model. Check that it names the subjects, or use a GLM with a dispersion formula."
+            )
+        if y.std() <= 1e-13 * abs(y.mean()):
+            raise DataError(
+                f"The response {self._response_label!r} is {y[0]:g} in every row, so it has no "
+                "variance to model. Check the column."
+            )
+        if link.name == "log" and y.mean() <= 0:
+            raise DataError(
+                f"link='log' needs a positive mean, but {self._response_label!r} averages "
+                f"{y.mean():g}. Use link='identity'."
+            )
+        self._note_ties()
+        self._learned["visits"] = [len(panel.sizes), int(panel.sizes.min()), int(panel.sizes.max())]
+        settings = (
+            (table, link.apply(y.mean()), 2.5 * y.std() if link.name == "identity" else 2.5),
+            (table, np.log(y.var()), 2.5),
+            (self._data.pair_table, np.pi / 2 * (self._structure == "hpc"), 1.0),
+        )
+        for name, (rows, level, scale) in zip(PARTS, settings, strict=True):
+            self._learn_part(name, rows, level - self._designs[name].offset(rows), scale)
+
+    @property
+    def _title(self) -> str:
+        return f"Joint mean-variance-correlation model: {_STRUCTURES[self._structure]}"
+
+    def _facts(self) -> dict[str, str]:
+        facts, (subjects, least, most) = super()._facts(), self._learned["visits"]
+        link = " (log link)" if self._gaussian.link.name == "log" else ""
+        visits = f"{least} to {most}" if least < most else str(most)
+        return {
+            "Mean": facts["Formula"] + link,
+            "Log-variance": self._options["variance"],
+            "Angle" if self._structure == "hpc" else "Dependence": self._options["correlation"],
+            "Rows": facts["Rows"],
+            "Subjects": f"{subjects:,}, with {visits} visits each",
+        }
+
+    def _rows(self, table: Table) -> Visits:
+        return Visits(self, table)
+
+    def _predictors(self, point: Array) -> list[Array]:
+        pieces = zip(self._data.working, self._layout.split(point).values(), strict=True)
+        return [matrix @ coefficients + offset for (matrix, offset), coefficients in pieces]
+
+    def _objective(self) -> Objective:
+        panel, (x, z, w) = self._data.panel, (matrix for matrix, _ in self._data.working)
+        y, score = self._y[panel.order], linked_score(self._structure, self._gaussian.link.name)
+
+        def evaluate(point: Array) -> Evaluation:
+            eta, log_variance, phi = self._predictors(point)
+            value, *slopes = score(y, eta, log_variance, phi, panel.starts)
+
+            def information() -> Array:
+                (rate,) = self._gaussian.inverse_link.derivatives([("mean",)], mean=eta)
+                return covariance.expected_information(
+                    self._structure, panel, log_variance, phi, x * rate[:, None], z, w
+                )
+
+            with np.errstate(all="ignore"):
+                gradient = np.concatenate([slopes[0] @ x, slopes[1] @ z, slopes[2] @ w])
+            return Evaluation(float(value), gradient, information)
+
+        return evaluate
+
+    def _solver(self) -> estimation.Solver:
+        """Fisher scoring, finished by BFGS. Steps are short enough not to leap over sin(phi) = 0."""
+        (_, _), (z, _), (w, _) = self._data.working
+
+        def reach(step: Array) -> float:
+            _, variance, angle = self._layout.split(step).values()
+            return max(np.abs(z @ variance).max() / 3.0, np.abs(w @ angle).max() / 0.4)
+
+        return partial(maximize, secant_below=len(z) / 50, reach=reach, max_iterations=500)
+
+    def _start(self) -> Array:
+        """Independence, and a constant variance about the least-squares mean."""
+        point = self._layout.centre.copy()
+        (x, offset), (z, shift), _ = self._data.working
+        parts, slices = self._layout.parts, self._layout.slices
+        if self._gaussian.link.name == "identity":
+            y, free = self._y[self._data.panel.order] - offset, parts["mean"].free
+            point[free] = (y @ x)[free] / len(y)
+            variance = np.mean((y - x @ point[slices["mean"]]) ** 2)
+            if variance <= 1e-20 * np.mean(y**2):
+                raise EstimationError(
+                    f"The mean formula fits {self._response_label!r} exactly, so its variance has "
+                    "no estimate. Remove terms, or any that is computed from the response."
+                )
+            free = parts["variance"].free
+            level = np.broadcast_to(np.log(variance) - shift, len(y))
+            point[slices["variance"]][free] = (level @ z)[free] / len(y)
+        return point
+
+    def _subject_scores(self, point: Array) -> Array:
+        panel = self._data.panel
+        score = linked_score(self._structure, self._gaussian.link.name)
+        _, *slopes = score(self._y[panel.order], *self._predictors(point), panel.starts)
+        x, z, w = (m * g[:, None] for (m, _), g in zip(self._data.working, slopes, strict=True))
+        by_subject = np.zeros((len(panel.sizes), w.shape[1]))
+        np.add.at(by_subject, panel.codes[panel.pairs[0]], w)
+        return np.hstack([panel.totals(x), panel.totals(z), by_subject])
+
+    def _estimate(self, priors: Priors | None, start: Estimate | None, **options: Any) -> Estimate:
+        layout = self._layout
+        point = self._start() if start is None else layout.working(start.finite)
+        solution = estimation.solve(layout, self._objective(), point, priors, self._solver())
+        fields: dict[str, Any] = {"errors": "expected information", "notes": []}
+        curvature = solution.smoothed.optimum.curvature
+        if options.get("cov_type") == "robust" and (root := inverse_root(curvature)) is not None:
+            scores = self._subject_scores(solution.point)
+            if len(scores) <= solution.estimate().df:
+                raise EstimationError(
+                    f"Robust errors need more subjects ({len(scores)}) than parameters "
+                    f"({len(root)}). Use cov_type='model', or fewer terms."
+                )
+            # A penalty's curvature stays in, so that bands allow for smoothing bias.
+            penalty = np.diag(np.sqrt(solution.smoothed.diagonal))
+            fields |= {"errors": "robust, by subject"}
+            fields["root"] = layout.transform @ sandwich_root(root, np.vstack([scores, penalty]))
+        phi = self._predictors(solution.point)[2]
+        if self._structure == "hpc" and (outside := (phi <= 0) | (phi >= np.pi)).any():
+            fields["notes"].append(
+                f"{plural(int(outside.sum()), 'fitted angle')} outside (0, pi): the correlation "
+                "formula may be too flexible at rare lags, and this may be only a local maximum."
+            )
+        if not solution.smoothed.optimum.converged or layout.undetermined(curvature):
+            fields["converged"] = False
+            fields["reason"] = (
+                f"{solution.smoothed.optimum.reason}; a variance may be heading for zero or a "
+                "correlation for one, so simplify those formulas or pass priors='default'"
+            )
+        return solution.estimate(**fields)
+
+    def _profile(self, estimate: Estimate, name: str, cutoff: float) -> tuple[float, float]:
+        solver = partial(maximize, secant_below=np.inf, max_iterations=500)
+        objective, priors = self._objective(), self._fit_priors
+        return estimation.profile(self._layout, objective, estimate, name, cutoff, priors, solver)
+
+    def _predict(self, estimate: Estimate, rows: Visits, **options: Any) -> Array:
+        for name in options:
+            raise OptionError(
+                f"predict() has no option {name!r}. Its options are interval and alpha."
+            )
+        eta = rows.predictor("mean", self._layout.split(estimate.values))
+        return self._gaussian.inverse_link(mean=eta)
+
+    def _range(self, rows: Any, **options: Any) -> tuple[Any, Any]:
+        return 0.0 if self._gaussian.link.name == "log" else -np.inf, np.inf
+
+    def _spread(self, estimate: Estimate, rows: Visits) -> tuple[Any, ...]:
+        """The leading arguments of the functions in `covariance`."""
+        return self._structure, *rows.spread(self._layout.split(estimate.values))
+
+    def _simulate(self, estimate: Estimate, rows: Visits, rng: np.random.Generator) -> Array:
+        noise = rng.standard_normal(len(rows.table))
+        structure, panel, log_variance, phi = self._spread(estimate, rows)
+        residuals = covariance.colour(structure, panel, log_variance, phi, noise)
+        return self._predict(estimate, rows) + panel.unsort(residuals)
+
+    def _build(self, graph: Graph) -> None:
+        panel, structure, link = self._data.panel, self._structure, self._gaussian.link
+        back = np.argsort(panel.order)
+
+        def logp(y: Tensor, eta: Tensor, log_variance: Tensor, phi: Tensor) -> Tensor:
+            residual = y[panel.order] - link.mean(eta)
+            return log_density(structure, residual, log_variance, phi, panel.starts)[back]
+
+        def random(*predictors: Array, rng: np.random.Generator, size: Any = None) -> Array:
+            eta, log_variance, phi = predictors
+            noise = covariance.colour(
+                structure, panel, log_variance, phi, rng.normal(size=len(eta))
+            )
+            return (self._gaussian.inverse_link(mean=eta) + noise)[back]
+
+        predictors = [
+            pt.dot(matrix, graph.coefficients(name)) + offset
+            for name, (matrix, offset) in zip(PARTS, self._data.working, strict=True)
+        ]
+        signature = "(n),(n),(p)->(n)"
+        rows = graph.observe(self._modelled(), logp, predictors, signature=signature, random=random)
+        totals = pt.inc_subtensor(pt.zeros(len(panel.sizes))[panel.codes[back]], rows)
+        graph.units[self._subject] = panel.subjects, totals
+
+    def _discrepancies(self) -> dict[str, Callable[[Array], float]]:
+        return super()._discrepancies() | lag_correlations(self._data.panel)

@@ -1,0 +1,70 @@
+"""A joint model's three predictors as curves in time or lag."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayeslong._checks import choose
+from bayeslong._typing import Array
+from bayeslong.design.table import Table
+from bayeslong.models.joint.core import JointCore
+from bayeslong.results import intervals
+from bayeslong.results.estimate import Estimate
+
+#: Covariate patterns to average over; past this many, evenly spaced rows stand for all.
+_PATTERNS = 2000
+
+
+def _patterns(frame: pd.DataFrame) -> tuple[pd.DataFrame, Array]:
+    """The distinct rows of `frame`, and the share of the rows that each stands for."""
+    if frame.columns.empty:
+        return frame.iloc[:1], np.ones(1)
+    codes = frame.groupby(list(frame.columns), observed=True).ngroup().to_numpy()
+    _, first, counts = np.unique(codes, return_index=True, return_counts=True)
+    if len(first) > _PATTERNS:
+        spaced = np.linspace(0, len(frame) - 1, _PATTERNS).astype(int)
+        first, counts = np.argsort(codes, kind="stable")[spaced], np.ones(_PATTERNS, int)
+    return frame.iloc[first], counts / counts.sum()
+
+
+def curve(
+    model: JointCore, estimate: Estimate, part: str, x: Any, at: Mapping[str, Any], alpha: float
+) -> pd.DataFrame:
+    """See `JointFit.curve`."""
+    design, pairs = model._designs[part], part == "correlation"
+    along = "lag" if pairs else model._time
+    others = [name for name in design.roles() if name != along]
+    for name in at:
+        choose("at", name, others)
+    averaged = [name for name in others if name not in at]
+    frame = pd.DataFrame()
+    if x is None or averaged:
+        frame = (model._data.pair_table if pairs else model._table).frame
+    if x is None:
+        x = np.linspace(frame[along].min(), frame[along].max(), 100)
+    elif np.asarray(x).dtype.kind not in "iuf":
+        x = model._schema.read({model._time: pd.Series(x)}, [model._time]).frame[model._time]
+    x = np.array(x, float, ndmin=1)
+    patterns, shares = (
+        _patterns(frame[averaged]) if averaged else (pd.DataFrame(index=[0]), np.ones(1))
+    )
+    grid = patterns.iloc[np.tile(np.arange(len(shares)), len(x))].reset_index(drop=True)
+    grid[along] = np.repeat(x, len(shares))
+    if at:
+        given = model._schema.read({name: [value] for name, value in at.items()}, at).frame
+        for name in at:
+            grid[name] = given[name].array.take(np.zeros(len(grid), int))
+    table = Table(grid, np.arange(len(grid)), grid.index)
+    matrix = shares @ design.matrix(table).reshape(len(x), len(shares), -1)
+    offset = np.broadcast_to(design.offset(table), len(grid)).reshape(len(x), -1) @ shares
+    where = model._layout.slices[part]
+    value = matrix @ estimate.values[where] + offset
+    se = np.linalg.norm(matrix @ estimate.root[where], axis=1)
+    reach = intervals.critical_value(estimate, alpha) * se
+    lower, upper = value - reach, value + reach
+    if part == "variance" or (part == "mean" and model._gaussian.link.name == "log"):
+        value, se, lower, upper = np.exp(value), se * np.exp(value), np.exp(lower), np.exp(upper)
+    columns = {"estimate": value, "se": se, "lower": lower, "upper": upper}
+    return pd.DataFrame(columns, index=pd.Index(x, name=along))

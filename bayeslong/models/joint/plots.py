@@ -1,0 +1,78 @@
+"""The picture of a joint model's fit."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayeslong._typing import Array, Indices
+from bayeslong.design.panel import Panel
+from bayeslong.models.joint import covariance
+from bayeslong.models.joint.core import JointCore
+from bayeslong.plots import canvas
+from bayeslong.plots.canvas import FAINT, FITTED, OBSERVED
+from bayeslong.results import intervals
+from bayeslong.results.estimate import Estimate
+
+
+def _means(values: Array, groups: list[Indices]) -> Array:
+    return np.array([values[rows].mean() for rows in groups])
+
+
+def _correlations(values: Array, panel: Panel, groups: list[Indices]) -> Array:
+    later, earlier = (values[rows] for rows in panel.pairs)
+    spread = np.sqrt(_means(later**2, groups) * _means(earlier**2, groups))
+    return _means(later * earlier, groups) / spread
+
+
+def _points(ax: Any, x: Array, y: Array) -> None:
+    ax.plot(x, y, "o", color=OBSERVED, markersize=4.5, label="observed, binned", zorder=5)
+
+
+def overview(
+    model: JointCore, estimate: Estimate, mean: pd.DataFrame, whitened: Array, axes: Any
+) -> Any:
+    """See `JointFit.plot`. Fitted variances and correlations are binned as the data are."""
+    figure, axes = canvas.panels(6, axes)
+    rows, panel, time = model._data, model._data.panel, model._time
+    y, whitened = model._y[panel.order], whitened[panel.order]
+    residuals = y - model._predict(estimate, rows)[panel.order]
+    lags = rows.pair_table.frame["lag"].to_numpy()
+    by_time, by_lag = canvas.bins(panel.times), canvas.bins(lags)
+    times, gaps = _means(panel.times, by_time), _means(lags, by_lag)
+
+    for subject in canvas.thinned(len(panel.sizes), 150):
+        visits = slice(*panel.starts[subject : subject + 2])
+        axes[0].plot(panel.times[visits], y[visits], color=FAINT, alpha=0.35, linewidth=0.6)
+    canvas.band(axes[0], mean.index, mean["estimate"], mean["lower"], mean["upper"], "fitted, 95%")
+    _points(axes[0], times, _means(y, by_time))
+    canvas.label(axes[0], "Mean", time, model._response_label, legend=True)
+
+    def binned(moved: Estimate) -> Array:
+        variance, correlation = covariance.moments(*model._spread(moved, rows))
+        return np.r_[_means(variance, by_time), _means(correlation, by_lag)]
+
+    fitted = binned(estimate)
+    reach = intervals.critical_value(estimate, 0.05) * intervals.delta_method(estimate, binned)
+    curves = np.array([fitted, fitted - reach, fitted + reach])
+    canvas.band(axes[1], times, *curves[:, : len(times)])
+    _points(axes[1], times, _means(residuals**2, by_time))
+    axes[1].set_ylim(bottom=0)
+    canvas.label(axes[1], "Variance", time, "variance")
+    sd = np.sqrt(covariance.moments(*model._spread(estimate, rows))[0])
+    canvas.band(axes[2], gaps, *curves[:, len(times) :])
+    _points(axes[2], gaps, _correlations(residuals / sd, panel, by_lag))
+    axes[2].axhline(0, color=FAINT, linewidth=0.8)
+    canvas.label(axes[2], "Correlation", f"lag in {time}", "correlation")
+
+    canvas.residuals_against(axes[3], panel.times, whitened, time, "whitened residual")
+    canvas.normal_quantiles(axes[4], whitened, "whitened residual")
+    noise = 1.96 / np.sqrt([len(pairs) for pairs in by_lag])
+    axes[5].fill_between(
+        gaps, -noise, noise, color=FITTED, alpha=0.2, linewidth=0, label="95% if none"
+    )
+    _points(axes[5], gaps, _correlations(whitened, panel, by_lag))
+    canvas.label(
+        axes[5], "Correlation left after whitening", f"lag in {time}", "correlation", legend=True
+    )
+    return figure

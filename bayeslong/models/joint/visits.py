@@ -1,0 +1,103 @@
+"""A table as a joint model sees it: sorted visits, and their pairs."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayeslong import limits
+from bayeslong._checks import show
+from bayeslong._typing import Array
+from bayeslong.design.matrix import Design
+from bayeslong.design.panel import Panel
+from bayeslong.design.table import Table
+from bayeslong.errors import DataError
+from bayeslong.models.base import Model
+
+PARTS = ("mean", "variance", "correlation")
+
+
+def pair_columns(design: Design) -> list[str]:
+    """The data's columns in a correlation formula."""
+    return [name for name in design.roles() if name != "lag"]
+
+
+class Visits:
+    """The arrays of some rows, each made when first needed. With no subject, rows are unrelated."""
+
+    def __init__(self, model: Model, table: Table) -> None:
+        self.model, self.table = model, table
+        self._built: dict[str, tuple[Array, Any]] = {}
+
+    @cached_property
+    def panel(self) -> Panel:
+        subject, time = (self.model._options[name] for name in ("subject", "time"))
+        if subject not in self.table.frame or time not in self.table.frame:
+            rows = np.arange(len(self.table) + 1)
+            return Panel(rows[:-1], rows, np.zeros(len(self.table)), pd.Index(rows[:-1]))
+        panel = Panel.of(self.table, subject, time)
+        longest = panel.starts[panel.sizes.argmax()]
+        what = f"The number of visits of {panel.subject_of(longest)}"
+        remedy = f"Check that {subject!r} names the subjects, or thin the longest series."
+        limits._enforce("JOINT_VISITS", panel.sizes.max(), what, remedy)
+        limits._enforce(
+            "DESIGN_CELLS", 8 * panel.pair_starts[-1], "Eight times the visit pairs", remedy
+        )
+        return panel
+
+    def _subject_level(self, name: str) -> pd.Series:
+        panel = self.panel
+        column = self.table.frame[name].iloc[panel.order].reset_index(drop=True)
+        values = column.to_numpy()
+        first = values[panel.starts[panel.codes]]
+        if (changed := values != first).any():
+            row = int(changed.argmax())
+            raise DataError(
+                f"The correlation formula takes lag and subject-level covariates, but {name!r} "
+                f"changes within {panel.subject_of(row)}, from {show(first[row])} to "
+                f"{show(values[row])}. Use each subject's first or average value."
+            )
+        return column
+
+    @cached_property
+    def pair_table(self) -> Table:
+        """One row for each pair of visits, with its ``lag``."""
+        panel, table = self.panel, self.table
+        later, earlier = panel.pairs
+        columns: dict[str, Any] = {"lag": panel.times[later] - panel.times[earlier]}
+        for name in pair_columns(self.model._designs["correlation"]) if len(later) else ():
+            columns[name] = self._subject_level(name).array.take(later)
+        return Table(pd.DataFrame(columns), table.positions[panel.order][later], table.source_index)
+
+    def part(self, name: str) -> tuple[Array, Any]:
+        """A part's matrix and offset: for pairs, or for rows in the table's order."""
+        if name not in self._built:
+            table = self.pair_table if name == "correlation" else self.table
+            known = self.model._matrices if self.table is self.model._kept else {}
+            design = self.model._designs[name]
+            matrix = known[name] if name in known else design.matrix(table)
+            self._built[name] = matrix, design.offset(table) if len(table) else 0.0
+        return self._built[name]
+
+    def predictor(self, name: str, coefficients: Mapping[str, Array]) -> Array:
+        """A part's predictor, in the order of `part`."""
+        matrix, offset = self.part(name)
+        return matrix @ coefficients[name] + offset
+
+    def spread(self, coefficients: Mapping[str, Array]) -> tuple[Panel, Array, Array]:
+        """The panel, the log-variance of its sorted rows, and phi of its pairs."""
+        variance = self.predictor("variance", coefficients)[self.panel.order]
+        return self.panel, variance, self.predictor("correlation", coefficients)
+
+    @cached_property
+    def working(self) -> list[tuple[Array, Any]]:
+        """The matrix and offset of each part, sorted, and in working coordinates."""
+        found = []
+        for name in PARTS:
+            matrix, offset = self.part(name)
+            order = slice(None) if name == "correlation" else self.panel.order
+            matrix = matrix[order] @ self.model._designs[name].transform
+            found.append((matrix, offset[order] if np.ndim(offset) else offset))
+        return found

@@ -1,0 +1,144 @@
+"""A model's parameters: their names, and well-conditioned working coordinates for them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from bayeslong._checks import listing, nearest
+from bayeslong._typing import Array, Indices
+from bayeslong.design.matrix import Block, Design
+from bayeslong.engine.smoothing import Penalty
+from bayeslong.errors import OptionError
+
+
+def qualified(part: str, term: str) -> str:
+    """A term's name among all the parameters."""
+    return term if part == "mean" else f"{part}~{term}"
+
+
+@dataclass(frozen=True)
+class Part:
+    """The coefficients of one linear predictor, which are ``transform @ working``.
+
+    By default the free working coordinates have independent normal priors with means `centre`
+    and standard deviation `scale`. Each moves the predictor by one unit in root mean square, so
+    `scale` is also the size of a large change in the predictor.
+    """
+
+    name: str
+    columns: list[str]
+    transform: Array
+    centre: Array
+    scale: float
+    terms: Mapping[str, Indices] = field(default_factory=dict)
+    blocks: Sequence[Block] = ()
+
+    @classmethod
+    def of(cls, name: str, design: Design, centre: Array, scale: float) -> "Part":
+        return cls(name, design.names, design.transform, centre, scale, design.terms, design.blocks)
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [qualified(self.name, column) for column in self.columns]
+
+    @cached_property
+    def free(self) -> Indices:
+        """The columns that carry no penalty."""
+        taken = [column for block in self.blocks for column in block.penalised]
+        return np.setdiff1d(np.arange(len(self.columns)), taken)
+
+    def unit(self, block: Block) -> float:
+        """A penalised coefficient of `block`, divided by its working coordinate."""
+        return float(self.transform[block.penalised[0], block.penalised[0]])
+
+
+class Layout:
+    """Parts laid end to end, as in ``fit.params``."""
+
+    def __init__(self, parts: Sequence[Part]) -> None:
+        self.parts = {part.name: part for part in parts}
+        self.names = [name for part in parts for name in part.names]
+        ends = np.cumsum([len(part.columns) for part in parts])
+        self.slices = {
+            part.name: slice(int(end) - len(part.columns), int(end))
+            for part, end in zip(parts, ends, strict=True)
+        }
+        self.transform = block_diag(*(part.transform for part in parts))
+        self.centre = np.concatenate([part.centre for part in parts])
+        self.scales = np.concatenate([np.full(len(part.columns), part.scale) for part in parts])
+
+    def split(self, vector: Array) -> dict[str, Array]:
+        """Each part's share of a vector laid out like the parameters."""
+        return {name: vector[where] for name, where in self.slices.items()}
+
+    def working(self, values: Array) -> Array:
+        """The working coordinates of coefficients, or of each column of a root."""
+        return np.linalg.solve(self.transform, values)
+
+    @cached_property
+    def terms(self) -> dict[str, list[str]]:
+        """The parameters of each term."""
+        return {
+            qualified(part.name, term): [part.names[k] for k in columns]
+            for part in self.parts.values()
+            for term, columns in part.terms.items()
+        }
+
+    @cached_property
+    def curves(self) -> dict[str, tuple[Part, Block]]:
+        """Each spline curve, by its qualified label."""
+        return {
+            qualified(part.name, block.label): (part, block)
+            for part in self.parts.values()
+            for block in part.blocks
+        }
+
+    @cached_property
+    def penalties(self) -> dict[str, Penalty]:
+        """The penalty of each penalised curve, in working coordinates."""
+        return {
+            label: Penalty(
+                block.penalised + self.slices[part.name].start,
+                None if block.penalty is None else block.penalty * part.unit(block) ** 2,
+            )
+            for label, (part, block) in self.curves.items()
+            if len(block.penalised)
+        }
+
+    def undetermined(self, curvature: Array) -> list[str]:
+        """The parameters that move along directions in which the objective is flat.
+
+        Flat means a standard error of a thousand prior standard deviations, as under separation.
+        """
+        if not np.isfinite(curvature).all() or not len(curvature):
+            return []
+        values, vectors = np.linalg.eigh(curvature * np.outer(self.scales, self.scales))
+        flat = vectors[:, np.abs(values) < 1e-6]
+        moves = np.linalg.norm(self.transform @ flat, axis=1) / np.linalg.norm(
+            self.transform, axis=1
+        )
+        return [name for name, move in zip(self.names, moves, strict=True) if move > 1e-3]
+
+
+def parameter_vector(params: Any, names: Sequence[str]) -> Array:
+    """A user's parameters, by name or in order, as an array in the order of `names`."""
+    if hasattr(params, "keys"):
+        given = dict(params)
+        for name in given.keys() - set(names):
+            raise OptionError(
+                f"There is no parameter {name!r}.{nearest(name, names)} "
+                f"The parameters are {listing(names, 30)}."
+            )
+        if missing := [name for name in names if name not in given]:
+            raise OptionError(f"params gives no value for {listing(missing)}. Give every one.")
+        params = [given[name] for name in names]
+    values = np.asarray(params, dtype=float)
+    if values.shape != (len(names),):
+        raise OptionError(
+            f"params has {values.size} values, but the model has {len(names)}: {listing(names, 30)}."
+        )
+    return values

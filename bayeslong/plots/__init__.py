@@ -1,0 +1,1 @@
+"""Drawing from arrays. matplotlib is imported on first use, and its settings are left alone."""

@@ -1,0 +1,153 @@
+"""Ranking fits by AIC and BIC, and posteriors by leave-one-out cross-validation."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayeslong._checks import listing, warn
+from bayeslong.errors import DataError, InferenceWarning, OptionError
+from bayeslong.plots import draws as drawing
+from bayeslong.results.diagnosis import PARETO_K
+from bayeslong.results.fit import Fit, LikelihoodFit
+from bayeslong.results.interface import Modelled
+from bayeslong.results.posterior import Posterior
+
+
+def require_same_data(models: Mapping[Any, Modelled]) -> None:
+    """Refuse models that do not describe the same responses of the same rows, in any order."""
+    (first, base), *rest = models.items()
+    ours = base._modelled()
+    for name, model in rest:
+        theirs = model._modelled()
+        same = len(ours) == len(theirs) and base.nobs == model.nobs
+        if same and (base._table.dropped or model._table.dropped):
+            sources = base._table.source_index, model._table.source_index
+            if sources[0].equals(sources[1]):
+                same = np.array_equal(base._table.positions, model._table.positions)
+        if not same:
+            raise DataError(
+                f"{first!r} and {name!r} use different rows ({base.nobs:,} and {model.nobs:,}), so "
+                "their likelihoods cannot be compared. Drop the rows with a missing value in any "
+                "of the columns first, and fit both to what is left."
+            )
+        if not np.allclose(np.sort(ours), np.sort(theirs), rtol=1e-9, atol=0):
+            raise DataError(
+                f"{first!r} models {ours.name!r} and {name!r} models {theirs.name!r}, whose values "
+                "differ: other rows, or another response, scale or unit. Their likelihoods cannot "
+                "be compared. Fit both to the same response on the same rows."
+            )
+        if base._discrete != model._discrete:
+            message = f"One of {first!r} and {name!r} gives probabilities and the other densities"
+            warn(
+                f"{message}, which compare only roughly, and not for small counts.",
+                InferenceWarning,
+            )
+
+
+def require_comparable(fits: Mapping[Any, Fit[Any]]) -> None:
+    """Refuse fits whose log-likelihoods are not on one footing.
+
+    A fit that maximised something else, such as a restricted likelihood, says what in
+    ``extras["objective"]``; it compares only with fits that give the same text.
+    """
+    for name, fit in fits.items():
+        if not isinstance(fit, LikelihoodFit) or np.isnan(fit.llf):
+            raise OptionError(
+                f"{name!r} has no likelihood, so no AIC, BIC or likelihood ratio. Test its terms "
+                "with fit.test(), or compare GEE fits by their qic."
+            )
+        fit._warn_if_unconverged(f"The comparison of {name!r}")
+    require_same_data({name: fit.model for name, fit in fits.items()})
+    kinds = {fit._estimate.extras.get("objective", "the likelihood") for fit in fits.values()}
+    if len(kinds) > 1:
+        raise OptionError(
+            f"These fits maximised different things: {listing(sorted(kinds))}. Refit them all with "
+            "method='ml'."
+        )
+
+
+def _by_criteria(fits: Mapping[Any, LikelihoodFit[Any]]) -> pd.DataFrame:
+    require_comparable(fits)
+    rows = {name: (fit.llf, fit.edf, fit.aic, fit.bic) for name, fit in fits.items()}
+    table = pd.DataFrame(list(rows.values()), pd.Index(list(rows)), ["llf", "df", "aic", "bic"])
+    table["aic_diff"] = table["aic"] - table["aic"].min()
+    table["bic_diff"] = table["bic"] - table["bic"].min()
+    table["weight"] = np.exp(-table["aic_diff"] / 2) / np.exp(-table["aic_diff"] / 2).sum()
+    table["converged"] = [fit.converged for fit in fits.values()]
+    return table.sort_values("aic", kind="stable")
+
+
+def _by_loo(posteriors: Mapping[Any, Posterior]) -> pd.DataFrame:
+    loos = {name: posterior.loo() for name, posterior in posteriors.items()}
+    require_same_data({name: posterior.model for name, posterior in posteriors.items()})
+    best = max(loos, key=lambda name: loos[name]["elpd"].sum())
+    units, rows = loos[best].index, []
+    for name, loo in loos.items():
+        same = len(loo) == len(units) and bool(loo.index.isin(units).all())
+        if same and "row" in (units.name, loo.index.name):
+            ours, theirs = (posteriors[x].model._modelled().sort_index() for x in (best, name))
+            same = len(units) == len(ours) and np.allclose(ours, theirs)
+        if not same:
+            raise DataError(
+                f"{best!r} and {name!r} leave out different units: {len(units):,} of "
+                f"{units.name!r} and {len(loo):,} of {loo.index.name!r}. Sample both from the same "
+                "frame, leaving out the same unit, as with sample(loo_by=...)."
+            )
+        elpd, gap = loo["elpd"], loos[best]["elpd"] - loo["elpd"].reindex(units)
+        spread, high = np.sqrt(len(units)), int((~(loo["pareto_k"] <= PARETO_K)).sum())
+        rows.append(
+            {
+                "elpd": elpd.sum(),
+                "se": spread * elpd.std(ddof=0),
+                "p_loo": loo.attrs["p_loo"],
+                "elpd_diff": gap.sum(),
+                "dse": spread * gap.std(ddof=0),
+                "max_pareto_k": loo["pareto_k"].max(),
+                "high_pareto_k": high,
+                "converged": posteriors[name].converged,
+            }
+        )
+        if high:
+            warn(
+                f"{name!r} has Pareto k above {PARETO_K} for {high} of {len(units):,} units, which "
+                "sway its posterior so much that its elpd is optimistic. posterior.loo() lists them.",
+                InferenceWarning,
+            )
+    table = pd.DataFrame(rows, pd.Index(list(loos)))
+    return table.sort_values("elpd", ascending=False, kind="stable")
+
+
+def compare(results: Mapping[Any, Any]) -> pd.DataFrame:
+    """Rank models of the same data, best first.
+
+    Parameters
+    ----------
+    results
+        Fits, or posteriors, by name.
+
+    Returns
+    -------
+    DataFrame
+        For fits: ``llf``, ``df``, ``aic``, ``bic``, their distances from the best, and Akaike's
+        ``weight``, in order of AIC. For posteriors: ``elpd`` by Pareto-smoothed LOO (Vehtari,
+        Gelman and Gabry 2017) with its ``se``, how far it falls short of the best (``elpd_diff``,
+        never negative) with the ``dse`` of that, and the count of units with a high Pareto k. LOO
+        leaves out whole subjects wherever there are subjects.
+    """
+    if not isinstance(results, Mapping) or not results:
+        raise OptionError(
+            "compare takes a dict of fits or posteriors, as in {'a': fit_a, 'b': fit_b}."
+        )
+    if all(isinstance(result, Fit) for result in results.values()):
+        return _by_criteria(results)
+    if all(isinstance(result, Posterior) for result in results.values()):
+        return _by_loo(results)
+    kinds = ", ".join(f"{name!r} is a {type(result).__name__}" for name, result in results.items())
+    raise OptionError(f"compare takes all fits or all posteriors, but {kinds}.")
+
+
+def plot_comparison(table: pd.DataFrame, *, ax: Any = None) -> Any:
+    """Draw the result of `compare`: each model's distance from the best."""
+    return drawing.ranking(table, ax)

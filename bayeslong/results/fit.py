@@ -1,0 +1,365 @@
+"""The classical result of every model."""
+
+from collections.abc import Iterable, Mapping
+from functools import partial
+from os import PathLike
+from typing import Any, ClassVar, Generic, TypeVar
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from bayeslong._checks import choose, listing, nearest, probability, show, warn, whole_number
+from bayeslong._typing import Array, Frame, Seed
+from bayeslong.engine.resample import resample
+from bayeslong.errors import ConvergenceWarning, EstimationError, OptionError
+from bayeslong.results import intervals
+from bayeslong.results.estimate import Estimate
+from bayeslong.results.interface import Modelled
+from bayeslong.results.posterior import Posterior
+from bayeslong.results.summary import Summary
+from bayeslong.results.testing import Checks, TestResult, fit_checks
+
+M = TypeVar("M", bound=Modelled)
+
+
+def _bootstrap_values(model: Modelled, estimate: Estimate, rng: np.random.Generator) -> Array:
+    return model._refit(estimate, model._simulate(estimate, model._data, rng)).values
+
+
+class Fit(Generic[M]):
+    """A model's estimate. It never changes, and fitting leaves `model` as it was."""
+
+    _interval_methods: ClassVar[tuple[str, ...]] = ("wald", "profile", "bootstrap")
+
+    def __init__(self, model: M, estimate: Estimate) -> None:
+        self.model = model
+        self._estimate = estimate
+
+    def _series(self, values: Array, name: str) -> pd.Series:
+        return pd.Series(values, index=self._estimate.names, name=name, copy=True)
+
+    @property
+    def _root(self) -> Array:
+        edge = np.isin(self._estimate.names, self._estimate.boundary)
+        return np.where(edge[:, None], np.nan, self._estimate.root)
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates. Those outside the mean are named ``part~term``."""
+        return self._series(self._estimate.values, "estimate")
+
+    @property
+    def bse(self) -> pd.Series:
+        """Standard errors; NaN for an estimate on its boundary."""
+        return self._series(np.linalg.norm(self._root, axis=1), "se")
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """Each estimate over its standard error."""
+        return (self.params / self.bse).rename("z" if self._estimate.df_resid is None else "t")
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided Wald p-values for each parameter being zero."""
+        size, df = np.abs(self.tvalues.to_numpy()), self._estimate.df_resid
+        tail = stats.norm.sf(size) if df is None else stats.t.sf(size, df)
+        return self._series(2 * tail, "pvalue")
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return self.model.nobs
+
+    @property
+    def converged(self) -> bool:
+        return self._estimate.converged
+
+    @property
+    def boundary(self) -> list[str]:
+        """The parameters whose estimates lie on the edge of their range."""
+        return list(self._estimate.boundary)
+
+    @property
+    def notes(self) -> list[str]:
+        """Whatever the summary has to say about the data and the estimate."""
+        reason = self._estimate.reason
+        failed = [] if self.converged else [f"NOT CONVERGED: {reason}. Do not report this fit."]
+        return [*failed, *self._estimate.notes, *self.model._notes()]
+
+    @property
+    def point(self) -> dict[str, Array]:
+        """The estimate as a point of ``model.pymc_model``."""
+        return self.model._point(self._estimate)
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance matrix of `params`."""
+        names = self._estimate.names
+        return pd.DataFrame(self._root @ self._root.T, index=names, columns=names)
+
+    def _named(self, keys: str | Iterable[str] | None) -> list[str]:
+        """Parameters by name, with a term standing for all its columns."""
+        names, terms = self._estimate.names, self.model._terms()
+        if keys is None:
+            return list(names)
+        found: list[str] = []
+        for key in [keys] if isinstance(keys, str) else keys:
+            if key not in names and key not in terms:
+                raise OptionError(
+                    f"There is no parameter or term {show(key)}.{nearest(key, [*names, *terms])} "
+                    f"The parameters are {listing(names, 30)}."
+                )
+            found += [key] if key in names else terms[key]
+        return list(dict.fromkeys(found))
+
+    def _warn_if_unconverged(self, what: str) -> None:
+        if not self.converged:
+            message = f"{what} rests on a fit that did not converge: {self._estimate.reason}."
+            warn(message, ConvergenceWarning)
+
+    def _wald_limits(self, names: list[str], alpha: float) -> Array:
+        reach = intervals.critical_value(self._estimate, alpha) * self.bse[names]
+        return np.column_stack([self.params[names] - reach, self.params[names] + reach])
+
+    def _bootstrap_task(self) -> Any:
+        return partial(_bootstrap_values, self.model, self._estimate)
+
+    def conf_int(
+        self,
+        alpha: float = 0.05,
+        method: str | None = None,
+        *,
+        names: str | Iterable[str] | None = None,
+        replicates: int = 999,
+        random_seed: Seed = None,
+        n_jobs: int | None = 1,
+        progressbar: bool = True,
+    ) -> pd.DataFrame:
+        """Confidence intervals, as columns ``lower`` and ``upper``.
+
+        Parameters
+        ----------
+        method
+            "wald", "profile" (the other parameters re-optimised) or "bootstrap" (percentiles of
+            `replicates` refits). The default is "wald", or "profile" for empirical likelihood.
+        names
+            The parameters or terms wanted; all by default.
+        """
+        allowed = self._interval_methods
+        method = allowed[0] if method is None else choose("method", method, allowed)
+        chosen, level = self._named(names), 1 - probability("alpha", alpha)
+        if method != "wald" and not self.converged:
+            raise EstimationError(
+                f"A {method} interval needs a converged fit, but {self._estimate.reason}."
+            )
+        if method == "wald":
+            ends = self._wald_limits(chosen, alpha)
+        elif method == "profile":
+            cutoff = float(stats.chi2.ppf(level, 1))
+            ends = np.array([self.model._profile(self._estimate, name, cutoff) for name in chosen])
+        else:
+            done = resample(
+                self._bootstrap_task(),
+                replicates,
+                random_seed=random_seed,
+                n_jobs=n_jobs,
+                progressbar=progressbar,
+            )
+            draws = pd.DataFrame(done.values, columns=self._estimate.names)[chosen].to_numpy()
+            ends = np.column_stack(intervals.central_limits(draws, alpha, discrete=True))
+        return pd.DataFrame(ends.reshape(-1, 2), index=chosen, columns=["lower", "upper"])
+
+    def _hypothesis(self, hypothesis: Mapping[str, float] | Iterable[str] | str) -> pd.Series:
+        if isinstance(hypothesis, pd.Series):
+            hypothesis = hypothesis.to_dict()
+        if not isinstance(hypothesis, Mapping):
+            hypothesis = dict.fromkeys(self._named(hypothesis), 0.0)
+        null = {name: value for key, value in hypothesis.items() for name in self._named(key)}
+        values = pd.to_numeric(pd.Series(null, dtype=object), errors="coerce").astype(float)
+        if not null or not np.isfinite(values).all():
+            raise OptionError(
+                f"The hypothesis {null} must give a finite value to one parameter or more, as in "
+                f"{{{self._estimate.names[-1]!r}: 0}}."
+            )
+        return values
+
+    def test(self, hypothesis: Mapping[str, float] | Iterable[str] | str) -> TestResult:
+        """The Wald test of ``{name: value, ...}``. A term or a list of names is tested at zero."""
+        null = self._hypothesis(hypothesis)
+        self._warn_if_unconverged("This test")
+        root = self._root[pd.Index(self._estimate.names).get_indexer(null.index)]
+        sizes = np.linalg.norm(root, axis=1)
+        if not np.isfinite(sizes).all():
+            raise EstimationError(
+                f"{listing(null.index[~np.isfinite(sizes)])} has no standard error, so no Wald "
+                "test. Compare two fits with bl.anova."
+            )
+        gaps = (self.params[null.index] - null).to_numpy() / sizes
+        z, _, rank, _ = np.linalg.lstsq(root / sizes[:, None], gaps, rcond=1e-12)
+        if rank < len(null):
+            raise EstimationError(
+                f"The covariance of {listing(null.index)} has rank {rank}, so they cannot be "
+                "tested together. Test fewer of them."
+            )
+        statistic, df, residual = float(z @ z), len(null), self._estimate.df_resid
+        tail = stats.chi2.sf(statistic, df)
+        tail = tail if residual is None else stats.f.sf(statistic / df, df, residual)
+        stated = ", ".join(f"{name} = {value:g}" for name, value in null.items())
+        return TestResult("Wald test", statistic, tail, df, finding=f"a departure from {stated}")
+
+    def _coefficient_table(self, alpha: float) -> pd.DataFrame:
+        table = pd.concat([self.params, self.bse, self.tvalues, self.pvalues], axis=1)
+        table[["lower", "upper"]] = self._wald_limits(self._estimate.names, alpha)
+        return table
+
+    def _tables(self, alpha: float) -> dict[str, pd.DataFrame]:
+        """The summary's tables: one for each part, then one line for each spline."""
+        smooths = self._estimate.extras.get("smooths", {})
+        hidden = [name for smooth in smooths.values() for name in smooth["names"]]
+        table = self._coefficient_table(alpha).drop(hidden)
+        parts = [name.partition("~")[0] for name in table.index]
+        parts = [
+            part if "~" in name and part.isidentifier() else "mean"
+            for part, name in zip(parts, table.index, strict=True)
+        ]
+        tables = {
+            str(part).capitalize(): rows.rename(index=lambda x, p=part: x.removeprefix(f"{p}~"))
+            for part, rows in table.groupby(np.array(parts, dtype=object), sort=False)
+        }
+        curves = {label: (len(x["names"]), x["edf"], x["penalty"]) for label, x in smooths.items()}
+        columns = ["columns", "edf", "penalty"]
+        return tables | {"Splines": pd.DataFrame.from_dict(curves, "index", columns=columns)}
+
+    def _facts(self) -> dict[str, str]:
+        estimate = self._estimate
+        state = f"yes, in {estimate.iterations} iterations" if self.converged else "NO"
+        return {"Converged": state, "Standard errors": estimate.errors}
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """The estimates, with Wald intervals of level ``1 - alpha``, and notes on the fit."""
+        facts = self.model._facts() | self._facts() | {"Intervals": f"{100 * (1 - alpha):g}% Wald"}
+        return Summary(self.model._title, facts, self._tables(alpha), self.notes)
+
+    def check(self, **options: Any) -> Checks:
+        """Run the tests of fit that apply, and say in plain words what they point to."""
+        tests, verdict = fit_checks(self, **options)
+        failed = [] if self.converged else self.notes[:1]
+        return Checks(f"Checks of {self.model.formula}", tests, [*failed, *verdict])
+
+    def _confidence_limits(
+        self, rows: Any, mean: Array, se: Array, alpha: float, **options: Any
+    ) -> tuple[Array, Array]:
+        reach = intervals.critical_value(self._estimate, alpha) * se
+        return intervals.bounded_limits(mean, reach, *self.model._range(rows, **options))
+
+    def _prediction_limits(self, rows: Any, alpha: float, **options: Any) -> tuple[Array, Array]:
+        rng = np.random.default_rng(0)  # the same limits every time
+        draws = intervals.stacked(
+            lambda estimate: self.model._simulate(estimate, rows, rng),
+            intervals.normal_draws(self._estimate, 4000, rng),
+        )
+        return intervals.central_limits(draws, alpha, discrete=self.model._discrete)
+
+    def predict(
+        self,
+        new: Frame | None = None,
+        *,
+        interval: str | None = None,
+        alpha: float = 0.05,
+        **options: Any,
+    ) -> Any:
+        """The fitted mean of each row of `new`, or of the fitted rows, on the response's scale.
+
+        Rows of `new` with a missing value get NaN. With ``interval="confidence"`` (for the mean) or
+        ``"prediction"`` (for a new response) it is a frame of ``mean``, ``se``, ``lower`` and
+        ``upper``.
+        """
+        model, complete = self.model, new is not None
+        table, rows = model._new_rows(new, interval=interval, **options)
+        mean = model._predict(self._estimate, rows, **options)
+        if interval is None:
+            return table.labelled(mean, name="mean", complete=complete)
+        choose("interval", interval, ("confidence", "prediction"))
+        se = intervals.delta_method(self._estimate, lambda x: model._predict(x, rows, **options))
+        if interval == "confidence":
+            lower, upper = self._confidence_limits(rows, mean, se, alpha, **options)
+        else:
+            lower, upper = self._prediction_limits(rows, alpha, **options)
+        columns = {"mean": mean, "se": se, "lower": lower, "upper": upper}
+        return table.labelled(columns, complete=complete)
+
+    def spline(self, label: str, x: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
+        """One spline's ``estimate``, ``se`` and pointwise band, on its predictor's scale.
+
+        `label` is as in the summary, such as ``"s(time)"`` or ``"variance~s(time):dose"``. A curve
+        beside an intercept averages zero; one with a numeric ``by`` is that variable's coefficient.
+        `x` is by default a grid over the fitted range.
+        """
+        smooths = self._estimate.extras.get("smooths", {})
+        if not smooths:
+            raise OptionError("This model has no spline. Add a term such as s(x) to its formula.")
+        names = smooths[choose("label", label, smooths)]["names"]
+        grid, basis = self.model._spline(label, None if x is None else np.array(x, float, ndmin=1))
+        where = pd.Index(self._estimate.names).get_indexer(names)
+        value = basis @ self._estimate.values[where]
+        se = np.linalg.norm(basis @ self._estimate.root[where], axis=1)
+        reach = intervals.critical_value(self._estimate, alpha) * se
+        columns = {"estimate": value, "se": se, "lower": value - reach, "upper": value + reach}
+        return pd.DataFrame(columns, index=grid)
+
+    def simulate(self, draws: int = 1, *, random_seed: Seed = None) -> pd.DataFrame:
+        """New responses for the fitted rows from the fitted model, one column for each draw."""
+        model, rng = self.model, np.random.default_rng(random_seed)
+        values = intervals.stacked(
+            lambda estimate: model._simulate(estimate, model._data, rng),
+            [self._estimate] * whole_number("draws", draws),
+        )
+        return pd.DataFrame(values.T, index=model._table.index)
+
+    def laplace(self, draws: int = 1000, random_seed: Seed = None, **options: Any) -> Posterior:
+        """Draws from the Laplace approximation to the posterior that ``model.sample()`` samples.
+
+        They are reweighted by Pareto-smoothed importance sampling; ``pareto_k`` on the result says
+        whether that is good enough.
+        """
+        return self.model._laplace(whole_number("draws", draws), random_seed, **options)
+
+    def save(self, path: str | PathLike[str], *, data: bool = True) -> None:
+        """Write the fit to one file, for `bayeslong.load`. ``data=False`` leaves the rows out."""
+        from bayeslong.results.storage import save_fit
+
+        save_fit(path, self.model, self._estimate, data=data)
+
+    def __repr__(self) -> str:
+        state = "" if self.converged else ", NOT CONVERGED"
+        return f"<{type(self).__name__}: {self.model.formula}, {self.nobs:,} rows{state}>"
+
+
+class LikelihoodFit(Fit[M]):
+    """A fit that has a likelihood."""
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood, with all its constants, and without penalties or priors."""
+        return float(np.nan if self._estimate.llf is None else self._estimate.llf)
+
+    @property
+    def edf(self) -> float:
+        """The number of parameters, with a penalised spline counted by its effective number."""
+        return self._estimate.df
+
+    @property
+    def aic(self) -> float:
+        return -2 * self.llf + 2 * self.edf
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, with the number of rows as the sample size."""
+        return -2 * self.llf + float(np.log(self.nobs)) * self.edf
+
+    def _facts(self) -> dict[str, str]:
+        return {
+            "Log-likelihood": f"{self.llf:.3f} with {round(self.edf, 2):g} parameters",
+            "AIC, BIC": f"{self.aic:.2f}, {self.bic:.2f}",
+            **super()._facts(),
+        }

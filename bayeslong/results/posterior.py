@@ -1,0 +1,245 @@
+"""Draws from a prior or a posterior."""
+
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayeslong._checks import choose
+from bayeslong._typing import Array, Frame
+from bayeslong.engine import compat
+from bayeslong.errors import EstimationError
+from bayeslong.plots import draws as drawing
+from bayeslong.results import diagnosis, intervals
+from bayeslong.results.estimate import Estimate
+from bayeslong.results.interface import Modelled
+from bayeslong.results.testing import Checks
+
+
+def estimates(
+    model: Modelled, template: Estimate, variables: Mapping[str, Array], params: Array, step: int
+) -> Iterator[Estimate]:
+    """An estimate for every `step`-th draw of each chain. Arrays begin with (chain, draw)."""
+    for chain in range(params.shape[0]):
+        for draw in range(0, params.shape[1], step):
+            values = {name: x[chain, draw] for name, x in variables.items()}
+            yield model._at_draw(template.at(params[chain, draw]), values)
+
+
+class _Draws:
+    """What priors and posteriors share.
+
+    `template` names the parameters and carries a model's extras; `sources` lists the variables of
+    `idata` that hold those parameters, in order; `info` describes the run, as plain data.
+    """
+
+    _group: str
+
+    def __init__(
+        self,
+        model: Modelled,
+        idata: Any,
+        template: Estimate,
+        sources: list[str],
+        info: dict[str, Any],
+    ) -> None:
+        self.model, self.idata = model, idata
+        self._template, self._sources, self._info = template, sources, info
+
+    def _dataset(self, group: str) -> Any:
+        return compat.datasets(self.idata).get(group)
+
+    @cached_property
+    def _params(self) -> Array:
+        """Shaped (chain, draw, parameter)."""
+        found = [self._dataset(self._group)[name].to_numpy() for name in self._sources]
+        return np.concatenate([x.reshape(*x.shape[:2], -1) for x in found], axis=2)
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """One row for each draw, with columns named like ``fit.params``."""
+        flat = self._params.reshape(-1, self._params.shape[2])
+        return pd.DataFrame(flat, columns=self._template.names, copy=True)
+
+    def _estimates(self, most: int = 1000) -> list[Estimate]:
+        """Up to about `most` evenly spaced draws, each as an estimate."""
+        variables = {name: x.to_numpy() for name, x in self._dataset(self._group).items()}
+        step = max(self._params.shape[0] * self._params.shape[1] // most, 1)
+        return list(estimates(self.model, self._template, variables, self._params, step))
+
+    def _replicates(self) -> Array | None:
+        """Simulated responses, shaped (draw, row), if the model can simulate."""
+        dataset = self._dataset(f"{self._group}_predictive")
+        if dataset is None:
+            return None
+        (values,) = (x.to_numpy() for x in dataset.values())
+        return values.reshape(-1, values.shape[-1])
+
+    def summary(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The ``mean``, ``sd`` and equal-tailed interval (``lower``, ``upper``) of each parameter."""
+        draws = self.draws
+        lower, upper = intervals.central_limits(draws.to_numpy(), alpha)
+        return pd.DataFrame(
+            {"mean": draws.mean(), "sd": draws.std(), "lower": lower, "upper": upper}
+        )
+
+    def _overview(self, axes: Any, names: list[str] | None) -> Any:
+        smooths = self._template.extras.get("smooths", {}).values()
+        hidden = [name for smooth in smooths for name in smooth["names"]]
+        draws = self.draws.drop(columns=hidden) if names is None else self.draws[names]
+        replicates, model = self._replicates(), self.model
+        observed = None if replicates is None else model._modelled().to_numpy()
+        return drawing.overview(
+            draws, replicates, observed, model._response_label, model._discrete, self._group, axes
+        )
+
+
+class Prior(_Draws):
+    """Draws from a model's priors, and of the responses that they imply, in `idata`."""
+
+    _group = "prior"
+
+    def plot(self, *, names: list[str] | None = None, axes: Any = None) -> Any:
+        """The priors of the parameters, and simulated responses against the observed ones."""
+        return self._overview(axes, names)
+
+    def __repr__(self) -> str:
+        return f"<Prior: {self.model.formula}, {self._params.shape[1]:,} draws>"
+
+
+class Posterior(_Draws):
+    """Draws from a model's posterior, by NUTS or from the Laplace approximation.
+
+    Attributes
+    ----------
+    idata
+        ArviZ's own container, for any ArviZ function.
+    """
+
+    _group = "posterior"
+
+    @property
+    def method(self) -> str:
+        """ "nuts" or "laplace"."""
+        return str(self._info["method"])
+
+    @property
+    def pareto_k(self) -> float | None:
+        """For Laplace draws, the tail index of their weights: up to 0.7 is good enough."""
+        return self._info.get("pareto_k")
+
+    @property
+    def divergences(self) -> int:
+        """The number of divergent transitions after tuning."""
+        return int(self._info.get("divergences", 0))
+
+    @property
+    def converged(self) -> bool:
+        """Whether the diagnostics that `check` explains found nothing wrong."""
+        return not self._problems
+
+    @cached_property
+    def _diagnostics(self) -> pd.DataFrame:
+        if "diagnostics" not in self._info:  # kept, so that a saved file gives the same table
+            self._info["diagnostics"] = diagnosis.measure(self._params, self._info)
+        return pd.DataFrame(self._info["diagnostics"], index=self._template.names)
+
+    @property
+    def _problems(self) -> list[str]:
+        return diagnosis.problems(self._diagnostics, self._info)
+
+    def summary(self, alpha: float = 0.05) -> pd.DataFrame:
+        """A frame indexed like ``fit.params``.
+
+        It has the ``mean``, ``sd``, an equal-tailed interval (``lower``, ``upper``), ``ess_bulk``,
+        ``ess_tail`` and ``r_hat``. Laplace draws have no chains, so no R-hat, and their ESS is that
+        of their weights.
+        """
+        return pd.concat([super().summary(alpha), self._diagnostics], axis=1)
+
+    def predict(
+        self,
+        new: Frame | None = None,
+        *,
+        interval: str = "confidence",
+        alpha: float = 0.05,
+        **options: Any,
+    ) -> pd.DataFrame:
+        """The posterior ``mean`` and ``sd`` of each row's mean, with ``lower`` and ``upper`` limits.
+
+        The limits are those of the mean, or with ``interval="prediction"`` of a new response.
+        """
+        choose("interval", interval, ("confidence", "prediction"))
+        model, draws = self.model, self._estimates()
+        table, rows = model._new_rows(new, interval=interval, **options)
+        means = values = intervals.stacked(lambda x: model._predict(x, rows, **options), draws)
+        if interval == "prediction":
+            rng = np.random.default_rng(0)  # the same limits every time
+            values = intervals.stacked(lambda x: model._simulate(x, rows, rng), draws)
+        discrete = model._discrete and interval == "prediction"
+        lower, upper = intervals.central_limits(values, alpha, discrete=discrete)
+        columns = {
+            "mean": means.mean(0),
+            "sd": means.std(0, ddof=1),
+            "lower": lower,
+            "upper": upper,
+        }
+        return table.labelled(columns, complete=new is not None)
+
+    def check(self) -> Checks:
+        """Say what the diagnostics mean for this run, and test the model against its replicates."""
+        notes = self._problems or [diagnosis.reassurance(self._diagnostics, self._info)]
+        notes, tables = [*notes, *self._info.get("notes", [])], {}
+        if (replicates := self._replicates()) is not None:
+            table = diagnosis.predictive(
+                self.model._discrepancies(), self.model._modelled().to_numpy(), replicates
+            )
+            tables["Posterior predictive checks"] = table
+            notes.append(diagnosis.predictive_verdict(table))
+        return Checks(f"Checks of the posterior of {self.model.formula}", {}, notes, tables)
+
+    def loo(self) -> pd.DataFrame:
+        """The leave-one-out ``elpd`` and ``pareto_k`` of each subject, or of each row."""
+        dataset = self._dataset("log_likelihood")
+        if dataset is None:
+            raise EstimationError(f"This posterior has no LOO. {self._info['no_likelihood']}")
+        (variable,) = dataset.values()
+        elpd, k, p = compat.leave_one_out(self.idata)
+        unit = variable.dims[-1]
+        table = pd.DataFrame(
+            {"elpd": elpd, "pareto_k": k}, pd.Index(variable[unit].values, name=unit)
+        )
+        table.attrs["p_loo"] = p
+        return table
+
+    def plot(self, *, names: list[str] | None = None, axes: Any = None) -> Any:
+        """The posterior of each parameter, and replicated responses against the observed ones."""
+        return self._overview(axes, names)
+
+    def plot_intervals(
+        self, fit: Any, *, names: list[str] | None = None, alpha: float = 0.05, ax: Any = None
+    ) -> Any:
+        """The classical intervals of `fit` beside the posterior ones."""
+        smooths = self._template.extras.get("smooths", {}).values()
+        hidden = {name for smooth in smooths for name in smooth["names"]}
+        classical = fit.conf_int(alpha, names=names).assign(mean=fit.params)
+        kept = [name for name in classical.index if names or name not in hidden]
+        kept = [name for name in kept if name in self._template.names]
+        tables = {"classical": classical.loc[kept], "posterior": self.summary(alpha).loc[kept]}
+        return drawing.side_by_side(tables, ax)
+
+    def save(self, path: str | PathLike[str], *, data: bool = True) -> None:
+        """Write the posterior to one file, for `bayeslong.load`. ``data=False`` leaves rows out."""
+        from bayeslong.results.storage import save_posterior
+
+        save_posterior(path, self, data=data)
+
+    def __repr__(self) -> str:
+        chains, draws, _ = self._params.shape
+        run = f"{chains} x {draws:,} NUTS" if self.method == "nuts" else f"{draws:,} Laplace"
+        k = "" if self.pareto_k is None else f", Pareto k {self.pareto_k:.2f}"
+        state = "" if self.converged else ", NOT RELIABLE: see check()"
+        return f"<Posterior: {self.model.formula}, {run} draws{k}{state}>"

@@ -1,0 +1,100 @@
+"""The result of a test, and of a model's checks."""
+
+import textwrap
+from collections.abc import Iterator, Mapping, Sequence
+from functools import singledispatch
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayeslong.results.summary import Summary, pvalue_text
+
+
+class TestResult:
+    """A test's `statistic`, `pvalue` and `df`, which prints as a sentence saying what they mean.
+
+    Its own `details` are attributes too. It unpacks as SciPy's results do:
+    ``statistic, pvalue = result``.
+
+    Parameters
+    ----------
+    finding
+        What a small p-value is evidence of, such as "over-dispersion".
+    symbol
+        What the statistic is called.
+    """
+
+    __test__ = False  # not a class of tests, whatever pytest makes of its name
+
+    def __init__(
+        self,
+        name: str,
+        statistic: float,
+        pvalue: float,
+        df: float | None,
+        *,
+        finding: str,
+        symbol: str = "chi2",
+        notes: Sequence[str] = (),
+        **details: Any,
+    ) -> None:
+        self.name, self.statistic, self.pvalue, self.df = name, float(statistic), float(pvalue), df
+        self.finding, self.symbol, self.notes, self.details = finding, symbol, list(notes), details
+        vars(self).update(details)
+
+    def __getattr__(self, name: str) -> Any:
+        own = ", ".join(vars(self).get("details", ())) or "none"
+        raise AttributeError(f"This test has no {name!r}. Its own details are: {own}.")
+
+    def __iter__(self) -> Iterator[float]:
+        return iter((self.statistic, self.pvalue))
+
+    @property
+    def conclusion(self) -> str:
+        """The p-value in words."""
+        if np.isnan(self.pvalue):
+            return "No p-value is available."
+        strengths = ((0.001, "Strong"), (0.05, "Some"), (0.1, "Weak"), (np.inf, "No"))
+        strength = next(word for bound, word in strengths if self.pvalue < bound)
+        return f"{strength} evidence of {self.finding}."
+
+    def __repr__(self) -> str:
+        df = "" if self.df is None or self.symbol == "z" else f" on {self.df:g} df"
+        p = pvalue_text(self.pvalue)
+        p = f"p < {p[1:]}" if p[0] == "<" else f"p = {p}"
+        head = f"{self.name}: {self.symbol} = {self.statistic:.5g}{df}, {p}."
+        return "\n".join(textwrap.fill(x, 88) for x in (head, self.conclusion, *self.notes))
+
+
+class Checks(Summary):
+    """The checks that apply to a result, and what they point to.
+
+    Attributes
+    ----------
+    tests
+        Each `TestResult`, by name; ``checks[name]`` gives one too.
+    notes
+        The verdict, in plain words.
+    """
+
+    def __init__(
+        self,
+        title: str,
+        tests: Mapping[str, TestResult],
+        notes: Sequence[str],
+        tables: Mapping[str, pd.DataFrame] | None = None,
+    ) -> None:
+        self.tests = dict(tests)
+        rows = {name: (test.statistic, test.pvalue) for name, test in tests.items()}
+        table = pd.DataFrame.from_dict(rows, orient="index", columns=["statistic", "pvalue"])
+        super().__init__(title, {}, {"Tests": table, **(tables or {})}, notes)
+
+    def __getitem__(self, name: str) -> TestResult:
+        return self.tests[name]
+
+
+@singledispatch
+def fit_checks(fit: Any, **options: Any) -> tuple[dict[str, TestResult], list[str]]:
+    """The tests that apply to a fit, and a verdict. `bayeslong.gof` registers each kind of fit."""
+    raise TypeError(f"No checks are registered for {type(fit).__name__}.")
