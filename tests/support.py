@@ -1,0 +1,31 @@
+"""Where the tests get their data."""
+
+import os
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import bayeslong as bl
+
+_BUNDLED = Path(bl.__file__).parent / "datasets" / "data"
+
+
+def data(name):
+    """A bundled data set, or one from the folder that BAYESLONG_TEST_DATA names."""
+    name = name.removesuffix(".csv")
+    if (_BUNDLED / f"{name}.csv").exists():
+        return bl.datasets.load(name)
+    folder = os.environ.get("BAYESLONG_TEST_DATA")
+    if not folder:
+        pytest.skip(f"{name}.csv is not bundled, and BAYESLONG_TEST_DATA is not set")
+    return pd.read_csv(Path(folder) / f"{name}.csv")
+
+
+def graph_loglike(fit):
+    """The data's log-density in the model's PyMC graph, at the fit's point."""
+    model = fit.model.pymc_model
+    function = model.compile_fn(
+        model.datalogp, inputs=model.value_vars, mode="FAST_COMPILE", on_unused_input="ignore"
+    )
+    return float(function(fit.point))
