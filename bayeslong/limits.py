@@ -15,6 +15,15 @@ DESIGN_COLUMNS = 5_000
 #: Visits of one subject in a joint model, whose information matrix costs their cube.
 JOINT_VISITS = 1_000
 
+#: Paths of one subject that a transition model enumerates.
+PATHS = 100_000
+
+#: Models that a search of subsets or degrees fits.
+SUBSETS = 100_000
+
+#: Gauss-Hermite points for each random effect.
+QUADRATURE_POINTS = 100
+
 #: Draws times rows of the pointwise arrays that a posterior or a simulation holds.
 DRAW_CELLS = 100_000_000
 
