@@ -54,6 +54,12 @@ class JointCore(Model):
         self._designs["mean"] = Design(mean, scope)
         for name in PARTS[1:]:
             self._designs[name] = Design(parse_formula(options[name], option=name), scope)
+        angles = self._designs["correlation"]
+        if self._structure == "hpc" and not (len(angles.formula.plain) or angles.smooths):
+            raise OptionError(
+                f"correlation={options['correlation']!r} has no terms, and an angle of zero is a "
+                "correlation of one. For independent visits, add structure='mcd'."
+            )
 
     def _roles(self) -> dict[str, Role]:
         mean, variance, pairs = (self._designs[name].roles() for name in PARTS)
@@ -101,7 +107,11 @@ class JointCore(Model):
         self._note_ties()
         self._learned["visits"] = [len(panel.sizes), int(panel.sizes.min()), int(panel.sizes.max())]
         settings = (
-            (table, link.apply(y.mean()), 2.5 * y.std() if link.name == "identity" else 2.5),
+            (
+                table,
+                link.apply(np.asarray(y.mean())),
+                2.5 * y.std() if link.name == "identity" else 2.5,
+            ),
             (table, np.log(y.var()), 2.5),
             (self._data.pair_table, np.pi / 2 * (self._structure == "hpc"), 1.0),
         )

@@ -24,7 +24,8 @@ def _below(size: int) -> tuple[Indices, ...]:
 def _triangles(values: Array, size: int) -> Array:
     """Strictly lower-triangular matrices, from their entries on the last axis."""
     matrices = np.zeros((*values.shape[:-1], size, size))
-    matrices[(..., *_below(size))] = values
+    later, earlier = _below(size)
+    matrices[..., later, earlier] = values
     return matrices
 
 
@@ -141,8 +142,8 @@ def moments(structure: str, panel: Panel, log_variance: Array, phi: Array) -> tu
     for batch in batches(structure, panel, log_variance, phi):
         variance[batch.rows] = (batch.factor**2).sum(axis=2)
         unit = batch.factor / np.sqrt(variance[batch.rows])[:, :, None]
-        below = _below(batch.rows.shape[1])
-        correlation[batch.pairs] = (unit @ unit.swapaxes(1, 2))[(..., *below)]
+        later, earlier = _below(batch.rows.shape[1])
+        correlation[batch.pairs] = (unit @ unit.swapaxes(1, 2))[:, later, earlier]
     return variance, correlation
 
 

@@ -29,10 +29,10 @@ def _patterns(frame: pd.DataFrame) -> tuple[pd.DataFrame, Array]:
     return frame.iloc[first], counts / counts.sum()
 
 
-def curve(
-    model: JointCore, estimate: Estimate, part: str, x: Any, at: Mapping[str, Any], alpha: float
-) -> pd.DataFrame:
-    """See `JointFit.curve`."""
+def _design(
+    model: JointCore, part: str, x: Any, at: Mapping[str, Any]
+) -> tuple[pd.Index, Array, Array]:
+    """A grid, and the part's matrix and offset along it, averaged over other covariates."""
     design, pairs = model._designs[part], part == "correlation"
     along = "lag" if pairs else model._time
     others = [name for name in design.roles() if name != along]
@@ -59,12 +59,31 @@ def curve(
     table = Table(grid, np.arange(len(grid)), grid.index)
     matrix = shares @ design.matrix(table).reshape(len(x), len(shares), -1)
     offset = np.broadcast_to(design.offset(table), len(grid)).reshape(len(x), -1) @ shares
+    return pd.Index(x, name=along), matrix, offset
+
+
+def _logged(model: JointCore, part: str) -> bool:
+    return part == "variance" or (part == "mean" and model._gaussian.link.name == "log")
+
+
+def curve_draws(model: JointCore, part: str, params: Array) -> tuple[pd.Index, Array]:
+    """A part's curve at each row of `params`."""
+    grid, matrix, offset = _design(model, part, None, {})
+    values = params[:, model._layout.slices[part]] @ matrix.T + offset
+    return grid, np.exp(values) if _logged(model, part) else values
+
+
+def curve(
+    model: JointCore, estimate: Estimate, part: str, x: Any, at: Mapping[str, Any], alpha: float
+) -> pd.DataFrame:
+    """See `JointFit.curve`."""
+    grid, matrix, offset = _design(model, part, x, at)
     where = model._layout.slices[part]
     value = matrix @ estimate.values[where] + offset
     se = np.linalg.norm(matrix @ estimate.root[where], axis=1)
     reach = intervals.critical_value(estimate, alpha) * se
     lower, upper = value - reach, value + reach
-    if part == "variance" or (part == "mean" and model._gaussian.link.name == "log"):
+    if _logged(model, part):
         value, se, lower, upper = np.exp(value), se * np.exp(value), np.exp(lower), np.exp(upper)
     columns = {"estimate": value, "se": se, "lower": lower, "upper": upper}
-    return pd.DataFrame(columns, index=pd.Index(x, name=along))
+    return pd.DataFrame(columns, index=grid)

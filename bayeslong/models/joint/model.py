@@ -2,10 +2,14 @@
 
 from typing import Any
 
+import pandas as pd
+
 from bayeslong._checks import choose
-from bayeslong._typing import Frame
+from bayeslong._typing import Array, Frame
 from bayeslong.models.joint.core import JointCore
+from bayeslong.models.joint.curves import curve_draws
 from bayeslong.models.joint.fit import JointFit
+from bayeslong.models.joint.visits import PARTS
 
 
 class JointModel(JointCore):
@@ -83,3 +87,9 @@ class JointModel(JointCore):
         `cov_type` is "model", the expected information, or "robust", the sandwich by subject.
         """
         return self._fitted(cov_type=choose("cov_type", cov_type, ("model", "robust")))
+
+    def _curves(self, params: Array) -> dict[str, tuple[pd.Index, Array]]:
+        if self._kept is None:
+            return super()._curves(params)
+        titles = ("Mean", "Variance", "Angle" if self._structure == "hpc" else "Dependence")
+        return {x: curve_draws(self, part, params) for x, part in zip(titles, PARTS, strict=True)}

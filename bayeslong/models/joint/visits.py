@@ -41,7 +41,7 @@ class Visits:
         longest = panel.starts[panel.sizes.argmax()]
         what = f"The number of visits of {panel.subject_of(longest)}"
         remedy = f"Check that {subject!r} names the subjects, or thin the longest series."
-        limits._enforce("JOINT_VISITS", panel.sizes.max(), what, remedy)
+        limits._enforce("JOINT_VISITS", int(panel.sizes.max()), what, remedy)
         limits._enforce(
             "DESIGN_CELLS", 8 * panel.pair_starts[-1], "Eight times the visit pairs", remedy
         )
