@@ -84,8 +84,7 @@ def _elementwise(node: Apply) -> Callable[..., Any] | None:
 
 def _shuffle(op: DimShuffle) -> Callable[[Array], Array]:
     order = (*op.shuffle, *op.drop)
-    index = tuple(None if axis == "x" else slice(None) for axis in op.new_order)
-    index += (0,) * len(op.drop)  # type: ignore[assignment]
+    index = (*(None if x == "x" else slice(None) for x in op.new_order), *[0] * len(op.drop))
     return lambda x: np.asarray(x).transpose(order)[index]
 
 

@@ -145,7 +145,7 @@ class Model(ABC):
 
     def _pilot(self) -> Estimate:
         """A fit under proper priors, from which sampling starts."""
-        return self._estimate(self._priors, None)
+        return self._estimate(self._priors.softened(1.0), None)
 
     def _at_draw(self, estimate: Estimate, draw: Mapping[str, Array]) -> Estimate:
         """`estimate`, which holds one draw's parameters, with that draw's other variables."""
@@ -167,6 +167,17 @@ class Model(ABC):
             "standard deviation": np.std,
             "skewness": lambda y: np.mean((y - y.mean()) ** 3) / y.std() ** 3,
         }
+
+    def _curves(self, params: Array) -> dict[str, tuple[pd.Index, Array]]:
+        """The curves that a posterior's plot shows: a grid, and values for each row of `params`."""
+        curves = {}
+        for label, (part, block) in self._layout.curves.items():
+            grid, basis = self._spline(label, None)
+            curves[label] = (
+                grid,
+                params[:, self._layout.slices[part.name]][:, block.columns] @ basis.T,
+            )
+        return curves
 
     def _facts(self) -> dict[str, str]:
         """The head of a summary."""

@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from bayeslong import limits
 from bayeslong._checks import choose, warn
@@ -96,7 +95,7 @@ class Sampler:
         stats: Any = None,
     ) -> Posterior:
         graph, shape = self.graph, points.shape[:2]
-        labels, source = graph.units[unit] if unit else (pd.Index([]), None)
+        source: Any = None if unit is None else graph.units[unit][1]
         tensors = [tensor for tensor, _ in graph.reported.values()]
         tensors += [source] if hasattr(source, "owner") else []
         values = self._whitened()[0].evaluate(tensors, points.reshape(-1, points.shape[2]))
@@ -108,7 +107,7 @@ class Sampler:
             dim = variable_name(unit)
             dim += "_unit" if dim in (graph.response, "chain", "draw") else ""
             pointwise = {graph.response: ((dim,), logs.reshape(*shape, -1))}
-            groups["log_likelihood"] = _dataset(pointwise, {dim: labels})
+            groups["log_likelihood"] = _dataset(pointwise, {dim: graph.units[unit][0]})
         if stats is not None:
             groups["sample_stats"] = stats
         why = graph.no_likelihood or "It was sampled with loo_by=False."

@@ -35,7 +35,11 @@ class Solution:
     smoothed: Smoothed
     llf: float
     added: Array
-    is_map: bool
+    priors: Priors | None
+
+    @property
+    def is_map(self) -> bool:
+        return self.priors is not None
 
     @property
     def point(self) -> Array:
@@ -90,6 +94,10 @@ class Solution:
         }
         found["notes"] = [MAP_NOTE] * self.is_map + fields.get("notes", [])
         found["extras"] = {"smooths": self._smooths(shares), **fields.get("extras", {})}
+        if self.priors is not None and (edge := self.priors.on_edge(optimum.point, root)):
+            note = f"The mode of {listing(edge)} is on the boundary of its prior's range."
+            found |= {"boundary": edge, "notes": [*found["notes"], note]}
+            found["extras"]["boundary"] = note
         return Estimate(**found)
 
 
@@ -103,11 +111,15 @@ def solve(
     """Maximise the log-likelihood `objective`, with the layout's spline penalties and `priors`."""
     start = start if priors is None else priors.inside(start)
     penalties = list(layout.penalties.values())
+    if priors is not None and priors.bounded:
+        for barrier in [x for x in (1.0, 1e-2, 1e-4, 1e-6) if x > priors.barrier]:
+            softer = _with_priors(objective, priors.softened(barrier))
+            start = smooth_fit(softer, start, penalties, solver).optimum.point
     smoothed = smooth_fit(_with_priors(objective, priors), start, penalties, solver)
     point = smoothed.optimum.point
     extra = _with_priors(lambda x: ridge(x, smoothed.diagonal), priors)(point)
     llf = smoothed.optimum.value - extra.value
-    return Solution(layout, smoothed, llf, extra.curvature(), priors is not None)
+    return Solution(layout, smoothed, llf, extra.curvature(), priors)
 
 
 def penalty_diagonal(layout: Layout, estimate: Estimate) -> Array:

@@ -1,5 +1,6 @@
 """Priors: the weak defaults, a user's overrides, and their density for a MAP fit."""
 
+import copy
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
@@ -24,8 +25,8 @@ def _checked(key: str, prior: Any) -> Tensor:
     random = isinstance(op, RNGConsumerOp) or hasattr(op, "ndim_supp")
     if not random or prior.ndim or not prior.dtype.startswith("float"):
         raise OptionError(
-            f"The prior for {key!r} is {show(prior)}, but must be a continuous PyMC distribution of "
-            "one number, made with .dist(), such as pm.Normal.dist(0, 1)."
+            f"The prior for {key!r} is {show(prior)}, but must be a continuous PyMC distribution "
+            "of one number, made with .dist(), such as pm.Normal.dist(0, 1)."
         )
     return prior
 
@@ -54,6 +55,19 @@ def typical_value(prior: Tensor) -> float:
     return float(link([], simplified([support_point(prior)]))()[0])
 
 
+def edges(prior: Tensor) -> Array:
+    """The finite ends of the range of `prior`."""
+    compat.pymc()
+    from pymc.distributions.transforms import _default_transform
+
+    transform = _default_transform(prior.owner.op, prior)
+    if transform is None:
+        return np.empty(0)
+    ends = [transform.backward(pt.as_tensor(x), *prior.owner.inputs) for x in (-np.inf, np.inf)]
+    found = np.array(link([], simplified(ends))(), float)
+    return found[np.isfinite(found)]
+
+
 class Priors:
     """The priors of one model.
 
@@ -68,7 +82,12 @@ class Priors:
     ----------
     chosen
         The user's distribution for each parameter that has one.
+    barrier
+        The weight of a logarithmic barrier at the ends of a bounded prior, which lets Newton's
+        method approach a mode that lies there.
     """
+
+    barrier = 1e-8
 
     def __init__(self, given: Any, layout: Layout, others: Mapping[str, str]) -> None:
         if not (given is None or isinstance(given, Mapping) or str(given) == "default"):
@@ -138,9 +157,21 @@ class Priors:
         return np.vstack(rows), np.concatenate(targets)
 
     @cached_property
-    def _densities(self) -> list[tuple[Array, Linked]]:
-        rows = dict(zip(self.layout.names, self.layout.transform, strict=True))
-        return [(rows[name], log_density(x)) for name, x in self.chosen.items() if name in rows]
+    def _densities(self) -> dict[str, tuple[Array, Linked, Array]]:
+        rows = zip(self.layout.names, self.layout.transform, strict=True)
+        chosen = [(name, row, self.chosen[name]) for name, row in rows if name in self.chosen]
+        return {name: (row, log_density(prior), edges(prior)) for name, row, prior in chosen}
+
+    @property
+    def bounded(self) -> bool:
+        """Whether the prior of some coefficient has an end."""
+        return any(len(ends) for _, _, ends in self._densities.values())
+
+    def softened(self, barrier: float) -> "Priors":
+        """These priors with another `barrier`. At 1, a mode is well inside their range."""
+        twin = copy.copy(self)
+        twin.barrier, twin._densities = barrier, self._densities
+        return twin
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "_densities"}
@@ -150,27 +181,38 @@ class Priors:
         matrix, target = self._normal
         gap = matrix @ point - target
         value, gradient, curvature = -0.5 * gap @ gap, -gap @ matrix, matrix.T @ matrix
-        for row, density in self._densities:
+        for row, density, ends in self._densities.values():
             log, slope, bend = density(np.asarray(row @ point))
-            value, gradient = value + log, gradient + slope * row
-            curvature = curvature - bend * np.outer(row, row)
+            with np.errstate(all="ignore"):
+                gaps = row @ point - ends
+                log = log + self.barrier * np.log(np.abs(gaps)).sum()
+                slope = slope + self.barrier * (1 / gaps).sum()
+                bend = bend - self.barrier * (1 / gaps**2).sum()
+                value, gradient = value + log, gradient + slope * row
+                curvature = curvature - bend * np.outer(row, row)
         return Evaluation(float(value), gradient, lambda: curvature)
 
     def inside(self, point: Array) -> Array:
-        """`point`, with coefficients that their priors rule out moved to where they do not."""
-        chosen = [self.chosen[name] for name in self.layout.names if name in self.chosen]
-        rows = np.array([row for row, _ in self._densities]).reshape(len(chosen), len(point))
-        moves = [
-            0.0
-            if np.isfinite(density(np.asarray(row @ point))).all()
-            else typical_value(x) - row @ point
-            for x, (row, density) in zip(chosen, self._densities, strict=True)
+        """`point`, with coefficients at or past the end of their priors moved well within them."""
+        rows, moves = [], []
+        for name, (row, density, _) in self._densities.items():
+            near = row @ point + np.array([-1e-6, 1e-6]) * np.linalg.norm(row)
+            allowed = all(np.isfinite(density(np.asarray(x))).all() for x in near)
+            rows.append(row)
+            moves.append(0.0 if allowed else typical_value(self.chosen[name]) - float(row @ point))
+        return point + np.linalg.pinv(np.array(rows)) @ moves if any(moves) else point
+
+    def on_edge(self, point: Array, root: Array) -> list[str]:
+        """The coefficients that only the barrier keeps from an end, given a covariance's root."""
+        return [
+            name
+            for name, (row, _, ends) in self._densities.items()
+            if (self.barrier * np.sum((row @ root) ** 2) > 0.5 * (row @ point - ends) ** 2).any()
         ]
-        return point + np.linalg.lstsq(rows, moves, rcond=None)[0] if any(moves) else point
 
     def lines(self) -> dict[str, str]:
         """Each parameter's prior as text. A default is shown by its margin."""
-        lines = {}
+        lines: dict[str, str] = {}
         for part in self.layout.parts.values():
             kept, mean, root = self.defaults(part)
             sd = np.linalg.norm(root, axis=1)

@@ -26,7 +26,8 @@ def replicated(ax: Any, replicates: Array, observed: Array, name: str, discrete:
         edges = np.unique(np.round(edges.clip(0))) - 0.5 if discrete else edges
         x = (edges[1:] + edges[:-1]) / 2
     counts = np.array([np.histogram(y[np.isfinite(y)], edges)[0] for y in replicates])
-    canvas.band(ax, x, *np.quantile(counts, [0.5, 0.025, 0.975], axis=0), "simulated, 95%")
+    middle, lower, upper = np.quantile(counts, [0.5, 0.025, 0.975], axis=0)
+    canvas.band(ax, x, middle, lower, upper, "simulated, 95%")
     ax.plot(
         x, np.histogram(observed, edges)[0], "o", color=OBSERVED, ms=4, label="observed", zorder=5
     )
@@ -35,6 +36,7 @@ def replicated(ax: Any, replicates: Array, observed: Array, name: str, discrete:
 
 def overview(
     draws: pd.DataFrame,
+    curves: Mapping[str, tuple[pd.Index, Array]],
     replicates: Array | None,
     observed: Array | None,
     response: str,
@@ -42,10 +44,10 @@ def overview(
     kind: str,
     axes: Any,
 ) -> Any:
-    """A histogram of each of the first parameters, and a predictive check if there is one."""
+    """Histograms of the first parameters, curves with their bands, and a predictive check."""
     names = draws.columns[:_MOST_PANELS]
     figure, axes = canvas.panels(
-        len(names) + (observed is not None), axes, columns=4, size=(3.2, 2.3)
+        len(names) + len(curves) + (observed is not None), axes, columns=4, size=(3.2, 2.3)
     )
     for ax, name in zip(axes, names, strict=False):
         low, lower, upper, high = draws[name].quantile([0.002, 0.025, 0.975, 0.998])
@@ -54,6 +56,9 @@ def overview(
         ax.set_yticks([])
         ax.locator_params(axis="x", nbins=4)
         canvas.label(ax, name)
+    for ax, (title, (grid, values)) in zip(axes[len(names) :], curves.items(), strict=False):
+        canvas.band(ax, grid, *np.quantile(values, [0.5, 0.025, 0.975], axis=0))
+        canvas.label(ax, title, grid.name)
     if replicates is not None and observed is not None:
         replicated(axes[-1], replicates, observed, response, discrete)
     if len(axes) == len(figure.axes):

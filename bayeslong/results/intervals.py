@@ -21,7 +21,7 @@ def critical_value(estimate: Estimate, alpha: float) -> float:
 
 def delta_method(estimate: Estimate, function: Callable[[Estimate], Array]) -> Array:
     """The standard errors of `function`, from its slope along each column of the root."""
-    step, total = 1e-4, 0.0
+    step, total = 1e-4, np.zeros(())
     for column in estimate.root.T:
         up, down = (function(estimate.at(estimate.finite + h * column)) for h in (step, -step))
         total = total + ((up - down) / (2 * step)) ** 2

@@ -15,6 +15,7 @@ def number(value: Any) -> str:
     """A number to about four significant digits. Anything else is left as it is."""
     if isinstance(value, bool | np.bool_) or not isinstance(value, float | np.floating):
         return str(value)
+    value = float(value)
     if np.isnan(value):
         return "-"
     if value == 0 or 1e-3 <= abs(value) < 1e7:
