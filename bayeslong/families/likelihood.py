@@ -39,6 +39,24 @@ class Likelihood:
         return ("mean", *dispersion, *(("zero",) if self.inflated else ()))
 
     @property
+    def optional(self) -> tuple[str, ...]:
+        """The predictors that leave a simpler likelihood when they are minus infinity."""
+        return ("dispersion",) * bool(self.family.limit) + ("zero",) * self.inflated
+
+    def without(self, *parts: str) -> "Likelihood":
+        """The simpler likelihood that lacks some of the `optional` parts."""
+        family = ("dispersion" in parts and self.family.limit) or self.family.name
+        return _shared(family, self.link.name, self.inflated and "zero" not in parts)
+
+    @property
+    def valid(self) -> tuple[float, float]:
+        """The open range of the mean's predictor in which the density exists."""
+        support, link = self.family.support, self.link.name
+        if support == "successes":
+            return {"identity": (0.0, 1.0), "log": (-np.inf, 0.0)}.get(link, (-np.inf, np.inf))
+        return (-np.inf if support == "real" or link == "log" else 0.0), np.inf
+
+    @property
     def title(self) -> str:
         title = self.family.title
         inside = title if title == "Poisson" else title.lower()
@@ -99,6 +117,13 @@ class Likelihood:
     def variance(self) -> Pointwise:
         """The variance of y, of ``trials`` and the `parts`."""
         return Pointwise(lambda **given: self._moments(**given)[1], ("trials", *self.parts))
+
+    def weight(self, trials: Any, **predictors: Any) -> Array:
+        """Each row's expected information about ``mean``, where there is no zero inflation."""
+        (slope,) = self.expectation.derivatives([("mean",)], trials=trials, **predictors)
+        variance = self.variance(trials=trials, **predictors)
+        with np.errstate(all="ignore"):
+            return np.where(variance > 0, slope * (slope / variance), 0.0)
 
     def at(self, trials: Any, **predictors: Any) -> "Distribution":
         """The distribution of each row, at given values of the `parts`."""

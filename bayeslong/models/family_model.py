@@ -1,12 +1,15 @@
 """What the models with a family share: their options, rows, starting values and priors' scales."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
+import pandas as pd
 import pytensor.tensor as pt
 
+from bayeslong import limits
 from bayeslong._checks import listing, show
 from bayeslong._typing import Array, Tensor
 from bayeslong.design.expressions import Expression
@@ -16,10 +19,16 @@ from bayeslong.design.response import Response
 from bayeslong.design.table import Table
 from bayeslong.engine.predictors import PredictorObjective
 from bayeslong.errors import DataError, OptionError
-from bayeslong.families.likelihood import likelihood
+from bayeslong.families.likelihood import Distribution, Likelihood, likelihood
+from bayeslong.families.sample import Sample
 from bayeslong.models.base import Model
+from bayeslong.models.family_search import Maximum, Search, constant_columns
 from bayeslong.models.graph import Graph
+from bayeslong.models.layout import Layout
+from bayeslong.models.priors import Priors
 from bayeslong.results.estimate import Estimate
+
+_ABSENT = {"dispersion": "over-dispersion", "zero": "excess zeros"}
 
 
 class Rows:
@@ -113,6 +122,14 @@ class FamilyModel(Model):
 
     def _learn(self, table: Table) -> None:
         mean, scale, dispersion = self._levels()
+        if self._likelihood.family.name == "beta_binomial" and np.all(self._data.trials == 1):
+            raise DataError(
+                "Every row has one trial, and a single trial cannot be over-dispersed, so the "
+                "beta-binomial's dispersion cannot be estimated. Give trials=, or use "
+                "family='binomial'."
+            )
+        if self._data.weights is not None:
+            self._learned["size"] = float(self._data.weights.sum())
         levels = {
             "mean": (self._likelihood.link.apply(np.float64(mean)), scale),
             "dispersion": (np.log(dispersion), 2.0 if self._discrete else 3.0),
@@ -126,6 +143,11 @@ class FamilyModel(Model):
                 f"The event modelled is {self._response_label} = {show(labels[1])}, against "
                 f"{listing(labels[:1])}."
             ]
+
+    @property
+    def _size(self) -> float:
+        """The number of observations: the rows, each counted as often as its weight says."""
+        return self._learned.get("size", self.nobs)
 
     def _rows(self, table: Table) -> Rows:
         return Rows(self, table)
@@ -142,14 +164,102 @@ class FamilyModel(Model):
 
     def _fixed_objective(self) -> PredictorObjective:
         """The log-likelihood of the parts' own coefficients, with no other effects."""
-        rows, fixed = self._data, {"y": self._y, "trials": self._data.trials}
-        density = self._likelihood.density
-        return PredictorObjective(density, rows.working, rows.offsets, fixed, rows.weights)
+        return self._sample().rowwise(self._likelihood)
+
+    def _sample(self) -> Sample:
+        rows = self._data
+        return Sample(self._y, rows.trials, rows.weights, rows.working, rows.offsets)
+
+    def _fixed_maximum(self, priors: Priors | None = None, warm: Any = None) -> Maximum:
+        """The maximum of `_fixed_objective`, from robust starts or from the `warm` coordinates.
+
+        Its likelihood is a simpler one if the dispersion or the zero part is on the boundary.
+        """
+        parts = {name: self._layout.parts[name] for name in self._likelihood.parts}
+        return Search(self._likelihood, self._sample(), parts, warm).run(priors)
+
+    def _fixed_start(self) -> dict[str, Array]:
+        """Finite working coordinates of each part, near the fit that has no other effects."""
+        parts = {name: self._layout.parts[name] for name in self._likelihood.parts}
+        return Search(self._likelihood, self._sample(), parts, None).rough()
+
+    def _on_boundary(self, estimate: Estimate, simpler: Likelihood) -> Estimate:
+        """An `estimate` of a `simpler` likelihood, with the parts that it lacks at minus infinity.
+
+        Their other coefficients then have no meaning, and are NaN. Parameters of `estimate` that
+        are outside `_layout` come last.
+        """
+        absent = [name for name in self._likelihood.parts if name not in simpler.parts]
+        if not absent:
+            return estimate
+        lost = Layout([self._layout.parts[name] for name in absent])
+        names = pd.Index(list(dict.fromkeys([*self._layout.names, *estimate.names])))
+        values, root = np.full(len(names), np.nan), np.zeros((len(names), estimate.root.shape[1]))
+        kept = names.get_indexer(estimate.names)
+        values[kept], root[kept] = estimate.values, estimate.root
+        for name, part in lost.parts.items():
+            columns = constant_columns(self._data.working[name], part)
+            values[names.get_indexer(part.names)[columns]] = -np.inf
+        smooths = {
+            label: {"names": [part.names[k] for k in block.columns], "edf": 0.0, "penalty": 1.0}
+            for label, (part, block) in lost.curves.items()
+        }
+        sentence = (
+            f"The data show no {' and no '.join(_ABSENT[name] for name in absent)}, so the "
+            f"estimate of {listing(lost.names)} is on the boundary and has no standard error. The "
+            f"other estimates are those of the simpler model ({simpler.title})."
+        )
+        extras = {
+            "smooths": estimate.extras.get("smooths", {}) | smooths,
+            "boundary": f"{estimate.extras.get('boundary', '')} {sentence}".strip(),
+        }
+        return replace(
+            estimate,
+            names=list(names),
+            values=values,
+            root=root,
+            df=estimate.df + sum(len(part.free) for part in lost.parts.values()),
+            boundary=[*estimate.boundary, *lost.names],
+            notes=[*estimate.notes, sentence],
+            extras=estimate.extras | extras,
+        )
+
+    def _unweighted(self, purpose: str) -> Self:
+        """This model with each row repeated as its weight says, as simulating for `purpose` needs.
+
+        It has the same columns, so it shares this model's estimates.
+        """
+        weights, table = self._data.weights, self._table
+        if weights is None:
+            return self
+        if (broken := weights != np.round(weights)).any():
+            raise DataError(
+                f"{purpose} needs whole-number weights, since it simulates each observation, but "
+                f"{table.row(broken.argmax())} has the weight {weights[broken.argmax()]:g}."
+            )
+        cells = weights.sum() * (len(self._layout.names) + table.frame.shape[1])
+        limits._enforce("DESIGN_CELLS", cells, "Observations times columns", "Use fewer of them.")
+        rows = np.repeat(np.arange(len(table)), weights.astype(np.intp))
+        frame = table.frame.iloc[rows].reset_index(drop=True)
+        changed = {
+            "table": Table(frame, np.arange(len(rows)), frame.index),
+            "options": self._options | {"weights": None},
+            "learned": self._learned | {"rows": len(rows)},
+        }
+        return self._restored(self._state(True) | changed)
 
     def _fixed_predictors(self, estimate: Estimate, rows: Rows) -> dict[str, Array]:
         """Each part's matrix times its coefficients, plus its offset."""
         values = self._layout.split(estimate.finite)
         return {name: x @ values[name] + rows.offsets[name] for name, x in rows.matrices.items()}
+
+    def _predictors(self, estimate: Estimate, rows: Any) -> dict[str, Array]:
+        """Each part's whole predictor. A model with other effects adds their predictions."""
+        return self._fixed_predictors(estimate, rows)
+
+    def _distribution(self, estimate: Estimate, rows: Any) -> Distribution:
+        """The fitted distribution of each of `rows`, given `_predictors`."""
+        return self._likelihood.at(rows.trials, **self._predictors(estimate, rows))
 
     def _fixed_tensors(self, graph: Graph) -> dict[str, Tensor]:
         """`_fixed_predictors` of the fitted rows, in the graph, with their priors."""

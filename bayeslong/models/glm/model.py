@@ -2,20 +2,47 @@
 
 from typing import Any
 
-import numpy as np
-
-from bayeslong._typing import Array, Frame
-from bayeslong.engine.predictors import PredictorObjective
-from bayeslong.models import estimation
-from bayeslong.models.family_model import FamilyModel, Rows
+from bayeslong._checks import choose
+from bayeslong._typing import Frame
+from bayeslong.models.glm import clusters
+from bayeslong.models.glm.core import GLMCore
 from bayeslong.models.glm.fit import GLMFit
-from bayeslong.models.graph import Graph
-from bayeslong.models.priors import Priors
-from bayeslong.results.estimate import Estimate
 
 
-class GLM(FamilyModel):
-    """A generalised linear model, perhaps with a formula for its dispersion and excess zeros."""
+class GLM(GLMCore):
+    """A generalised linear model, perhaps with formulas for its dispersion and excess zeros.
+
+    Parameters
+    ----------
+    formula
+        The response and the terms of the mean, such as ``"y ~ dose + s(age)"``.
+    data
+        A pandas or polars frame.
+    family
+        "gaussian", "gamma", "poisson", "negative_binomial", "binomial" or "beta_binomial".
+    link
+        "identity", "log", "inverse", "logit", "probit" or "cloglog"; by default as in R.
+    trials, offset, weights
+        A column, or an expression of columns such as ``"log(exposure)"``. The response counts the
+        successes among `trials`. A row of weight w counts as w identical rows.
+    zero_inflation
+        The terms of the logit of the probability of a structural zero, such as ``"~ 1"``.
+    dispersion
+        The terms of the log of the dispersion: the Gaussian variance, the gamma's 1/shape, c in
+        the negative binomial's variance mu + c mu^2, or the beta-binomial's 1/(a + b).
+    priors
+        None (``fit`` is maximum likelihood), "default", or PyMC distributions by term or part.
+    missing
+        "drop" rows with a missing value, or "raise" an error.
+
+    Examples
+    --------
+    >>> import bayeslong as bl
+    >>> data = bl.datasets.load("dmft")
+    >>> fit = bl.GLM("dmft ~ 1", data, family="poisson", zero_inflation="~ 1").fit()
+    >>> round(fit.zero_probability, 4)
+    0.2035
+    """
 
     _fit_class = GLMFit
 
@@ -47,31 +74,18 @@ class GLM(FamilyModel):
             zero_inflation=zero_inflation,
             dispersion=dispersion,
         )
+        self._snapshot = clusters.snapshot(data)
 
-    @property
-    def _title(self) -> str:
-        return f"GLM: {self._likelihood.title}"
+    def fit(self, *, cov_type: str = "model", groups: str | None = None) -> GLMFit:
+        """The maximum-likelihood estimate, or the posterior mode if the model was given priors.
 
-    def fit(self) -> GLMFit:
-        """The maximum-likelihood estimate, or the posterior mode if the model was given priors."""
-        return self._fitted()
-
-    def _objective(self) -> PredictorObjective:
-        return self._fixed_objective()
-
-    def _estimate(self, priors: Priors | None, start: Estimate | None, **options: Any) -> Estimate:
-        layout = self._layout
-        point = layout.centre if start is None else layout.working(start.finite)
-        return estimation.solve(layout, self._objective(), point, priors).estimate()
-
-    def _predict(self, estimate: Estimate, rows: Rows, **options: Any) -> Array:
-        return self._likelihood.expectation(trials=1.0, **self._fixed_predictors(estimate, rows))
-
-    def _simulate(self, estimate: Estimate, rows: Rows, rng: np.random.Generator) -> Array:
-        return self._likelihood.at(rows.trials, **self._fixed_predictors(estimate, rows)).draw(rng)
-
-    def _build(self, graph: Graph) -> None:
-        graph.units["row"] = (
-            self._modelled().index,
-            self._observe(graph, self._fixed_tensors(graph)),
-        )
+        Parameters
+        ----------
+        cov_type
+            "model", "robust" (the sandwich, HC0) or "cluster" (the sandwich over G clusters, times
+            G / (G - 1)).
+        groups
+            The column of clusters, in the data as they were when the model was built.
+        """
+        clusters.check_options(choose("cov_type", cov_type, ("model", "robust", "cluster")), groups)
+        return self._fitted(cov_type=cov_type, groups=groups)

@@ -1,0 +1,63 @@
+"""Responses with the matrices of their predictors: all that a family's likelihood needs."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from bayeslong._typing import Array
+from bayeslong.engine.newton import Objective
+from bayeslong.engine.predictors import PredictorObjective
+from bayeslong.families.likelihood import Likelihood
+
+
+def _taken(values: Any, rows: Any) -> Any:
+    return np.asfortranarray(values[rows]) if np.ndim(values) else values
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Rows to fit. `matrices` are in working coordinates, so their free columns are orthonormal."""
+
+    y: Array
+    trials: Any
+    weights: Array | None
+    matrices: Mapping[str, Array]
+    offsets: Mapping[str, Any]
+
+    def take(self, rows: Any) -> "Sample":
+        """Some of the rows."""
+        return Sample(
+            *(_taken(values, rows) for values in (self.y, self.trials, self.weights)),
+            {name: _taken(x, rows) for name, x in self.matrices.items()},
+            {name: _taken(x, rows) for name, x in self.offsets.items()},
+        )
+
+    def with_response(self, y: Array) -> "Sample":
+        """The same rows, with other responses of one trial each."""
+        return replace(self, y=y, trials=1.0)
+
+    def average(self, values: Any) -> float:
+        """The mean of `values` over the rows, counting each by its weight."""
+        return float(np.average(np.broadcast_to(values, self.y.shape), weights=self.weights))
+
+    def is_constant(self, name: str) -> bool:
+        """Whether one part's predictor is the same in every row, whatever its coefficients."""
+        matrix = self.matrices[name]
+        single = matrix.shape[1] == 1 and not np.ndim(self.offsets[name])
+        return single and bool((matrix == matrix[0]).all())
+
+    def predictor(self, name: str, working: Array) -> Array:
+        """One part's linear predictor."""
+        return self.matrices[name] @ working + self.offsets[name]
+
+    def rowwise(self, likelihood: Likelihood, **held: Any) -> PredictorObjective:
+        """The log-likelihood of the coefficients of every part whose predictor is not `held`."""
+        matrices = {name: self.matrices[name] for name in likelihood.parts if name not in held}
+        fixed = {"y": self.y, "trials": self.trials, **held}
+        return PredictorObjective(likelihood.density, matrices, self.offsets, fixed, self.weights)
+
+    def objective(self, likelihood: Likelihood) -> Objective:
+        """The log-likelihood of all the coefficients."""
+        return self.rowwise(likelihood)
