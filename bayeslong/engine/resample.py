@@ -3,9 +3,12 @@
 import time
 import warnings
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Sequence
+from contextlib import closing
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cache
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -28,6 +31,12 @@ class Replicate:
     number: int
     value: Any
     error: str | None = None
+    job: int = 0
+
+
+Batches = Generator[list[Replicate], None, None]
+
+_IN_WORKER = ContextVar("in_worker", default=False)
 
 
 @dataclass(frozen=True)
@@ -54,7 +63,9 @@ def root_seed(random_seed: Seed) -> np.random.SeedSequence:
         return random_seed
     if isinstance(random_seed, np.random.Generator):
         return np.random.SeedSequence(random_seed.integers(2**32, size=4).tolist())
-    return np.random.SeedSequence(random_seed)
+    return np.random.SeedSequence(
+        None if random_seed is None else whole_number("random_seed", random_seed, 0)
+    )
 
 
 @cache
@@ -63,71 +74,92 @@ def _thread_pools() -> ThreadpoolController:
 
 
 def _run(
+    job: int,
     task: Task,
     seed: np.random.SeedSequence,
     numbers: Sequence[int],
     failures: tuple[type[Exception], ...],
+    in_worker: bool,
 ) -> list[Replicate]:
     done = []
-    # One BLAS thread: workers do not fight for cores, and sums are the same for any `n_jobs`.
-    with _thread_pools().limit(limits=1), warnings.catch_warnings():
-        warnings.simplefilter("ignore", BayeslongWarning)
-        for number in numbers:
-            stream = np.random.SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, number))
-            try:
-                done.append(Replicate(number, task(np.random.default_rng(stream))))
-            except failures as error:
-                done.append(Replicate(number, None, f"{type(error).__name__}: {error}"))
+    token = _IN_WORKER.set(in_worker)
+    try:
+        # One BLAS thread: workers do not fight for cores, and sums are the same for any `n_jobs`.
+        with _thread_pools().limit(limits=1), warnings.catch_warnings():
+            warnings.simplefilter("ignore", BayeslongWarning)
+            for number in numbers:
+                stream = np.random.SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, number))
+                try:
+                    done.append(Replicate(number, task(np.random.default_rng(stream)), job=job))
+                except failures as error:
+                    done.append(Replicate(number, None, f"{type(error).__name__}: {error}", job))
+    finally:
+        _IN_WORKER.reset(token)
     return done
 
 
-def _with_progress(batches: Iterator[list[Replicate]], total: int, label: str) -> Iterator[Any]:
+def _with_progress(batches: Batches, total: int, label: str) -> Batches:
     """Pass batches on, showing a bar once the work has lasted a second."""
     began, count = time.monotonic(), 0
-    for batch in batches:
-        count += len(batch)
-        yield batch
-        if time.monotonic() - began > 1.0 and count < total:
-            break
-    else:
-        return
-    from rich.progress import Progress
-
-    with Progress(transient=True) as progress:
-        bar = progress.add_task(label, total=total, completed=count)
+    with closing(batches):
         for batch in batches:
-            progress.advance(bar, len(batch))
+            count += len(batch)
             yield batch
+            if time.monotonic() - began > 1.0 and count < total:
+                break
+        else:
+            return
+        from rich.progress import Progress
+
+        with Progress(transient=True) as progress:
+            bar = progress.add_task(label, total=total, completed=count)
+            for batch in batches:
+                progress.advance(bar, len(batch))
+                yield batch
 
 
-def run_replicates(
-    task: Task,
-    numbers: Sequence[int],
+def run_jobs(
+    jobs: Sequence[tuple[Task, Sequence[int]]],
     seed: np.random.SeedSequence,
     *,
     n_jobs: int | None = 1,
     progressbar: bool = True,
     label: str = "Resampling",
     failures: tuple[type[Exception], ...] = FAILURES,
-) -> Iterator[list[Replicate]]:
-    """Yield batches of replicates, in order. A replicate depends on `seed` and its number alone.
+    batch: int = 25,
+) -> Batches:
+    """Run each task on its numbered replicates, and yield them as they finish, `batch` at most.
 
-    `n_jobs` is joblib's, so ``joblib.parallel_config`` chooses the back end.
+    A replicate's random stream depends on `seed` and its number alone. `n_jobs` is joblib's, so
+    ``joblib.parallel_config`` chooses the back end. A worker does its own resampling serially.
     """
     from joblib import Parallel, delayed, effective_n_jobs
 
-    if n_jobs is not None and n_jobs != -1:
+    if n_jobs is not None and not (isinstance(n_jobs, Integral) and int(n_jobs) < 0):
         whole_number("n_jobs", n_jobs)
-    workers = effective_n_jobs(n_jobs)
-    size = 1 if workers == 1 else int(np.clip(len(numbers) // (8 * workers), 1, 25))
-    chunks = [numbers[start : start + size] for start in range(0, len(numbers), size)]
-    batches: Iterator[list[Replicate]]
+    nested, total = _IN_WORKER.get(), sum(len(numbers) for _, numbers in jobs)
+    workers = 1 if nested or not total else effective_n_jobs(n_jobs)
+    size = 1 if workers == 1 else int(np.clip(total // (8 * workers), 1, batch))
+    chunks = (
+        (job, task, seed, numbers[start : start + size], failures, nested or workers != 1)
+        for job, (task, numbers) in enumerate(jobs)
+        for start in range(0, len(numbers), size)
+    )
+    batches: Batches
     if workers == 1:
-        batches = (_run(task, seed, chunk, failures) for chunk in chunks)
+        batches = (_run(*chunk) for chunk in chunks)
     else:
-        calls = (delayed(_run)(task, seed, chunk, failures) for chunk in chunks)
-        batches = Parallel(n_jobs=n_jobs, return_as="generator", max_nbytes=None)(calls)
-    return _with_progress(batches, len(numbers), label) if progressbar else batches
+        pool = Parallel(n_jobs, return_as="generator_unordered", batch_size=1, max_nbytes=None)
+        batches = pool(delayed(_run)(*chunk) for chunk in chunks)
+    return _with_progress(batches, total, label) if progressbar and not nested else batches
+
+
+def run_replicates(
+    task: Task, numbers: Sequence[int], seed: np.random.SeedSequence, **options: Any
+) -> Batches:
+    """`run_jobs` for one task: when all have finished, its replicates as one batch, in order."""
+    done = [x for batch in run_jobs([(task, numbers)], seed, **options) for x in batch]
+    yield sorted(done, key=lambda replicate: replicate.number)
 
 
 def resample(
@@ -144,10 +176,9 @@ def resample(
     A task signals a failed refit by raising `EstimationError`.
     """
     numbers = range(whole_number("replicates", replicates))
-    batches = run_replicates(
+    (done,) = run_replicates(
         task, numbers, root_seed(random_seed), n_jobs=n_jobs, progressbar=progressbar, label=label
     )
-    done = [replicate for batch in batches for replicate in batch]
     result = Resampled(
         [replicate.value for replicate in done if replicate.error is None],
         [replicate.error for replicate in done if replicate.error is not None],

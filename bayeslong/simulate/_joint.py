@@ -1,0 +1,119 @@
+"""Mamun's (2019, chapters 3 and 4) designs for joint models of the mean and the covariance."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from bayeslong._checks import choose, whole_number
+from bayeslong._typing import Array, Mask, Seed
+from bayeslong.simulate._draws import number, numbers, with_truth
+
+__all__ = ["joint", "varying_coefficients"]
+
+_VISITS = 13
+
+
+def _schedule(subjects: int, missed: float, rng: np.random.Generator) -> tuple[Array, Mask]:
+    """Times in (0, 1), a row for each subject with the visits kept first, and which those are."""
+    kept = rng.random((whole_number("subjects", subjects), _VISITS)) >= number(
+        "missed", missed, 0, 1
+    )
+    kept[:, 0] = True
+    order = np.argsort(~kept, axis=1, kind="stable")
+    return (order + rng.random(kept.shape)) / _VISITS, np.take_along_axis(kept, order, axis=1)
+
+
+def _errors(time: Array, angles: Array, rng: np.random.Generator) -> Array:
+    """Errors of unit variance, with hyperspherical angles that are linear in the lag."""
+    shocks, errors, left = rng.normal(size=time.shape), np.zeros_like(time), np.ones_like(time)
+    for k in range(_VISITS):
+        errors[:, k] += left[:, k] * shocks[:, k]
+        phi = angles[0] + angles[1] * (time[:, k + 1 :] - time[:, k, None])
+        errors[:, k + 1 :] += left[:, k + 1 :] * np.cos(phi) * shocks[:, k, None]
+        left[:, k + 1 :] *= np.sin(phi)
+    return errors
+
+
+def _long(
+    kept: Mask, columns: dict[str, Array], names: Sequence[str], *truth: Array
+) -> pd.DataFrame:
+    labels = [*names, *(f"variance~{x}" for x in names), "correlation~Intercept", "correlation~lag"]
+    rows = {"subject": np.nonzero(kept)[0] + 1} | {name: x[kept] for name, x in columns.items()}
+    return with_truth(rows, dict(zip(labels, np.concatenate(truth), strict=True)))
+
+
+def joint(
+    subjects: int = 100,
+    *,
+    curves: str = "none",
+    coefficients: Sequence[float] = (1.0, 0.5),
+    variance: Sequence[float] = (-0.5, 0.2),
+    correlation: Sequence[float] = (0.35, 0.5),
+    errors: str = "normal",
+    missed: float = 0.2,
+    random_seed: Seed = None,
+) -> pd.DataFrame:
+    """Mamun's (2019, chapter 3) design: up to 13 irregular visits, with hyperspherical correlation.
+
+    The columns are ``subject``, ``time`` in (0, 1), ``x1`` (time plus a standard normal), binary
+    ``x2`` and ``y``. Neither the mean nor the log-variance has an intercept.
+
+    Parameters
+    ----------
+    curves
+        "mean" adds cos(pi time) to the mean, and "both" also adds sin(pi time) to the log-variance.
+    coefficients, variance
+        The slopes of ``x1`` and ``x2`` in the mean, and in the log-variance.
+    correlation
+        The intercept of the angles, and their slope in the lag.
+    errors
+        "normal", or "mixture", in which half the subjects have errors a quarter the size.
+    missed
+        The probability of missing each visit after the first.
+    """
+    rng = np.random.default_rng(random_seed)
+    beta, slopes = numbers("coefficients", coefficients, 2), numbers("variance", variance, 2)
+    angles = numbers("correlation", correlation, 2)
+    choose("curves", curves, ("none", "mean", "both"))
+    time, kept = _schedule(subjects, missed, rng)
+    x = np.stack([time + rng.normal(size=time.shape), rng.integers(2, size=time.shape)], axis=-1)
+    spread = np.exp((x @ slopes + (curves == "both") * np.sin(np.pi * time)) / 2)
+    noise = spread * _errors(time, angles, rng)
+    if choose("errors", errors, ("normal", "mixture")) == "mixture":
+        noise *= rng.choice([1.0, 0.25], size=(subjects, 1))
+    y = x @ beta + (curves != "none") * np.cos(np.pi * time) + noise
+    columns = {"time": time, "x1": x[..., 0], "x2": x[..., 1], "y": y}
+    return _long(kept, columns, ["x1", "x2"], beta, slopes, angles)
+
+
+def varying_coefficients(
+    subjects: int = 100,
+    *,
+    coefficients: Sequence[float] = (1.0, 2.0),
+    variance: Sequence[float] = (-0.5, 0.2),
+    correlation: Sequence[float] = (0.5, 0.6),
+    missed: float = 0.2,
+    random_seed: Seed = None,
+) -> pd.DataFrame:
+    """Mamun's (2019, chapter 4) design, in which the coefficient of ``x`` varies with time t.
+
+    The mean is ``sqrt(t) + x sin(2 pi t)`` and the log-variance ``(sin(pi t) + x cos(pi t)) / 2``,
+    each plus linear terms in ``z1`` and ``z2``. ``x`` and ``z1 - t`` are standard normal with
+    correlation 0.5, and ``z2`` is binary. The rest is as in `joint`.
+    """
+    rng = np.random.default_rng(random_seed)
+    beta, slopes = numbers("coefficients", coefficients, 2), numbers("variance", variance, 2)
+    angles = numbers("correlation", correlation, 2)
+    time, kept = _schedule(subjects, missed, rng)
+    x, own = rng.normal(size=(2, *time.shape))
+    z = np.stack([time + x / 2 + np.sqrt(0.75) * own, rng.integers(2, size=time.shape)], axis=-1)
+    spread = np.exp((z @ slopes + (np.sin(np.pi * time) + x * np.cos(np.pi * time)) / 2) / 2)
+    y = (
+        np.sqrt(time)
+        + x * np.sin(2 * np.pi * time)
+        + z @ beta
+        + spread * _errors(time, angles, rng)
+    )
+    columns = {"time": time, "x": x, "z1": z[..., 0], "z2": z[..., 1], "y": y}
+    return _long(kept, columns, ["z1", "z2"], beta, slopes, angles)

@@ -1,0 +1,128 @@
+"""Designs with group effects: Chen (2010, chapter 3) and Hansen (2012, chapter 7)."""
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from bayeslong._checks import choose, whole_number
+from bayeslong._typing import Array, Seed
+from bayeslong.simulate._draws import draw_counts, number, with_truth
+
+__all__ = ["clinical_trial", "co_clusters", "sine_bump"]
+
+_TRIALS = {"A": (2.5, -1.5, 0.2), "B": (-0.4, 2.1, 0.3)}
+_ORCHARDS = {"A": (0.5, 2.0), "B": (1.2, 0.4)}
+
+
+def _additive(x: Array) -> Array:
+    density = stats.beta.pdf
+    first = (2 * density(x[:, 1], 8, 8) + density(x[:, 1], 5, 5)) / 3
+    return x[:, 0] + first + (6 * density(x[:, 2], 30, 17) + 4 * density(x[:, 2], 3, 11)) / 10
+
+
+def sine_bump(
+    groups: int = 12,
+    size: int = 200,
+    *,
+    shape: str = "sine",
+    group_variance: float = 0.5,
+    dispersion: float = 0.0,
+    random_seed: Seed = None,
+) -> pd.DataFrame:
+    """Chen's (2010, section 3.5) design: counts with log mean 1 + f(x) + a normal group effect.
+
+    The columns are ``y``, ``x1`` to ``x3`` (uniform on the unit cube), ``group`` and ``true_mean``.
+
+    Parameters
+    ----------
+    groups, size
+        The number of groups, and of rows in each.
+    shape
+        "sine" is half a wave of the index ``(x1 + x2 + x3) / sqrt(3)``, "linear" has the slopes
+        0.8, -0.5 and 0.4, and "additive" is ``x1`` plus mixtures of beta densities in ``x2`` and
+        ``x3``, which no single index describes.
+    dispersion
+        c in the variance ``mu + c mu**2``; 0 is Poisson.
+    """
+    rng = np.random.default_rng(random_seed)
+    group = np.repeat(np.arange(whole_number("groups", groups)), whole_number("size", size))
+    x, names = rng.random((len(group), 3)), ["x1", "x2", "x3"]
+    sd = np.sqrt(number("group_variance", group_variance, 0))
+    truth = {"sd~group|Intercept": sd}
+    if choose("shape", shape, ("sine", "linear", "additive")) == "additive":
+        f = _additive(x)
+    else:
+        slopes = np.ones(3) if shape == "sine" else np.array([0.8, -0.5, 0.4])
+        direction = slopes / np.linalg.norm(slopes)
+        truth |= {f"index~{name}": value for name, value in zip(names, direction, strict=True)}
+        if shape == "sine":
+            f = np.cos(np.pi * (x @ direction - np.sqrt(3) / 2) / (2 * 1.645 / np.sqrt(12)))
+        else:
+            f = x @ slopes
+            truth |= dict(zip(names, slopes, strict=True))
+    mean = np.exp(1 + f + sd * rng.normal(size=groups)[group])
+    columns = {"y": draw_counts(mean, dispersion, rng), **dict(zip(names, x.T, strict=True))}
+    return with_truth(columns | {"group": group + 1, "true_mean": mean}, truth)
+
+
+def clinical_trial(
+    clinics: int = 10,
+    patients: int = 4,
+    *,
+    parameters: str = "A",
+    effect: float | None = None,
+    dispersion: float = 0.0,
+    omitted: float = 0.0,
+    omitted_by: str = "patient",
+    interaction_sd: float = 0.0,
+    random_seed: Seed = None,
+) -> pd.DataFrame:
+    """Hansen's (2012, section 7.2) two-arm trial: counts, with a normal effect for each clinic.
+
+    The columns are ``y``, ``treatment`` (0 or 1), ``clinic`` and the binary covariate ``v``.
+
+    Parameters
+    ----------
+    patients
+        In each arm of each clinic.
+    parameters
+        "A" has intercept 2.5, treatment effect -1.5 and clinic SD 0.2; "B" has -0.4, 2.1 and 0.3.
+    effect
+        Another treatment effect.
+    dispersion
+        c in the variance ``mu + c mu**2``, which is 1 / kappa in the thesis; 0 is Poisson.
+    omitted, omitted_by
+        The coefficient of ``v``, which is drawn for each "patient" or each "arm" of a clinic.
+    interaction_sd
+        The SD of a normal effect for each arm of each clinic.
+    """
+    rng = np.random.default_rng(random_seed)
+    intercept, slope, sd = _TRIALS[choose("parameters", parameters, _TRIALS)]
+    slope = slope if effect is None else number("effect", effect)
+    arms = 2 * whole_number("clinics", clinics)
+    arm = np.repeat(np.arange(arms), whole_number("patients", patients))
+    clinic, treatment = np.divmod(arm, 2)
+    v = rng.integers(2, size=len(arm))
+    v = v[arm] if choose("omitted_by", omitted_by, ("patient", "arm")) == "arm" else v
+    eta = intercept + slope * treatment + sd * rng.normal(size=clinics)[clinic]
+    eta += number("omitted", omitted) * v
+    eta += number("interaction_sd", interaction_sd, 0) * rng.normal(size=arms)[arm]
+    y = draw_counts(np.exp(eta), dispersion, rng)
+    truth = {"Intercept": intercept, "treatment": slope, "v": omitted, "sd~clinic|Intercept": sd}
+    return with_truth({"y": y, "treatment": treatment, "clinic": clinic + 1, "v": v}, truth)
+
+
+def co_clusters(
+    clusters: int = 16, size: int = 5, *, parameters: str = "A", random_seed: Seed = None
+) -> pd.DataFrame:
+    """Hansen's (2012, section 7.3) spatial design: negative binomial ``y``, by ``cluster``.
+
+    Each cluster has a standard normal effect. "A" has intercept 0.5 and kappa 2, and "B" has 1.2
+    and 0.4, where the variance is ``mu + mu**2 / kappa``.
+    """
+    rng = np.random.default_rng(random_seed)
+    intercept, kappa = _ORCHARDS[choose("parameters", parameters, _ORCHARDS)]
+    cluster = np.repeat(np.arange(whole_number("clusters", clusters)), whole_number("size", size))
+    y = draw_counts(np.exp(intercept + rng.normal(size=clusters)[cluster]), 1 / kappa, rng)
+    truth = {"Intercept": intercept, "sd~cluster|Intercept": 1}
+    return with_truth({"y": y, "cluster": cluster + 1}, truth)

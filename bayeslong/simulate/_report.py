@@ -1,0 +1,180 @@
+"""The result of a simulation study."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayeslong._checks import choose, listing, plural, probability
+from bayeslong.errors import OptionError
+from bayeslong.plots import canvas
+
+__all__ = ["Study"]
+
+COUNTS = ("replicates", "failed", "incomplete", "warned")
+MEASURES = ("rejection", "mean", "bias", "rmse", "coverage")
+SUMMARY = (
+    *COUNTS,
+    *("rejection", "rejection_mcse", "truth", "mean", "mean_mcse", "bias", "bias_mcse"),
+    *("sd", "mean_se", "rmse", "rmse_mcse", "coverage", "coverage_mcse"),
+)
+
+
+def _mean(values: pd.Series) -> tuple[float, float]:
+    """A mean and its Monte Carlo error."""
+    with np.errstate(invalid="ignore"):
+        return values.mean(), values.sem()
+
+
+def _rate(events: pd.Series) -> tuple[float, float]:
+    rate = events.mean()
+    return rate, np.sqrt(rate * (1 - rate) / max(len(events), 1))
+
+
+def _measures(rows: pd.DataFrame, alpha: float) -> dict[str, float]:
+    """The performance measures of Morris, White and Crowther (2019), for one outcome."""
+    found: dict[str, float] = {}
+    error, bounded = rows.estimate - rows.truth, rows.dropna(subset=["lower", "upper", "truth"])
+    covered = (bounded.lower <= bounded.truth) & (bounded.truth <= bounded.upper)
+    found["rejection"], found["rejection_mcse"] = _rate(rows.pvalue.dropna() <= alpha)
+    found["coverage"], found["coverage_mcse"] = _rate(covered)
+    found["mean"], found["mean_mcse"] = _mean(rows.estimate)
+    found["bias"], found["bias_mcse"] = _mean(error)
+    square, square_mcse = _mean(error**2)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        found |= {"rmse": np.sqrt(square), "rmse_mcse": square_mcse / (2 * np.sqrt(square))}
+        return found | {
+            "truth": rows.truth.mean(),
+            "sd": rows.estimate.std(),
+            "mean_se": rows.se.mean(),
+        }
+
+
+class Study:
+    """What `bayeslong.study` returns.
+
+    Attributes
+    ----------
+    frame
+        One row for each setting, replicate and named outcome: the settings, ``replicate``,
+        ``name``, ``estimate``, ``se``, ``lower``, ``upper``, ``statistic``, ``pvalue``, ``truth``,
+        ``warning`` and ``error``. A failed replicate has one row, with its ``error``.
+    settings
+        One row for each setting.
+    replicates, alpha
+        As given to the study.
+    """
+
+    def __init__(
+        self, frame: pd.DataFrame, settings: pd.DataFrame, replicates: int, alpha: float
+    ) -> None:
+        self.frame, self.settings, self.replicates, self.alpha = frame, settings, replicates, alpha
+
+    @property
+    def failures(self) -> pd.DataFrame:
+        """The setting, number and message of each replicate that failed."""
+        failed = self.frame[self.frame["error"].notna()]
+        return failed[[*self.settings.columns, "replicate", "error"]].reset_index(drop=True)
+
+    def _summarise(self, rows: pd.DataFrame, alpha: float) -> dict[str, Any]:
+        given = rows[["estimate", "se", "lower", "upper", "pvalue"]].notna()
+        given = given[given.any(axis=1)]
+        return {
+            "replicates": self.replicates,
+            "failed": self.replicates - len(given),
+            "incomplete": int((~given.loc[:, given.any()]).any(axis=1).sum()),
+            "warned": int(rows["warning"].notna().sum()),
+            **_measures(rows, alpha),
+        }
+
+    def summary(self, alpha: float | None = None) -> pd.DataFrame:
+        """Level or power, bias and coverage, with Monte Carlo errors, by setting and outcome.
+
+        ``rejection`` is the share of p-values at or below `alpha` (by default the study's): the
+        level under a null, and otherwise the power. ``failed`` counts the replicates that gave
+        nothing for the outcome, ``incomplete`` those that lack one of its numbers, and ``warned``
+        those in which the library warned. Each measure is over the replicates that have it.
+        Columns that apply to no outcome are left out.
+        """
+        alpha = self.alpha if alpha is None else probability("alpha", alpha)
+        by, found = list(self.settings.columns), []
+        whole = self.frame.groupby(by, sort=False, dropna=False) if by else [((), self.frame)]
+        for values, rows in whole:
+            # A setting in which every replicate failed keeps its rows.
+            names = (rows if rows["name"].notna().any() else self.frame)["name"].dropna().unique()
+            found += [
+                dict(zip(by, values, strict=True))
+                | {"name": name}
+                | self._summarise(rows[rows["name"] == name], alpha)
+                for name in names
+            ]
+        table = pd.DataFrame(found).set_index([*by, "name"])
+        return table[list(SUMMARY)].dropna(axis=1, how="all")
+
+    def plot(
+        self,
+        x: str | None = None,
+        y: str = "rejection",
+        *,
+        names: str | Iterable[str] | None = None,
+        ax: Any = None,
+    ) -> Any:
+        """Power curves, with bars of 1.96 Monte Carlo errors. It returns the axes.
+
+        Parameters
+        ----------
+        x
+            The setting along the axis; by default the one with most values. The others, and the
+            outcomes, each get a curve.
+        y
+            "rejection", "coverage", "bias", "rmse" or "mean".
+        names
+            The outcomes to show; by default all that have this measure.
+        """
+        counts, table = self.settings.nunique(), self.summary().reset_index()
+        if counts.empty:
+            raise OptionError("A curve needs a setting to vary, as in settings={'n': [50, 100]}.")
+        x = str(counts.idxmax()) if x is None else choose("x", x, list(counts.index))
+        if choose("y", y, MEASURES) not in table:
+            have = [name for name in MEASURES if name in table]
+            raise OptionError(f"This study has no {y}. Choose y from {listing(have)}.")
+        known = list(table.loc[table[y].notna(), "name"].unique())
+        wanted = known if names is None else [names] if isinstance(names, str) else names
+        table = table[table["name"].isin([choose("names", name, known) for name in wanted])]
+        others = [name for name in counts.index if name != x and counts[name] > 1]
+        ax = canvas.one_axes(ax)
+        for k, ((name, *values), rows) in enumerate(table.groupby(["name", *others], sort=False)):
+            numeric = rows[x].dtype.kind in "iuf"
+            rows = rows.sort_values(x) if numeric else rows
+            text = ", ".join([str(name), *map("{} = {}".format, others, values)])
+            turn, colour = divmod(k, len(canvas.PALETTE))
+            ax.errorbar(
+                rows[x] if numeric else rows[x].map(canvas.literal),
+                rows[y],
+                1.96 * rows.get(f"{y}_mcse", np.nan),
+                color=canvas.PALETTE[colour],
+                marker="osD^v"[turn % 5],
+                markersize=4,
+                label=canvas.literal(text),
+            )
+        nominal = {"rejection": self.alpha, "coverage": 1 - self.alpha, "bias": 0.0}
+        if y in nominal:
+            ax.axhline(nominal[y], color=canvas.FAINT, linestyle="--", linewidth=1)
+        measure = f"rejection rate at {100 * self.alpha:g}%" if y == "rejection" else y
+        canvas.label(ax, self._headline(), x, measure, legend=True)
+        return ax
+
+    def _headline(self) -> str:
+        return (
+            f"{plural(self.replicates, 'replicate')} of {plural(len(self.settings), 'setting')}, "
+            f"{len(self.failures):,} failed"
+        )
+
+    def __repr__(self) -> str:
+        table = self.summary().to_string(float_format="{:.4g}".format, na_rep="")
+        return f"Simulation study: {self._headline()}\n{table}"
+
+    def _repr_html_(self) -> str:
+        table = self.summary().to_html(float_format="{:.4g}".format, na_rep="")
+        return f"<p>Simulation study: {self._headline()}</p>{table}"

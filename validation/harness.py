@@ -1,0 +1,233 @@
+"""The registry of calibration studies, and their comparison with printed and reference rates.
+
+Each module of this package is an area, and lists its studies in ``CASES``::
+
+    def analyze(data):
+        fit = bl.GLM("y ~ 1", data, family="poisson").fit()
+        return {"zeros": bl.gof.zero_inflation(fit)}
+
+    CASES = [
+        Case("Poisson, n = 100", bl.simulate.counts, analyze, [Level("zeros", printed=0.047)]),
+        Case("10% extra zeros", bl.simulate.counts, analyze, [Power("zeros", printed=0.451)],
+             setting={"zero_inflation": 0.1}),
+    ]
+
+A target names an outcome of the analysis, as in `bayeslong.study`.
+"""
+
+import importlib
+import pkgutil
+import warnings
+import zlib
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+import bayeslong as bl
+from bayeslong.errors import InferenceWarning
+
+#: Monte Carlo errors by which a result must miss its range to be flagged.
+ERRORS = 2.0
+
+#: The share of failed replicates that is flagged.
+FAILED = 0.02
+
+
+@dataclass(frozen=True)
+class Target:
+    """One row of the table.
+
+    Attributes
+    ----------
+    printed, reference
+        The value in the thesis, and from an independent recomputation.
+    within
+        The range in which the value should lie, in place of the usual one.
+    known
+        Why a value outside its range is accepted, such as "warns in this setting".
+    """
+
+    name: str
+    _: KW_ONLY
+    printed: float | None = None
+    reference: float | None = None
+    within: tuple[float, float] | None = None
+    known: str = ""
+
+    column: ClassVar[str]
+
+    def measure(self, summary: pd.Series, rows: pd.DataFrame) -> tuple[float, float]:
+        """The value and its Monte Carlo error."""
+        return summary.get(self.column, np.nan), summary.get(f"{self.column}_mcse", np.nan)
+
+    def usual(self, summary: pd.Series) -> tuple[float, float]:
+        """The range in which the value should lie."""
+        return -np.inf, np.inf
+
+
+class Level(Target):
+    """The rejection rate of a 5% test under its null."""
+
+    column = "rejection"
+
+    def usual(self, summary: pd.Series) -> tuple[float, float]:
+        return 0.035, 0.065
+
+
+class Power(Target):
+    """A rejection rate at most 5 points below the reference or printed one, or else above 6.5%."""
+
+    column = "rejection"
+
+    def usual(self, summary: pd.Series) -> tuple[float, float]:
+        other = self.printed if self.reference is None else self.reference
+        return 0.065 if other is None else other - 0.05, 1.0
+
+
+class Coverage(Target):
+    """The share of 95% intervals that hold the truth."""
+
+    column = "coverage"
+
+    def usual(self, summary: pd.Series) -> tuple[float, float]:
+        return 0.935, 0.965
+
+
+class Bias(Target):
+    """The mean error of an estimate, which should be within a quarter of its SD."""
+
+    column = "bias"
+
+    def usual(self, summary: pd.Series) -> tuple[float, float]:
+        return -summary["sd"] / 4, summary["sd"] / 4
+
+
+class Mean(Target):
+    """The mean of a number, or the share of True. It is judged only if `within` is given."""
+
+    column = "mean"
+
+
+class Uniform(Target):
+    """Simulation-based calibration: the p-value of a chi-square test that ranks are uniform.
+
+    The outcome is the share of posterior draws below the value drawn from the prior.
+    """
+
+    def measure(self, summary: pd.Series, rows: pd.DataFrame) -> tuple[float, float]:
+        counts = np.histogram(rows["estimate"].dropna(), bins=10, range=(0, 1))[0]
+        return stats.chisquare(counts).pvalue, 0.0
+
+    def usual(self, summary: pd.Series) -> tuple[float, float]:
+        return 0.005, 1.0
+
+
+@dataclass(frozen=True)
+class Case:
+    """One setting of one study. `setting` and `truth` are as in `bayeslong.study`.
+
+    Attributes
+    ----------
+    replicates
+        1,000, or 200 where each replicate bootstraps.
+    smoke
+        The replicates that the test suite runs; 0 leaves a slow case out of it.
+    """
+
+    title: str
+    generate: Any
+    analyze: Callable[..., Any] | None
+    targets: Sequence[Target]
+    setting: Mapping[str, Any] = field(default_factory=dict)
+    replicates: int = 1000
+    truth: Any = None
+    smoke: int = 2
+
+
+@dataclass(frozen=True)
+class Row:
+    """A target beside what was measured. `flag` is empty if all is well."""
+
+    case: Case
+    target: Target
+    value: float
+    mcse: float
+    replicates: int
+    failed: int
+    warned: int
+    flag: str
+
+    @property
+    def alarming(self) -> bool:
+        return bool(self.flag) and not self.target.known
+
+    def markdown(self) -> str:
+        target = self.target
+        kind = "ranks uniform, p" if isinstance(target, Uniform) else type(target).__name__.lower()
+        ours = f"{self.value:.3g}" + (f" ± {self.mcse:.2g}" if self.mcse > 0 else "")
+        others = ["" if x is None else f"{x:g}" for x in (target.printed, target.reference)]
+        flag = f"{self.flag.lower()}: {target.known}" if self.flag and target.known else self.flag
+        counts = self.replicates, self.failed, self.warned
+        cells = [self.case.title, target.name, kind, ours, *others, *counts, flag]
+        return "| " + " | ".join(str(cell).replace("|", r"\|") for cell in cells) + " |"
+
+
+HEADER = (
+    "| Setting | Outcome | Measure | Ours ± MCSE | Printed | Reference | Replicates | Failed "
+    "| Warned | Flag |\n" + "|---" * 10 + "|"
+)
+
+
+def areas() -> list[str]:
+    """The names of the modules that list cases."""
+    found = [module.name for module in pkgutil.iter_modules([str(Path(__file__).parent)])]
+    return sorted(name for name in found if name != "harness" and not name.startswith("_"))
+
+
+def cases(area: str) -> list[Case]:
+    return list(importlib.import_module(f"validation.{area}").CASES)
+
+
+def _row(case: Case, target: Target, table: pd.DataFrame, frame: pd.DataFrame) -> Row:
+    if target.name not in table.index:
+        raise KeyError(f"{case.title!r} has no outcome {target.name!r}, only {list(table.index)}.")
+    summary = table.loc[target.name]
+    value, mcse = target.measure(summary, frame[frame["name"] == target.name])
+    lower, upper = target.within or target.usual(summary)
+    total, failed = int(summary["replicates"]), int(summary["failed"] + summary["incomplete"])
+    error = mcse
+    if isinstance(target, Level | Power | Coverage):
+        # The error at the nearest allowed rate, which unlike the observed one is never zero.
+        nearest = np.clip(value, max(lower, 0), min(upper, 1))
+        error = np.sqrt(nearest * (1 - nearest) / max(total - failed, 1))
+    flags = {
+        "NO VALUE": np.isnan(value),
+        "LOW": value < lower - ERRORS * error,
+        "HIGH": value > upper + ERRORS * error,
+        "FAILURES": failed > FAILED * total,
+    }
+    flag = ", ".join(name for name, raised in flags.items() if raised)
+    return Row(case, target, value, mcse, total, failed, int(summary["warned"]), flag)
+
+
+def run(case: Case, replicates: int | None = None, n_jobs: int = 1) -> list[Row]:
+    """Run one case, with a seed that its title fixes."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", InferenceWarning)  # the table counts the failures
+        result = bl.study(
+            case.generate,
+            case.analyze,
+            settings=[case.setting],
+            replicates=replicates or case.replicates,
+            truth=case.truth,
+            random_seed=zlib.crc32(case.title.encode()),
+            n_jobs=n_jobs,
+            progressbar=False,
+        )
+    table = result.summary().reset_index().set_index("name")
+    return [_row(case, target, table, result.frame) for target in case.targets]
