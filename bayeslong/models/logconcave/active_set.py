@@ -1,0 +1,200 @@
+"""The concave log-density that is most likely under given tilts, by active-set Newton.
+
+phi(y) = a y - sum_j c_j (y - u_j)+ with every kink c_j >= 0 at an observed response u_j. The
+log-likelihood is concave in (a, c). Each round offers a new knot between every two old ones, where
+the likelihood rises fastest, and takes the Newton step under the bounds, which drops the knots
+that are not needed (Dümbgen, Hüsler and Rufibach 2007; Liu and Wang 2018).
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.interpolate import PPoly
+from scipy.linalg import lapack, lu_factor, lu_solve
+from scipy.optimize import isotonic_regression, nnls
+
+from bayeslong._typing import Array, Indices
+from bayeslong.engine.linalg import made_positive
+from bayeslong.engine.pointwise import row_blocks
+from bayeslong.models.logconcave.nodes import ORDER, POINTS
+from bayeslong.models.logconcave.tilted import Tilted
+
+_UNIT = (POINTS + 1) / 2
+_POWERS = lu_factor(np.vander(_UNIT))
+_MAX_ROUNDS = 300
+
+
+class Responses:
+    """The `values` that a response takes, in order, and their `counts`."""
+
+    def __init__(self, y: Array) -> None:
+        self.values, self.counts = np.unique(y, return_counts=True)
+        self.size = len(y)
+        #: The sum of (u - y)+ over the rows, at each value u.
+        self.shortfall = np.r_[0.0, np.cumsum(self.counts.cumsum()[:-1] * np.diff(self.values))]
+
+    def hats(self, places: Indices) -> Array:
+        """The sum over the rows of each hat function, for knots at these `places`."""
+        knots, starts = self.values[places], places[:-1]
+        into = self.values[:-1] - np.repeat(knots[:-1], np.diff(places))
+        right = np.add.reduceat(self.counts[:-1] * into, starts) / np.diff(knots)
+        totals = np.append(np.add.reduceat(self.counts[:-1], starts) - right, self.counts[-1])
+        totals[1:] += right
+        return totals
+
+
+@dataclass(frozen=True)
+class Shape:
+    """A concave phi, with knots at `places` among the responses, both ends included.
+
+    `bends` holds the first slope, and then the fall in slope at each inner knot.
+    """
+
+    responses: Responses
+    places: Indices
+    bends: Array
+
+    @cached_property
+    def knots(self) -> Array:
+        return self.responses.values[self.places]
+
+    @cached_property
+    def basis(self) -> Array:
+        """The matrix that turns `bends` into `heights`."""
+        basis = -np.maximum(self.knots[:, None] - self.knots[:-1], 0.0)
+        basis[:, 0] *= -1
+        return basis
+
+    @cached_property
+    def heights(self) -> Array:
+        return self.basis @ self.bends
+
+    @cached_property
+    def observed(self) -> Array:
+        return self.responses.hats(self.places)
+
+    @classmethod
+    def through(cls, responses: Responses, places: Indices, heights: Array) -> "Shape":
+        """The shape with these heights, but straight wherever they are not concave."""
+        widths = np.diff(responses.values[places])
+        slopes = isotonic_regression(np.diff(heights) / widths, weights=widths, increasing=False).x
+        return cls(responses, places, np.r_[slopes[0], -np.diff(slopes)]).pruned()
+
+    def pruned(self, least: float = 0.0) -> "Shape":
+        """Without the knots whose kinks are no more than `least`."""
+        kept = self.bends > least
+        kept[0] = True
+        if kept.all():
+            return self
+        return Shape(self.responses, self.places[np.append(kept, True)], self.bends[kept])
+
+    def offered(self, places: Indices) -> "Shape":
+        """The same function, with further knots at which it does not yet bend."""
+        merged = np.concatenate([self.places, places])
+        order = np.argsort(merged)
+        bends = np.concatenate([self.bends, np.zeros(len(places) + 1)])[order[:-1]]
+        return Shape(self.responses, merged[order], bends)
+
+
+class Trial:
+    """A shape under the tilts `eta`, which count `weights` times each.
+
+    `value` is the log-likelihood without the sum of y eta, which no shape changes.
+    """
+
+    def __init__(self, shape: Shape, eta: Array, weights: Array) -> None:
+        self.shape, self.eta, self.weights = shape, eta, weights
+        self.tilted = Tilted(shape.knots, shape.heights, eta)
+        self.value = float(shape.observed @ shape.heights - weights @ self.tilted.normaliser)
+
+    def of(self, shape: Shape) -> "Trial":
+        return self if shape is self.shape else Trial(shape, self.eta, self.weights)
+
+    @cached_property
+    def factor(self) -> Array:
+        """R with R'R the information of the heights, plus a term that fixes their idle constant."""
+        observed = self.shape.observed
+        matrix = self.tilted.information(self.weights)
+        matrix += np.outer(observed, observed / self.shape.responses.size)
+        matrix[np.diag_indices_from(matrix)] += 1e-11 * observed
+        factor, failed = lapack.dpotrf(matrix)
+        return np.linalg.cholesky(made_positive(matrix)).T if failed else factor
+
+    def _expected_shortfall(self) -> Array:
+        """The expected sum of (u - y)+ at each response u, from the rows' total density.
+
+        That density is a polynomial on each panel, to rounding error. Panels halve towards the
+        ends of a steep segment, where its mass lies.
+        """
+        knots, ends, widths = self.shape.knots, self.tilted.ends, self.tilted.widths
+        rise = np.diff(ends)
+        steepest = (np.abs(rise) * (self.tilted.mass > 1e-15)).max(axis=0)
+        halvings = np.ceil(np.log2(np.maximum(steepest / 4, 1.0))).clip(max=30)
+        k, level = np.nonzero(np.arange(halvings.max()) < halvings[:, None])
+        cuts, deep = widths[k] * 0.5 ** (level + 1), level > 0
+        breaks = np.unique(np.concatenate([knots, knots[k] + cuts, (knots[k + 1] - cuts)[deep]]))
+        k, sizes = np.searchsorted(knots[1:-1], breaks[:-1], side="right"), np.diff(breaks)
+        shares = (breaks[:-1] - knots[k] + _UNIT[:, None] * sizes) / widths[k]
+        density = np.zeros(shares.size)
+        for rows in row_blocks(len(ends), 1 + 100_000 // shares.size):
+            logs = ends[rows, None, k] + rise[rows, None, k] * shares
+            density += self.weights[rows] @ np.exp(logs.clip(-60.0)).reshape(len(logs), -1)
+        powers = lu_solve(_POWERS, density.reshape(shares.shape), check_finite=False)
+        powers /= sizes ** np.arange(ORDER - 1, -1, -1)[:, None]
+        curve = PPoly.construct_fast(np.ascontiguousarray(powers), breaks).antiderivative(2)
+        return curve(self.shape.responses.values)
+
+    def candidates(self) -> Indices:
+        """In each segment, the response at which a new kink would raise the likelihood fastest."""
+        responses, places = self.shape.responses, self.shape.places
+        gain = self._expected_shortfall() - responses.shortfall
+        gain -= np.interp(responses.values, self.shape.knots, gain[places])
+        best = np.maximum.reduceat(gain[:-1], places[:-1])
+        best[best < 1e-10 + 1e-13 * responses.size] = np.nan
+        return np.flatnonzero(gain[:-1] == np.repeat(best, np.diff(places)))
+
+    def newton(self) -> tuple[Array, float]:
+        """The bends that are best for the quadratic approximation, and the slope towards them."""
+        shape, factor = self.shape, self.factor
+        gradient = shape.observed - self.weights @ self.tilted.hats
+        basis = shape.basis - shape.observed @ shape.basis / shape.responses.size
+        columns, pull = factor @ basis, lapack.dtrtrs(factor, gradient, trans=1)[0]
+        target, line, kinks = columns @ shape.bends + pull, columns[:, 0], columns[:, 1:]
+        along = line / (line @ line)  # the first slope has no bound, so it is projected out
+        found = shape.bends[1:]
+        if len(found):
+            rest = kinks - np.outer(line, along @ kinks)
+            found = nnls(rest, target - line * (along @ target), maxiter=50 * len(target))[0]
+        bends = np.append(along @ (target - kinks @ found), found)
+        return bends, float(pull @ (columns @ (bends - shape.bends)))
+
+
+def _step(here: Trial, bends: Array, slope: float) -> Trial | None:
+    """Move towards `bends`, as far as raises the likelihood."""
+    shape = here.shape
+    noise = 1e-13 * shape.responses.size * (1.0 + np.abs(shape.heights).max())
+    length = 1.0
+    for _ in range(60):
+        moved = (1 - length) * shape.bends + length * bends
+        there = here.of(Shape(shape.responses, shape.places, moved).pruned())
+        if there.value - here.value >= 0.1 * length * slope - noise:
+            return there
+        length /= 2
+    return None
+
+
+def climb(here: Trial) -> Trial | None:
+    """The global maximum over all concave shapes, from any start; None if it was not reached."""
+    for _ in range(_MAX_ROUNDS):
+        if not np.isfinite(here.value):
+            return None
+        if len(places := here.candidates()):
+            here = here.of(here.shape.offered(places))
+        bends, slope = here.newton()
+        if (there := _step(here, bends, slope)) is None:
+            return None
+        if slope < 1e-9:
+            return there.of(there.shape.pruned(1e-9))
+        here = there
+    return None

@@ -1,0 +1,239 @@
+"""The log-concave model's estimate, predictions and graph."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from scipy.linalg import lapack
+
+from bayeslong._checks import listing, warn
+from bayeslong._typing import Array, Tensor
+from bayeslong.design.formula import parse_formula
+from bayeslong.design.response import Response
+from bayeslong.design.table import Table
+from bayeslong.engine.linker import link
+from bayeslong.errors import DataError, DataWarning, EstimationError, OptionError
+from bayeslong.models import estimation
+from bayeslong.models.base import Model
+from bayeslong.models.graph import Graph
+from bayeslong.models.logconcave import grid, ordering
+from bayeslong.models.logconcave.density import log_normaliser
+from bayeslong.models.logconcave.effects import average_effects
+from bayeslong.models.logconcave.profile import Profile
+from bayeslong.models.logconcave.tilted import Baseline, Tilted
+from bayeslong.models.logconcave.tilts import Rows, TiltDesign, is_indicator
+from bayeslong.models.priors import Priors
+from bayeslong.results.estimate import Estimate
+
+#: A response with this many values or fewer, each repeated, is not continuous.
+_FEW_VALUES = 10
+
+
+class NoMaximum(EstimationError):
+    """The covariates order the responses perfectly."""
+
+
+class LogConcaveCore(Model):
+    """`LogConcaveGLM` without its constructor and ``fit``, so that its fit can refer to it.
+
+    The work is done on the standardised response. An estimate's extras hold the ``knots`` and the
+    ``log_density`` there, in the response's units and with the covariates at their means; how that
+    ``follow``s the coefficients; and the ``root`` of its covariance given them.
+    """
+
+    def _configure(self) -> None:
+        formula = parse_formula(self.formula, response=True)
+        self._response = Response(str(formula.response), self._scope)
+        self._designs["mean"] = TiltDesign(formula, self._scope)
+
+    def _learn(self, table: Table) -> None:
+        y, label, design = self._y, self._response_label, self._designs["mean"]
+        if np.ptp(y) <= 1e-13 * abs(y.mean()):
+            raise DataError(
+                f"The response {label!r} is {y[0]:g} in every row, so it has no density: the "
+                "likelihood has no maximum. Check the column."
+            )
+        if (distinct := len(np.unique(y))) <= min(_FEW_VALUES, len(y) / 3):
+            note = (
+                f"{label!r} takes only {distinct} values, but this model gives it a continuous "
+                "density, so its errors and tests may be far off. For counts or a binary response, "
+                "use GLM."
+            )
+            self._learned["notes"] = [note]
+            warn(note, DataWarning)
+        self._learned["response"] = [float(y.mean()), float(y.std())]
+        self._learn_part("mean", table, 0.0, 1.0, unit=y.std())
+        self._learned["columns"] = self._matrices["mean"].mean(axis=0)
+        self._learned["offset"] = float(np.mean(design.offset(table)))
+        # A coefficient is a slope over the error variance, so its prior widens as that shrinks.
+        slopes = (self._standard(y) @ self._working)[design.free] / len(y)
+        left = (1 - slopes @ slopes) * len(y) / max(len(y) - len(slopes) - 1, 1)
+        self._learned["priors"]["mean"][1] = float(2.5 / np.clip(left, 1e-4, 1.0))
+
+    @property
+    def _title(self) -> str:
+        return "Log-concave generalised linear model"
+
+    @property
+    def _scale(self) -> float:
+        return self._learned["response"][1]
+
+    def _standard(self, y: Any) -> Any:
+        return (y - self._learned["response"][0]) / self._scale
+
+    def _natural(self, standard: Array) -> Array:
+        return self._learned["response"][0] + self._scale * standard
+
+    def _rows(self, table: Table) -> Rows:
+        matrix = self._matrix("mean", table) - self._learned["columns"]
+        offset = self._designs["mean"].offset(table) - self._learned["offset"]
+        return Rows(self._scale * matrix, self._scale * offset)
+
+    @cached_property
+    def _working(self) -> Array:
+        return self._data.matrix @ self._designs["mean"].transform
+
+    def _objective(self) -> Profile:
+        """The profile log-likelihood: the density is re-estimated at every point."""
+        return Profile(self._standard(self._y), self._scale, self._working, self._data.offset)
+
+    def _require_maximum(self) -> None:
+        design, free = self._designs["mean"], self._designs["mean"].free
+        if not ordering.orders(self._working[:, free], self._y):
+            return
+        terms = {name: np.intersect1d(where, free) for name, where in design.terms.items()}
+        names = ordering.culprits(self._data.matrix, self._y, terms)
+        cause = listing(names) if len(names) == 1 else f"a combination of {listing(names)}"
+        raise NoMaximum(
+            f"The likelihood has no maximum, because {cause} orders the response "
+            f"{self._response_label!r} perfectly, as when the response is monotone in a covariate or "
+            "the ranges of two groups do not overlap. The coefficients grow without bound, so no "
+            "finite estimate exists. Remove or pool those terms, or pass priors='default'."
+        )
+
+    def _estimate(self, priors: Priors | None, start: Estimate | None, **options: Any) -> Estimate:
+        if priors is None:
+            self._require_maximum()
+        layout, profile = self._layout, self._objective()
+        point = profile.normal_start(self._designs["mean"].free)
+        point = point if start is None else layout.working(start.finite)
+        solution = estimation.solve(layout, profile, point, priors)
+        if (best := profile.best(solution.point)) is None:
+            raise EstimationError(
+                f"The density of {self._response_label!r} could not be estimated. Look for "
+                "responses far from all others, or covariates or an offset that nearly determine it."
+            )
+        shape = best.trial.shape
+        level = Tilted(shape.knots, shape.heights, np.zeros(1)).ends[0]
+        values = np.sort(self._y)  # so that the knots are the responses to the last digit
+        extras = {
+            "knots": values[np.searchsorted(self._standard(values), shape.knots)],
+            "log_density": level - np.log(self._scale),
+            "follow": np.linalg.solve(layout.transform.T, best.follow.T).T,
+            "root": lapack.dtrtri(best.trial.factor)[0],
+            "objective": "a likelihood over all log-concave densities",
+        }
+        extras["knots"][-1] = values[-1]
+        return solution.estimate(errors="information, with the knots held fixed", extras=extras)
+
+    def _fitted(self, **options: Any) -> Any:
+        """Add what a summary shows, and refits have no use for."""
+        estimate, design = super()._fitted(**options)._estimate, self._designs["mean"]
+        matrix, extras = self._matrix("mean", self._table), dict(estimate.extras)
+        factors = [where for where in design.terms.values() if is_indicator(matrix[:, where])]
+        effects = average_effects(self._baseline(estimate), estimate, self._data, factors)
+        extras["effects"] = effects * self._scale**2
+        extras["llf_null"] = self.loglike(np.zeros(len(design.names)))
+        return self._fit_class(self, replace(estimate, extras=extras))
+
+    def _baseline(self, estimate: Estimate) -> Baseline:
+        return Baseline(self._standard(estimate.extras["knots"]), estimate.extras["log_density"])
+
+    def _predict(self, estimate: Estimate, rows: Rows, **options: Any) -> Array:
+        for name in options:
+            raise OptionError(
+                f"predict() has no option {name!r}. Its options are interval and alpha; see also "
+                "the fit's quantile(), density() and cdf()."
+            )
+        nodes, tilted = self._baseline(estimate).at_nodes(rows.eta(estimate.values))
+        return self._natural(nodes.spread(tilted.mean))
+
+    def _quantile(self, estimate: Estimate, eta: Array, q: Array) -> Array:
+        """Quantiles of the response; `q` has a row for each of `eta`."""
+        found = self._natural(self._baseline(estimate).by_row(Tilted.quantile, eta, q))
+        return found.clip(*estimate.extras["knots"][[0, -1]])
+
+    def _simulate(self, estimate: Estimate, rows: Rows, rng: np.random.Generator) -> Array:
+        eta = rows.eta(estimate.values)
+        return self._quantile(estimate, eta, rng.random((len(eta), 1)))[:, 0]
+
+    def _pilot(self) -> Estimate:
+        """The fit's coefficients, with a normal density on a grid that includes the fit's knots."""
+        try:
+            found = self._estimate(self._fit_priors, None)
+        except NoMaximum:
+            found = super()._pilot()
+        knots = grid.refined(found.extras["knots"])
+        if self._fit_priors is not None or not found.converged:
+            found = super()._pilot()
+        heights = -0.5 * grid.precision(self._data.eta(found.values)) * self._standard(knots) ** 2
+        extras = {"smooths": found.extras["smooths"], "knots": knots, "log_density": heights}
+        return replace(found, extras=extras)
+
+    def _at_draw(self, estimate: Estimate, draw: Mapping[str, Array]) -> Estimate:
+        return replace(estimate, extras=estimate.extras | {"log_density": draw["log_density"]})
+
+    def _build(self, graph: Graph) -> None:
+        pm, rows, shape = graph.pm, self._data, grid.Grid(self._baseline(graph.pilot).knots)
+        knots, y = shape.knots, self._modelled()
+        eta = pt.dot(self._working, graph.coefficients("mean")) + rows.offset
+
+        def locator(k: int) -> Callable[[Estimate], Any]:
+            return lambda at: shape.coordinates(self._baseline(at), rows.eta(at.finite))[k]
+
+        precision = grid.precision(eta)
+        slope = precision * graph.free("slope_raw", pm.Normal.dist(0.0, 1.0), locator(0))
+        z = graph.free("kink_raw", pm.Normal.dist(0.0, shape.sd), locator(1))
+        kinks = precision * shape.usual * pt.exp(z)
+
+        def logp(value: Tensor, eta: Tensor, slope: Tensor, kinks: Tensor) -> Tensor:
+            value, heights = self._standard(value), shape.phi(knots, slope, kinks)
+            logs = shape.phi(value, slope, kinks) + value * eta - np.log(self._scale)
+            inside = (value >= knots[0]) & (value <= knots[-1])
+            return pt.switch(inside, logs - log_normaliser(knots, heights, eta), -np.inf)
+
+        inputs = pt.dscalar("slope"), pt.dvector("kinks")
+        heights_of = link(inputs, [shape.phi(knots, *inputs)])
+
+        def random(eta: Array, *bends: Array, rng: np.random.Generator, size: Any = None) -> Array:
+            baseline = Baseline(knots, heights_of(*bends)[0])
+            found = baseline.by_row(Tilted.quantile, eta, rng.random((len(eta), 1)))
+            return self._natural(found[:, 0])
+
+        heights = shape.phi(knots, slope, kinks)
+        level = heights - log_normaliser(knots, heights, pt.zeros(1)) - np.log(self._scale)
+        dims = [graph.dimension("knot", graph.pilot.extras["knots"])]
+        # With no coefficients, the density is what there is to summarise and diagnose.
+        names = [] if graph.names else [f"log_density[{k}]" for k in range(len(knots))]
+        graph.report("log_density", level, dims, names)
+        signature = "(n),(),(k)->(n)"
+        logs = graph.observe(y, logp, [eta, slope, kinks], signature=signature, random=random)
+        graph.units["row"] = y.index, logs
+
+    def _discrepancies(self) -> dict[str, Callable[[Array], float]]:
+        def kurtosis(y: Array) -> float:
+            return float(np.mean((y - y.mean()) ** 4) / y.var() ** 2)
+
+        def middle(y: Array) -> float:
+            return float(np.ptp(np.quantile(y, [0.35, 0.65])) / y.std())
+
+        return super()._discrepancies() | {"kurtosis": kurtosis, "width of the middle 30%": middle}
+
+    def __repr__(self) -> str:
+        return (
+            f"{super().__repr__()}\nIn sample() and laplace(), the log-density has a log-normal "
+            "kink at each knot of a fixed grid"
+        )

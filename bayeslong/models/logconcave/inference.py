@@ -1,0 +1,106 @@
+"""Tests and bootstrap draws that re-estimate the density."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from scipy.linalg import null_space
+
+from bayeslong._checks import plural
+from bayeslong._typing import Array, Seed
+from bayeslong.engine.newton import maximize, restricted
+from bayeslong.engine.resample import resample
+from bayeslong.errors import EstimationError, OptionError
+from bayeslong.models.logconcave.core import LogConcaveCore, NoMaximum
+from bayeslong.results.estimate import Estimate
+from bayeslong.results.testing import TestResult
+
+
+def is_plain(model: LogConcaveCore) -> bool:
+    """Whether a fit maximises the likelihood itself, with no priors and no penalties."""
+    return model._given_priors is None and not model._layout.penalties
+
+
+def lr_test(model: LogConcaveCore, estimate: Estimate, null: pd.Series) -> TestResult:
+    """See `LogConcaveFit.lr_test`."""
+    if not is_plain(model):
+        raise OptionError(
+            "A likelihood-ratio test needs the maximum of the likelihood, but this fit has priors "
+            "or a penalised spline. Refit without priors and with bs(x, df=5) for s(x), or use "
+            "test() or permutation_test()."
+        )
+    layout = model._layout
+    rows = layout.transform[pd.Index(layout.names).get_indexer(null.index)]
+    sizes = np.linalg.norm(rows, axis=1)
+    rows, values = rows / sizes[:, None], null.to_numpy() / sizes
+    origin, others = np.linalg.lstsq(rows, values, rcond=None)[0], null_space(rows)
+    plane = restricted(model._objective(), origin, others)
+    top = maximize(plane, layout.working(estimate.values) @ others)
+    if not top.converged:
+        raise EstimationError(f"The fit under the hypothesis did not converge: {top.reason}.")
+    statistic = max(2 * (float(estimate.llf or 0.0) - top.value), 0.0)
+    stated = ", ".join(f"{name} = {value:g}" for name, value in null.items())
+    return TestResult(
+        "Likelihood-ratio test",
+        statistic,
+        stats.chi2.sf(statistic, len(null)),
+        len(null),
+        finding=f"a departure from {stated}",
+        llf_null=top.value,
+    )
+
+
+def _permuted(model: LogConcaveCore, llf_null: float, rng: np.random.Generator) -> float:
+    try:
+        found = model._with_response(rng.permutation(model._y))._estimate(model._fit_priors, None)
+    except NoMaximum:
+        return np.inf
+    if not found.converged:
+        raise EstimationError(f"The refit did not converge: {found.reason}.")
+    return 2 * (float(found.llf or 0.0) - llf_null)
+
+
+def permutation_test(
+    model: LogConcaveCore,
+    estimate: Estimate,
+    replicates: int,
+    random_seed: Seed,
+    n_jobs: int | None,
+    progressbar: bool,
+) -> TestResult:
+    """See `LogConcaveFit.permutation_test`."""
+    if np.ptp(model._data.offset) > 0:
+        raise OptionError(
+            "With an offset the responses are not exchangeable, so they cannot be permuted. Use "
+            "lr_test()."
+        )
+    llf_null = estimate.extras["llf_null"]
+    statistic = 2 * (float(estimate.llf or 0.0) - llf_null)
+    done = resample(
+        partial(_permuted, model, llf_null),
+        replicates,
+        random_seed=random_seed,
+        n_jobs=n_jobs,
+        progressbar=progressbar,
+        label="Permutations",
+    )
+    return TestResult(
+        "Permutation test of all coefficients",
+        statistic,
+        done.pvalue(statistic - 1e-7),  # a tie is a tie to within the fits' precision
+        None,
+        finding=f"a dependence of {model._response_label!r} on the covariates",
+        symbol="G",
+        notes=[f"The p-value is from {plural(len(done.values), 'permutation')}."],
+        replicates=len(done.values),
+        failed=done.failed,
+        null_distribution=np.array(done.values),
+    )
+
+
+def studentised(model: LogConcaveCore, estimate: Estimate, rng: np.random.Generator) -> Array:
+    """A draw whose percentiles are bootstrap-t limits. Plain percentiles would double the bias."""
+    found = model._refit(estimate, model._simulate(estimate, model._data, rng))
+    ratio = np.linalg.norm(estimate.root, axis=1) / np.linalg.norm(found.root, axis=1)
+    return estimate.values - ratio * (found.values - estimate.values)

@@ -1,0 +1,80 @@
+"""The log-likelihood of the coefficients, with the density at its best for each value of them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import cho_solve
+
+from bayeslong._typing import Array
+from bayeslong.engine.newton import Evaluation
+from bayeslong.models.logconcave.active_set import Responses, Shape, Trial, climb
+from bayeslong.models.logconcave.nodes import Nodes
+
+
+@dataclass(frozen=True)
+class Best:
+    """The best density at `point`. `follow` is the slope of its heights in the coefficients."""
+
+    point: Array
+    trial: Trial
+    follow: Array
+    evaluation: Evaluation
+
+
+class Profile:
+    """An objective in working coordinates. It is concave, since the joint log-likelihood is.
+
+    Its curvature is the coefficients' information once the heights at the current knots are allowed
+    for. `y` is the response less its mean, over `scale`; the value is in the response's own units.
+    """
+
+    def __init__(self, y: Array, scale: float, matrix: Array, offset: Array | float) -> None:
+        self.y, self.matrix, self.offset = y, matrix, offset
+        self.responses = Responses(y)
+        self._constant = -len(y) * np.log(scale)
+        self._last: Best | None = None
+
+    def normal_start(self, free: Array) -> Array:
+        """The coefficients that normal errors would give the `free` columns."""
+        slopes, point = (self.y @ self.matrix)[free] / len(self.y), np.zeros(self.matrix.shape[1])
+        point[free] = slopes / max(self.y.var() - slopes @ slopes, 1e-3)
+        return point
+
+    def _shapes(self, point: Array, eta: Array) -> list[Shape]:
+        """Guesses at the best shape: a normal density, and the last one carried to `point`."""
+        responses, values = self.responses, self.responses.values
+        precision = max(1.0 + eta @ self.y / len(eta), 0.1)
+        count = int(min(4 + np.sqrt(precision) * (values[-1] - values[0]) / 2, 100))
+        places = np.unique(np.searchsorted(values, np.linspace(values[0], values[-1], count)))
+        shapes = [Shape.through(responses, places, -0.5 * precision * values[places] ** 2)]
+        if (last := self._last) is not None:
+            heights = last.trial.shape.heights + last.follow @ (point - last.point)
+            shapes.append(Shape.through(responses, last.trial.shape.places, heights))
+        return shapes
+
+    def best(self, point: Array) -> Best | None:
+        """The best density at `point`, or None if it could not be found."""
+        if self._last is not None and np.array_equal(point, self._last.point):
+            return self._last
+        x, values = self.matrix, self.responses.values
+        eta = x @ point + self.offset
+        if not np.abs(eta).max() < 1e12:
+            return None
+        nodes = Nodes(eta, values[-1] - values[0])
+        weights = nodes.gather(np.ones(len(eta)))
+        starts = [Trial(shape, nodes.eta, weights) for shape in self._shapes(point, eta)]
+        if (top := climb(max(starts, key=lambda trial: trial.value))) is None:
+            return None
+        tilted = top.tilted
+        cross = tilted.covariances.T @ nodes.gather(x)
+        follow = -cho_solve((top.factor, False), cross, check_finite=False)
+        curvature = (x.T * nodes.spread(tilted.variance)) @ x + cross.T @ follow
+        value = float(top.value + eta @ self.y + self._constant)
+        gradient = (self.y - nodes.spread(tilted.mean)) @ x
+        self._last = Best(point.copy(), top, follow, Evaluation(value, gradient, lambda: curvature))
+        return self._last
+
+    def __call__(self, point: Array) -> Evaluation:
+        if (best := self.best(point)) is None:
+            return Evaluation(np.nan, np.full(len(point), np.nan), lambda: np.eye(len(point)))
+        return best.evaluation
