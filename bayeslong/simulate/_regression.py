@@ -39,7 +39,7 @@ def _response(
         return {"y": kept * draw_counts(mean, spread, rng)}
     if spread:
         shapes = np.maximum([mean / spread, (1 - mean) / spread], 1e-300)
-        mean = rng.beta(*shapes)
+        mean = np.asarray(rng.beta(*shapes))
     return {"y": kept * rng.binomial(whole_number("trials", trials), mean), "trials": trials}
 
 
