@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import bayeslong as bl
+from bayeslong.engine import compat
 
 _BUNDLED = Path(bl.__file__).parent / "datasets" / "data"
 
@@ -25,7 +26,8 @@ def data(name):
 def graph_loglike(fit):
     """The data's log-density in the model's PyMC graph, at the fit's point."""
     model = fit.model.pymc_model
-    function = model.compile_fn(
-        model.datalogp, inputs=model.value_vars, mode="FAST_COMPILE", on_unused_input="ignore"
-    )
-    return float(function(fit.point))
+    with compat.without_compiling():
+        function = model.compile_fn(
+            model.datalogp, inputs=model.value_vars, on_unused_input="ignore"
+        )
+        return float(function(fit.point))

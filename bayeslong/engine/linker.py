@@ -14,6 +14,7 @@ import pytensor.scalar as ps
 import scipy.special
 from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.fg import FunctionGraph
+from pytensor.tensor.basic import Alloc
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Dot, Sum
 
@@ -102,6 +103,8 @@ def _callable(node: Apply) -> Callable[..., Any]:
         return _shuffle(op)
     if isinstance(op, Sum):
         return partial(np.add.reduce, axis=op.axis, dtype=node.outputs[0].type.dtype)
+    if isinstance(op, Alloc):
+        return lambda value, *shape: np.full(tuple(map(int, shape)), value)
     if isinstance(op, Dot):
         return np.matmul
     return partial(_perform, node)

@@ -22,7 +22,7 @@ _DENSE = 700
 
 
 def simplified(outputs: Sequence[Tensor]) -> list[Tensor]:
-    """`outputs` with the checks of PyMC's parameters turned into log-densities of minus infinity."""
+    """`outputs` with PyMC's checks of parameters turned into log-densities of minus infinity."""
     pymc()
     from pymc.logprob.utils import local_check_parameter_to_ninf_switch
     from pytensor.graph.rewriting.basic import in2out

@@ -17,8 +17,8 @@ _ADVICE = {
         "correlation formula, or try another structure."
     ),
     "variance with the mean": (
-        "The spread of the residuals changes with the fitted mean. Add the mean's covariates to the "
-        "variance formula, or transform the response."
+        "The spread of the residuals changes with the fitted mean. Add the mean's covariates to "
+        "the variance formula, or transform the response."
     ),
 }
 

@@ -367,7 +367,8 @@ class Model(ABC):
         Parameters
         ----------
         draws, tune, chains, random_seed, progressbar, target_accept
-            As in `pm.sample`, which also takes any further `options`.
+            As in `pm.sample`, which also takes any further `options`. With
+            ``nuts_sampler="nutpie"``, nutpie runs the chains and takes them instead.
         cores
             Processes that run the chains; one by default. The draws do not depend on it.
         loo_by

@@ -24,7 +24,7 @@ def variable_name(text: Any) -> str:
 
 
 def _given_sd(sd: Any, precision: Array, pull: Array) -> tuple[Any, Any]:
-    """The mean and spread of N(0, sd^2) effects, after a likelihood exp(pull b - precision b^2/2)."""
+    """Mean and spread of N(0, sd^2) effects given a likelihood exp(pull b - precision b^2/2)."""
     variance = sd**2 / (1.0 + precision * sd**2)
     return variance * pull, variance**0.5
 

@@ -139,6 +139,7 @@ def parameter_vector(params: Any, names: Sequence[str]) -> Array:
     values = np.asarray(params, dtype=float)
     if values.shape != (len(names),):
         raise OptionError(
-            f"params has {values.size} values, but the model has {len(names)}: {listing(names, 30)}."
+            f"params has {values.size} values, but the model has {len(names)}: "
+            f"{listing(names, 30)}."
         )
     return values

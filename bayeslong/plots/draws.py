@@ -51,7 +51,7 @@ def overview(
     )
     for ax, name in zip(axes, names, strict=False):
         low, lower, upper, high = draws[name].quantile([0.002, 0.025, 0.975, 0.998])
-        ax.hist(draws[name], 30, (low, high), color=FITTED, alpha=0.4, histtype="stepfilled")
+        ax.hist(draws[name], 30, range=(low, high), color=FITTED, alpha=0.4, histtype="stepfilled")
         ax.plot([lower, upper], [0, 0], color=FITTED, linewidth=4, clip_on=False)
         ax.set_yticks([])
         ax.locator_params(axis="x", nbins=4)

@@ -112,7 +112,8 @@ def _by_loo(posteriors: Mapping[Any, Posterior]) -> pd.DataFrame:
         if high:
             warn(
                 f"{name!r} has Pareto k above {PARETO_K} for {high} of {len(units):,} units, which "
-                "sway its posterior so much that its elpd is optimistic. posterior.loo() lists them.",
+                "sway its posterior so much that its elpd is optimistic. posterior.loo() lists "
+                "them.",
                 InferenceWarning,
             )
     table = pd.DataFrame(rows, pd.Index(list(loos)))

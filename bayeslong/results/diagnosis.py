@@ -29,16 +29,16 @@ def problems(table: pd.DataFrame, info: Mapping[str, Any]) -> list[str]:
         if info["pareto_k"] <= PARETO_K:
             return []
         return [
-            f"Pareto k is {info['pareto_k']:.2f}, above {PARETO_K}: the Laplace approximation is too "
-            "far from the posterior to be corrected, so these draws are the plain approximation. "
-            "Use model.sample()."
+            f"Pareto k is {info['pareto_k']:.2f}, above {PARETO_K}: the Laplace approximation is "
+            "too far from the posterior to be corrected, so these draws are the plain "
+            "approximation. Use model.sample()."
         ]
     found = []
     if info["divergences"]:
         found.append(
-            f"The sampler had {plural(info['divergences'], 'divergence')}: it could not follow some "
-            "region of the posterior, so the intervals may be biased. Raise target_accept to 0.99, "
-            "or give firmer priors."
+            f"The sampler had {plural(info['divergences'], 'divergence')}: it could not follow "
+            "some region of the posterior, so the intervals may be biased. Raise target_accept to "
+            "0.99, or give firmer priors."
         )
     if (table["r_hat"] > R_HAT).any():
         found.append(

@@ -79,7 +79,7 @@ class _Draws:
         return values.reshape(-1, values.shape[-1])
 
     def summary(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The ``mean``, ``sd`` and equal-tailed interval (``lower``, ``upper``) of each parameter."""
+        """Each parameter's ``mean``, ``sd`` and equal-tailed interval (``lower``, ``upper``)."""
         draws = self.draws
         lower, upper = intervals.central_limits(draws.to_numpy(), alpha)
         return pd.DataFrame(
@@ -176,7 +176,7 @@ class Posterior(_Draws):
         alpha: float = 0.05,
         **options: Any,
     ) -> pd.DataFrame:
-        """The posterior ``mean`` and ``sd`` of each row's mean, with ``lower`` and ``upper`` limits.
+        """The posterior ``mean`` and ``sd`` of each row's mean, and limits ``lower``, ``upper``.
 
         The limits are those of the mean, or with ``interval="prediction"`` of a new response.
         """

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pytensor
 import pytensor.tensor as pt
 import pytest
 from pytensor.gradient import verify_grad
@@ -55,7 +56,8 @@ def test_the_recursion_has_the_right_gradient(lagged):
         return pt.concatenate(Whiten()(u, c, s, starts, np.array([lagged])))
 
     point = [rng.normal(size=8), rng.normal(size=9), rng.uniform(0.5, 1, 9)]
-    assert verify_grad(both, point, rng=rng, mode="FAST_COMPILE") is None
+    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
+        assert verify_grad(both, point, rng=rng) is None
 
 
 @pytest.mark.parametrize("link", ["identity", "log"])

@@ -162,7 +162,7 @@ class JointCore(Model):
         return evaluate
 
     def _solver(self) -> estimation.Solver:
-        """Fisher scoring, finished by BFGS. Steps are short enough not to leap over sin(phi) = 0."""
+        """Fisher scoring, finished by BFGS. Steps are kept short, not to leap over sin(phi) = 0."""
         (_, _), (z, _), (w, _) = self._data.working
 
         def reach(step: Array) -> float:

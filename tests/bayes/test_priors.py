@@ -1,0 +1,95 @@
+"""Default and chosen priors, in the MAP fit and in the graph."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import optimize, stats
+
+import bayeslong as bl
+from bayeslong.engine import compat
+from bayeslong.errors import BoundaryWarning, OptionError
+from tests.support import graph_loglike
+
+pm = compat.pymc()
+
+
+@pytest.fixture(scope="module")
+def counts():
+    rng = np.random.default_rng(0)
+    x, arm = rng.normal(50, 10, 60), np.repeat(["a", "b", "c"], 20)
+    return pd.DataFrame({"x": x, "arm": arm, "y": rng.poisson(np.exp(2 - 0.03 * x))})
+
+
+def poisson(rows, priors, formula="y ~ x"):
+    return bl.GLM(formula, rows, family="poisson", priors=priors)
+
+
+def test_the_map_maximises_likelihood_times_prior_on_the_user_s_scale(counts):
+    priors = {"Intercept": pm.StudentT.dist(nu=3, sigma=0.5), "x": pm.Normal.dist(0.01, 0.005)}
+    fit = poisson(counts, priors).fit()
+
+    def loss(b):
+        prior = stats.t.logpdf(b[0], 3, scale=0.5) + stats.norm.logpdf(b[1], 0.01, 0.005)
+        return -stats.poisson.logpmf(counts.y, np.exp(b[0] + b[1] * counts.x)).sum() - prior
+
+    best = optimize.minimize(loss, [0, 0], method="Nelder-Mead", tol=1e-11).x
+    np.testing.assert_allclose(fit.params, best, rtol=1e-5)
+    assert fit.llf == pytest.approx(fit.model.loglike(best), abs=1e-5)
+    assert graph_loglike(fit) == pytest.approx(fit.llf)
+    assert "posterior mode" in " ".join(fit.notes)
+
+
+def test_default_priors_keep_a_separated_fit_finite():
+    rows = pd.DataFrame({"x": [0, 0, 1, 1], "y": [0, 0, 1, 1]})
+    fit = bl.GLM("y ~ x", rows, family="binomial", priors="default").fit()
+    assert fit.converged
+    assert 1 < fit.params["x"] < 10
+
+
+def test_default_priors_do_not_depend_on_units(counts):
+    fits = [
+        poisson(rows, "default").fit() for rows in (counts, counts.assign(x=1e6 * counts.x + 3e9))
+    ]
+    np.testing.assert_allclose(fits[0].predict(), fits[1].predict(), rtol=1e-7)
+
+
+def test_a_mode_at_the_end_of_a_prior_is_flagged(counts):
+    with pytest.warns(BoundaryWarning, match="'x' is on the boundary of its prior"):
+        fit = poisson(counts, {"x": pm.HalfNormal.dist(1)}).fit()
+    assert fit.params["x"] == pytest.approx(0, abs=1e-8)
+    assert np.isnan(fit.bse["x"])
+    assert fit.params["Intercept"] == pytest.approx(np.log(counts.y.mean()), abs=1e-3)
+
+
+def test_prior_draws_follow_what_repr_shows_and_the_narrowest_key_wins(counts):
+    priors = {"arm": pm.Normal.dist(3, 0.1), "arm[T.c]": pm.Uniform.dist(-2, -1)}
+    model = poisson(counts, priors, "y ~ x + arm")
+    prior = model.sample_prior(1500, random_seed=1)
+    table = prior.summary()
+    assert table.loc["arm[T.b]", ["mean", "sd"]].tolist() == pytest.approx([3, 0.1], abs=0.01)
+    assert prior.draws["arm[T.c]"].between(-2, -1).all()
+    line = next(line for line in repr(model).splitlines() if line.split()[0] == "x")
+    assert table.loc["x", "sd"] == pytest.approx(float(line.split()[-1].strip(")")), rel=0.06)
+    assert "Uniform(-2, -1)" in repr(model)
+    assert prior.plot().axes[-1].get_xlabel() == "y"
+
+
+def test_a_spline_s_smoothness_has_a_prior_and_is_drawn(counts):
+    model = poisson(counts, {"sd(s(x))": pm.HalfNormal.dist(0.01)}, "y ~ s(x)")
+    draws = compat.datasets(model.sample_prior(800, random_seed=1).idata)["prior"]
+    assert float(draws["sd(s(x))"].mean()) == pytest.approx(0.01 * np.sqrt(2 / np.pi), rel=0.1)
+    assert float(draws["mean_coef"][..., 2:].std()) == pytest.approx(0.01, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("priors", "message"),
+    [
+        ({"z": pm.Normal.dist()}, "'z', which is not a term.*'Intercept', 'x'"),
+        ({"x": 3.0}, "must be a continuous PyMC distribution"),
+        ({"x": pm.Poisson.dist(1)}, "must be a continuous PyMC distribution"),
+        ("weak", "priors='weak'"),
+    ],
+)
+def test_bad_priors_are_refused_at_once(counts, priors, message):
+    with pytest.raises(OptionError, match=message):
+        poisson(counts, priors)
