@@ -1,0 +1,41 @@
+# Each target makes the virtual environment that it needs. PYTHON must be 3.11 or later.
+PYTHON ?= python3
+VENV ?= .venv
+DEMO_VENV ?= .venv-demo
+BIN := $(VENV)/bin
+
+.PHONY: demo test examples lint notebooks bench validate
+
+demo: $(DEMO_VENV)/.ready
+	$(DEMO_VENV)/bin/python docs/demo.py
+
+test: $(VENV)/.ready
+	$(BIN)/python -m pytest -n 2 --dist loadfile -q $(ARGS)
+
+examples: $(VENV)/.ready
+	$(BIN)/python -m pytest -n 2 -q -m examples tests/test_docs.py
+
+lint: $(VENV)/.ready
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# Runs the notebooks. With ARGS=--write it also stores their new outputs.
+notebooks: $(VENV)/.ready
+	$(BIN)/python notebooks/run.py $(ARGS)
+
+bench: $(VENV)/.ready
+	$(BIN)/python -m benchmarks $(ARGS)
+
+validate: $(VENV)/.ready
+	$(BIN)/python -m validation $(ARGS)
+
+$(VENV)/.ready: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check -e ".[dev]"
+	touch $@
+
+$(DEMO_VENV)/.ready: pyproject.toml
+	$(PYTHON) -m venv $(DEMO_VENV)
+	$(DEMO_VENV)/bin/python -m pip install --quiet --disable-pip-version-check -e .
+	touch $@
