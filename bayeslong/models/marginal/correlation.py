@@ -1,0 +1,313 @@
+"""Working correlations: their moment estimates, their inverses, and what the residuals show."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayeslong import limits
+from bayeslong._checks import plural
+from bayeslong._typing import Array, Indices
+from bayeslong.design.panel import Panel
+from bayeslong.engine.kernels import kernel
+
+TITLES = {
+    "exchangeable": "exchangeable",
+    "independence": "independence",
+    "ar1": "AR(1)",
+    "ma1": "MA(1)",
+    "lag": "stationary lag",
+    "unstructured": "unstructured",
+}
+
+_IDENTITY, _EXCHANGEABLE, _MARKOV, _BANDED, _DENSE = range(5)
+#: A correlation matrix with an eigenvalue below this is taken as singular.
+_SINGULAR = 1e-8
+
+
+@kernel
+def apply_blocks(
+    values: Array, starts: Indices, form: Indices, table: Array, where: Indices
+) -> Array:
+    """Multiply each subject's rows of the matrix `values` by its matrix, held as in `Blocks`."""
+    out = values.copy()
+    width = values.shape[1]
+    for i in range(len(starts) - 1):
+        first, end = starts[i], starts[i + 1]
+        size = end - first
+        if form[0] == _EXCHANGEABLE:
+            share = table[0] / (1.0 + (size - 1) * table[0])
+            for j in range(width):
+                total = 0.0
+                for t in range(first, end):
+                    total += values[t, j]
+                for t in range(first, end):
+                    out[t, j] = (values[t, j] - share * total) / (1.0 - table[0])
+        elif form[0] == _MARKOV:
+            for t in range(first + 1, end):
+                rho = table[t]
+                gain = rho / (1.0 - rho * rho)
+                for j in range(width):
+                    out[t, j] += gain * (rho * values[t, j] - values[t - 1, j])
+                    out[t - 1, j] += gain * (rho * values[t - 1, j] - values[t, j])
+        elif form[0] == _BANDED:
+            pivots = np.ones(size)
+            for t in range(first + 1, end):
+                ratio = table[t] / pivots[t - first - 1]
+                pivots[t - first] = 1.0 - ratio * table[t]
+                for j in range(width):
+                    out[t, j] -= ratio * out[t - 1, j]
+            for t in range(end - 1, first - 1, -1):
+                for j in range(width):
+                    above = table[t + 1] * out[t + 1, j] if t + 1 < end else 0.0
+                    out[t, j] = (out[t, j] - above) / pivots[t - first]
+        elif form[0] == _DENSE:
+            for t in range(size):
+                for j in range(width):
+                    total = 0.0
+                    for u in range(size):
+                        total += table[where[i] + t * size + u] * values[first + u, j]
+                    out[first + t, j] = total
+    return out
+
+
+class Blocks(NamedTuple):
+    """A matrix for each subject, usually its inverse correlation, in a form quick to apply.
+
+    By `form`, `table` holds the exchangeable correlation; each row's correlation with the row
+    before it, in a Markov chain or a tridiagonal matrix; or whole matrices, of which a subject's
+    begins at `where`.
+    """
+
+    starts: Indices
+    form: Indices
+    table: Array
+    where: Indices
+
+    def __call__(self, values: Array) -> Array:
+        columns = np.require(values[:, None] if values.ndim == 1 else values, float, "CW")
+        return apply_blocks(columns, *self).reshape(values.shape)
+
+
+class Structure:
+    """One kind of working correlation on one panel, whose sorted rows lie at `steps` of a grid.
+
+    Each parameter is the mean product of Pearson residuals over its class of pairs of visits,
+    divided by their mean square (Nadarajah 2016), with no correction for degrees of freedom.
+    """
+
+    def __init__(self, name: str, panel: Panel, steps: Indices) -> None:
+        self.panel, self.steps = panel, steps
+        self.longest = int(panel.sizes.max())
+        self.name = name if self.longest > 1 else "independence"
+        self._places = np.unique(steps) if self.name == "unstructured" else np.zeros(0, np.intp)
+
+    @cached_property
+    def _gaps(self) -> Indices:
+        """Steps since the subject's previous row; 0 for a first visit."""
+        return np.where(self.panel.visits > 0, np.diff(self.steps, prepend=0), 0)
+
+    def _enforce_size(self) -> None:
+        cells = 4.0 * float((self.panel.sizes.astype(float) ** 2).sum())
+        what = "The number of cells needed for every pair of visits"
+        limits._enforce("DESIGN_CELLS", cells, what, "Use correlation='exchangeable' or 'ar1'.")
+
+    def _key(self, later: Indices, earlier: Indices) -> Indices:
+        """What pairs of steps with the same correlation have in common."""
+        if self.name != "unstructured":
+            return later - earlier
+        first, second = (np.searchsorted(self._places, x) for x in (earlier, later))
+        return first * len(self._places) + second
+
+    @cached_property
+    def _classes(self) -> tuple[Indices, Indices, Indices, Indices]:
+        """The later and earlier row of each pair in use, its class, and each class's key."""
+        if self.name in ("ar1", "ma1"):
+            later = np.flatnonzero(self._gaps == 1)
+            return later, later - 1, np.zeros_like(later), np.ones(1, np.intp)
+        self._enforce_size()
+        later, earlier = self.panel.pairs
+        codes, keys = pd.factorize(self._key(self.steps[later], self.steps[earlier]), sort=True)
+        return later, earlier, codes, keys
+
+    @cached_property
+    def counts(self) -> Indices:
+        """The number of pairs behind each parameter."""
+        if self.name == "independence":
+            return np.zeros(0, np.intp)
+        if self.name == "exchangeable":
+            return self.panel.pair_starts[-1:]
+        return np.bincount(self._classes[2], minlength=1)
+
+    @property
+    def labels(self) -> list[str]:
+        """The name of each parameter."""
+        if self.name in ("independence", "exchangeable"):
+            return ["any pair"] * len(self.counts)
+        if self.name != "unstructured":
+            return [f"lag {key}" for key in self._classes[3]]
+        first, second = (self._places[x] + 1 for x in divmod(self._classes[3], len(self._places)))
+        return [f"visits {a}, {b}" for a, b in zip(first, second, strict=True)]
+
+    def products(self, residuals: Array) -> tuple[Array, Array]:
+        """For a structure of one parameter, each subject's sum of products and number of pairs."""
+        panel = self.panel
+        if self.name == "exchangeable":
+            sums = (panel.totals(residuals) ** 2 - panel.totals(residuals**2)) / 2
+            return sums, np.diff(panel.pair_starts).astype(float)
+        later, earlier = self._classes[:2]
+        subjects, size = panel.codes[later], len(panel.sizes)
+        sums = np.bincount(subjects, residuals[later] * residuals[earlier], size)
+        return sums, np.bincount(subjects, minlength=size).astype(float)
+
+    def estimate(self, residuals: Array) -> Array:
+        """The parameters, from the Pearson residuals of the sorted rows."""
+        if self.name == "independence":
+            return np.zeros(0)
+        squares = residuals @ residuals
+        if self.name == "exchangeable":
+            totals = self.panel.totals(residuals)
+            sums = np.array([(totals @ totals - squares) / 2])
+        else:
+            later, earlier, codes, _ = self._classes
+            sums = np.bincount(codes, residuals[later] * residuals[earlier], 1)
+        return sums / self.counts / (squares / len(residuals))
+
+    def between(self, alpha: Array, one: Indices, other: Indices) -> Array:
+        """The correlation of visits at two steps; NaN if no pair like it was observed."""
+        later, earlier = np.maximum(one, other), np.minimum(one, other)
+        lags = later - earlier
+        if self.name in ("independence", "exchangeable"):
+            values = np.full(lags.shape, alpha.sum())
+        elif self.name in ("ar1", "ma1"):
+            values = alpha[0] ** lags if self.name == "ar1" else alpha[0] * (lags == 1)
+        else:
+            keys, wanted = self._classes[3], self._key(later, earlier)
+            found = np.searchsorted(keys, wanted).clip(max=len(keys) - 1)
+            values = np.where(keys[found] == wanted, alpha[found], np.nan)
+        return np.where(lags == 0, 1.0, values)
+
+    @cached_property
+    def _patterns(self) -> tuple[list[Indices], Indices]:
+        """The distinct schedules of each length, and where each subject's matrix will begin."""
+        self._enforce_size()
+        panel, schedules, used = self.panel, [], 0
+        where = np.empty(len(panel.sizes), np.intp)
+        for size in np.unique(panel.sizes):
+            members = np.flatnonzero(panel.sizes == size)
+            steps = self.steps[panel.starts[members, None] + np.arange(size)]
+            steps = steps if self.name == "unstructured" else steps - steps[:, :1]
+            codes = np.zeros(len(members), np.intp)
+            for column in steps.T:
+                codes = pd.factorize(codes * len(members) + pd.factorize(column)[0])[0]
+            distinct = np.empty((codes.max() + 1, size), np.intp)
+            distinct[codes] = steps
+            schedules.append(distinct)
+            where[members] = used + codes * size**2
+            used += distinct.size * size
+        return schedules, where
+
+    def _matrices(self, alpha: Array) -> list[Array]:
+        return [self.between(alpha, x[:, :, None], x[:, None, :]) for x in self._patterns[0]]
+
+    @cached_property
+    def _run(self) -> int:
+        """The most visits in a row that are each one step apart."""
+        return int(np.diff(np.flatnonzero(np.r_[self._gaps != 1, True])).max())
+
+    def bounds(self) -> tuple[float, float]:
+        """The open range of the parameter of a structure that has just one."""
+        if self.name == "exchangeable":
+            return -1 / (self.longest - 1), 1.0
+        most = 1.0 if self.name == "ar1" else 0.5 / np.cos(np.pi / (self._run + 1))
+        return -most, most
+
+    def is_positive(self, alpha: Array) -> bool:
+        """Whether every subject's matrix is positive definite."""
+        if not np.isfinite(alpha).all():
+            return False
+        if self.name in ("lag", "unstructured"):
+            return self._smallest(alpha) > _SINGULAR
+        if self.name == "independence":
+            return True
+        low, high = self.bounds()
+        return bool(low * (1 - _SINGULAR) < alpha[0] < high * (1 - _SINGULAR))
+
+    def _smallest(self, alpha: Array) -> float:
+        return min(float(np.linalg.eigvalsh(x).min()) for x in self._matrices(alpha))
+
+    def complaint(self, alpha: Array) -> str:
+        """Why `alpha` cannot be used, and what to do."""
+        if self.name in ("lag", "unstructured"):
+            cause = (
+                f"its smallest eigenvalue is {self._smallest(alpha):.3g}, and its least supported "
+                f"parameter rests on {plural(int(self.counts.min()), 'pair')} of visits"
+            )
+        else:
+            low, high = self.bounds()
+            visits = self._run if self.name == "ma1" else self.longest
+            cause = (
+                f"its parameter is estimated as {alpha[0]:.3f}, but with up to {visits} visits it "
+                f"must lie between {low:.3f} and {high:.3f}"
+            )
+        others = [repr(x) for x in ("ar1", "exchangeable", "independence") if x != self.name]
+        return (
+            f"The {TITLES[self.name]} working correlation is not positive definite: {cause}. Use "
+            f"correlation={' or '.join(others)}; robust inference is valid under any of them."
+        )
+
+    def _blocks(self, form: int, table: Array, where: Indices | None = None) -> Blocks:
+        where = np.zeros(0, np.intp) if where is None else where
+        return Blocks(self.panel.starts, np.array([form], np.intp), np.array(table, float), where)
+
+    def identity(self) -> Blocks:
+        return self._blocks(_IDENTITY, np.zeros(0))
+
+    def inverse(self, alpha: Array) -> Blocks:
+        """The inverse of each subject's own matrix, which must be positive definite."""
+        if self.name == "independence":
+            return self.identity()
+        if self.name == "exchangeable":
+            return self._blocks(_EXCHANGEABLE, alpha)
+        if self.name in ("ar1", "ma1"):
+            before = self.between(alpha, self._gaps, np.zeros_like(self._gaps))
+            return self._blocks(_MARKOV if self.name == "ar1" else _BANDED, before)
+        inverses = [np.linalg.inv(x).ravel() for x in self._matrices(alpha)]
+        return self._blocks(_DENSE, np.concatenate(inverses), self._patterns[1])
+
+    def correlate(self, alpha: Array, noise: Array) -> Array:
+        """Independent standard normal `noise` for the sorted rows, given this correlation."""
+        panel = self.panel
+        if self.name in ("independence", "exchangeable"):
+            rho, sizes = alpha.sum(), panel.sizes[panel.codes]
+            means = panel.totals(noise)[panel.codes] / sizes
+            return np.sqrt(1 - rho) * (noise - means) + np.sqrt(1 + (sizes - 1) * rho) * means
+        roots = [np.linalg.cholesky(x).ravel() for x in self._matrices(alpha)]
+        return self._blocks(_DENSE, np.concatenate(roots), self._patterns[1])(noise)
+
+    def by_lag(self, residuals: Array, alpha: Array, most: int) -> tuple[Indices, Array]:
+        """The `most` shortest lags, and what each subject has at each.
+
+        The second result is shaped (3, subjects, lags): numbers of pairs, sums of products of
+        `residuals`, and sums of working correlations.
+        """
+        panel, subjects = self.panel, len(self.panel.sizes)
+
+        def apart(visits: int) -> tuple[Indices, Indices, Indices]:
+            later = np.flatnonzero(panel.visits >= visits)
+            return later, later - visits, self.steps[later] - self.steps[later - visits]
+
+        # A pair that is more than `most` visits apart has `most` shorter lags within it.
+        reach = range(1, min(most, self.longest - 1) + 1)
+        seen = [pd.unique(apart(visits)[2]) for visits in reach]
+        lags = np.unique(np.concatenate([np.zeros(0, np.intp), *seen]))[:most]
+        sums = np.zeros((3, subjects * len(lags)))
+        for visits in reach:
+            later, earlier, gaps = apart(visits)
+            later, earlier, gaps = (x[gaps <= lags[-1]] for x in (later, earlier, gaps))
+            cells = panel.codes[later] * len(lags) + np.searchsorted(lags, gaps)
+            working = self.between(alpha, self.steps[later], self.steps[earlier])
+            terms = (None, residuals[later] * residuals[earlier], working)
+            sums += [np.bincount(cells, x, sums.shape[1]) for x in terms]
+        return lags, sums.reshape(3, subjects, len(lags))

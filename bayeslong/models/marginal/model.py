@@ -1,0 +1,287 @@
+"""Generalised estimating equations, and the empirical likelihood of their terms."""
+
+import numbers
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+
+from bayeslong._checks import choose, show, warn
+from bayeslong._typing import Frame
+from bayeslong.errors import InferenceWarning, OptionError
+from bayeslong.models.layout import parameter_vector
+from bayeslong.models.marginal.core import DEGENERATE, POSTERIOR, MarginalModel
+from bayeslong.models.marginal.fit import VARIANTS, EmpiricalLikelihoodFit, GEEFit, surface_of
+from bayeslong.models.marginal.profile import Surface
+from bayeslong.models.priors import Priors
+from bayeslong.results.estimate import Estimate
+from bayeslong.results.posterior import Posterior
+
+_COV_TYPES = ("robust", "model", "bias_corrected")
+_AS_IN_STATSMODELS = {"naive": "model", "bias_reduced": "bias_corrected"}
+
+
+class GEE(MarginalModel):
+    """Population-average regression by generalised estimating equations (Liang and Zeger 1986).
+
+    The mean is mu = link^-1(X beta + offset) and the variance is scale * v(mu). The estimate solves
+
+        sum over subjects of D_i' V_i^-1 (y_i - mu_i) = 0,
+
+    where D_i = d mu_i / d beta and V_i has the working correlation. The estimate and its robust
+    errors are valid even if the variance and the correlation are wrong.
+
+    A GEE has no likelihood. `sample`, `pymc_model`, ``fit.laplace()`` and a fit with `priors` use
+    the posterior of the `EmpiricalLikelihood` with the same arguments.
+
+    Parameters
+    ----------
+    formula
+        The response and the terms of the mean, such as ``"y ~ dose + s(time)"``.
+    data
+        A pandas or polars frame with one row for each visit, in any order.
+    subject, time
+        The columns that identify a subject, and hold numbers, dates or durations. With no `time`,
+        a subject's rows are successive visits.
+    spacing
+        The length of one lag. By default it is the step of the times' common grid, so a missed
+        visit leaves a gap; "rank" counts visits, as irregular times need.
+    family
+        The variance function: "gaussian", "poisson", "binomial" or "gamma".
+    link
+        "identity", "log", "inverse", "logit", "probit" or "cloglog"; the family's usual by default.
+    trials, offset
+        A column or an expression of columns.
+    correlation
+        "exchangeable", "independence", "ar1", "ma1", "lag" (one parameter for each lag) or
+        "unstructured" (one for each pair of times).
+    priors
+        None, "default", or PyMC distributions by term.
+    missing
+        "drop" rows with a missing value, or "raise" an error.
+
+    Examples
+    --------
+    >>> import bayeslong as bl
+    >>> data = bl.datasets.load("epilepsy")
+    >>> model = bl.GEE("y ~ lbase + trt", data, subject="subject", time="period", family="poisson")
+    >>> model.fit().converged
+    True
+    """
+
+    _fit_class = GEEFit
+
+    def __init__(
+        self,
+        formula: str,
+        data: Frame,
+        *,
+        subject: str,
+        time: str | None = None,
+        spacing: Any = None,
+        family: str = "gaussian",
+        link: str | None = None,
+        trials: str | None = None,
+        offset: str | None = None,
+        correlation: str = "exchangeable",
+        priors: Any = None,
+        missing: str = "drop",
+    ) -> None:
+        super().__init__(
+            formula,
+            data,
+            priors=priors,
+            missing=missing,
+            subject=subject,
+            time=time,
+            spacing=spacing,
+            family=family,
+            link=link,
+            trials=trials,
+            offset=offset,
+            correlation=correlation,
+        )
+
+    @property
+    def _title(self) -> str:
+        return f"GEE: {self._described}"
+
+    def fit(self, *, cov_type: str = "robust", scale: float | None = None) -> GEEFit:
+        """Solve the equations, or find the empirical-likelihood posterior's mode if given priors.
+
+        Parameters
+        ----------
+        cov_type
+            "robust" (the sandwich), "model" (which trusts the variance and the correlation), or
+            "bias_corrected" (Mancl and DeRouen 2001), for fewer than about 40 subjects.
+        scale
+            A known scale, such as 1, for the model-based covariance.
+        """
+        cov_type = choose("cov_type", _AS_IN_STATSMODELS.get(str(cov_type), cov_type), _COV_TYPES)
+        if scale is not None:
+            if not isinstance(scale, numbers.Real) or not 0 < scale < np.inf:
+                raise OptionError(f"scale={show(scale)} must be a positive number, such as 1.")
+            if cov_type != "model":
+                raise OptionError("The scale cancels in a sandwich. Use it with cov_type='model'.")
+        if cov_type != "robust" and self._fit_priors is not None:
+            raise OptionError(
+                f"cov_type={cov_type!r} does not apply with priors, where errors come from the "
+                "posterior's curvature. Leave out one of the two."
+            )
+        fit = self._fitted(cov_type=cov_type, scale=None if scale is None else float(scale))
+        if doubt := fit._estimate.extras.get("doubt"):
+            warn(doubt, InferenceWarning)
+        return fit
+
+    def _estimate(self, priors: Priors | None, start: Estimate | None, **options: Any) -> Estimate:
+        if priors is not None:
+            return self._mode(priors, start)
+        cov_type, subjects = options.get("cov_type", "robust"), self._learned["subjects"]
+        if cov_type != "model":
+            self._require_subjects("a robust covariance")
+        state, smoothed = self._solve(start)
+        estimate = self._classical(state, smoothed, **options)
+        if cov_type != "robust" or not estimate.converged:
+            return estimate
+        if not self._layout.penalties and state.is_degenerate():
+            doubt = (
+                f"{DEGENERATE}, so some robust errors are too small. Remove that term, pool the "
+                "level with another, or use cov_type='model'."
+            )
+            return replace(estimate, notes=[doubt], extras=estimate.extras | {"doubt": doubt})
+        note = (
+            f"With {subjects} subjects, robust errors tend to be too small. Prefer "
+            "fit(cov_type='bias_corrected')."
+        )
+        return replace(estimate, notes=[note] * (subjects < 40))
+
+    def sample(self, *args: Any, **options: Any) -> Posterior:
+        """Sample the empirical-likelihood posterior, as `EmpiricalLikelihood.sample` does."""
+        warn(
+            f"A GEE has no likelihood, so sample() gives {POSTERIOR}. EmpiricalLikelihood gives "
+            "the same draws without this notice.",
+            InferenceWarning,
+        )
+        return super().sample(*args, **options)
+
+
+class EmpiricalLikelihood(MarginalModel):
+    """Tests and intervals whose shape comes from the data (Nadarajah 2016).
+
+    With g_i the term of subject i in the `GEE` with the same arguments, the likelihood ratio at
+    beta is the largest product of k p_i, over probabilities p_i with sum p_i g_i(beta) = 0. Minus
+    twice its log is chi-square. The estimate is that of GEE.
+
+    `sample` runs NUTS on the plain likelihood times proper priors (Lazar 2003), whatever the
+    variant: the adjusted one has a floor, on which most of a posterior would lie.
+
+    Parameters
+    ----------
+    formula, data, subject, time, spacing, family, link, trials, offset, correlation
+        As for `GEE`.
+    priors, missing
+        As for `GEE`.
+    variant
+        "plain" is zero where the convex hull of the g_i leaves out zero. "adjusted" (Chen,
+        Variyath and Abraham 2008) and "extended" (Tsao and Wu 2013) are positive everywhere, and
+        give slightly wider intervals.
+    reestimate
+        Whether tests and intervals estimate the working correlation anew at each beta. By default
+        it stays at its GEE estimate.
+
+    Examples
+    --------
+    >>> import bayeslong as bl
+    >>> data = bl.datasets.load("epilepsy")
+    >>> fit = bl.EmpiricalLikelihood(
+    ...     "y ~ lbase + trt", data, subject="subject", time="period", family="poisson"
+    ... ).fit()
+    >>> fit.test({"trt": 0}).df
+    1
+    """
+
+    _fit_class = EmpiricalLikelihoodFit
+    _of_response: ClassVar[tuple[str, ...]] = (*MarginalModel._of_response, "_around_estimate")
+
+    def __init__(
+        self,
+        formula: str,
+        data: Frame,
+        *,
+        subject: str,
+        time: str | None = None,
+        spacing: Any = None,
+        family: str = "gaussian",
+        link: str | None = None,
+        trials: str | None = None,
+        offset: str | None = None,
+        correlation: str = "exchangeable",
+        variant: str = "plain",
+        reestimate: bool = False,
+        priors: Any = None,
+        missing: str = "drop",
+    ) -> None:
+        if not isinstance(reestimate, bool | np.bool_):
+            raise OptionError(f"reestimate={show(reestimate)} must be True or False.")
+        super().__init__(
+            formula,
+            data,
+            priors=priors,
+            missing=missing,
+            subject=subject,
+            time=time,
+            spacing=spacing,
+            family=family,
+            link=link,
+            trials=trials,
+            offset=offset,
+            correlation=correlation,
+            variant=choose("variant", variant, VARIANTS),
+            reestimate=bool(reestimate),
+        )
+
+    @property
+    def _title(self) -> str:
+        return f"{VARIANTS[self._options['variant']].capitalize()}: {self._described}"
+
+    def _facts(self) -> dict[str, str]:
+        facts = super()._facts()
+        facts["Working correlation"] += "; re-estimated at each point" * self._options["reestimate"]
+        return facts
+
+    def fit(self) -> EmpiricalLikelihoodFit:
+        """The maximum of the empirical likelihood, or the posterior mode if given priors."""
+        return self._fitted()
+
+    def _estimate(self, priors: Priors | None, start: Estimate | None, **options: Any) -> Estimate:
+        return self._mode(priors, start)
+
+    def _profile(self, estimate: Estimate, name: str, cutoff: float) -> tuple[float, float]:
+        return surface_of(self, estimate).limits(estimate.names.index(name), cutoff)
+
+    @cached_property
+    def _around_estimate(self) -> Surface:
+        plain = self if self._given_priors is None else self._rebuilt(priors=None)
+        return surface_of(plain, plain._mode(None, None), penalised=False)
+
+    def loglike(self, params: Any) -> float:
+        """The log of the empirical likelihood ratio at `params`: by name, or in their order.
+
+        It is zero at the GEE estimate, and minus infinity outside the plain variant's convex hull.
+        """
+        values = parameter_vector(params, self._layout.names)
+        if not np.isfinite(values).all():
+            return -np.inf
+        return -0.5 * self._around_estimate.test(list(range(len(values))), values)[0]
+
+    def sample(self, *args: Any, **options: Any) -> Posterior:
+        """Sample the priors times the plain empirical likelihood, by NUTS.
+
+        The arguments are ``draws``, ``tune``, ``chains``, ``cores``, ``random_seed``,
+        ``progressbar`` and ``target_accept``, as for every model. There is no LOO and no posterior
+        predictive distribution.
+        """
+        if self._options["variant"] != "plain" or self._options["reestimate"]:
+            warn(f"Whatever the variant, sample() gives {POSTERIOR}.", InferenceWarning)
+        return super().sample(*args, **options)

@@ -1,0 +1,167 @@
+"""Solving the estimating equations, and the covariances of the solution."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayeslong._typing import Array
+from bayeslong.engine.linalg import inverse_root, sandwich_root, solve_positive
+from bayeslong.engine.newton import Evaluation, Optimum
+from bayeslong.engine.smoothing import Penalty, Smoothed, smooth_fit
+from bayeslong.errors import EstimationError
+from bayeslong.models.marginal.correlation import Blocks
+from bayeslong.models.marginal.equations import Equations
+
+_ITERATIONS = 300
+#: Steps on which a correlation that is not positive definite is shrunk, in case it recovers.
+_PATIENCE = 8
+#: The squared length, in standard errors, of a step that is too short to take.
+_TOLERANCE = 1e-16
+_ADVICE = "try a simpler working correlation, or the family's default link"
+
+
+@dataclass(frozen=True)
+class State:
+    """The equations at `point`. `scores` and `information` are divided by the `scale`."""
+
+    equations: Equations
+    point: Array
+    alpha: Array
+    inverse: Blocks
+    scale: float
+    slopes: Array
+    residuals: Array
+    scores: Array
+    information: Array
+
+    @classmethod
+    def at(cls, equations: Equations, point: Array, alpha: Array | None = None) -> "State":
+        """With no `alpha` it is estimated, and shrunk as far as need be to be usable."""
+        structure = equations.structure
+        slopes, residuals = equations.rows(point)
+        scale = float(residuals @ residuals) / len(residuals)
+        if alpha is None:
+            alpha = np.nan_to_num(structure.estimate(residuals))
+            while not structure.is_positive(alpha):
+                alpha = 0.8 * alpha
+        inverse = structure.inverse(alpha)
+        scores = equations.scores(point, inverse) / scale
+        information = equations.information(slopes, inverse) / scale
+        return cls(equations, point, alpha, inverse, scale, slopes, residuals, scores, information)
+
+    def quadratic(self, point: Array) -> Evaluation:
+        """The quadratic whose maximum is one scoring step away."""
+        move, total = point - self.point, self.scores.sum(axis=0)
+        pull = self.information @ move
+        return Evaluation(float(move @ (total - pull / 2)), total - pull, lambda: self.information)
+
+    def sandwich(self, diagonal: Array) -> Array:
+        """A root of the robust covariance. A spline's penalty counts as information."""
+        root = self.model_root(diagonal)
+        return sandwich_root(root, np.vstack([self.scores, _penalty_rows(diagonal)]))
+
+    def model_root(self, diagonal: Array) -> Array:
+        root = inverse_root(self.information + np.diag(diagonal))
+        return np.full_like(self.information, np.nan) if root is None else root
+
+    def deletions(self, diagonal: Array) -> Array:
+        """(B - B_i)^-1 g_i: about how far each subject moves the estimate; NaN if it alone does."""
+        root, panel = self.model_root(diagonal), self.equations.panel
+        scaled = (self.equations.matrix @ root) * (self.slopes / np.sqrt(self.scale))[:, None]
+        solved, scores = self.inverse(scaled), self.scores @ root
+        size, moves = len(root), np.empty_like(scores)
+        for members, rows in panel.batches():
+            count = max(2_000_000 // max(size * size, 1), 1)
+            for first in range(0, len(members), count):
+                who, own = members[first : first + count], rows[first : first + count]
+                rest = np.eye(size) - scaled[own].transpose(0, 2, 1) @ solved[own]
+                alone = np.linalg.eigvalsh(rest).min(axis=1, initial=1.0) < 1e-8
+                rest[alone] = np.eye(size)
+                moves[who] = np.linalg.solve(rest, scores[who, :, None])[..., 0]
+                moves[who[alone]] = np.nan
+        return moves @ root.T
+
+    def corrected(self, diagonal: Array) -> Array:
+        """A root of the covariance of Mancl and DeRouen (2001)."""
+        moves, root = self.deletions(diagonal), self.model_root(diagonal)
+        if (alone := np.isnan(moves).any(axis=1)).any():
+            panel = self.equations.panel
+            subject = panel.subject_of(panel.starts[alone.argmax()])
+            raise EstimationError(
+                f"There is no bias-corrected covariance: {subject} "
+                "alone determines a coefficient, so its residuals say nothing of that one's "
+                "variance. Remove the term that only this subject informs, or pool its level."
+            )
+        rows = np.vstack([moves, _penalty_rows(diagonal) @ root @ root.T])
+        return np.linalg.qr(rows, mode="r").T
+
+    def is_degenerate(self) -> bool:
+        """Whether the g_i span fewer dimensions than there are coefficients."""
+        root = self.model_root(np.zeros(len(self.point)))
+        if not len(root) or not np.isfinite(root).all():
+            return bool(len(root))
+        sizes = np.linalg.svd(self.scores @ root, compute_uv=False)
+        return bool(len(sizes) < len(root) or sizes[-1] < 1e-6)
+
+
+def _penalty_rows(diagonal: Array) -> Array:
+    return np.diag(np.sqrt(diagonal))[diagonal > 0]
+
+
+def _shortened(equations: Equations, point: Array, step: Array) -> Array | None:
+    """`step`, halved until every mean is in its range and the residuals have not blown up."""
+    residuals = equations.rows(point)[1]
+    for _ in range(40):
+        slopes, moved = equations.rows(point + step)
+        with np.errstate(all="ignore"):
+            if np.isfinite(slopes.sum()) and moved @ moved < 100 * (residuals @ residuals):
+                return step
+        step = step / 2
+    return None
+
+
+def solve(
+    equations: Equations, start: Array, penalties: Sequence[Penalty] = ()
+) -> tuple[State, Smoothed]:
+    """Fisher scoring from `start`, with the correlation estimated anew at each step.
+
+    The smoothness of any splines is chosen on the quadratic of each step, until steps are short.
+    """
+    structure, point = equations.structure, start
+    weights, diagonal = np.zeros(len(penalties)), np.zeros(len(start))
+    last, length, decrement, shrunk = np.zeros(len(start)), 1.0, np.inf, 0
+    converged, reason = False, f"it was stopped after {_ITERATIONS} iterations; {_ADVICE}"
+    for iteration in range(_ITERATIONS + 1):
+        state = State.at(equations, point)
+        raw = structure.estimate(state.residuals)
+        usable = np.array_equal(raw, state.alpha)
+        shrunk += not usable
+        if shrunk > _PATIENCE:
+            raise EstimationError(structure.complaint(raw))
+        if penalties and iteration < 30 and (decrement > 1e-6 or iteration < 2):
+            chosen = smooth_fit(state.quadratic, point, penalties)
+            weights, diagonal = chosen.weights, chosen.diagonal
+        curvature = state.information + np.diag(diagonal)
+        gradient = state.scores.sum(axis=0) - diagonal * point
+        step = solve_positive(curvature, gradient)
+        if step is None:
+            reason = f"the information matrix became singular; {_ADVICE}"
+            break
+        before, decrement = decrement, float(gradient @ step)
+        # Rounding sets a floor under the steps, which shows as their no longer shrinking.
+        if decrement < _TOLERANCE or before <= decrement < 1e-10:
+            if not usable:
+                raise EstimationError(structure.complaint(raw))
+            converged, reason = True, "the estimating equations were solved"
+            break
+        if last.any():  # scoring can overshoot; the secant of two steps shows by how much
+            rate = (gradient @ last) / (last @ curvature @ last)
+            length = float(np.clip(length / (1 - min(rate, 0.5)), 0.05, 1.0))
+        taken = _shortened(equations, point, length * step)
+        if taken is None:
+            reason = "the means reached the edge of their range; use the family's default link"
+            break
+        point, last = point + taken, step
+    optimum = Optimum(state.point, np.nan, gradient, curvature, converged, iteration, reason)
+    return state, Smoothed(optimum, weights, diagonal)
