@@ -4,6 +4,7 @@ Nothing is guessed: text that could be read in two ways is an error that says ho
 """
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from typing import Literal
 
@@ -21,6 +22,7 @@ ROLES: tuple[Role, ...] = ("label", "covariate", "response", "number", "time")
 _NUMBER = re.compile(
     r"[<>≤≥~(]?=?\s*[-+−]?[$€£]?\s*[-+]?(\d[\d\s.,'’_]*|[.,]\d+)([eE][-+]?\d+)?\s*[%$€£)-]?"
 )
+_WITH_UNIT = re.compile(r"[<>]?\s*[-+]?\d+([.,]\d+)?\s?([^\W\d]{1,8}(/\w+)?|°[CF]?)")
 _INTEGER = re.compile(r"[-+]?\d+")
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?\s?(Z|[-+]\d\d:?\d\d)?)?")
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
@@ -53,10 +55,21 @@ def _refuse_numbers_as_text(name: str, labels: Sequence[str], role: Role) -> Non
     others = [x for x in labels if x.strip().casefold() not in _PLACEHOLDERS]
     codes = len(labels) <= _MOST_CODES and all(_INTEGER.fullmatch(label) for label in labels)
     if role == "covariate" and codes:
+        warn(
+            f"Column {name!r} holds whole numbers as text, such as {listing(labels, 3)}, which "
+            f"count as categories. Write C({name}) to confirm that, or convert it with "
+            f"pandas.to_numeric(data[{name!r}]).",
+            DataWarning,
+        )
         return
+    if len(labels) > _MOST_CODES:
+        measured = [match for label in labels if (match := _WITH_UNIT.fullmatch(label.strip()))]
+        if len({match[2].casefold() for match in measured}) <= 2:
+            numeric += [match.string for match in measured]
     if role in ("covariate", "response") and (not numeric or 2 * len(numeric) < len(others)):
         return
-    odd = [label for label in labels if pd.isna(pd.to_numeric(label, errors="coerce"))]
+    texts = np.array(labels, dtype=object)
+    odd = texts[pd.isna(pd.to_numeric(texts, errors="coerce"))].tolist()
     if not numeric:
         wanted = "numbers, dates or durations" if role == "time" else "numbers"
         raise DataError(
@@ -75,10 +88,16 @@ def _refuse_numbers_as_text(name: str, labels: Sequence[str], role: Role) -> Non
     )
 
 
+def _folded(label: str) -> str:
+    if not label.isascii():
+        label = unicodedata.normalize("NFC", re.sub("[\u200b\ufeff]", "", label))
+    return " ".join(label.split()).casefold()
+
+
 def _check_labels(name: str, labels: Sequence[str], declared: bool) -> None:
     seen: dict[str, str] = {}
     for label in labels:
-        twin = seen.setdefault(" ".join(label.split()).casefold(), label)
+        twin = seen.setdefault(_folded(label), label)
         if twin != label:
             message = (
                 f"Column {name!r} holds both {twin!r} and {label!r}, which differ only in case or "
@@ -102,16 +121,23 @@ def _dates_from_text(name: str, codes: np.ndarray, labels: list[str]) -> pd.Seri
     dated = [bool(_ISO_DATE.fullmatch(x) or _OTHER_DATE.fullmatch(x)) for x in stripped]
     if 2 * sum(dated) < max(len(labels), 1):
         return None
-    odd = [label for label in stripped if not _ISO_DATE.fullmatch(label)]
+    found = [_ISO_DATE.fullmatch(label) for label in stripped]
     parsed = pd.to_datetime(stripped, format="ISO8601", utc=True, errors="coerce")
-    odd += [label for label, bad in zip(stripped, parsed.isna(), strict=True) if bad]
+    odd = [x for x, iso, bad in zip(stripped, found, parsed.isna(), strict=True) if bad or not iso]
     if odd:
         raise DataError(
             f"Column {name!r} holds dates, but {odd[0]!r} is not a date written year-month-day, "
             "so its meaning is ambiguous. Convert the column with "
             f"pandas.to_datetime(data[{name!r}], format=...), such as format='%d/%m/%Y'."
         )
-    return pd.Series(parsed.tz_localize(None).take(codes, fill_value=pd.NaT), name=name)
+    zoned = [bool(match and match[4]) for match in found]
+    if any(zoned) and not all(zoned):
+        raise DataError(
+            f"Column {name!r} holds times with a time zone, such as {stripped[zoned.index(True)]!r}"
+            f", and without, such as {stripped[zoned.index(False)]!r}. Write them all one way."
+        )
+    parsed = parsed if any(zoned) else parsed.tz_localize(None)
+    return pd.Series(parsed.take(codes, fill_value=pd.NaT), name=name)
 
 
 def _text(column: pd.Series, role: Role, check: bool) -> pd.Series:
@@ -138,14 +164,32 @@ def _dates(column: pd.Series) -> pd.Series:
     if isinstance(column.dtype, pd.ArrowDtype):
         column = column.astype(object)
     try:
-        dates = pd.to_datetime(column)
+        return pd.to_datetime(column)
     except ValueError:  # several time zones
-        dates = pd.to_datetime(column, utc=True)
-    if dates.dt.tz is None:
-        return dates
-    # Visits at one hour of the local day stay whole days apart when the clocks change.
-    local = dates.dt.tz_localize(None)
-    return local if (local - local.dt.normalize()).nunique() == 1 else dates.dt.tz_convert(None)
+        return pd.to_datetime(column, utc=True)
+
+
+def _objects(column: pd.Series, role: Role) -> tuple[pd.Series, str]:
+    """Python objects, in which blank text among other values is missing, and their kind."""
+    column = column.astype(object).where(column.notna(), None)
+    found = types.infer_dtype(column, skipna=True)
+    if found.startswith("mixed"):
+        column = column.where([not isinstance(x, str) or bool(x.strip()) for x in column], None)
+        found = types.infer_dtype(column, skipna=True)
+    if found == "decimal" and role == "label" and all(x % 1 == 0 for x in column.dropna()):
+        whole = [None if x is None else int(x) for x in column]
+        return pd.Series(whole, dtype=object, name=column.name), "integer"
+    return column, found
+
+
+def _check_digits(column: pd.Series) -> None:
+    sizes = column.abs()
+    if (lost := (sizes > 2**53) & np.isfinite(sizes)).any():
+        raise DataError(
+            f"Column {column.name!r} holds labels such as {show(column[lost].iloc[0])}, which are "
+            "too long for floating point, so that different ones may have merged. Read the file "
+            f"again with dtype={{{column.name!r}: str}}."
+        )
 
 
 def read_column(column: pd.Series, role: Role, *, check: bool = True) -> pd.Series:
@@ -166,10 +210,15 @@ def read_column(column: pd.Series, role: Role, *, check: bool = True) -> pd.Seri
         return column
     kind = column.dtype.kind
     if kind in "biuf":
-        return _numbers(column)
-    if kind not in "mM":
-        column = column.astype(object).where(column.notna(), None)
-    found = {"M": "datetime", "m": "timedelta"}.get(kind) or types.infer_dtype(column, skipna=True)
+        column = _numbers(column)
+        if kind == "f" and role == "label":
+            _check_digits(column)
+        return column
+    if isinstance(column.dtype, pd.StringDtype) and column.notna().any():
+        return _text(column, role, check)
+    found = {"M": "datetime", "m": "timedelta"}.get(kind)
+    if found is None:
+        column, found = _objects(column, role)
     if found in ("datetime", "datetime64", "date", "period"):
         return _dates(column if found != "period" else column.infer_objects())
     if found in ("timedelta", "timedelta64"):

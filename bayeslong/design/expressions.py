@@ -1,124 +1,59 @@
 """Python expressions of columns: what they name, and their values."""
 
 import ast
-import builtins
-import re
-from collections.abc import Iterator, Mapping
+import importlib
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from types import FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic.transforms import TRANSFORMS
-from formulaic.utils.stateful_transforms import stateful_eval, stateful_transform
 
 from bayeslong._checks import calling_frame, nearest, show
 from bayeslong._typing import Array
+from bayeslong.design.allowlist import Vetted
 from bayeslong.design.columns import Role
-from bayeslong.design.table import Table, as_levels, merge_roles
-from bayeslong.errors import BayeslongError, DataError, FormulaError
+from bayeslong.design.evaluation import evaluate, evaluation_error
+from bayeslong.design.frames import quoting
+from bayeslong.design.functions import FUNCTIONS
+from bayeslong.design.names import alias, column_name, names_in, parse, quote, unalias
+from bayeslong.design.table import Table, merge_roles
+from bayeslong.errors import DataError, FormulaError
 
-_QUOTED = re.compile(r"""("[^"]*"|'[^']*')|`([^`]*)`|\bQ\(\s*(?:"([^"]*)"|'([^']*)')\s*\)""")
-_ALIAS = re.compile(r"_q([0-9a-f]*)q_")
+__all__ = [
+    "FUNCTIONS",
+    "Expression",
+    "Scope",
+    "alias",
+    "column_name",
+    "evaluation_error",
+    "parse",
+    "quote",
+    "require_finite",
+    "unalias",
+]
 
-
-def alias(text: str) -> str:
-    """Replace each backticked name by an identifier that encodes it.
-
-    formulaic's own aliases can be random, which would lose a transform's state between calls.
-    """
-
-    def encode(match: re.Match[str]) -> str:
-        if match[1]:
-            return match[1]
-        name = next(group for group in match.groups()[1:] if group is not None)
-        return f"_q{name.encode(errors='replace').hex()}q_"
-
-    return _QUOTED.sub(encode, text)
-
-
-def column_name(identifier: str) -> str:
-    """The column that an identifier, aliased or not, stands for."""
-    return _ALIAS.sub(lambda match: bytes.fromhex(match[1]).decode(), identifier)
+#: Packages whose functions, when the caller has imported them, do not replace ours of that name.
+_PEERS = ("formulaic", "patsy", "numpy", "scipy", "sklearn", "pytensor", "statsmodels")
+_TYPES = (int, float, str, bool)
 
 
-def unalias(text: str, *, quote: bool = False) -> str:
-    """Restore names, with backticks inside calls (as formulaic shows them) or everywhere."""
+class _Module:
+    """One of the caller's modules, which unlike the module itself can be pickled."""
 
-    def decode(match: re.Match[str]) -> str:
-        before = text[: match.start()]
-        name = column_name(match[0])
-        return f"`{name}`" if quote or before.count("(") > before.count(")") else name
+    def __init__(self, name: str) -> None:
+        self._name = name
 
-    return _ALIAS.sub(decode, text)
-
-
-def quote(name: str) -> str:
-    """A column's name as a formula must write it."""
-    return name if name.isidentifier() and name.isascii() and _parses(name) else f"`{name}`"
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(importlib.import_module(self._name), name)
 
 
-def _parses(name: str) -> bool:
-    try:
-        return isinstance(parse(name), ast.Name)
-    except FormulaError:
-        return False
-
-
-def parse(code: str) -> ast.expr:
-    """The syntax tree of an aliased expression."""
-    try:
-        return ast.parse(code.strip(), mode="eval").body
-    except (SyntaxError, ValueError, RecursionError, MemoryError):
-        raise FormulaError(
-            f"{unalias(code.strip(), quote=True)!r} is not a valid expression. Check its brackets "
-            "and operators, and put a column name with spaces or signs in backticks."
-        ) from None
-
-
-@stateful_transform
-def _categorical(
-    data: Any, contrasts: Any = None, *, levels: Any = None, _state: Any = None, **options: Any
-) -> Any:
-    """formulaic's C(), but an unseen level is an error and never the baseline."""
-    values = pd.Series(data)
-    if "levels" not in _state:
-        found = pd.Categorical(values).remove_unused_categories().categories
-        whole = found.dtype.kind == "f" and (found == np.round(found)).all()
-        chosen = found.astype(np.int64) if whole and np.abs(found).max() < 2**53 else found
-        _state["levels"] = chosen.tolist() if levels is None else list(levels)
-    coded = as_levels(values, _state["levels"], column_name(str(values.name or "C(...)")))
-    return TRANSFORMS["C"](pd.Series(coded), contrasts, levels=_state["levels"], **options)
-
-
-#: The functions of a formula. formulaic's lag() goes by row position, so it is left out.
-FUNCTIONS: dict[str, Any] = {
-    **{name: value for name, value in TRANSFORMS.items() if name not in ("lag", "hashed", "Q")},
-    **{name: getattr(np, name) for name in ("sqrt", "cbrt", "log1p", "expm1", "abs", "sin", "cos")},
-    "exp10": lambda x: np.power(10.0, x),
-    "C": _categorical,
-    "factor": _categorical,
-}
-
-
-def _names(node: ast.AST, place: str = "value") -> Iterator[tuple[str, str]]:
-    """Each name in a tree, with its place: "function", "keyword", "label" or "value"."""
-    if isinstance(node, ast.Name):
-        yield node.id, place
-    elif isinstance(node, ast.Call):
-        yield from _names(node.func, "function" if isinstance(node.func, ast.Name) else "owner")
-        coded = isinstance(node.func, ast.Name) and node.func.id in ("C", "factor")
-        for k, argument in enumerate(node.args):
-            label = coded and k == 0 and isinstance(argument, ast.Name)
-            inner = "keyword" if place == "keyword" or (coded and k) else "value"
-            yield from _names(argument, "label" if label else inner)
-        for keyword in node.keywords:
-            yield from _names(keyword.value, "keyword")
-    elif isinstance(node, ast.Attribute):
-        yield from _names(node.value, "owner")
-    else:
-        for child in ast.iter_child_nodes(node):
-            yield from _names(child, "keyword" if place == "keyword" else "value")
+def _replaces_ours(name: str, value: Any) -> bool:
+    written = isinstance(value, FunctionType) and name not in ("C", "I", "factor")
+    return written and str(value.__module__).partition(".")[0] not in _PEERS
 
 
 @dataclass
@@ -139,84 +74,85 @@ class Scope:
         frame, _ = calling_frame()
         return cls(columns, outside={**frame.f_globals, **frame.f_locals})
 
+    def _admit(self, code: str) -> None:
+        if isinstance(self.own, Vetted):
+            self.own.admit(code, self.columns)
+
     def _adopt(self, name: str, place: str) -> bool:
         """Whether `name` is a function or constant, keeping it if it is the caller's."""
-        if name in self.own or (name in FUNCTIONS and place != "value" and place != "label"):
+        if name in self.own:
             return True
-        if name in self.outside:
-            value = self.outside[name]
-            if place == "function" or (place == "owner" and type(value) is type(np)):
+        value = self.outside.get(name)
+        if name in FUNCTIONS and (place not in ("value", "label") or FUNCTIONS[name] in _TYPES):
+            plain = place == "keyword" and isinstance(value, int | float | list | np.ndarray)
+            if not plain and not _replaces_ours(name, value):
+                return True
+        if name not in self.outside or place == "label":
+            return False
+        if isinstance(value, ModuleType):
+            if place == "owner":
+                self.own[name] = _Module(value.__name__)
+        elif place == "function":
+            if callable(value):
                 self.own[name] = value
-            elif place != "label" and isinstance(value, int | float | str | np.number):
-                self.own[name] = value.item() if isinstance(value, np.number) else value
-            elif place == "keyword":
-                self.own[name] = np.asarray(value).tolist() if np.ndim(value) else value
-        elif place != "value" and name in ("round", "min", "max", "range", "list", "int", "float"):
-            return True
+        elif isinstance(value, int | float | str | np.number):
+            self.own[name] = value.item() if isinstance(value, np.number) else value
+        elif place == "keyword":
+            listed = isinstance(value, np.ndarray | pd.Series | pd.Index | range | tuple | list)
+            self.own[name] = np.asarray(value, dtype=object).tolist() if listed else value
+        elif isinstance(value, FunctionType | dict):  # as in x.map(doses)
+            self.own[name] = value
         return name in self.own
 
     def roles(self, code: str, role: Role = "covariate") -> dict[str, Role]:
         """The columns that an aliased expression reads, known to exist or not."""
-        tree = parse(code)
+        self._admit(code)
         found: list[dict[str, Role]] = []
-        for name, place in _names(tree):
+        for name, place in names_in(code):
             column = column_name(name)
             if place == "function":
                 if not self._adopt(name, place):
-                    raise FormulaError(
-                        f"The function {column}() in {unalias(code, quote=True)!r} is not known."
+                    shown = unalias(code, quote=True)
+                    hint = quoting(self.columns, shown, column) or (
                         f"{nearest(name, FUNCTIONS)} Write np.{column} for a NumPy function, or "
                         "define it before building the model."
                     )
+                    raise FormulaError(f"The function {column}() in {shown!r} is not known.{hint}")
             elif name in ("np", "contr") and place == "owner":
                 continue
-            elif (
-                tree.__class__ is ast.Name or column in self.columns or not self._adopt(name, place)
-            ):
+            elif code.strip() == name or column in self.columns or not self._adopt(name, place):
                 found.append({column: "label" if place == "label" else role})
         return merge_roles(*found)
 
-    def namespace(self) -> dict[str, Any]:
-        return {**FUNCTIONS, **self.own}
+    def evaluate(self, code: str, table: Table, state: dict[str, Any]) -> Any:
+        """The value of an aliased expression on `table`, with what it learnt kept in `state`.
 
-    def frame(self, table: Table, codes: list[str]) -> pd.DataFrame:
-        """The columns that `codes` read, under their identifiers, with numbers as floats.
-
-        Integers would overflow in a high power, and booleans would not add up.
+        Columns come as floats, since integers would overflow in a high power.
         """
-        names = [pair for code in codes for pair in _names(parse(code))]
-        numeric = {name for name, place in names if place not in ("label", "function")}
+        self._admit(code)
         columns = {}
-        for name, place in names:
-            if place != "function" and name not in columns and column_name(name) in table.frame:
+        for name, place in sorted(names_in(code), key=lambda pair: pair[1] != "label"):
+            library = place == "function" or (place == "owner" and name in ("np", "contr"))
+            if not library and column_name(name) in table.frame and self._is_column(name):
                 column = table.frame[column_name(name)]
-                cast = name in numeric and column.dtype.kind in "biu"
+                cast = place != "label" and column.dtype.kind in "biu"
                 columns[name] = column.astype(float) if cast else column
-        return pd.DataFrame(columns, index=table.frame.index, copy=False)
+        return evaluate(code, FUNCTIONS | self.own, columns, state)
+
+    def _is_column(self, name: str) -> bool:
+        return name not in self.own or name in self.columns
 
     def constant(self, node: ast.expr) -> Any:
         """The value of an option, such as the knots of a spline."""
         code = ast.unparse(node)
-        for name, place in _names(node, "keyword"):
+        self._admit(code)
+        for name, place in names_in(code, "keyword"):
             if not self._adopt(name, place):
-                raise FormulaError(f"The name {column_name(name)!r} in a formula is not defined.")
-        try:
-            return eval(code, {"__builtins__": builtins}, self.namespace())
-        except Exception as error:
-            raise evaluation_error(code, error) from error
-
-
-def evaluation_error(code: str, error: BaseException) -> BayeslongError:
-    """Our own error for a failure inside an expression."""
-    while error.__cause__ is not None and not isinstance(error, BayeslongError):
-        error = error.__cause__
-    if isinstance(error, BayeslongError):
-        return error
-    hint = " For a power write **, not ^." if "^" in code and "xor" in str(error).lower() else ""
-    if "Categorical" in str(error) or "category" in str(error):
-        hint = " A column in it holds text or categories, not numbers."
-    cause = unalias(str(error)).rstrip(".")
-    return FormulaError(f"{unalias(code, quote=True)!r} could not be evaluated: {cause}.{hint}")
+                raise FormulaError(
+                    f"The name {column_name(name)!r} in a formula is not defined. Put text in "
+                    "quotes, and compute anything that depends on a column beforehand."
+                )
+        return evaluate(code, FUNCTIONS | self.own, {}, {})
 
 
 def require_finite(values: Array, label: str, table: Table, columns: list[str]) -> None:
@@ -225,8 +161,9 @@ def require_finite(values: Array, label: str, table: Table, columns: list[str]) 
     if bad.any():
         row = int(bad.argmax())
         given = ", ".join(f"{name} is {show(table.frame[name].iloc[row])}" for name in columns)
+        where = table.row(row) + (f", where {given}" if given else "")
         raise DataError(
-            f"{label} is not finite: it is {values[row]} in {table.row(row)}, where {given}. "
+            f"{label} is not finite: it is {values[row]} in {where}. "
             "Change the transformation, or drop such rows."
         )
 
@@ -242,8 +179,8 @@ class Expression:
     @classmethod
     def of_option(cls, option: str, text: Any, scope: Scope) -> "Expression":
         """An argument that names a column, in which case it needs no backticks, or computes one."""
-        if isinstance(text, int | float) and not isinstance(text, bool):
-            text = repr(text)
+        if isinstance(text, int | float | np.number) and not isinstance(text, bool):
+            text = show(text)
         if not isinstance(text, str):
             raise FormulaError(
                 f"{option} must be the name of a column, or an expression of columns such as "
@@ -264,16 +201,14 @@ class Expression:
         """Its values, of whatever kind they are."""
         if isinstance(tree := parse(self.code), ast.Name):
             return table.frame[column_name(tree.id)]
-        names = {**self.scope.namespace(), **dict(self.scope.frame(table, [self.code]).items())}
-        try:
-            with np.errstate(all="ignore"):
-                values = stateful_eval(self.code, names, None, self.state, None)
-                values = getattr(values, "__wrapped__", values)
-                return pd.Series(
-                    values if np.ndim(values) else [values] * len(table), table.frame.index
-                )
-        except Exception as error:
-            raise evaluation_error(self.code, error) from error
+        values = self.scope.evaluate(self.code, table, self.state)
+        values = getattr(values, "__wrapped__", values)
+        if np.isscalar(values):
+            return pd.Series(values, table.frame.index)
+        shape = (len(values),) if isinstance(values, list) else getattr(values, "shape", ())
+        if shape != (len(table),):
+            raise FormulaError(f"{self.label!r} must give one value for each row.")
+        return pd.Series(pd.Series(values).array, table.frame.index)
 
     def numbers(self, table: Table) -> Array:
         """Its values, which must be finite numbers."""

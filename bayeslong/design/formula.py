@@ -1,16 +1,20 @@
 """Formulas: formulaic's, plus offset(), s(), index() and lme4's group terms."""
 
 import ast
+import keyword
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import formulaic
+from formulaic.parser.types import Factor, Term
 
-from bayeslong.design.expressions import alias, parse, quote, unalias
+from bayeslong import limits
+from bayeslong.design.names import alias, encoded, parse, quote, unalias
 from bayeslong.errors import FormulaError
 
 _PAIRS = {"(": ")", "[": "]", "{": "}"}
+_TEXT = re.compile(r"""'[^']*'|"[^"]*\"""")
 _SPECIAL = ("s", "offset", "index")
 _REMEDIES = {
     "group": "is a group term, which only the mean formula of a GLMM or SingleIndexModel takes",
@@ -63,12 +67,12 @@ def _signed_terms(text: str) -> list[tuple[str, str]]:
 def _kind(term: str) -> str:
     """Which of our extensions a top-level term is, or "plain"."""
     outside = "".join(character for _, character in _top_level(term)).strip()
-    if not outside and term.startswith("(") and term.endswith(")") and "|" in term:
-        if len(split(term[1:-1], "|")) > 1:
-            return "group"
+    bracketed = not outside and term.startswith("(") and term.endswith(")")
+    if bracketed and "|" in term and len(split(term[1:-1], "|")) > 1:
+        return "group"
     if outside in _SPECIAL and re.match(rf"{outside}\s*\(", term) and term.endswith(")"):
         return outside
-    shown = unalias(term, quote=True)
+    shown, term = unalias(term, quote=True), _TEXT.sub("''", term)
     if "|" in outside or re.search(
         r"(^|[:*/(+])\s*\([^()]*\|", re.sub(r"\bI\(.*\)|\{.*\}", "", term)
     ):
@@ -132,20 +136,66 @@ class Formula:
         return [*dict.fromkeys(f.expr for f in factors if f.eval_method.value != "literal")]
 
 
+def _expansion(text: str) -> float:
+    """An upper bound on the products that expanding `text` has to form."""
+    total = 0.0
+    for _, term in _signed_terms(text) if text.strip() else ():
+        crossed = 1.0
+        for part in split(term.replace("**", "^"), "*"):
+            size = 1.0
+            for piece in (x for nested in split(part, "/") for x in split(nested, ":")):
+                base, *powers = split(piece, "^")
+                grouped = base.startswith("(") and not any(_top_level(base))
+                count = _expansion(base[1:-1]) if grouped else 1.0
+                for power in powers:
+                    if count == 1:
+                        shown = unalias(base, quote=True)
+                        raise FormulaError(
+                            f"In a formula, a power crosses terms, so that of {shown!r} alone does "
+                            f"nothing. For arithmetic write I({shown}**{power})."
+                        )
+                    digits = re.sub(r"\D", "", power)[:3]
+                    count = min(count, 1e9) ** min(int(digits or 1), 30)
+                size = min(size * count, 1e18)
+            crossed = min(crossed * (size + len(split(part, "/"))), 1e18)
+        total += crossed - 1
+    return total
+
+
+def _looked_up(factor: Factor) -> Factor:
+    """A factor whose values are handed to formulaic, so that it evaluates nothing itself."""
+    code, method = factor.expr, factor.eval_method.value
+    if method == "literal":
+        return factor
+    if method == "lookup" and (not code.isidentifier() or keyword.iskeyword(code)):
+        code = encoded(code)  # wt.kg or class, which Python does not read as a name
+    return Factor(code, eval_method="lookup")
+
+
 def _plain(terms: Sequence[tuple[str, str]]) -> formulaic.SimpleFormula:
-    # formulaic reads wt.kg as one name, which Python does not.
-    dotted = re.compile(r"(?<![\w.])[^\W\d]\w*(?:\.\w+)+(?![\w.(])")
-    terms = [(sign, t if "(" in t else alias(dotted.sub(r"`\g<0>`", t))) for sign, t in terms]
     text = " ".join(f"{sign} {term}" for sign, term in terms)
+    shown = unalias(text.removeprefix("+ "), quote=True)
+    try:
+        size = _expansion(text)
+    except RecursionError:
+        raise FormulaError("The formula is nested too deeply. Remove some brackets.") from None
+    # A power forms each product in every order, so it has far fewer terms than this bound.
+    what, remedy = f"The number of terms in {shown!r}", "Keep to interactions of low order."
+    limits._enforce(
+        "DESIGN_COLUMNS", size / (20 if re.search(r"\^|\*\*", text) else 1), what, remedy
+    )
     try:
         parsed = formulaic.Formula(f"1 {text}")
     except Exception as error:
-        cause = unalias(str(error).partition("\n")[0], quote=True)
-        shown = unalias(text.removeprefix("+ "), quote=True)
-        raise FormulaError(f"The terms {shown!r} could not be read. {cause}") from None
+        cause = unalias(str(error).partition("\n")[0], quote=True).replace("``", "`")
+        raise FormulaError(
+            f"The terms {shown!r} could not be read. {cause} Quote a column name that has spaces "
+            "or signs with backticks, as in `dose mg`."
+        ) from None
     if not isinstance(parsed, formulaic.SimpleFormula):
-        raise FormulaError(f"{unalias(text, quote=True)!r} must be a plain list of terms.")
-    return parsed
+        raise FormulaError(f"{shown!r} must be a plain list of terms.")
+    terms_found = (Term([_looked_up(factor) for factor in term.factors]) for term in parsed)
+    return formulaic.SimpleFormula(list(dict.fromkeys(terms_found)))
 
 
 def _call(term: str) -> ast.Call:
@@ -199,8 +249,8 @@ def parse_formula(
 
 
 def _response(code: str) -> str:
-    if re.fullmatch(r"[^\W\d]\w*(\.\w+)+", code):
-        return alias(f"`{code}`")
+    if re.fullmatch(r"[^\W\d]\w*(\.\w+)+", code) or keyword.iskeyword(code):
+        return encoded(code)
     return ast.unparse(parse(code[1:-1] if code[0] + code[-1] == "{}" else code))
 
 
@@ -218,5 +268,7 @@ def expand_dot(text: str, columns: Sequence[str], taken: Sequence[str]) -> str:
         if name not in taken and not left & {name, alias(f"`{name}`")}
     ]
     every = " + ".join(rest) or "1"
+    if ("-", ".") in terms:
+        raise FormulaError("'.' stands for all other columns, and cannot be subtracted.")
     right = " ".join(f"{sign} {every if term == '.' else term}" for sign, term in terms)
     return unalias(f"{sides[0]} ~ {right.removeprefix('+ ')}", quote=True)

@@ -38,7 +38,8 @@ class Source:
         if _is_polars(data) and hasattr(data, "collect"):
             data = data.collect()
         if isinstance(data, dict):
-            data = pd.DataFrame(data)
+            single = not any(pd.api.types.is_list_like(value) for value in data.values())
+            data = pd.DataFrame([data] if single else data)
         if isinstance(data, pd.DataFrame):
             self.index = data.index
         elif _is_polars(data) and hasattr(data, "get_column"):
@@ -53,10 +54,15 @@ class Source:
         self._data = data
         self.columns = [str(name) for name in data.columns]
         levels = [name for name in self.index.names if isinstance(name, str)]
-        self.names = self.columns + [name for name in levels if name not in self.columns]
+        names = self.columns + [name for name in levels if name not in self.columns]
+        # A file may store an accent apart from its letter, where a keyboard types them as one.
+        self._stored = {unicodedata.normalize("NFC", name): name for name in names}
+        self._stored |= {name: name for name in names}
+        self.names = list(self._stored)
 
     def __getitem__(self, name: str) -> pd.Series:
         self.require([name])
+        asked, name = name, self._stored[name]
         if self.columns.count(name) > 1:
             raise DataError(f"The data have two columns named {name!r}. Rename or drop one.")
         if name not in self.columns:
@@ -65,13 +71,13 @@ class Source:
             column = self._data.iloc[:, self.columns.index(name)].reset_index(drop=True)
         else:
             column = _from_polars(self._data.get_column(name))
-        column.name = name
+        column.name = asked
         return column
 
     def require(self, names: Iterable[str], formula: str = "") -> None:
         """Refuse the first of `names` that is not a column, with the likeliest reason."""
         for name in names:
-            if name not in self.names:
+            if name not in self._stored:
                 hint = misread(self.columns) or quoting(self.names, formula, name)
                 raise DataError(
                     f"There is no column {name!r} in the data.{hint or nearest(name, self.names)} "
@@ -99,9 +105,9 @@ def misread(columns: list[str]) -> str:
 def quoting(columns: Iterable[str], formula: str, unknown: str = "") -> str:
     """A hint, if `formula` holds a column's name that needs backticks."""
     bare = re.sub(r"`[^`]*`", " ", formula)
+    bare = "".join(bare.split())
     for name in sorted(columns, key=len, reverse=True):
-        folded = unicodedata.normalize("NFKC", name)
-        awkward = not name.isidentifier() or folded != name
-        if awkward and name.strip() == name and name in bare and unknown in (folded + name):
-            return f" Put the name in backticks: `{name}`."
+        joined = "".join(name.split())
+        if not name.strip().isidentifier() and unknown in joined and joined and joined in bare:
+            return f" Quote the name with backticks: `{name}`."
     return ""

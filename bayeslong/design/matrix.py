@@ -1,31 +1,28 @@
 """A linear predictor: the recipe that turns any table into its design matrix."""
 
-import warnings
+import math
+from collections import Counter
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import Any
 
 import formulaic
 import numpy as np
 import pandas as pd
-from formulaic.errors import DataMismatchWarning
-from formulaic.parser.types import Factor
+from formulaic.parser.types import Term
 
 from bayeslong._checks import listing, plural
 from bayeslong._typing import Array, Indices
 from bayeslong.design import rank
 from bayeslong.design.columns import Role
-from bayeslong.design.expressions import (
-    Expression,
-    Scope,
-    column_name,
-    evaluation_error,
-    require_finite,
-    unalias,
-)
+from bayeslong.design.evaluation import evaluation_error
+from bayeslong.design.expressions import Expression, Scope, require_finite
 from bayeslong.design.formula import Formula
-from bayeslong.design.splines import Smooth, check_size
+from bayeslong.design.functions import check_size, coded
+from bayeslong.design.names import column_name, unalias
+from bayeslong.design.splines import Smooth
 from bayeslong.design.table import Table, merge_roles
-from bayeslong.errors import DataError
+from bayeslong.errors import DataError, FormulaError
 
 # The order in which columns claim their place when some are aliased.
 _INTERCEPT, _SPLINE, _PLAIN, _SPLINE_LEVEL, _PENALISED = range(5)
@@ -80,6 +77,7 @@ class Design:
         self.offsets = [Expression(code, scope) for code in formula.offsets]
         self.offsets += [offset] if offset else []
         self._spec = formulaic.ModelSpec(formula=formula.plain, na_action="ignore", output="numpy")
+        self._factors: dict[str, dict[str, Any]] = {code: {} for code in formula.codes}
         self.names: list[str] = []
         self.terms: dict[str, Indices] = {}
         self.blocks: list[Block] = []
@@ -100,56 +98,78 @@ class Design:
         taken = [column for block in self.blocks for column in block.penalised]
         return np.setdiff1d(np.arange(len(self.names)), taken)
 
-    def _check_size(self, frame: pd.DataFrame) -> None:
-        def width(code: str) -> int:
-            coded = code.startswith(("C(", "factor("))
-            column = frame.get(
-                code.partition("(")[2].partition(",")[0].strip(" )") if coded else code
-            )
-            categorical = column is not None and (coded or column.dtype.kind not in "biuf")
-            return int(column.nunique()) if categorical and column is not None else 1
+    def _factor(self, code: str, table: Table) -> tuple[Any, int]:
+        """One factor's values, as formulaic takes them, and how many columns they can make."""
+        state, label = self._factors[code], unalias(code)
+        values = self.scope.evaluate(code, table, state)
+        inner = values.__wrapped__ if hasattr(values, "__formulaic_metadata__") else values
+        if isinstance(inner, dict) and inner:
+            return values, len(inner)
+        if np.isscalar(inner) or isinstance(inner, list):
+            values = inner = pd.Series(inner, None if np.iterable(inner) else table.frame.index)
+        shape: Any = getattr(inner, "shape", ())
+        if shape[:1] != (len(table),) or len(shape) > 2:
+            raise FormulaError(f"The term {label!r} must give one value for each row.")
+        if len(shape) == 2:
+            return values, shape[1]
+        if inner.dtype.kind in "biuf":
+            return np.asarray(inner, dtype=float), 1
+        if inner.dtype.kind == "c":
+            raise FormulaError(f"The term {label!r} gives complex numbers. Make it real.")
+        if values is inner:  # C() has fixed its own levels
+            values = inner = coded(pd.Series(inner), state, label)
+        return values, len(pd.Categorical(inner).categories)
 
+    def _terms(self, table: Table) -> list[tuple[Term, list[str], Array]]:
+        """Each plain term, with the names and values of its columns."""
+        found = {code: self._factor(code, table) for code in self._factors}
+        factors = {code: values for code, (values, _) in found.items()}
         widths = {
-            unalias(str(term)): int(np.prod([float(width(f.expr)) for f in term.factors]))
+            term: math.prod(found[f.expr][1] for f in term.factors if f.expr in found)
             for term in self.formula.plain
         }
-        widest = max(widths, key=widths.__getitem__, default="")
-        check_size(len(frame), sum(widths.values()), f"the formula with {widest!r}")
+        widest = unalias(str(max(widths, key=widths.__getitem__, default="")))
+        check_size(len(table), sum(widths.values()), f"the formula with {widest!r}")
+        if all(type(x) is np.ndarray and x.ndim == 1 for x in factors.values()):
+            factors["1"] = np.ones(len(table))
+            if all(f.expr in factors for term in widths for f in term.factors):
+                # Products of numbers need none of formulaic's coding, or its copies.
+                return [
+                    (
+                        term,
+                        ["Intercept" if str(term) == "1" else _label(term)],
+                        reduce(np.multiply, [factors[f.expr] for f in term.factors])[:, None],
+                    )
+                    for term in widths
+                ]
+        try:
+            built = self._spec.get_model_matrix(table.frame[[]], context=factors)
+            values = np.asarray(built, dtype=float)
+        except Exception as error:
+            raise evaluation_error(" + ".join(self._factors), error) from error
+        self._spec = spec = built.model_spec
+        return [
+            (term, list(spec.column_names[where]), values[:, where])
+            for term, where in spec.term_slices.items()
+        ]
 
     def _plain_columns(self, table: Table, columns: _Columns, learning: bool) -> None:
-        codes = self.formula.codes
-        if not codes:
-            width = len(self.formula.plain)
-            columns.add(
-                np.ones((len(table), width)), ["Intercept"][:width], "Intercept", _INTERCEPT
-            )
-            return
-        frame = self.scope.frame(table, codes)
-        if learning:
-            self._check_size(frame)
-        try:
-            with np.errstate(all="ignore"), warnings.catch_warnings():
-                warnings.simplefilter("error", DataMismatchWarning)
-                built = self._spec.get_model_matrix(frame, context=self.scope.namespace())
-                values = np.asarray(built, dtype=float)
-        except Exception as error:
-            raise evaluation_error(" + ".join(codes), error) from error
-        self._spec = built.model_spec
-        for term, where in self._spec.term_slices.items():
-            label = "Intercept" if str(term) == "1" else unalias(str(term))
-            names = [unalias(name) for name in self._spec.column_names[where]]
-            read = [
-                name for f in term.factors if f.expr in codes for name in self.scope.roles(f.expr)
-            ]
-            if learning and not names:
-                raise DataError(
-                    f"The term {label!r} has no columns: {listing(read)} has only one level in "
-                    "these rows. Remove it from the formula."
-                )
-            if not np.isfinite(values[:, where].sum()):
-                for name, column in zip(names, values[:, where].T, strict=True):
+        with np.errstate(all="ignore"):
+            terms = [(*term, np.isfinite(term[2].sum())) for term in self._terms(table)]
+        for term, names, values, finite in terms:
+            label = "Intercept" if str(term) == "1" else unalias(_label(term))
+            names = [unalias(name) for name in names]
+            if not finite or (learning and not names):
+                codes = [f.expr for f in term.factors if f.expr in self._factors]
+                read = list(merge_roles(*map(self.scope.roles, codes)))
+                if not names:
+                    raise DataError(
+                        f"The term {label!r} has no columns: {listing(read)} has only one level "
+                        "in these rows, or other terms repeat it. Remove it from the formula."
+                    )
+                for name, column in zip(names, values.T, strict=True):
                     require_finite(column, name, table, read)
-            columns.add(values[:, where], names, label, _INTERCEPT if str(term) == "1" else _PLAIN)
+            columns.add(values, names, label, _INTERCEPT if str(term) == "1" else _PLAIN)
 
     def _all_columns(self, table: Table, learning: bool = False) -> tuple[Array, _Columns]:
         columns = _Columns()
@@ -162,6 +182,7 @@ class Design:
                     names = [f"{curve.label}[{count + k}]" for k in range(values.shape[1])]
                     columns.add(values, names, smooth.label, order, curve.label)
                     count += len(names)
+        check_size(len(table), len(columns.names), "the whole formula")
         matrix = np.empty((len(table), len(columns.names)), order="F")
         np.concatenate([matrix[:, :0], *columns.values], axis=1, out=matrix)
         return matrix, columns
@@ -196,7 +217,7 @@ class Design:
     def learn(self, table: Table, *, drop_aliased: bool = False) -> Array:
         """Fix the levels, knots and columns from the fitted rows, and give their matrix."""
         matrix, columns = self._all_columns(table, learning=True)
-        if twice := [name for name in set(columns.names) if columns.names.count(name) > 1]:
+        if twice := [name for name, count in Counter(columns.names).items() if count > 1]:
             raise DataError(f"The formula gives the column {twice[0]!r} twice. Remove one.")
         factor = rank.triangle(matrix)
         kept = self._kept(factor, columns, len(table), drop_aliased)
@@ -219,13 +240,17 @@ class Design:
         if not len(table):
             return np.empty((0, len(self.names)))
         matrix, columns = self._all_columns(table)
-        return matrix[:, [columns.names.index(name) for name in self.names]]
+        if columns.names == self.names:
+            return matrix
+        places = {name: k for k, name in enumerate(columns.names)}
+        return np.asfortranarray(matrix[:, [places[name] for name in self.names]])
 
     def curve(self, block: Block, x: Array | None) -> tuple[pd.Index, Array]:
-        """Values of a curve's variable (by default a grid over its range), and its columns there."""
+        """Values of a curve's variable (by default a grid), and the curve's columns there."""
         term = next(name for name, where in self.terms.items() if block.columns[0] in where)
         smooth = next(smooth for smooth in self.smooths if smooth.label == term)
-        x = np.linspace(*smooth.state["knots"][[0, -1]], 100) if x is None else x
+        knots = smooth.state["knots"]
+        x = np.linspace(knots[0], knots[-1], 100) if x is None else x
         kept = [int(self.names[k].rpartition("[")[2][:-1]) for k in block.columns]
         return pd.Index(x, name=smooth.x.label), smooth.basis_at(x)[:, kept]
 
@@ -245,12 +270,7 @@ class Design:
             "blocks": [vars(block) for block in self.blocks],
             "notes": self.notes,
             "transform": self.transform,
-            "transforms": dict(self._spec.transform_state),
-            "categories": {
-                code: list(state["categories"])
-                for code, (kind, state) in self._spec.encoder_state.items()
-                if "categories" in state
-            },
+            "factors": self._factors,
             "smooths": [smooth.state for smooth in self.smooths],
             "expressions": [expression.state for expression in self._expressions()],
         }
@@ -260,17 +280,15 @@ class Design:
         self.names, self.terms, self.notes = state["names"], state["terms"], state["notes"]
         self.blocks = [Block(**block) for block in state["blocks"]]
         self.transform = state["transform"]
-        self._spec = self._spec.update(
-            transform_state=state["transforms"],
-            encoder_state={
-                code: (Factor.Kind.CATEGORICAL, {"categories": levels})
-                for code, levels in state["categories"].items()
-            },
-        )
+        self._factors = {code: state["factors"][code] for code in self._factors}
         for smooth, found in zip(self.smooths, state["smooths"], strict=True):
             smooth.state = found
         for expression, found in zip(self._expressions(), state["expressions"], strict=True):
             expression.state = found
+
+
+def _label(term: Term) -> str:
+    return ":".join(factor.expr for factor in term.factors)
 
 
 def _aliasing(factor: Array, column: int, earlier: Indices, names: list[str]) -> str:

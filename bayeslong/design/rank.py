@@ -23,14 +23,19 @@ def triangle(matrix: Array) -> Array:
 
 def independent(matrix: Array) -> Indices:
     """The columns that are not combinations of earlier ones."""
-    basis = np.empty((len(matrix), 0))
-    kept = []
+    rows, size = matrix.shape
+    if rows >= size:
+        left = np.abs(np.diag(np.linalg.qr(matrix, mode="r")))
+        if (left > TOLERANCE * np.linalg.norm(matrix, axis=0)).all():
+            return np.arange(size)
+    room = np.empty((rows, min(rows, size)), order="F")
+    kept: list[int] = []
     for k, column in enumerate(matrix.T):
-        length = np.linalg.norm(column)
+        length, basis = np.linalg.norm(column), room[:, : len(kept)]
         for _ in range(2):  # once more, against rounding
             column = column - basis @ (basis.T @ column)
-        if (rest := np.linalg.norm(column)) > TOLERANCE * length:
-            basis = np.column_stack([basis, column / rest])
+        if (rest := np.linalg.norm(column)) > TOLERANCE * length and len(kept) < rows:
+            room[:, len(kept)] = column / rest
             kept.append(k)
     return np.array(kept, dtype=np.intp)
 

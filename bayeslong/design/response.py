@@ -13,7 +13,7 @@ from bayeslong.design.expressions import Expression, Scope, parse
 from bayeslong.design.table import Table, merge_roles
 from bayeslong.errors import DataError, OptionError
 
-_EVENTS = ("yes", "y", "true", "t", "present", "positive", "success", "case", "event")
+_EVENTS = ("yes", "y", "true", "t", "present", "positive", "success", "case", "event", "1")
 
 
 def _refuse(bad: Mask, label: str, values: Array, table: Table, rule: str) -> None:
@@ -66,6 +66,18 @@ class Response:
         self.expression = Expression(code, scope)
         self.label = self.expression.label
 
+    def _expressions(self) -> list[Expression]:
+        return [x for x in (self.expression, self._trials, self._weights) if x is not None]
+
+    def state(self) -> list[dict[str, Any]]:
+        """What its transforms have learnt, such as the centre of ``scale(y)``."""
+        return [expression.state for expression in self._expressions()]
+
+    def restore(self, state: list[dict[str, Any]]) -> None:
+        """Take up a `state`."""
+        for expression, found in zip(self._expressions(), state, strict=True):
+            expression.state = found
+
     @property
     def has_trials(self) -> bool:
         return self._trials is not None
@@ -117,7 +129,8 @@ class Response:
         if len(levels) != 2:
             raise DataError(
                 f"The response {self.label!r} has the labels {listing(levels)}, but a binary "
-                f"response needs two. Name the event, as in ({self.label} == {show(levels[-1])}) ~ ..."
+                "response needs two. Name the event, as in "
+                f"({self.label} == {show(levels[-1])}) ~ ..."
             )
         first_is_event = str(levels[0]).strip().casefold() in _EVENTS
         return levels[::-1] if first_is_event and not pd.Categorical(column).ordered else levels

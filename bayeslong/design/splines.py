@@ -19,7 +19,8 @@ from bayeslong._checks import choose, listing, nearest, show, warn, whole_number
 from bayeslong._typing import Array
 from bayeslong.design.columns import Role
 from bayeslong.design.expressions import Expression, Scope, alias, quote, unalias
-from bayeslong.design.table import Table, as_levels, merge_roles
+from bayeslong.design.functions import check_size
+from bayeslong.design.table import Table, as_label, as_levels, merge_roles
 from bayeslong.errors import DataError, DataWarning, FormulaError
 
 _OPTIONS = ("by", "knots", "penalty", "penalize", "basis", "degree", "placement")
@@ -105,7 +106,7 @@ class Smooth:
                 options["by"] = Expression(ast.unparse(keyword.value), scope)
             elif keyword.value.value is not None:
                 options["by"] = Expression(alias(quote(str(keyword.value.value))), scope)
-        truncated = options.get("basis") == "truncated"
+        truncated = str(options.get("basis")) == "truncated"
         options.setdefault("degree", 2 if truncated else 3)
         fixed = options.get("penalty") is not None
         options.setdefault(
@@ -130,7 +131,7 @@ class Smooth:
                 f"{shown}: penalty={show(penalty)} must be a number, 0 or more, or None to "
                 "estimate it. For a ridge penalty add penalize='ridge'."
             )
-        if self.knots is not None and np.ndim(self.knots) == 0:
+        if self.knots is not None and not np.iterable(self.knots):
             self.knots = whole_number("knots", self.knots, 0)
             limits._enforce("DESIGN_COLUMNS", self.knots, "The number of knots", "Use fewer.")
         elif self.knots is not None:
@@ -198,10 +199,13 @@ class Smooth:
         column = self.by.column(table)
         if "levels" not in self.state:
             labels = column.dtype.kind not in "biuf" or self.by.code.startswith(("C(", "factor("))
-            self.state["levels"] = pd.Categorical(column).categories.tolist() if labels else None
-        if (levels := self.state["levels"]) is None:
+            found = pd.Categorical(as_label(column)).remove_unused_categories().categories
+            self.state["levels"] = found.tolist() if labels else None
+        if levels := self.state["levels"]:
+            check_size(len(table), len(levels) * len(self.state["knots"]), self.label)
+        else:
             return [(self.label, self.by.numbers(table))]
-        codes = as_levels(column, levels, self.by.label).codes
+        codes = as_levels(as_label(column), levels, self.by.label).codes
         return [(f"{self.label}[{level}]", 1.0 * (codes == k)) for k, level in enumerate(levels)]
 
     def curves(self, table: Table) -> list[Curve]:
@@ -237,10 +241,3 @@ class Smooth:
     def basis_at(self, x: Array) -> Array:
         """All the columns of one curve at `x`, where its ``by`` variable is 1."""
         return np.hstack(self._centred(*self._columns(x)))
-
-
-def check_size(rows: int, columns: int, what: str) -> None:
-    """Refuse a design matrix that is too large, before it is built."""
-    remedy = "Pool rare levels, use fewer knots, or give an id its own group term, (1 | id)."
-    limits._enforce("DESIGN_COLUMNS", columns, f"The number of columns for {what}", remedy)
-    limits._enforce("DESIGN_CELLS", rows * columns, f"Rows times columns for {what}", remedy)

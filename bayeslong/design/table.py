@@ -1,5 +1,6 @@
 """The columns that a model uses, cleaned, with one mask for missing values."""
 
+import contextlib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -96,6 +97,12 @@ def _kind(column: pd.Series) -> str:
 
 def _complete_rows(columns: Mapping[str, pd.Series], source: Source, refuse: bool) -> Mask:
     complete = np.ones(len(source.index), dtype=bool)
+    with np.errstate(all="ignore"):  # a finite sum rules out missing and infinite values at once
+        columns = {
+            name: column
+            for name, column in columns.items()
+            if column.dtype != np.float64 or not np.isfinite(column.to_numpy().sum())
+        }
     for name, column in columns.items():
         absent = column.isna().to_numpy()
         if refuse and absent.any():
@@ -115,7 +122,8 @@ def _complete_rows(columns: Mapping[str, pd.Series], source: Source, refuse: boo
 
 
 def _assemble(columns: Mapping[str, pd.Series], complete: Mask, source: Source) -> Table:
-    frame = pd.DataFrame(dict(columns), index=pd.RangeIndex(len(complete)), copy=True)
+    copies = {name: column.copy() for name, column in columns.items()}
+    frame = pd.DataFrame(copies, index=pd.RangeIndex(len(complete)), copy=False)
     return Table(frame, np.arange(len(complete)), source.index).keep(complete)
 
 
@@ -124,7 +132,8 @@ class Schema:
     """How each column was read, so that new data are read the same way.
 
     Each entry has a ``kind`` and a ``role``. Dates have an ``origin``, from which they count in
-    days, and categorical covariates have ``levels``.
+    days, and perhaps a time ``zone``. Labels say whether they are ``text``, and categorical
+    covariates have ``levels``, which may be ``ordered``.
     """
 
     columns: dict[str, dict[str, Any]]
@@ -135,16 +144,19 @@ class Schema:
 
     def _conform(self, name: str, column: pd.Series) -> pd.Series:
         entry = self.columns[name]
-        kind, role = entry["kind"], entry["role"]
-        roles: dict[str, Role] = {"categories": "label", "numbers": "number"}
-        if role == "label":
-            return _as_label(read_column(column, "label", check=False))
-        column = read_column(column, roles.get(kind, "time"), check=False)
-        if kind != "categories" and _kind(column) != kind and column.notna().any():
+        kind = entry["kind"]
+        if entry["role"] == "label" or kind == "categories":
+            return _alike(as_label(read_column(column, "label", check=False)), entry["text"])
+        column = read_column(column, "number" if kind == "numbers" else "time", check=False)
+        if not column.notna().any():
+            return pd.Series(np.nan, column.index, name=name)
+        if _kind(column) != kind:
             raise DataError(
                 f"Column {name!r} held {kind} when the model was built, but now holds "
                 f"{_kind(column)} such as {show(column.dropna().iloc[0])}. Give {kind} again."
             )
+        if kind == "dates":
+            column = _on_clock(column, entry.get("zone"), entry.get("local", True))
         return _in_days(column, self.origin(name))
 
     def read(self, data: Any, names: Iterable[str]) -> Table:
@@ -154,14 +166,19 @@ class Schema:
         columns = {name: self._conform(name, source[name]) for name in names}
         table = _assemble(columns, _complete_rows(columns, source, refuse=False), source)
         for name in names:
-            if "levels" in self.columns[name]:
-                table.frame[name] = as_levels(table.frame[name], self.columns[name]["levels"], name)
+            if "levels" in (entry := self.columns[name]):
+                found = as_levels(table.frame[name], entry["levels"], name)
+                table.frame[name] = found.as_ordered() if entry["ordered"] else found
         return table
 
 
 def as_levels(values: pd.Series, levels: list[Any], name: str) -> pd.Categorical:
     """`values` as a categorical with just these levels; any other value is an error."""
     found = pd.Categorical(values)
+    if (found.codes < 0).any():
+        raise DataError(f"{name!r} has no level in some rows. Give every value a category.")
+    if len(set(levels)) < len(levels):
+        raise DataError(f"The levels of {name!r}, {listing(levels)}, must all differ.")
     place = pd.Index(levels, dtype=object).get_indexer(found.categories.astype(object))
     codes = place[found.codes]
     if (codes < 0).any():
@@ -173,13 +190,64 @@ def as_levels(values: pd.Series, levels: list[Any], name: str) -> pd.Categorical
     return pd.Categorical.from_codes(codes, pd.Index(levels, dtype=object))
 
 
+def _is_text(column: pd.Series) -> bool:
+    return _kind(column) == "categories" and column.cat.categories.inferred_type == "string"
+
+
+def _as_number(label: str) -> Any:
+    for kind in (int, float):
+        with contextlib.suppress(ValueError):
+            return kind(label)
+    return label
+
+
+def _alike(column: pd.Series, text: bool) -> pd.Series:
+    """New labels, stored as the fitted ones were, so that subject 7 is found as "7" too."""
+    if _is_text(column) == text:
+        return column
+    codes, found = pd.factorize(column)
+    if text:
+        labels = [str(int(x) if isinstance(x, float) and x % 1 == 0 else x) for x in found.tolist()]
+    else:
+        labels = [_as_number(label) for label in found]
+    places, distinct = pd.factorize(np.array(labels, dtype=object))
+    values = pd.Categorical.from_codes(np.append(places, -1)[codes], pd.Index(distinct.tolist()))
+    return pd.Series(values, name=column.name)
+
+
+def _clock(dates: pd.Series) -> dict[str, Any]:
+    """The ``zone`` of some dates, and whether they count by its ``local`` clock or by UTC.
+
+    Visits at one hour of the local day stay whole days apart when the clocks change.
+    """
+    if dates.dt.tz is None:
+        return {}
+    zone, local = str(dates.dt.tz), dates.dt.tz_localize(None)
+    try:
+        dates.dt.tz_convert(zone)
+    except (KeyError, ValueError, OSError):  # a zone with no name
+        return {"zone": "UTC", "local": False}
+    return {"zone": zone, "local": bool((local - local.dt.normalize()).nunique() == 1)}
+
+
+def _on_clock(dates: pd.Series, zone: str | None, local: bool) -> pd.Series:
+    """`dates` without their time zone. Those that have none are taken to be in `zone`."""
+    if dates.dt.tz is None:
+        if local:
+            return dates
+        dates = dates.dt.tz_localize(zone, np.zeros(len(dates), bool), "shift_forward")
+    if zone is not None:
+        dates = dates.dt.tz_convert(zone if local else "UTC")
+    return dates.dt.tz_localize(None)
+
+
 def _in_days(column: pd.Series, origin: pd.Timestamp | None) -> pd.Series:
     if column.dtype.kind == "M":
         column = column - origin
     return column / _DAY if column.dtype.kind == "m" else column
 
 
-def _as_label(column: pd.Series) -> pd.Series:
+def as_label(column: pd.Series) -> pd.Series:
     """Dates, durations, intervals and the like become text, which any file can hold."""
     if column.dtype.kind in "mM":
         column = column.astype("category")
@@ -204,11 +272,16 @@ def read_table(source: Source, roles: Mapping[str, Role], missing: str) -> tuple
     entries: dict[str, dict[str, Any]] = {}
     for name, column in columns.items():
         if roles[name] == "label" or _kind(column) == "categories":
-            column = _as_label(column)
+            column = as_label(column)
         entries[name] = {"kind": _kind(column), "role": roles[name]}
-        origin = column[complete].min() if column.dtype.kind == "M" else None
-        if origin is not None:
-            entries[name]["origin"] = origin.isoformat()
+        origin = None
+        if column.dtype.kind == "M":
+            clock = _clock(column[complete])
+            column = _on_clock(column, clock.get("zone"), clock.get("local", True))
+            origin = column[complete].min()
+            entries[name] |= {"origin": origin.isoformat(), **clock}
+        elif roles[name] == "label" or _kind(column) == "categories":
+            entries[name]["text"] = _is_text(column)
         columns[name] = _in_days(column, origin)
     table = _assemble(columns, complete, source)
     return table, describe(table, Schema(entries))
@@ -220,4 +293,5 @@ def describe(table: Table, schema: Schema) -> Schema:
     for name, entry in entries.items():
         if entry["kind"] == "categories" and entry["role"] != "label":
             entry["levels"] = table.frame[name].cat.categories.tolist()
+            entry["ordered"] = bool(table.frame[name].cat.ordered)
     return Schema(entries)
