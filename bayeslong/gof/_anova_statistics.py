@@ -1,0 +1,244 @@
+"""The likelihood-ratio, score, Wald and F statistics of two nested models."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy import special, stats
+
+from bayeslong._checks import listing
+from bayeslong._typing import Array
+from bayeslong.engine.linalg import inverse_root
+from bayeslong.errors import EstimationError, OptionError
+from bayeslong.gof import _anova_boundary as boundary
+from bayeslong.gof._anova_candidate import Candidate
+from bayeslong.gof._anova_nesting import Nesting, Plane
+from bayeslong.gof._score import Efficient, Unidentified
+from bayeslong.models import estimation
+from bayeslong.models.glm import GLM
+
+_SMOOTH = (
+    "A penalised spline is counted by its effective degrees of freedom, so the p-value is "
+    "approximate. The score test needs no such count."
+)
+_UNDEFINED = (
+    "The slopes of the added {} part have no meaning under the null hypothesis, so the reference "
+    "distribution is approximate. Use test='score', or pass replicates=999 for a bootstrap."
+)
+
+
+@dataclass
+class Statistic:
+    """A statistic, and the distribution that it has under the null hypothesis.
+
+    That is chi-square on `df`, or F if there is a `df_resid`. If some of the parameters are bounded,
+    it is a mixture with `weights`, the last of which goes with `df`. `doubts` are notes to warn of.
+    """
+
+    value: float
+    df: float
+    weights: Array = field(default_factory=lambda: np.ones(1))
+    df_resid: float | None = None
+    notes: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
+
+    @property
+    def mixture(self) -> dict[float, float]:
+        """The weight of each chi-square, by its degrees of freedom."""
+        return {self.df - k: float(w) for k, w in reversed(list(enumerate(self.weights[::-1])))}
+
+    @property
+    def pvalue(self) -> float:
+        if self.df_resid is not None:
+            return float(stats.f.sf(self.value / self.df, self.df, self.df_resid))
+        return boundary.mixture_pvalue(self.value, list(self.mixture), self.weights)
+
+
+def _planes(nesting: Nesting, test: str) -> dict[str, Plane]:
+    if nesting.planes is None or nesting.variances or nesting.covariances:
+        cause = "differ in their random effects" if nesting.planes else "differ by no linear terms"
+        raise OptionError(
+            f"These models {cause}, so the {test} test does not apply. Use test='lr'."
+        )
+    return nesting.planes
+
+
+def _width(model: Any, part: str) -> int:
+    return len(model._designs[part].names)
+
+
+def _boundary_weights(smaller: Candidate, larger: Candidate, nesting: Nesting) -> Array:
+    bounded, information = len(nesting.new_parts) + nesting.variances, None
+    if bounded == 2 and isinstance(larger.model, GLM):
+        ones = np.ones((len(smaller.model._y), 1))
+        try:
+            scores = smaller.scores(nesting.new_parts)
+            information = scores.test(dict.fromkeys(nesting.new_parts, ones)).variance
+        except EstimationError:
+            information = None
+    return boundary.mixture_weights(bounded, information)
+
+
+def _test_df(fit: Any) -> float:
+    """The parameters, with splines counted by tr(2F - F^2), as tests need (Wood 2013)."""
+    estimate, layout = fit._estimate, fit.model._layout
+    if not layout.penalties or "information" not in estimate.errors:
+        return estimate.df
+    root = layout.working(estimate.root[: len(layout.names)])
+    shrunk = root @ root.T * estimation.penalty_diagonal(layout, estimate)
+    return estimate.df + max(float(np.trace(shrunk) - np.sum(shrunk * shrunk.T)), 0.0)
+
+
+def likelihood_ratio(smaller: Candidate, larger: Candidate, nesting: Nesting) -> Statistic:
+    """Twice the gain in log-likelihood."""
+    fits = smaller.fit, larger.fit
+    gain = 2 * (fits[1].llf - fits[0].llf)
+    slopes = {part: len(larger.model._designs[part].free) for part in nesting.new_parts}
+    df: float = nesting.free + sum(slopes.values()) + nesting.variances + nesting.covariances
+    penalised = any(fit.edf != round(fit.edf) for fit in fits)
+    if nesting.planes is None or nesting.directions > nesting.free:
+        df = max(_test_df(fits[1]) - _test_df(fits[0]), df, 1)
+    # A gain within the optimiser's tolerance is none, which matters for a boundary's p-value.
+    value = gain if gain > 1e-9 + 1e-13 * abs(fits[0].llf) else 0.0
+    found = Statistic(value, df, _boundary_weights(smaller, larger, nesting))
+    found.notes += [_SMOOTH] * penalised
+    found.doubts += [_UNDEFINED.format(x) for x in nesting.new_parts if _width(larger.model, x) > 1]
+    if gain < -1e-3 and not (penalised or nesting.caveat):
+        found.doubts.append(
+            f"The larger model's log-likelihood is {-gain / 2:.3g} below the smaller's, so its fit "
+            "is not the maximum, or the two were approximated differently. Do not rely on this test."
+        )
+    return found
+
+
+def f_ratio(smaller: Candidate, larger: Candidate, nesting: Nesting) -> Statistic:
+    """The drop in the residual sum of squares, over the larger model's residual variance."""
+    ratio, residual = likelihood_ratio(smaller, larger, nesting), larger.fit.df_resid
+    value = float(np.expm1(ratio.value / larger.model._size)) * residual
+    return Statistic(value, ratio.df, df_resid=residual, notes=ratio.notes)
+
+
+def _glm_score(smaller: Candidate, larger: Candidate, nesting: Nesting) -> Statistic:
+    rows, planes = larger.model._data, _planes(nesting, "score")
+    columns = {part: rows.working[part] @ x.added for part, x in planes.items() if x.added.size}
+    # A constant d or omega can only rise, and comes last. With covariates the test is two-sided.
+    bounded = [part for part in nesting.new_parts if _width(larger.model, part) == 1]
+    for part in sorted(nesting.new_parts, key=bounded.__contains__):
+        size = np.exp(rows.offsets[part] + np.zeros(len(larger.model._y)))[:, None]
+        free = rows.working[part][:, larger.model._designs[part].free]
+        columns[part] = size if part in bounded else size * free
+    back = np.argsort(np.arange(len(larger.model._y))[nesting.order])
+    found = smaller.scores(nesting.new_parts).test({part: x[back] for part, x in columns.items()})
+    information = boundary.given_the_rest(found, 2).variance if len(bounded) == 2 else None
+    weights = boundary.mixture_weights(len(bounded), information)
+    return Statistic(boundary.one_sided(found, len(bounded)), len(found.score), weights)
+
+
+def _whole(nesting: Nesting, larger: Any, test: str) -> Plane:
+    """The planes of all parts as one, over all the larger model's working coefficients."""
+    planes, layout = _planes(nesting, test), larger._layout
+    size, pieces = len(layout.names), []
+    for part, plane in planes.items():
+        place = np.eye(size)[:, layout.slices.get(part, slice(None))]
+        pieces.append(
+            [place @ x for x in (plane.within, plane.shift, plane.added, plane.contrast.T)]
+        )
+    within, shifts, added, contrasts = zip(*pieces, strict=True)
+    return Plane(
+        np.hstack(within), sum(shifts), np.hstack(added), np.hstack(contrasts).T, nesting.free
+    )
+
+
+def score(smaller: Candidate, larger: Candidate, nesting: Nesting) -> Statistic:
+    """The larger model's efficient score at the smaller's estimate, which alone is needed."""
+    if isinstance(larger.model, GLM):
+        return _glm_score(smaller, larger, nesting)
+    plane, layout = _whole(nesting, larger.model, "score"), smaller.model._layout
+    estimate = smaller.fit._estimate
+    own = layout.working(estimate.finite)
+    there = larger.model._objective()(plane.within @ own + plane.shift)
+    basis = np.hstack([plane.within, plane.added])
+    ridge = np.r_[estimation.penalty_diagonal(layout, estimate), np.zeros(plane.added.shape[1])]
+    gradient = there.gradient @ basis - ridge * np.r_[own, np.zeros(plane.added.shape[1])]
+    information = basis.T @ there.curvature() @ basis + np.diag(ridge)
+    found = Efficient.of(gradient, information, plane.added.shape[1])
+    return Statistic(found.chi2, plane.added.shape[1])
+
+
+def _observed_root(fit: Any) -> Array:
+    """A root of a GLM's covariance in working coordinates, from the observed information."""
+    layout, estimate = fit.model._layout, fit._estimate
+    curvature = fit.model._objective()(layout.working(estimate.finite)).curvature()
+    curvature = curvature + np.diag(estimation.penalty_diagonal(layout, estimate))
+    inside = ~np.isin(layout.names, estimate.boundary)
+    root = inverse_root(curvature[np.ix_(inside, inside)])
+    if root is None:
+        raise EstimationError("The observed information is singular. Use test='lr'.")
+    return np.eye(len(inside))[:, inside] @ root
+
+
+def _wald_df(smaller: Any, fit: Any, nesting: Nesting) -> float:
+    """The free directions, and the effective degrees of freedom of penalised curves."""
+    if nesting.directions == nesting.free:
+        return nesting.free
+    df, smooths = nesting.free, fit._estimate.extras["smooths"]
+    for label, (_, block) in fit.model._layout.curves.items():
+        if label not in smaller._layout.penalties:
+            df += smooths[label]["edf"] - len(block.columns) + len(block.penalised)
+    return max(df, 1)
+
+
+def wald(
+    smaller: Candidate, larger: Candidate, nesting: Nesting, information: str | None = None
+) -> Statistic:
+    """The larger estimate's distance from the smaller model, by its own covariance."""
+    plane, fit, layout = _whole(nesting, larger.model, "Wald"), larger.fit, larger.model._layout
+    estimate, size = fit._estimate, len(layout.names)
+    edge = np.isin(layout.names, estimate.boundary)
+    if np.abs(plane.contrast @ layout.working(np.eye(size))[:, edge]).max(initial=0.0) > 1e-9:
+        raise EstimationError(
+            f"{listing(estimate.boundary)} is on the boundary and has no standard error, so there "
+            "is no Wald test. Use test='lr' or test='score'."
+        )
+    root, df_resid = layout.working(estimate.root[:size]), estimate.df_resid
+    if information == "observed":
+        root, df_resid = _observed_root(fit), None
+    elif isinstance(larger.model, GLM) and df_resid and _is_gaussian(larger.model):
+        # With Pearson's variance in place of the maximum-likelihood one, it would be the F test.
+        root, df_resid = root * np.sqrt(df_resid / larger.model._size), None
+    point = layout.working(estimate.finite[:size])
+    gaps, rows = [plane.contrast @ (point - plane.shift)], [plane.contrast @ root]
+    for part in nesting.new_parts:
+        if _width(larger.model, part) > 1:
+            raise OptionError(
+                f"The slopes of the added {part} part have no meaning under the null hypothesis, so "
+                "the Wald test does not apply. Use test='score'."
+            )
+        if not edge[place := layout.slices[part]].any():
+            # The distance of d or omega from zero, in units of its logarithm or logit.
+            gaps.append(
+                1 / special.expit(-estimate.values[place]) if part == "zero" else np.ones(1)
+            )
+            rows.append(layout.transform[place] @ root)
+    spread = np.vstack(rows)
+    sizes = np.linalg.norm(spread, axis=1)
+    if not (sizes > 0).all() or np.linalg.matrix_rank(spread / sizes[:, None], 1e-10) < len(sizes):
+        raise Unidentified(
+            "The covariance of the tested parameters is singular, so there is no Wald test. Test "
+            "fewer of them."
+        )
+    z = np.linalg.lstsq(spread / sizes[:, None], np.concatenate(gaps) / sizes, rcond=None)[0]
+    df = _wald_df(smaller.model, fit, nesting) + len(nesting.new_parts)
+    notes = [_SMOOTH] * (nesting.directions > nesting.free)
+    return Statistic(float(z @ z), df, _boundary_weights(smaller, larger, nesting), df_resid, notes)
+
+
+def _is_gaussian(model: Any) -> bool:
+    return model._likelihood.family.name == "gaussian"
+
+
+def has_f_test(model: Any) -> bool:
+    """Whether it is a normal GLM with one variance."""
+    if not isinstance(model, GLM) or not _is_gaussian(model):
+        return False
+    return _width(model, "dispersion") == 1 and not model._designs["dispersion"].offsets

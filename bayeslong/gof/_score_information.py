@@ -1,0 +1,169 @@
+"""Each row's expected information, as a sum of products of scores over the support.
+
+The cost is linear in the rows, and does not grow with the size of the counts.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import combinations_with_replacement
+from typing import Any
+
+import numpy as np
+from scipy import special
+from scipy.interpolate import CubicSpline
+
+from bayeslong._typing import Array, Indices
+from bayeslong.engine.pointwise import BLOCK, Pointwise, row_blocks
+from bayeslong.families.likelihood import Likelihood
+
+#: A support of more values than this is integrated, on as many nodes.
+_NODES = 256
+#: The values at each end of a wide support that are still summed one by one.
+_EDGE = 30
+#: The step of the linear predictor at which many rows' information is tabulated.
+_STEP = 0.01
+
+
+def moments(found: Likelihood, trials: Any, eta: Any, d: Any) -> tuple[Array, Array]:
+    """The mean and variance of a response without inflation."""
+    with np.errstate(divide="ignore"):
+        given = {"trials": trials, "mean": eta, "dispersion": np.log(d)}
+    return found.expectation(**given), found.variance(**given)
+
+
+def support_range(found: Likelihood, trials: Any, eta: Any, d: Any) -> tuple[Array, Array]:
+    """Counts beyond which each tail holds under exp(-36), by Bernstein's inequality."""
+    mean, variance = moments(found, trials, eta, d)
+    inflation = (variance + 1e-300) / (moments(found, trials, eta, 0.0)[1] + 1e-300)
+    reach = np.sqrt(72 * variance) + 36 * (np.maximum(inflation, 1.0) - 2 / 3)
+    top = trials if found.family.support == "successes" else np.inf
+    return np.maximum(np.floor(mean - reach), 0.0), np.minimum(np.ceil(mean + reach), top)
+
+
+def _inside(distance: Array) -> Array:
+    """A smooth step from 0 at an end of the support to 1 at `_EDGE` values from it."""
+    return special.ndtr((distance - _EDGE / 2) / 1.6)
+
+
+def _wide_nodes(low: Array, high: Array, top: Array) -> tuple[Array, Array]:
+    """Nodes and weights that stand for the integers from `low` to `high`, of those up to `top`.
+
+    Away from the ends of the support a sum of smooth terms equals their integral, which the
+    trapezoid rule gives almost exactly on a log (or logit) scale.
+    """
+    ends = np.maximum(low, 2.0), np.minimum(high, top - 2.0)
+    first, last = (np.log(y) - np.log1p(-y / top) for y in ends)
+    odds = np.exp(first + (last - first) * np.linspace(0, 1, _NODES))
+    y = odds / (1 + odds / top)
+    weights = (last - first) / (_NODES - 1) * y * (1 - y / top) * _inside(y) * _inside(top - y)
+    near = np.arange(_EDGE, dtype=float) + np.zeros_like(low)
+    nodes, shares = [y, near], [weights, 1 - _inside(near)]
+    if np.isfinite(top).all():
+        nodes, shares = [*nodes, top - near], [*shares, shares[1]]
+    return np.hstack(nodes), np.hstack(shares)
+
+
+def _node_blocks(low: Array, high: Array, top: Array) -> Iterator[tuple[Indices, Array, Any]]:
+    """Rows of like width, with the nodes and weights of a sum over their supports."""
+    width = high - low + 1
+    sizes = np.where(width > 32, 16 * np.ceil(np.minimum(width, _NODES + 1) / 16), width)
+    for size in np.unique(sizes).astype(int):
+        alike = np.flatnonzero(sizes == size)
+        for block in row_blocks(len(alike), BLOCK // size):
+            rows = alike[block]
+            if size > _NODES:
+                yield rows, *_wide_nodes(low[rows, None], high[rows, None], top[rows, None])
+            else:
+                y = low[rows, None] + np.arange(size)
+                yield rows, np.minimum(y, high[rows, None]), y <= high[rows, None]
+
+
+def summed_information(
+    found: Likelihood, density: Pointwise, names: Sequence[str], given: Mapping[str, Array]
+) -> Array:
+    """E[s_a s_b] for each pair of `names`, one column a row.
+
+    `given` holds the ``trials``, ``mean`` and ``d`` of each row, and `found` sets their tails.
+    """
+    low, high = support_range(found, given["trials"], given["mean"], given["d"])
+    bounded = found.family.support == "successes"
+    top = given["trials"] if bounded else np.full(len(low), np.inf)
+    pairs = list(combinations_with_replacement(range(len(names)), 2))
+    totals = np.empty((len(pairs), len(low)))
+    for rows, y, weights in _node_blocks(low, high, top):
+        columns = {name: values[rows, None] for name, values in given.items()}
+        with np.errstate(all="ignore"):
+            logp, *scores = density.derivatives([(), *((x,) for x in names)], y=y, **columns)
+            mass = weights * np.exp(logp)
+            for k, (a, b) in enumerate(pairs):
+                totals[k, rows] = np.sum(mass * scores[a] * scores[b], axis=1, where=mass > 0)
+    return totals
+
+
+def _summed(found: Likelihood, trials: Any, eta: Array, d: Any) -> Array:
+    given = dict(zip(("trials", "mean", "d"), np.broadcast_arrays(trials, eta, d), strict=True))
+    return summed_information(found, found.natural_density, ("mean", "d"), given)
+
+
+def _tabulated(found: Likelihood, trials: float, eta: Array, d: float) -> Array | None:
+    """The information of rows that differ only in their sorted `eta`, if a table saves work."""
+    size = int((eta[-1] - eta[0]) / _STEP) + 8
+    if np.isfinite(found.valid).any() or 2 * size > len(eta):
+        return None
+    grid = eta[0] + _STEP * (np.arange(size) - 3)
+    mean, cross, spread = _summed(found, trials, grid, d)
+    with np.errstate(all="ignore"):
+        table = np.array([np.log(mean), cross / np.sqrt(mean * spread), np.log(spread)])
+    if not np.isfinite(table).all():
+        return None
+    mean, correlation, spread = CubicSpline(grid, table, axis=1)(eta)
+    return np.array([np.exp(mean), correlation * np.exp((mean + spread) / 2), np.exp(spread)])
+
+
+def _discrete(found: Likelihood, trials: Array, eta: Array, d: Array) -> Array:
+    order = np.lexsort((eta, d, trials))
+    trials, eta, d = trials[order], eta[order], d[order]
+    new_group = np.r_[True, (np.diff(trials) != 0) | (np.diff(d) != 0)]
+    distinct = new_group | np.r_[True, np.diff(eta) != 0]
+    trials, eta, d = trials[distinct], eta[distinct], d[distinct]
+    starts = np.r_[np.flatnonzero(new_group[distinct]), len(eta)]
+    totals, left = np.empty((3, len(eta))), np.ones(len(eta), bool)
+    for group in np.flatnonzero(np.diff(starts) > 500):
+        rows = slice(starts[group], starts[group + 1])
+        table = _tabulated(found, trials[rows.start], eta[rows], d[rows.start])
+        if table is not None:
+            totals[:, rows], left[rows] = table, False
+    if left.any():
+        totals[:, left] = _summed(found, trials[left], eta[left], d[left])
+    information = np.empty((3, len(order)))
+    information[:, order] = totals[:, np.cumsum(distinct) - 1]
+    return information
+
+
+def _continuous_dispersion(found: Likelihood, d: Array) -> Array:
+    """The information on a continuous family's dispersion, which its mean does not affect."""
+    values, inverse = np.unique(d, return_inverse=True)
+    z, weights = special.roots_hermitenorm(20)
+    distribution, arguments = found.family.scipy(1.0, 1.0, values[:, None])
+    y = distribution.ppf(special.ndtr(z), *arguments)
+    y = np.maximum(y, 1e-300) if found.family.support == "positive" else y
+    given = {"y": y, "trials": 1.0, "mean": found.link.apply(np.ones(1)), "d": values[:, None]}
+    (score,) = found.natural_density.derivatives([("d",)], **given)
+    return (score**2 @ weights / weights.sum())[inverse]
+
+
+def row_information(
+    found: Likelihood, trials: Any, eta: Array, d: Any
+) -> dict[tuple[str, str], Array]:
+    """Each row's information on its linear predictor and, if the family has one, on `d`."""
+    family = found.family
+    trials, eta, d = np.broadcast_arrays(trials, eta, d)
+    if family.dispersion and family.discrete:
+        pairs = combinations_with_replacement(("mean", "dispersion"), 2)
+        return dict(zip(pairs, _discrete(found, trials, eta, d), strict=True))
+    if not family.dispersion:
+        return {("mean", "mean"): found.weight(trials, mean=eta)}
+    return {
+        ("mean", "mean"): found.weight(trials, mean=eta, dispersion=np.log(d)),
+        ("mean", "dispersion"): np.zeros(len(eta)),
+        ("dispersion", "dispersion"): _continuous_dispersion(found, d),
+    }

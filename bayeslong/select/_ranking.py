@@ -1,0 +1,69 @@
+"""Fitting a list of models and ranking them by a criterion."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayeslong._checks import plural, warn
+from bayeslong.errors import DataError, EstimationError, InferenceWarning
+from bayeslong.gof._anova_candidate import Candidate
+from bayeslong.results.comparison import require_comparable
+
+
+@dataclass(frozen=True)
+class Ranking:
+    """The `best` of the keys, its model, and every model's row, best first."""
+
+    best: Any
+    candidate: Candidate
+    table: pd.DataFrame
+    notes: list[str]
+
+
+def ranked(
+    labels: Mapping[Any, Mapping[str, Any]],
+    build: Callable[[Any], Candidate],
+    measure: Callable[[Any], Mapping[str, float]],
+    criterion: str,
+    ties: Sequence[str] = ("df",),
+) -> Ranking:
+    """Fit ``build(key)`` for each key of `labels`, which holds the start of its row.
+
+    Only the leader's fit is kept. A model that cannot be fitted comes last, with no criteria.
+    """
+    rows, errors, keys = [], [], list(labels)
+    best: tuple[tuple[float, ...], int, Candidate] | None = None
+    for place, key in enumerate(keys):
+        try:
+            candidate = build(key)
+            fit = candidate.fit
+        except (DataError, EstimationError) as error:
+            rows.append(dict(labels[key]))
+            errors.append(str(error))
+            continue
+        if criterion != "qic":
+            leader = {} if best is None else {"the best so far": best[2].fit}
+            require_comparable(leader | {candidate.model.formula: fit})
+        rows.append({**labels[key], **measure(fit)})
+        standing = (round(rows[-1][criterion], 8), *(rows[-1][name] for name in ties))
+        if np.isfinite(standing[0]) and (best is None or standing < best[0]):
+            best = standing, place, candidate
+    if best is None:
+        cause = errors[0] if errors else f"Their {criterion} is not finite."
+        raise EstimationError(f"None of the {plural(len(keys), 'model')} could be ranked. {cause}")
+    table = pd.DataFrame(rows)
+    others = table.drop(best[1]).sort_values([criterion, *ties], kind="stable").index
+    table = table.loc[[best[1], *others]].reset_index(drop=True)
+    if (table["df"] % 1 == 0).all():
+        table["df"] = table["df"].astype(int)
+    notes = []
+    if errors:
+        notes.append(
+            f"{len(errors):,} of {plural(len(keys), 'model')} could not be fitted, and so could not "
+            f"be chosen. The first cause: {errors[0]}"
+        )
+        warn(notes[0], InferenceWarning)
+    return Ranking(keys[best[1]], best[2], table, notes)

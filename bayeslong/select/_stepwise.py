@@ -1,0 +1,244 @@
+"""Forward, backward and stepwise selection by tests (Mamun 2019, chapters 5 and 6)."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayeslong._checks import probability, warn
+from bayeslong.errors import DataError, EstimationError, InferenceWarning, OptionError
+from bayeslong.gof._anova import TESTS, chosen_test, nested_test
+from bayeslong.gof._anova_candidate import Candidate, Unconverged
+from bayeslong.gof._anova_nesting import SameModel
+from bayeslong.results.selection import Selection
+from bayeslong.results.testing import TestResult
+from bayeslong.select._terms import Term, Terms, final_fit
+
+
+class StepwiseSelection(Selection):
+    """A `Selection` by tests.
+
+    Attributes
+    ----------
+    steps
+        Each move: its ``term``, ``action`` ("add" or "drop"), ``statistic``, ``df`` and ``pvalue``.
+    refused
+        The same, for the moves that were tested from the final model and not made.
+    """
+
+    def __init__(self, refused: pd.DataFrame, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.refused = refused
+        if len(refused):
+            self.tables["Not made"] = refused.head(20)
+
+
+@dataclass(frozen=True)
+class _Move:
+    term: Term
+    action: str
+    test: TestResult
+
+    @property
+    def weakness(self) -> tuple[float, float]:
+        """The p-value, and a normal score (Wilson and Hilferty's) to order those that underflow."""
+        spread = 2 / (9 * (self.test.df or 1))
+        score = (np.cbrt(self.test.statistic / (self.test.df or 1)) - 1 + spread) / np.sqrt(spread)
+        return self.test.pvalue, -score
+
+
+def _frame(moves: Sequence[_Move]) -> pd.DataFrame:
+    rows = [(x.term.label, x.action, x.test.statistic, x.test.df, x.test.pvalue) for x in moves]
+    return pd.DataFrame(rows, columns=["term", "action", "statistic", "df", "pvalue"])
+
+
+class _Walk:
+    """A model that gains or loses one term at a time."""
+
+    def __init__(
+        self, terms: Terms, start: Sequence[Term], test: str | None, information: str | None
+    ) -> None:
+        self.terms, self.chosen, self.information = terms, tuple(start), information
+        self.test = chosen_test(terms.model, test, information)
+        self.current = terms.candidate(start)
+        self.moves: list[_Move] = []
+        self.refused: dict[str, list[_Move]] = {}
+        self.skipped: dict[str, str] = {}
+        self.seen = {frozenset(start)}
+        self.notes: list[str] = []
+
+    def _after(self, term: Term) -> tuple[Term, ...]:
+        """The chosen terms, once `term` has entered or left."""
+        kept = tuple(x for x in self.chosen if x != term)
+        return kept if term in self.chosen else (*kept, term)
+
+    def _tested(self, term: Term) -> tuple[_Move, Candidate] | None:
+        leaving = term in self.chosen
+        try:
+            other = self.terms.candidate(self._after(term))
+            pair = (other, self.current) if leaving else (self.current, other)
+            test = nested_test(*pair, self.test, self.information)
+        except SameModel:
+            self.notes.append(f"{term.label!r} adds nothing to the other terms, which span it.")
+            nothing = TestResult("", 0.0, 1.0, 0, finding="")
+            return (_Move(term, "drop", nothing), other) if leaving else None
+        except (DataError, EstimationError) as error:
+            if isinstance(error, Unconverged) and error.candidate is self.current:
+                raise
+            self.skipped[term.label] = str(error)
+            return None
+        self.notes += test.notes
+        return _Move(term, "drop" if leaving else "add", test), other
+
+    def step(self, action: str, alpha: float) -> bool:
+        """Make the best move of this kind that passes `alpha`, if there is one."""
+        adding = action == "add"
+        moves, best = [], {}
+        for term in (self.terms.can_enter if adding else self.terms.can_leave)(self.chosen):
+            if tested := self._tested(term):
+                moves.append(tested[0])
+                moves.sort(key=lambda move: move.weakness, reverse=not adding)
+                if moves[0] is tested[0]:  # only the leader's matrices are kept
+                    best = {term: tested[1]}
+        while moves and (moves[0].test.pvalue < alpha) == adding:
+            move = moves.pop(0)
+            after = self._after(move.term)
+            if frozenset(after) in self.seen:
+                self.notes.append(f"To {action} {move.term.label!r} would repeat an earlier model.")
+                continue
+            following = best.get(move.term) or self.terms.candidate(after)
+            try:
+                _ = following.fit
+            except EstimationError as error:
+                self.skipped[move.term.label] = str(error)
+                continue
+            self.chosen, self.current, self.refused = after, following, {}
+            self.moves.append(move)
+            self.seen.add(frozenset(after))
+            self.skipped.pop(move.term.label, None)
+            return True
+        self.refused[action] = moves
+        return False
+
+    def result(self, title: str, levels: str) -> StepwiseSelection:
+        terms = self.terms
+        fit, notes = final_fit(terms.model, self.current, terms.changes(self.chosen))
+        if terms.forced:
+            notes.append(f"Forced in: {', '.join(term.label for term in terms.forced)}.")
+        for label, cause in self.skipped.items():
+            notes.append(f"{label!r} was passed over, whatever its effect. {cause}")
+            warn(notes[-1], InferenceWarning)
+        part = "" if terms.part == "mean" else f" of {terms.part} terms"
+        return StepwiseSelection(
+            _frame([move for moves in self.refused.values() for move in moves]),
+            f"{title} selection{part}: {TESTS[self.test]}, {levels}",
+            [term.label for term in self.chosen],
+            fit,
+            _frame(self.moves),
+            list(dict.fromkeys([*notes, *self.notes])),
+        )
+
+
+def forward(
+    model: Any,
+    test: str | None = None,
+    alpha: float = 0.05,
+    *,
+    force: str | Iterable[str] = (),
+    part: str = "mean",
+    information: str | None = None,
+    fit_options: Mapping[str, Any] | None = None,
+) -> StepwiseSelection:
+    """Starting with no terms, add the one with the smallest p-value while that is below `alpha`.
+
+    Whole terms move, an interaction only after its margins, and always on the rows of `model`.
+    Offsets, group terms and an index stay in.
+
+    Parameters
+    ----------
+    model
+        A model whose formula holds every candidate. It need not be fitted.
+    test
+        "score", "lr", "wald" or "f", as in `bayeslong.anova`; by default the first of these that
+        the model has. A forward score step fits only the null.
+    force
+        Terms that stay in whatever their tests say, and with them their margins.
+    part
+        The formula to search: "mean", or another such as "zero" or "variance".
+    information
+        As in `bayeslong.anova`.
+    fit_options
+        Arguments for every ``fit()``, such as ``{"quadrature": 15}``.
+
+    Returns
+    -------
+    Selection
+        The chosen ``terms``, their ``fit``, the ``steps`` made, and the moves ``refused``.
+
+    Examples
+    --------
+    >>> import bayeslong as bl
+    >>> data = bl.datasets.load("recreation")
+    >>> model = bl.GLM("trips ~ quality + ski + income", data, family="negative_binomial")
+    >>> bl.select.forward(model).terms
+    ['quality', 'ski', 'income']
+    """
+    alpha, terms = probability("alpha", alpha), Terms(model, part, force, fit_options)
+    walk = _Walk(terms, terms.forced, test, information)
+    while walk.step("add", alpha):
+        pass
+    return walk.result("Forward", f"alpha = {alpha:g}")
+
+
+def backward(
+    model: Any,
+    test: str | None = None,
+    alpha: float = 0.05,
+    *,
+    force: str | Iterable[str] = (),
+    part: str = "mean",
+    information: str | None = None,
+    fit_options: Mapping[str, Any] | None = None,
+) -> StepwiseSelection:
+    """Starting with every term, drop the one with the largest p-value until all are below `alpha`.
+
+    A margin leaves only after its interactions. The arguments are those of `forward`. A backward
+    Wald step fits only the larger model.
+    """
+    alpha, terms = probability("alpha", alpha), Terms(model, part, force, fit_options)
+    walk = _Walk(terms, terms.all, test, information)
+    while walk.step("drop", alpha):
+        pass
+    return walk.result("Backward", f"alpha = {alpha:g}")
+
+
+def stepwise(
+    model: Any,
+    test: str | None = None,
+    alpha: float = 0.05,
+    *,
+    alpha_drop: float | None = None,
+    force: str | Iterable[str] = (),
+    part: str = "mean",
+    information: str | None = None,
+    fit_options: Mapping[str, Any] | None = None,
+) -> StepwiseSelection:
+    """`forward`, but after each entry, drop any term whose p-value has risen to `alpha_drop`.
+
+    `alpha_drop` is by default `alpha`, and cannot be less. No model is visited twice.
+    """
+    alpha = probability("alpha", alpha)
+    alpha_drop = alpha if alpha_drop is None else probability("alpha_drop", alpha_drop)
+    if alpha_drop < alpha:
+        raise OptionError(
+            f"alpha_drop={alpha_drop:g} is below alpha={alpha:g}, so a term could leave as soon as "
+            "it entered. Make it at least alpha."
+        )
+    terms = Terms(model, part, force, fit_options)
+    walk = _Walk(terms, terms.forced, test, information)
+    while walk.step("add", alpha):
+        while walk.step("drop", alpha_drop):
+            pass
+    return walk.result("Stepwise", f"alpha = {alpha:g} to add and {alpha_drop:g} to drop")

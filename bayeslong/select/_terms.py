@@ -1,0 +1,173 @@
+"""The terms of one of a model's formulas, their hierarchy, and the models made of some of them."""
+
+import ast
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from bayeslong._checks import choose, listing, nearest, show, warn
+from bayeslong.design.expressions import alias, unalias
+from bayeslong.design.formula import Formula, parse_formula, split
+from bayeslong.design.matrix import Design
+from bayeslong.errors import BayeslongError, OptionError
+from bayeslong.gof._anova_candidate import Candidate
+from bayeslong.models.base import Model
+
+#: The option that holds each part's formula, where the two names differ.
+_OPTIONS = {"zero": "zero_inflation"}
+_PRIORS = "The search used maximum likelihood; only the final fit has the model's priors."
+
+
+@dataclass(frozen=True)
+class Term:
+    """A term's name, its text in a formula, and the variables that it multiplies."""
+
+    label: str
+    code: str
+    factors: frozenset[str]
+
+    def within(self, other: "Term") -> bool:
+        """Whether this is a margin of `other`, as a is of a:b, and x of s(x)."""
+        return self.factors < other.factors
+
+
+def _plain_terms(formula: Formula) -> list[Term]:
+    terms = []
+    for term in formula.plain:
+        if str(term) != "1":
+            # Only a name or a call stands bare: anything else was written in braces.
+            pieces = [f.expr if _is_bare(f.expr) else f"{{{f.expr}}}" for f in term.factors]
+            factors = frozenset(f.expr for f in term.factors)
+            terms.append(Term(unalias(str(term)), ":".join(pieces), factors))
+    return terms
+
+
+def _is_bare(code: str) -> bool:
+    tree = ast.parse(code, mode="eval").body
+    return isinstance(tree, ast.Name | ast.Constant) or (
+        isinstance(tree, ast.Call) and code.partition("(")[0].replace(".", "_").isidentifier()
+    )
+
+
+def terms_of(design: Design) -> list[Term]:
+    """The plain and spline terms of a design, without its intercept."""
+    terms = _plain_terms(design.formula)
+    for call, smooth in zip(design.formula.smooths, design.smooths, strict=True):
+        factors = {smooth.x.code, f"s({smooth.x.code})", *([smooth.by.code] if smooth.by else [])}
+        terms.append(Term(smooth.label, ast.unparse(call), frozenset(factors)))
+    return terms
+
+
+def require_model(model: Any) -> Model:
+    """`model`, or the model of a fit."""
+    model = getattr(model, "model", model)
+    if not isinstance(model, Model):
+        raise OptionError(
+            f"Selection takes a model with every candidate term, such as bl.GLM('y ~ a + b', data), "
+            f"not a {type(model).__name__}."
+        )
+    return model
+
+
+def rewritten(model: Model, part: str, codes: Iterable[str]) -> dict[str, str]:
+    """The argument of `_rebuilt` that gives a part these terms.
+
+    Its intercept, offsets, index and group terms stay as they are.
+    """
+    text = model.formula if part == "mean" else model._options[_OPTIONS.get(part, part)]
+    allowed = ("s", "offset", "index", "group")
+    formula = parse_formula(text, response=part == "mean", allow=allowed)
+    terms = [*map(ast.unparse, formula.indexes), *codes]
+    if all(str(term) != "1" for term in formula.plain):
+        terms.insert(0, "0")
+    terms = (terms or ["1"]) + [f"offset({code})" for code in formula.offsets]
+    terms += [f"({x.effects} {'||' if x.independent else '|'} {x.groups})" for x in formula.groups]
+    left = split(alias(text), "~")[0] if part == "mean" else ""
+    text = unalias(f"{left} ~ {' + '.join(terms)}".strip(), quote=True)
+    return {"formula" if part == "mean" else _OPTIONS.get(part, part): text}
+
+
+def final_fit(model: Model, chosen: Candidate, changes: Mapping[str, str]) -> tuple[Any, list[str]]:
+    """The fit to report, with those of the model's priors that still apply, and its notes."""
+    priors = model._given_priors
+    if priors is None:
+        fit = chosen.fit
+        for message, category in chosen.warnings:
+            warn(message, category)
+        return fit, []
+    if isinstance(priors, Mapping):
+        layout, others = chosen.model._layout, chosen.model._priors.others
+        known = {*layout.names, *layout.terms, *layout.parts, *others}
+        priors = {key: x for key, x in priors.items() if key.removeprefix("mean~") in known}
+    final: Any = model._rebuilt(**changes, priors=priors)
+    return final.fit(**chosen.options), [_PRIORS]
+
+
+class Terms:
+    """The candidates of a search: the terms of one part of `model`, on that model's rows.
+
+    Attributes
+    ----------
+    forced
+        The terms that the caller forces in, with their margins.
+    """
+
+    def __init__(
+        self, model: Any, part: str, force: str | Iterable[str], options: Mapping[str, Any] | None
+    ) -> None:
+        self.model, self.options = require_model(model), dict(options or {})
+        parts = [
+            name
+            for name in self.model._designs
+            if name == "mean" or self.model._options.get(_OPTIONS.get(name, name)) is not None
+        ]
+        self.part = choose("part", "zero" if part == "zero_inflation" else part, parts)
+        self.all = terms_of(self.model._designs[self.part])
+        if not self.all:
+            raise OptionError(
+                f"The {self.part} formula has no terms to choose from. Build the model with every "
+                "candidate in that formula."
+            )
+        named = [self._named(name) for name in ([force] if isinstance(force, str) else force or ())]
+        self.forced = tuple(x for x in self.all if any(x == y or x.within(y) for y in named))
+
+    def _named(self, name: Any) -> Term:
+        labels = [term.label for term in self.all]
+        if name in labels:
+            return self.all[labels.index(name)]
+        try:
+            (wanted,) = terms_of(Design(parse_formula(name), self.model._scope))
+            return next(term for term in self.all if term.factors == wanted.factors)
+        except (BayeslongError, ValueError, StopIteration):
+            raise OptionError(
+                f"force names {show(name)}, which is not a term of the {self.part} formula."
+                f"{nearest(name, labels)} Its terms are {listing(labels, 30)}."
+            ) from None
+
+    def changes(self, terms: Sequence[Term]) -> dict[str, str]:
+        return rewritten(self.model, self.part, [term.code for term in terms])
+
+    def candidate(self, terms: Sequence[Term]) -> Candidate:
+        """The model with just these terms, to be fitted by maximum likelihood when needed."""
+        return Candidate(self.model._rebuilt(**self.changes(terms), priors=None), self.options)
+
+    def can_enter(self, terms: Sequence[Term]) -> list[Term]:
+        """The other terms whose margins are all among `terms`."""
+        outside = [term for term in self.all if term not in terms]
+        return [term for term in outside if not any(x.within(term) for x in outside)]
+
+    def can_leave(self, terms: Sequence[Term]) -> list[Term]:
+        """Those of `terms` that are not forced in, nor a margin of another."""
+        return [x for x in terms if x not in self.forced and not any(map(x.within, terms))]
+
+    def subsets(self, most: int) -> Iterator[tuple[Term, ...]]:
+        """Each hierarchical set of at most `most` terms besides the forced ones, which it holds."""
+        free = sorted((x for x in self.all if x not in self.forced), key=lambda x: len(x.factors))
+        margins = [{j for j, x in enumerate(free) if x.within(term)} for term in free]
+        stack: list[tuple[int, ...]] = [()]
+        while stack:
+            chosen = stack.pop()
+            yield (*self.forced, *(free[k] for k in chosen))
+            if len(chosen) < most:
+                later = range(len(free) - 1, chosen[-1] if chosen else -1, -1)
+                stack += [(*chosen, k) for k in later if margins[k].issubset(chosen)]
