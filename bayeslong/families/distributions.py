@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 from scipy import stats
 
 from bayeslong._typing import Array, Tensor
+from bayeslong.families.beta_binomial import beta_binomial
 from bayeslong.families.links import Link
 from bayeslong.families.special import log1p_over, log_choose, log_rising, stirling_rest
 
@@ -30,6 +31,8 @@ class Family(ABC):
         What `d` is called, or None if there is none.
     limit
         The family that this one becomes at d = 0, if any.
+    separable
+        Whether `rest` holds costly terms, which are best worked out once for each distinct y.
     """
 
     name: ClassVar[str]
@@ -38,6 +41,7 @@ class Family(ABC):
     support: ClassVar[str]
     dispersion: ClassVar[str | None] = None
     limit: ClassVar[str | None] = None
+    separable: ClassVar[bool] = False
 
     @property
     def discrete(self) -> bool:
@@ -46,6 +50,14 @@ class Family(ABC):
     @abstractmethod
     def logp(self, y: Tensor, trials: Tensor, link: Link, eta: Tensor, d: Tensor) -> Tensor:
         """The log-density, with all its constants."""
+
+    def kernel(self, y: Tensor, trials: Tensor, link: Link, eta: Tensor, d: Tensor) -> Tensor:
+        """`logp` less `rest`."""
+        return self.logp(y, trials, link, eta, d)
+
+    def rest(self, y: Tensor, d: Tensor) -> Tensor:
+        """Terms of `logp` that depend on y and d alone, and vanish at y = 0."""
+        return 0.0
 
     @abstractmethod
     def variance(self, trials: Tensor, mu: Tensor, d: Tensor) -> Tensor:
@@ -129,12 +141,18 @@ class NegativeBinomial(Family):
 
     name, title, support = "negative_binomial", "Negative binomial", "count"
     links, dispersion, limit = Poisson.links, "1/size", "poisson"
+    separable = True
 
     def logp(self, y: Tensor, trials: Tensor, link: Link, eta: Tensor, d: Tensor) -> Tensor:
+        return self.kernel(y, trials, link, eta, d) + self.rest(y, d)
+
+    def kernel(self, y: Tensor, trials: Tensor, link: Link, eta: Tensor, d: Tensor) -> Tensor:
         mu = link.mean(eta)
         x = d * mu
-        kernel = y * (link.log_mean(eta) - pt.log1p(x)) - mu * log1p_over(x)
-        return kernel + (log_rising(y, d) - pt.gammaln(y + 1.0))
+        return y * (link.log_mean(eta) - pt.log1p(x)) - mu * log1p_over(x)
+
+    def rest(self, y: Tensor, d: Tensor) -> Tensor:
+        return log_rising(y, d) - pt.gammaln(y + 1.0)
 
     def variance(self, trials: Tensor, mu: Tensor, d: Tensor) -> Tensor:
         return mu * (1.0 + d * mu)
@@ -191,7 +209,7 @@ class BetaBinomial(Family):
         if np.all(d < _TINY):
             return stats.binom, (trials, mu)
         d, mu = np.maximum(d, _TINY), np.clip(mu, 1e-300, 1 - 1e-16)
-        return stats.betabinom, (trials, mu / d, (1 - mu) / d)
+        return beta_binomial, (trials, mu / d, (1 - mu) / d)
 
     def draw(self, rng: np.random.Generator, trials: Any, mu: Array, d: Any) -> Array:
         d, mu = np.maximum(d, _TINY), np.clip(mu, 1e-300, 1 - 1e-16)

@@ -66,14 +66,37 @@ class Likelihood:
         self, y: Tensor, trials: Tensor, mean: Tensor, dispersion: Tensor = 0.0, zero: Tensor = None
     ) -> Tensor:
         """The log-density, as a PyTensor expression of scalars or of arrays."""
-        plain = self.family.logp(y, trials, self.link, mean, pt.exp(dispersion))
+        return self._mixed(
+            y, self.family.logp(y, trials, self.link, mean, pt.exp(dispersion)), zero
+        )
+
+    def _mixed(self, y: Tensor, plain: Tensor, zero: Tensor) -> Tensor:
         if not self.inflated:
             return plain
         # At y = 0 the density is (e^zero + f) / (1 + e^zero); the larger term is factored out.
         is_zero = pt.eq(y, 0)
-        gap = pt.switch(is_zero, zero - plain, 0.0)
-        mixed = pt.switch(gap > 0, zero + pt.softplus(-gap), plain + pt.softplus(gap))
-        return pt.switch(is_zero, mixed, plain) - pt.softplus(zero)
+        structural = pt.and_(is_zero, zero > plain)
+        larger, smaller = pt.switch(structural, zero, plain), pt.switch(structural, plain, zero)
+        ratio = is_zero * pt.exp(pt.switch(is_zero, smaller - larger, 0.0))
+        return larger + pt.log1p(ratio) - pt.softplus(zero)
+
+    @cached_property
+    def separated(self) -> tuple[Pointwise, Pointwise]:
+        """`density` as a sum: the family's kernel, and its rest, of ``y`` and ``dispersion``."""
+
+        def kernel(
+            y: Tensor, trials: Tensor, mean: Tensor, dispersion: Tensor, zero: Tensor = None
+        ) -> Tensor:
+            plain = self.family.kernel(y, trials, self.link, mean, pt.exp(dispersion))
+            return self._mixed(y, plain, zero)
+
+        if self.inflated:
+            rest = self.without("zero").separated[1]
+        else:
+            rest = Pointwise(
+                lambda y, dispersion: self.family.rest(y, pt.exp(dispersion)), ("y", "dispersion")
+            )
+        return Pointwise(kernel, ("y", "trials", *self.parts)), rest
 
     @cached_property
     def density(self) -> Pointwise:

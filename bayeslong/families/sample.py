@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bayeslong._typing import Array
-from bayeslong.engine.newton import Objective
+from bayeslong.engine.newton import Objective, restricted
 from bayeslong.engine.predictors import PredictorObjective
 from bayeslong.families.likelihood import Likelihood
 
@@ -60,4 +61,18 @@ class Sample:
 
     def objective(self, likelihood: Likelihood) -> Objective:
         """The log-likelihood of all the coefficients."""
-        return self.rowwise(likelihood)
+        if not (likelihood.family.separable and self.is_constant("dispersion")):
+            return self.rowwise(likelihood)
+        kernel, rest = likelihood.separated
+        matrices = {name: self.matrices[name] for name in likelihood.parts}
+        fixed = {"y": self.y, "trials": self.trials}
+        rows = PredictorObjective(kernel, matrices, self.offsets, fixed, self.weights)
+        codes, distinct = pd.factorize(self.y)
+        column = {"dispersion": matrices["dispersion"][: len(distinct)]}
+        counts = np.bincount(codes, self.weights).astype(float)
+        values = PredictorObjective(rest, column, self.offsets, {"y": distinct}, counts)
+        size = sum(x.shape[1] for x in matrices.values())
+        # The dispersion's coordinate, picked out of all of them.
+        pick = np.eye(size)[rows.slices["dispersion"]]
+        padded = restricted(values, np.zeros(1), pick)
+        return lambda point: rows(point) + padded(point)

@@ -112,7 +112,9 @@ class FamilyFit(Fit[M]):
         fitted = model._distribution(self._estimate, model._data)
         expected, observed = np.zeros((2, len(edges)))
         for rows in row_blocks(len(y), 4096):
-            expected += weights[rows] @ fitted.take((rows, None)).cdf(edges)
+            block = fitted.take((rows, None))
+            below = block.cdf(edges) if width > 1 else np.cumsum(block.pmf(edges), axis=1)
+            expected += weights[rows] @ below
             observed += weights[rows] @ (y[rows, None] <= edges)
         columns = {
             "to": edges[1:].astype(np.int64),

@@ -91,7 +91,7 @@ class Search:
     ) -> Optimum:
         """Newton's method, in steps too short to land on the flat of an optional part."""
         first = len(self.parts["mean"].columns)
-        reach = (lambda step: np.linalg.norm(step[first:]) / 2) if found.optional else None
+        reach = (lambda step: np.abs(step[first:]).max(initial=0.0) / 2) if found.optional else None
         return maximize(objective, start, tolerance=tolerance, reach=reach)
 
     def _is_at_edge(self, point: Array) -> bool:

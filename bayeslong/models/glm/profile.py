@@ -50,7 +50,7 @@ class Profile:
             restricted(self.objective, start, self.others),
             np.zeros(self.others.shape[1]),
             tolerance=1e-10,
-            reach=lambda step: float(np.linalg.norm((self.others @ step)[self.slow])) / 2,
+            reach=lambda step: np.abs((self.others @ step)[self.slow]).max(initial=0.0) / 2,
         )
         if not np.isfinite(top.value):
             return np.inf, False

@@ -1,0 +1,120 @@
+"""The tests of fit for sparse data."""
+
+import tracemalloc
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import special, stats
+
+import bayeslong as bl
+from bayeslong.errors import EstimationError, InferenceWarning, OptionError
+from tests.glm.cases import REFERENCE, fitted
+from tests.support import data
+
+TESTS = ("modified_pearson", "modified_deviance", "sparse_score")
+
+
+def reference_values(fit):
+    """Everything that a reference case names."""
+    published = {"df_adjusted": True, "alternative": "two-sided"}
+    found = {}
+    for plain in ("pearson", "deviance"):
+        name = f"modified_{plain}"
+        ours, deng = getattr(bl.gof, name)(fit), getattr(bl.gof, name)(fit, **published)
+        found |= {plain: ours.unmodified, f"{plain}_p_chi2": ours.pvalue_unmodified}
+        found |= {name: ours.statistic, f"{name}_p_upper": ours.pvalue}
+        found[f"{name}_p_edgeworth"] = getattr(bl.gof, name)(fit, method="edgeworth").pvalue
+        found[f"{name}_p_edgeworth_doubled"] = deng.pvalue_edgeworth
+        for moment in ("mean", "variance", "skewness", "z"):
+            found[f"{name}_{moment}"] = getattr(ours, moment)
+            found[f"{name}_{moment}_df_adjusted"] = getattr(deng, moment)
+    for k in (1, 2, 3):
+        deng = bl.gof.sparse_score(fit, version=k, **published)
+        found[f"z{k}"] = getattr(bl.gof.sparse_score(fit), f"z{k}")
+        found |= {f"z{k}_df_adjusted": deng.statistic, f"z{k}_p_two_sided": deng.pvalue}
+    return found
+
+
+@pytest.mark.filterwarnings("ignore:The statistic's skewness is 1.01")  # bladder, with the factor
+@pytest.mark.parametrize("case", [name for name in REFERENCE if "_gof" in name])
+def test_reference_case(case):
+    found, expected = reference_values(fitted(case.partition("_gof")[0] + "_fit")), REFERENCE[case]
+    found = {key: found[key] for key in expected["values"]}
+    assert found == pytest.approx(expected["values"], abs=expected["tolerance"])
+
+
+@pytest.mark.parametrize("trials", [None, 4000])
+def test_large_counts_equal_a_sum_over_the_whole_support(trials):
+    rng = np.random.default_rng(1)
+    y = rng.poisson(3000, 30) if trials is None else rng.binomial(trials, 0.75, 30)
+    options = {"family": "poisson"} if trials is None else {"family": "binomial", "trials": "m"}
+    fit = bl.GLM("y ~ 1", pd.DataFrame({"y": y, "m": trials}), **options).fit()
+    mu, k = y.mean(), np.arange(4001.0)
+    law = stats.poisson(mu) if trials is None else stats.binom(trials, mu / trials)
+    d = 2 * (special.kl_div(k, mu) + (0 if trials is None else special.kl_div(4000 - k, 4000 - mu)))
+    f = law.pmf(k)
+    t = (d - f @ (d * (k - mu)) * (k - mu) / law.var()) / (f @ d) - 1
+    found = bl.gof.modified_deviance(fit)
+    assert found.statistic == pytest.approx(30 + t[y].sum(), rel=1e-8)
+    assert found.variance == pytest.approx(30 * f @ t**2, rel=1e-8)
+    assert found.mean == pytest.approx(30 - f @ (t * (k - mu) ** 2) / law.var() / 2, rel=1e-8)
+
+
+@pytest.mark.parametrize("name", TESTS)
+def test_weights_labels_and_errors_change_nothing(name):
+    frame = data("hepatitis").assign(w=lambda x: 1 + x.index % 3)
+    options, test = {"family": "binomial", "trials": "total"}, getattr(bl.gof, name)
+    repeated = test(
+        bl.GLM("seronegative ~ age", frame.loc[frame.index.repeat(frame["w"])], **options).fit(),
+        replicates=5,
+        random_seed=1,
+    )
+    weighted = bl.GLM("seronegative ~ age", frame, weights="w", **options).fit(cov_type="robust")
+    mirrored = bl.GLM("seropositive ~ age", frame, weights="w", **options).fit()
+    for fit in (weighted, mirrored):
+        found = test(fit, replicates=5, random_seed=1)
+        assert (found.z, found.skewness) == pytest.approx((repeated.z, repeated.skewness))
+
+
+def test_bootstrap_agrees_with_edgeworth():
+    found = bl.gof.modified_pearson(fitted("hepatitis_fit"), replicates=299, random_seed=1)
+    assert found.pvalue == pytest.approx(found.pvalue_edgeworth, abs=0.025)
+    assert (found.replicates, found.failed) == (299, 0)
+
+
+def test_memory_is_linear():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"x": rng.normal(size=50_000)})
+    frame["y"] = rng.poisson(np.exp(0.3 * frame["x"]))
+    fit = bl.GLM("y ~ x", frame, family="poisson").fit()
+    tracemalloc.start()
+    found = bl.gof.modified_deviance(fit)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert abs(found.z) < 3
+    assert peak < 30e6
+
+
+@pytest.mark.parametrize("name", TESTS)
+def test_what_cannot_be_tested_is_refused(name):
+    test, frame = getattr(bl.gof, name), pd.DataFrame({"y": [0, 1, 0, 1], "x": [1, 2, 3, 4]})
+    with pytest.raises(EstimationError, match="one trial"):
+        test(bl.GLM("y ~ x", frame, family="binomial").fit())
+    with pytest.raises(EstimationError, match="parameter for every row"):
+        test(bl.GLM("x ~ C(x)", frame, family="poisson").fit())
+    with pytest.raises(OptionError, match="Poisson or binomial"):
+        test(fitted("dmft_fit_zip"))
+    with pytest.raises(OptionError, match=r"fit\(\) first"):
+        test(fitted("dmft_fit_p").model)
+    with pytest.raises(OptionError, match="edgeworth"):
+        test(fitted("dmft_fit_p"), method="edgworth")
+
+
+def test_doubtful_approximations_warn():
+    frame = pd.DataFrame({"y": [0, 0, 1, 0, 2, 1, 0], "t": [1, 1, 1, 1, 1, 1, 1e-10]})
+    with pytest.warns(InferenceWarning, match="skewness"):
+        bl.gof.modified_pearson(bl.GLM("y ~ 1", frame, family="poisson").fit())
+    fit = bl.GLM("y ~ offset(log(t))", frame, family="poisson").fit()
+    with pytest.warns(InferenceWarning, match="about zero in 1 row"):
+        bl.gof.modified_deviance(fit, replicates=9, random_seed=0)
