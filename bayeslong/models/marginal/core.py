@@ -266,13 +266,13 @@ class MarginalModel(FamilyModel):
             extras={"alpha": state.alpha, "scale": state.scale, "qic": qic},
         )
 
-    def _weighed(self, start: Estimate | None) -> tuple[State, Estimate]:
-        """The GEE solution, where it can be the centre of an empirical likelihood."""
-        self._require_subjects("empirical likelihood")
+    def _weighed(self, start: Estimate | None, what: str) -> tuple[State, Estimate]:
+        """The GEE solution, if the subjects' estimating functions vary enough for `what`."""
+        self._require_subjects(what)
         state, smoothed = self._solve(start)
         if smoothed.optimum.converged and not self._layout.penalties and state.is_degenerate():
             raise EstimationError(
-                f"{DEGENERATE}, so there is no empirical likelihood. Remove that term, or pool the "
+                f"{DEGENERATE}, so {what} is impossible. Remove that term, or pool the "
                 "level with another."
             )
         return state, self._classical(state, smoothed)
@@ -284,7 +284,7 @@ class MarginalModel(FamilyModel):
 
     def _mode(self, priors: Priors | None, start: Estimate | None) -> Estimate:
         """The maximum of the plain empirical likelihood, times any priors and spline penalties."""
-        state, classical = self._weighed(start)
+        state, classical = self._weighed(start, "empirical likelihood")
         if not classical.converged or (priors is None and not self._layout.penalties):
             return classical
         layout = self._layout

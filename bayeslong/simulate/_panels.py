@@ -1,0 +1,239 @@
+"""Correlated counts and measurements, and Nadarajah's (2016) designs for marginal models."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import toeplitz
+
+from bayeslong import limits
+from bayeslong._checks import choose, whole_number
+from bayeslong._typing import Array, Seed
+from bayeslong.errors import OptionError
+from bayeslong.simulate._draws import number, numbers, with_truth
+
+__all__ = ["continuous_panel", "correlated_counts", "count_panel", "selection_panel"]
+
+_CORRELATIONS = ("ar1", "ma1", "exchangeable", "independence")
+
+
+def _innovation_means(mean: Array, correlation: str, rho: float) -> Array:
+    """The means of the fresh counts at each visit, which the thinned earlier ones top up."""
+    fresh = mean.copy()
+    if correlation == "ar1":
+        fresh[:, 1:] -= rho * mean[:, :-1]
+    elif correlation == "exchangeable":
+        fresh -= rho * mean[:, :1]
+    elif correlation == "ma1":
+        fresh[:, 0] /= 1 + rho
+        for t in range(1, mean.shape[1]):
+            fresh[:, t] -= rho * fresh[:, t - 1]
+    return fresh
+
+
+def correlated_counts(
+    mean: Any,
+    correlation: str = "ar1",
+    rho: float = 0.5,
+    *,
+    dispersion: float = 0.0,
+    random_seed: Seed = None,
+) -> Any:
+    """Counts with the given means, shaped (subjects, visits), and Poisson margins.
+
+    They are built by binomial thinning (McKenzie 1988; Sutradhar 2011). For visits u < t the
+    correlations are
+
+    - "ar1": rho^(t - u) sqrt(mu_u / mu_t);
+    - "ma1": rho / (1 + rho) at lag 1 if the means are constant in time, and 0 at longer lags;
+    - "exchangeable": rho mu_1 / sqrt(mu_t mu_u).
+
+    A mean that falls too fast for these to be possible is an error.
+
+    Parameters
+    ----------
+    dispersion
+        The variance of a gamma multiplier, of mean one, on all of a subject's means. The variance
+        of a count is then ``mu + dispersion * mu**2``, and each covariance gains
+        ``dispersion * mu_t * mu_u``.
+    """
+    rng, rho = np.random.default_rng(random_seed), number("rho", rho, 0, 1)
+    choose("correlation", correlation, _CORRELATIONS)
+    mean = np.array(mean, dtype=float)
+    if mean.ndim != 2 or not mean.size or not ((mean >= 0) & (mean < 1e15)).all():
+        raise OptionError(
+            "mean must be a matrix with a row for each subject and a column for each visit, of "
+            "numbers from 0 to 1e15."
+        )
+    fresh = _innovation_means(mean, correlation, rho)
+    if (impossible := fresh < -1e-12 * mean.max(axis=1, keepdims=True)).any():
+        subject, visit = np.argwhere(impossible)[0]
+        raise OptionError(
+            f"No {correlation} counts with rho={rho:g} have these means: for subject {subject + 1} "
+            f"the mean falls to {mean[subject, visit]:.3g} at visit {visit + 1}, below what the "
+            "earlier counts carry over. Lower rho, or let the means change more slowly."
+        )
+    own = np.ones((len(mean), 1))
+    if number("dispersion", dispersion, 0) > 0:
+        own = rng.gamma(1 / dispersion, dispersion, own.shape)
+    y = rng.poisson(own * fresh.clip(0))
+    if correlation == "ar1":
+        for t in range(1, y.shape[1]):
+            y[:, t] += rng.binomial(y[:, t - 1], rho)
+    elif correlation == "ma1":
+        y += np.c_[rng.poisson(rho * own * fresh[:, :1]), rng.binomial(y[:, :-1], rho)]
+    elif correlation == "exchangeable":  # thinned once: afresh at each visit would give rho^2
+        y += rng.poisson(rho * own * mean[:, :1])
+    return y
+
+
+def _errors(
+    shape: tuple[int, ...], correlation: str, rho: float, errors: str, rng: np.random.Generator
+) -> Array:
+    """Errors of variance one, with exactly the correlation `rho` at lag 1."""
+    lags, rho = np.arange(shape[1]), number("rho", rho, -1, 1)
+    shapes = {"ar1": rho**lags, "ma1": rho * (lags == 1), "exchangeable": rho + 0.0 * lags}
+    first = shapes.get(choose("correlation", correlation, _CORRELATIONS), 0.0 * lags)
+    try:
+        root = np.linalg.cholesky(toeplitz(np.r_[1.0, first[1:]]))
+    except np.linalg.LinAlgError:
+        raise OptionError(
+            f"With {shape[1]} visits the {correlation} correlation with rho={rho:g} is not "
+            "positive definite. Bring rho nearer to zero."
+        ) from None
+    noise = rng.standard_normal(shape)
+    if choose("errors", errors, ("normal", "skewed")) == "skewed":
+        noise = (noise**2 - 1) / np.sqrt(2)
+    return noise @ root.T
+
+
+def _shape(subjects: int, visits: int, beta: Array, stationary: bool) -> tuple[int, int, int]:
+    """The shape of the covariates that are to be drawn."""
+    subjects, visits = whole_number("subjects", subjects), whole_number("visits", visits)
+    cells = visits * max(subjects * (len(beta) + 3), visits)
+    limits._enforce("DESIGN_CELLS", cells, "Rows times columns", "Use fewer subjects or visits.")
+    return subjects, 1 if stationary else visits, len(beta)
+
+
+def _frame(y: Any, x: Array, beta: Array) -> pd.DataFrame:
+    subject, visit = np.indices(y.shape).reshape(2, -1) + 1
+    x = np.broadcast_to(x, (*y.shape, len(beta))).reshape(-1, len(beta))
+    names = [f"x{k + 1}" for k in range(len(beta))]
+    columns = {"subject": subject, "visit": visit, "y": y.ravel()}
+    columns |= dict(zip(names, x.T.copy(), strict=True))
+    return with_truth(columns, dict(zip(names, beta, strict=True)))
+
+
+def _counted(
+    draw: Any, shape: tuple[int, int, int], visits: int, beta: Array, **options: Any
+) -> pd.DataFrame:
+    """Counts on covariates from `draw`, redrawn for the subjects whose means are impossible."""
+    x, rho = draw(shape), number("rho", options["rho"], 0, 1)
+    pending = np.arange(len(x))
+    for _ in range(2000):
+        fresh = _innovation_means(np.exp(x[pending] @ beta), options["correlation"], rho)
+        if not len(pending := pending[(fresh < 0).any(axis=1)]):
+            break
+        x[pending] = draw((len(pending), *shape[1:]))
+    mean = np.broadcast_to(np.exp(x @ beta), (len(x), visits))
+    return _frame(correlated_counts(mean, **options), x, beta)
+
+
+def count_panel(
+    subjects: int = 100,
+    *,
+    visits: int = 4,
+    beta: Sequence[float] = (0.3, 0.2),
+    correlation: str = "ar1",
+    rho: float = 0.5,
+    dispersion: float = 0.0,
+    stationary: bool = True,
+    random_seed: Seed = None,
+) -> pd.DataFrame:
+    """Nadarajah's (2016, chapter 3) counts, with log mean ``beta @ x`` and no intercept.
+
+    The columns are ``subject``, ``visit``, ``y`` and the standard normal ``x1``, ``x2``, ...
+
+    Parameters
+    ----------
+    correlation, rho, dispersion
+        As in `correlated_counts`. The thesis' over-dispersed counts have ``dispersion=0.25``.
+    stationary
+        Whether the covariates are constant in time. If not they are drawn for each visit, and
+        drawn again for a subject whose mean would fall faster than the correlation allows.
+    """
+    rng, values = np.random.default_rng(random_seed), numbers("beta", beta)
+    shape = _shape(subjects, visits, values, stationary)
+    options = {"correlation": correlation, "rho": rho, "dispersion": dispersion, "random_seed": rng}
+    return _counted(rng.standard_normal, shape, visits, values, **options)
+
+
+def continuous_panel(
+    subjects: int = 100,
+    *,
+    visits: int = 4,
+    beta: Sequence[float] = (0.4, 0.5),
+    correlation: str = "ar1",
+    rho: float = 0.5,
+    errors: str = "normal",
+    stationary: bool = True,
+    random_seed: Seed = None,
+) -> pd.DataFrame:
+    """Nadarajah's (2016, section 3.6) measurements: ``beta @ x`` plus errors of variance one.
+
+    The columns are as in `count_panel`.
+
+    Parameters
+    ----------
+    correlation, rho
+        "ar1", "ma1", "exchangeable" or "independence", and the correlation at lag 1.
+    errors
+        "normal", or "skewed" to build them from standardised chi-squares with one degree of freedom.
+    stationary
+        Whether the covariates are constant in time.
+    """
+    rng, values = np.random.default_rng(random_seed), numbers("beta", beta)
+    x = rng.standard_normal(_shape(subjects, visits, values, stationary))
+    return _frame(
+        x @ values + _errors((subjects, visits), correlation, rho, errors, rng), x, values
+    )
+
+
+def selection_panel(
+    subjects: int = 100,
+    *,
+    visits: int = 4,
+    family: str = "poisson",
+    correlation: str = "ar1",
+    rho: float = 0.5,
+    dispersion: float = 0.0,
+    stationary: bool = True,
+    random_seed: Seed = None,
+) -> pd.DataFrame:
+    """Nadarajah's (2016, section 4.6) designs for choosing terms, with no intercept.
+
+    With ``family="poisson"`` the coefficients of ``x1`` to ``x5`` are (0.5, 0.5, 0.6, 0, 0), and
+    ``x1`` is 0 or 1 with equal probability. With "gaussian" those of ``x1`` to ``x8`` are
+    (3, 1.5, 0, 0, 2, 0, 0, 0). The other covariates are standard normal with correlations
+    0.5^|i - j|. The arguments and columns are as in `count_panel` and `continuous_panel`.
+    """
+    rng = np.random.default_rng(random_seed)
+    counts = choose("family", family, ("poisson", "gaussian")) == "poisson"
+    beta = np.array([0.5, 0.5, 0.6, 0, 0] if counts else [3, 1.5, 0, 0, 2, 0, 0, 0])
+    shape = _shape(subjects, visits, beta, stationary)
+    root = np.linalg.cholesky(toeplitz(0.5 ** np.arange(len(beta))))
+
+    def draw(size: tuple[int, ...]) -> Array:
+        x = rng.standard_normal(size) @ root.T
+        if counts:
+            x[..., 0] = rng.integers(2, size=size[:2])
+        return x
+
+    if counts:
+        options = {"correlation": correlation, "rho": rho, "dispersion": dispersion}
+        return _counted(draw, shape, visits, beta, random_seed=rng, **options)
+    if dispersion:
+        raise OptionError("dispersion applies only to family='poisson'.")
+    x = draw(shape)
+    return _frame(x @ beta + _errors((subjects, visits), correlation, rho, "normal", rng), x, beta)
