@@ -1,0 +1,152 @@
+"""What the path test follows: subjects or windows, their scheduled lengths, and their strata."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayeslong._checks import listing, nearest, plural, show, whole_number
+from bayeslong._typing import Indices
+from bayeslong.errors import DataError, OptionError
+from bayeslong.models.alr.core import ALRCore
+from bayeslong.models.alr.series import Series
+from bayeslong.models.alr.states import UNKNOWN
+
+#: A numeric covariate with more distinct values than this is cut at its quantiles.
+_MOST_VALUES = 4
+#: By default, quantile groups are as many as leave a stratum this many units on average.
+_STRATUM = 50
+
+
+def _stated(series: Series, schedule: Any) -> Indices:
+    panel = series.panel
+    if isinstance(schedule, str) and schedule == "rows":
+        return panel.sizes
+    if not hasattr(schedule, "keys"):
+        if isinstance(schedule, str):
+            raise OptionError(
+                f"schedule={schedule!r} is not known. Give a number of visits, 'rows', or a dict or "
+                "Series by subject, such as data.groupby(subject)[column].first()."
+            )
+        return np.full(len(panel.sizes), whole_number("schedule", schedule, 2))
+    given = dict(schedule.items())
+    found = pd.to_numeric(pd.Series([given.get(x) for x in panel.subjects]), errors="coerce")
+    if (bad := ~((found >= 1) & (found % 1 == 0)).to_numpy()).any():
+        raise OptionError(
+            f"schedule gives {show(given.get(panel.subjects[bad.argmax()]))} for "
+            f"{panel.subject_of(panel.starts[bad.argmax()])}. Give each subject's whole number of "
+            "scheduled visits."
+        )
+    return found.to_numpy().astype(np.intp)
+
+
+def scheduled(series: Series, schedule: Any, visits: int | None) -> Indices:
+    """The number of visits tested for each subject, which must not depend on its outcomes."""
+    panel, survived = series.panel, series.final == UNKNOWN
+    if schedule is not None:
+        lengths = _stated(series, schedule)
+    elif survived.all():
+        lengths = panel.sizes
+    else:
+        lengths = np.full(len(survived), panel.sizes.max())
+    if visits is not None:
+        lengths = np.where(lengths >= visits, visits, 0)
+    if (early := survived & (panel.sizes < lengths)).any():
+        k = int(early.argmax())
+        ending = (
+            f"{panel.subject_of(panel.starts[k])} ends after {plural(panel.sizes[k], 'visit')} of "
+            f"{lengths[k]} without being absorbed ({plural(int(early.sum()), 'subject')} in all)"
+        )
+        if schedule is not None:
+            raise DataError(
+                f"The schedule was not kept: {ending}. Give the visits that each subject would "
+                "have made if not absorbed, or test fewer with visits=."
+            )
+        least = int(panel.sizes[survived].min())
+        fewer = f", or test only the first visits={least}" if least > 1 else ""
+        raise DataError(
+            f"The path test needs each subject's scheduled follow-up: {ending}, so it is not known "
+            "how long the absorbed subjects would have been followed. Pass schedule= (the visits "
+            f"scheduled, by subject, or 'rows' if the table lists them all){fewer}."
+        )
+    return lengths
+
+
+@dataclass(frozen=True)
+class Units:
+    """Stretches of series: the subject of each, its first tested visit, and how many it has."""
+
+    subjects: Indices
+    visits: Indices
+    steps: Indices
+
+    @classmethod
+    def of(cls, series: Series, lengths: Indices, given: int, window: int | None) -> "Units":
+        """Each subject after `given` visits, or all its whole windows; none starts absorbed."""
+        panel, left = series.panel, (lengths - given).clip(0)
+        counts = (left > 0).astype(np.intp) if window is None else left // window
+        counts = np.minimum(counts, panel.sizes)
+        subjects = np.arange(len(left)).repeat(counts)
+        within = np.arange(len(subjects)) - (np.cumsum(counts) - counts)[subjects]
+        visits = given + within * (window or 0)
+        steps = left[subjects] if window is None else np.full(len(subjects), window)
+        last = panel.starts[subjects] + np.minimum(visits, panel.sizes[subjects]) - 1
+        live = ~series.states.absorbs[series.codes[last]]
+        if not live.any():
+            raise DataError(
+                f"No subject has {plural(window or 1, 'visit')} to test after the first {given}. "
+                "Lower given=, visits= or window=."
+            )
+        return cls(subjects[live], visits[live], steps[live])
+
+    def paths(self, series: Series, chosen: Indices) -> Indices:
+        """The observed paths of some units of one length, padded after absorption."""
+        starts, subjects = series.panel.starts, self.subjects[chosen]
+        rows = (starts[subjects] + self.visits[chosen])[:, None] + np.arange(self.steps[chosen[0]])
+        inside = rows < starts[subjects + 1, None]
+        rows = np.where(inside, rows, 0)
+        return np.where(inside & ~series.ended[rows], series.codes[rows], UNKNOWN)
+
+
+def _quantile_groups(column: pd.Series, count: int) -> tuple[Indices, list[str]]:
+    x = column.to_numpy(dtype=float)
+    edges = np.unique(np.quantile(x, np.arange(1, count) / count, method="lower"))
+    edges = edges[edges < x.max()] if edges[0] < x.max() else np.unique(x)[-2:-1]
+    codes = np.searchsorted(edges, x)
+    ends = pd.Series(x).groupby(codes).agg(["min", "max"]).to_numpy()
+    return codes, [f"{column.name}={a:.4g}" + f"..{b:.4g}" * bool(a < b) for a, b in ends]
+
+
+def stratify(
+    model: ALRCore, units: Units, starts: int, names: Sequence[str] | None, quantiles: int | None
+) -> list[tuple[Indices, list[str]]]:
+    """For each stratifying column, the units' groups at the visit before the first one tested.
+
+    `starts` is the number of groups that there are already.
+    """
+    frame, panel = model._table.frame, model._data.series.panel
+    names = model._needs() if names is None else [names] if isinstance(names, str) else names
+    known = [name for name in frame if name not in (model._subject, *model._response.roles())]
+    for name in (name for name in names if name not in known):
+        raise OptionError(
+            f"strata lists {name!r}, which is not a covariate of the model.{nearest(name, known)} "
+            f"Choose among {listing(known)}."
+        )
+    rows = panel.order[panel.starts[units.subjects] + units.visits - 1]
+    columns = [frame[name].iloc[rows] for name in dict.fromkeys(names)]
+    found, continuous = {}, []
+    for column in columns:
+        codes, labels = pd.factorize(column, sort=True)
+        number = (
+            column.dtype.kind in "iuf" and model._schema.columns[column.name]["role"] != "label"
+        )
+        if number and len(labels) > _MOST_VALUES:
+            continuous.append(column)
+        elif len(labels) > 1:
+            found[column.name] = codes, [f"{column.name}={label}" for label in labels]
+    room = len(rows) / _STRATUM / starts / np.prod([float(len(x)) for _, x in found.values()])
+    count = quantiles or int(np.clip(room ** (1 / max(len(continuous), 1)), 2, 4))
+    found |= {column.name: _quantile_groups(column, count) for column in continuous}
+    return [found[column.name] for column in columns if column.name in found]

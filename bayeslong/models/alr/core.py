@@ -1,0 +1,411 @@
+"""The transition model's data, likelihood and predictions."""
+
+from collections.abc import Callable
+from dataclasses import asdict, replace
+from functools import cached_property, reduce
+from operator import add
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from bayeslong import limits
+from bayeslong._checks import choose, listing, plural, show
+from bayeslong._typing import Array, Frame, Indices
+from bayeslong.design import rank
+from bayeslong.design.columns import Role
+from bayeslong.design.formula import parse_formula
+from bayeslong.design.grid import Grid
+from bayeslong.design.matrix import Design
+from bayeslong.design.panel import Panel, column_option
+from bayeslong.design.response import Response
+from bayeslong.design.table import Table, merge_roles
+from bayeslong.engine.newton import Objective
+from bayeslong.errors import DataError, EstimationError, FormulaError, OptionError
+from bayeslong.models import estimation
+from bayeslong.models.alr import graph as graphs
+from bayeslong.models.alr import nesting, parameters
+from bayeslong.models.alr.history import FORMS, Bonney, History, Lags
+from bayeslong.models.alr.process import Covariates, Process, Tier, features, tier_numbers
+from bayeslong.models.alr.rows import Asked, ByState, Fitted, read_series, with_codes
+from bayeslong.models.alr.series import Series, skipped
+from bayeslong.models.alr.states import States
+from bayeslong.models.base import Model
+from bayeslong.models.graph import Graph
+from bayeslong.models.layout import Layout
+from bayeslong.models.priors import Priors
+from bayeslong.results.estimate import Estimate
+
+_HISTORIES = {
+    "sum": "the sum of 2y - 1 over earlier visits",
+    "split": "the counts of earlier events and non-events",
+    "each": "2y - 1 at each earlier visit",
+}
+
+
+class _StateResponse(Response):
+    """A response whose values are labels, even if they look like numbers."""
+
+    def roles(self) -> dict[str, Role]:
+        return self.expression.roles("label")
+
+
+class ALRCore(Model):
+    """`ALR` without its public constructor and ``fit``, so that its fit can refer to it."""
+
+    _of_response = (*Model._of_response, "_data")
+
+    def _configure(self) -> None:
+        options = self._options
+        self._logit = choose("logit", options["logit"], ("binary", "ordinal", "nominal"))
+        self._form = choose("history", options["history"], FORMS)
+        self._subject = column_option("subject", options["subject"])
+        self._time = column_option("time", options["time"])
+        if self._subject == self._time:
+            raise OptionError(f"subject and time are both {self._time!r}. Name two columns.")
+        plain = self._logit == "binary" and options["lags"] == 1 and not options["absorbing"]
+        if self._form != "lags" and not plain:
+            raise OptionError(
+                f"history={self._form!r} summarises a whole binary history in place of lags, so it "
+                "needs logit='binary', and takes neither lags= nor absorbing=."
+            )
+        modelled = (
+            self._form != "lags" if options["first_visit"] is None else options["first_visit"]
+        )
+        self._first = 0 if modelled else 1
+        formula = parse_formula(self.formula, response=True)
+        self._response = _StateResponse(str(formula.response), self._scope, "successes")
+        design = self._designs["mean"] = Design(formula, self._scope)
+        if self._response.has_trials or not any(str(term) == "1" for term in formula.plain):
+            raise FormulaError(
+                "The formula needs one state for each visit on its left, and an intercept, which "
+                f"each tier has of its own. Remove any cbind(), 0 or -1 from {self.formula!r}."
+            )
+        if formula.offsets and self._logit == "nominal":
+            raise FormulaError("Nominal logits have no one predictor for offset(). Remove it.")
+        for name in self._response.roles().keys() & design.roles().keys():
+            raise FormulaError(
+                f"{name!r} is on both sides of the formula. The model adds the earlier states "
+                "itself: remove it from the right, and set lags=."
+            )
+
+    def _roles(self) -> dict[str, Role]:
+        return merge_roles(super()._roles(), {self._subject: "label", self._time: "time"})
+
+    def _series(self, table: Table, states: States) -> Series:
+        panel = Panel.of(table, self._subject, self._time)
+        codes = states.codes(self._response.expression.column(table))[panel.order]
+        return Series(states, table, panel, codes, table, panel.order)
+
+    def _checked_grid(self, series: Series) -> Grid:
+        origin = self._schema.origin(self._time)
+        grid = Grid.of(series.panel, self._options["spacing"], self._time, origin)
+        series.refuse_returns()
+        skips = skipped(series.panel, grid.steps)
+        series.refuse_gaps(skips, grid, self._time, origin, self._learned["missing"])
+        return grid
+
+    def _learn(self, table: Table) -> None:
+        states = States.of(self._response, table, self._options)
+        series, design = self._series(table, states), self._designs["mean"]
+        grid, panel, self._observed = self._checked_grid(series), series.panel, series
+        rows = self._data = Fitted(self, series)
+        self._y = panel.unsort(series.codes).astype(float)
+        visits = panel.visits[rows.modelled]
+        if not visits.any():
+            raise DataError(
+                f"No value of {self._subject!r} has a second visit before absorption, so there are "
+                "no transitions. Check that it names the subjects, in a table in long form."
+            )
+        self._learned |= {
+            "states": asdict(states),
+            "grid": [grid.step, grid.aligned, grid.months],
+            "visits": [len(panel.sizes), int(panel.sizes.min()), int(panel.sizes.max())],
+            "modelled": len(visits),
+            "varying": [name for name in design.roles() if _varies(table.frame[name], panel)],
+        }
+        lags = self._options["lags"]
+        if lags > visits.max():
+            raise DataError(
+                f"lags={lags} needs a subject with {lags + 1} visits, but the longest series has "
+                f"{visits.max() + 1}. Use lags={visits.max()} or fewer."
+            )
+        cells, remedy = len(table) * self._history.width, "Use fewer lags, or history='sum'."
+        limits._enforce("DESIGN_CELLS", cells, "Rows times remembered visits", remedy)
+        used = rows.table.keep(np.ones(len(visits), dtype=bool))
+        covariates = Covariates(
+            design.learn(used)[:, 1:], np.zeros(len(used)) + design.offset(used)
+        )
+        rows.covariates = covariates[np.argsort(rows.caller_order)]
+        self._learn_tiers(rows, visits)
+        self._learned["notes"] = self._own_notes(series)
+
+    def _learn_tiers(self, rows: Fitted, visits: Indices) -> None:
+        last = max(self._options["lags"], 1) if self._form == "lags" else self._first
+        firsts, drafts = list(range(self._first, last + 1)), []
+        numbers = tier_numbers(firsts, visits)
+        for number, visit in enumerate(firsts):
+            own = numbers == number
+            x = features(self._history, visit, rows.memory[own], rows.covariates.matrix[own])
+            outcomes = np.flatnonzero(np.bincount(rows.codes[own])).tolist()
+            drafts.append(parameters.Draft(visit, outcomes, rank.triangle(x) / np.sqrt(len(x))))
+        if all(len(draft.outcomes) == 1 for draft in drafts):
+            raise DataError(
+                f"All subjects have the same {self._states.name!r} at each modelled visit, so the "
+                "transitions have no finite estimate. Check the column."
+            )
+        self._learned["parameters"] = parameters.learn(
+            drafts,
+            self._history,
+            self._designs["mean"],
+            ordinal=self._logit == "ordinal",
+            shared=self._options["shared_slopes"],
+        )
+
+    def _tier_name(self, tier: Tier) -> str:
+        later = tier is self._process.tiers[-1] and self._learned["visits"][2] > tier.visit + 1
+        return f"visit {tier.visit + 1}" + " and later" * later
+
+    def _own_notes(self, series: Series) -> list[str]:
+        states, tiers = self._states, self._process.tiers
+        reference = next(states.labels[x.outcomes[0]] for x in tiers if len(x.outcomes) > 1)
+        if self._logit == "ordinal":
+            notes = [
+                "logit P(state <= k) = cut - predictor: a positive effect favours later states."
+            ]
+        elif len(states) == 2:
+            event = f"{states.name} = {show(states.labels[1])}"
+            notes = [f"The event modelled is {event}, against {show(reference)}."]
+        else:
+            notes = [f"Each logit is of the state in its last brackets, against {show(reference)}."]
+        if unused := [x for x in self._options["levels"] or () if x not in states.labels]:
+            notes.append(f"Left out, because they never occur: the states {listing(unused)}.")
+        if ended := int(series.ended.sum()):
+            notes.append(f"Not modelled, as they follow absorption: {plural(ended, 'row')}.")
+        return notes + parameters.dropped_note(self._learned["parameters"]) + self._absences()
+
+    def _absences(self) -> list[str]:
+        """A sentence for each tier in which a state that it could give is never seen."""
+        states, notes = self._states, []
+        for tier in self._process.tiers:
+            first = not tier.visit and self._form == "lags"
+            possible = states.transient if first else range(len(states))
+            if absent := [states.labels[k] for k in possible if k not in tier.outcomes]:
+                notes.append(
+                    f"At {self._tier_name(tier)}, {states.name!r} is never {listing(absent)}. The "
+                    "model gives that probability 0 there and no parameters, whatever the priors."
+                )
+        return notes
+
+    @cached_property
+    def _states(self) -> States:
+        return States(**self._learned["states"])
+
+    @cached_property
+    def _history(self) -> History:
+        if self._form == "lags":
+            return Lags(self._states, self._options["lags"])
+        return Bonney(self._states, self._form, self._learned["visits"][2])
+
+    @cached_property
+    def _process(self) -> Process:
+        tiers = [Tier(**tier) for tier in self._learned["parameters"]["tiers"]]
+        return Process(self._states, self._history, self._logit == "ordinal", tiers)
+
+    @property
+    def _grid(self) -> Grid:
+        return Grid(np.empty(0, np.intp), *self._learned["grid"])
+
+    @cached_property
+    def _layout(self) -> Layout:
+        return parameters.layout(self._learned["parameters"], self._designs["mean"])
+
+    @cached_property
+    def _y(self) -> Array:
+        """The code of the state in each row of the table."""
+        return self._states.codes(self._response.expression.column(self._table)).astype(float)
+
+    @cached_property
+    def _observed(self) -> Series:
+        """The series in the table, whose order of rows any other responses share."""
+        return self._series(self._table, self._states)
+
+    @property
+    def states(self) -> list[Any]:
+        """The states, in the model's order."""
+        return list(self._states.labels)
+
+    @property
+    def nobs(self) -> int:
+        """The number of visits whose states are modelled: the transitions, by default."""
+        return self._learned["modelled"]
+
+    @property
+    def _title(self) -> str:
+        history = plural(self._options["lags"], "lag") if self._form == "lags" else "whole history"
+        return f"Autoregressive logistic regression: {self._logit}, {history}"
+
+    @property
+    def _response_label(self) -> str:
+        states = self._states
+        key = ", ".join(f"{j} {states.labels[k]}" for j, k in enumerate(np.argsort(states.values)))
+        return states.name if states.numbered else f"{states.name} ({key})"
+
+    def _facts(self) -> dict[str, str]:
+        states, (subjects, least, most) = self._states, self._learned["visits"]
+        labels = [f"{x}{' (absorbing)' * (x in states.absorbing)}" for x in states.labels]
+        visits = f"{least} to {most}" if least < most else str(most)
+        modelled = (
+            "transitions, given each first state" if self._first else "visits, with the first"
+        )
+        history = {} if self._form == "lags" else {"History": _HISTORIES[self._form]}
+        return super()._facts() | {
+            "Subjects": f"{subjects:,}, with {visits} visits each",
+            "States": (" < " if self._logit == "ordinal" else ", ").join(labels),
+            **history,
+            "Modelled": f"{self.nobs:,} {modelled}",
+            "Step": self._grid.describe(),
+        }
+
+    def _modelled(self) -> pd.Series:
+        rows = self._data
+        index = rows.table.index
+        plain = index.is_unique and index.inferred_type in ("integer", "string")
+        labels = np.asarray(index if plain else rows.table.positions)
+        values = self._states.values[rows.codes[rows.caller_order]]
+        return pd.Series(values, labels, name=self._states.name)
+
+    def _rows(self, table: Table) -> Fitted:
+        return Fitted(self, with_codes(self._observed, self._y))
+
+    def _with_response(self, y: Array) -> Self:
+        """Other states may be absorbed at other visits, so the number of modelled rows changes."""
+        twin = super()._with_response(y)
+        twin._learned = self._learned | {"modelled": len(twin._data.modelled)}
+        return twin
+
+    def _covariates(self, table: Table) -> Covariates:
+        design = self._designs["mean"]
+        offset = design.offset(table) if len(table) else 0.0
+        return Covariates(design.matrix(table)[:, 1:], np.zeros(len(table)) + offset)
+
+    def _term_columns(self, term: str) -> list[str]:
+        """The parameters of a term of the formula, in every tier and logit."""
+        found, columns = self._learned["parameters"], self._designs["mean"].terms[term]
+        return [x for x, k in zip(found["names"], found["sources"], strict=True) if k in columns]
+
+    def _embedding(self, smaller: Model) -> tuple[Array | None, str]:
+        """The map from the parameters of a nested model to these, and a caveat; see `nesting`."""
+        if not isinstance(smaller, ALRCore):
+            raise OptionError(
+                f"A {type(smaller).__name__} is not nested in a transition model. For a model with "
+                "no dependence, use ALR with lags=0."
+            )
+        return nesting.embedding(smaller, self)
+
+    def _spline(self, label: str, x: Array | None) -> tuple[pd.Index, Array]:
+        found, design = self._learned["parameters"], self._designs["mean"]
+        curve = next(curve for curve in found["curves"] if curve["label"] == label)
+        block = next(block for block in design.blocks if block.label == curve["of"])
+        return design.curve(replace(block, columns=np.take(found["sources"], curve["columns"])), x)
+
+    def _objective(self) -> Objective:
+        rows, logit = self._data, self._process.logit
+        pieces = [
+            logit.objective(rows.outcomes(batch), basis, batch.offset, maps)
+            for batch, (basis, maps) in zip(rows.steps.open, rows.regressions, strict=True)
+        ]
+        return lambda point: reduce(add, (piece(point) for piece in pieces))
+
+    def _start(self) -> Array:
+        """The share of each outcome in its tier, with no other effect."""
+        rows, values = self._data, np.zeros(len(self._layout.names))
+        for batch in rows.steps.open:
+            counts = np.bincount(rows.outcomes(batch), minlength=len(batch.tier.outcomes))
+            if not counts.all():
+                absent = self._states.labels[batch.tier.outcomes[counts.argmin()]]
+                where = self._tier_name(batch.tier)
+                raise EstimationError(f"The state {show(absent)} never occurs at {where}.")
+            values[batch.tier.places[:, 0]] = (
+                self._process.logit.start(counts) - batch.offset.mean()
+            )
+        return self._layout.working(values)
+
+    def _unseen_transitions(self) -> list[str]:
+        rows, states = self._data, self._states
+        later = rows.modelled[rows.series.panel.visits[rows.modelled] > 0]
+        counts = np.zeros((len(states), len(states)))
+        np.add.at(counts, (rows.series.codes[later - 1], rows.series.codes[later]), 1)
+        unseen = (counts == 0) & counts.any(axis=1)[:, None] & counts.any(axis=0)
+        return [states.text(pair, " to ") for pair in np.argwhere(unseen)]
+
+    def _estimate(self, priors: Priors | None, start: Estimate | None, **options: Any) -> Estimate:
+        point = self._start()
+        point = point if start is None else self._layout.working(start.finite)
+        found = estimation.solve(self._layout, self._objective(), point, priors).estimate()
+        if not found.converged and (unseen := self._unseen_transitions()):
+            reason = f"{found.reason} (these transitions are never observed: {listing(unseen)})"
+            return replace(found, reason=reason)
+        return found
+
+    def _new_rows(self, new: Frame | None, **options: Any) -> tuple[Table, Asked]:
+        for name in options.keys() - {"interval", "state"}:
+            raise OptionError(
+                f"predict() has no option {name!r}. Its options are state, interval and alpha."
+            )
+        if options.get("interval") == "prediction" and len(self._states) > 2:
+            raise OptionError(
+                "The probabilities of the states are the prediction of a new response. Use "
+                "interval='confidence' for their uncertainty, or simulate()."
+            )
+        if new is None:
+            table, rows = self._data.table, Asked.fitted(self._data)
+        else:
+            series = read_series(self, new)
+            table, rows = series.table, Asked.of(self, series)
+        if options.get("interval") == "prediction" and options.get("state") is not None:
+            raise OptionError("interval='prediction' is for the event, so it takes no state=.")
+        if self._logit != "binary" and options.get("state") is None:
+            table = ByState(table.frame, table.positions, table.source_index, self._states.index)
+        return table, rows
+
+    def _predict(self, estimate: Estimate, rows: Any, **options: Any) -> Array:
+        rows = Asked.fitted(rows) if isinstance(rows, Fitted) else rows
+        found, state = rows.probabilities(estimate.finite), options.get("state")
+        if state is not None:
+            return found[:, self._states.code(state)]
+        return found[:, 1] if self._logit == "binary" else found
+
+    def _range(self, rows: Any, **options: Any) -> tuple[Any, Any]:
+        return 0.0, 1.0
+
+    def _simulate(self, estimate: Estimate, rows: Any, rng: np.random.Generator) -> Array:
+        """Whole new series for the fitted table; for rows asked about, the event given the past."""
+        if isinstance(rows, Fitted):
+            return rows.simulate(estimate.finite, rng).astype(float)
+        event = rows.probabilities(estimate.finite)[:, 1]
+        return np.where(np.isnan(event), np.nan, rng.random(len(event)) < event)
+
+    def _simulated_frame(self, estimate: Estimate, rng: np.random.Generator) -> pd.DataFrame:
+        """The fitted table with new states, for a simulation study."""
+        name, frame = self._states.name, self._table.frame
+        if name not in frame:
+            raise OptionError(f"Put {name!r} in a column of its own to simulate from this fit.")
+        codes = self._data.simulate(estimate.finite, rng)
+        return frame.assign(**{name: self._states.labelled(codes, self._logit != "nominal")})
+
+    def _replicate(self, estimate: Estimate, rng: np.random.Generator) -> Array:
+        rows = self._data
+        return self._states.values[rows.steps.draw(estimate.finite, rng)[rows.caller_order]]
+
+    def _build(self, graph: Graph) -> None:
+        graphs.build(self, graph)
+
+    def _discrepancies(self) -> dict[str, Callable[[Array], float]]:
+        return graphs.discrepancies(self)
+
+
+def _varies(column: pd.Series, panel: Panel) -> bool:
+    """Whether a column changes within some subject."""
+    values = (column.cat.codes if column.dtype == "category" else column).to_numpy()[panel.order]
+    return bool((values != values[panel.starts[panel.codes]]).any())
