@@ -1,0 +1,240 @@
+"""A sparse Cholesky factor, and the entries of the inverse on its pattern (Takahashi et al. 1973).
+
+The first `head` columns are stored sparsely, each with its diagonal first. What their elimination
+leaves of the others, the Schur complement, is stored after them as a dense square for LAPACK. One
+grouping factor gives a block-diagonal head and no tail, nested ones give no fill, and crossed ones
+leave all but the largest factor in the tail.
+"""
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+
+from bayeslong import limits
+from bayeslong._typing import Array, Indices
+from bayeslong.engine.kernels import kernel
+
+
+@kernel
+def _analyse(pointers: Indices, below: Indices, first: int) -> tuple[Indices, Indices]:
+    """The pattern of each column of the factor, up to the first that is worth keeping dense."""
+    size = len(pointers) - 1
+    starts, rows = np.zeros(size + 1, np.intp), np.empty(2 * size + len(below), np.intp)
+    child, sibling, seen = np.full(size, -1), np.full(size, -1), np.full(size, -1)
+    for j in range(size):
+        end = starts[j]
+        if end + size > len(rows):
+            rows = np.concatenate((rows, np.empty(len(rows), np.intp)))
+        rows[end], seen[j] = j, j
+        end += 1
+        for p in range(pointers[j], pointers[j + 1]):
+            rows[end], seen[below[p]] = below[p], j
+            end += 1
+        k = child[j]
+        while k >= 0:
+            for p in range(starts[k] + 1, starts[k + 1]):
+                if seen[rows[p]] != j:
+                    row, place = rows[p], end
+                    while rows[place - 1] > row:
+                        rows[place] = rows[place - 1]
+                        place -= 1
+                    rows[place], seen[row] = row, j
+                    end += 1
+            k = sibling[k]
+        count = end - starts[j]
+        if j >= first and count > 16 and 6 * count > size - j:
+            return starts[: j + 1], rows[: starts[j]]
+        starts[j + 1] = end
+        if count > 1:
+            parent = rows[starts[j] + 1]
+            sibling[j], child[parent] = child[parent], j
+    return starts, rows[: starts[size]]
+
+
+@kernel
+def _locate(index: Indices, starts: Indices, rows: Indices, size: int) -> Indices:
+    """Where each pair of a row's effects meets in the stored triangle."""
+    head, (count, width) = len(starts) - 1, index.shape
+    places = np.empty((count, width * (width + 1) // 2), np.intp)
+    for i in range(count):
+        pair = 0
+        for a in range(width):
+            for b in range(a + 1):
+                row, column = max(index[i, a], index[i, b]), min(index[i, a], index[i, b])
+                if column >= head:
+                    places[i, pair] = starts[head] + (column - head) * (size - head) + row - head
+                else:
+                    low, high = starts[column], starts[column + 1] - 1
+                    while low < high:
+                        middle = (low + high) // 2
+                        low, high = (middle + 1, high) if rows[middle] < row else (low, middle)
+                    places[i, pair] = low
+                pair += 1
+    return places
+
+
+@kernel
+def _eliminate(
+    loads: Array, bends: Array, places: Indices, starts: Indices, rows: Indices, size: int
+) -> tuple[Array, float]:
+    """Form H, factor its head, and give that with the head's share of log|H|, NaN on failure."""
+    head = len(starts) - 1
+    tail = size - head
+    values = np.zeros(starts[head] + tail * tail)
+    for j in range(size):
+        values[starts[j] if j < head else starts[head] + (j - head) * (tail + 1)] = 1.0
+    for i in range(len(loads)):
+        pair = 0
+        for a in range(loads.shape[1]):
+            weighted = bends[i] * loads[i, a]
+            for b in range(a + 1):
+                values[places[i, pair]] -= weighted * loads[i, b]
+                pair += 1
+    logdet = 0.0
+    for j in range(head):
+        if not values[starts[j]] > 0:
+            return values, np.nan
+        logdet += np.log(values[starts[j]])
+        pivot, end = np.sqrt(values[starts[j]]), starts[j + 1]
+        for p in range(starts[j], end):
+            values[p] /= pivot
+        for p in range(starts[j] + 1, end):
+            column = rows[p]
+            if column >= head:
+                origin = starts[head] + (column - head) * tail - head
+                for r in range(p, end):
+                    values[origin + rows[r]] -= values[p] * values[r]
+            else:
+                place = starts[column]
+                for r in range(p, end):
+                    while rows[place] != rows[r]:
+                        place += 1
+                    values[place] -= values[p] * values[r]
+    return values, logdet
+
+
+@kernel
+def _forward(values: Array, starts: Indices, rows: Indices, x: Array) -> None:
+    for j in range(len(starts) - 1):
+        for c in range(x.shape[1]):
+            x[j, c] /= values[starts[j]]
+        for p in range(starts[j] + 1, starts[j + 1]):
+            for c in range(x.shape[1]):
+                x[rows[p], c] -= values[p] * x[j, c]
+
+
+@kernel
+def _backward(values: Array, starts: Indices, rows: Indices, x: Array) -> None:
+    for j in range(len(starts) - 2, -1, -1):
+        for p in range(starts[j] + 1, starts[j + 1]):
+            for c in range(x.shape[1]):
+                x[j, c] -= values[p] * x[rows[p], c]
+        for c in range(x.shape[1]):
+            x[j, c] /= values[starts[j]]
+
+
+@kernel
+def _invert(values: Array, starts: Indices, rows: Indices, size: int, inverse: Array) -> None:
+    """Fill in the head of `inverse`, which is zero, from its tail."""
+    head = len(starts) - 1
+    for j in range(head - 1, -1, -1):
+        pivot, end = values[starts[j]], starts[j + 1]
+        total = 1.0 / pivot
+        for p in range(starts[j] + 1, end):
+            column = rows[p]
+            origin = starts[head] + (column - head) * (size - head) - head
+            place = starts[min(column, head)]
+            for r in range(p, end):
+                if column >= head:
+                    place = origin + rows[r]
+                else:
+                    while rows[place] != rows[r]:
+                        place += 1
+                inverse[p] -= inverse[place] * values[r]
+                if r > p:
+                    inverse[r] -= inverse[place] * values[p]
+            inverse[p] /= pivot
+            total -= inverse[p] * values[p]
+        inverse[starts[j]] = total / pivot
+
+
+@kernel
+def _at_rows(inverse: Array, places: Indices, loads: Array) -> tuple[Array, Array]:
+    products, leverage = np.zeros(loads.shape), np.zeros(len(loads))
+    for i in range(len(loads)):
+        pair = 0
+        for a in range(loads.shape[1]):
+            for b in range(a + 1):
+                products[i, a] += inverse[places[i, pair]] * loads[i, b]
+                if b < a:
+                    products[i, b] += inverse[places[i, pair]] * loads[i, a]
+                pair += 1
+        for a in range(loads.shape[1]):
+            leverage[i] += products[i, a] * loads[i, a]
+    return products, leverage
+
+
+class Pattern:
+    """The entries of the factor of H = I + A'WA, where row i of A is zero outside ``index[i]``.
+
+    The `size` effects are eliminated in order, and the `first` of them always sparsely.
+    """
+
+    def __init__(self, index: Indices, size: int, first: int) -> None:
+        left, right = np.triu_indices(index.shape[1], 1)
+        ends = index[:, left].ravel(), index[:, right].ravel()
+        marks = np.ones(len(ends[0]), bool)
+        lower = sparse.csc_array((marks, (np.maximum(*ends), np.minimum(*ends))), (size, size))
+        lower.sum_duplicates()
+        pointers, below = lower.indptr.astype(np.intp), lower.indices.astype(np.intp)
+        self.size, (self.starts, self.rows) = size, _analyse(pointers, below, first)
+        self.head = len(self.starts) - 1
+        self.tail = size - self.head
+        remedy = "Pool the levels of the second largest grouping factor, or fit fewer of them."
+        limits._enforce("DESIGN_CELLS", self.tail**2, "The square of crossed effects", remedy)
+        self.places = _locate(index, self.starts, self.rows, size)
+
+    def square(self, values: Array) -> Array:
+        """The tail of `values`, as a view that LAPACK can write to."""
+        return values[self.starts[-1] :].reshape(self.tail, self.tail).T
+
+
+class Cholesky:
+    """The factor of I - A' diag(bends) A. `logdet` is NaN unless that is positive definite."""
+
+    def __init__(self, pattern: Pattern, loads: Array, bends: Array) -> None:
+        self.pattern, self.loads = pattern, loads
+        self.values, self.logdet = _eliminate(
+            loads, bends, pattern.places, pattern.starts, pattern.rows, pattern.size
+        )
+        if pattern.tail and np.isfinite(self.logdet):
+            square, failed = lapack.dpotrf(pattern.square(self.values), 1, 0, 1)
+            self.logdet += np.nan if failed else 2 * np.log(square.diagonal()).sum()
+
+    @property
+    def diagonal(self) -> Array:
+        """That of the factor's head."""
+        return self.values[self.pattern.starts[:-1]]
+
+    def solve(self, right: Array) -> Array:
+        """The inverse times a vector or a matrix."""
+        pattern, result = self.pattern, np.array(right, order="C")
+        x = result if result.ndim == 2 else result[:, None]
+        _forward(self.values, pattern.starts, pattern.rows, x)
+        if pattern.tail and x.size:
+            x[pattern.head :] = lapack.dpotrs(pattern.square(self.values), x[pattern.head :], 1)[0]
+        _backward(self.values, pattern.starts, pattern.rows, x)
+        return result
+
+    def inverse(self) -> Array:
+        """The entries of the inverse, stored like those of the factor."""
+        pattern, inverse = self.pattern, np.zeros(len(self.values))
+        if pattern.tail:
+            pattern.square(inverse)[:] = pattern.square(self.values)
+            lapack.dpotri(pattern.square(inverse), 1, 1)
+        _invert(self.values, pattern.starts, pattern.rows, pattern.size, inverse)
+        return inverse
+
+    def at_rows(self) -> tuple[Array, Array]:
+        """For each row a of A: the inverse times a, at a's own effects; and a' times that."""
+        return _at_rows(self.inverse(), self.pattern.places, self.loads)

@@ -1,0 +1,102 @@
+"""The log-likelihood of each subject at each draw, with that subject's effects integrated out."""
+
+from collections.abc import Mapping
+from functools import partial
+
+import numpy as np
+
+from bayeslong._typing import Array, Tensor
+from bayeslong.errors import EstimationError
+from bayeslong.models.glmm import predictors
+from bayeslong.models.glmm.core import MixedModel
+from bayeslong.models.glmm.groups import flat_labels
+from bayeslong.models.glmm.integral import NEWTON, bound
+from bayeslong.models.glmm.modes import Loaded, find_mode
+from bayeslong.models.glmm.structure import Factor, Structure
+from bayeslong.models.graph import Graph
+
+#: Quadrature points along each axis, by the number of effects of a level.
+_POINTS = {1: 11, 2: 5, 3: 3, 4: 3}
+#: Draws are stacked as further levels, up to about this many rows at a time.
+_ROWS = 16_000
+
+
+def _batch(
+    model: MixedModel, group: str, params: Array, effects: Mapping[str, Array], structure: Structure
+) -> Array:
+    rows, found, count = model._data, model._likelihood, len(params)
+    slices, components = model._groups.slices, model._components
+
+    def stacked(values: Array | None) -> Array | None:
+        return np.tile(values, count) if values is not None and np.ndim(values) else values
+
+    given = {
+        name: (params[:, model._layout.slices[name]] @ x.T + rows.offsets[name]).ravel()
+        for name, x in rows.matrices.items()
+    }
+    base, where = given.pop("mean"), slices[group]
+    for name, values in effects.items():
+        if name != group:
+            taken = values[:, rows.levels[name][0]]
+            base += np.einsum("ij,dij->di", rows.columns[:, slices[name]], taken).ravel()
+    variances = params[:, len(model._layout.names) :]
+    roots = np.array([components.root(x)[where, where] for x in variances])
+    loads = (rows.columns[:, where] @ roots).reshape(len(base), -1)
+    fixed = {"y": stacked(model._y), "trials": stacked(rows.trials), **given}
+    terms, design = bound(found, NEWTON, fixed, stacked(rows.weights)), Loaded(structure, loads)
+    near = (effects[group] @ np.linalg.pinv(roots).transpose(0, 2, 1)).ravel()
+    mode = find_mode(terms, design, base, near, tolerance=1e-9, quadratic=model._linear)
+    if mode is None:
+        raise EstimationError(
+            f"The effects of {group!r} could not be integrated out at some draws. Sample with "
+            "loo_by='row' or loo_by=False."
+        )
+    (factor,) = structure.factors
+    pivots = mode.curvature.sparse.diagonal.reshape(factor.levels, -1)
+    logs = np.bincount(factor.codes, mode.logp) - 0.5 * (mode.u**2).reshape(pivots.shape).sum(
+        axis=1
+    )
+    logs -= np.log(pivots).sum(axis=1)
+    if not model._linear and factor.width in _POINTS:
+        density = bound(found, [()], fixed, stacked(rows.weights))
+        logs += np.log(sum(x for _, x in predictors.nodes(mode, density, _POINTS[factor.width])))
+    return logs.reshape(count, -1)
+
+
+def integrated(
+    model: MixedModel,
+    group: str,
+    sources: list[str],
+    effects: Mapping[str, str],
+    draws: Mapping[str, Array],
+) -> Array:
+    """Shaped (draws, levels). The effects of any other factors stay at their draws."""
+    params = np.hstack([draws[name] for name in sources])
+    (codes, labels), width = model._data.levels[group], len(model._groups.effects[group])
+    size, structures, logs = max(_ROWS // len(codes), 1), {}, []
+    for first in range(0, len(params), size):
+        taken = slice(first, first + size)
+        if (count := len(params[taken])) not in structures:
+            stacked = (np.arange(count)[:, None] * len(labels) + codes).ravel()
+            factor = Factor(stacked, count * len(labels), np.ones((len(stacked), width)), (width,))
+            structures[count] = Structure([factor], len(stacked))
+        given = {name: draws[source][taken] for name, source in effects.items()}
+        logs.append(_batch(model, group, params[taken], given, structures[count]))
+    return np.vstack(logs)
+
+
+def add_units(model: MixedModel, graph: Graph, effects: Mapping[str, str], rows: Tensor) -> None:
+    """Let LOO leave out the levels of any factor, or `rows`.
+
+    The default is the factor with the most levels, short of one for each row.
+    """
+    counts = model._learned["levels"]
+    for group in sorted(counts, key=lambda name: -(counts[name] % model.nobs)):
+        function = partial(integrated, model, group, graph.sources, effects)
+        graph.units[group] = flat_labels(model._data.levels[group][1]), function
+    graph.units["row"] = model._modelled().index, rows
+    if len(counts) > 1:
+        graph.notes.append(
+            "With several grouping factors, LOO integrates out only the effects of the factor that "
+            "it leaves out, so expect high Pareto k where others are nested in it."
+        )

@@ -1,0 +1,151 @@
+"""The generalised linear mixed model."""
+
+import numbers
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from bayeslong import limits
+from bayeslong._checks import choose, listing, show, whole_number
+from bayeslong._typing import Array, Frame
+from bayeslong.errors import OptionError
+from bayeslong.models.glmm import graph as graphs
+from bayeslong.models.glmm import predictors, profile
+from bayeslong.models.glmm.core import MixedModel
+from bayeslong.models.glmm.fit import GLMMFit
+from bayeslong.models.graph import Graph
+from bayeslong.results.estimate import Estimate
+
+
+class GLMM(MixedModel):
+    """A generalised linear mixed model, whose normal random effects are integrated out.
+
+    Parameters
+    ----------
+    formula
+        As for `GLM`, with lme4's group terms: ``(1 | g)``, ``(1 + x | g)``, ``(x || g)``,
+        ``(1 | a/b)`` and ``(1 | a:b)``. Factors may be nested or crossed.
+    data
+        A pandas or polars frame.
+    family, link, trials, offset, weights, zero_inflation, dispersion, missing
+        As for `GLM`. Random effects enter the mean only.
+    priors
+        None (``fit`` is maximum likelihood), "default", or PyMC distributions by term or part.
+        Those of the effects go by ``"sd"``, ``"sd~group"`` or a parameter's name, such as
+        ``"sd~group|Intercept"``, and likewise for ``"corr"``.
+
+    Examples
+    --------
+    >>> import bayeslong as bl
+    >>> data = bl.datasets.load("sleepstudy")
+    >>> fit = bl.GLMM("Reaction ~ Days + (Days | Subject)", data).fit(method="reml")
+    >>> float(fit.params["sd~Subject|Days"].round(3))
+    5.922
+    """
+
+    _fit_class = GLMMFit
+
+    def __init__(
+        self,
+        formula: str,
+        data: Frame,
+        *,
+        family: str = "gaussian",
+        link: str | None = None,
+        trials: str | None = None,
+        offset: str | None = None,
+        weights: str | None = None,
+        zero_inflation: str | None = None,
+        dispersion: str = "~ 1",
+        priors: Any = None,
+        missing: str = "drop",
+    ) -> None:
+        super().__init__(
+            formula,
+            data,
+            priors=priors,
+            missing=missing,
+            family=family,
+            link=link,
+            trials=trials,
+            offset=offset,
+            weights=weights,
+            zero_inflation=zero_inflation,
+            dispersion=dispersion,
+        )
+
+    def _quadrature(self, points: Any) -> int:
+        points, effects = whole_number("quadrature", points), self._groups.effects
+        limits._enforce(
+            "QUADRATURE_POINTS", points, "quadrature", "25 points are nearly always enough."
+        )
+        if points > 1 and self._components.width != 1:
+            cause = "no group term"
+            if len(effects) > 1:
+                cause = f"the crossed or nested factors {listing(effects)}"
+            for name in effects if len(effects) == 1 else ():
+                cause = f"the effects {listing(effects[name])} for each {name}"
+            raise OptionError(
+                f"quadrature={points} needs one grouping factor with one scalar effect, such as "
+                f"(1 | g), but this model has {cause}. Use quadrature=1, which is Laplace's "
+                "approximation, or sample()."
+            )
+        return points
+
+    def fit(
+        self, *, method: str = "ml", quadrature: int = 1, scale: float | None = None
+    ) -> GLMMFit:
+        """Estimate the parameters, or find their posterior mode if the model was given priors.
+
+        Parameters
+        ----------
+        method
+            "ml" maximises the likelihood. "reml" integrates the mean's coefficients out too, which
+            takes most of the downward bias from the variances. "pql" is penalised
+            quasi-likelihood, which has no likelihood, and is biased for short binary clusters.
+        quadrature
+            The points of adaptive Gauss-Hermite quadrature, for one scalar effect and "ml". One
+            point is Laplace's approximation.
+        scale
+            For "pql" and a discrete family, what multiplies the family's variance. By default it
+            is estimated, as by ``glmmPQL``; 1 keeps the family's own.
+        """
+        choose("method", method, ("ml", "reml", "pql"))
+        if (quadrature := self._quadrature(quadrature)) > 1 and method != "ml":
+            raise OptionError(f"quadrature={quadrature} needs method='ml', not {method!r}.")
+        if method != "ml" and self._given_priors is not None:
+            raise OptionError(
+                f"method={method!r} takes no priors. Use method='ml' for the posterior mode, or "
+                "build the model with priors=None."
+            )
+        if scale is not None:
+            if method != "pql" or not self._discrete:
+                raise OptionError("scale applies only to method='pql' with a discrete family.")
+            if not (isinstance(scale, numbers.Real) and 0 < scale < np.inf):
+                raise OptionError(f"scale={show(scale)} must be a positive number, or None.")
+            scale = float(scale)
+        return self._fitted(method=method, quadrature=quadrature, scale=scale)
+
+    def loglike(self, params: Any, *, quadrature: int = 1) -> float:
+        """The log-likelihood at `params`, with the effects integrated out and all constants kept."""
+        objective = self._objective(self._quadrature(quadrature))
+        return objective(self._working(self._given(params))).value
+
+    def _with_predictor(self, estimate: Estimate, kind: str) -> Estimate:
+        """`estimate` with its effects predicted in another way, from this model's responses."""
+        effects = predictors.predicted(self, estimate, kind)
+        return replace(estimate, private=estimate.private | {"effects": effects})
+
+    def _profile(self, estimate: Estimate, name: str, cutoff: float) -> tuple[float, float]:
+        return profile.limits(self, estimate, name, cutoff)
+
+    def _build(self, graph: Graph) -> None:
+        graphs.build(self, graph)
+
+    def _at_draw(self, estimate: Estimate, draw: Mapping[str, Array]) -> Estimate:
+        return graphs.at_draw(self, estimate, draw)
+
+    def _discrepancies(self) -> dict[str, Callable[[Array], float]]:
+        return super()._discrepancies() | graphs.discrepancies(self)

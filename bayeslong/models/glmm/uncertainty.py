@@ -1,0 +1,78 @@
+"""The uncertainty of predictions that include predicted effects.
+
+Given the parameters, a fitted level's effects have their conditional covariance; and as the
+coefficients move, the modes move against them (Kackar and Harville 1984; Booth and Hobert 1998).
+The variances are taken as known in this.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from bayeslong._typing import Array
+from bayeslong.models.glmm.core import MixedModel
+from bayeslong.models.glmm.modes import Curvature, Loaded
+from bayeslong.models.glmm.rows import MixedRows
+from bayeslong.models.glmm.structure import Structure
+from bayeslong.results.estimate import Estimate
+
+
+class Forecast:
+    """The predictors of `rows` as the parameters move from `estimate`.
+
+    Attributes
+    ----------
+    spread
+        The conditional standard deviation of what the fitted levels add to each row's predictor.
+    """
+
+    def __init__(self, model: MixedModel, estimate: Estimate, rows: MixedRows) -> None:
+        self.model, self.estimate, self.rows = model, estimate, rows
+        self.spread, self._tilt = np.zeros(len(rows.table)), None
+        if not any((codes >= 0).any() for codes in rows.places.values()):
+            return
+        integral, point, mode = model._conditional(estimate)
+        design, curvature, fitted = mode.curvature.design, mode.curvature, model._data
+        first = 0 if rows.table is fitted.table else len(fitted.table)
+        if first:  # the new rows join the fitted ones, with no weight
+            structure = integral.structure
+            loads = (
+                rows.columns @ model._components.basis @ structure.root(point[integral.loadings])
+            )
+            factors = []
+            for factor, where, codes in zip(
+                structure.factors, structure.slices, rows.places.values(), strict=True
+            ):
+                loads[codes < 0, where] = 0.0
+                columns = np.vstack([factor.columns, loads[:, where]])
+                factors.append(
+                    replace(factor, codes=np.r_[factor.codes, codes.clip(0)], columns=columns)
+                )
+            design = Loaded(
+                Structure(factors, first + len(loads)), np.vstack([design.loads, loads])
+            )
+            curvature = Curvature(design, np.r_[mode.bends, self.spread])
+        self.spread = np.sqrt(curvature.at_rows[1][first:].clip(0))
+        weighted = np.multiply(fitted.working["mean"], mode.bends[:, None], order="C")
+        moves = mode.curvature.solve(mode.curvature.design.totals(weighted))
+        tilts = [design.times(np.ascontiguousarray(x))[first:] for x in moves.T]
+        if tilts:
+            self._tilt = np.column_stack(tilts) @ np.linalg.inv(model._designs["mean"].transform)
+
+    def predictors(self, moved: Estimate, shift: Any = 0.0) -> dict[str, Array]:
+        """Each part's predictor at `moved`, with the effects `shift` times `spread` further on."""
+        given = self.model._predictors(moved, self.rows)
+        mean = given["mean"] + shift * self.spread
+        if self._tilt is not None:
+            change = (moved.finite - self.estimate.finite)[self.model._layout.slices["mean"]]
+            mean = mean + self._tilt @ change
+        return given | {"mean": mean}
+
+    def draw(self, moved: Estimate, rng: np.random.Generator) -> Array:
+        """A new response for each row. Its margins are right, but not its correlations."""
+        model, rows = self.model, self.rows
+        given = self.predictors(moved, rng.standard_normal(len(self.spread)))
+        root = model._components.root(model._variances(moved))
+        given["mean"] = given["mean"] + rows.drawn(root, rng, new_only=True)
+        return model._draw(rows, given, rng)
