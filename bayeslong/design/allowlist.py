@@ -58,7 +58,7 @@ class Vetted(dict[str, Any]):
             name = dotted(node)
             root = name.partition(".")[0]
             inside: list[ast.AST] = []
-            if "__" in name and (root != name or root not in columns):
+            if name.startswith("__") or ".__" in name:
                 allowed = False
             elif root in ("np", "contr") and (root != name or root not in columns):
                 allowed = name in _LIBRARY or (root != name and self._grants(name))

@@ -126,6 +126,7 @@ def _run(
 
     helpers = {"__call": call, "__number": _number, "__truth": _truth, "__power": _power}
     names = {**functions, **columns, **helpers, "__function": functions.__getitem__}
+    names["__builtins__"] = {"__import__": __import__}  # NumPy's own imports look for it here
     with np.errstate(all="ignore"):
         value = eval(_compiled(code)[0], names)
     state["calls"] = calls

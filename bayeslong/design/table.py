@@ -15,6 +15,7 @@ from bayeslong.design.frames import Source
 from bayeslong.errors import DataError
 
 _DAY = pd.Timedelta(days=1)
+_COPIES_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
 
 
 def merge_roles(*groups: Mapping[str, Role]) -> dict[str, Role]:
@@ -122,7 +123,7 @@ def _complete_rows(columns: Mapping[str, pd.Series], source: Source, refuse: boo
 
 
 def _assemble(columns: Mapping[str, pd.Series], complete: Mask, source: Source) -> Table:
-    copies = {name: column.copy() for name, column in columns.items()}
+    copies = {name: column.copy(deep=not _COPIES_ON_WRITE) for name, column in columns.items()}
     frame = pd.DataFrame(copies, index=pd.RangeIndex(len(complete)), copy=False)
     return Table(frame, np.arange(len(complete)), source.index).keep(complete)
 
