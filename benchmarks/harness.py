@@ -40,7 +40,7 @@ def data(name: str) -> pd.DataFrame:
 
 
 def timed(run: Callable[[], float | None], repeats: int = 3, needs: str = "") -> Timing:
-    """Time `run`, which returns a log-likelihood, after a warm-up. It imports the module `needs`."""
+    """Time `run`, which returns a log-likelihood and imports `needs`, after a warm-up."""
     if needs and find_spec(needs) is None:
         raise Unavailable(needs)
     llf, seconds = run(), []

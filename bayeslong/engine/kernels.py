@@ -44,7 +44,10 @@ class KernelOp(Op):
 
     def perform(self, node: Apply, inputs: Sequence[Any], output_storage: Any) -> None:
         # One memory layout, so that Numba compiles the loop once.
-        results = type(self).loop(*(np.require(x, requirements=("C", "W")) for x in inputs))
+        inputs = [np.asarray(x) for x in inputs]
+        results = type(self).loop(
+            *(x if x.flags.carray else np.array(x, order="C") for x in inputs)
+        )
         for cell, result in zip(output_storage, results, strict=True):
             cell[0] = result
 

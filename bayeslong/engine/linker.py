@@ -95,7 +95,8 @@ def _perform(node: Apply, *inputs: Any) -> Any:
     return storage[0][0] if len(storage) == 1 else [cell[0] for cell in storage]
 
 
-def _callable(node: Apply) -> Callable[..., Any]:
+def operation(node: Apply) -> Callable[..., Any]:
+    """A function from the values of a node's inputs to those of its outputs."""
     op = node.op
     if isinstance(op, Elemwise) and (function := _elementwise(node)) is not None:
         return function
@@ -110,7 +111,7 @@ def _callable(node: Apply) -> Callable[..., Any]:
     return partial(_perform, node)
 
 
-class _Program:
+class Program:
     """Source lines, with repeated work merged and constant work done once."""
 
     def __init__(self, pointwise: bool) -> None:
@@ -161,8 +162,11 @@ class _Program:
             self.done[key] = self.emit(node, arguments)
         self.names.update(zip(node.outputs, self.done[key], strict=True))
 
+    def function(self, node: Apply, arguments: list[str]) -> Callable[..., Any]:
+        return operation(node)
+
     def emit(self, node: Apply, arguments: list[str]) -> list[str]:
-        function = _callable(node)
+        function = self.function(node, arguments)
         if all(name in self.constants for name in arguments):
             values = [self.constants[name] for name in arguments]
             if isinstance(node.op, Elemwise) and node.outputs[0].type.dtype.startswith("float"):
@@ -190,6 +194,21 @@ class _Program:
         head = f"def linked({', '.join(parameters)}):\n    with errstate(all='ignore'):\n"
         return head + "".join(f"        {line}\n" for line in body)
 
+    def link(self, inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Linked:
+        global links_made
+        links_made += 1
+        graph = FunctionGraph(
+            outputs=list(outputs), clone=True, copy_inputs=False, copy_orphans=False
+        )
+        parameters = [f"x{k}" for k in range(len(inputs))]
+        self.names.update(zip(inputs, parameters, strict=True))
+        for node in graph.toposort():
+            self.add(node)
+        source = self.source(parameters, [self.name(output) for output in graph.outputs])
+        scope = self.scope | self.constants
+        exec(compile(source, "<bayeslong graph>", "exec"), scope)
+        return scope["linked"]
+
 
 def link(inputs: Sequence[Tensor], outputs: Sequence[Tensor], *, pointwise: bool = False) -> Linked:
     """A function from the values of `inputs` to a tuple of the values of `outputs`.
@@ -198,15 +217,4 @@ def link(inputs: Sequence[Tensor], outputs: Sequence[Tensor], *, pointwise: bool
     `pointwise`, the graph holds scalars only and the function broadcasts over arrays; a result
     then has the shape of just those arguments that it depends on.
     """
-    global links_made
-    links_made += 1
-    program = _Program(pointwise)
-    graph = FunctionGraph(outputs=list(outputs), clone=True, copy_inputs=False, copy_orphans=False)
-    parameters = [f"x{k}" for k in range(len(inputs))]
-    program.names.update(zip(inputs, parameters, strict=True))
-    for node in graph.toposort():
-        program.add(node)
-    source = program.source(parameters, [program.name(output) for output in graph.outputs])
-    scope = program.scope | program.constants
-    exec(compile(source, "<bayeslong graph>", "exec"), scope)
-    return scope["linked"]
+    return Program(pointwise).link(inputs, outputs)

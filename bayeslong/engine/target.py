@@ -13,8 +13,9 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 from bayeslong._typing import Array, Tensor
 from bayeslong.engine.compat import pymc, without_compiling
 from bayeslong.engine.linalg import inverse_root, made_positive
-from bayeslong.engine.linker import Linked, link
+from bayeslong.engine.linker import Linked
 from bayeslong.engine.newton import Evaluation, differenced_curvature, maximize
+from bayeslong.engine.shaped import link_shaped
 from bayeslong.errors import EstimationError
 
 #: Up to this many coordinates, the whole covariance matrix whitens the sampler.
@@ -62,7 +63,7 @@ class Target:
 
     @cached_property
     def _linked(self) -> Linked:
-        return link(self.variables, self.outputs)
+        return link_shaped(self.variables, self.outputs, self.split(self.start))
 
     def split(self, flat: Array) -> list[Array]:
         return [flat[where].reshape(shape) for where, shape in self.pieces]
@@ -78,7 +79,7 @@ class Target:
     def evaluate(self, tensors: Sequence[Tensor], draws: Array) -> list[Array]:
         """The values of the model's `tensors` at each row of `draws`."""
         outputs = self.model.replace_rvs_by_values([pt.as_tensor(x) for x in tensors])
-        function = link(self.variables, simplified(outputs))
+        function = link_shaped(self.variables, simplified(outputs), self.split(draws[0]))
         results: list[Array] = []
         for k, draw in enumerate(draws):
             values = function(*self.split(draw))

@@ -9,6 +9,7 @@ from scipy import optimize, special
 from bayeslong.engine.linker import link
 from bayeslong.engine.newton import Evaluation, maximize
 from bayeslong.engine.pointwise import BLOCK, Pointwise
+from bayeslong.engine.shaped import link_shaped
 from bayeslong.engine.smoothing import Penalty, smooth_fit
 
 GRAPHS = {
@@ -17,6 +18,9 @@ GRAPHS = {
     "switch": lambda x, m: pt.switch(x > 0, pt.log(pt.abs(x)), pt.clip(x, -0.5, 0.5) * 0.1),
     "products": lambda x, m: (m @ x)[:, None] * m.T.sum(axis=1) + pt.zeros((4, 3)),
     "indexing": lambda x, m: pt.inc_subtensor(pt.zeros(2)[[0, 1, 0]], x**2) * m[[3, 3], 1:].max(),
+    "setting": lambda x, m: pt.set_subtensor(m[1:3, 0], x[:2]) + pt.set_subtensor(x[[2, 0]], x[1]),
+    "spreading": lambda x, m: x[[0, 0, 2, 1, 0]] * pt.inc_subtensor(m[[1, 1]], x).sum() + x[-1],
+    "masking": lambda x, m: x * pt.ones_like(m[m > 0]).sum() + x[x > 0].shape[0],
     "joining": lambda x, m: pt.logsumexp(pt.concatenate([pt.cumsum(x), m.ravel()])) * pt.log(2),
 }
 
@@ -29,8 +33,10 @@ def test_linked_values_and_gradients_equal_pytensor_s(name):
     values = rng.normal(size=3), rng.normal(size=(4, 3))
     with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
         theirs = pytensor.function([x, m], outputs, on_unused_input="ignore")
-    for ours, expected in zip(link([x, m], outputs)(*values), theirs(*values), strict=True):
-        np.testing.assert_allclose(ours, expected, rtol=1e-7)
+    shaped = link_shaped([x, m], outputs, [np.ones(3), np.ones((4, 3))])
+    for linked in (link([x, m], outputs), shaped):
+        for ours, expected in zip(linked(*values), theirs(*values), strict=True):
+            np.testing.assert_allclose(ours, expected, rtol=1e-7, strict=True)
 
 
 def test_pointwise_derivatives_over_several_blocks():
@@ -59,7 +65,7 @@ def test_newton_never_presents_its_start_or_a_saddle_as_a_fit():
         lambda x: Evaluation(-bends @ x**2 / 2, -bends * x, lambda: np.diag(bends)), np.zeros(2)
     )
     stopped = maximize(rosenbrock, np.array([-1.2, 1.0]), max_iterations=2)
-    assert not (broken.converged or saddle.converged or stopped.converged)
+    assert [top.converged for top in (broken, saddle, stopped)] == [False] * 3
 
 
 def test_the_smoothing_weight_is_that_of_the_marginal_likelihood():
