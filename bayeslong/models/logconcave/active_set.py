@@ -22,7 +22,7 @@ from bayeslong.models.logconcave.tilted import Tilted
 
 _UNIT = (POINTS + 1) / 2
 _POWERS = lu_factor(np.vander(_UNIT))
-_MAX_ROUNDS = 300
+_MAX_ROUNDS = 100
 
 
 class Responses:
@@ -128,19 +128,23 @@ class Trial:
         ends of a steep segment, where its mass lies.
         """
         knots, ends, widths = self.shape.knots, self.tilted.ends, self.tilted.widths
-        rise = np.diff(ends)
-        steepest = (np.abs(rise) * (self.tilted.mass > 1e-15)).max(axis=0)
+        rise, alive = np.diff(ends), self.tilted.mass > 1e-15
+        steepest = (np.abs(rise) * alive).max(axis=0)
         halvings = np.ceil(np.log2(np.maximum(steepest / 4, 1.0))).clip(max=30)
         k, level = np.nonzero(np.arange(halvings.max()) < halvings[:, None])
         cuts, deep = widths[k] * 0.5 ** (level + 1), level > 0
         breaks = np.unique(np.concatenate([knots, knots[k] + cuts, (knots[k + 1] - cuts)[deep]]))
         k, sizes = np.searchsorted(knots[1:-1], breaks[:-1], side="right"), np.diff(breaks)
         shares = (breaks[:-1] - knots[k] + _UNIT[:, None] * sizes) / widths[k]
-        density = np.zeros(shares.size)
-        for rows in row_blocks(len(ends), 1 + 100_000 // shares.size):
-            logs = ends[rows, None, k] + rise[rows, None, k] * shares
-            density += self.weights[rows] @ np.exp(logs.clip(-60.0)).reshape(len(logs), -1)
-        powers = lu_solve(_POWERS, density.reshape(shares.shape), check_finite=False)
+        density, order = np.zeros_like(shares), np.argsort(self.eta)
+        for block in row_blocks(len(order), 64):  # similar tilts, which reach the same few panels
+            rows = order[block]
+            panels = np.flatnonzero(alive[rows].any(axis=0)[k])
+            cells = rows[:, None, None], k[panels]
+            values = np.exp(np.maximum(ends[cells] + rise[cells] * shares[:, panels], -60.0))
+            total = self.weights[rows] @ values.reshape(len(rows), -1)
+            density[:, panels] += total.reshape(ORDER, -1)
+        powers = lu_solve(_POWERS, density, check_finite=False)
         powers /= sizes ** np.arange(ORDER - 1, -1, -1)[:, None]
         curve = PPoly.construct_fast(np.ascontiguousarray(powers), breaks).antiderivative(2)
         return curve(self.shape.responses.values)
@@ -170,11 +174,14 @@ class Trial:
         return bends, float(pull @ (columns @ (bends - shape.bends)))
 
 
+def _noise(shape: Shape) -> float:
+    """How much of a change in the log-likelihood rounding can hide."""
+    return float(1e-14 * (shape.observed @ np.abs(shape.heights) + 10 * shape.responses.size))
+
+
 def _step(here: Trial, bends: Array, slope: float) -> Trial | None:
     """Move towards `bends`, as far as raises the likelihood."""
-    shape = here.shape
-    noise = 1e-13 * shape.responses.size * (1.0 + np.abs(shape.heights).max())
-    length = 1.0
+    shape, noise, length = here.shape, _noise(here.shape), 1.0
     for _ in range(60):
         moved = (1 - length) * shape.bends + length * bends
         there = here.of(Shape(shape.responses, shape.places, moved).pruned())
@@ -194,7 +201,7 @@ def climb(here: Trial) -> Trial | None:
         bends, slope = here.newton()
         if (there := _step(here, bends, slope)) is None:
             return None
-        if slope < 1e-9:
+        if slope < 1e-9 + _noise(here.shape):
             return there.of(there.shape.pruned(1e-9))
         here = there
     return None

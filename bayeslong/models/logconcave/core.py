@@ -22,7 +22,7 @@ from bayeslong.models.graph import Graph
 from bayeslong.models.logconcave import grid, ordering
 from bayeslong.models.logconcave.density import log_normaliser
 from bayeslong.models.logconcave.effects import average_effects
-from bayeslong.models.logconcave.profile import Profile
+from bayeslong.models.logconcave.profile import EXTREME, Profile
 from bayeslong.models.logconcave.tilted import Baseline, Tilted
 from bayeslong.models.logconcave.tilts import Rows, TiltDesign, is_indicator
 from bayeslong.models.priors import Priors
@@ -122,10 +122,7 @@ class LogConcaveCore(Model):
         point = point if start is None else layout.working(start.finite)
         solution = estimation.solve(layout, profile, point, priors)
         if (best := profile.best(solution.point)) is None:
-            raise EstimationError(
-                f"The density of {self._response_label!r} could not be estimated. Look for "
-                "responses far from all others, or covariates or an offset that nearly determine it."
-            )
+            raise EstimationError(f"The density could not be estimated: {EXTREME}.")
         shape = best.trial.shape
         level = Tilted(shape.knots, shape.heights, np.zeros(1)).ends[0]
         values = np.sort(self._y)  # so that the knots are the responses to the last digit
@@ -137,7 +134,10 @@ class LogConcaveCore(Model):
             "objective": "a likelihood over all log-concave densities",
         }
         extras["knots"][-1] = values[-1]
-        return solution.estimate(errors="information, with the knots held fixed", extras=extras)
+        found = solution.estimate(errors="information, with the knots held fixed", extras=extras)
+        if found.converged or "spline" in found.reason:
+            return found
+        return replace(found, reason=f"the maximum is out of reach, because {EXTREME}")
 
     def _fitted(self, **options: Any) -> Any:
         """Add what a summary shows, and refits have no use for."""
@@ -177,27 +177,31 @@ class LogConcaveCore(Model):
         except NoMaximum:
             found = super()._pilot()
         knots = grid.refined(found.extras["knots"])
+        cliffs = grid.cliffs(self._baseline(found), self._data.eta(found.values))
         if self._fit_priors is not None or not found.converged:
             found = super()._pilot()
-        heights = -0.5 * grid.precision(self._data.eta(found.values)) * self._standard(knots) ** 2
-        extras = {"smooths": found.extras["smooths"], "knots": knots, "log_density": heights}
-        return replace(found, extras=extras)
+        extras = {"knots": knots, "cliffs": cliffs, "smooths": found.extras["smooths"]}
+        found = replace(found, extras=extras)
+        extras["log_density"] = self._grid(found).start(self._data.eta(found.values))
+        return found
+
+    def _grid(self, pilot: Estimate) -> grid.Grid:
+        knots = self._standard(pilot.extras["knots"])
+        return grid.Grid(knots, pilot.extras["cliffs"], self._standard(self._y))
 
     def _at_draw(self, estimate: Estimate, draw: Mapping[str, Array]) -> Estimate:
         return replace(estimate, extras=estimate.extras | {"log_density": draw["log_density"]})
 
     def _build(self, graph: Graph) -> None:
-        pm, rows, shape = graph.pm, self._data, grid.Grid(self._baseline(graph.pilot).knots)
+        pm, rows, shape = graph.pm, self._data, self._grid(graph.pilot)
         knots, y = shape.knots, self._modelled()
         eta = pt.dot(self._working, graph.coefficients("mean")) + rows.offset
 
-        def locator(k: int) -> Callable[[Estimate], Any]:
-            return lambda at: shape.coordinates(self._baseline(at), rows.eta(at.finite))[k]
-
-        precision = grid.precision(eta)
-        slope = precision * graph.free("slope_raw", pm.Normal.dist(0.0, 1.0), locator(0))
-        z = graph.free("kink_raw", pm.Normal.dist(0.0, shape.sd), locator(1))
-        kinks = precision * shape.usual * pt.exp(z)
+        prior = pm.Normal.dist(shape=len(shape.root))
+        raw = graph.free(
+            "density_raw", prior, lambda at: shape.locate(self._baseline(at), rows.eta(at.finite))
+        )
+        slope, kinks = shape.bends(raw, eta)
 
         def logp(value: Tensor, eta: Tensor, slope: Tensor, kinks: Tensor) -> Tensor:
             value, heights = self._standard(value), shape.phi(knots, slope, kinks)

@@ -1,42 +1,79 @@
-"""The log-concave model's likelihood in PyTensor: the integral of a piecewise exponential."""
+"""The log-concave model's likelihood, with its one inner integral as a PyTensor operation.
 
-from collections.abc import Callable
-from functools import cache
+Between two knots a tilted log-density is a line. Measured from its higher end, over a share t of
+the segment, the density falls as exp(-d t), whose mass, mean and variance have closed forms.
+"""
 
+from collections.abc import Sequence
+
+import numpy as np
 import pytensor.tensor as pt
-from pytensor.gradient import disconnected_grad
 
 from bayeslong._typing import Array, Tensor
-from bayeslong.engine.pointwise import Pointwise
+from bayeslong.engine.kernels import KernelOp, kernel
 
-# Below this rise the closed form loses digits in its second derivative, and the series does not.
+# Below this fall the closed form of the variance loses digits, and its series does not.
 _SMALL = 0.1
+# A segment whose log-density stays this far below the peak has no mass worth computing.
+_NEGLIGIBLE = 80.0
 
 
-def segment(left: Tensor, right: Tensor) -> Tensor:
-    """The log of the integral of exp((1 - t) left + t right) over t from 0 to 1.
+@kernel
+def segment(fall: float) -> tuple[float, float, float]:
+    """The integral of exp(-fall t) over t from 0 to 1, and the mean and variance of t."""
+    if fall < _SMALL:
+        s = fall * fall
+        mass = -np.expm1(-fall) / fall if fall > 0 else 1.0
+        mean = 0.5 - fall * (1 / 12 - s * (1 / 720 - s * (1 / 30240 - s / 1209600)))
+        return mass, mean, 1 / 12 - s * (1 / 240 - s * (1 / 6048 - s / 172800))
+    lost, rate = -np.expm1(-fall), 1 / fall
+    odds = (1 - lost) / lost
+    return lost * rate, rate - odds, rate * rate - odds * (1 + odds)
 
-    Its first two derivatives by `right` are the mean and the variance of t.
+
+@kernel
+def integrate(eta: Array, heights: Array, knots: Array) -> tuple[Array, Array, Array, Array, Array]:
+    """For each `eta`, integrals of exp(phi(y) + y eta), where phi joins `heights` at `knots`.
+
+    They are the log of the whole integral; the expectation of each knot's hat function; and each
+    segment's probability, with the mean and variance of the position in it as a share of its width.
     """
-    rise = right - left
-    size, square = pt.abs(rise), rise * rise
-    small = size < _SMALL
-    terms = 1 / 24 + square * (-1 / 2880 + square * (1 / 181440 - square * (1 / 9676800)))
-    size = pt.switch(small, 1.0, size)  # or the branch not taken has no gradient at zero
-    closed = pt.switch(rise > 0, right, left) + pt.log(-pt.expm1(-size) / size)
-    return pt.switch(small, left + 0.5 * rise + square * terms, closed)
+    rows, count = len(eta), len(knots) - 1
+    normaliser, hats = np.empty(rows), np.zeros((rows, count + 1))
+    mass, place, spread = np.zeros((rows, count)), np.zeros((rows, count)), np.zeros((rows, count))
+    for i in range(rows):
+        top, total = -np.inf, 0.0
+        for k in range(count + 1):
+            top = max(top, heights[k] + eta[i] * knots[k])
+        for k in range(count):
+            left, right = heights[k] + eta[i] * knots[k], heights[k + 1] + eta[i] * knots[k + 1]
+            depth = top - max(left, right)
+            if not depth > _NEGLIGIBLE:
+                area, mean, spread[i, k] = segment(abs(right - left))
+                place[i, k] = 1 - mean if right > left else mean
+                mass[i, k] = np.exp(-depth) * area * (knots[k + 1] - knots[k])
+                total += mass[i, k]
+        normaliser[i] = top + np.log(total)
+        for k in range(count):
+            mass[i, k] /= total
+            hats[i, k] += mass[i, k] * (1 - place[i, k])
+            hats[i, k + 1] = mass[i, k] * place[i, k]
+    return normaliser, hats, mass, place, spread
+
+
+class _Integrate(KernelOp):
+    """`integrate` in a graph. Only its first result is differentiated: by the hats and the mean."""
+
+    loop = staticmethod(integrate)
+    ndims = (1, 2, 2, 2, 2)
+
+    def reverse(
+        self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]
+    ) -> Sequence[Tensor]:
+        hats, weights = outputs[1], cotangents[0]
+        return weights * pt.dot(hats, inputs[2]), pt.dot(weights, hats)
 
 
 def log_normaliser(knots: Array, heights: Tensor, eta: Tensor) -> Tensor:
-    """For each `eta`, the log of the integral of exp(phi(y) + y eta); phi joins the `heights`."""
-    ends = heights + eta[:, None] * knots
-    logs = segment(ends[:, :-1], ends[:, 1:])
-    top = disconnected_grad(logs.max(axis=1))
-    return top + pt.log(pt.dot(pt.exp(logs - top[:, None]), knots[1:] - knots[:-1]))
-
-
-@cache
-def linked_segment() -> Callable[..., list[Array]]:
-    """`segment` on arrays, with its two derivatives."""
-    ends = ("left", "right")
-    return Pointwise(segment, ends).bind([(), ("right",), ("right", "right")], ends, {})
+    """A(eta), the log of the integral of exp(phi(y) + y eta), where phi joins the `heights`."""
+    return _Integrate()(eta, heights, knots)[0]

@@ -7,18 +7,24 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from scipy.linalg import block_diag, solve_triangular
 
 from bayeslong._typing import Array, Tensor
+from bayeslong.models.logconcave.active_set import Responses
 from bayeslong.models.logconcave.tilted import Baseline
 
 #: No gap between knots is wider than this share of the observed range.
 _WIDEST = 1 / 10
 #: The support reaches this share of the observed range past each end of it.
-_MARGIN = 0.5
-#: Standard deviations of the log kinks: within the observed range, and at its two ends.
-INNER_SD, END_SD = 1.0, 1.5
+_MARGIN = 0.25
+#: Prior standard deviations, of about the logs of the average curvature and of each knot's share.
+_LEVEL_SD, _SHARE_SD = 1.0, 1.0
+#: The shares of two knots this far apart have a correlation of 1 / e.
+_REACH = 1.0
+# A response at a knot stays on its near side, however a graph's rewrites round it.
+_ROUNDING = 1e-13
 # Stand-ins for no kink at all, and for the cliff at each end of a maximum-likelihood density.
-_NONE, _CLIFF = 1e-14, 1e13
+_NONE, _CLIFF = 1e-14, 1e14
 
 
 def refined(knots: Array) -> Array:
@@ -35,28 +41,80 @@ def precision(eta: Any) -> Any:
     return 0.5 + (0.25 + (eta * eta).mean()) ** 0.5
 
 
-class Grid:
-    """phi(y) = precision (slope y - sum_j usual_j exp(z_j) hinge_j(y)), between the outer knots.
+def cliffs(fitted: Baseline, eta: Array) -> Array:
+    """The kinks at the two ends of a fit's range that would leave about one row beyond each."""
+    nodes, tilted = fitted.at_nodes(eta)
+    crowding = nodes.gather(np.ones(len(eta))) @ np.exp(tilted.ends[:, [0, -1]])
+    return np.maximum(crowding, 2 * precision(eta) ** 0.5)
 
-    With the slope and every z at zero it follows the normal log-density of that precision. Each
-    hinge rises away from the centre, so that a kink moves only the tail beyond it.
+
+def _positive(z: Tensor) -> Tensor:
+    """Like exp(z) near zero, but growing as z^2, which puts no steep wall in a sampler's way."""
+    return pt.exp(2 * pt.arcsinh(z / 2))
+
+
+def _unbounded(ratio: Array) -> Array:
+    """The inverse of `_positive`."""
+    return np.sqrt(ratio) - 1 / np.sqrt(ratio)
+
+
+class Grid:
+    """phi(y) = slope y - sum_j kink_j hinge_j(y), between the outer knots, and its prior.
+
+    Each hinge rises away from the centre, so that a kink moves only the tail beyond it. The prior
+    is that of a standard normal vector, which `root` turns into
+
+    - the average slope of phi over the responses `y`, over the `precision`;
+    - the log of its average curvature, over the same;
+    - how that curvature is shared among the knots, with neighbours correlated;
+    - the kinks at the ends of the observed range, relative to `ends`.
+
+    At zero it is the normal log-density. The data fix the two averages far better than the rest,
+    so with those as coordinates the posterior has no narrow, curved ridge.
     """
 
-    def __init__(self, knots: Array) -> None:
-        self.knots, self.inner = knots, knots[1:-1]
-        self.usual = (knots[2:] - knots[:-2]) / 2
-        self.sides = np.where(self.inner < 0, -1.0, 1.0)
-        self.sd = np.r_[END_SD, np.full(len(self.inner) - 2, INNER_SD), END_SD]
+    def __init__(self, knots: Array, ends: Array, y: Array) -> None:
+        self.knots, self._inner, self._ends = knots, knots[1:-1], ends
+        self._sides = np.where(self._inner < 0, -1.0, 1.0)
+        within, responses = knots[2:-2], Responses(np.r_[y, self._inner])
+        self._spacing = (knots[3:-1] - knots[1:-3]) / 2
+        weights = responses.hats(np.searchsorted(responses.values, self._inner))[1:-1]
+        self._weights = weights / weights.sum()
+        below = np.searchsorted(np.sort(y), within) / len(y)
+        self._pull = np.r_[0.0, np.where(within < 0, -below, 1 - below), 0.0]
+        near = np.exp(-np.abs(within[:, None] - within) / _REACH)
+        self.root = block_diag(1.0, _LEVEL_SD, _SHARE_SD * np.linalg.cholesky(near), np.eye(2))
+
+    def _hinges(self, y: Any) -> Any:
+        past = self._sides * (y[:, None] - self._inner) - _ROUNDING
+        return past * (past > 0)
 
     def phi(self, y: Any, slope: Tensor, kinks: Tensor) -> Tensor:
-        hinges = pt.maximum(self.sides * (y[:, None] - self.inner), 0.0)
-        return slope * y - pt.dot(hinges, kinks)
+        return slope * y - pt.dot(self._hinges(y), kinks)
 
-    def coordinates(self, baseline: Baseline, eta: Array) -> tuple[float, Array]:
-        """The slope and z of a density whose knots are among these."""
+    def start(self, eta: Array) -> Array:
+        """The heights at the centre of the prior."""
+        kinks = np.r_[self._ends[0], precision(eta) * self._spacing, self._ends[1]]
+        return (self._pull @ kinks) * self.knots - self._hinges(self.knots) @ kinks
+
+    def bends(self, raw: Tensor, eta: Tensor) -> tuple[Tensor, Tensor]:
+        """The slope and the kinks, from a standard normal vector."""
+        z, scale = pt.dot(self.root, raw), precision(eta)
+        ratios = _positive(z)
+        level = scale * ratios[1] / pt.dot(self._weights, ratios[2:-2])
+        ends = self._ends * ratios[-2:]
+        kinks = pt.concatenate([ends[:1], level * self._spacing * ratios[2:-2], ends[1:]])
+        return scale * z[0] + pt.dot(self._pull, kinks), kinks
+
+    def locate(self, baseline: Baseline, eta: Array) -> Array:
+        """An inverse of `bends`, for a density whose knots are among these."""
         knots, slopes = baseline.knots, np.diff(baseline.heights) / np.diff(baseline.knots)
-        kinks = np.zeros(len(self.knots))
+        kinks, scale = np.zeros(len(self.knots)), precision(eta)
         nearest = np.abs(knots[:, None] - self.knots).argmin(axis=1)
         kinks[nearest] = np.r_[_CLIFF, -np.diff(slopes), _CLIFF]
-        slope, scale = slopes[np.searchsorted(knots, 0.0) - 1], precision(eta)
-        return slope / scale, np.log(kinks[1:-1].clip(_NONE) / (scale * self.usual))
+        kinks = kinks[1:-1].clip(_NONE)
+        curvature = kinks[1:-1] / self._spacing
+        level = self._weights @ curvature
+        slope = slopes[np.searchsorted(knots, 0.0, side="right") - 1] - self._pull @ kinks
+        ratios = np.r_[level / scale, curvature / level, kinks[[0, -1]] / self._ends]
+        return solve_triangular(self.root, np.r_[slope / scale, _unbounded(ratios)], lower=True)

@@ -7,8 +7,19 @@ from scipy.linalg import cho_solve
 
 from bayeslong._typing import Array
 from bayeslong.engine.newton import Evaluation
+from bayeslong.errors import EstimationError
 from bayeslong.models.logconcave.active_set import Responses, Shape, Trial, climb
 from bayeslong.models.logconcave.nodes import Nodes
+
+EXTREME = (
+    "the covariates or the offset all but determine the response, or a few rows lie very far from "
+    "the rest; check those rows, transform the response, or pass priors='default'"
+)
+
+# A log-density that changes by more than this over the responses keeps too few digits.
+_STEEPEST = 1e9
+# A line search may stray to a few points at which the density cannot be found, but not live there.
+_PATIENCE = 5
 
 
 @dataclass(frozen=True)
@@ -33,6 +44,7 @@ class Profile:
         self.responses = Responses(y)
         self._constant = -len(y) * np.log(scale)
         self._last: Best | None = None
+        self._failures = 0
 
     def normal_start(self, free: Array) -> Array:
         """The coefficients that normal errors would give the `free` columns."""
@@ -58,12 +70,15 @@ class Profile:
             return self._last
         x, values = self.matrix, self.responses.values
         eta = x @ point + self.offset
-        if not np.abs(eta).max() < 1e12:
+        if not np.abs(eta).max() * (span := values[-1] - values[0]) < _STEEPEST:
             return None
-        nodes = Nodes(eta, values[-1] - values[0])
+        nodes = Nodes(eta, span)
         weights = nodes.gather(np.ones(len(eta)))
         starts = [Trial(shape, nodes.eta, weights) for shape in self._shapes(point, eta)]
         if (top := climb(max(starts, key=lambda trial: trial.value))) is None:
+            self._failures += 1
+            if self._failures > _PATIENCE:
+                raise EstimationError(f"The density could not be estimated: {EXTREME}.")
             return None
         tilted = top.tilted
         cross = tilted.covariances.T @ nodes.gather(x)

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.special import exprel
 
 from bayeslong import limits
 from bayeslong._typing import Array
 from bayeslong.engine.pointwise import row_blocks
-from bayeslong.models.logconcave.density import linked_segment
+from bayeslong.models.logconcave.density import integrate
 from bayeslong.models.logconcave.nodes import Nodes
 
 #: About how many arrays of tilts times knots are alive at once.
@@ -26,8 +27,8 @@ class Tilted:
     ----------
     normaliser
         A(eta), the log of each density's integral before it is normalised.
-    ends
-        The normalised log-density at each knot.
+    hats
+        The expected value of each hat function.
     mass, place, spread
         The probability of each segment, and the mean and variance of the position within it, as a
         share of its width.
@@ -38,25 +39,15 @@ class Tilted:
         size = _ARRAYS * len(eta) * len(knots)
         limits._enforce("DESIGN_CELLS", size, "The table of tilts by knots", remedy)
         self.knots, self.widths = knots, np.diff(knots)
-        ends = heights + eta[:, None] * knots
-        logs, self.place, self.spread = linked_segment()(ends[:, :-1], ends[:, 1:])
-        top = logs.max(axis=1, keepdims=True)
-        mass = np.exp(logs - top) * self.widths
-        total = mass.sum(axis=1, keepdims=True)
-        self.mass = mass / total
-        self.normaliser = (top + np.log(total))[:, 0]
-        self.ends = ends - self.normaliser[:, None]
-
-    def _onto_knots(self, whole: Array, right: Array) -> Array:
-        shared = np.zeros((*whole.shape[:-1], len(self.knots)))
-        shared[..., :-1] = whole - right
-        shared[..., 1:] += right
-        return shared
+        self._heights, self._eta = heights, eta
+        # One memory layout, so that Numba compiles the loop once.
+        found = integrate(*(np.require(x, float, "CW") for x in (eta, heights, knots)))
+        self.normaliser, self.hats, self.mass, self.place, self.spread = found
 
     @cached_property
-    def hats(self) -> Array:
-        """The expected value of each hat function."""
-        return self._onto_knots(self.mass, self.mass * self.place)
+    def ends(self) -> Array:
+        """The normalised log-density at each knot."""
+        return self._heights + self._eta[:, None] * self.knots - self.normaliser[:, None]
 
     @cached_property
     def mean(self) -> Array:
@@ -66,7 +57,11 @@ class Tilted:
     def covariances(self) -> Array:
         """The covariance of y with each hat function: the slope of the mean in each height."""
         gaps = self.mass * (self.knots[:-1] + self.widths * self.place - self.mean[:, None])
-        return self._onto_knots(gaps, gaps * self.place + self.mass * self.spread * self.widths)
+        right = gaps * self.place + self.mass * self.spread * self.widths
+        found = np.zeros_like(self.hats)
+        found[:, :-1] = gaps - right
+        found[:, 1:] += right
+        return found
 
     @cached_property
     def variance(self) -> Array:
@@ -99,7 +94,7 @@ class Tilted:
         """The distribution function at `y`, which has a row for each tilt."""
         k, distance, left, here = self._segments(y)
         before = np.take_along_axis(self.mass.cumsum(axis=1) - self.mass, k, axis=1)
-        found = before + distance * np.exp(linked_segment()(left, here)[0])
+        found = before + distance * np.exp(np.maximum(left, here)) * exprel(-np.abs(here - left))
         return np.where(y >= self.knots[-1], 1.0, found.clip(0.0, 1.0))
 
     def quantile(self, q: Array) -> Array:
@@ -136,6 +131,6 @@ class Baseline:
         return nodes, self.tilted(nodes.eta)
 
     def by_row(self, method: Callable[[Tilted, Array], Array], eta: Array, values: Array) -> Array:
-        """A method of `Tilted` at `values`, which has a row for each of `eta`, in blocks of rows."""
+        """A method of `Tilted` at `values`, which has a row for each of `eta`, in blocks."""
         blocks = row_blocks(len(eta), 2048)
         return np.concatenate([method(self.tilted(eta[rows]), values[rows]) for rows in blocks])
