@@ -30,7 +30,9 @@ class Sample:
     def take(self, rows: Any) -> "Sample":
         """Some of the rows."""
         return Sample(
-            *(_taken(values, rows) for values in (self.y, self.trials, self.weights)),
+            self.y[rows],
+            _taken(self.trials, rows),
+            _taken(self.weights, rows),
             {name: _taken(x, rows) for name, x in self.matrices.items()},
             {name: _taken(x, rows) for name, x in self.offsets.items()},
         )

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayeslong._checks import probability
+from bayeslong._checks import choose, probability
 from bayeslong._typing import Array, Seed
 from bayeslong.engine.resample import Resampled, resample
 from bayeslong.errors import EstimationError, OptionError
@@ -55,11 +55,21 @@ def _summarised(process: Process) -> tuple[float, Array]:
     return round(process.statistic, _DECIMALS), process.at(_SHOWN)
 
 
+def _fitted(model: Any, estimate: Estimate, predictor: str) -> Distribution:
+    if predictor != "mode":
+        estimate = model._with_predictor(estimate, predictor)
+    return model._distribution(estimate, model._data)
+
+
 def _replicate(
-    model: FamilyModel, estimate: Estimate, fitted: Distribution, rng: np.random.Generator
+    model: FamilyModel,
+    estimate: Estimate,
+    fitted: Distribution,
+    predictor: str,
+    rng: np.random.Generator,
 ) -> tuple[float, Array]:
     y = fitted.draw(rng)
-    refitted = model._with_response(y)._distribution(model._refit(estimate, y), model._data)
+    refitted = _fitted(model._with_response(y), model._refit(estimate, y), predictor)
     return _summarised(residual_process(refitted, y))
 
 
@@ -69,6 +79,7 @@ def cramer_von_mises(
     random_seed: Seed = None,
     n_jobs: int | None = 1,
     *,
+    predictor: str = "mode",
     progressbar: bool = True,
 ) -> CramerVonMises:
     """Test whether the responses follow their fitted distributions, discrete or continuous.
@@ -85,6 +96,9 @@ def cramer_von_mises(
         The number of refits. The p-value cannot be below 1 / (replicates + 1).
     random_seed, n_jobs, progressbar
         For the bootstrap, whose result does not depend on `n_jobs`.
+    predictor
+        The random effects that a `GLMM` plugs in: their conditional "mode", their conditional
+        mean ("best"), or Hansen's "eblp".
 
     Returns
     -------
@@ -106,15 +120,21 @@ def cramer_von_mises(
             "The Cramér-von Mises test takes the fit of a GLM, GLMM or SingleIndexModel, not a "
             f"{type(fit).__name__}. {hint}."
         )
+    choose("predictor", predictor, ("mode", "best", "eblp"))
+    if predictor != "mode" and not hasattr(fit.model, "_with_predictor"):
+        raise OptionError(
+            f"predictor={predictor!r} applies to the random effects of a GLMM, not to a "
+            f"{type(fit.model).__name__}. Leave it out."
+        )
     estimate = fit._estimate
     if not fit.converged:
         raise EstimationError(
             f"The Cramér-von Mises test needs a converged fit, but {estimate.reason}."
         )
     model = fit.model._unweighted("The Cramér-von Mises test")
-    fitted = model._distribution(estimate, model._data)
+    fitted = _fitted(model, estimate, predictor)
     statistic, process = _summarised(residual_process(fitted, model._y))
-    task = partial(_replicate, model, estimate, fitted)
+    task = partial(_replicate, model, estimate, fitted, predictor)
     done = resample(
         task, replicates, random_seed=random_seed, n_jobs=n_jobs, progressbar=progressbar
     )

@@ -82,7 +82,8 @@ class FamilyFit(Fit[M]):
         hidden = {part.names[k] for part, block in layout.curves.values() for k in block.columns}
         parts = [x for name, x in layout.parts.items() if name in self.model._likelihood.parts]
         names = [x for part in parts for x in part.names if x not in hidden and x in self.params]
-        table = self.conf_int(alpha, method, **({"names": names} | options))
+        options.setdefault("names", names)
+        table = self.conf_int(alpha, method, **options)
         table.insert(0, "estimate", self.params)
         with np.errstate(over="ignore"):
             return np.exp(table)

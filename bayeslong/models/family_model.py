@@ -29,6 +29,10 @@ from bayeslong.models.priors import Priors
 from bayeslong.results.estimate import Estimate
 
 _ABSENT = {"dispersion": "over-dispersion", "zero": "excess zeros"}
+_FRACTIONAL = (
+    "The weights are not whole numbers, but count as frequencies: the standard errors depend on "
+    "their sum. They are neither precision nor sampling weights."
+)
 
 
 class Rows:
@@ -128,10 +132,12 @@ class FamilyModel(Model):
                 "beta-binomial's dispersion cannot be estimated. Give trials=, or use "
                 "family='binomial'."
             )
-        if self._data.weights is not None:
-            self._learned["size"] = float(self._data.weights.sum())
+        if (weights := self._data.weights) is not None:
+            self._learned["size"] = float(weights.sum())
+            if (weights != np.round(weights)).any():
+                self._learned["notes"] = [_FRACTIONAL]
         levels = {
-            "mean": (self._likelihood.link.apply(np.float64(mean)), scale),
+            "mean": (self._likelihood.link.apply(np.asarray(mean)), scale),
             "dispersion": (np.log(dispersion), 2.0 if self._discrete else 3.0),
             "zero": (-1.0, 1.5),
         }
@@ -139,10 +145,10 @@ class FamilyModel(Model):
             level, spread = levels[name]
             self._learn_part(name, table, level - self._data.offsets[name], spread)
         if (labels := self._response.labels(table)) is not None:
-            self._learned["notes"] = [
+            self._learned.setdefault("notes", []).append(
                 f"The event modelled is {self._response_label} = {show(labels[1])}, against "
                 f"{listing(labels[:1])}."
-            ]
+            )
 
     @property
     def _size(self) -> float:

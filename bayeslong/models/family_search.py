@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from bayeslong._typing import Array
+from bayeslong._typing import Array, Mask
 from bayeslong.engine.linalg import inverse_root
 from bayeslong.engine.newton import Objective, Optimum, maximize
 from bayeslong.families.likelihood import Likelihood
@@ -41,7 +41,7 @@ class Maximum:
         return self.solution.layout.split(self.solution.point)
 
 
-def constant_columns(matrix: Array, part: Part) -> Array | None:
+def constant_columns(matrix: Array, part: Part) -> Mask | None:
     """Which columns add up to one in every row, given the working `matrix`; None if none do."""
     working = np.zeros(len(part.columns))
     working[part.free] = matrix.mean(axis=0)[part.free]

@@ -110,15 +110,15 @@ class Starts:
         splines[self.parts["mean"].free] = 0.0
         splines /= self.parts["mean"].scale ** 2
 
-        def log_dispersion() -> float:
+        def log_dispersion(mean: Array) -> float:
             eta = sample.predictor("mean", mean)
             gaps = sample.y - found.inverse_link(mean=eta)
             unit = found.variance(trials=1.0, mean=eta, dispersion=0.0)
             return float(np.log(max(sample.average(gaps**2 / unit), 1e-300)))
 
-        held = sample.rowwise(found, dispersion=log_dispersion())
+        held = sample.rowwise(found, dispersion=log_dispersion(mean))
         mean = maximize(lambda x: held(x) + ridge(x, splines), mean, tolerance=1e-8).point
-        return {"mean": mean, "dispersion": self.level("dispersion", log_dispersion())}
+        return {"mean": mean, "dispersion": self.level("dispersion", log_dispersion(mean))}
 
     def _dispersion(self, sample: Sample, mean: Array) -> Array:
         """By moments, and at least enough to add a tenth to the variance."""

@@ -1,5 +1,6 @@
 """The Cramér-von Mises statistic, and its bootstrap."""
 
+import pickle
 import tracemalloc
 
 import numpy as np
@@ -147,3 +148,34 @@ def test_what_cannot_be_tested_is_refused():
         bl.gof.cramer_von_mises(model.fit())
     exact = bl.GLM("y ~ 1", pd.concat([frame] * 10), family="binomial").fit()
     assert bl.gof.cramer_von_mises(exact, 9, 0).pvalue == 1
+
+
+@pytest.fixture(scope="module")
+def epilepsy():
+    formula = "y ~ lbase + trt + lage + V4 + (1 | subject)"
+    return bl.GLMM(formula, data("epilepsy"), family="poisson").fit()
+
+
+def test_each_predictor_at_the_estimates_of_lme4(epilepsy):
+    model, found = epilepsy.model, {}
+    given = [1.83137692, 1.02735875, -0.31518873, 0.33203853, -0.15976965, 0.51609275]
+    for key, predictor in {"mode": "mode", "bp": "best", "eblp": "eblp"}.items():
+        estimate = model._with_predictor(model._estimate_at(given), predictor)
+        process = residual_process(model._distribution(estimate, model._data), model._y)
+        found[f"W2_{key}"] = process.statistic
+        found[f"{key}_first_group"] = estimate.private["effects"][0][0, 0]
+    found["W2_mode_times_n"] = 236 * found["W2_mode"]
+    assert found == pytest.approx(REFERENCE["cvm_epilepsy"]["values"], abs=1e-4)
+
+
+@pytest.mark.parametrize(("predictor", "key"), [("mode", "mode"), ("best", "bp"), ("eblp", "eblp")])
+def test_a_fitted_mixed_model(epilepsy, predictor, key):
+    found = bl.gof.cramer_von_mises(epilepsy, 5, 0, predictor=predictor)
+    expected = REFERENCE["cvm_epilepsy"]["values"][f"W2_{key}"]
+    assert (found.statistic, found.failed) == (pytest.approx(expected, abs=1e-3), 0)
+
+
+def test_replicates_depend_on_their_number_alone(epilepsy):
+    alone = bl.gof.cramer_von_mises(epilepsy, 4, 3)
+    sent = bl.gof.cramer_von_mises(pickle.loads(pickle.dumps(epilepsy)), 2, 3)  # as to a worker
+    assert list(sent.null_distribution) == list(alone.null_distribution[:2])
