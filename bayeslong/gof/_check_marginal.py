@@ -23,7 +23,7 @@ _ADVICE = {
     ),
     "variance": (
         "The Pearson residuals' spread changes with the mean. Robust errors and empirical "
-        "likelihood remain valid, but model-based errors do not; another family may be more precise."
+        "likelihood remain valid, but model-based errors do not; another family may fit better."
     ),
     "correlation": (
         "The residuals' correlation departs from the working one. Robust errors and empirical "
@@ -34,7 +34,7 @@ _ADVICE = {
 
 
 def _sum_test(name: str, terms: Array, size: float, finding: str) -> TestResult | None:
-    """Whether the subjects' `terms` average zero, in the directions where they are not negligible."""
+    """Whether the subjects' `terms` average zero, in the directions in which they vary."""
     vectors, spreads, _ = np.linalg.svd(terms, full_matrices=False)
     totals = vectors[:, spreads > 1e-6 * size].sum(axis=0)
     if not 0 < len(totals) < len(terms) - 1:

@@ -189,7 +189,7 @@ def continuous_panel(
     correlation, rho
         "ar1", "ma1", "exchangeable" or "independence", and the correlation at lag 1.
     errors
-        "normal", or "skewed" to build them from standardised chi-squares with one degree of freedom.
+        "normal", or "skewed": made of standardised chi-squares on one degree of freedom.
     stationary
         Whether the covariates are constant in time.
     """
