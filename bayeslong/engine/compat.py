@@ -44,7 +44,7 @@ def without_compiling() -> Iterator[None]:
     level = logger.level
     logger.setLevel(logging.CRITICAL)
     try:
-        with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
+        with pytensor.config.change_flags(mode="FAST_COMPILE", cxx="", traceback__limit=0):
             yield
     finally:
         logger.setLevel(level)

@@ -13,7 +13,7 @@ import numpy as np
 import pytensor.scalar as ps
 import scipy.special
 from pytensor.graph.basic import Apply, Constant
-from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.traversal import toposort
 from pytensor.tensor.basic import Alloc
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Dot, Sum
@@ -52,6 +52,10 @@ def _second(shape_of: Array, value: Array) -> Array:
     return np.full(np.broadcast(shape_of, value).shape, value)
 
 
+def _on_floats(function: Callable[..., Any], *arguments: Array) -> Array:
+    return function(*(np.asarray(x, float) for x in arguments))
+
+
 def _fold(ufunc: np.ufunc, *terms: Array) -> Array:
     return reduce(ufunc, terms)
 
@@ -65,7 +69,6 @@ _SCALAR_OPS: dict[str, Callable[..., Any]] = {
     "Identity": np.asarray,
     "Clip": np.clip,
 }
-_NARROW = ("bool", "int8", "int16", "uint8", "float16", "float32")
 
 
 def _elementwise(node: Apply) -> Callable[..., Any] | None:
@@ -99,7 +102,10 @@ def operation(node: Apply) -> Callable[..., Any]:
     """A function from the values of a node's inputs to those of its outputs."""
     op = node.op
     if isinstance(op, Elemwise) and (function := _elementwise(node)) is not None:
-        return function
+        floating = [x.type.dtype.startswith("float") for x in (*node.outputs, *node.inputs)]
+        # On integers NumPy's reciprocal truncates, and its logarithm may take half precision.
+        whole = floating[0] and not any(floating[1:])
+        return partial(_on_floats, function) if whole else function
     if isinstance(op, DimShuffle):
         return _shuffle(op)
     if isinstance(op, Sum):
@@ -160,7 +166,8 @@ class Program:
             self.done[key] = [passed]
         elif key not in self.done:
             self.done[key] = self.emit(node, arguments)
-        self.names.update(zip(node.outputs, self.done[key], strict=True))
+        for output, name in zip(node.outputs, self.done[key], strict=True):
+            self.names.setdefault(output, name)
 
     def function(self, node: Apply, arguments: list[str]) -> Callable[..., Any]:
         return operation(node)
@@ -169,9 +176,6 @@ class Program:
         function = self.function(node, arguments)
         if all(name in self.constants for name in arguments):
             values = [self.constants[name] for name in arguments]
-            if isinstance(node.op, Elemwise) and node.outputs[0].type.dtype.startswith("float"):
-                # NumPy would take the logarithm of an int8 in half precision.
-                values = [x.astype(float) if x.dtype.name in _NARROW else x for x in values]
             with np.errstate(all="ignore"):
                 result = function(*values)
             return [self.constant(x) for x in (result if len(node.outputs) > 1 else [result])]
@@ -197,14 +201,11 @@ class Program:
     def link(self, inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Linked:
         global links_made
         links_made += 1
-        graph = FunctionGraph(
-            outputs=list(outputs), clone=True, copy_inputs=False, copy_orphans=False
-        )
         parameters = [f"x{k}" for k in range(len(inputs))]
         self.names.update(zip(inputs, parameters, strict=True))
-        for node in graph.toposort():
+        for node in toposort(outputs, blockers=inputs):
             self.add(node)
-        source = self.source(parameters, [self.name(output) for output in graph.outputs])
+        source = self.source(parameters, [self.name(output) for output in outputs])
         scope = self.scope | self.constants
         exec(compile(source, "<bayeslong graph>", "exec"), scope)
         return scope["linked"]

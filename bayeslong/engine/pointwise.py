@@ -1,13 +1,12 @@
 """Row-wise expressions and their derivatives, evaluated over arrays."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
-from pytensor.graph.fg import FunctionGraph
-from pytensor.graph.replace import clone_replace
+from pytensor.graph.traversal import toposort
 
 from bayeslong._typing import Array, Tensor
 from bayeslong.engine.linker import Linked, link
@@ -16,6 +15,11 @@ from bayeslong.engine.linker import Linked, link
 BLOCK = 16_384
 
 Derivative = tuple[str, ...]
+
+
+def _untraced() -> Any:
+    """A context in which PyTensor keeps no stack trace for each variable, a fifth of its work."""
+    return pytensor.config.change_flags(traceback__limit=0)
 
 
 def row_blocks(rows: int, size: int = BLOCK) -> list[slice]:
@@ -40,9 +44,8 @@ def _in_blocks(function: Linked, arguments: Sequence[Any], inputs: int) -> list[
 
 def _fixed_part(outputs: Sequence[Tensor], moving: Sequence[Tensor]) -> list[Tensor]:
     """The last variables on the way to `outputs` that do not depend on `moving`."""
-    graph = FunctionGraph(outputs=list(outputs), clone=False)
     depends, edge = set(moving), []
-    for node in graph.toposort():
+    for node in toposort(outputs):
         if depends.intersection(node.inputs):
             depends.update(node.outputs)
             edge += node.inputs
@@ -67,7 +70,8 @@ class Pointwise:
 
     def __init__(self, expression: Callable[..., Tensor], arguments: Sequence[str]) -> None:
         self._inputs = {name: pt.dscalar(name) for name in arguments}
-        self._graphs: dict[Derivative, Tensor] = {(): pt.as_tensor(expression(**self._inputs))}
+        with _untraced():
+            self._graphs = {cast(Derivative, ()): pt.as_tensor(expression(**self._inputs))}
         self._linked: dict[Any, tuple[Linked, Linked]] = {}
 
     def _graph(self, derivative: Derivative) -> Tensor:
@@ -83,14 +87,13 @@ class Pointwise:
         self, derivatives: tuple[Derivative, ...], moving: tuple[str, ...]
     ) -> tuple[Linked, Linked]:
         if (derivatives, moving) not in self._linked:
-            outputs = [self._graph(tuple(sorted(derivative))) for derivative in derivatives]
+            with _untraced():
+                outputs = [self._graph(tuple(sorted(derivative))) for derivative in derivatives]
             variables = [self._inputs[name] for name in moving]
             fixed = [x for name, x in self._inputs.items() if name not in moving]
             early = _fixed_part(outputs, variables)
             first = link(fixed, early, pointwise=True)
-            slots = [x.type() for x in early]
-            late = clone_replace(outputs, dict(zip(early, slots, strict=True)))
-            second = link([*variables, *fixed, *slots], late, pointwise=True)
+            second = link([*variables, *fixed, *early], outputs, pointwise=True)
             self._linked[derivatives, moving] = first, second
         return self._linked[derivatives, moving]
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
-from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.fg import FunctionGraph
 
 from bayeslong._typing import Array, Tensor
 from bayeslong.engine.compat import pymc, without_compiling
@@ -28,14 +28,11 @@ def simplified(outputs: Sequence[Tensor]) -> list[Tensor]:
     from pymc.logprob.utils import local_check_parameter_to_ninf_switch
     from pytensor.graph.rewriting.basic import in2out
 
+    # The nodes are copied and the inputs kept, so the caller's graph is left as it was.
+    graph = FunctionGraph(outputs=list(outputs), clone=True, copy_inputs=False, copy_orphans=False)
     with without_compiling():
-        checked = rewrite_graph(
-            list(outputs),
-            include=(),
-            custom_rewrite=in2out(local_check_parameter_to_ninf_switch),
-            clone=True,
-        )
-    return list(checked)
+        in2out(local_check_parameter_to_ninf_switch).rewrite(graph)
+    return list(graph.outputs)
 
 
 class Target:

@@ -401,6 +401,7 @@ class Model(ABC):
             "own": self._scope.own,
             "schema": self._schema.columns,
             "designs": {name: design.state() for name, design in self._designs.items()},
+            "response": self._response.state(),
             "learned": self._learned,
             "table": self._table if data else None,
         }
@@ -412,6 +413,7 @@ class Model(ABC):
         model._begin(state["formula"], state["options"], state["priors"], scope)
         model._kept, model._schema = state["table"], Schema(state["schema"])
         model._learned = state["learned"]
+        model._response.restore(state["response"])
         for name, design in model._designs.items():
             design.restore(state["designs"][name])
         return model

@@ -8,6 +8,7 @@ from scipy import optimize, stats
 import bayeslong as bl
 from bayeslong.engine import compat
 from bayeslong.errors import BoundaryWarning, OptionError
+from bayeslong.models.priors import edges, log_density, typical_value
 from tests.support import graph_loglike
 
 pm = compat.pymc()
@@ -93,3 +94,25 @@ def test_a_spline_s_smoothness_has_a_prior_and_is_drawn(counts):
 def test_bad_priors_are_refused_at_once(counts, priors, message):
     with pytest.raises(OptionError, match=message):
         poisson(counts, priors)
+
+
+@pytest.mark.parametrize(
+    ("prior", "scipy"),
+    [
+        (pm.Exponential.dist(4), stats.expon(scale=1 / 4)),
+        (pm.Gamma.dist(3, 4), stats.gamma(3, scale=1 / 4)),
+        (pm.InverseGamma.dist(3, 2), stats.invgamma(3, scale=2)),
+        (pm.Normal.dist(1, tau=3), stats.norm(1, 3**-0.5)),
+        (pm.HalfCauchy.dist(3), stats.halfcauchy(scale=3)),
+        (pm.HalfStudentT.dist(nu=1, sigma=3), stats.halfcauchy(scale=3)),
+        (pm.LogNormal.dist(0, 3), stats.lognorm(3)),
+        (pm.Beta.dist(2, 3), stats.beta(2, 3)),
+        (pm.Laplace.dist(0, 3), stats.laplace(0, 3)),
+        (pm.TruncatedNormal.dist(0, 3, lower=-1, upper=2), stats.truncnorm(-1 / 3, 2 / 3, scale=3)),
+    ],
+    ids=lambda x: "" if hasattr(x, "owner") else x.dist.name,
+)
+def test_priors_with_whole_number_arguments_have_scipy_s_density_and_range(prior, scipy):
+    assert log_density(prior)(np.array(0.7))[0] == pytest.approx(scipy.logpdf(0.7), rel=1e-9)
+    assert edges(prior).tolist() == pytest.approx([x for x in scipy.support() if np.isfinite(x)])
+    assert scipy.pdf(typical_value(prior)) > 0
