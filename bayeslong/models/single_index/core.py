@@ -1,0 +1,210 @@
+"""Fitting and predicting with a single-index model, which at any one direction is a GLMM."""
+
+import copy
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from scipy import stats
+
+from bayeslong._typing import Array
+from bayeslong.design import rank
+from bayeslong.design.table import Table
+from bayeslong.errors import DataError, EstimationError
+from bayeslong.models.glmm import search
+from bayeslong.models.glmm.core import MixedModel
+from bayeslong.models.glmm.integral import Integral
+from bayeslong.models.glmm.modes import Mode
+from bayeslong.models.glmm.rows import MixedRows
+from bayeslong.models.priors import Priors
+from bayeslong.models.single_index.curve import Basis, Pose
+from bayeslong.models.single_index.search import Columns, IndexFitter
+from bayeslong.models.single_index.starts import starting_directions
+from bayeslong.models.single_index.term import LABEL, Index
+from bayeslong.results.estimate import Estimate
+
+#: A curve with a larger p-value than this may be flat.
+_FLAT = 0.001
+
+
+class IndexRows(MixedRows):
+    """Rows with their whitened covariates `z`. Their mean's matrix has zeros for the curve."""
+
+    @cached_property
+    def z(self) -> Array:
+        return self.model._index.whitened(self.model._matrix("index", self.table))
+
+    @cached_property
+    def matrices(self) -> dict[str, Array]:
+        found = dict(super().matrices)
+        found["mean"] = found["mean"].copy(order="F")
+        found["mean"][:, self.model._index.where] = 0.0
+        return found
+
+
+class IndexModel(MixedModel):
+    """All of `SingleIndexModel` but its public face and its graph.
+
+    Its parameters are those of `_layout`, then the direction, then those of `_components`. An
+    estimate's ``extras`` hold the curve's ``knots`` and ``centres``, and the index's ``range``.
+    """
+
+    _extensions: ClassVar[tuple[str, ...]] = ("s", "offset", "group", "index")
+
+    def _configure(self) -> None:
+        super()._configure()
+        self._index = Index(self._formula, self._designs["mean"], self._scope)
+        self._designs["index"] = self._index.covariates
+
+    def _learn(self, table: Table) -> None:
+        index = self._index
+        self._matrices["index"] = index.learn(table)
+        super()._learn(table)
+        index.require_apart(self._matrices["index"], self._matrices["mean"])
+        if len(table) <= (least := len(index.mean.free) + len(index.columns)):
+            raise DataError(
+                f"This model needs more than {least} rows, but there are only {len(table)}. Use "
+                "fewer covariates."
+            )
+
+    @property
+    def _title(self) -> str:
+        return f"Single-index model: {self._likelihood.title}"
+
+    def _rows(self, table: Table) -> IndexRows:
+        return IndexRows(self, table)
+
+    def _terms(self) -> dict[str, list[str]]:
+        design, names = self._index.covariates, self._index.names
+        own = {f"index~{x}": [names[k - 1] for k in at] for x, at in design.terms.items() if at[0]}
+        return super()._terms() | own | {"index": names}
+
+    @property
+    def _turning(self) -> slice:
+        """Where the direction is among the parameters."""
+        return slice(len(self._layout.names), len(self._layout.names) + len(self._index.columns))
+
+    def _pose(self, estimate: Estimate) -> Pose:
+        index, extras = self._index, estimate.extras
+        basis = Basis(extras["knots"], index.smooth.degree, index.kept, extras["centres"])
+        return Pose(index.direction(estimate.finite[self._turning]), basis)
+
+    @property
+    def _columns(self) -> Columns:
+        return Columns(self._index, self._data.z, self._data.working["mean"])
+
+    def _at(self, pose: Pose) -> Self:
+        """The GLMM that this model is at `pose`. Its `_fixed_predictors` are not to be used."""
+        twin, rows = copy.copy(self), self._data
+        _ = rows.structure, rows.offsets  # so that the twin shares them
+        twin._data = copy.copy(rows)
+        twin._data.working = self._columns.sample(self._sample(), pose).matrices
+        return twin
+
+    def _curve(self, estimate: Estimate, rows: IndexRows) -> Array:
+        pose = self._pose(estimate)
+        return pose.basis.columns(rows.z @ pose.direction) @ estimate.finite[self._index.where]
+
+    def _fixed_predictors(self, estimate: Estimate, rows: Any) -> dict[str, Array]:
+        given = super()._fixed_predictors(estimate, rows)
+        return given | {"mean": given["mean"] + self._curve(estimate, rows)}
+
+    def _fixed_at_draws(self, params: Array, pilot: Estimate) -> dict[str, Array]:
+        found = [self._fixed_predictors(pilot.at(values), self._data) for values in params]
+        return {name: np.array([x[name] for x in found]) for name in self._likelihood.parts}
+
+    def _mean_slopes(self, estimate: Estimate) -> tuple[Array, Array]:
+        pose, index = self._pose(estimate), self._index
+        columns, moves = MixedModel._mean_slopes(self._at(pose), estimate)
+        tangent = self._columns.tangent(pose, moves @ estimate.finite)
+        turning = np.zeros((tangent.shape[1], len(estimate.names)))
+        turning[:, self._turning] = np.linalg.pinv(index.alpha(pose.direction)[1] @ pose.plane)
+        return np.hstack([columns, tangent]), np.vstack([moves, turning])
+
+    def _conditional(self, estimate: Estimate) -> tuple[Integral, Array, Mode]:
+        return MixedModel._conditional(self._at(self._pose(estimate)), estimate)
+
+    def _starts(self) -> list[Array]:
+        """Directions to start from, judged by the residuals of the model without its index."""
+        rows, found, layout = self._data, self._likelihood, self._layout
+        others = np.column_stack(
+            [np.ones(self.nobs), rows.matrices["mean"][:, self._index.mean.free]]
+        )
+        others = others[:, rank.independent(rank.triangle(others))]
+        others = np.linalg.qr(others)[0] * np.sqrt(self.nobs)
+        sample = self._sample()
+        sample = replace(sample, matrices={**sample.matrices, "mean": others})
+        level = (
+            self._matrix("mean", self._table)
+            @ (self._index.mean.transform @ layout.parts["mean"].centre)
+        ).mean()
+        parts = layout.split(layout.centre) | {"mean": level * others.mean(axis=0)}
+        integral = Integral(found, sample, rows.structure, restricted=True)
+        mode = integral.mode(search.cold_start(integral, parts))
+        given = {name: sample.predictor(name, parts[name]) for name in found.parts}
+        given |= {} if mode is None else {"mean": mode.eta}
+        (slopes,) = found.density.derivatives([("mean",)], y=self._y, trials=rows.trials, **given)
+        weights = np.nan_to_num(found.weight(rows.trials, **given), posinf=0.0)
+        weights = np.maximum(weights, 1e-6 * weights.mean() + 1e-300)
+        return starting_directions(rows.z, others[:, 1:], np.nan_to_num(slopes / weights), weights)
+
+    def _index_fitter(
+        self, pose: Pose, priors: Priors | None, start: Estimate | None
+    ) -> IndexFitter:
+        return IndexFitter.of(self._at(pose)._fitter(priors, start), self._columns, pose)
+
+    def _restricted(self, start: Estimate | None, robust: bool) -> Estimate:
+        """The best restricted fit from the pooled starts, or the one from `start`, with its sign."""
+        index, z, found, failure = self._index, self._data.z, [], None
+        for direction in self._starts() if start is None else [self._pose(start).direction]:
+            sign = -1.0 if start is None and index.alpha(direction)[0][0] < 0 else 1.0
+            fitter = self._index_fitter(index.pose(z, sign * direction), None, start)
+            fitter.oriented, fitter.robust = start is None, robust
+            try:
+                found.append(self._on_boundary(*fitter.estimate("reml")))
+            except EstimationError as error:
+                failure = error
+        if failure and not found:
+            raise failure
+        best = max(found, key=lambda x: np.nan_to_num(x.llf, nan=-np.inf) + 0.5 * x.converged)
+        objective = (
+            f"{best.extras['objective']}, of the index of {' + '.join(sorted(index.columns))}"
+        )
+        return replace(best, extras=best.extras | {"objective": objective})
+
+    def _doubts(self, estimate: Estimate) -> list[str]:
+        """Why the direction, or its sign, should not be taken at face value."""
+        index, smooth = self._index, estimate.extras["smooths"][LABEL]
+        if len(index.columns) == 1 or not estimate.converged:
+            return []
+        varying = index.where[index.kept > 0]
+        z = np.linalg.lstsq(estimate.root[varying], estimate.values[varying], rcond=None)[0]
+        if stats.chi2.sf(z @ z, smooth["edf"] + len(index.columns) - 1) > _FLAT:
+            return [
+                "The curve may be flat, and a flat curve has no direction. The direction's "
+                "standard errors, intervals and tests are not to be trusted."
+            ]
+        first = self._turning.start
+        if abs(estimate.values[first]) < 2 * np.linalg.norm(estimate.root[first]):
+            return [
+                f"The first component of the direction, {index.names[0]!r}, is near zero, so the "
+                "sign of the direction is arbitrary: its opposite, with the curve mirrored, is the "
+                "same model. Put a covariate with a clear effect first."
+            ]
+        return []
+
+    def _estimate(self, priors: Priors | None, start: Estimate | None, **options: Any) -> Estimate:
+        robust = options.get("cov_type") == "robust"
+        estimate = self._restricted(start, robust)
+        if priors is not None or options.get("method") == "ml":
+            # The knots stay those of the restricted fit, so all fits and the graph share them.
+            warm = estimate if estimate.converged else None
+            fitter = self._index_fitter(self._pose(estimate), priors, warm)
+            fitter.follow, fitter.robust = False, robust
+            fitter.sides = 2 if start is None else 1
+            estimate = self._on_boundary(*fitter.estimate("ml"))
+        doubts = self._doubts(estimate)
+        return replace(
+            estimate, notes=estimate.notes + doubts, extras=estimate.extras | {"doubts": doubts}
+        )

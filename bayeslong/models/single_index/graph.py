@@ -1,0 +1,70 @@
+"""The single-index model as a PyMC graph, with the direction among its free variables."""
+
+from functools import partial
+
+import numpy as np
+import pytensor.tensor as pt
+
+from bayeslong._typing import Array, Tensor
+from bayeslong.models.glmm import loo
+from bayeslong.models.glmm.graph import Effects, effects_name
+from bayeslong.models.graph import Graph
+from bayeslong.models.single_index.core import IndexModel
+from bayeslong.models.single_index.curve import Basis, Pose
+from bayeslong.results.estimate import Estimate
+
+
+def _direction(model: IndexModel, graph: Graph, pose: Pose) -> Tensor:
+    """A direction that is uniform on the half of the sphere around `pose`.
+
+    Its point u in the tangent plane is then multivariate Cauchy. Given the earlier coordinates,
+    the kth is Student's t on k degrees of freedom, scaled by sqrt((1 + their sum of squares) / k).
+    """
+    count = np.arange(1.0, len(pose.direction))
+    if not len(count):
+        return pt.as_tensor(pose.direction)
+    earlier = np.tri(len(count), k=-1)
+
+    def locate(estimate: Estimate) -> Array:
+        direction = model._pose(estimate).direction
+        u = direction @ pose.plane / (direction @ pose.direction)
+        return u * np.sqrt(count / (1 + earlier @ u**2))
+
+    t = graph.free("index_raw", graph.pm.StudentT.dist(nu=count, shape=len(count)), locate)
+    u = t / np.sqrt(count) * pt.exp(0.5 * pt.dot(earlier, pt.log1p(pt.sqr(t) / count)))
+    return (pose.direction + pt.dot(pose.plane, u)) / pt.sqrt(1 + pt.sqr(u).sum())
+
+
+def _curve(basis: Basis, s: Tensor, coefficients: Tensor) -> Tensor:
+    """``basis.columns(s) @ coefficients``."""
+    whole = pt.dot(np.eye(basis.degree + 1 + len(basis.knots))[:, basis.kept], coefficients)
+    total = whole[basis.degree]
+    for k in reversed(range(basis.degree)):
+        total = total * s + whole[k]
+    if len(basis.knots):
+        gaps = s[None, :] - basis.knots[:, None]
+        pieces = gaps * (gaps > 0)
+        pieces = pt.sqr(pieces) if basis.degree == 2 else pieces**basis.degree
+        total = total + pt.dot(whole[basis.degree + 1 :], pieces)
+    return total - pt.dot(basis.centres, coefficients)
+
+
+def build(model: IndexModel, graph: Graph) -> None:
+    """Add the priors and the likelihood. The knots stay those of the pilot's standardised index."""
+    index, rows, pose = model._index, model._data, model._pose(graph.pilot)
+    working = {name: graph.coefficients(name) for name in rows.working}
+    predictors = {
+        name: pt.dot(x, working[name]) + rows.offsets[name] for name, x in rows.working.items()
+    }
+    direction = _direction(model, graph, pose)
+    alpha = pt.dot(index.whitening[1:], direction)
+    dims = [graph.dimension("index_term", index.columns)]
+    graph.report("index_coef", alpha / pt.sqrt(pt.sqr(alpha).sum()), dims, index.names)
+    coefficients = pt.dot(model._columns.mixing, working["mean"])
+    predictors["mean"] += _curve(pose.basis, pt.dot(rows.z, direction), coefficients)
+    if model._groups.columns:
+        effects = Effects(model, graph, partial(model._fixed_predictors, rows=rows))
+        predictors["mean"] = effects.added(predictors)
+    densities = model._observe(graph, predictors)
+    sources = {group: effects_name(group) for group in model._groups.columns}
+    loo.add_units(model, graph, sources, densities)

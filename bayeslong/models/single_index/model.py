@@ -1,0 +1,137 @@
+"""The single-index mixed model."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+
+from bayeslong._checks import choose, warn
+from bayeslong._typing import Array, Frame
+from bayeslong.errors import InferenceWarning, OptionError
+from bayeslong.models.base import Model
+from bayeslong.models.glmm import graph as mixed_graph
+from bayeslong.models.graph import Graph
+from bayeslong.models.layout import parameter_vector
+from bayeslong.models.single_index import graph as graphs
+from bayeslong.models.single_index import nesting
+from bayeslong.models.single_index.core import IndexModel
+from bayeslong.models.single_index.fit import SingleIndexFit
+from bayeslong.results.estimate import Estimate
+
+
+class SingleIndexModel(IndexModel):
+    """A curve of one combination of covariates, with linear terms and group effects.
+
+    The model of Chen (2010, chapter 3) is ``link(mean) = f(x' alpha) + w' beta + z' b``. The
+    direction alpha has length one and a positive first component, f is a penalised spline, and the
+    effects b are normal.
+
+    Parameters
+    ----------
+    formula
+        As for `GLMM`, with one term ``index(x1, x2, ...)``; group terms are optional. The index
+        takes the options ``knots=10`` (at its quantiles), ``degree=2`` and ``penalty=None``.
+    data
+        A pandas or polars frame.
+    family, link, trials, offset, priors, missing
+        As for `GLMM`. The prior of the direction is uniform among the whitened covariates.
+
+    Examples
+    --------
+    >>> import bayeslong as bl
+    >>> data = bl.simulate.sine_bump(random_seed=1)
+    >>> model = bl.SingleIndexModel("y ~ index(x1, x2, x3) + (1 | group)", data, family="poisson")
+    >>> model.fit().direction.round(1).tolist()
+    [0.6, 0.6, 0.6]
+    """
+
+    _fit_class = SingleIndexFit
+    _of_response: ClassVar[tuple[str, ...]] = (*IndexModel._of_response, "_reference")
+
+    def __init__(
+        self,
+        formula: str,
+        data: Frame,
+        *,
+        family: str = "gaussian",
+        link: str | None = None,
+        trials: str | None = None,
+        offset: str | None = None,
+        priors: Any = None,
+        missing: str = "drop",
+    ) -> None:
+        super().__init__(
+            formula,
+            data,
+            priors=priors,
+            missing=missing,
+            family=family,
+            link=link,
+            trials=trials,
+            offset=offset,
+        )
+
+    def fit(self, *, method: str | None = None, cov_type: str = "model") -> SingleIndexFit:
+        """Estimate the parameters, or find their posterior mode if the model was given priors.
+
+        Parameters
+        ----------
+        method
+            "reml", the default without priors, maximises the restricted likelihood over the
+            direction, the smoothness and the variances. "ml" keeps that smoothness and maximises
+            the penalised likelihood, so that the fit compares with others of ``method="ml"``.
+        cov_type
+            "model", or "robust" for a sandwich that allows for a wrong variance of each row. That
+            takes the group terms as right: it is not robust to clusters.
+        """
+        usual = "reml" if self._given_priors is None else "ml"
+        method = usual if method is None else choose("method", method, ("reml", "ml"))
+        if method == "reml" != usual:
+            raise OptionError(
+                "method='reml' takes no priors. Leave method out for the posterior mode, or build "
+                "the model with priors=None."
+            )
+        fit = self._fitted(
+            method=method, cov_type=choose("cov_type", cov_type, ("model", "robust"))
+        )
+        for doubt in fit._estimate.extras["doubts"]:
+            warn(doubt, InferenceWarning)
+        return fit
+
+    @cached_property
+    def _reference(self) -> Estimate:
+        """The restricted fit, whose knots every fit of this model shares."""
+        return self._restricted(None, robust=False)
+
+    def _given(self, params: Any) -> Estimate:
+        reference = self._reference
+        values = parameter_vector(params, reference.names)
+        if not np.isclose(length := np.linalg.norm(values[self._turning]), 1, atol=1e-3):
+            raise OptionError(f"In params, the direction must have length 1, not {length:g}.")
+        super()._given(np.delete(values, self._turning))
+        return replace(reference, values=values, private={})
+
+    def loglike(self, params: Any) -> float:
+        """The log-likelihood at `params`, with the group effects integrated out and no penalty.
+
+        The curve's coefficients refer to the knots of this model's fit, on the standardised index.
+        """
+        estimate = self._given(params)
+        return self._at(self._pose(estimate))._objective()(self._working(estimate)).value
+
+    def _embedding(self, smaller: Model) -> tuple[None, str]:
+        return None, nesting.caveat(smaller, self)
+
+    def _build(self, graph: Graph) -> None:
+        graphs.build(self, graph)
+
+    def _at_draw(self, estimate: Estimate, draw: Mapping[str, Array]) -> Estimate:
+        return mixed_graph.at_draw(self, estimate, draw)
+
+    def _discrepancies(self) -> dict[str, Callable[[Array], float]]:
+        return super()._discrepancies() | mixed_graph.discrepancies(self)
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()}\n  The direction is uniform among the whitened covariates"

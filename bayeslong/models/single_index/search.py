@@ -1,0 +1,266 @@
+"""A mixed model's integrated likelihood, maximised over the direction of the index too."""
+
+import copy
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from bayeslong._typing import Array
+from bayeslong.engine.linalg import inverse_root
+from bayeslong.engine.newton import Objective, restricted
+from bayeslong.engine.predictors import weighted_gram
+from bayeslong.errors import EstimationError
+from bayeslong.families.likelihood import Likelihood
+from bayeslong.families.sample import Sample
+from bayeslong.models.glmm import search
+from bayeslong.models.glmm.fitting import Fitter
+from bayeslong.models.glmm.integral import Integral
+from bayeslong.models.glmm.modes import Curvature, Loaded, Mode
+from bayeslong.models.glmm.search import Fitted
+from bayeslong.models.single_index.curve import Pose
+from bayeslong.models.single_index.term import Index
+from bayeslong.results.estimate import Estimate
+
+#: Knots follow the direction until they move less than this, in standard deviations of the index.
+_SETTLED, _ROUNDS = 1e-3, 8
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The mean's working matrix at any pose, from the whitened covariates `z` and the `rest`."""
+
+    index: Index
+    z: Array
+    rest: Array
+
+    @property
+    def mixing(self) -> Array:
+        """From the curve's columns to the working ones."""
+        return self.index.mean.transform[self.index.where]
+
+    def sample(self, sample: Sample, pose: Pose) -> Sample:
+        matrix = (self.mixing.T @ pose.basis.columns(self.z @ pose.direction).T).T
+        matrix += self.rest
+        return replace(sample, matrices={**sample.matrices, "mean": matrix})
+
+    def slope(self, pose: Pose, working: Array) -> Array:
+        """The derivative of the curve at each row."""
+        return pose.basis.slopes(self.z @ pose.direction) @ (self.mixing @ working)
+
+    def tangent(self, pose: Pose, working: Array) -> Array:
+        """The derivative of the predictor along the tangent plane."""
+        return self.slope(pose, working)[:, None] * (self.z @ pose.plane)
+
+
+class Turning(Integral):
+    """An `Integral` whose point ends with coordinates in the tangent plane of `origin`.
+
+    The knots stay where they are on the standardised index, so it is smooth in those.
+    """
+
+    def __init__(self, plain: Integral, columns: Columns, origin: Pose) -> None:
+        vars(self).update(vars(plain), _last=None, _held=dict(plain._held), _bound={})
+        self.columns, self.origin, self.pose = columns, origin, origin
+        self.turn = slice(self.spreads.stop, self.spreads.stop + len(origin.direction) - 1)
+        self.size, self._turned = self.turn.stop, np.full(len(origin.direction) - 1, np.nan)
+
+    def _hold(self, point: Array) -> None:
+        super()._hold(point)
+        if len(point) == self.size and not (
+            len(self._turned) and np.array_equal(self._turned, point[self.turn])
+        ):
+            self._turned = point[self.turn].copy()
+            self.pose, self._moves = self.origin.turned(self._turned)
+            self.sample = self.columns.sample(self.sample, self.pose)
+
+    def _coefficients(self, point: Array, mode: Mode) -> Array:
+        if self.restricted:
+            return self.scales(point)[0] * mode.u[self.structure.size :]
+        return point[self.slices["mean"]]
+
+    def _evaluate(self, point: Array, mode: Mode) -> tuple[float, Array]:
+        value, gradient = super()._evaluate(point, mode)
+        columns, (_, leverage, last) = self.columns, mode.curvature.at_rows
+        slopes = self.pose.basis.slopes(columns.z @ self.pose.direction)
+        by_index = self.shifts * (slopes @ (columns.mixing @ self._coefficients(point, mode)))
+        if last is not None:  # the columns are part of the curvature, and so of its determinant
+            mixing = columns.mixing * self.scales(point)[0]
+            by_index += mode.slopes * (slopes @ (mixing @ self.adjoint[self.structure.size :]))
+            by_index += mode.bends * np.einsum("ij,ij->i", slopes @ mixing, last)
+        gradient[self.turn] = (by_index @ columns.z) @ self._moves
+        return value, gradient
+
+    def _approximate(self, point: Array, mode: Mode, gradient: Array) -> Array:
+        """For the direction, Gauss-Newton's information with the effects profiled out."""
+        self._hold(point)
+        plain, first = copy.copy(self), self.turn.start
+        plain.size, plain.__class__ = first, Integral  # type: ignore[assignment]
+        top = plain._approximate(point[:first], mode, gradient[:first])
+        slope = self.columns.slope(self.pose, self._coefficients(point, mode))
+        tangent = slope[:, None] * (self.columns.z @ self._moves)
+        weighted = tangent * -mode.bends[:, None]
+        totals = mode.curvature.design.totals(weighted)
+        own = tangent.T @ weighted - totals.T @ mode.curvature.solve(totals)
+        # Where the curve is flat, the added unit keeps a step on the near side of the sphere.
+        return block_diag(top, own + np.eye(len(own)))
+
+
+def _padded(objective: Objective | None, size: int, total: int) -> Objective | None:
+    """`objective` of the first `size` of `total` coordinates."""
+    return objective and restricted(objective, np.zeros(size), np.eye(size, total))
+
+
+class IndexFitter(Fitter):
+    """A `Fitter` that turns the index as it climbs.
+
+    Attributes
+    ----------
+    pose
+        Where the next climb starts, and after `estimate` where the last one ended.
+    follow
+        Whether the knots follow the direction.
+    oriented
+        Whether to make the direction's first component positive, while the knots follow.
+    robust
+        Whether the covariance is the sandwich.
+    """
+
+    columns: Columns
+    pose: Pose
+    follow = oriented = True
+    robust = False
+
+    @classmethod
+    def of(cls, fitter: Fitter, columns: Columns, pose: Pose) -> "IndexFitter":
+        """`fitter` must hold the sample at `pose`."""
+        found = object.__new__(cls)
+        vars(found).update(vars(fitter), columns=columns, pose=pose)
+        return found
+
+    def extra(self, integral: Integral, barrier: float | None = None) -> Objective | None:
+        if not isinstance(integral, Turning):
+            return super().extra(integral, barrier)
+        plain = copy.copy(integral)
+        plain.size = integral.turn.start
+        return _padded(super().extra(plain, barrier), plain.size, integral.size)
+
+    def _followed(self, pose: Pose) -> Pose:
+        """`pose` with its knots at the quantiles of its own index."""
+        index = self.columns.index
+        flipped = self.oriented and index.alpha(pose.direction)[0][0] < 0
+        return index.pose(self.columns.z, -pose.direction if flipped else pose.direction)
+
+    def _turn(self, plain: Integral, point: Array, pose: Pose, **options: Any) -> Fitted | None:
+        turning = Turning(plain, self.columns, pose)
+        start = np.r_[point[: turning.turn.start], np.zeros(len(pose.direction) - 1)]
+        fitted = search.climb(turning, start, self.extra(turning), **options)
+        if fitted is not None:
+            turning._hold(fitted.point)
+        return fitted
+
+    def _climb(self, integral: Integral) -> Fitted:
+        pose, point, steps = self.pose, self.point(integral), 0
+        scale = search.variance_scale(integral, self.start.parts)
+        if not integral.restricted or integral.mode(point) is None:
+            point = super()._climb(integral).point
+        for _ in range(_ROUNDS if self.follow else 0):
+            start = search.off_zero(integral, point, scale)
+            fitted = self._turn(integral, start, pose, sides=0, tolerance=1e-4)
+            if fitted is None or not isinstance(fitted.integral, Turning):
+                break
+            before, pose = fitted.integral.pose, self._followed(fitted.integral.pose)
+            steps += fitted.optimum.iterations
+            flipped = before.direction @ pose.direction < 0
+            point, integral.near = fitted.point[: integral.size], fitted.mode
+            moved = np.abs(pose.basis.knots - before.basis.knots).max(initial=0.0)
+            if not fitted.optimum.converged or (moved < _SETTLED and not flipped):
+                break
+        start = search.off_zero(integral, point, scale)
+        fitted = self._turn(integral, start, pose, sides=self.sides, tolerance=1e-10)
+        if fitted is None:
+            raise EstimationError(
+                "The effects have no conditional mode once the index turns. Check the response "
+                "and the covariates for extreme values, or use the log or logit link."
+            )
+        top = fitted.optimum
+        return replace(fitted, optimum=replace(top, iterations=steps + top.iterations))
+
+    def best(self, found: Likelihood, restricted: bool, quadrature: int = 1) -> Fitted:
+        fitted = super().best(found, restricted, quadrature)
+        assert isinstance(fitted.integral, Turning)
+        self.pose, self.sample = fitted.integral.pose, fitted.integral.sample
+        return fitted
+
+    def _joint_root(self, fitted: Fitted, working: Array) -> tuple[Array, float]:
+        """A root of the covariance of the mean's coefficients with the tangent coordinates.
+
+        With it comes the effective number of the coefficients and effects, given the direction.
+        """
+        mode, size, x = fitted.mode, len(working), self.sample.matrices["mean"]
+        dense = np.hstack([x, self.columns.tangent(self.pose, working)])
+        ridge = np.r_[self.diagonal(self.layout)[:size], np.zeros(dense.shape[1] - size)]
+        loads = self.structure.loads(fitted.loadings)
+        given = Curvature(Loaded(self.structure, loads, x, ridge[:size]), mode.bends)
+        curvature = Curvature(Loaded(self.structure, loads, dense, ridge), mode.bends)
+        if not np.isfinite(given.sparse.logdet):
+            return np.full((len(ridge),) * 2, np.nan), np.nan
+        edf = float(-mode.bends @ given.at_rows[1])
+        if self.priors is not None:
+            point = np.concatenate([fitted.coefficients[name] for name in self.likelihood.parts])
+            curvature.schur[:size, :size] += self.priors(point).curvature()[:size, :size]
+            root = inverse_root(curvature.schur)
+            curvature.root = np.full_like(curvature.schur, np.nan) if root is None else root
+        root = curvature.root
+        if self.robust and np.isfinite(root).all():
+            # Each row's squared score replaces its information; the penalties keep their share.
+            influence = curvature.at_rows[2]
+            assert influence is not None
+            change = weighted_gram(influence, mode.slopes**2 + mode.bends, influence)
+            whitened = np.linalg.solve(root, np.linalg.solve(root, change).T)
+            values, axes = np.linalg.eigh(np.eye(len(root)) + whitened)
+            root = root @ axes * np.sqrt(values.clip(0))
+        return root, edf
+
+    def _assemble(
+        self,
+        fitted: Fitted,
+        found: Likelihood,
+        parts: Mapping[str, Array],
+        curvature: Array,
+        held: Array,
+        llf: float,
+    ) -> Estimate:
+        """The mixed model's estimate, with the direction put in before the variances."""
+        plain = super()._assemble(fitted, found, parts, curvature, held, llf)
+        index, pose, size = self.columns.index, self.pose, len(parts["mean"])
+        joint, edf = self._joint_root(fitted, parts["mean"])
+        alpha, moves = index.alpha(pose.direction)
+        place, others = len(plain.names) - len(self.components.names), plain.root[size:]
+        if len(others) and np.isfinite(others).all():
+            others = np.linalg.qr(others.T, mode="r").T
+        root = block_diag(index.mean.transform @ joint[:size], others)
+        turning = np.pad(moves @ pose.plane @ joint[size:], [(0, 0), (0, others.shape[1])])
+        s = self.columns.z @ pose.direction
+        own = {
+            "knots": pose.basis.knots,
+            "centres": pose.basis.centres,
+            "range": [float(s.min()), float(s.max())],
+        }
+        estimate = replace(
+            plain,
+            names=[*plain.names[:place], *index.names, *plain.names[place:]],
+            values=np.r_[plain.values[:place], alpha, plain.values[place:]],
+            root=np.vstack([root[:place], turning, root[place:]]),
+            df=plain.df + len(alpha) - 1,
+            errors="sandwich, by row"
+            if self.robust
+            else "Gauss-Newton information, given the variances",
+            extras=plain.extras | own | {"edf": edf, "objective_value": fitted.optimum.value},
+        )
+        if estimate.converged and not np.isfinite(joint).all():
+            reason = "the curve is flat, so the index has no direction"
+            return replace(estimate, converged=False, reason=reason)
+        return estimate
