@@ -20,17 +20,17 @@ from bayeslong.models.glmm.components import Components
 from bayeslong.models.glmm.fitting import Fitter, Start
 from bayeslong.models.glmm.groups import Groups, same_partition
 from bayeslong.models.glmm.integral import Integral, hermite
-from bayeslong.models.glmm.kinds import KindsModel
 from bayeslong.models.glmm.modes import Mode
 from bayeslong.models.glmm.rows import MixedRows
 from bayeslong.models.layout import parameter_vector
 from bayeslong.models.priors import Priors
+from bayeslong.models.regression import RegressionModel
 from bayeslong.results.estimate import Estimate
 
 EFFECTS = ("predicted", "zero", "average")
 
 
-class GroupedModel(KindsModel):
+class GroupedModel(RegressionModel):
     """A family model whose mean formula may have group terms.
 
     Its parameters end with those of `_components`, and ``estimate.private["effects"]`` holds each
@@ -226,6 +226,21 @@ class MixedModel(GroupedModel):
         estimate = self._given(params)
         _, point, mode = self._conditional(estimate)
         return replace(estimate, private={"effects": self._on_own_scale(point, mode.u)})
+
+    def _fixed_at_draws(self, params: Array, pilot: Estimate) -> dict[str, Array]:
+        """`_fixed_predictors` of the fitted rows for each row of `params`, shaped (draws, rows)."""
+        rows, slices = self._data, self._layout.slices
+        return {
+            name: params[:, slices[name]] @ x.T + rows.offsets[name]
+            for name, x in rows.matrices.items()
+        }
+
+    def _mean_slopes(self, estimate: Estimate) -> tuple[Array, Array]:
+        """The mean's predictor by some working coordinates, and those by all the parameters."""
+        columns, where = self._data.working["mean"], self._layout.slices["mean"]
+        moves = np.zeros((columns.shape[1], len(estimate.names)))
+        moves[:, where] = np.linalg.inv(self._designs["mean"].transform)
+        return columns, moves
 
     def _predictors(self, estimate: Estimate, rows: Any) -> dict[str, Array]:
         given = self._fixed_predictors(estimate, rows)

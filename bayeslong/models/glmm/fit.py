@@ -13,11 +13,11 @@ from bayeslong.errors import EstimationError, OptionError
 from bayeslong.models.glmm import predictors
 from bayeslong.models.glmm.core import GroupedModel, MixedModel
 from bayeslong.models.glmm.groups import flat_labels
-from bayeslong.models.glmm.kinds import KindsFit
 from bayeslong.models.glmm.uncertainty import Forecast
+from bayeslong.models.regression import RegressionFit
 from bayeslong.plots import canvas
 from bayeslong.results import intervals
-from bayeslong.results.fit import Fit, LikelihoodFit
+from bayeslong.results.fit import Fit
 
 M = TypeVar("M", bound=GroupedModel)
 
@@ -25,7 +25,7 @@ M = TypeVar("M", bound=GroupedModel)
 _NAMED = 40
 
 
-class GroupedFit(KindsFit[M]):
+class GroupedFit(RegressionFit[M]):
     """A fit whose parameters end with standard deviations and correlations of effects."""
 
     def _wald_limits(self, names: list[str], alpha: float) -> Array:
@@ -76,7 +76,7 @@ class GroupedFit(KindsFit[M]):
         return tables | {"Random effects": self.variance_components(alpha)}
 
 
-class GLMMFit(GroupedFit[MixedModel], LikelihoodFit[MixedModel]):
+class GLMMFit(GroupedFit[MixedModel]):
     """A fitted `GLMM`.
 
     Its `params` end with the effects' standard deviations and correlations, named like

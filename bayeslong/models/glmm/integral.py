@@ -40,7 +40,7 @@ def bound(
     fixed: Mapping[str, Any],
     weights: Array | None,
 ) -> Callable[[Array], Sequence[Array]]:
-    """The weighted `derivatives` of each row's log-density, as a function of the mean's predictor."""
+    """The weighted `derivatives` of each row's log-density, by the mean's predictor."""
     function = found.density.bind(derivatives, _MEAN, fixed)
     return function if weights is None else lambda eta: [x * weights for x in function(eta)]
 
@@ -151,7 +151,7 @@ class Integral:
                 self._held[name], self._bound = eta, {}
 
     def scales(self, point: Array) -> tuple[Array, Array]:
-        """If restricted, the mean's coefficients over their u, and the prior precisions of those."""
+        """If restricted, the mean's coefficients over their u, and the priors' precisions."""
         count = self.sample.matrices["mean"].shape[1]
         scales, precision, spreads = np.ones(count), np.zeros(count), iter(point[self.spreads])
         for penalty in self.penalties:

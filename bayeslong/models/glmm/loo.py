@@ -14,6 +14,7 @@ from bayeslong.models.glmm.integral import NEWTON, bound
 from bayeslong.models.glmm.modes import Loaded, find_mode
 from bayeslong.models.glmm.structure import Factor, Structure
 from bayeslong.models.graph import Graph
+from bayeslong.results.estimate import Estimate
 
 #: Quadrature points along each axis, by the number of effects of a level.
 _POINTS = {1: 11, 2: 5, 3: 3, 4: 3}
@@ -22,7 +23,12 @@ _ROWS = 16_000
 
 
 def _batch(
-    model: MixedModel, group: str, params: Array, effects: Mapping[str, Array], structure: Structure
+    model: MixedModel,
+    group: str,
+    pilot: Estimate,
+    params: Array,
+    effects: Mapping[str, Array],
+    structure: Structure,
 ) -> Array:
     rows, found, count = model._data, model._likelihood, len(params)
     slices, components = model._groups.slices, model._components
@@ -30,16 +36,13 @@ def _batch(
     def stacked(values: Array | None) -> Array | None:
         return np.tile(values, count) if values is not None and np.ndim(values) else values
 
-    given = {
-        name: (params[:, model._layout.slices[name]] @ x.T + rows.offsets[name]).ravel()
-        for name, x in rows.matrices.items()
-    }
+    given = {name: x.ravel() for name, x in model._fixed_at_draws(params, pilot).items()}
     base, where = given.pop("mean"), slices[group]
     for name, values in effects.items():
         if name != group:
             taken = values[:, rows.levels[name][0]]
             base += np.einsum("ij,dij->di", rows.columns[:, slices[name]], taken).ravel()
-    variances = params[:, len(model._layout.names) :]
+    variances = params[:, params.shape[1] - len(components.names) :]
     roots = np.array([components.root(x)[where, where] for x in variances])
     loads = (rows.columns[:, where] @ roots).reshape(len(base), -1)
     fixed = {"y": stacked(model._y), "trials": stacked(rows.trials), **given}
@@ -66,6 +69,7 @@ def _batch(
 def integrated(
     model: MixedModel,
     group: str,
+    pilot: Estimate,
     sources: list[str],
     effects: Mapping[str, str],
     draws: Mapping[str, Array],
@@ -81,7 +85,7 @@ def integrated(
             factor = Factor(stacked, count * len(labels), np.ones((len(stacked), width)), (width,))
             structures[count] = Structure([factor], len(stacked))
         given = {name: draws[source][taken] for name, source in effects.items()}
-        logs.append(_batch(model, group, params[taken], given, structures[count]))
+        logs.append(_batch(model, group, pilot, params[taken], given, structures[count]))
     return np.vstack(logs)
 
 
@@ -92,7 +96,7 @@ def add_units(model: MixedModel, graph: Graph, effects: Mapping[str, str], rows:
     """
     counts = model._learned["levels"]
     for group in sorted(counts, key=lambda name: -(counts[name] % model.nobs)):
-        function = partial(integrated, model, group, graph.sources, effects)
+        function = partial(integrated, model, group, graph.pilot, graph.sources, effects)
         graph.units[group] = flat_labels(model._data.levels[group][1]), function
     graph.units["row"] = model._modelled().index, rows
     if len(counts) > 1:

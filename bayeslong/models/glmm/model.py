@@ -129,7 +129,7 @@ class GLMM(MixedModel):
         return self._fitted(method=method, quadrature=quadrature, scale=scale)
 
     def loglike(self, params: Any, *, quadrature: int = 1) -> float:
-        """The log-likelihood at `params`, with the effects integrated out and all constants kept."""
+        """The log-likelihood at `params`, with the effects integrated out and all constants."""
         objective = self._objective(self._quadrature(quadrature))
         return objective(self._working(self._given(params))).value
 

@@ -32,7 +32,7 @@ def default_texts(components: Components, scale: float) -> dict[str, str]:
 
 
 def expanded(given: Any, components: Components) -> Any:
-    """The user's priors, with the keys "sd", "corr" and "sd~group" spelt out; the narrowest wins."""
+    """The user's priors, with the keys "sd", "corr" and "sd~group" spelt out."""
     if not isinstance(given, Mapping):
         return given
     found, used = {}, set()

@@ -17,6 +17,8 @@ from bayeslong.models.glmm.modes import Mode
 
 #: A loading that adds less than this to the log-likelihood is zero.
 _GAIN = 1e-8
+#: Of two maxima, that with a curve's variance at zero is kept unless the other is this much higher.
+_TIE = 0.25
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,7 @@ class Fitted:
 
     @property
     def mean_root(self) -> Array:
-        """If restricted, a root of the covariance of the mean's coefficients given the variances."""
+        """If restricted, a root of the mean's coefficients' covariance, given the variances."""
         return self.integral.scales(self.point)[0][:, None] * self.mode.curvature.root
 
     @property
@@ -208,6 +210,32 @@ class _Search:
         held[integral.spreads] = point[integral.spreads] == 0
         return point, held
 
+    def smoothest(self, top: Optimum, tolerance: float) -> Optimum:
+        """`top`, or a maximum about as high at which some curves have no variance.
+
+        The restricted likelihood of a nearly polynomial curve often has one of each kind.
+        """
+        spreads, highest = self.integral.spreads, top.value
+        for k in range(spreads.start, spreads.stop):
+            if not top.converged or top.point[k] ** 2 * abs(top.curvature[k, k]) < 1e-6:
+                continue
+            trial, near = top.point.copy(), self.integral.near
+            trial[k] *= 1e-3
+            there = self.objective(trial)
+            if there.value > highest - 2 and there.gradient[k] * trial[k] < 0:
+                trial[k] = 0.0
+                trial, held = self.settle(
+                    replace(top, point=trial, value=self.objective(trial).value)
+                )
+                other = self.climb(
+                    self.objective, trial, held, tolerance=tolerance, secant_below=4.0
+                )
+                if other.converged and other.value > highest - _TIE:
+                    top = replace(other, iterations=top.iterations + other.iterations)
+                    highest, near = max(highest, top.value), self.integral.near
+            self.integral.near = near
+        return top
+
     def escape(self, top: Optimum, held: Mask) -> Array | None:
         """A higher point, if the variances that are held at zero are at no maximum."""
         if not held.any() or not np.isfinite(matrix := self.hessian(top.point)).all():
@@ -247,6 +275,7 @@ def climb(
         top = search.climb(search.objective, start, held, tolerance=tolerance, secant_below=4.0)
         if not np.isfinite(top.value):
             return None
+        top = top if iterations else search.smoothest(top, tolerance)
         point, held = search.settle(top)
         iterations += top.iterations
         if sides or held.any() or not top.converged:

@@ -54,19 +54,19 @@ class Forecast:
             )
             curvature = Curvature(design, np.r_[mode.bends, self.spread])
         self.spread = np.sqrt(curvature.at_rows[1][first:].clip(0))
-        weighted = np.multiply(fitted.working["mean"], mode.bends[:, None], order="C")
+        slopes, change = model._mean_slopes(estimate)
+        weighted = np.multiply(slopes, mode.bends[:, None], order="C")
         moves = mode.curvature.solve(mode.curvature.design.totals(weighted))
         tilts = [design.times(np.ascontiguousarray(x))[first:] for x in moves.T]
         if tilts:
-            self._tilt = np.column_stack(tilts) @ np.linalg.inv(model._designs["mean"].transform)
+            self._tilt = np.column_stack(tilts) @ change
 
     def predictors(self, moved: Estimate, shift: Any = 0.0) -> dict[str, Array]:
         """Each part's predictor at `moved`, with the effects `shift` times `spread` further on."""
         given = self.model._predictors(moved, self.rows)
         mean = given["mean"] + shift * self.spread
         if self._tilt is not None:
-            change = (moved.finite - self.estimate.finite)[self.model._layout.slices["mean"]]
-            mean = mean + self._tilt @ change
+            mean = mean + self._tilt @ (moved.finite - self.estimate.finite)
         return given | {"mean": mean}
 
     def draw(self, moved: Estimate, rng: np.random.Generator) -> Array:
