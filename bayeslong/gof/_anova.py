@@ -15,6 +15,7 @@ from bayeslong.gof._anova_nesting import Nesting, nesting
 from bayeslong.gof._mixture import NAMES
 from bayeslong.models.family_model import FamilyModel
 from bayeslong.models.glm import GLM
+from bayeslong.models.marginal import EmpiricalLikelihood
 from bayeslong.results.comparison import require_comparable, require_same_data
 from bayeslong.results.fit import Fit, LikelihoodFit
 from bayeslong.results.testing import TestResult
@@ -22,8 +23,8 @@ from bayeslong.results.testing import TestResult
 #: In order of preference.
 TESTS = {"score": "score test", "lr": "likelihood-ratio test", "wald": "Wald test", "f": "F test"}
 
-#: The models whose information at a null estimate is known, and positive.
-_SCORED = ("GLM", "JointModel", "ALR")
+#: The models whose usual test is not the first that they have.
+_USUAL = {"LogConcaveGLM": "lr", "EmpiricalLikelihood": "wald", "SingleIndexModel": "wald"}
 
 
 def _why_not(model: Any, test: str) -> str:
@@ -31,17 +32,19 @@ def _why_not(model: Any, test: str) -> str:
     kind = type(model).__name__
     if test == "f" and not statistics.has_f_test(model):
         return "The F test is for a GLM with family='gaussian' and a constant variance"
+    if test == "lr" and isinstance(model, EmpiricalLikelihood):
+        return ""
     if test != "wald" and not issubclass(model._fit_class, LikelihoodFit):
         return f"{kind} has no likelihood, so it has no {TESTS[test]}"
-    if test == "score" and kind not in _SCORED:
+    if test == "score" and kind == "SingleIndexModel":
         return f"{kind} has no score test"
     return ""
 
 
 def chosen_test(model: Any, test: str | None, information: str | None = None) -> str:
-    """`test`, if the model has it; for None, the first that it has."""
+    """`test`, if the model has it; for None, its usual one."""
     own = [name for name in TESTS if not _why_not(model, name)]
-    test = own[0] if test is None else choose("test", test, TESTS)
+    test = choose("test", _USUAL.get(type(model).__name__, own[0]) if test is None else test, TESTS)
     if reason := _why_not(model, test):
         raise OptionError(f"{reason}. Choose test= from {listing(own)}.")
     if information is not None:
@@ -56,6 +59,8 @@ def _statistic(
 ) -> statistics.Statistic:
     if test == "wald":
         return statistics.wald(smaller, larger, within, information)
+    if isinstance(larger.model, EmpiricalLikelihood):
+        return statistics.empirical_ratio(smaller, larger, within)
     compute = {
         "lr": statistics.likelihood_ratio,
         "score": statistics.score,
@@ -72,7 +77,7 @@ def _finding(smaller: Any, larger: Any, within: Nesting) -> str:
     found = [NAMES[part] for part in within.new_parts]
     if within.variances or within.covariances:
         found.append("the added random effects" if within.variances else "correlated effects")
-    if within.directions and terms and not hasattr(larger, "_embedding"):
+    if terms and (within.names or (within.directions and not hasattr(larger, "_embedding"))):
         found.append(f"an effect of {listing(terms, 6)}")
     elif within.directions or not found:
         found.append("a need for the larger model")
@@ -80,8 +85,10 @@ def _finding(smaller: Any, larger: Any, within: Nesting) -> str:
 
 
 def _require_likelihoods(smaller: Candidate, larger: Candidate, test: str) -> None:
-    if test in ("lr", "f"):
-        require_comparable({"smaller": smaller.fit, "larger": larger.fit})
+    if test in ("lr", "f") and not isinstance(larger.model, EmpiricalLikelihood):
+        names = smaller.model.formula, larger.model.formula
+        names = ("smaller", "larger") if names[0] == names[1] else names
+        require_comparable(dict(zip(names, (smaller.fit, larger.fit), strict=True)))
 
 
 def _result(
@@ -149,13 +156,15 @@ def _bootstrap_task(smaller: Any, larger: Any, test: str, information: str | Non
             "A parametric bootstrap takes the smaller model's distribution as true, so it does not "
             "apply to a test by robust errors. Leave replicates out."
         )
-    fits = [
+    smaller, larger = [
         type(fit)(fit.model._unweighted("A bootstrap"), fit._estimate)
         if isinstance(fit.model, FamilyModel)
         else fit
         for fit in (smaller, larger)
     ]
-    return partial(_replicate, *fits, nesting(fits[0].model, fits[1].model), test, information)
+    return partial(
+        _replicate, smaller, larger, nesting(smaller.model, larger.model), test, information
+    )
 
 
 def _require_fits(smaller: Any, larger: Any, test: str) -> None:
@@ -208,8 +217,8 @@ def anova(
     Returns
     -------
     TestResult
-        `df` counts the parameters tested, and ``mixture`` gives the weight of each chi-square by its
-        degrees of freedom. An F test has ``df_resid`` too.
+        `df` counts the parameters tested, and ``mixture`` gives the weight of each chi-square by
+        its degrees of freedom. An F test has ``df_resid`` too.
 
     Examples
     --------
@@ -230,7 +239,6 @@ def anova(
     if test in ("score", "wald"):
         (smaller if test == "score" else larger)._warn_if_unconverged("This test")
     found = _statistic(*pair, within, test, information)
-    found.doubts += [within.caveat] * bool(within.caveat)
     if test != "wald" and (_is_robust(smaller) or _is_robust(larger)):
         found.doubts.append(
             "This test trusts the model's own variance. For the robust errors, use test='wald'."
@@ -243,5 +251,5 @@ def anova(
     done = resample(
         task, replicates, random_seed=random_seed, n_jobs=n_jobs, progressbar=progressbar
     )
-    counts = {"replicates": len(done.values), "failed": done.failed}
+    counts: dict[str, Any] = {"replicates": len(done.values), "failed": done.failed}
     return _result(*pair, within, test, found, pvalue=done.pvalue(found.value), **counts)

@@ -11,20 +11,20 @@ import numpy as np
 from scipy.linalg import null_space
 
 from bayeslong._checks import listing
-from bayeslong._typing import Array
+from bayeslong._typing import Array, Indices, Mask
 from bayeslong.errors import DataError, OptionError
 from bayeslong.gof._score import dispersed_family
 from bayeslong.models.family_model import FamilyModel
+from bayeslong.models.glmm.core import GroupedModel
+from bayeslong.models.glmm.groups import same_partition
 from bayeslong.models.joint import JointModel
 from bayeslong.models.joint.visits import PARTS
 from bayeslong.models.layout import qualified
 from bayeslong.models.logconcave import LogConcaveGLM
+from bayeslong.models.single_index import SingleIndexModel
 
 #: A column lies in a space if what is left of it is less than this, in root mean square.
 _TOLERANCE = 1e-6
-
-#: The kinds of model that have another kind as a special case.
-_SPECIAL_CASES = {"GLMM": ("GLM",), "SingleIndexModel": ("GLM", "GLMM")}
 
 
 class SameModel(OptionError):
@@ -54,7 +54,7 @@ class Plane:
     free: int
 
     @classmethod
-    def of(cls, within: Array, shift: Array, metric: Array, penalised: Array) -> "Plane":
+    def of(cls, within: Array, shift: Array, metric: Array, penalised: Mask) -> "Plane":
         """`metric` turns a direction into a vector as long as the change that it makes."""
         spanned, found = metric @ within, []
         for wanted in (~penalised, penalised):
@@ -85,6 +85,8 @@ class Nesting:
         The index that puts the smaller's rows in the order of the larger's.
     caveat
         A sentence, if the test is only a rough guide.
+    names
+        Where there are no planes, the larger's parameters that are zero in the smaller, if any.
     """
 
     planes: dict[str, Plane] | None
@@ -93,6 +95,7 @@ class Nesting:
     covariances: int = 0
     order: Any = field(default_factory=lambda: slice(None))
     caveat: str = ""
+    names: list[str] = field(default_factory=list)
 
     @property
     def directions(self) -> int:
@@ -196,20 +199,59 @@ def _require_same_visits(smaller: JointModel, larger: JointModel) -> None:
         raise not_nested("their links differ")
 
 
+def _blocks(model: Any, order: Any) -> list[tuple[str, Indices, Array]]:
+    """Each block of correlated random effects: its name, the rows' levels, orthonormal columns."""
+    if not isinstance(model, GroupedModel):
+        return []
+    rows, components = model._data, model._components
+    return [
+        (
+            f"{' + '.join(block.effects)} | {block.group}",
+            rows.levels[block.group][0][order],
+            np.linalg.qr(rows.columns[order][:, components.owner == k])[0],
+        )
+        for k, block in enumerate(components.blocks)
+    ]
+
+
+def _added_effects(smaller: Any, larger: Any, order: Any) -> tuple[int, int]:
+    """The numbers of variances and of covariances that only the larger has."""
+    ours, theirs = _blocks(smaller, order), _blocks(larger, slice(None))
+    for name, codes, x in ours:
+        if not any(
+            same_partition(codes, levels) and np.linalg.norm(x - wide @ (wide.T @ x)) < _TOLERANCE
+            for _, levels, wide in theirs
+        ):
+            raise not_nested(f"the second lacks its random effects ({name})")
+    sizes = [np.array([x.shape[1] for *_, x in blocks], int) for blocks in (ours, theirs)]
+    variances, covariances = np.diff([[k.sum(), k @ (k - 1) // 2] for k in sizes], axis=0)[0]
+    return int(variances), int(covariances)
+
+
+def _added_names(smaller: Any, larger: Any) -> list[str]:
+    """The coefficients of a single-index model that, set to zero, give the smaller one."""
+    if not isinstance(smaller, SingleIndexModel):
+        return []
+    ours, theirs = ([*model._layout.names, *model._index.names] for model in (smaller, larger))
+    return [name for name in theirs if name not in ours] if set(ours) <= set(theirs) else []
+
+
 def _stated(smaller: Any, larger: Any) -> Nesting:
     """The nesting that a model works out itself, on the user's scale, with `_embedding`."""
     embedding, caveat = larger._embedding(smaller)
     if embedding is None:
-        return Nesting(None, caveat=caveat)
+        return Nesting(None, caveat=caveat, names=_added_names(smaller, larger))
     within = larger._layout.working(embedding @ smaller._layout.transform)
     added = null_space(within.T)
-    plane = Plane(within, np.zeros(len(within)), added, added.T, added.shape[1])
+    ours, theirs = (sum(len(x.free) for x in m._layout.parts.values()) for m in (smaller, larger))
+    free = int(np.clip(theirs - ours, 0, added.shape[1]))
+    plane = Plane(within, np.zeros(len(within)), added, added.T, free)
     return Nesting({"all": plane}, caveat=caveat)
 
 
 def _spanned(smaller: Any, larger: Any) -> Nesting:
     ours, theirs = type(smaller).__name__, type(larger).__name__
-    if ours != theirs and ours not in _SPECIAL_CASES.get(theirs, ()):
+    if ours != theirs and (ours, theirs) != ("GLM", "GLMM"):
         raise not_nested(f"a {ours} is no special case of a {theirs}")
     new_parts = []
     if isinstance(larger, JointModel):
@@ -227,7 +269,7 @@ def _spanned(smaller: Any, larger: Any) -> Nesting:
         name: _plane(name, smaller, larger, arrays, wide[name])
         for name, arrays in _predictors(smaller, order).items()
     }
-    return Nesting(planes, new_parts, order=order)
+    return Nesting(planes, new_parts, *_added_effects(smaller, larger, order), order)
 
 
 def _one_way(smaller: Any, larger: Any) -> Nesting:

@@ -8,18 +8,21 @@ from scipy import special, stats
 
 from bayeslong._checks import listing
 from bayeslong._typing import Array
-from bayeslong.engine.linalg import inverse_root
+from bayeslong.engine.linalg import inverse_root, made_positive
+from bayeslong.engine.newton import Evaluation, differenced_curvature, restricted, ridge
 from bayeslong.errors import EstimationError, OptionError
 from bayeslong.gof import _anova_boundary as boundary
 from bayeslong.gof._anova_candidate import Candidate
 from bayeslong.gof._anova_nesting import Nesting, Plane
-from bayeslong.gof._score import Efficient, Unidentified
+from bayeslong.gof._score import Efficient, Unidentified, parts_on_boundary
 from bayeslong.models import estimation
 from bayeslong.models.glm import GLM
+from bayeslong.models.glmm import GLMM
+from bayeslong.models.glmm.integral import Integral
 
 _SMOOTH = (
     "A penalised spline is counted by its effective degrees of freedom, so the p-value is "
-    "approximate. The score test needs no such count."
+    "approximate."
 )
 _UNDEFINED = (
     "The slopes of the added {} part have no meaning under the null hypothesis, so the reference "
@@ -31,7 +34,7 @@ _UNDEFINED = (
 class Statistic:
     """A statistic, and the distribution that it has under the null hypothesis.
 
-    That is chi-square on `df`, or F if there is a `df_resid`. If some of the parameters are bounded,
+    That is chi-square on `df`, or F if there is a `df_resid`. If some parameters are bounded,
     it is a mixture with `weights`, the last of which goes with `df`. `doubts` are notes to warn of.
     """
 
@@ -56,9 +59,9 @@ class Statistic:
 
 def _planes(nesting: Nesting, test: str) -> dict[str, Plane]:
     if nesting.planes is None or nesting.variances or nesting.covariances:
-        cause = "differ in their random effects" if nesting.planes else "differ by no linear terms"
+        cause = "their random effects" if nesting.planes else "more than their coefficients"
         raise OptionError(
-            f"These models {cause}, so the {test} test does not apply. Use test='lr'."
+            f"These models differ in {cause}, so the {test} test does not apply. Use test='lr'."
         )
     return nesting.planes
 
@@ -89,6 +92,12 @@ def _test_df(fit: Any) -> float:
     return estimate.df + max(float(np.trace(shrunk) - np.sum(shrunk * shrunk.T)), 0.0)
 
 
+def _named_df(fit: Any, names: list[str]) -> float:
+    """How many `names` there are, with any curve among them counted by its effective number."""
+    curves = [x for x in fit._estimate.extras["smooths"].values() if set(x["names"]) <= set(names)]
+    return max(len(names) + sum(x["edf"] - len(x["names"]) for x in curves), 1)
+
+
 def likelihood_ratio(smaller: Candidate, larger: Candidate, nesting: Nesting) -> Statistic:
     """Twice the gain in log-likelihood."""
     fits = smaller.fit, larger.fit
@@ -96,19 +105,46 @@ def likelihood_ratio(smaller: Candidate, larger: Candidate, nesting: Nesting) ->
     slopes = {part: len(larger.model._designs[part].free) for part in nesting.new_parts}
     df: float = nesting.free + sum(slopes.values()) + nesting.variances + nesting.covariances
     penalised = any(fit.edf != round(fit.edf) for fit in fits)
-    if nesting.planes is None or nesting.directions > nesting.free:
+    if nesting.names:
+        df = _named_df(fits[1], nesting.names)
+    elif nesting.planes is None or nesting.directions > nesting.free:
         df = max(_test_df(fits[1]) - _test_df(fits[0]), df, 1)
     # A gain within the optimiser's tolerance is none, which matters for a boundary's p-value.
     value = gain if gain > 1e-9 + 1e-13 * abs(fits[0].llf) else 0.0
+    value = gain if nesting.caveat and gain < 0 else value
     found = Statistic(value, df, _boundary_weights(smaller, larger, nesting))
     found.notes += [_SMOOTH] * penalised
+    found.doubts += [nesting.caveat] * bool(nesting.caveat)
     found.doubts += [_UNDEFINED.format(x) for x in nesting.new_parts if _width(larger.model, x) > 1]
+    points = {fit._estimate.options.get("quadrature") for fit in fits} - {None}
+    if len(points) > 1 and not larger.model._linear:
+        found.doubts.append(
+            "The fits use different numbers of quadrature points, so the statistic includes the "
+            "gap between two approximations. Give both the same quadrature."
+        )
+    if nesting.variances and len(found.weights) > 2:
+        found.notes.append("With several parameters on a boundary, the mixture is approximate.")
     if gain < -1e-3 and not (penalised or nesting.caveat):
         found.doubts.append(
             f"The larger model's log-likelihood is {-gain / 2:.3g} below the smaller's, so its fit "
-            "is not the maximum, or the two were approximated differently. Do not rely on this test."
+            "is not the maximum, or the two were approximated differently. Do not rely on it."
         )
     return found
+
+
+def empirical_ratio(smaller: Candidate, larger: Candidate, nesting: Nesting) -> Statistic:
+    """The larger fit's empirical-likelihood ratio, for the coefficients that the smaller lacks."""
+    plane, layout = _whole(nesting, larger.model, "likelihood-ratio"), larger.model._layout
+    names = [name for name in layout.names if name not in smaller.model._layout.names]
+    rows = layout.transform[[layout.names.index(name) for name in names]]
+    moved = rows @ np.column_stack([plane.within, plane.shift])
+    if len(names) != nesting.directions or np.linalg.norm(moved) > 1e-8 * np.linalg.norm(rows):
+        raise OptionError(
+            "The empirical-likelihood ratio tests that some coefficients of the larger model are "
+            "zero, and the smaller is not of that form. Use test='wald'."
+        )
+    test = larger.fit.test(names)
+    return Statistic(test.statistic, len(names), notes=test.notes)
 
 
 def f_ratio(smaller: Candidate, larger: Candidate, nesting: Nesting) -> Statistic:
@@ -145,8 +181,41 @@ def _whole(nesting: Nesting, larger: Any, test: str) -> Plane:
         )
     within, shifts, added, contrasts = zip(*pieces, strict=True)
     return Plane(
-        np.hstack(within), sum(shifts), np.hstack(added), np.hstack(contrasts).T, nesting.free
+        np.hstack(within),
+        np.sum(shifts, axis=0),
+        np.hstack(added),
+        np.hstack(contrasts).T,
+        nesting.free,
     )
+
+
+def _mixed_evaluation(fit: Any, larger: Any, point: Array, basis: Array) -> Evaluation:
+    """A mixed model's likelihood along `basis` from `point`, with the variances those of `fit`.
+
+    Taking them as known can only make the test conservative. For a linear mixed model it is exact.
+    """
+    estimate = fit._estimate
+    if estimate.options["method"] != "ml":
+        raise OptionError(
+            f"The score test needs the maximum of the likelihood, not method="
+            f"{estimate.options['method']!r}. Refit with method='ml', or use test='wald'."
+        )
+    # The smaller model's effects with the larger's predictors, since each may order them its way.
+    integral = Integral(
+        larger._likelihood,
+        larger._sample(),
+        fit.model._data.structure,
+        quadrature=estimate.options["quadrature"],
+    )
+    loadings = estimate.extras["loadings"]
+    directions = np.vstack([basis, np.zeros((len(loadings), basis.shape[1]))])
+    objective, origin = restricted(integral, np.r_[point, loadings], directions), basis[0] * 0
+    there = objective(origin)
+    steps = 1e-3 / np.sqrt(np.abs(there.curvature().diagonal()) + 1e-300)
+    curvature = differenced_curvature(lambda z: objective(z).gradient, origin, steps)
+    if np.isfinite(curvature).all() and inverse_root(curvature) is None:
+        curvature = made_positive(curvature)  # far from the truth, as for a strong effect
+    return Evaluation(there.value, there.gradient, lambda: curvature)
 
 
 def score(smaller: Candidate, larger: Candidate, nesting: Nesting) -> Statistic:
@@ -154,15 +223,29 @@ def score(smaller: Candidate, larger: Candidate, nesting: Nesting) -> Statistic:
     if isinstance(larger.model, GLM):
         return _glm_score(smaller, larger, nesting)
     plane, layout = _whole(nesting, larger.model, "score"), smaller.model._layout
-    estimate = smaller.fit._estimate
-    own = layout.working(estimate.finite)
-    there = larger.model._objective()(plane.within @ own + plane.shift)
-    basis = np.hstack([plane.within, plane.added])
-    ridge = np.r_[estimation.penalty_diagonal(layout, estimate), np.zeros(plane.added.shape[1])]
-    gradient = there.gradient @ basis - ridge * np.r_[own, np.zeros(plane.added.shape[1])]
-    information = basis.T @ there.curvature() @ basis + np.diag(ridge)
-    found = Efficient.of(gradient, information, plane.added.shape[1])
-    return Statistic(found.chi2, plane.added.shape[1])
+    estimate, tested = smaller.fit._estimate, plane.added.shape[1]
+    own = layout.working(estimate.finite[: len(layout.names)])
+    point, free = plane.within @ own + plane.shift, np.ones(len(own), bool)
+    if mixed := isinstance(larger.model, GLMM):
+        planes, held = _planes(nesting, "score"), parts_on_boundary(smaller.model, estimate)
+        if nesting.new_parts or any(planes[part].added.size for part in held):
+            raise OptionError(
+                "A GLMM has no score test of a dispersion or a zero part that the null fit lacks. "
+                "Use test='lr'."
+            )
+        if not np.array_equal(smaller.model._y, larger.model._y):
+            raise OptionError("This test needs both models' rows in one order. Use test='lr'.")
+        held += [part for part, x in planes.items() if part == "dispersion" and not x.added.size]
+        for part in held:
+            free[layout.slices[part]] = False
+    basis = np.hstack([plane.within[:, free], plane.added])
+    if mixed:
+        there = _mixed_evaluation(smaller.fit, larger.model, point, basis)
+    else:
+        there = restricted(larger.model._objective(), point, basis)(np.zeros(basis.shape[1]))
+    weights = np.r_[estimation.penalty_diagonal(layout, estimate)[free], np.zeros(tested)]
+    there += ridge(np.r_[own[free], np.zeros(tested)], weights)
+    return Statistic(Efficient.of(there.gradient, there.curvature(), tested).chi2, tested)
 
 
 def _observed_root(fit: Any) -> Array:
@@ -192,6 +275,10 @@ def wald(
     smaller: Candidate, larger: Candidate, nesting: Nesting, information: str | None = None
 ) -> Statistic:
     """The larger estimate's distance from the smaller model, by its own covariance."""
+    if nesting.names:
+        return Statistic(
+            larger.fit.test(nesting.names).statistic, _named_df(larger.fit, nesting.names)
+        )
     plane, fit, layout = _whole(nesting, larger.model, "Wald"), larger.fit, larger.model._layout
     estimate, size = fit._estimate, len(layout.names)
     edge = np.isin(layout.names, estimate.boundary)
@@ -211,8 +298,8 @@ def wald(
     for part in nesting.new_parts:
         if _width(larger.model, part) > 1:
             raise OptionError(
-                f"The slopes of the added {part} part have no meaning under the null hypothesis, so "
-                "the Wald test does not apply. Use test='score'."
+                f"The slopes of the added {part} part have no meaning under the null hypothesis, "
+                "so the Wald test does not apply. Use test='score'."
             )
         if not edge[place := layout.slices[part]].any():
             # The distance of d or omega from zero, in units of its logarithm or logit.

@@ -93,7 +93,7 @@ class RowScores:
             kept = 1.0 - omega
             log_p0 = np.logaddexp(np.log(omega), np.log(kept) + log_f0)
             share = np.exp(log_f0 - log_p0)
-            # Without inflation 1 / P(0) may overflow, so omega is measured in units that keep it in.
+            # Without inflation 1 / P(0) may overflow, so omega is measured in units to suit.
             shift = 0.0 if np.any(omega) else float(-log_p0.min()) / 2
             unit = np.exp(-shift)
             scores = {a: np.where(is_zero, kept * share * s, s) for a, s in self.scores.items()}
@@ -190,7 +190,7 @@ class NullScores:
         omega = special.expit(predictors["zero"]) if "zero" in inside else 0.0
 
         # A part at nothing has no predictor, so its columns act on d or omega itself.
-        slopes = {"dispersion": d, "zero": omega * (1 - omega)}
+        slopes: dict[str, Any] = {"dispersion": d, "zero": omega * (1 - omega)}
         self._slopes = {part: slope for part, slope in slopes.items() if part in inside}
         self._estimated = self._natural({part: rows.working[part] for part in inside})
         for part in edge:

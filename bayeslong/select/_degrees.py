@@ -93,8 +93,8 @@ class _Polynomial:
             chosen = ends = sorted({whole_number(self.part, k, self.lowest) for k in wanted})
         if not ends or ends[-1] > self.most:
             raise OptionError(
-                f"{self.part}={wanted!r} must give degrees from {self.lowest} to {self.most}, since "
-                f"{unalias(self.name)!r} has {self.most + 1} distinct values."
+                f"{self.part}={wanted!r} must give degrees from {self.lowest} to {self.most}, "
+                f"since {unalias(self.name)!r} has {self.most + 1} distinct values."
             )
         return chosen
 

@@ -62,8 +62,8 @@ def ranked(
     notes = []
     if errors:
         notes.append(
-            f"{len(errors):,} of {plural(len(keys), 'model')} could not be fitted, and so could not "
-            f"be chosen. The first cause: {errors[0]}"
+            f"{len(errors):,} of {plural(len(keys), 'model')} could not be fitted, and so could "
+            f"not be chosen. The first cause: {errors[0]}"
         )
         warn(notes[0], InferenceWarning)
     return Ranking(keys[best[1]], best[2], table, notes)

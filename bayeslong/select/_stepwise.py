@@ -62,6 +62,8 @@ class _Walk:
     ) -> None:
         self.terms, self.chosen, self.information = terms, tuple(start), information
         self.test = chosen_test(terms.model, test, information)
+        if self.test == "lr":
+            terms.use_likelihood()
         self.current = terms.candidate(start)
         self.moves: list[_Move] = []
         self.refused: dict[str, list[_Move]] = {}
@@ -131,7 +133,7 @@ class _Walk:
             notes.append(f"{label!r} was passed over, whatever its effect. {cause}")
             warn(notes[-1], InferenceWarning)
         part = "" if terms.part == "mean" else f" of {terms.part} terms"
-        return StepwiseSelection(
+        found = StepwiseSelection(
             _frame([move for moves in self.refused.values() for move in moves]),
             f"{title} selection{part}: {TESTS[self.test]}, {levels}",
             [term.label for term in self.chosen],
@@ -139,6 +141,8 @@ class _Walk:
             _frame(self.moves),
             list(dict.fromkeys([*notes, *self.notes])),
         )
+        found.facts |= terms.facts(self.chosen)
+        return found
 
 
 def forward(
@@ -161,8 +165,9 @@ def forward(
     model
         A model whose formula holds every candidate. It need not be fitted.
     test
-        "score", "lr", "wald" or "f", as in `bayeslong.anova`; by default the first of these that
-        the model has. A forward score step fits only the null.
+        "score", "lr", "wald" or "f", as in `bayeslong.anova`; by default "score", but "lr" for a
+        log-concave model, and "wald" for marginal and single-index ones. A forward score step fits
+        only the null.
     force
         Terms that stay in whatever their tests say, and with them their margins.
     part

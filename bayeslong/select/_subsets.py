@@ -53,6 +53,7 @@ def subsets(
     if criterion not in own:
         remedy = f"criterion={own[0]!r}" if own else "bl.select.backward or bl.select.scad"
         raise OptionError(f"{type(terms.model).__name__} has no {criterion}. Use {remedy}.")
+    terms.use_likelihood()
     free = len(terms.all) - len(terms.forced)
     most = free if max_terms is None else min(whole_number("max_terms", max_terms, 0), free)
     every = list(islice(terms.subsets(most), limits.SUBSETS + 1))
@@ -65,4 +66,6 @@ def subsets(
     fit, notes = final_fit(terms.model, found.candidate, terms.changes(found.best))
     where = "" if terms.part == "mean" else f" of {terms.part} terms"
     title = f"Best of {len(every):,} subsets{where} by {criterion.upper()}"
-    return Selection(title, [x.label for x in found.best], fit, found.table, found.notes + notes)
+    result = Selection(title, [x.label for x in found.best], fit, found.table, found.notes + notes)
+    result.facts |= terms.facts(found.best)
+    return result

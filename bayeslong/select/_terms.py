@@ -9,9 +9,11 @@ from bayeslong._checks import choose, listing, nearest, show, warn
 from bayeslong.design.expressions import alias, unalias
 from bayeslong.design.formula import Formula, parse_formula, split
 from bayeslong.design.matrix import Design
+from bayeslong.design.splines import Smooth
 from bayeslong.errors import BayeslongError, OptionError
 from bayeslong.gof._anova_candidate import Candidate
 from bayeslong.models.base import Model
+from bayeslong.models.single_index import SingleIndexModel
 
 #: The option that holds each part's formula, where the two names differ.
 _OPTIONS = {"zero": "zero_inflation"}
@@ -52,7 +54,8 @@ def _is_bare(code: str) -> bool:
 def terms_of(design: Design) -> list[Term]:
     """The plain and spline terms of a design, without its intercept."""
     terms = _plain_terms(design.formula)
-    for call, smooth in zip(design.formula.smooths, design.smooths, strict=True):
+    for call in design.formula.smooths:
+        smooth = Smooth.of_call(call, design.scope)
         factors = {smooth.x.code, f"s({smooth.x.code})", *([smooth.by.code] if smooth.by else [])}
         terms.append(Term(smooth.label, ast.unparse(call), frozenset(factors)))
     return terms
@@ -63,7 +66,7 @@ def require_model(model: Any) -> Model:
     model = getattr(model, "model", model)
     if not isinstance(model, Model):
         raise OptionError(
-            f"Selection takes a model with every candidate term, such as bl.GLM('y ~ a + b', data), "
+            "Selection takes a model with every candidate, such as bl.GLM('y ~ a + b', data), "
             f"not a {type(model).__name__}."
         )
     return model
@@ -143,6 +146,15 @@ class Terms:
                 f"force names {show(name)}, which is not a term of the {self.part} formula."
                 f"{nearest(name, labels)} Its terms are {listing(labels, 30)}."
             ) from None
+
+    def use_likelihood(self) -> None:
+        """Unless told otherwise, fit by maximum likelihood a model whose default is REML."""
+        if isinstance(self.model, SingleIndexModel):
+            self.options.setdefault("method", "ml")
+
+    def facts(self, terms: Sequence[Term]) -> dict[str, str]:
+        """What a summary's head adds, if the search was not of the mean."""
+        return {k.capitalize(): x for k, x in self.changes(terms).items() if k != "formula"}
 
     def changes(self, terms: Sequence[Term]) -> dict[str, str]:
         return rewritten(self.model, self.part, [term.code for term in terms])
