@@ -17,7 +17,7 @@ _TESTS = {
     "shape": (
         "W2",
         "a density that is not log-concave",
-        "The responses do not follow the fitted densities. Two modes, heavy tails or heavy rounding "
+        "The responses do not follow the fitted densities. Two modes, heavy tails or rounding "
         "do this: add the covariate that separates the modes, or transform the response.",
     ),
     "spread": (

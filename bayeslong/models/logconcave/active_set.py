@@ -3,7 +3,7 @@
 phi(y) = a y - sum_j c_j (y - u_j)+ with every kink c_j >= 0 at an observed response u_j. The
 log-likelihood is concave in (a, c). Each round offers a new knot between every two old ones, where
 the likelihood rises fastest, and takes the Newton step under the bounds, which drops the knots
-that are not needed (Dümbgen, Hüsler and Rufibach 2007; Liu and Wang 2018).
+that are not needed (Liu and Wang 2018).
 """
 
 from dataclasses import dataclass

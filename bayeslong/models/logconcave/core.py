@@ -22,7 +22,7 @@ from bayeslong.models.graph import Graph
 from bayeslong.models.logconcave import grid, ordering
 from bayeslong.models.logconcave.density import log_normaliser
 from bayeslong.models.logconcave.effects import average_effects
-from bayeslong.models.logconcave.profile import EXTREME, Profile
+from bayeslong.models.logconcave.profile import OUT_OF_REACH, Profile
 from bayeslong.models.logconcave.tilted import Baseline, Tilted
 from bayeslong.models.logconcave.tilts import Rows, TiltDesign, is_indicator
 from bayeslong.models.priors import Priors
@@ -109,9 +109,10 @@ class LogConcaveCore(Model):
         cause = listing(names) if len(names) == 1 else f"a combination of {listing(names)}"
         raise NoMaximum(
             f"The likelihood has no maximum, because {cause} orders the response "
-            f"{self._response_label!r} perfectly, as when the response is monotone in a covariate or "
-            "the ranges of two groups do not overlap. The coefficients grow without bound, so no "
-            "finite estimate exists. Remove or pool those terms, or pass priors='default'."
+            f"{self._response_label!r} perfectly, as when the response is monotone in a "
+            "covariate or the ranges of two groups do not overlap. The coefficients grow without "
+            "bound, so no finite estimate exists. Remove or pool those terms, or pass "
+            "priors='default'."
         )
 
     def _estimate(self, priors: Priors | None, start: Estimate | None, **options: Any) -> Estimate:
@@ -122,7 +123,7 @@ class LogConcaveCore(Model):
         point = point if start is None else layout.working(start.finite)
         solution = estimation.solve(layout, profile, point, priors)
         if (best := profile.best(solution.point)) is None:
-            raise EstimationError(f"The density could not be estimated: {EXTREME}.")
+            raise EstimationError(OUT_OF_REACH)
         shape = best.trial.shape
         level = Tilted(shape.knots, shape.heights, np.zeros(1)).ends[0]
         values = np.sort(self._y)  # so that the knots are the responses to the last digit
@@ -132,12 +133,13 @@ class LogConcaveCore(Model):
             "follow": np.linalg.solve(layout.transform.T, best.follow.T).T,
             "root": lapack.dtrtri(best.trial.factor)[0],
             "objective": "a likelihood over all log-concave densities",
+            "remedy": "Compare their posteriors, from sample() or laplace(), by LOO.",
         }
         extras["knots"][-1] = values[-1]
         found = solution.estimate(errors="information, with the knots held fixed", extras=extras)
-        if found.converged or "spline" in found.reason:
-            return found
-        return replace(found, reason=f"the maximum is out of reach, because {EXTREME}")
+        if not found.converged and priors is None and not layout.penalties:
+            raise EstimationError(OUT_OF_REACH)  # the likelihood is concave, and has a maximum
+        return found
 
     def _fitted(self, **options: Any) -> Any:
         """Add what a summary shows, and refits have no use for."""
@@ -218,7 +220,7 @@ class LogConcaveCore(Model):
             return self._natural(found[:, 0])
 
         heights = shape.phi(knots, slope, kinks)
-        level = heights - log_normaliser(knots, heights, pt.zeros(1)) - np.log(self._scale)
+        level = heights - log_normaliser(knots, heights, pt.zeros(1))[0] - np.log(self._scale)
         dims = [graph.dimension("knot", graph.pilot.extras["knots"])]
         # With no coefficients, the density is what there is to summarise and diagnose.
         names = [] if graph.names else [f"log_density[{k}]" for k in range(len(knots))]
@@ -238,6 +240,6 @@ class LogConcaveCore(Model):
 
     def __repr__(self) -> str:
         return (
-            f"{super().__repr__()}\nIn sample() and laplace(), the log-density has a log-normal "
-            "kink at each knot of a fixed grid"
+            f"{super().__repr__()}\nIn sample() and laplace(), the log-density has a positive "
+            "kink at each knot of a fixed grid, centred on a normal density"
         )

@@ -11,7 +11,6 @@ from scipy import stats
 from bayeslong import limits
 from bayeslong._checks import choose, show, warn
 from bayeslong._typing import Array, Frame, Seed
-from bayeslong.design.table import Table
 from bayeslong.errors import InferenceWarning, OptionError
 from bayeslong.models.logconcave import inference, plots
 from bayeslong.models.logconcave.core import LogConcaveCore
@@ -60,11 +59,11 @@ class LogConcaveFit(LikelihoodFit[LogConcaveCore]):
         return pd.Series(self._estimate.extras["log_density"], index, name="log_density", copy=True)
 
     def effects(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The average effect of each column on the mean: ``estimate``, ``se``, ``lower``, ``upper``.
+        """Each column's average effect on the mean: ``estimate``, ``se``, ``lower``, ``upper``.
 
         It is the slope of the mean in that column, with the other columns held fixed, averaged over
-        the fitted rows. For a level of a factor, or a column of 0 and 1, it is the average change in
-        the mean from the baseline. Splines are left out.
+        the fitted rows. For a level of a factor, or a column of 0 and 1, it is the average change
+        in the mean from the baseline. Splines are left out.
         """
         value, se = self._estimate.extras["effects"].T
         reach = intervals.critical_value(self._estimate, alpha) * se
@@ -112,13 +111,33 @@ class LogConcaveFit(LikelihoodFit[LogConcaveCore]):
             self.model, self._estimate, replicates, random_seed, n_jobs, progressbar
         )
 
+    def conf_int(
+        self, alpha: float = 0.05, method: str | None = None, *, names: Any = None, **options: Any
+    ) -> pd.DataFrame:
+        """Confidence intervals of the coefficients, as columns ``lower`` and ``upper``.
+
+        Parameters
+        ----------
+        method
+            "wald" (the default), "profile" (the density re-estimated) or "bootstrap" (studentised,
+            which allows for the bias that the other two warn of in small samples).
+        names
+            The parameters or terms wanted; all by default.
+        **options
+            The bootstrap's `replicates`, `random_seed`, `n_jobs` and `progressbar`.
+        """
+        table = super().conf_int(alpha, method, names=names, **options)
+        if method != "bootstrap":
+            for doubt in inference.bias_doubts(self.model, self._estimate, list(table.index)):
+                warn(doubt, InferenceWarning)
+        return table
+
     def _bootstrap_task(self) -> Any:
         return partial(inference.studentised, self.model, self._estimate)
 
     def _tabulated(
         self, new: Frame | None, at: pd.Index, function: Callable[[Array, Array], Array]
     ) -> pd.DataFrame:
-        table: Table
         table, rows = self.model._new_rows(new)
         remedy = "Ask for fewer values, or give fewer rows as new=."
         limits._enforce("DRAW_CELLS", len(table) * len(at), "Rows times values", remedy)
@@ -218,13 +237,14 @@ class LogConcaveFit(LikelihoodFit[LogConcaveCore]):
         return plots.overview(self.model, self._estimate, axes)
 
     def plot_densities(self, *, groups: int = 3, ax: Any = None) -> Any:
-        """Histograms of the response for `groups` bands of the tilt, each under its fitted density."""
+        """Histograms of the response in `groups` bands of the tilt, with the fitted densities."""
         return plots.densities(self.model, self._estimate, groups, ax)
 
     @property
     def notes(self) -> list[str]:
         """Whatever the summary has to say about the data and the estimate."""
-        return [*super().notes, *[_MEANING] * bool(self._estimate.names), _CRITERIA]
+        doubts = inference.bias_doubts(self.model, self._estimate, list(self.effects().index))
+        return [*super().notes, *[_MEANING] * bool(self._estimate.names), *doubts, _CRITERIA]
 
     def _tables(self, alpha: float) -> dict[str, pd.DataFrame]:
         if not self._estimate.names:
@@ -238,7 +258,8 @@ class LogConcaveFit(LikelihoodFit[LogConcaveCore]):
         knots, count = self.knots, len(self._estimate.names)
         facts = {"Density": f"{len(knots)} knots, from {knots[0]:g} to {knots[-1]:g}"}
         facts |= super()._facts()
-        facts["Log-likelihood"] += ", and the density"
+        counted = f"{round(self.edf, 2):g} coefficient{'' if self.edf == 1 else 's'}"
+        facts["Log-likelihood"] = f"{self.llf:.3f} with {counted} and the density"
         if count and inference.is_plain(self.model):
             statistic = max(2 * (self.llf - self._estimate.extras["llf_null"]), 0.0)
             p = pvalue_text(stats.chi2.sf(statistic, count))

@@ -1,5 +1,6 @@
 """Tests and bootstrap draws that re-estimate the density."""
 
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -7,19 +8,60 @@ import pandas as pd
 from scipy import stats
 from scipy.linalg import null_space
 
-from bayeslong._checks import plural
+from bayeslong._checks import listing, plural, warn
 from bayeslong._typing import Array, Seed
 from bayeslong.engine.newton import maximize, restricted
 from bayeslong.engine.resample import resample
-from bayeslong.errors import EstimationError, OptionError
+from bayeslong.errors import EstimationError, InferenceWarning, OptionError
 from bayeslong.models.logconcave.core import LogConcaveCore, NoMaximum
 from bayeslong.results.estimate import Estimate
 from bayeslong.results.testing import TestResult
+
+#: A bias of this many standard errors takes the coverage of a 95% interval down to 93.5%.
+_TOLERABLE = 0.35
 
 
 def is_plain(model: LogConcaveCore) -> bool:
     """Whether a fit maximises the likelihood itself, with no priors and no penalties."""
     return model._given_priors is None and not model._layout.penalties
+
+
+def _overfit(model: LogConcaveCore, estimate: Estimate) -> float:
+    """About the share of each coefficient, and of a likelihood ratio, that is due to overfitting.
+
+    Each knot and coefficient makes the fitted variance smaller, as in a normal regression.
+    """
+    return min((len(estimate.extras["knots"]) + estimate.df - 1) / model.nobs, 0.9)
+
+
+def bias_doubts(model: LogConcaveCore, estimate: Estimate, names: Sequence[str]) -> list[str]:
+    """A sentence, if any of these coefficients is biased by much of its standard error."""
+    sizes = np.abs(estimate.values) / np.linalg.norm(estimate.root, axis=1)
+    share = _overfit(model, estimate)
+    found = zip(estimate.names, sizes * share, strict=True)
+    biased = [name for name, bias in found if name in names and bias > _TOLERABLE]
+    if not biased:
+        return []
+    return [
+        f"With {len(estimate.extras['knots'])} knots for {model.nobs:,} rows, overfitting pushes "
+        f"{listing(biased, 6)} away from zero, by about {share:.0%} of the estimate. Wald and "
+        "profile intervals then cover less often than stated, as do those of effects and "
+        "predictions. conf_int(method='bootstrap') allows for the bias."
+    ]
+
+
+def ratio_doubts(
+    model: LogConcaveCore, estimate: Estimate, statistic: float, df: float
+) -> list[str]:
+    """A sentence, if overfitting alone could have made a likelihood ratio significant at 5%."""
+    share = _overfit(model, estimate)
+    if share < 0.05 or not statistic * (1 - share) <= stats.chi2.isf(0.05, df) < statistic:
+        return []
+    return [
+        f"With {len(estimate.extras['knots'])} knots for {model.nobs:,} rows, the likelihood ratio "
+        f"runs about {share:.0%} too high, enough to explain a p-value just under 0.05. Use "
+        "permutation_test(), or bl.anova(smaller, larger, replicates=999)."
+    ]
 
 
 def lr_test(model: LogConcaveCore, estimate: Estimate, null: pd.Series) -> TestResult:
@@ -40,6 +82,10 @@ def lr_test(model: LogConcaveCore, estimate: Estimate, null: pd.Series) -> TestR
     if not top.converged:
         raise EstimationError(f"The fit under the hypothesis did not converge: {top.reason}.")
     statistic = max(2 * (float(estimate.llf or 0.0) - top.value), 0.0)
+    doubts = bias_doubts(model, estimate, list(null.index[null != 0]))
+    doubts = doubts or ratio_doubts(model, estimate, statistic, len(null))
+    for doubt in doubts:
+        warn(doubt, InferenceWarning)
     stated = ", ".join(f"{name} = {value:g}" for name, value in null.items())
     return TestResult(
         "Likelihood-ratio test",
@@ -47,6 +93,7 @@ def lr_test(model: LogConcaveCore, estimate: Estimate, null: pd.Series) -> TestR
         stats.chi2.sf(statistic, len(null)),
         len(null),
         finding=f"a departure from {stated}",
+        notes=doubts,
         llf_null=top.value,
     )
 

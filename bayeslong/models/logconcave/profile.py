@@ -11,15 +11,16 @@ from bayeslong.errors import EstimationError
 from bayeslong.models.logconcave.active_set import Responses, Shape, Trial, climb
 from bayeslong.models.logconcave.nodes import Nodes
 
-EXTREME = (
-    "the covariates or the offset all but determine the response, or a few rows lie very far from "
-    "the rest; check those rows, transform the response, or pass priors='default'"
+OUT_OF_REACH = (
+    "The maximum of the likelihood is out of numerical reach: the covariates or the offset all but "
+    "determine the response, or a few rows lie very far from the rest. Check those rows, transform "
+    "the response, or pass priors='default'."
 )
 
 # A log-density that changes by more than this over the responses keeps too few digits.
 _STEEPEST = 1e9
 # A line search may stray to a few points at which the density cannot be found, but not live there.
-_PATIENCE = 5
+_PATIENCE = 3
 
 
 @dataclass(frozen=True)
@@ -78,7 +79,7 @@ class Profile:
         if (top := climb(max(starts, key=lambda trial: trial.value))) is None:
             self._failures += 1
             if self._failures > _PATIENCE:
-                raise EstimationError(f"The density could not be estimated: {EXTREME}.")
+                raise EstimationError(OUT_OF_REACH)
             return None
         tilted = top.tilted
         cross = tilted.covariances.T @ nodes.gather(x)
