@@ -27,8 +27,8 @@ def _stated(series: Series, schedule: Any) -> Indices:
     if not hasattr(schedule, "keys"):
         if isinstance(schedule, str):
             raise OptionError(
-                f"schedule={schedule!r} is not known. Give a number of visits, 'rows', or a dict or "
-                "Series by subject, such as data.groupby(subject)[column].first()."
+                f"schedule={schedule!r} is not known. Give a number of visits, 'rows', or a dict "
+                "or Series by subject, such as data.groupby(subject)[column].first()."
             )
         return np.full(len(panel.sizes), whole_number("schedule", schedule, 2))
     given = dict(schedule.items())

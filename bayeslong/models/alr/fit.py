@@ -221,7 +221,8 @@ class ALRFit(LikelihoodFit[ALRCore]):
     def plot(self, *, by: str | None = None, alpha: float = 0.05, axes: Any = None) -> Any:
         """Observed against predicted `occupancy`. It returns the figure.
 
-        It takes one of `axes` for each state, or under binary logits one for the event.
+        It takes one of `axes` for each state, or under binary logits one for the event. Late
+        visits that fewer than ten subjects made are left out.
         """
         states = self.model.states[self.model._logit == "binary" :]
         return occupancy.plot(self.occupancy(by=by, alpha=alpha), states, axes)

@@ -13,6 +13,8 @@ from bayeslong.models.alr.forecast import subject_groups
 from bayeslong.plots import canvas
 
 _MOST_GROUPS = len(canvas.PALETTE)
+#: A curve stops once it rests on fewer subjects than this, unless it began with few.
+_LEAST_SEEN = 10
 
 
 class Occupancy:
@@ -47,8 +49,12 @@ class Occupancy:
     def shares(self, moves: Array) -> Array:
         """The shares in the order of `index`, if the modelled rows make these moves."""
         totals = [np.bincount(self.cells, x, len(self.at_risk)) for x in moves[self.later].T]
-        matrices = (np.column_stack(totals) / self.at_risk.clip(1)[:, None]).reshape(self.shape)
-        matrices += (self.at_risk == 0).reshape(*self.shape[:3], 1) * np.eye(self.shape[3])
+        moved = np.column_stack(totals).reshape(self.shape)
+        at_risk = self.at_risk.reshape(*self.shape[:3], 1)
+        # A state that nobody is in at some visit moves as it does over all visits, or else stays.
+        ever = at_risk.sum(axis=(0, 1))
+        usual = np.where(ever, moved.sum(axis=(0, 1)) / ever.clip(1), np.eye(self.shape[3]))
+        matrices = np.where(at_risk, moved / at_risk.clip(1), usual)
         found = [self.start / self.start.sum(axis=1, keepdims=True)]
         for visit in range(1, self.shape[1]):
             found.append(np.einsum("gj,gjk->gk", found[-1], matrices[:, visit]))
@@ -72,7 +78,8 @@ def plot(table: pd.DataFrame, states: list[Any], axes: Any) -> Any:
     figure, axes = canvas.panels(len(states), axes, columns=2 if len(states) == 4 else 3)
     for ax, state in zip(axes, states, strict=True):
         for colour, (key, rows) in zip(canvas.PALETTE, groups, strict=False):
-            rows = rows[rows.index.get_level_values(-1) == state]
+            enough = rows["seen"] >= min(_LEAST_SEEN, rows["seen"].max() / 5)
+            rows = rows[enough & (rows.index.get_level_values(-1) == state)]
             x, tag = rows.index.get_level_values(-2), f", {by[0]} = {key}" if by else ""
             band = (rows[column] for column in ("mean", "lower", "upper"))
             canvas.band(ax, x, *band, name=f"predicted{tag}", colour=colour)

@@ -139,7 +139,9 @@ def read_series(model: "ALRCore", new: Frame, *, profiles: bool = False) -> Seri
             )
     if profiles and not set(keys) & set(source.names):
         table, rows = schema.read(new, []), np.arange(len(source.index) + 1)
-        panel = Panel(rows[:-1], rows, np.zeros(len(table)), source.index)
+        panel = Panel(
+            rows[:-1], rows, np.zeros(len(table)), source.index.to_flat_index().rename("row")
+        )
     else:
         table = schema.read(new, keys)
         if not len(table):
