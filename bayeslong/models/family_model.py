@@ -251,6 +251,7 @@ class FamilyModel(Model):
             "table": Table(frame, np.arange(len(rows)), frame.index),
             "options": self._options | {"weights": None},
             "learned": self._learned | {"rows": len(rows)},
+            "response": self._response.state()[:-1],  # the weights' expression is the last
         }
         return self._restored(self._state(True) | changed)
 
