@@ -145,3 +145,9 @@ def test_laplace_and_prior_draws_of_one_coefficient():
     assert table["sd"].iloc[0] == pytest.approx(stats.sem(y), rel=0.1)
     prior = fit.model.sample_prior(200, random_seed=1)
     assert prior.summary()["sd"].iloc[0] == pytest.approx(2.5 * y.std(), rel=0.2)
+
+
+def test_the_adjusted_statistic_survives_overflow():
+    fit = epilepsy(EL, variant="adjusted").fit()
+    for null in (fit.params + 100, {"trt": 10}):
+        assert 3.84 < fit.test(null).statistic < adjusted_bound(59)

@@ -329,3 +329,13 @@ def test_too_many_pairs_are_refused_but_large_clusters_are_not():
     frame["y"] += frame["id"]
     fit = bl.GEE("y ~ 1", frame, subject="id").fit(cov_type="bias_corrected")
     assert fit.bse.iloc[0] == pytest.approx(frame.groupby("id")["y"].mean().sem() * 1.5**0.5)
+
+
+@pytest.mark.parametrize("correlation", ["exchangeable", "ar1", "ma1", "unstructured"])
+def test_copies_of_the_subjects_only_shrink_the_errors(correlation):
+    frame = ragged("gamma")
+    copies = pd.concat([frame.assign(id=frame["id"] + 100 * k) for k in range(25)])
+    options = {"subject": "id", "time": "t", "family": "gamma", "correlation": correlation}
+    one, many = (bl.GEE("y ~ x", x, **options).fit() for x in (frame, copies))
+    np.testing.assert_allclose(many.params, one.params, rtol=1e-7)
+    np.testing.assert_allclose(5 * many.bse, one.bse, rtol=1e-7)

@@ -15,7 +15,7 @@ from bayeslong.design.grid import Grid, spacing_option
 from bayeslong.design.panel import Panel, column_option
 from bayeslong.design.table import Table, merge_roles
 from bayeslong.engine.newton import Objective, ridge
-from bayeslong.engine.predictors import PredictorObjective
+from bayeslong.engine.predictors import PredictorObjective, weighted_gram
 from bayeslong.engine.smoothing import Smoothed
 from bayeslong.errors import DataError, DataWarning, EstimationError, OptionError
 from bayeslong.families.likelihood import Distribution, _shared
@@ -170,6 +170,14 @@ class MarginalModel(FamilyModel):
         found = self._likelihood
         return f"{found.family.title} variance, {found.link.name} link"
 
+    @property
+    def _is_unrestricted(self) -> bool:
+        """Whether every value of the predictor gives a mean in the variance function's range."""
+        support, link = self._likelihood.family.support, self._likelihood.link.name
+        if link in ("identity", "log", "inverse"):
+            return support == "real" or (link == "log" and support != "successes")
+        return True
+
     def _facts(self) -> dict[str, str]:
         learned, name = self._learned, self._options["correlation"]
         fewest, most = learned["visits"]
@@ -206,8 +214,8 @@ class MarginalModel(FamilyModel):
             projected = np.zeros(len(layout.names))
             free = layout.parts["mean"].free
             projected[free] = (rough @ x)[free] / len(y)
-        starts = [layout.centre, projected] + ([layout.working(start.finite)] if start else [])
-        best = max(starts, key=lambda z: here.value if (here := objective(z)).finite else -np.inf)
+        starts = [*([layout.working(start.finite)] if start else []), projected]
+        best = next((z for z in starts if np.isfinite(equations.rows(z)).all()), layout.centre)
         smoothed = estimation.solve(layout, objective, best).smoothed
         optimum = smoothed.optimum
         if flat := layout.undetermined(optimum.curvature):
@@ -240,7 +248,7 @@ class MarginalModel(FamilyModel):
         equations = state.equations
         given = {"mean": equations.predictor(state.point), "dispersion": 0.0}
         deviance = unit_deviance(self._likelihood, equations.y, equations.trials, given).sum()
-        plain = equations.information(state.slopes, equations.structure.identity())
+        plain = weighted_gram(equations.matrix, state.slopes**2, equations.matrix)
         return float(deviance + 2 * np.sum(root * (plain @ root)))
 
     def _classical(

@@ -1,6 +1,8 @@
 """Working correlations: their moment estimates, their inverses, and what the residuals show."""
 
+from collections.abc import Iterator
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -37,13 +39,13 @@ def apply_blocks(
         first, end = starts[i], starts[i + 1]
         size = end - first
         if form[0] == _EXCHANGEABLE:
-            share = table[0] / (1.0 + (size - 1) * table[0])
+            share, gain = table[0] / (1.0 + (size - 1) * table[0]), 1.0 / (1.0 - table[0])
             for j in range(width):
                 total = 0.0
                 for t in range(first, end):
                     total += values[t, j]
                 for t in range(first, end):
-                    out[t, j] = (values[t, j] - share * total) / (1.0 - table[0])
+                    out[t, j] = (values[t, j] - share * total) * gain
         elif form[0] == _MARKOV:
             for t in range(first + 1, end):
                 rho = table[t]
@@ -88,6 +90,15 @@ class Blocks(NamedTuple):
     def __call__(self, values: Array) -> Array:
         columns = np.require(values[:, None] if values.ndim == 1 else values, float, "CW")
         return apply_blocks(columns, *self).reshape(values.shape)
+
+    def pieces(self, rows: int = 4096) -> Iterator[tuple[slice, "Blocks"]]:
+        """Runs of whole subjects with about this many rows, few enough for the CPU cache."""
+        cuts = np.searchsorted(self.starts, np.arange(0, self.starts[-1], rows))
+        for first, end in pairwise(np.unique(np.r_[cuts, len(self.starts) - 1])):
+            own = slice(self.starts[first], self.starts[end])
+            table = self.table[own] if self.form[0] in (_MARKOV, _BANDED) else self.table
+            starts = self.starts[first : end + 1] - own.start
+            yield own, Blocks(starts, self.form, table, self.where[first:end])
 
 
 class Structure:
@@ -261,13 +272,10 @@ class Structure:
         where = np.zeros(0, np.intp) if where is None else where
         return Blocks(self.panel.starts, np.array([form], np.intp), np.array(table, float), where)
 
-    def identity(self) -> Blocks:
-        return self._blocks(_IDENTITY, np.zeros(0))
-
     def inverse(self, alpha: Array) -> Blocks:
         """The inverse of each subject's own matrix, which must be positive definite."""
         if self.name == "independence":
-            return self.identity()
+            return self._blocks(_IDENTITY, alpha)
         if self.name == "exchangeable":
             return self._blocks(_EXCHANGEABLE, alpha)
         if self.name in ("ar1", "ma1"):

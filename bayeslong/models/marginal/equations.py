@@ -167,8 +167,11 @@ class Equations:
 
     def information(self, slopes: Array, inverse: Blocks) -> Array:
         """B, the expectation of minus the Jacobian of sum g_i."""
-        scaled = self.matrix * slopes[:, None]
-        return scaled.T @ inverse(scaled)
+        total = np.zeros((self.matrix.shape[1],) * 2)
+        for rows, piece in inverse.pieces():
+            scaled = self.matrix[rows] * slopes[rows, None]
+            total += scaled.T @ piece(scaled)
+        return total
 
     def of_subjects(self, chosen: Indices) -> "Equations":
         """The equations of these subjects, of whom one that is listed twice counts as two."""

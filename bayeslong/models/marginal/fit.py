@@ -207,6 +207,7 @@ def surface_of(model: MarginalModel, estimate: Estimate, penalised: bool = True)
         layout.transform,
         stretch=0.5 / subjects if variant == "extended" else 0.0,
         bound=adjusted_bound(subjects) if bounded else np.inf,
+        everywhere=variant == "adjusted" and model._is_unrestricted,
     )
 
 
@@ -254,13 +255,18 @@ class EmpiricalLikelihoodFit(MarginalFit):
         if choose("method", method, ("ratio", "wald")) == "wald":
             return super().test(hypothesis)
         null, surface = self._hypothesis(hypothesis), self._surface
-        statistic, values = surface.test(self._columns(null.index), null.to_numpy())
+        statistic, values, strayed = surface.test(self._columns(null.index), null.to_numpy())
         notes = []
         if np.isinf(statistic):
             notes.append(
                 "No weighting of the subjects makes these values solve the estimating equations: "
                 "zero is outside the convex hull of their estimating functions, or a mean is out "
                 "of its range."
+            )
+        if strayed:
+            notes.append(
+                "The adjusted statistic levels off far from the estimate, and this minimum lies "
+                "there, so the test is conservative. The plain or extended variant has more power."
             )
         if np.isfinite(surface.bound) and stats.chi2.sf(surface.bound, len(null)) > 0.01:
             notes.append(

@@ -32,6 +32,8 @@ class Surface:
         statistic l out from the estimate by the factor 1 + l / (2 k); otherwise 0.
     bound
         A value that the statistic never reaches.
+    everywhere
+        Whether the statistic is finite at every point, so that an infinite one is only overflow.
     """
 
     def __init__(
@@ -41,9 +43,10 @@ class Surface:
         transform: Array,
         stretch: float = 0.0,
         bound: float = np.inf,
+        everywhere: bool = False,
     ) -> None:
         self.objective, self.centre, self.transform = objective, centre, transform
-        self.stretch, self.bound = stretch, bound
+        self.stretch, self.bound, self.everywhere = stretch, bound, everywhere
         self.top = objective(centre)
         root = inverse_root(made_positive(self.top.curvature(), 1e-14))
         self.root = np.eye(len(centre)) if root is None else root
@@ -52,15 +55,15 @@ class Surface:
         """The ray on which the coefficients `columns` leave their estimates towards `move`."""
         return Ray(self, self.transform[columns] @ self.root, move)
 
-    def test(self, columns: list[int], values: Array) -> tuple[float, Array]:
-        """The statistic of these values, and the coefficients that attain the plain one."""
+    def test(self, columns: list[int], values: Array) -> tuple[float, Array, bool]:
+        """The statistic of these values, the coefficients at the plain one, and if they strayed."""
         move = values - self.transform[columns] @ self.centre
         if not move.any():
-            return 0.0, self.transform @ self.centre
+            return 0.0, self.transform @ self.centre, False
         ray = self.ray(columns, move)
         statistic = ray.statistic(ray.length)
         ray.report()
-        return statistic, self.transform @ ray.point(ray.length)
+        return statistic, self.transform @ ray.point(ray.length), ray.has_strayed
 
     def limits(self, column: int, cutoff: float) -> tuple[float, float]:
         """The ends of the interval around the estimate in which the statistic is under `cutoff`."""
@@ -94,6 +97,7 @@ class Ray:
         self._wall = np.inf
         self._last: _Node = self._nodes[0.0]
 
+    @np.errstate(all="ignore")
     def _solve(self, distance: float, start: Array) -> _Node | None:
         surface, others = self.surface, self._others
         origin = surface.centre + distance * self._along
@@ -123,11 +127,14 @@ class Ray:
 
     def _node(self, distance: float) -> _Node | None:
         if not self._others.shape[1]:
-            return self._solve(distance, np.zeros(0))
+            found = self._solve(distance, np.zeros(0))
+            if found is not None or not self.surface.everywhere:
+                return found
         if distance >= self._wall:
             return None
         # Always from nearer the estimate, so that the answer does not depend on earlier questions.
         known, step = max(x for x in self._nodes if x <= distance), np.inf
+        finest = 1e-2 if self.surface.everywhere else 1e-5
         while known < distance:
             step = min(2 * step, max(0.5, 0.2 * known))
             trial, here = min(known + step, distance), self._nodes[known]
@@ -135,7 +142,7 @@ class Ray:
             found = found or self._solve(trial, here.others)
             if found is not None:
                 known, self._nodes[trial] = trial, found
-            elif (step := (trial - known) / 4) < 1e-5 * (1 + known):
+            elif (step := (trial - known) / 4) < finest * (1 + known):
                 self._wall = trial
                 return None
         return self._nodes[known]
@@ -149,9 +156,10 @@ class Ray:
 
     def _plain(self, distance: float) -> float:
         node = self._node(distance)
-        if node is None:  # the adjusted statistic is only lost to overflow or an invalid mean
+        if node is None and not self.surface.everywhere:
             return np.inf
-        self._last = node
+        # Long before it overflows, the adjusted statistic has levelled off.
+        node = self._last = node or self._nodes[max(self._nodes)]
         return max(node.statistic, 0.0)
 
     def statistic(self, distance: float) -> float:
@@ -171,16 +179,27 @@ class Ray:
         """How many times `move` it is to where the statistic reaches `cutoff`; perhaps infinite."""
         if cutoff >= self.surface.bound:
             return np.inf
-        distance = crossing(self._plain, cutoff, float(np.sqrt(cutoff)))
+
+        def highest(distance: float) -> float:
+            """Far out a profile may fall again, which must not hide its first crossing."""
+            value = self._plain(distance)
+            return max(value, *(x.statistic for at, x in self._nodes.items() if at < distance))
+
+        distance = crossing(highest, cutoff, float(np.sqrt(cutoff)))
         if _OVERFLOW < distance < np.inf and self._plain(0.999 * distance) < 0.9 * cutoff:
             return np.inf
         if np.isfinite(distance):
             self.report()
         return distance * (1 + self.surface.stretch * cutoff) / self.length
 
+    @property
+    def has_strayed(self) -> bool:
+        """Whether the last minimum put the other coefficients absurdly far from their estimates."""
+        return self.surface.everywhere and float(np.linalg.norm(self._last.others)) > _OVERFLOW
+
     def report(self) -> None:
         """Warn if the last minimum was not found, unless the verdict is beyond doubt anyway."""
-        if not self._last.settled and self._last.statistic < 50:
+        if not self._last.settled and self._last.statistic < 50 and not self.has_strayed:
             warn(
                 "The other coefficients could not be fully re-optimised, so the empirical "
                 "likelihood statistic may be too large and the interval too short. There may be "

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -33,22 +34,21 @@ class State:
     slopes: Array
     residuals: Array
     scores: Array
-    information: Array
 
     @classmethod
-    def at(cls, equations: Equations, point: Array, alpha: Array | None = None) -> "State":
-        """With no `alpha` it is estimated, and shrunk as far as need be to be usable."""
-        structure = equations.structure
-        slopes, residuals = equations.rows(point)
+    def at(
+        cls, equations: Equations, point: Array, alpha: Array, rows: Sequence[Array] = ()
+    ) -> "State":
+        """`rows` are those of `equations` at `point`, if they are at hand."""
+        slopes, residuals = rows or equations.rows(point)
         scale = float(residuals @ residuals) / len(residuals)
-        if alpha is None:
-            alpha = np.nan_to_num(structure.estimate(residuals))
-            while not structure.is_positive(alpha):
-                alpha = 0.8 * alpha
-        inverse = structure.inverse(alpha)
+        inverse = equations.structure.inverse(alpha)
         scores = equations.scores(point, inverse) / scale
-        information = equations.information(slopes, inverse) / scale
-        return cls(equations, point, alpha, inverse, scale, slopes, residuals, scores, information)
+        return cls(equations, point, alpha, inverse, scale, slopes, residuals, scores)
+
+    @cached_property
+    def information(self) -> Array:
+        return self.equations.information(self.slopes, self.inverse) / self.scale
 
     def quadratic(self, point: Array) -> Evaluation:
         """The quadratic whose maximum is one scoring step away."""
@@ -109,14 +109,13 @@ def _penalty_rows(diagonal: Array) -> Array:
     return np.diag(np.sqrt(diagonal))[diagonal > 0]
 
 
-def _shortened(equations: Equations, point: Array, step: Array) -> Array | None:
-    """`step`, halved until every mean is in its range and the residuals have not blown up."""
-    residuals = equations.rows(point)[1]
+def _moved(state: State, step: Array) -> tuple[Array, Sequence[Array]] | None:
+    """The point and rows after `step`, halved until the means are valid and have not blown up."""
     for _ in range(40):
-        slopes, moved = equations.rows(point + step)
+        slopes, residuals = rows = state.equations.rows(state.point + step)
         with np.errstate(all="ignore"):
-            if np.isfinite(slopes.sum()) and moved @ moved < 100 * (residuals @ residuals):
-                return step
+            if np.isfinite(slopes.sum()) and np.mean(residuals**2) < 100 * state.scale:
+                return state.point + step, rows
         step = step / 2
     return None
 
@@ -129,20 +128,24 @@ def solve(
     The smoothness of any splines is chosen on the quadratic of each step, until steps are short.
     """
     structure, point = equations.structure, start
+    rows: Sequence[Array] = equations.rows(point)
     weights, diagonal = np.zeros(len(penalties)), np.zeros(len(start))
     last, length, decrement, shrunk = np.zeros(len(start)), 1.0, np.inf, 0
     converged, reason = False, f"it was stopped after {_ITERATIONS} iterations; {_ADVICE}"
     for iteration in range(_ITERATIONS + 1):
-        state = State.at(equations, point)
-        raw = structure.estimate(state.residuals)
-        usable = np.array_equal(raw, state.alpha)
+        raw = structure.estimate(rows[1])
+        alpha, usable = np.nan_to_num(raw), structure.is_positive(raw)
+        while not (usable or structure.is_positive(alpha)):
+            alpha = 0.8 * alpha
+        state = State.at(equations, point, alpha, rows)
         shrunk += not usable
         if shrunk > _PATIENCE:
             raise EstimationError(structure.complaint(raw))
         if penalties and iteration < 30 and (decrement > 1e-6 or iteration < 2):
             chosen = smooth_fit(state.quadratic, point, penalties)
             weights, diagonal = chosen.weights, chosen.diagonal
-        curvature = state.information + np.diag(diagonal)
+        if decrement > 1e-2 or penalties:  # after a short step the last information will serve
+            curvature = state.information + np.diag(diagonal)
         gradient = state.scores.sum(axis=0) - diagonal * point
         step = solve_positive(curvature, gradient)
         if step is None:
@@ -158,10 +161,10 @@ def solve(
         if last.any():  # scoring can overshoot; the secant of two steps shows by how much
             rate = (gradient @ last) / (last @ curvature @ last)
             length = float(np.clip(length / (1 - min(rate, 0.5)), 0.05, 1.0))
-        taken = _shortened(equations, point, length * step)
-        if taken is None:
+        if (moved := _moved(state, length * step)) is None:
             reason = "the means reached the edge of their range; use the family's default link"
             break
-        point, last = point + taken, step
+        (point, rows), last = moved, step
+    curvature = state.information + np.diag(diagonal)
     optimum = Optimum(state.point, np.nan, gradient, curvature, converged, iteration, reason)
     return state, Smoothed(optimum, weights, diagonal)

@@ -1,0 +1,127 @@
+"""Nadarajah's (2016) designs: coverage, selection, and the level and power of ``check()``."""
+
+from typing import Any
+
+import pandas as pd
+
+import bayeslong as bl
+from validation.harness import Case, Coverage, Level, Mean, Power
+
+_VISITS: dict[str, Any] = {"subject": "subject", "time": "visit"}
+
+
+def _model(data: pd.DataFrame, kind: Any = bl.GEE, **options: Any) -> Any:
+    formula = "y ~ 0 + " + " + ".join(data.attrs["truth"])
+    return kind(formula, data, **_VISITS | {"family": "poisson", "correlation": "ar1"} | options)
+
+
+def _intervals(data: pd.DataFrame) -> dict[str, Any]:
+    """Whether the intervals hold the truth, which for empirical likelihood a test tells sooner."""
+    truth, model = data.attrs["truth"]["x1"], _model(data)
+    fit = model.fit()
+    fits = {"robust": fit, "scale 1": model.fit(cov_type="model", scale=1)}
+    found: dict[str, Any] = {
+        name: {**x.conf_int(names="x1").iloc[0], "truth": truth} for name, x in fits.items()
+    }
+    for variant in ("plain", "adjusted"):
+        other = _model(data, bl.EmpiricalLikelihood, variant=variant).fit()
+        found[f"{variant} EL covers"] = other.test({"x1": truth}).pvalue > 0.05
+    return found | fit.check().tests
+
+
+def _few_subjects(data: pd.DataFrame) -> dict[str, Any]:
+    model = _model(data, family="gaussian")
+    return {name: model.fit(cov_type=name) for name in ("robust", "bias_corrected")}
+
+
+def _profile(data: pd.DataFrame) -> dict[str, Any]:
+    fit = _model(data, bl.EmpiricalLikelihood, family="gaussian", variant="extended").fit()
+    ends = fit.conf_int(names="x1").iloc[0]
+    return {"extended EL": {**ends, "truth": data.attrs["truth"]["x1"]}, "x1 = 0": fit.test("x1")}
+
+
+def _misfit(data: pd.DataFrame) -> Any:
+    return _model(data, family="gaussian", link="log", correlation="exchangeable").fit().check()
+
+
+def _selection(data: pd.DataFrame, method: str) -> dict[str, Any]:
+    params = bl.select.scad(_model(data), method=method).params
+    return {
+        "zeros found": float((params[["x4", "x5"]] == 0).sum()),
+        "no effect lost": bool((params[["x1", "x2", "x3"]] != 0).all()),
+    }
+
+
+def _covers(name: str, printed: float, reference: float, known: str = "") -> Mean:
+    within = (0.935, 0.965)
+    return Mean(
+        f"{name} EL covers", printed=printed, reference=reference, within=within, known=known
+    )
+
+
+def _scad(method: str, printed: float, reference: float, replicates: int) -> Case:
+    targets = [
+        Mean("zeros found", printed=printed, reference=reference, within=(1.9, 2)),
+        Mean("no effect lost", within=(0.99, 1)),
+    ]
+    title, setting = f"Section 4.6.1, SCAD by {method}", {"method": method}
+    return Case(title, bl.simulate.selection_panel, _selection, targets, setting, replicates)
+
+
+_LIBERAL = "liberal with 100 over-dispersed subjects, as in the thesis"
+
+CASES = [
+    Case(
+        "Table 3.1, AR(1) counts, 100 subjects",
+        bl.simulate.count_panel,
+        _intervals,
+        [
+            Coverage("scale 1", printed=0.947, reference=0.943),
+            Coverage("robust", reference=0.934),
+            _covers("plain", 0.928, 0.941),
+            _covers("adjusted", 0.937, 0.943),
+            *map(Level, ("mean", "variance", "correlation")),
+        ],
+    ),
+    Case(
+        "Table 3.3, over-dispersed AR(1) counts",
+        bl.simulate.count_panel,
+        _intervals,
+        [
+            Coverage("scale 1", printed=0.876, reference=0.903, known="the scale is not 1"),
+            Coverage("robust", reference=0.922, known=_LIBERAL),
+            _covers("plain", 0.916, 0.929, _LIBERAL),
+            _covers("adjusted", 0.931, 0.937, _LIBERAL),
+        ],
+        setting={"dispersion": 0.25},
+        replicates=500,
+    ),
+    Case(
+        "Table 3.6, normal AR(1) errors",
+        bl.simulate.continuous_panel,
+        _profile,
+        [Coverage("extended EL", printed=0.950), Power("x1 = 0")],
+        replicates=500,
+    ),
+    Case(
+        "Normal AR(1) errors, 20 subjects",
+        bl.simulate.continuous_panel,
+        _few_subjects,
+        [
+            Coverage("robust: x1", known="the summary advises the bias correction"),
+            Coverage("bias_corrected: x1"),
+        ],
+        setting={"subjects": 20},
+        replicates=500,
+    ),
+    Case(
+        "AR(1) counts, fitted with a constant variance as exchangeable",
+        bl.simulate.count_panel,
+        _misfit,
+        [Power("variance"), Power("correlation")],
+        replicates=200,
+    ),
+    _scad("el", 1.97, 1.946, 500),
+    _scad("gee", 1.80, 1.927, 200),
+    _scad("adjusted", 1.97, 1.947, 200),
+]
