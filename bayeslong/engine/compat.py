@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 import pytensor
 
+from bayeslong._cache import writable_user_cache
 from bayeslong._typing import Array
 
 
 @cache
 def arviz() -> Any:
     """ArviZ, imported on first use and without its notice of a coming release."""
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), writable_user_cache():
         warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
         import arviz
 

@@ -51,6 +51,7 @@ def require_comparable(fits: Mapping[Any, Fit[Any]]) -> None:
 
     A fit that maximised something else, such as a restricted likelihood, says what in
     ``extras["objective"]``; it compares only with fits that give the same text.
+    ``extras["remedy"]`` may say what to do instead.
     """
     for name, fit in fits.items():
         if not isinstance(fit, LikelihoodFit) or np.isnan(fit.llf):
@@ -62,9 +63,10 @@ def require_comparable(fits: Mapping[Any, Fit[Any]]) -> None:
     require_same_data({name: fit.model for name, fit in fits.items()})
     kinds = {fit._estimate.extras.get("objective", "the likelihood") for fit in fits.values()}
     if len(kinds) > 1:
+        remedies = [fit._estimate.extras.get("remedy") for fit in fits.values()]
+        remedy = next(filter(None, remedies), "Refit them all with method='ml'.")
         raise OptionError(
-            f"These fits maximised different things: {listing(sorted(kinds))}. Refit them all with "
-            "method='ml'."
+            f"These fits maximised different things: {listing(sorted(kinds))}. {remedy}"
         )
 
 
