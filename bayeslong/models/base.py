@@ -1,7 +1,7 @@
-"""What every model shares: reading its table, fitting, sampling and its saved state."""
+"""What every model shares: fitting, refitting and sampling."""
 
 import copy
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -10,33 +10,25 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from bayeslong._checks import choose, plural, probability, warn, whole_number
-from bayeslong._typing import Array, Frame, Seed
-from bayeslong.design.columns import Role
-from bayeslong.design.expressions import Scope
-from bayeslong.design.formula import expand_dot
-from bayeslong.design.frames import Source
-from bayeslong.design.matrix import Design
-from bayeslong.design.response import Response
-from bayeslong.design.table import Schema, Table, describe, merge_roles, read_table
+from bayeslong._checks import probability, warn, whole_number
+from bayeslong._typing import Array, Seed
 from bayeslong.engine import compat
 from bayeslong.engine.newton import Objective
-from bayeslong.errors import BoundaryWarning, ConvergenceWarning, DataError, EstimationError
+from bayeslong.errors import BoundaryWarning, ConvergenceWarning, EstimationError
 from bayeslong.models import estimation
 from bayeslong.models.bayes import Sampler
 from bayeslong.models.graph import Graph
-from bayeslong.models.layout import Layout, Part, parameter_vector
+from bayeslong.models.layout import parameter_vector
 from bayeslong.models.priors import Priors
+from bayeslong.models.specification import Specification
 from bayeslong.results.estimate import Estimate
 from bayeslong.results.posterior import Posterior, Prior
 
 
-class Model(ABC):
+class Model(Specification):
     """Base class of the models. It is built once from a formula and a frame, and never changes.
 
-    A subclass fills in the abstract methods. Its state is its formula and options, what it
-    `_learned` from the data, its designs and its table. Everything else must follow from those,
-    lazily, since saving keeps nothing more, and ``save(data=False)`` not even the table.
+    A subclass fills in the abstract methods here and in `Specification`.
     """
 
     #: The class that ``fit()`` returns.
@@ -44,57 +36,7 @@ class Model(ABC):
     #: Cached attributes that depend on the response, which a bootstrap replicate must not share.
     _of_response: ClassVar[tuple[str, ...]] = ("_sampler", "pymc_model")
 
-    _response: Response
-
-    def __init__(
-        self, formula: str, data: Frame, *, priors: Any, missing: str, **options: Any
-    ) -> None:
-        choose("missing", missing, ("drop", "raise"))
-        source = Source(data)
-        taken = [value for value in options.values() if isinstance(value, str)]
-        formula = expand_dot(formula, source.columns, taken)
-        self._begin(formula, options, priors, Scope.of_caller(source.names))
-        roles = self._roles()
-        source.require(roles, " ".join([formula, *taken]))
-        table, schema = read_table(source, roles, missing)
-        self._learned["missing"] = table.dropped
-        self._take(self._usable(table), schema)
-
-    def _begin(self, formula: str, options: dict[str, Any], priors: Any, scope: Scope) -> None:
-        self.formula, self._options, self._scope = formula, options, scope
-        self._given_priors = dict(priors) if isinstance(priors, Mapping) else priors
-        self._designs: dict[str, Design] = {}
-        self._matrices: dict[str, Array] = {}
-        self._learned: dict[str, Any] = {"priors": {}}
-        self._kept: Table | None = None
-        self._configure()
-
-    def _take(self, table: Table, schema: Schema) -> None:
-        self._kept, self._schema = table, describe(table, schema)
-        self._learned |= {"rows": len(table), "dropped": table.dropped}
-        self._learn(table)
-        self._scope.outside = {}
-        if self._given_priors is not None:
-            _ = self._priors  # so that an unknown term is refused at once
-
     # What a model states.
-
-    @abstractmethod
-    def _configure(self) -> None:
-        """From `formula` and `_options` alone, check them and set `_response` and `_designs`."""
-
-    @abstractmethod
-    def _learn(self, table: Table) -> None:
-        """Check the rows, call `_learn_part` for each design, and note the rest in `_learned`."""
-
-    @property
-    @abstractmethod
-    def _title(self) -> str:
-        """The model's name in a summary."""
-
-    @abstractmethod
-    def _rows(self, table: Table) -> Any:
-        """What `_predict` and `_simulate` need of any rows, such as their design matrices."""
 
     @abstractmethod
     def _estimate(self, priors: Priors | None, start: Estimate | None, **options: Any) -> Estimate:
@@ -114,18 +56,6 @@ class Model(ABC):
 
     # What a model may restate.
 
-    def _roles(self) -> dict[str, Role]:
-        """The columns that fitting reads."""
-        return merge_roles(self._response.roles(), *(x.roles() for x in self._designs.values()))
-
-    def _needs(self, **options: Any) -> list[str]:
-        """The columns that ``predict(new, interval=..., **options)`` reads."""
-        return [name for design in self._designs.values() for name in design.roles()]
-
-    def _usable(self, table: Table) -> Table:
-        """`table` without complete rows that carry no information."""
-        return self._response.informative(table)
-
     def _range(self, rows: Any, **options: Any) -> tuple[Any, Any]:
         """The bounds of what `_predict` gives, which its intervals respect."""
         return -np.inf, np.inf
@@ -138,10 +68,6 @@ class Model(ABC):
         """Where twice the drop in the profile log-likelihood of one parameter reaches `cutoff`."""
         objective, priors = self._objective(), self._fit_priors
         return estimation.profile(self._layout, objective, estimate, name, cutoff, priors)
-
-    def _other_priors(self) -> dict[str, str]:
-        """The default priors, as text, of parameters outside `_layout`; users may override them."""
-        return {}
 
     def _pilot(self) -> Estimate:
         """A fit under proper priors, from which sampling starts."""
@@ -179,112 +105,7 @@ class Model(ABC):
             )
         return curves
 
-    def _facts(self) -> dict[str, str]:
-        """The head of a summary."""
-        dropped = self._learned["dropped"]
-        rows = f"{self._learned['rows']:,}" + (f" ({dropped:,} dropped)" if dropped else "")
-        return {"Formula": self.formula, "Rows": rows}
-
-    def _notes(self) -> list[str]:
-        """What a summary says about the data. `_learned["notes"]` holds a model's own."""
-        missing = self._learned["missing"]
-        causes = {"a missing value": missing, "no information": self._learned["dropped"] - missing}
-        notes = [f"Dropped {plural(n, 'row')} with {cause}." for cause, n in causes.items() if n]
-        for name, entry in self._schema.columns.items():
-            if entry["kind"] in ("dates", "durations"):
-                since = " since the earliest date" if entry["kind"] == "dates" else ""
-                notes.append(f"{name!r} holds {entry['kind']}, counted in days{since}.")
-        for part, design in self._designs.items():
-            notes += [note if part == "mean" else f"In {part}: {note}" for note in design.notes]
-        return notes + self._learned.get("notes", [])
-
-    def _modelled(self) -> pd.Series:
-        """The responses that the likelihood describes, under distinct labels."""
-        index = self._table.index
-        plain = index.is_unique and index.inferred_type in ("integer", "string")
-        labels = index if plain else self._table.positions
-        return pd.Series(self._y, np.asarray(labels), name=self._response_label)
-
-    @cached_property
-    def _y(self) -> Array:
-        return self._response.values(self._table)
-
-    @cached_property
-    def _layout(self) -> Layout:
-        found = self._learned["priors"]
-        return Layout([Part.of(name, self._designs[name], *found[name]) for name in found])
-
-    def _terms(self) -> dict[str, list[str]]:
-        return self._layout.terms
-
-    @property
-    def _discrete(self) -> bool:
-        return self._response.support in ("count", "successes")
-
-    @property
-    def _response_label(self) -> str:
-        return self._response.label
-
-    @property
-    def nobs(self) -> int:
-        """The number of rows used."""
-        return self._learned["rows"]
-
     # What the base does with it.
-
-    @property
-    def _table(self) -> Table:
-        if self._kept is None:
-            raise DataError(
-                "This needs the fitted rows, but the file was saved with data=False. "
-                "Its estimates, summary and predictions for new data still work."
-            )
-        return self._kept
-
-    @cached_property
-    def _data(self) -> Any:
-        """`_rows` of the fitted table."""
-        return self._rows(self._table)
-
-    def _learn_part(
-        self, name: str, table: Table, level: Any, scale: float, **options: Any
-    ) -> None:
-        """Fix a design's columns, and centre its default prior on a predictor equal to `level`."""
-        design = self._designs[name]
-        matrix = self._matrices[name] = design.learn(table, **options)
-        centre = np.zeros(len(design.names))
-        free = design.free
-        totals = (
-            np.broadcast_to(level, len(table)) @ matrix if np.ndim(level) else level * matrix.sum(0)
-        )
-        centre[free] = (totals @ design.transform)[free] / len(table)
-        self._learned["priors"][name] = [centre, float(scale)]
-
-    def _matrix(self, name: str, table: Table) -> Array:
-        """A design's matrix for `table`, on the user's scale. That of the fitted rows is kept."""
-        if table is not self._kept:
-            return self._designs[name].matrix(table)
-        if name not in self._matrices:
-            self._matrices[name] = self._designs[name].matrix(table)
-        return self._matrices[name]
-
-    def _spline(self, label: str, x: Array | None) -> tuple[pd.Index, Array]:
-        part, block = self._layout.curves[label]
-        return self._designs[part.name].curve(block, x)
-
-    def _new_rows(self, new: Frame | None, **options: Any) -> tuple[Table, Any]:
-        if new is None:
-            return self._table, self._data
-        table = self._schema.read(new, self._needs(**options))
-        return table, self._rows(table)
-
-    @cached_property
-    def _priors(self) -> Priors:
-        return Priors(self._given_priors, self._layout, self._other_priors())
-
-    @property
-    def _fit_priors(self) -> Priors | None:
-        return None if self._given_priors is None else self._priors
 
     def _fitted(self, **options: Any) -> Any:
         """The body of ``fit(**options)``. ``extras["boundary"]`` words a boundary's warning."""
@@ -310,16 +131,6 @@ class Model(ABC):
         if not found.converged:
             raise EstimationError(f"The refit did not converge: {found.reason}.")
         return replace(found, options=estimate.options)
-
-    def _rebuilt(self, formula: str | None = None, **options: Any) -> Self:
-        """This kind of model on exactly these rows, with other terms of the same columns."""
-        twin = object.__new__(type(self))
-        scope = Scope(self._scope.columns, dict(self._scope.own))
-        priors = options.pop("priors", self._given_priors)
-        twin._begin(formula or self.formula, self._options | options, priors, scope)
-        twin._learned["missing"] = self._learned["missing"]
-        twin._take(self._table, self._schema)
-        return twin
 
     def _new_graph(self, pilot: Estimate) -> Graph:
         graph = Graph(self._priors, pilot)
@@ -390,48 +201,3 @@ class Model(ABC):
     def sample_prior(self, draws: int = 500, random_seed: Seed = None) -> Prior:
         """Draws from the priors, and of the responses that they imply."""
         return self._sampler.prior(whole_number("draws", draws), random_seed)
-
-    def _state(self, data: bool) -> dict[str, Any]:
-        """Everything from which `_restored` rebuilds the model."""
-        return {
-            "formula": self.formula,
-            "options": self._options,
-            "priors": self._given_priors,
-            "columns": self._scope.columns,
-            "own": self._scope.own,
-            "schema": self._schema.columns,
-            "designs": {name: design.state() for name, design in self._designs.items()},
-            "response": self._response.state(),
-            "learned": self._learned,
-            "table": self._table if data else None,
-        }
-
-    @classmethod
-    def _restored(cls, state: Mapping[str, Any]) -> Self:
-        model = object.__new__(cls)
-        scope = Scope(state["columns"], state["own"])
-        model._begin(state["formula"], state["options"], state["priors"], scope)
-        model._kept, model._schema = state["table"], Schema(state["schema"])
-        model._learned = state["learned"]
-        model._response.restore(state["response"])
-        for name, design in model._designs.items():
-            design.restore(state["designs"][name])
-        return model
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        """Pickle the state, and no cache: linked functions and graphs are quick to make again."""
-        response = {"_y": self._y} if "_y" in vars(self) else None
-        return type(self)._restored, (self._state(self._kept is not None),), response
-
-    def __copy__(self) -> Self:
-        twin = object.__new__(type(self))
-        vars(twin).update(vars(self))
-        return twin
-
-    def __repr__(self) -> str:
-        use = "sample() and laplace()" if self._given_priors is None else "fit() and sample()"
-        facts, priors = self._facts(), self._priors.lines()
-        width = max(map(len, [*facts, *priors]))
-        lines = [self._title, *(f"  {key:<{width}}  {value}" for key, value in facts.items())]
-        lines.append(f"Priors for {use}; normal defaults are joint, and shown by their margins")
-        return "\n".join([*lines, *(f"  {key:<{width}}  {text}" for key, text in priors.items())])
