@@ -131,6 +131,9 @@ class GroupedModel(RegressionModel):
 class MixedModel(GroupedModel):
     """All of `GLMM` but its public face and its graph."""
 
+    #: Those of the differences that give a refit's Hessian.
+    _refit_sides = 1
+
     @property
     def _title(self) -> str:
         return f"GLMM: {self._likelihood.title}"
@@ -172,7 +175,7 @@ class MixedModel(GroupedModel):
             self._start(start),
             priors,
             None if priors is None else self._variance_priors(priors),
-            sides=2 if start is None else 1,
+            sides=2 if start is None else self._refit_sides,
         )
 
     def _fitter_at(self, estimate: Estimate) -> Fitter:
@@ -188,6 +191,13 @@ class MixedModel(GroupedModel):
     def _estimate(self, priors: Priors | None, start: Estimate | None, **options: Any) -> Estimate:
         estimate, found = self._fitter(priors, start).estimate(**({"method": "ml"} | options))
         return self._on_boundary(estimate, found)
+
+    def _quick_refit(self, estimate: Estimate, y: Array) -> Estimate:
+        """`_refit`, for a statistic that reads no standard error. Those are NaN."""
+        twin = copy.copy(self)
+        twin._data, twin._refit_sides = self._data, 0
+        found = twin._refit(estimate, y)
+        return replace(found, root=np.full_like(found.root, np.nan))
 
     def _conditional(self, estimate: Estimate) -> tuple[Integral, Array, Mode]:
         """The effects' mode at `estimate`, with the integral and the point that give it."""

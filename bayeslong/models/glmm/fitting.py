@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -48,7 +49,7 @@ class Fitter:
     Attributes
     ----------
     sides
-        Those of the differences that give the Hessian.
+        Those of the differences that give the Hessian. With none, the fit is a rougher one.
     """
 
     likelihood: Likelihood
@@ -131,6 +132,7 @@ class Fitter:
     def _climb(self, integral: Integral) -> Fitted:
         point, priors, others = self.point(integral), self.priors, self.variance_priors
         barriers: list[float | None] = [None]
+        options: dict[str, Any] = {"sides": self.sides, "tolerance": 1e-11 if self.sides else 1e-7}
         if priors is not None and others is not None and not integral.restricted:
             count = integral.loadings.start
             point = np.r_[priors.inside(point[:count]), others.inside(point[count:])]
@@ -138,10 +140,10 @@ class Fitter:
                 barriers[:0] = [x for x in (1.0, 1e-2, 1e-4, 1e-6) if x > priors.barrier]
         for barrier in barriers:
             extra = self.extra(integral, barrier)
-            fitted = search.climb(integral, point, extra, sides=self.sides)
+            fitted = search.climb(integral, point, extra, **options)
             if fitted is None:  # as when a link's range leaves no room for so large a variance
                 point[integral.loadings] /= 30
-                fitted = search.climb(integral, point, extra, sides=self.sides)
+                fitted = search.climb(integral, point, extra, **options)
             if fitted is None:
                 found = integral.likelihood
                 usual = found.link.name == found.family.links[0] != "inverse"

@@ -6,7 +6,7 @@ centred where a level's data are strong and non-centred where they are weak.
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -19,7 +19,8 @@ from bayeslong.models.glmm.core import GroupedModel, MixedModel
 from bayeslong.models.glmm.groups import flat_labels, is_nested
 from bayeslong.models.glmm.integral import NEWTON, bound
 from bayeslong.models.glmm.modes import Curvature, Loaded
-from bayeslong.models.glmm.structure import Factor, Structure
+from bayeslong.models.glmm.standardised import Layer
+from bayeslong.models.glmm.structure import Structure
 from bayeslong.models.graph import Graph, variable_name
 from bayeslong.results.estimate import Estimate
 
@@ -34,7 +35,7 @@ def effects_name(group: str) -> str:
     return variable_name(f"{group}_effects")
 
 
-def _triangle(sds: list[Any], partials: Triangle) -> Triangle:
+def _triangle(sds: list[Any], partials: Any) -> Triangle:
     """The Cholesky factor with these standard deviations and partial correlations."""
     root: Triangle = {}
     for a, rest in enumerate(sds):
@@ -76,12 +77,27 @@ class _Variances:
         floor = 1e-12 * variances + (1e-9 * self.priors.scale) ** 2
         root = np.linalg.cholesky(root @ root.T + np.diag(floor))
         rest = np.sqrt(np.cumsum(root[:, ::-1] ** 2, axis=1)[:, ::-1])
-        return rest[:, 0], np.divide(root, rest, out=np.zeros_like(root), where=rest > 0)
+        return np.linalg.norm(root, axis=1), np.divide(
+            root, rest, out=np.zeros_like(root), where=rest > 0
+        )
 
-    def root_at(self, estimate: Estimate) -> Triangle:
+    def root_at(self, estimate: Estimate) -> Array:
+        """`matrix` at `estimate`."""
         sds, partials = self.located(estimate)
-        whole = _triangle(list(sds), dict(np.ndenumerate(partials)))  # type: ignore[arg-type]
-        return {key: whole[key] for key in self.root}
+        root = np.zeros_like(partials)
+        for key, value in _triangle(list(sds), partials).items():
+            root[key] = value
+        return root
+
+    def matrix(self, where: slice) -> Tensor:
+        """A diagonal block of the root."""
+        span = range(self.components.width)[where]
+        entries = [self.root.get((a, b), np.float64(0)) for a in span for b in span]
+        return (
+            entries[0][None, None]
+            if len(span) == 1
+            else pt.stack(entries).reshape((len(span),) * 2)
+        )
 
     def _sd(self, graph: Graph, k: int) -> Tensor:
         name, unit = f"{self.components.sds[k]}_raw", 1.0
@@ -110,11 +126,7 @@ class _Variances:
 
     def report(self, graph: Graph) -> None:
         components = self.components
-        rows = [
-            pt.stack([self.root.get((a, b), 0.0) for b in range(components.width)])
-            for a in range(components.width)
-        ]
-        root = pt.dot(self.basis, pt.stack(rows))
+        root = pt.dot(self.basis, self.matrix(slice(None)))
         sd, (a, b) = pt.sqrt(pt.sqr(root).sum(axis=1)), components.pairs
         found = {"sd": (sd, components.sds)}
         if len(a):
@@ -125,62 +137,6 @@ class _Variances:
         for kind, (value, names) in found.items():
             dim = graph.dimension(f"{kind}_term", [name.partition("~")[2] for name in names])
             graph.report(f"group_{kind}", value, [dim], names)
-
-
-@dataclass(frozen=True)
-class _Layer:
-    """One factor, whose levels' log-likelihoods are about ``pull b - b' precision b / 2``.
-
-    The pull falls by `weighted` times whatever is already in the predictor.
-    """
-
-    factor: Factor
-    where: slice
-    weighted: Array
-    precision: Array
-    pull: Array
-
-    def _totals(self, values: Any) -> Any:
-        if isinstance(values, np.ndarray):
-            return np.bincount(self.factor.codes, values, self.factor.levels)
-        return pt.inc_subtensor(
-            pt.as_tensor(np.zeros(self.factor.levels))[self.factor.codes], values
-        )
-
-    def effects(
-        self, root: Triangle, eta: Any, sharpness: Any, choose: Callable[[int, Any, Any], Any]
-    ) -> list[Any]:
-        """Each column's effects. `choose` gives its u, from the mean and spread of that."""
-        span, origin = range(self.factor.width), self.where.start
-        lower = {(a - origin, b - origin): x for (a, b), x in root.items() if a - origin in span}
-        scaled = lower if sharpness is None else {key: x * sharpness for key, x in lower.items()}
-
-        def left(matrix: Triangle, b: int, values: list[Any]) -> Any:
-            first, *rest = (matrix[a, b] * values[a] for a in span if (a, b) in matrix)
-            return sum(rest, first)
-
-        pulls = [self.pull[a] - self._totals(self.weighted[a] * eta) for a in span]
-        half = [[left(lower, b, list(self.precision[a])) for a in span] for b in span]
-        matrix = {(a, b): left(scaled, a, half[b]) for a in span for b in range(a + 1)}
-        matrix |= {(a, a): matrix[a, a] + 1.0 for a in span}
-        target = [left(scaled, a, pulls) for a in span]
-        for j in reversed(span):
-            for a in range(j):
-                share = matrix[j, a] / matrix[j, j]
-                target[a] = target[a] - share * target[j]
-                matrix |= {(a, b): matrix[a, b] - share * matrix[j, b] for b in range(a + 1)}
-        u: list[Any] = []
-        for j in span:
-            centre = sum((-matrix[j, a] * u[a] for a in range(j)), target[j])
-            u.append(choose(j, centre / matrix[j, j], matrix[j, j] ** -0.5))
-        terms = [[x * u[b] for (row, b), x in lower.items() if row == a] for a in span]
-        return [sum(rest, first) for first, *rest in terms]
-
-    def added(self, eta: Any, effects: list[Any]) -> Any:
-        for column, values in zip(self.factor.columns.T, effects, strict=True):
-            rows = values[self.factor.codes]
-            eta = eta + (rows if (column == 1).all() else np.ascontiguousarray(column) * rows)
-        return eta
 
 
 class Effects:
@@ -201,12 +157,15 @@ class Effects:
         self.order = sorted(range(len(factors)), key=lambda k: factors[k].levels)
         self.layers = self._layers()
 
-    def _working(self, estimate: Estimate, k: int) -> Array:
-        """One factor's effects in the graph's basis, shaped (effects, levels)."""
-        where = self.structure.slices[k]
-        return np.linalg.solve(self.variances.basis[where, where], estimate.private["effects"][k].T)
+    def _working(self, estimate: Estimate, k: int) -> tuple[Array, Array]:
+        """One factor's effects in the graph's basis, and what they add to each row."""
+        where, factor = self.structure.slices[k], self.structure.factors[k]
+        effects = (
+            estimate.private["effects"][k] @ np.linalg.inv(self.variances.basis[where, where]).T
+        )
+        return effects, np.einsum("ij,ij->i", factor.columns, effects[factor.codes])
 
-    def _layers(self) -> dict[int, _Layer]:
+    def _layers(self) -> dict[int, Layer]:
         model, pilot, rows, structure = (
             self.model,
             self.graph.pilot,
@@ -217,89 +176,85 @@ class Effects:
         eta = others.pop("mean")
         terms = bound(model._likelihood, NEWTON, others, rows.weights)
         _, slopes, bends = terms(eta + rows.added(pilot.private["effects"]))
-        bends, root = np.minimum(bends, 0.0), np.zeros((structure.width,) * 2)
-        for key, value in self.variances.root_at(pilot).items():
-            root[key] = value
-        loads, layers = structure.columns @ root, {}
+        bends, layers = np.minimum(bends, 0.0), {}
+        loads = structure.columns @ self.variances.root_at(pilot)
         for place, k in enumerate(self.order):
-            factor, effects = structure.factors[k], self._working(pilot, k)
+            factor, (effects, added) = structure.factors[k], self._working(pilot, k)
             codes, columns = factor.codes, factor.columns.T
             weighted = -bends * columns
             # The effects of factors nested in this one take up part of what its own would explain.
-            if inner := [
-                j for j in self.order[place + 1 :] if is_nested(structure.factors[j].codes, codes)
-            ]:
+            later = self.order[place + 1 :]
+            if inner := [j for j in later if is_nested(structure.factors[j].codes, codes)]:
                 finer = Structure([structure.factors[j] for j in inner], len(codes))
                 design = Loaded(finer, np.hstack([loads[:, structure.slices[j]] for j in inner]))
                 solve = Curvature(design, bends).solve
                 weighted = np.array(
                     [x + bends * design.times(solve(design.totals(x))) for x in weighted]
                 )
-            precision = np.array([[np.bincount(codes, a * b) for b in columns] for a in weighted])
-            pull = [
-                np.bincount(codes, z * slopes + x * eta)
-                for z, x in zip(columns, weighted, strict=True)
-            ]
-            pull = np.array(pull) + np.einsum("abl,bl->al", precision, effects)
-            layers[k] = _Layer(factor, structure.slices[k], weighted, precision, pull)
-            eta = layers[k].added(eta, list(effects))
+            precision = np.array([[np.bincount(codes, a * b) for b in columns] for a in weighted]).T
+            pulls = np.array([np.bincount(codes, x) for x in columns * slopes + weighted * eta])
+            pull = pulls.T + np.einsum("lab,lb->la", precision, effects)
+            layers[k], eta = Layer(factor, pull, precision, weighted.T), eta + added
         return layers
 
     def _sharpness(self, predictors: Mapping[str, Any]) -> Any:
         """A continuous family's information about the mean, over that at the pilot."""
         if self.model._discrete:
-            return None
-        return np.e ** (self.at_pilot["dispersion"] - predictors["dispersion"]).mean()
+            return np.ones(1)
+        shares = np.full((1, self.model.nobs), 1 / self.model.nobs)
+        return np.e ** (shares @ self.at_pilot["dispersion"] - shares @ predictors["dispersion"])
 
-    def _standardised(self, factor: int, column: int, estimate: Estimate) -> Array:
-        predictors, root, found = self.fixed(estimate), self.variances.root_at(estimate), {}
-        eta, sharpness = predictors["mean"], self._sharpness(predictors)
-        for k, layer in self.layers.items():
-            span = range(layer.where.start, layer.where.stop)
-            lower = np.array([[root.get((a, b), 0.0) for b in span] for a in span])
-            u = np.linalg.solve(lower, self._working(estimate, k))
+    def _standardised(self, k: int, estimate: Estimate) -> Array:
+        predictors, where = self.fixed(estimate), self.structure.slices[k]
+        earlier = (self._working(estimate, j)[1] for j in self.order[: self.order.index(k)])
+        root = self.variances.root_at(estimate)[where, where]
+        u = np.linalg.solve(root, self._working(estimate, k)[0].T).T
+        eta = sum(earlier, predictors["mean"])
+        return self.layers[k].standardised(u, root, eta, self._sharpness(predictors))
 
-            def known(j: int, mean: Array, spread: Array, k: int = k, u: Array = u) -> Array:
-                found[k, j] = (u[j] - mean) / spread
-                return u[j]
+    def _free(self, k: int, *given: Tensor) -> Tensor:
+        layer, name = self.layers[k], variable_name(f"{self.names[k]}_effects_raw")
 
-            eta = layer.added(eta, layer.effects(root, eta, sharpness, known))
-        return found[factor, column]
+        def logp(z: Tensor, *values: Tensor) -> Tensor:
+            return layer.tensors(z, *values[:3])[1].sum()
 
-    def _free(self, k: int, j: int, mean: Tensor, spread: Tensor) -> Tensor:
-        graph, group = self.graph, self.names[k]
-        name = variable_name(f"{group}|{self.model._groups.effects[group][j]}_raw")
-        prior = graph.pm.Normal.dist(
-            -mean / spread, 1.0 / spread, shape=self.layers[k].factor.levels
+        def random(*values: Array, rng: np.random.Generator, size: Any = None) -> Array:
+            return layer.standardised(rng.standard_normal(layer.pull.shape), *values[:3])
+
+        prior = self.graph.pm.CustomDist.dist(
+            *given,
+            np.zeros(layer.pull.shape),
+            logp=logp,
+            random=random,
+            support_point=lambda variable, size, *values: values[3],
+            signature="(q,q),(n),(s),(m,q)->(m,q)",
+            class_name="StandardisedEffects",
         )
-        graph.local.append(name)
-        return mean + spread * graph.free(name, prior, partial(self._standardised, k, j))
+        self.graph.local.append(name)
+        return self.graph.free(name, prior, partial(self._standardised, k))
+
+    def _report(self, k: int, effects: Tensor) -> None:
+        graph, model, group, where = self.graph, self.model, self.names[k], self.structure.slices[k]
+        taken = group in ("chain", "draw", "row", model._response_label, *graph.model.named_vars)
+        labels = flat_labels(model._data.levels[group][1])
+        dims = [
+            graph.dimension(f"{group}_level" if taken else group, labels),
+            graph.dimension(f"{group}_effect_term", model._groups.effects[group]),
+        ]
+        graph.report(
+            effects_name(group), pt.dot(effects, self.variances.basis[where, where].T), dims
+        )
+        graph.private.append(effects_name(group))
 
     def added(self, predictors: Mapping[str, Tensor]) -> Tensor:
         """The mean's predictor with the effects, which are reported with their variances."""
-        graph, model, eta = self.graph, self.model, predictors["mean"]
+        eta, sharpness = predictors["mean"], self._sharpness(predictors)
         if self.layers:
-            self.variances.report(graph)
-        sharpness = self._sharpness(predictors)
+            self.variances.report(self.graph)
         for k, layer in self.layers.items():
-            effects = layer.effects(self.variances.root, eta, sharpness, partial(self._free, k))
-            eta, group = layer.added(eta, effects), self.names[k]
-            taken = group in (
-                "chain",
-                "draw",
-                "row",
-                model._response_label,
-                *graph.model.named_vars,
-            )
-            dims = [
-                graph.dimension(
-                    f"{group}_level" if taken else group, flat_labels(model._data.levels[group][1])
-                ),
-                graph.dimension(f"{group}_effect_term", model._groups.effects[group]),
-            ]
-            basis = self.variances.basis[layer.where, layer.where]
-            graph.report(effects_name(group), pt.dot(pt.stack(effects, axis=1), basis.T), dims)
-            graph.private.append(effects_name(group))
+            given = self.variances.matrix(self.structure.slices[k]), eta, pt.as_tensor(sharpness)
+            eta, _, effects = layer.tensors(self._free(k, *given), *given)
+            self._report(k, effects)
         return eta
 
 

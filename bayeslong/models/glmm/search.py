@@ -271,7 +271,7 @@ def climb(
     """
     search, iterations = _Search(integral, extra, max(sides, 1)), 0
     for _ in range(4):
-        integral.tolerance, held = 1e-13, np.zeros(len(start), bool)
+        integral.tolerance, held = max(tolerance / 100, 1e-13), np.zeros(len(start), bool)
         top = search.climb(search.objective, start, held, tolerance=tolerance, secant_below=4.0)
         if not np.isfinite(top.value):
             return None
