@@ -179,3 +179,13 @@ def test_replicates_depend_on_their_number_alone(epilepsy):
     alone = bl.gof.cramer_von_mises(epilepsy, 4, 3)
     sent = bl.gof.cramer_von_mises(pickle.loads(pickle.dumps(epilepsy)), 2, 3)  # as to a worker
     assert list(sent.null_distribution) == list(alone.null_distribution[:2])
+
+
+def test_a_single_index_model_is_tested_at_its_fitted_means():
+    frame = bl.simulate.sine_bump(6, 50, dispersion=0.5, random_seed=0)
+    formula = "y ~ index(x1, x2, x3) + (1 | group)"
+    fit = bl.SingleIndexModel(formula, frame, family="poisson").fit()
+    found = bl.gof.cramer_von_mises(fit, 4, 0)
+    cdfs = stats.poisson.cdf(np.arange(80)[:, None], fit.predict().to_numpy()).T
+    assert found.statistic == pytest.approx(by_definition(cdfs, frame["y"]), abs=1e-8)
+    assert found.statistic > 3 * found.null_distribution.max()
