@@ -1,5 +1,6 @@
 """Tests of one model within another."""
 
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -54,6 +55,10 @@ def chosen_test(model: Any, test: str | None, information: str | None = None) ->
     return test
 
 
+def _is_robust(options: Mapping[str, Any]) -> bool:
+    return options.get("cov_type") in ("robust", "cluster")
+
+
 def _statistic(
     smaller: Candidate, larger: Candidate, within: Nesting, test: str, information: str | None
 ) -> statistics.Statistic:
@@ -66,7 +71,13 @@ def _statistic(
         "score": statistics.score,
         "f": statistics.f_ratio,
     }
-    return compute[test](smaller, larger, within)
+    found = compute[test](smaller, larger, within)
+    if _is_robust(smaller.options) or _is_robust(larger.options):
+        found.doubts.append(
+            f"The {TESTS[test]} trusts the model's own variance. For the robust errors, use "
+            "test='wald'."
+        )
+    return found
 
 
 def _finding(smaller: Any, larger: Any, within: Nesting) -> str:
@@ -146,12 +157,9 @@ def _replicate(
     return _statistic(*pair, within, test, information).value
 
 
-def _is_robust(fit: Any) -> bool:
-    return fit._estimate.options.get("cov_type") in ("robust", "cluster")
-
-
 def _bootstrap_task(smaller: Any, larger: Any, test: str, information: str | None) -> Any:
-    if not isinstance(larger, LikelihoodFit) or (test == "wald" and _is_robust(larger)):
+    robust = test == "wald" and _is_robust(larger._estimate.options)
+    if robust or not isinstance(larger, LikelihoodFit):
         raise OptionError(
             "A parametric bootstrap takes the smaller model's distribution as true, so it does not "
             "apply to a test by robust errors. Leave replicates out."
@@ -239,10 +247,6 @@ def anova(
     if test in ("score", "wald"):
         (smaller if test == "score" else larger)._warn_if_unconverged("This test")
     found = _statistic(*pair, within, test, information)
-    if test != "wald" and (_is_robust(smaller) or _is_robust(larger)):
-        found.doubts.append(
-            "This test trusts the model's own variance. For the robust errors, use test='wald'."
-        )
     if replicates is None:
         for doubt in found.doubts:
             warn(doubt, InferenceWarning)

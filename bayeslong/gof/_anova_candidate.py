@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 from typing import Any
 
 from bayeslong._typing import Array
-from bayeslong.errors import BayeslongWarning, EstimationError
+from bayeslong.errors import BayeslongWarning, DataWarning, EstimationError
 from bayeslong.gof._score import NullScores
 
 
@@ -38,6 +38,15 @@ class Candidate:
         candidate = cls(fit.model, fit._estimate.options)
         candidate._fit = fit
         return candidate
+
+    @classmethod
+    def rebuilt(
+        cls, model: Any, changes: Mapping[str, Any], options: Mapping[str, Any] | None = None
+    ) -> "Candidate":
+        """`model` with `changes` and no priors. It does not repeat warnings about the rows."""
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DataWarning)
+            return cls(model._rebuilt(**changes, priors=None), options)
 
     @property
     def fit(self) -> Any:

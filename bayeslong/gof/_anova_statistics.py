@@ -19,6 +19,8 @@ from bayeslong.models import estimation
 from bayeslong.models.glm import GLM
 from bayeslong.models.glmm import GLMM
 from bayeslong.models.glmm.integral import Integral
+from bayeslong.models.logconcave import LogConcaveGLM
+from bayeslong.models.logconcave.inference import ratio_doubts
 
 _SMOOTH = (
     "A penalised spline is counted by its effective degrees of freedom, so the p-value is "
@@ -116,6 +118,8 @@ def likelihood_ratio(smaller: Candidate, larger: Candidate, nesting: Nesting) ->
     found.notes += [_SMOOTH] * penalised
     found.doubts += [nesting.caveat] * bool(nesting.caveat)
     found.doubts += [_UNDEFINED.format(x) for x in nesting.new_parts if _width(larger.model, x) > 1]
+    if isinstance(larger.model, LogConcaveGLM):
+        found.doubts += ratio_doubts(larger.model, fits[1]._estimate, value, df)
     points = {fit._estimate.options.get("quadrature") for fit in fits} - {None}
     if len(points) > 1 and not larger.model._linear:
         found.doubts.append(
@@ -253,7 +257,9 @@ def _observed_root(fit: Any) -> Array:
     layout, estimate = fit.model._layout, fit._estimate
     curvature = fit.model._objective()(layout.working(estimate.finite)).curvature()
     curvature = curvature + np.diag(estimation.penalty_diagonal(layout, estimate))
-    inside = ~np.isin(layout.names, estimate.boundary)
+    inside = np.ones(len(curvature), bool)
+    for part in parts_on_boundary(fit.model, estimate):
+        inside[layout.slices[part]] = False
     root = inverse_root(curvature[np.ix_(inside, inside)])
     if root is None:
         raise EstimationError("The observed information is singular. Use test='lr'.")

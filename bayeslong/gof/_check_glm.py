@@ -78,8 +78,7 @@ class _Checker:
 
     def neighbour(self, parts: Parts) -> Candidate:
         if parts not in self._neighbours:
-            model = self.model._rebuilt(priors=None, **self._changes(parts))
-            self._neighbours[parts] = Candidate(model)
+            self._neighbours[parts] = Candidate.rebuilt(self.model, self._changes(parts))
         return self._neighbours[parts]
 
     def _part_test(self, part: str, given: Parts) -> TestResult:
@@ -187,18 +186,21 @@ def _discrete(checker: _Checker) -> list[str]:
             "bl.gof.cramer_von_mises tests the fit by a bootstrap.",
         ]
     parts, reason = _best_parts(checker)
-    verdict = [reason, checker.points_to(parts)]
+    doubts = []
     if not checker.own:
         pearson = checker.run("modified Pearson", partial(_sparse.modified_pearson, fit))
         deviance = checker.run("modified deviance", partial(_sparse.modified_deviance, fit))
-        if (pearson or deviance) and parts == _PLAIN:
-            verdict.append("But the modified statistics show a lack of fit: look at the residuals.")
+        if pearson or deviance:
+            doubts.append("The modified statistics show a lack of fit: look at the residuals.")
     spread = checker.tests.get("over-dispersion")
     if spread and spread.symbol == "z" and stats.norm.cdf(spread.statistic) < checker.alpha / 2:
-        verdict.append(
-            "The responses vary less than this family allows (under-dispersion), so its standard "
-            "errors are too large. fit(cov_type='robust') corrects them."
+        doubts.append(
+            "The responses vary less than it allows (under-dispersion), so its standard errors are "
+            "too large. fit(cov_type='robust') corrects them."
         )
+    verdict = [reason, checker.points_to(parts)]
+    if doubts and parts == _PLAIN:
+        verdict[1:] = [f"The {checker.title(parts)} is the nearest model, but not right.", *doubts]
     # Under the wrong variance, the test of the link would mislead.
     return verdict + (_shape(checker) if parts <= checker.own else [])
 

@@ -154,12 +154,8 @@ def require_trials(model: FamilyModel) -> None:
 
 def parts_on_boundary(model: FamilyModel, estimate: Estimate) -> list[str]:
     """The parts, of dispersion and zero, that the estimate puts at nothing in every row."""
-    parts = model._layout.parts
-    return [
-        name
-        for name in PARTS[1:]
-        if name in parts and set(parts[name].names) <= set(estimate.boundary)
-    ]
+    values = model._layout.split(estimate.values)
+    return [name for name in PARTS[1:] if np.isneginf(values.get(name, 0.0)).any()]
 
 
 class NullScores:

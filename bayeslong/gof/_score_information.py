@@ -143,10 +143,11 @@ def _continuous_dispersion(found: Likelihood, d: Array) -> Array:
     """The information on a continuous family's dispersion, which its mean does not affect."""
     values, inverse = np.unique(d, return_inverse=True)
     z, weights = special.roots_hermitenorm(20)
-    distribution, arguments = found.family.scipy(1.0, 1.0, values[:, None])
+    mu = np.sqrt(values)[:, None]  # any would do, and this one loses no digits
+    distribution, arguments = found.family.scipy(1.0, mu, values[:, None])
     y = distribution.ppf(special.ndtr(z), *arguments)
     y = np.maximum(y, 1e-300) if found.family.support == "positive" else y
-    given = {"y": y, "trials": 1.0, "mean": found.link.apply(np.ones(1)), "d": values[:, None]}
+    given = {"y": y, "trials": 1.0, "mean": found.link.apply(mu), "d": values[:, None]}
     (score,) = found.natural_density.derivatives([("d",)], **given)
     return (score**2 @ weights / weights.sum())[inverse]
 

@@ -172,7 +172,7 @@ def degrees(
         return found
 
     def build(triple: tuple[int, ...]) -> Candidate:
-        return Candidate(model._rebuilt(**changes(triple), priors=None), fit_options)
+        return Candidate.rebuilt(model, changes(triple), fit_options)
 
     labels = {triple: dict(zip(wanted, triple, strict=True)) for triple in product(*grids)}
     found = ranked(labels, build, _measure, criterion, ("df", *wanted))

@@ -161,7 +161,7 @@ class Terms:
 
     def candidate(self, terms: Sequence[Term]) -> Candidate:
         """The model with just these terms, to be fitted by maximum likelihood when needed."""
-        return Candidate(self.model._rebuilt(**self.changes(terms), priors=None), self.options)
+        return Candidate.rebuilt(self.model, self.changes(terms), self.options)
 
     def can_enter(self, terms: Sequence[Term]) -> list[Term]:
         """The other terms whose margins are all among `terms`."""

@@ -75,3 +75,9 @@ def test_a_true_gamma_model_passes():
     assert (
         verdict(check(y, family="gamma", link="log")) == "Nothing here speaks against this model."
     )
+
+
+def test_under_dispersion_is_not_called_a_good_fit():
+    found = verdict(check(np.random.default_rng(0).binomial(4, 0.5, 500), family="poisson"))
+    assert "under-dispersion" in found
+    assert "points to" not in found

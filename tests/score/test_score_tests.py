@@ -194,3 +194,21 @@ def test_fits_that_are_no_null(frame):
         gof.zero_inflation(bl.GLM("y ~ x", frame).fit())
     with pytest.raises(OptionError, match="alternative"):
         gof.zero_inflation(dispersed.fit(), alternative="upper")
+
+
+def test_a_zero_part_that_vanishes_in_one_group_is_kept_in_the_other():
+    groups = {"a": [0, 1, 1, 2, 2, 3, 4] * 9, "b": [0, 0, 0, 1, 2, 3, 3, 4, 7] * 9}
+    rows = pd.concat([pd.DataFrame({"g": key, "y": y}) for key, y in groups.items()])
+    rows.loc[(rows["g"] == "a") & (rows["y"] == 0), "y"] = 1
+    with pytest.warns(BoundaryWarning):
+        fit = bl.GLM("y ~ g", rows, family="poisson", zero_inflation="~ g").fit()
+    b = rows[["g"]].to_numpy() == "b"
+
+    def log_pmf(t, y):
+        mu = np.exp(t[0] + t[1] * b)
+        pmf = stats.poisson.pmf(y, mu) * np.exp(t[3] * ((y - mu) ** 2 - y) / 2)
+        return with_zeros(pmf, b * special.expit(t[2]), y)
+
+    point = np.r_[fit.params[:2], fit.params[2:].sum(), 0.0]
+    wanted = dense_z(log_pmf, point, rows["y"], np.arange(40))
+    assert gof.overdispersion(fit).statistic == pytest.approx(wanted, rel=1e-4)
