@@ -26,12 +26,13 @@ def simplified(outputs: Sequence[Tensor]) -> list[Tensor]:
     """`outputs` with PyMC's checks of parameters turned into log-densities of minus infinity."""
     pymc()
     from pymc.logprob.utils import local_check_parameter_to_ninf_switch
-    from pytensor.graph.rewriting.basic import in2out
+    from pytensor.graph.rewriting.basic import MergeOptimizer, in2out
 
     # The nodes are copied and the inputs kept, so the caller's graph is left as it was.
     graph = FunctionGraph(outputs=list(outputs), clone=True, copy_inputs=False, copy_orphans=False)
     with without_compiling():
         in2out(local_check_parameter_to_ninf_switch).rewrite(graph)
+        MergeOptimizer().rewrite(graph)  # so that a shared node is differentiated once
     return list(graph.outputs)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -41,15 +42,21 @@ class Sampler:
         self.model, self.graph = model, graph
         self._geometry: tuple[Target, Whitening] | None = None
 
+    @cached_property
+    def _start(self) -> dict[str, Array]:
+        return self.graph.point(self.graph.pilot)
+
     def _whitened(self) -> tuple[Target, Whitening]:
         if self._geometry is None:
             graph = self.graph
-            target = Target(graph.model, graph.point(graph.pilot), graph.local)
+            target = Target(graph.model, self._start, graph.local)
             self._geometry = target, laplace_whitening(target)
         return self._geometry
 
     def _unit(self, loo_by: str | bool | None, draws: int) -> str | None:
-        units = self.graph.units
+        """What LOO leaves out, once the draws are known to fit in memory."""
+        units, size = self.graph.units, sum(x.size for x in self._start.values())
+        limits._enforce("DRAW_CELLS", draws * size, "Draws times parameters", "Take fewer draws.")
         if loo_by is False or not units:
             return None
         unit = next(iter(units)) if loo_by is None else choose("loo_by", loo_by, units)
@@ -132,6 +139,7 @@ class Sampler:
         return self._posterior(found.draws[None], unit, rng, info)
 
     def prior(self, draws: int, random_seed: Seed) -> Prior:
+        self._unit(False, draws)
         graph, rng = self.graph, np.random.default_rng(random_seed)
         tensors = [tensor for tensor, _ in graph.reported.values()]
         with compat.without_compiling(), np.errstate(all="ignore"):

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from bayeslong import limits
 from bayeslong._checks import choose, listing, nearest, probability, show, warn, whole_number
 from bayeslong._typing import Array, Frame, Seed
 from bayeslong.engine.resample import resample
@@ -310,9 +311,11 @@ class Fit(Generic[M]):
     def simulate(self, draws: int = 1, *, random_seed: Seed = None) -> pd.DataFrame:
         """New responses for the fitted rows from the fitted model, one column for each draw."""
         model, rng = self.model, np.random.default_rng(random_seed)
+        cells = whole_number("draws", draws) * len(model._table)
+        limits._enforce("DRAW_CELLS", cells, "Draws times rows", "Use fewer draws.")
         values = intervals.stacked(
             lambda estimate: model._simulate(estimate, model._data, rng),
-            [self._estimate] * whole_number("draws", draws),
+            [self._estimate] * draws,
         )
         return pd.DataFrame(values.T, index=model._table.index)
 
