@@ -70,6 +70,7 @@ class Graph:
         self.notes: list[str] = []
         self.response = ""
         self._locators: dict[str, Locator] = {}
+        self._penalised_only: dict[str, Tensor] = {}
 
     def dimension(self, name: str, labels: Sequence[Any] | pd.Index) -> str:
         """Add a named coordinate."""
@@ -127,6 +128,12 @@ class Graph:
     def _working(self, part: Part, values: Array) -> Array:
         return np.linalg.solve(part.transform, values[self.priors.layout.slices[part.name]])
 
+    def _pilot_root(self, part: Part) -> Array:
+        """A root of the pilot's covariance in working coordinates, or a guess if it has none."""
+        root = self._working(part, self.pilot.root)
+        usable = np.isfinite(root).all() and np.linalg.matrix_rank(root) == len(root)
+        return root if usable else 0.05 * part.scale * np.eye(len(root))
+
     def _penalised(self, part: Part, block: Block, covariance: Array) -> Tensor:
         """The working coordinates of a curve's penalised columns, with its smoothness sampled."""
         label, unit, columns = qualified(part.name, block.label), part.unit(block), block.penalised
@@ -147,14 +154,24 @@ class Graph:
         return pt.dot(axes, self.effects(f"{label}_raw", sd / unit, precision, pull, locate))
 
     def _default_part(self, part: Part, spread: Array) -> Tensor:
-        """The free working coordinates, each in units of about its posterior spread."""
-        centre = part.centre[part.free]
-        prior = self.pm.Normal.dist(0.0, part.scale / spread, shape=len(centre))
+        """The free working coordinates, each in units of about its posterior spread.
+
+        They are measured from their regression on the penalised ones. The design makes the two
+        orthogonal only under equal weights, and with the smoothness sampled the rest is a funnel.
+        """
+        centre, shift = part.centre[part.free], 0.0
+        penalised = np.setdiff1d(np.arange(len(part.columns)), part.free)
+        root, slopes = self._pilot_root(part), np.zeros((len(centre), 0))
+        if len(penalised):
+            slopes = np.linalg.lstsq(root[penalised].T, root[part.free].T, rcond=None)[0].T
+            shift = pt.dot(slopes / spread[:, None], self._penalised_only[part.name][penalised])
+        prior = self.pm.Normal.dist(-shift, part.scale / spread, shape=len(centre))
 
         def locate(estimate: Estimate) -> Array:
-            return (self._working(part, estimate.finite)[part.free] - centre) / spread
+            working = self._working(part, estimate.finite)
+            return (working[part.free] - slopes @ working[penalised] - centre) / spread
 
-        return centre + spread * self.free(f"{part.name}_raw", prior, locate)
+        return centre + spread * (self.free(f"{part.name}_raw", prior, locate) + shift)
 
     def _chosen_part(self, part: Part, working: Tensor) -> Tensor:
         """The free working coordinates, when the user gave some of their priors."""
@@ -182,13 +199,12 @@ class Graph:
         working = pt.zeros(len(part.columns))
         if not part.columns:
             return working
-        root = self._working(part, self.pilot.root)
-        if not np.isfinite(root).all() or np.linalg.matrix_rank(root) < len(root):
-            root = 0.05 * part.scale * np.eye(len(root))
+        root = self._pilot_root(part)
         for block in part.blocks:
             if len(block.penalised):
                 curve = self._penalised(part, block, root @ root.T)
                 working = pt.set_subtensor(working[block.penalised], curve)
+        self._penalised_only[name] = working
         if any(column in self.priors.chosen for column in part.names):
             working = pt.set_subtensor(working[part.free], self._chosen_part(part, working))
         elif len(part.free):
