@@ -151,7 +151,7 @@ def _infer(gaps: Array, times: Array, subjects: int) -> tuple[float, bool]:
         return 1.0, True
     usual = float(np.quantile(gaps, 0.5, method="lower"))
     for parts in range(1, _LONGEST + 1):
-        step = gaps.min() / parts
+        step = float(gaps.min()) / parts
         if parts > 1 and usual > (_LONGEST + 0.5) * step:
             break
         # Rounded times spoil a single gap, so longer and longer gaps refine the step.

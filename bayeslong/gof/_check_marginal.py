@@ -96,7 +96,7 @@ def _influence(fit: MarginalFit, state: State, diagonal: Array) -> list[str]:
     moves, panel = np.nan_to_num(moves, nan=np.inf), state.equations.panel
     if moves.max(initial=0.0) < 1:
         return []
-    subject, column = np.unravel_index(moves.argmax(), moves.shape)
+    subject, column = divmod(int(moves.argmax()), moves.shape[1])
     who = panel.subject_of(panel.starts[subject])
     if np.isinf(moves.max()):
         return [f"One subject, {who}, alone determines a coefficient. Remove or pool that term."]

@@ -121,7 +121,7 @@ class _Full:
             step = np.linalg.solve(free.T @ here.curvature() @ free, gradient)
             if (decrement := gradient @ step) < 1e-14:
                 return self.transform @ point
-            point = point + free @ step / max(np.sqrt(decrement) / 3, 1.0)
+            point = point + free @ step / max(float(decrement) ** 0.5 / 3, 1.0)
         raise EstimationError("The refit of the chosen terms did not converge. Try method='el'.")
 
 

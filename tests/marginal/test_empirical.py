@@ -9,7 +9,7 @@ from statsmodels.emplike.descriptive import DescStat
 import bayeslong as bl
 from bayeslong.engine import compat
 from bayeslong.engine.newton import differenced_curvature
-from bayeslong.errors import EstimationError, InferenceWarning, OptionError
+from bayeslong.errors import BoundaryWarning, EstimationError, InferenceWarning, OptionError
 from bayeslong.models.marginal.empirical import adjusted_bound
 from bayeslong.models.marginal.fit import objective_of
 from tests.marginal.cases import CASES, epilepsy, values
@@ -151,3 +151,18 @@ def test_the_adjusted_statistic_survives_overflow():
     fit = epilepsy(EL, variant="adjusted").fit()
     for null in (fit.params + 100, {"trt": 10}):
         assert 3.84 < fit.test(null).statistic < adjusted_bound(59)
+
+
+def test_a_prior_may_rule_out_the_estimate(fit):
+    mode = epilepsy(EL, priors={"V4": compat.pymc().Uniform.dist(0, 5)}).fit
+    with pytest.warns(BoundaryWarning, match="V4"):
+        params = mode().params
+    assert params["V4"] == pytest.approx(0, abs=1e-4)
+    np.testing.assert_allclose(params, fit.test("V4").params, atol=0.01)
+
+
+def test_pymc_starts_inside_the_hull():
+    frame = bl.simulate.continuous_panel(beta=[5], random_seed=1)
+    model = EL("y ~ x1", frame, subject="subject").pymc_model
+    with compat.without_compiling():
+        assert np.isfinite(model.compile_logp()(model.initial_point()))

@@ -339,3 +339,13 @@ def test_copies_of_the_subjects_only_shrink_the_errors(correlation):
     one, many = (bl.GEE("y ~ x", x, **options).fit() for x in (frame, copies))
     np.testing.assert_allclose(many.params, one.params, rtol=1e-7)
     np.testing.assert_allclose(5 * many.bse, one.bse, rtol=1e-7)
+
+
+def test_binomial_predictions_keep_one_scale():
+    frame = ragged("binomial")
+    fit = bl.GEE("y ~ x", frame, subject="id", family="binomial", trials="n").fit()
+    new = pd.DataFrame({"x": [0.5], "n": [200]})
+    mean, _, lower, upper = fit.predict(new, interval="prediction").iloc[0]
+    assert 0.2 < lower < mean < upper < 0.7
+    assert fit.predict(new, kind="count").iloc[0] == pytest.approx(200 * mean)
+    assert fit.predict(new, kind="link").iloc[0] == pytest.approx(np.log(mean / (1 - mean)))

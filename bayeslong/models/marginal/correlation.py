@@ -88,7 +88,7 @@ class Blocks(NamedTuple):
     where: Indices
 
     def __call__(self, values: Array) -> Array:
-        columns = np.require(values[:, None] if values.ndim == 1 else values, float, "CW")
+        columns = np.ascontiguousarray(values[:, None] if values.ndim == 1 else values)
         return apply_blocks(columns, *self).reshape(values.shape)
 
     def pieces(self, rows: int = 4096) -> Iterator[tuple[slice, "Blocks"]]:

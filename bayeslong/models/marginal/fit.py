@@ -143,8 +143,13 @@ class MarginalFit(Fit[MarginalModel]):
         return partial(_resampled, model._equations, model._layout, start)
 
     def _prediction_limits(self, rows: Any, alpha: float, **options: Any) -> tuple[Array, Array]:
+        kind = choose("kind", options.get("kind", "response"), ("response", "count"))
+        if not self.converged:
+            reason = self._estimate.reason
+            raise EstimationError(f"A prediction interval needs a converged fit, but {reason}.")
         # Each row's limits need only its margin, so the fitted rows are taken as new ones.
-        return super()._prediction_limits(self.model._rows(rows.table), alpha, **options)
+        lower, upper = super()._prediction_limits(self.model._rows(rows.table), alpha)
+        return (lower, upper) if kind == "count" else (lower / rows.trials, upper / rows.trials)
 
     def _facts(self) -> dict[str, str]:
         qic = {} if np.isnan(self.qic) else {"QIC": f"{self.qic:.6g}"}

@@ -159,7 +159,7 @@ def solve(
             converged, reason = True, "the estimating equations were solved"
             break
         if last.any():  # scoring can overshoot; the secant of two steps shows by how much
-            rate = (gradient @ last) / (last @ curvature @ last)
+            rate = float((gradient @ last) / (last @ curvature @ last))
             length = float(np.clip(length / (1 - min(rate, 0.5)), 0.05, 1.0))
         if (moved := _moved(state, length * step)) is None:
             reason = "the means reached the edge of their range; use the family's default link"
