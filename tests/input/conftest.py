@@ -2,6 +2,18 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from tests.input.examples import EXAMPLES, panel
+
+
+@pytest.fixture(params=EXAMPLES)
+def example(request):
+    return EXAMPLES[request.param]
+
+
+@pytest.fixture
+def data():
+    return panel()
+
 
 @pytest.fixture
 def table():

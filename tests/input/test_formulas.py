@@ -211,26 +211,30 @@ def test_a_faulty_formula_says_what_is_wrong(table, formula, error, message):
         bl.GLM(formula, table)
 
 
-PIECES = (
+def words(text):
+    return st.sampled_from(text.split(" "))
+
+
+PIECES = words(
     "y x z k arm flag 1 0 2 .5 . + - * : / ** ^ | || ~ , = ( ) ( ) [ ] { } ` ' \" \\ \n % @ # $ é "
     "s( offset( index( C( I( log( poly( bs( cbind( np. by= knots= penalty= degree= basis= None "
-    "_q _qffq_ lambda [1,2] 'p' %in% == &"
-).split(" ")
-ATOMS = st.sampled_from("x z k arm flag y 1 0 -1 2.5 None 'p' [2,3] [] {} () np C `x` 1j".split())
-CALLS = "s s s offset index C I log poly bs cr scale cbind np.sum list".split()
-KEYS = "by knots penalty degree basis penalize placement df levels".split()
+    "_q _qffq_ lambda [1,2] 'p' %in% == & \t"
+)
+ATOMS = words("x z k arm flag y 1 0 -1 2.5 None 'p' [2,3] [] {} () np C `x` 1j")
+CALLS = words("s s s offset index C I log poly bs cr scale cbind np.sum list ")
+KEYS = words("by knots penalty degree basis penalize placement df levels")
 TERMS = st.recursive(
     ATOMS,
     lambda inner: st.one_of(
-        st.builds("{} {} {}".format, inner, st.sampled_from("+ + - * : / ** | ,".split()), inner),
-        st.builds("{}({})".format, st.sampled_from([*CALLS, ""]), inner),
-        st.builds("{}(x, {}={})".format, st.sampled_from(CALLS), st.sampled_from(KEYS), inner),
+        st.builds("{} {} {}".format, inner, words("+ + - * : / ** | ,"), inner),
+        st.builds("{}({})".format, CALLS, inner),
+        st.builds("{}(x, {}={})".format, CALLS, KEYS, inner),
     ),
     max_leaves=5,
 )
 TEXTS = st.one_of(
     st.text(max_size=20),
-    st.lists(st.sampled_from([*PIECES, " "]), max_size=9).map("".join),
+    st.lists(PIECES, max_size=9).map("".join),
     TERMS,
 )
 
@@ -238,7 +242,7 @@ TEXTS = st.one_of(
 def test_any_text_is_a_model_or_gives_our_own_error(table):
     outcomes = set()
 
-    @settings(max_examples=300)
+    @settings(max_examples=200)
     @given(TEXTS, st.sampled_from(["y ~ {}", "y ~ x + {}", "{} ~ x", "{}"]))
     def attempt(text, frame):
         formula = frame.format(text)

@@ -1,0 +1,38 @@
+"""Files written by another process, under PyMC 6, give what their results gave before saving."""
+
+import json
+
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import bayeslong as bl
+from bayeslong._loading import _MODELS
+from tests.saving.write_version_1 import FOLDER, numbers
+
+EXPECTED = json.loads((FOLDER / "expected.json").read_text())
+
+
+def test_every_model_has_its_files():
+    assert {f"{x}{kind}" for x in _MODELS for kind in ("", "-shared", "-posterior")} < set(EXPECTED)
+
+
+@pytest.mark.filterwarnings("ignore:.*every subject counts as new")
+@pytest.mark.parametrize("file", EXPECTED)
+def test_a_version_1_file_gives_the_same_numbers(file):
+    result, new = bl.load(FOLDER / f"{file}.bl"), pd.read_csv(FOLDER / "new.csv", index_col=0)
+    assert type(result.model).__name__ == file.partition("-")[0]
+    assert result.model.formula in repr(result.model)
+    found = numbers(result, new, data=not file.endswith("shared"))
+    for key, table in EXPECTED[file].items():
+        wanted = pd.DataFrame(**table)
+        # Errors of predictions come from differences, which magnify another machine's rounding.
+        tolerance = 1e-7 if key == "new" else 1e-10
+        assert_allclose(found[key].loc[wanted.index, wanted.columns], wanted, tolerance, 1e-12)
+    if not file.endswith("posterior"):
+        assert result.model.formula in repr(result.summary())
+
+
+def test_a_version_1_model_with_priors_fits_again():
+    fit = bl.load(FOLDER / "GLM-priors.bl")
+    assert_allclose(fit.model.fit().params, fit.params, rtol=1e-5, atol=1e-7)
