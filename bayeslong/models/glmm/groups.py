@@ -8,7 +8,6 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from bayeslong._checks import listing, show
 from bayeslong._typing import Array, Indices
 from bayeslong.design.columns import Role
 from bayeslong.design.expressions import Scope, column_name, unalias
@@ -16,7 +15,7 @@ from bayeslong.design.formula import GroupTerm, parse_formula, split
 from bayeslong.design.matrix import Design
 from bayeslong.design.panel import group_codes
 from bayeslong.design.table import Table
-from bayeslong.errors import BayeslongError, DataError, FormulaError
+from bayeslong.errors import BayeslongError, FormulaError
 from bayeslong.models.glmm.components import Block, Components
 from bayeslong.models.glmm.structure import Factor, Structure
 
@@ -191,18 +190,5 @@ def flat_labels(labels: pd.Index) -> pd.Index:
 
 def places(new: pd.Index, known: pd.Index) -> Indices:
     """Where each of the `new` labels is among the `known` ones, or -1."""
-    for k in range(known.nlevels):
-        ours, theirs = (x.get_level_values(k).unique().astype(object) for x in (known, new))
-        unseen = theirs[ours.get_indexer(theirs) < 0]
-        if len(unseen) and len(twins := unseen[_texts(unseen).isin(_texts(ours))]):
-            raise DataError(
-                f"Column {known.names[k]!r} has the level {show(twins[0])}, but the model was "
-                f"fitted to levels of another type, such as {listing(ours[:2])}. Convert the "
-                "column, or those subjects would count as new."
-            )
     plain = known.nlevels == 1
     return known.astype(object).get_indexer(new.astype(object)) if plain else known.get_indexer(new)
-
-
-def _texts(labels: pd.Index) -> pd.Index:
-    return pd.Index([str(label).strip().removesuffix(".0") for label in labels])
