@@ -152,15 +152,19 @@ class IndexModel(MixedModel):
     def _index_fitter(
         self, pose: Pose, priors: Priors | None, start: Estimate | None
     ) -> IndexFitter:
-        return IndexFitter.of(self._at(pose)._fitter(priors, start), self._columns, pose)
+        fitter = IndexFitter.of(self._at(pose)._fitter(priors, start), self._columns, pose)
+        if start is not None:
+            fitter.weights, fitter.warm = self._fitter_at(start).weights, True
+        return fitter
 
     def _restricted(self, start: Estimate | None, robust: bool) -> Estimate:
-        """The best restricted fit from the pooled starts, or the one from `start`, with its sign."""
-        index, z, found, failure = self._index, self._data.z, [], None
-        for direction in self._starts() if start is None else [self._pose(start).direction]:
-            sign = -1.0 if start is None and index.alpha(direction)[0][0] < 0 else 1.0
-            fitter = self._index_fitter(index.pose(z, sign * direction), None, start)
-            fitter.oriented, fitter.robust = start is None, robust
+        """The best restricted fit from pooled starts, or from `start` with its sign and knots."""
+        index, found, failure = self._index, [], None
+        if start is None:
+            poses = [index.pose(self._data.z, index.oriented(x)) for x in self._starts()]
+        for pose in poses if start is None else [self._pose(start)]:
+            fitter = self._index_fitter(pose, None, start)
+            fitter.follow, fitter.robust = start is None, robust
             try:
                 found.append(self._on_boundary(*fitter.estimate("reml")))
             except EstimationError as error:

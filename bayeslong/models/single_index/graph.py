@@ -35,18 +35,20 @@ def _direction(model: IndexModel, graph: Graph, pose: Pose) -> Tensor:
     return (pose.direction + pt.dot(pose.plane, u)) / pt.sqrt(1 + pt.sqr(u).sum())
 
 
-def _curve(basis: Basis, s: Tensor, coefficients: Tensor) -> Tensor:
-    """``basis.columns(s) @ coefficients``."""
-    whole = pt.dot(np.eye(basis.degree + 1 + len(basis.knots))[:, basis.kept], coefficients)
-    total = whole[basis.degree]
-    for k in reversed(range(basis.degree)):
-        total = total * s + whole[k]
-    if len(basis.knots):
-        gaps = s[None, :] - basis.knots[:, None]
-        pieces = gaps * (gaps > 0)
-        pieces = pt.sqr(pieces) if basis.degree == 2 else pieces**basis.degree
-        total = total + pt.dot(whole[basis.degree + 1 :], pieces)
-    return total - pt.dot(basis.centres, coefficients)
+def _curve(basis: Basis, s: Tensor, mixing: Array, working: Tensor) -> Tensor:
+    """``basis.columns(s) @ mixing @ working``, in few operations.
+
+    Whole powers (s - c)^degree at degree + 1 places c span the polynomials.
+    """
+    degree, count = basis.degree, len(basis.knots)
+    places = np.linspace(-1.0, 1.0, degree + 1)
+    whole = np.eye(degree + 1 + count)[:, basis.kept] @ mixing
+    whole[0] -= basis.centres @ mixing
+    expansions = np.array([np.poly([c] * degree)[::-1] for c in places]).T
+    whole[: degree + 1] = np.linalg.solve(expansions, whole[: degree + 1])
+    gaps = s[None, :] - np.r_[places, basis.knots][:, None]
+    gaps = gaps * (gaps > np.r_[np.full(degree + 1, -np.inf), np.zeros(count)][:, None])
+    return pt.dot(pt.dot(whole, working), pt.sqr(gaps) if degree == 2 else gaps**degree)
 
 
 def build(model: IndexModel, graph: Graph) -> None:
@@ -60,8 +62,8 @@ def build(model: IndexModel, graph: Graph) -> None:
     alpha = pt.dot(index.whitening[1:], direction)
     dims = [graph.dimension("index_term", index.columns)]
     graph.report("index_coef", alpha / pt.sqrt(pt.sqr(alpha).sum()), dims, index.names)
-    coefficients = pt.dot(model._columns.mixing, working["mean"])
-    predictors["mean"] += _curve(pose.basis, pt.dot(rows.z, direction), coefficients)
+    s = pt.dot(rows.z, direction)
+    predictors["mean"] += _curve(pose.basis, s, model._columns.mixing, working["mean"])
     if model._groups.columns:
         effects = Effects(model, graph, partial(model._fixed_predictors, rows=rows))
         predictors["mean"] = effects.added(predictors)

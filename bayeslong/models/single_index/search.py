@@ -83,7 +83,7 @@ class Turning(Integral):
 
     def _evaluate(self, point: Array, mode: Mode) -> tuple[float, Array]:
         value, gradient = super()._evaluate(point, mode)
-        columns, (_, leverage, last) = self.columns, mode.curvature.at_rows
+        columns, last = self.columns, mode.curvature.at_rows[2]
         slopes = self.pose.basis.slopes(columns.z @ self.pose.direction)
         by_index = self.shifts * (slopes @ (columns.mixing @ self._coefficients(point, mode)))
         if last is not None:  # the columns are part of the curvature, and so of its determinant
@@ -121,17 +121,16 @@ class IndexFitter(Fitter):
     pose
         Where the next climb starts, and after `estimate` where the last one ended.
     follow
-        Whether the knots follow the direction.
-    oriented
-        Whether to make the direction's first component positive, while the knots follow.
+        Whether the knots follow the direction, whose first component is then made positive.
+    warm
+        Whether the start's coefficients and the `weights` are those of a similar fit.
     robust
         Whether the covariance is the sandwich.
     """
 
     columns: Columns
     pose: Pose
-    follow = oriented = True
-    robust = False
+    follow, warm, robust = True, False, False
 
     @classmethod
     def of(cls, fitter: Fitter, columns: Columns, pose: Pose) -> "IndexFitter":
@@ -147,11 +146,17 @@ class IndexFitter(Fitter):
         plain.size = integral.turn.start
         return _padded(super().extra(plain, barrier), plain.size, integral.size)
 
-    def _followed(self, pose: Pose) -> Pose:
-        """`pose` with its knots at the quantiles of its own index."""
-        index = self.columns.index
-        flipped = self.oriented and index.alpha(pose.direction)[0][0] < 0
-        return index.pose(self.columns.z, -pose.direction if flipped else pose.direction)
+    def point(self, integral: Integral) -> Array:
+        point = super().point(integral)
+        if self.warm and integral.restricted:
+            free = [label for label, x in self._mean_curves.items() if x.weight is None]
+            point[integral.spreads] = [self.weights[label] ** -0.5 for label in free]
+            point = search.off_zero(
+                integral, point, search.variance_scale(integral, self.start.parts)
+            )
+            mean = self.start.parts["mean"] / integral.scales(point)[0]
+            integral.near = np.r_[np.zeros(self.structure.size), mean]
+        return point
 
     def _turn(self, plain: Integral, point: Array, pose: Pose, **options: Any) -> Fitted | None:
         turning = Turning(plain, self.columns, pose)
@@ -171,7 +176,8 @@ class IndexFitter(Fitter):
             fitted = self._turn(integral, start, pose, sides=0, tolerance=1e-4)
             if fitted is None or not isinstance(fitted.integral, Turning):
                 break
-            before, pose = fitted.integral.pose, self._followed(fitted.integral.pose)
+            before, index = fitted.integral.pose, self.columns.index
+            pose = index.pose(self.columns.z, index.oriented(before.direction))
             steps += fitted.optimum.iterations
             flipped = before.direction @ pose.direction < 0
             point, integral.near = fitted.point[: integral.size], fitted.mode
@@ -179,7 +185,9 @@ class IndexFitter(Fitter):
             if not fitted.optimum.converged or (moved < _SETTLED and not flipped):
                 break
         start = search.off_zero(integral, point, scale)
-        fitted = self._turn(integral, start, pose, sides=self.sides, tolerance=1e-10)
+        fitted = self._turn(
+            integral, start, pose, sides=self.sides, tolerance=1e-7 if self.warm else 1e-10
+        )
         if fitted is None:
             raise EstimationError(
                 "The effects have no conditional mode once the index turns. Check the response "

@@ -38,7 +38,7 @@ class _Placeholder(Smooth):
         return LABEL
 
     def roles(self) -> dict[str, Role]:
-        return {}
+        return self.index.covariates.roles()
 
     def curves(self, table: Table) -> list[Curve]:
         z = self.index.whitened(self.index.covariates.matrix(table))
@@ -102,7 +102,7 @@ class Index:
     def __init__(self, formula: Formula, mean: Design, scope: Scope) -> None:
         if len(formula.indexes) != 1:
             raise FormulaError(
-                f"A SingleIndexModel needs one index() term, as in y ~ index(x1, x2) + w + (1 | g), "
+                f"A SingleIndexModel needs one index() term, as in y ~ index(x1, x2) + (1 | g), "
                 f"but this formula has {len(formula.indexes)}. Without one, use GLM or GLMM."
             )
         (call,) = formula.indexes
@@ -171,14 +171,14 @@ class Index:
 
     @property
     def whitening(self) -> Array:
-        """W, such that the covariates' matrix times W has mean zero and a sample covariance of I."""
+        """W, such that the covariates' matrix times W has mean zero and sample covariance I."""
         return self.covariates.transform[:, 1:] * self.smooth.state["correction"]
 
     def whitened(self, covariates: Array) -> Array:
         return covariates @ self.whitening
 
     def alpha(self, direction: Array) -> tuple[Array, Array]:
-        """The unit direction in the covariates' own units, and its derivative by the whitened one."""
+        """The unit direction in the original units, and its derivative by the whitened one."""
         square = self.whitening[1:]
         length = np.linalg.norm(alpha := square @ direction)
         alpha = alpha / length
@@ -188,6 +188,10 @@ class Index:
         """The inverse of `alpha`."""
         direction = np.linalg.solve(self.whitening[1:], alpha)
         return direction / np.linalg.norm(direction)
+
+    def oriented(self, direction: Array) -> Array:
+        """`direction` or its opposite, whichever has a positive first component in `alpha`."""
+        return -direction if self.whitening[1] @ direction < 0 else direction
 
     def location(self, direction: Array) -> tuple[float, float]:
         """The mean and standard deviation of the covariates times `alpha`."""
