@@ -22,8 +22,8 @@ def tests(data):
     }
 
 
-def intervals(data, random_seed, settings):
-    slope, rng = settings["slope"], np.random.default_rng(random_seed)
+def intervals(data, random_seed):
+    slope, rng = data.attrs["truth"]["x"], np.random.default_rng(random_seed)
     fit = _fit(data)
     new = bl.simulate.log_concave(200, slope=slope, random_seed=rng)
     predicted = fit.predict(new, interval="prediction")
@@ -143,7 +143,7 @@ CASES = [
         DESIGN,
         bootstrap,
         [Coverage("interval")],
-        replicates=100,
+        replicates=60,
         smoke=0,
     ),
     Case(

@@ -64,14 +64,9 @@ def ratio_doubts(
     ]
 
 
-def lr_test(model: LogConcaveCore, estimate: Estimate, null: pd.Series) -> TestResult:
-    """See `LogConcaveFit.lr_test`."""
-    if not is_plain(model):
-        raise OptionError(
-            "A likelihood-ratio test needs the maximum of the likelihood, but this fit has priors "
-            "or a penalised spline. Refit without priors and with bs(x, df=5) for s(x), or use "
-            "test() or permutation_test()."
-        )
+def _restricted_maximum(model: LogConcaveCore, estimate: Estimate, null: pd.Series) -> float:
+    if len(null) == len(estimate.names) and not null.any():
+        return estimate.extras["llf_null"]
     layout = model._layout
     rows = layout.transform[pd.Index(layout.names).get_indexer(null.index)]
     sizes = np.linalg.norm(rows, axis=1)
@@ -81,7 +76,19 @@ def lr_test(model: LogConcaveCore, estimate: Estimate, null: pd.Series) -> TestR
     top = maximize(plane, layout.working(estimate.values) @ others)
     if not top.converged:
         raise EstimationError(f"The fit under the hypothesis did not converge: {top.reason}.")
-    statistic = max(2 * (float(estimate.llf or 0.0) - top.value), 0.0)
+    return top.value
+
+
+def lr_test(model: LogConcaveCore, estimate: Estimate, null: pd.Series) -> TestResult:
+    """See `LogConcaveFit.lr_test`."""
+    if not is_plain(model):
+        raise OptionError(
+            "A likelihood-ratio test needs the maximum of the likelihood, but this fit has priors "
+            "or a penalised spline. Refit without priors and with bs(x, df=5) for s(x), or use "
+            "test() or permutation_test()."
+        )
+    llf_null = _restricted_maximum(model, estimate, null)
+    statistic = max(2 * (float(estimate.llf or 0.0) - llf_null), 0.0)
     doubts = bias_doubts(model, estimate, list(null.index[null != 0]))
     doubts = doubts or ratio_doubts(model, estimate, statistic, len(null))
     for doubt in doubts:
@@ -94,7 +101,7 @@ def lr_test(model: LogConcaveCore, estimate: Estimate, null: pd.Series) -> TestR
         len(null),
         finding=f"a departure from {stated}",
         notes=doubts,
-        llf_null=top.value,
+        llf_null=llf_null,
     )
 
 
