@@ -160,5 +160,7 @@ class FamilyFit(Fit[M]):
             first.plot(*means, "o", color=canvas.OBSERVED, markersize=4)
             canvas.label(first, "Data, with binned means", "fitted mean", model._response_label)
         canvas.residuals_against(second, mean, residuals, "fitted mean", name)
+        if model._likelihood.link.name == "log" and mean.max() > 50 * mean.min() > 0:
+            second.set_xscale("log")
         canvas.normal_quantiles(third, residuals, name)
         return figure
