@@ -38,9 +38,10 @@ class SCADSelection(Selection):
     ----------
     params
         Every coefficient of the full model: exactly zero if dropped, and otherwise refitted
-        without a penalty, with the full model's working correlation.
+        without a penalty, from the full model's equations and working correlation.
     fit
-        The ordinary fit of the chosen terms, which estimates its own working correlation.
+        The ordinary fit of the chosen terms alone. It differs from `params` most when the dropped
+        terms rest on a few subjects, to whom an empirical likelihood refit gives less weight.
     penalty
         The smallest penalty that gave the chosen terms.
     path
@@ -273,5 +274,7 @@ def scad(
     result.penalty = float(grid[best])
     result.path = pd.DataFrame(values, pd.Index(grid, name="penalty"), layout.names)
     result._scores = (result.path / np.linalg.norm(estimate.root, axis=1)).iloc[:, path.columns]
+    both = {"refit": result.params, "chosen terms alone": result.fit.params}
+    result.tables["Coefficients"] = pd.DataFrame(both, index=layout.names)
     result.facts["Penalty"] = f"{result.penalty:.3g}"
     return result
