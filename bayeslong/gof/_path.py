@@ -174,6 +174,11 @@ def path_chi2(
     elif doubt := _sparseness(table, expected):
         notes.append(doubt)
         warn(doubt, InferenceWarning)
+    if not replicates and any(section.mixed for section in table.sections):
+        notes.append(
+            "Its rows mix subjects with different covariates, which makes the chi-square p-value "
+            "somewhat too large; the bootstrap (replicates=999) allows for that."
+        )
     contents = table.contents()
     return TestResult(
         "Path test",

@@ -42,6 +42,8 @@ class Section:
     ----------
     counts
         The units of each member.
+    mixed
+        Whether the units of some stratum differ in their covariates.
     edges, bins
         The transitions (steps, members, paths) and the bin (members, paths) of every path.
     observed, labels
@@ -68,6 +70,7 @@ class Section:
 
         patterns, alike = future.patterns()
         first, members = distinct(np.column_stack([rows, alike]))
+        self.mixed = len(first) > len(examples)
         lattice = Lattice(patterns)
         self.steps, self.counts = lattice.steps, np.bincount(members)
         self.edges = lattice.edges(paths)[:, alike[first]]
@@ -191,7 +194,9 @@ class PathTable:
             return Evaluation(float(special.xlogy(observed, counts).sum()), gradient, information)
 
         with np.errstate(all="ignore"):
-            top = maximize(objective, self.start, tolerance=1e-9, secant_below=1.0)
+            top = maximize(
+                objective, self.start, tolerance=1e-8, secant_below=1.0, max_iterations=500
+            )
         gain = top.gradient @ np.linalg.solve(top.curvature, top.gradient)
         if not (top.converged or gain < 1e-4):
             raise EstimationError(

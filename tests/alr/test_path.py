@@ -65,6 +65,7 @@ def test_expected_counts_use_each_subjects_own_covariates():
     ]
     np.testing.assert_allclose(test.table.loc[row, ["observed", "expected"]], expected)
     assert (test.n_rows, test.rank) == (4, 3)
+    assert "rows mix subjects" in test.notes[-1]
 
 
 @sparse

@@ -24,7 +24,7 @@ from bayeslong.engine.newton import Objective
 from bayeslong.errors import DataError, EstimationError, FormulaError, OptionError
 from bayeslong.models import estimation
 from bayeslong.models.alr import graph as graphs
-from bayeslong.models.alr import nesting, parameters
+from bayeslong.models.alr import nesting, parameters, wording
 from bayeslong.models.alr.history import FORMS, Bonney, History, Lags
 from bayeslong.models.alr.process import Covariates, Process, Tier, features, tier_numbers
 from bayeslong.models.alr.rows import Asked, ByState, Fitted, read_series, with_codes
@@ -138,7 +138,7 @@ class ALRCore(Model):
         )
         rows.covariates = covariates[np.argsort(rows.caller_order)]
         self._learn_tiers(rows, visits)
-        self._learned["notes"] = self._own_notes(series)
+        self._learned["notes"] = wording.summary_notes(self, series)
 
     def _learn_tiers(self, rows: Fitted, visits: Indices) -> None:
         last = max(self._options["lags"], 1) if self._form == "lags" else self._first
@@ -161,41 +161,6 @@ class ALRCore(Model):
             ordinal=self._logit == "ordinal",
             shared=self._options["shared_slopes"],
         )
-
-    def _tier_name(self, tier: Tier) -> str:
-        later = tier is self._process.tiers[-1] and self._learned["visits"][2] > tier.visit + 1
-        return f"visit {tier.visit + 1}" + " and later" * later
-
-    def _own_notes(self, series: Series) -> list[str]:
-        states, tiers = self._states, self._process.tiers
-        reference = next(states.labels[x.outcomes[0]] for x in tiers if len(x.outcomes) > 1)
-        if self._logit == "ordinal":
-            notes = [
-                "logit P(state <= k) = cut - predictor: a positive effect favours later states."
-            ]
-        elif len(states) == 2:
-            event = f"{states.name} = {show(states.labels[1])}"
-            notes = [f"The event modelled is {event}, against {show(reference)}."]
-        else:
-            notes = [f"Each logit is of the state in its last brackets, against {show(reference)}."]
-        if unused := [x for x in self._options["levels"] or () if x not in states.labels]:
-            notes.append(f"Left out, because they never occur: the states {listing(unused)}.")
-        if ended := int(series.ended.sum()):
-            notes.append(f"Not modelled, as they follow absorption: {plural(ended, 'row')}.")
-        return notes + parameters.dropped_note(self._learned["parameters"]) + self._absences()
-
-    def _absences(self) -> list[str]:
-        """A sentence for each tier in which a state that it could give is never seen."""
-        states, notes = self._states, []
-        for tier in self._process.tiers:
-            first = not tier.visit and self._form == "lags"
-            possible = states.transient if first else range(len(states))
-            if absent := [states.labels[k] for k in possible if k not in tier.outcomes]:
-                notes.append(
-                    f"At {self._tier_name(tier)}, {states.name!r} is never {listing(absent)}. The "
-                    "model gives that probability 0 there and no parameters, whatever the priors."
-                )
-        return notes
 
     @cached_property
     def _states(self) -> States:
@@ -324,26 +289,18 @@ class ALRCore(Model):
             counts = np.bincount(rows.outcomes(batch), minlength=len(batch.tier.outcomes))
             if not counts.all():
                 absent = self._states.labels[batch.tier.outcomes[counts.argmin()]]
-                where = self._tier_name(batch.tier)
+                where = wording.tier_name(self, batch.tier)
                 raise EstimationError(f"The state {show(absent)} never occurs at {where}.")
             values[batch.tier.places[:, 0]] = (
                 self._process.logit.start(counts) - batch.offset.mean()
             )
         return self._layout.working(values)
 
-    def _unseen_transitions(self) -> list[str]:
-        rows, states = self._data, self._states
-        later = rows.modelled[rows.series.panel.visits[rows.modelled] > 0]
-        counts = np.zeros((len(states), len(states)))
-        np.add.at(counts, (rows.series.codes[later - 1], rows.series.codes[later]), 1)
-        unseen = (counts == 0) & counts.any(axis=1)[:, None] & counts.any(axis=0)
-        return [states.text(pair, " to ") for pair in np.argwhere(unseen)]
-
     def _estimate(self, priors: Priors | None, start: Estimate | None, **options: Any) -> Estimate:
         point = self._start()
         point = point if start is None else self._layout.working(start.finite)
         found = estimation.solve(self._layout, self._objective(), point, priors).estimate()
-        if not found.converged and (unseen := self._unseen_transitions()):
+        if not found.converged and (unseen := wording.unseen_transitions(self)):
             reason = f"{found.reason} (these transitions are never observed: {listing(unseen)})"
             return replace(found, reason=reason)
         return found

@@ -11,7 +11,7 @@ from bayeslong import limits
 from bayeslong._checks import choose, whole_number
 from bayeslong._typing import Array, Frame, Seed
 from bayeslong.errors import OptionError
-from bayeslong.models.alr import forecast, occupancy
+from bayeslong.models.alr import forecast, occupancy, wording
 from bayeslong.models.alr.core import ALRCore
 from bayeslong.results import intervals
 from bayeslong.results.fit import LikelihoodFit
@@ -32,7 +32,7 @@ class ALRFit(LikelihoodFit[ALRCore]):
 
     def _tables(self, alpha: float) -> dict[str, pd.DataFrame]:
         model, tiers = self.model, self.model._process.tiers
-        last = model._tier_name(tiers[-1]).capitalize()
+        last = wording.tier_name(model, tiers[-1]).capitalize()
         shared = model._options["shared_slopes"] and len(tiers) > 1
         headings = {f"Visit{tier.visit + 1}": f"Visit {tier.visit + 1}" for tier in tiers[:-1]}
         headings |= {"Mean": last + ", and the slopes of all visits" * shared, "Cut": "Cutpoints"}

@@ -9,6 +9,7 @@ from bayeslong._typing import Frame
 from bayeslong.design.grid import spacing_option
 from bayeslong.design.panel import Panel
 from bayeslong.errors import DataError, DataWarning, OptionError
+from bayeslong.models.alr import wording
 from bayeslong.models.alr.core import ALRCore
 from bayeslong.models.alr.fit import ALRFit
 from bayeslong.models.alr.series import count_before
@@ -118,7 +119,7 @@ class ALR(ALRCore):
         )
         if self._learned["missing"]:
             self._inspect_dropped(data)
-        for note in self._absences():
+        for note in wording.absences(self):
             warn(f"{note} Pool rare states, or use fewer tiers.", DataWarning)
 
     def _inspect_dropped(self, data: Frame) -> None:
