@@ -1,25 +1,48 @@
-"""Longitudinal and count-data models: a classical fit and a posterior from one PyMC graph."""
+"""Longitudinal and count-data models: a classical fit and a posterior from one PyMC graph.
 
-from bayeslong import datasets, errors, gof, limits
+The public interface is what `__all__` lists here and in the modules that it names.
+"""
+
+from bayeslong import _cache as _cache
+from bayeslong import datasets, errors, gof, limits, select, simulate
+from bayeslong._loading import load
+from bayeslong.gof._anova import anova
+from bayeslong.models.alr import ALR
 from bayeslong.models.glm import GLM
+from bayeslong.models.glmm import GLMM
 from bayeslong.models.joint import JointModel
+from bayeslong.models.logconcave import LogConcaveGLM
+from bayeslong.models.marginal import GEE, EmpiricalLikelihood
+from bayeslong.models.single_index import SingleIndexModel
 from bayeslong.results.comparison import compare, plot_comparison
 from bayeslong.results.fit import Fit
 from bayeslong.results.posterior import Posterior
 from bayeslong.results.testing import TestResult
+from bayeslong.simulate._study import study
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "ALR",
+    "GEE",
     "GLM",
+    "GLMM",
+    "EmpiricalLikelihood",
     "Fit",
     "JointModel",
+    "LogConcaveGLM",
     "Posterior",
+    "SingleIndexModel",
     "TestResult",
+    "anova",
     "compare",
     "datasets",
     "errors",
     "gof",
     "limits",
+    "load",
     "plot_comparison",
+    "select",
+    "simulate",
+    "study",
 ]

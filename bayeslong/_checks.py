@@ -20,7 +20,8 @@ def calling_frame() -> tuple[FrameType, int]:
     """The nearest frame outside this package, and its depth below the function that asks."""
     frame, depth = sys._getframe(1), 1
     while frame.f_back is not None and (
-        frame.f_code.co_filename.startswith(_PACKAGE) or frame.f_globals["__name__"] == "functools"
+        frame.f_code.co_filename.startswith(_PACKAGE)
+        or frame.f_globals.get("__name__") == "functools"
     ):
         frame, depth = frame.f_back, depth + 1
     return frame, depth
