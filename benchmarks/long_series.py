@@ -36,7 +36,8 @@ def panel(sizes: list[int]) -> pd.DataFrame:
 
 def run(report: Report) -> None:
     uneven = panel([5] * SUBJECTS + [200])
-    even = uneven[uneven.id < SUBJECTS]
+    # A long series has a cost of its own, which is measured beside a few short ones.
+    tables = uneven, uneven[uneven.id < SUBJECTS], uneven[uneven.id >= SUBJECTS - 200]
     for name, model in MODELS.items():
 
         def fit(rows: pd.DataFrame, model: partial = model) -> None:
@@ -44,5 +45,6 @@ def run(report: Report) -> None:
             assert found.converged
             assert found.bse.notna().any()
 
-        long, short = (timed(partial(fit, rows)).seconds for rows in (uneven, even))
-        report.ratio(f"{name}: one subject with 200 visits", long, "without it", short, 2)
+        whole, short, long = (timed(partial(fit, rows)).seconds for rows in tables)
+        workload = f"{name}: one subject with 200 visits among {SUBJECTS:,} with 5"
+        report.ratio(workload, whole, "the two fitted apart", short + long, 1.5)

@@ -25,7 +25,17 @@ _NUMBER = re.compile(
 _WITH_UNIT = re.compile(r"[<>]?\s*[-+]?\d+([.,]\d+)?\s?([^\W\d]{1,8}(/\w+)?|°[CF]?)")
 _INTEGER = re.compile(r"[-+]?\d+")
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?\s?(Z|[-+]\d\d:?\d\d)?)?")
-_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_MONTH = rf"({'|'.join(_MONTHS)})[a-z]*\.?"
+_YEAR_FIRST = re.compile(r"([12]\d{3})([/-])(\d\d?)\2(\d\d?)([T ]\d.*)?")
+_MONTH_NAMED = [
+    re.compile(pattern.replace("MONTH", _MONTH.replace("(", "(?P<month>")), re.I | re.A)
+    for pattern in (
+        r"(?P<day>\d\d?)[ -]?MONTH[ -]?(?P<year>\d{4})",
+        r"MONTH (?P<day>\d\d?),? (?P<year>\d{4})",
+    )
+]
+_UNSEEN = re.compile(r"\x1b\[[\d;]*m|[\x00-\x08\u200b\ufeff]")
 _OTHER_DATE = re.compile(
     rf"(\d{{1,4}}([/.-])\d\d?\2\d{{1,4}}|\d\d?[ -]{_MONTH}[ -]\d{{2,4}}|{_MONTH} \d\d?,? \d{{4}})"
     r"([T ]\d.*)?",
@@ -89,8 +99,8 @@ def _refuse_numbers_as_text(name: str, labels: Sequence[str], role: Role) -> Non
 
 
 def _folded(label: str) -> str:
-    if not label.isascii():
-        label = unicodedata.normalize("NFC", re.sub("[\u200b\ufeff]", "", label))
+    if not (label.isascii() and label.isprintable()):
+        label = unicodedata.normalize("NFC", _UNSEEN.sub("", label))
     return " ".join(label.split()).casefold()
 
 
@@ -116,8 +126,19 @@ def _check_labels(name: str, labels: Sequence[str], declared: bool) -> None:
         )
 
 
+def _as_iso(text: str) -> str:
+    """A date that begins with its year, or names its month, as ISO text; other text unchanged."""
+    if match := _YEAR_FIRST.fullmatch(text):
+        return f"{match[1]}-{match[3]:0>2}-{match[4]:0>2}{match[5] or ''}"
+    for pattern in _MONTH_NAMED:
+        if match := pattern.fullmatch(text):
+            month = 1 + _MONTHS.index(match["month"].lower())
+            return f"{match['year']}-{month:02}-{match['day']:0>2}"
+    return text
+
+
 def _dates_from_text(name: str, codes: np.ndarray, labels: list[str]) -> pd.Series | None:
-    stripped = [label.strip() for label in labels]
+    stripped = [_as_iso(label.strip()) for label in labels]
     dated = [bool(_ISO_DATE.fullmatch(x) or _OTHER_DATE.fullmatch(x)) for x in stripped]
     if 2 * sum(dated) < max(len(labels), 1):
         return None

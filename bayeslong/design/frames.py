@@ -94,9 +94,9 @@ def misread(columns: list[str]) -> str:
                 f"wrong separator: try pandas.read_csv(path, sep={mark!r})."
             )
     blank = [name for name in columns if re.fullmatch(r"Unnamed: \d+|_duplicated_\d+|", name)]
-    if blank and len(blank) >= len(columns) - 1:
+    if len(blank) >= max(min(len(columns) - 1, len(columns) // 2 + 1), 1):
         return (
-            " The columns are unnamed, so a title row probably stands above the header: "
+            " Most columns are unnamed, so a title row probably stands above the header: "
             "try pandas.read_csv(path, skiprows=1)."
         )
     return ""

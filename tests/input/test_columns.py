@@ -58,6 +58,8 @@ SPANS = [dt.timedelta(0), None, dt.timedelta(2), dt.timedelta(10)]
         pl.Series(DAYS).cast(pl.Datetime).dt.replace_time_zone("Europe/Paris"),
         pd.Series(["2024-03-30", "", " 2024-04-01", "2024-04-09 00:00:00"]),
         pd.Series(["2024-03-30T01:00+01:00", None, "2024-04-01T00:00Z", "2024-04-09T02:00+02:00"]),
+        pd.Series(["2024/03/30", None, "2024/4/1", "2024/04/09"]),
+        pd.Series(["30 March 2024", None, "Apr 1, 2024", "09APR2024"]),
         pd.Series(SPANS),
         pd.Series(SPANS, dtype=object),
         arrow(SPANS),
@@ -184,7 +186,9 @@ def test_labels_with_digits_are_categories(values):
     assert read(values)[0].frame.v.tolist() == values
 
 
-@pytest.mark.parametrize("twin", ["Zoé", "zoé ", "\u00a0zoé", "zoe\u0301", "zoé\u200b"])
+@pytest.mark.parametrize(
+    "twin", ["Zoé", "zoé ", "\u00a0zoé", "zoe\u0301", "zoé\u200b", "\x1b[1mzoé"]
+)
 @pytest.mark.parametrize("role", ["label", "covariate"])
 def test_labels_that_differ_only_in_case_or_spaces_are_named(twin, role):
     values = pd.Series(["zoé", twin, "b"])
@@ -199,7 +203,7 @@ def test_a_placeholder_among_labels_is_pointed_out():
         read(["p", "n/a", "q"])
 
 
-@pytest.mark.parametrize("odd", ["03/04/2024", "3.4.24", "03-Apr-2024", "2024-13-01", "unknown"])
+@pytest.mark.parametrize("odd", ["03/04/2024", "3.4.24", "03-Apr-24", "2024-13-01", "unknown"])
 @pytest.mark.parametrize("role", ["time", "covariate"])
 def test_a_date_not_written_year_month_day_is_refused(odd, role):
     with pytest.raises(DataError, match=f"'v' holds dates, but '{odd}'"):
@@ -225,6 +229,7 @@ def test_ordered_categories_compare_in_new_data_too(table):
         ("y;x\n1,5;2,5\n", "sep=';'"),
         ("y\tx\n1\t2\n", r"sep='\\t'"),
         ("My trial,,\ny,x,z\n1,2,3\n", "title row"),
+        ("Details,,,Values,\ny,x,z,u,v\n1,2,3,4,5\n", "title row"),
         (",,\ny,x,z\n1,2,3\n", "title row"),
     ],
 )

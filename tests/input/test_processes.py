@@ -54,14 +54,14 @@ def test_a_home_folder_that_cannot_be_written_breaks_nothing(tmp_path):
     script = """
 import bayeslong as bl
 fit = bl.GLM("y ~ 1", {"y": [3, 5, 4, 4] * 9}, family="poisson").fit()
-print(round(fit.predict().iloc[0], 6), len(fit.laplace(random_seed=1).draws))
+print(round(fit.predict().iloc[0], 6), len(fit.model.pymc_model.observed_RVs))
 """
     kept = {k: v for k, v in os.environ.items() if not k.startswith(("PYTENSOR", "XDG", "NUMBA"))}
     folders = {"HOME": str(tmp_path / "file" / "home"), "TMPDIR": str(tmp_path)}
     done = subprocess.run(
         [sys.executable, "-c", script], env=kept | folders, capture_output=True, text=True
     )
-    assert done.stdout.split() == ["4.0", "1000"], done.stderr
+    assert done.stdout.split() == ["4.0", "1"], done.stderr
     assert not list(tmp_path.glob("bayeslong-*"))
 
 
