@@ -3,6 +3,7 @@
 import argparse
 import sys
 import time
+from pathlib import Path
 
 from validation import harness
 
@@ -13,6 +14,7 @@ def main(arguments: list[str] | None = None) -> int:
     parser.add_argument("--replicates", type=int, metavar="N", help="in place of each case's own")
     parser.add_argument("--jobs", type=int, default=1, metavar="N", help="worker processes")
     parser.add_argument("--match", default="", metavar="TEXT", help="only settings with this text")
+    parser.add_argument("--checkpoints", type=Path, metavar="FOLDER", help="to resume from")
     options = parser.parse_args(arguments)
     if unknown := set(options.area) - set(harness.areas()):
         parser.error(f"no area {min(unknown)!r}; choose from {', '.join(harness.areas())}")
@@ -24,7 +26,8 @@ def main(arguments: list[str] | None = None) -> int:
         began = time.monotonic()
         for case in harness.cases(area):
             if options.match in case.title:
-                for row in harness.run(case, options.replicates, options.jobs):
+                folder = options.checkpoints and options.checkpoints / area
+                for row in harness.run(case, options.replicates, options.jobs, folder):
                     print(row.markdown(), flush=True)
                     flagged += row.alarming
         print(f"\n{time.monotonic() - began:.0f} s\n")

@@ -215,8 +215,11 @@ def _row(case: Case, target: Target, table: pd.DataFrame, frame: pd.DataFrame) -
     return Row(case, target, value, mcse, total, failed, int(summary["warned"]), flag)
 
 
-def run(case: Case, replicates: int | None = None, n_jobs: int = 1) -> list[Row]:
-    """Run one case, with a seed that its title fixes."""
+def run(
+    case: Case, replicates: int | None = None, n_jobs: int = 1, checkpoints: Path | None = None
+) -> list[Row]:
+    """Run one case, with a seed that its title fixes, and a checkpoint in the given folder."""
+    seed = zlib.crc32(case.title.encode())
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", InferenceWarning)  # the table counts the failures
         result = bl.study(
@@ -225,7 +228,8 @@ def run(case: Case, replicates: int | None = None, n_jobs: int = 1) -> list[Row]
             settings=[case.setting],
             replicates=replicates or case.replicates,
             truth=case.truth,
-            random_seed=zlib.crc32(case.title.encode()),
+            random_seed=seed,
+            checkpoint=checkpoints and checkpoints / f"{seed:08x}.jsonl",
             n_jobs=n_jobs,
             progressbar=False,
         )

@@ -27,6 +27,10 @@ from bayeslong.results.estimate import Estimate
 #: Knots follow the direction until they move less than this, in standard deviations of the index.
 _SETTLED, _ROUNDS = 1e-3, 8
 
+#: The precision of a "flat" prior on a log or logit. It changes no estimate that exists. Under
+#: separation it keeps the mode finite, so that the search ends soon and the flatness is reported.
+_FAINT = 1e-9
+
 
 @dataclass(frozen=True)
 class Columns:
@@ -64,8 +68,14 @@ class Turning(Integral):
     def __init__(self, plain: Integral, columns: Columns, origin: Pose) -> None:
         vars(self).update(vars(plain), _last=None, _held=dict(plain._held), _bound={})
         self.columns, self.origin, self.pose = columns, origin, origin
+        found = self.likelihood
+        self._faint = _FAINT * (found.family.discrete and found.link.name != "identity")
         self.turn = slice(self.spreads.stop, self.spreads.stop + len(origin.direction) - 1)
         self.size, self._turned = self.turn.stop, np.full(len(origin.direction) - 1, np.nan)
+
+    def scales(self, point: Array) -> tuple[Array, Array]:
+        scales, precision = super().scales(point)
+        return scales, np.maximum(precision, self._faint)
 
     def _hold(self, point: Array) -> None:
         super()._hold(point)
@@ -87,7 +97,9 @@ class Turning(Integral):
         slopes = self.pose.basis.slopes(columns.z @ self.pose.direction)
         by_index = self.shifts * (slopes @ (columns.mixing @ self._coefficients(point, mode)))
         if last is not None:  # the columns are part of the curvature, and so of its determinant
-            mixing = columns.mixing * self.scales(point)[0]
+            scales, precision = self.scales(point)
+            mixing = columns.mixing * scales
+            value += 0.5 * np.log(2 * np.pi) * np.count_nonzero((precision > 0) & (precision < 1))
             by_index += mode.slopes * (slopes @ (mixing @ self.adjoint[self.structure.size :]))
             by_index += mode.bends * np.einsum("ij,ij->i", slopes @ mixing, last)
         gradient[self.turn] = (by_index @ columns.z) @ self._moves
