@@ -136,7 +136,7 @@ CASES = [
             Level("zeros given dispersion", reference=0.052),
             Level("lr, dispersion"),
             Level("lr, zeros"),
-            Level("wald, dispersion"),
+            Level("wald, dispersion", known="warns of a p-value just above 0.05"),
             Level("wald, zeros"),
             Level("first order"),
         ],

@@ -323,7 +323,14 @@ def wald(
     z = np.linalg.lstsq(spread / sizes[:, None], np.concatenate(gaps) / sizes, rcond=None)[0]
     df = _wald_df(smaller.model, fit, nesting) + len(nesting.new_parts)
     notes = [_SMOOTH] * (nesting.directions > nesting.free)
-    return Statistic(float(z @ z), df, _boundary_weights(smaller, larger, nesting), df_resid, notes)
+    weights = _boundary_weights(smaller, larger, nesting)
+    found = Statistic(float(z @ z), df, weights, df_resid, notes)
+    if nesting.new_parts and 0.05 <= found.pvalue < 0.25:
+        found.doubts.append(
+            "On a boundary the Wald test rejects too seldom, so this p-value may be too large. Use "
+            "test='lr' or test='score'."
+        )
+    return found
 
 
 def _is_gaussian(model: Any) -> bool:

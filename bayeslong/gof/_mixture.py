@@ -24,7 +24,7 @@ _OPPOSITES = {"dispersion": "under-dispersion", "zero": "zero deflation"}
 
 _RARE_ZEROS = (
     "The null model makes zeros so rare in some rows that the score for zero inflation is far "
-    "from normal, and this p-value is unreliable: usually too large, when zeros are few. Pass "
+    "from normal, and this p-value is unreliable: it may be far too large, or too small. Pass "
     "replicates=999 for a bootstrap p-value, or compare two fits with bl.anova."
 )
 

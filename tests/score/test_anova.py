@@ -193,3 +193,10 @@ def test_other_rows_and_other_objects_are_refused(frame, fit):
         bl.anova(fit("y ~ x"), fit("y ~ x + z"), "f")
     with pytest.raises(OptionError, match=r"fit\(\) first"):
         bl.anova(fit("y ~ x").model, fit("y ~ x + z"))
+
+
+def test_a_borderline_wald_test_on_a_boundary_warns(fit):
+    rows = pd.DataFrame({"y": np.repeat(np.arange(8), [18, 26, 23, 16, 9, 5, 2, 1])})
+    fits = (fit("y ~ 1", rows, family=x) for x in ("poisson", "negative_binomial"))
+    with pytest.warns(InferenceWarning, match="too seldom"):
+        bl.anova(*fits, "wald")
