@@ -13,9 +13,10 @@ SD = "sd~clinic|Intercept"
 
 def trial(data: pd.DataFrame) -> dict[str, Any]:
     fit = bl.GLMM("y ~ treatment + (1 | clinic)", data, family="poisson").fit()
-    table = fit.conf_int().assign(estimate=fit.params, truth=pd.Series(data.attrs["truth"]))
     # A variance on its boundary has no Wald interval, which counts as a miss.
-    return table.fillna(0.0).assign(pvalue=fit.pvalues).to_dict("index")
+    ends, truth = fit.conf_int().fillna(0.0), data.attrs["truth"]
+    found = {x: {**ends.loc[x], "estimate": fit.params[x], "truth": truth[x]} for x in ends.index}
+    return found | {"treatment": found["treatment"] | {"pvalue": fit.pvalues["treatment"]}}
 
 
 def profile(data: pd.DataFrame) -> dict[str, Any]:
