@@ -171,7 +171,7 @@ class IndexModel(MixedModel):
                 failure = error
         if failure and not found:
             raise failure
-        best = max(found, key=lambda x: np.nan_to_num(x.llf, nan=-np.inf) + 0.5 * x.converged)
+        best = max(found, key=lambda x: np.fmax(x.llf or 0.0, -np.inf) + 0.5 * x.converged)
         objective = (
             f"{best.extras['objective']}, of the index of {' + '.join(sorted(index.columns))}"
         )

@@ -84,7 +84,8 @@ class SingleIndexFit(GLMMFit):
         """Values of the index, by default a grid over its range, and the curve's columns there."""
         pose = self.model._pose(self._estimate)
         mean, sd = self.model._index.location(pose.direction)
-        x = np.linspace(*self._index_range(), 100) if x is None else np.array(x, float, ndmin=1)
+        low, high = self._index_range()
+        x = np.linspace(low, high, 100) if x is None else np.array(x, float, ndmin=1)
         self._warn_if_outside(x)
         return pd.Index(x, name="index"), pose.basis.columns((x - mean) / sd)
 
