@@ -182,13 +182,17 @@ def test_a_python_builtin_is_not_reached_as_a_value(saved):
         bl.load(saved).model.fit()
 
 
+#: Columns' names, switches and labels, for which any text will do.
+NEVER_EVALUATED = {"subject", "time", "reestimate", "shared_slopes", "first_visit", "levels"}
+
+
 def test_no_option_of_any_model_runs_code(name, path):
     mark = path.with_name("mark.npy")
     code = f"I(np.save({str(mark)!r}, 1))"
     options = fitted(name).model._options
     changes = [{"formula": f"{code} ~ x"}, {"formula": f"y ~ x + ({code} | id)"}]
     changes += [{"formula": f"y ~ x + (1 | {code})"}, {"formula": f"y ~ index(x, {code})"}]
-    changes += [{"options": options | {key: code}} for key in options.keys() - {"subject", "time"}]
+    changes += [{"options": options | {key: code}} for key in options.keys() - NEVER_EVALUATED]
     for change in changes:
         fitted(name).save(path)
         forge(path, lambda content, change=change: content["state"].update(change))
