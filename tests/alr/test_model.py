@@ -86,6 +86,10 @@ def test_units_of_covariates_do_not_matter(shared):
     assert 1e4 * moved.bse["dage"] == pytest.approx(plain.bse["dage"], rel=1e-6)
 
 
+def test_unordered_cutpoints_are_impossible(koch_fit):
+    assert koch_fit.model.loglike([0, 0, 0, 1, 0]) == -np.inf
+
+
 def test_offset_shifts_its_coefficient(koch_fit):
     fit = ordinal(data("koch"), "y ~ trt + offset(2 * trt)").fit()
     assert fit.params["trt"] == pytest.approx(koch_fit.params["trt"] - 2)

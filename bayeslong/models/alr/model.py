@@ -154,6 +154,11 @@ class ALR(ALRCore):
             self._learned["notes"].append(note)
             warn(f"{note} Fill in the covariates of those rows.", DataWarning)
 
+    def loglike(self, params: Any) -> float:
+        """The log-likelihood at `params`, by name or in order; -inf if cutpoints are unordered."""
+        value = super().loglike(params)
+        return -np.inf if np.isnan(value) else value
+
     def fit(self) -> ALRFit:
         """The maximum-likelihood estimate, or the posterior mode if the model was given priors."""
         return self._fitted()
