@@ -69,7 +69,7 @@ def _replicate(
     rng: np.random.Generator,
 ) -> tuple[float, Array]:
     y = fitted.draw(rng)
-    refitted = _fitted(model._with_response(y), model._refit(estimate, y), predictor)
+    refitted = _fitted(model._with_response(y), model._quick_refit(estimate, y), predictor)
     return _summarised(residual_process(refitted, y))
 
 

@@ -189,6 +189,10 @@ class FamilyModel(Model):
         parts = {name: self._layout.parts[name] for name in self._likelihood.parts}
         return Search(self._likelihood, self._sample(), parts, None).rough()
 
+    def _quick_refit(self, estimate: Estimate, y: Array) -> Estimate:
+        """`_refit`, for callers that read no standard errors, which a model may then skip."""
+        return self._refit(estimate, y)
+
     def _on_boundary(self, estimate: Estimate, simpler: Likelihood) -> Estimate:
         """An `estimate` of a `simpler` likelihood, with the parts that it lacks at minus infinity.
 
