@@ -36,7 +36,7 @@ _TESTS = {
 
 def _squared_z(values: Array, direction: Array) -> float:
     terms = (values - values.mean()) * (direction - direction.mean())
-    return float(terms.sum() ** 2 / max(terms @ terms, 1e-300))
+    return float(terms.sum() ** 2 / max(float(terms @ terms), 1e-300))
 
 
 def _statistics(model: LogConcaveCore, estimate: Estimate) -> Array:

@@ -156,7 +156,7 @@ class LogConcaveFit(LikelihoodFit[LogConcaveCore]):
 
     def _at_responses(self, method: Any, y: Any, new: Frame | None) -> pd.DataFrame:
         model, baseline = self.model, self.model._baseline(self._estimate)
-        values = np.linspace(*self.knots[[0, -1]], 101) if y is None else _numbers("y", y)
+        values = np.linspace(self.knots[0], self.knots[-1], 101) if y is None else _numbers("y", y)
         at = pd.Index(values, name=model._response_label)
         return self._tabulated(
             new, at, lambda eta, y: baseline.by_row(method, eta, model._standard(y))

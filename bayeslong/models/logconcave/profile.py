@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import cho_solve
 
-from bayeslong._typing import Array
+from bayeslong._typing import Array, Indices
 from bayeslong.engine.newton import Evaluation
 from bayeslong.errors import EstimationError
 from bayeslong.models.logconcave.active_set import Responses, Shape, Trial, climb
@@ -47,16 +47,16 @@ class Profile:
         self._last: Best | None = None
         self._failures = 0
 
-    def normal_start(self, free: Array) -> Array:
+    def normal_start(self, free: Indices) -> Array:
         """The coefficients that normal errors would give the `free` columns."""
         slopes, point = (self.y @ self.matrix)[free] / len(self.y), np.zeros(self.matrix.shape[1])
-        point[free] = slopes / max(self.y.var() - slopes @ slopes, 1e-3)
+        point[free] = slopes / max(float(self.y.var() - slopes @ slopes), 1e-3)
         return point
 
     def _shapes(self, point: Array, eta: Array) -> list[Shape]:
         """Guesses at the best shape: a normal density, and the last one carried to `point`."""
         responses, values = self.responses, self.responses.values
-        precision = max(1.0 + eta @ self.y / len(eta), 0.1)
+        precision = max(1.0 + float(eta @ self.y) / len(eta), 0.1)
         count = int(min(4 + np.sqrt(precision) * (values[-1] - values[0]) / 2, 100))
         places = np.unique(np.searchsorted(values, np.linspace(values[0], values[-1], count)))
         shapes = [Shape.through(responses, places, -0.5 * precision * values[places] ** 2)]

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import exprel
 
 from bayeslong import limits
-from bayeslong._typing import Array
+from bayeslong._typing import Array, Indices
 from bayeslong.engine.pointwise import row_blocks
 from bayeslong.models.logconcave.density import integrate
 from bayeslong.models.logconcave.nodes import Nodes
@@ -41,7 +41,7 @@ class Tilted:
         self.knots, self.widths = knots, np.diff(knots)
         self._heights, self._eta = heights, eta
         # One memory layout, so that Numba compiles the loop once.
-        found = integrate(*(np.require(x, float, "CW") for x in (eta, heights, knots)))
+        found = integrate(*(np.require(x, float, ["C", "W"]) for x in (eta, heights, knots)))
         self.normaliser, self.hats, self.mass, self.place, self.spread = found
 
     @cached_property
@@ -77,7 +77,7 @@ class Tilted:
             matrix[rows, columns] += sign * shared
         return matrix
 
-    def _segments(self, y: Array) -> tuple[Array, Array, Array, Array]:
+    def _segments(self, y: Array) -> tuple[Indices, Array, Array, Array]:
         """For each y: its segment, its distance into that, and the log-density there and at y."""
         inside = y.clip(self.knots[0], self.knots[-1])
         k = np.searchsorted(self.knots[1:-1], inside, side="right")
