@@ -103,7 +103,9 @@ def test_an_affine_change_of_a_covariate_only_rescales_its_coefficient(name, sca
     assert_allclose(fit.bse["x"] * abs(scale), expected.bse["x"], rtol=1e-4)
     assert_allclose(fit.predict(), expected.predict(), rtol=1e-4)
     if hasattr(expected, "llf"):
-        assert fit.llf == pytest.approx(expected.llf, abs=1e-5)
+        # A restricted likelihood integrates the coefficient out, so it has its units, as in lme4.
+        units = np.log(abs(scale)) if getattr(fit, "method", "") == "reml" else 0.0
+        assert fit.llf + units == pytest.approx(expected.llf, abs=1e-5)
 
 
 @pytest.mark.parametrize("name", ["GLM", "GLMM"])

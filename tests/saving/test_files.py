@@ -1,5 +1,6 @@
 """Files that are damaged, foreign or hostile, and formulas that need the user's own code."""
 
+import contextlib
 import io
 import json
 import os
@@ -182,8 +183,15 @@ def test_a_python_builtin_is_not_reached_as_a_value(saved):
         bl.load(saved).model.fit()
 
 
-#: Columns' names, switches and labels, for which any text will do.
-NEVER_EVALUATED = {"subject", "time", "reestimate", "shared_slopes", "first_visit", "levels"}
+EVALUATED = {
+    "offset",
+    "trials",
+    "weights",
+    "dispersion",
+    "zero_inflation",
+    "variance",
+    "correlation",
+}
 
 
 def test_no_option_of_any_model_runs_code(name, path):
@@ -192,11 +200,13 @@ def test_no_option_of_any_model_runs_code(name, path):
     options = fitted(name).model._options
     changes = [{"formula": f"{code} ~ x"}, {"formula": f"y ~ x + ({code} | id)"}]
     changes += [{"formula": f"y ~ x + (1 | {code})"}, {"formula": f"y ~ index(x, {code})"}]
-    changes += [{"options": options | {key: code}} for key in options.keys() - NEVER_EVALUATED]
-    for change in changes:
+    attempts = [(change, True) for change in changes]
+    attempts += [({"options": options | {key: code}}, key in EVALUATED) for key in options]
+    for change, evaluated in attempts:
         fitted(name).save(path)
         forge(path, lambda content, change=change: content["state"].update(change))
-        with pytest.raises(BayeslongError):
+        # Any other option is a name, a count or a switch, on which such text may fail in any way.
+        with pytest.raises(BayeslongError) if evaluated else contextlib.suppress(Exception):
             bl.load(path).model.fit()
         assert not mark.exists()
 
