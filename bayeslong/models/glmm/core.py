@@ -189,7 +189,7 @@ class MixedModel(GroupedModel):
         return fitter
 
     def _estimate(self, priors: Priors | None, start: Estimate | None, **options: Any) -> Estimate:
-        estimate, found = self._fitter(priors, start).estimate(**({"method": "ml"} | options))
+        estimate, found = self._fitter(priors, start).estimate(**options)
         return self._on_boundary(estimate, found)
 
     def _quick_refit(self, estimate: Estimate, y: Array) -> Estimate:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from bayeslong._checks import listing
-from bayeslong._typing import Array
+from bayeslong._typing import Array, Mask
 from bayeslong.engine.linalg import inverse_root
 from bayeslong.engine.newton import Evaluation, Objective, ridge
 from bayeslong.engine.smoothing import Penalty, Smoothed
@@ -138,6 +138,7 @@ class Fitter:
             point = np.r_[priors.inside(point[:count]), others.inside(point[count:])]
             if priors.bounded or others.bounded:
                 barriers[:0] = [x for x in (1.0, 1e-2, 1e-4, 1e-6) if x > priors.barrier]
+        fitted: Any = None
         for barrier in barriers:
             extra = self.extra(integral, barrier)
             fitted = search.climb(integral, point, extra, **options)
@@ -212,7 +213,7 @@ class Fitter:
                 self._restart(fitted)
 
     def estimate(
-        self, method: str, quadrature: int = 1, scale: float | None = None
+        self, method: str = "ml", quadrature: int = 1, scale: float | None = None
     ) -> tuple[Estimate, Likelihood]:
         """The estimate, and the likelihood whose parts it has."""
         self.smooth(method == "reml")
@@ -271,7 +272,7 @@ class Fitter:
         errors = "the working linear mixed model"
         return replace(estimate, llf=None, errors=errors, extras=estimate.extras | extras), found
 
-    def _confounded(self, curvature: Array, held: Array, layout: Layout, moves: Array) -> list[str]:
+    def _confounded(self, curvature: Array, held: Mask, layout: Layout, moves: Array) -> list[str]:
         """The variance parameters that move along a direction in which the objective is flat."""
         first, count = layout.slices["mean"].stop, len(layout.names)
         free = np.flatnonzero(~held[first:]) + first
@@ -292,7 +293,7 @@ class Fitter:
         found: Likelihood,
         parts: Mapping[str, Array],
         curvature: Array,
-        held: Array,
+        held: Mask,
         llf: float,
     ) -> Estimate:
         """`curvature` is over the coefficients of every part, the loadings and any spreads."""

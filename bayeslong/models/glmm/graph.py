@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from bayeslong._typing import Array, Tensor
+from bayeslong._typing import Array, Indices, Tensor
 from bayeslong.models.glmm import loo
 from bayeslong.models.glmm.core import GroupedModel, MixedModel
 from bayeslong.models.glmm.groups import flat_labels, is_nested
@@ -285,9 +285,9 @@ def discrepancies(model: GroupedModel) -> dict[str, Callable[[Array], float]]:
     return found
 
 
-def _between(codes: Array, y: Array) -> float:
+def _between(codes: Indices, y: Array) -> float:
     return float(np.std(np.bincount(codes, y) / np.bincount(codes)))
 
 
-def _within(codes: Array, y: Array) -> float:
+def _within(codes: Indices, y: Array) -> float:
     return float(np.std(y - (np.bincount(codes, y) / np.bincount(codes))[codes]))

@@ -170,7 +170,7 @@ class Integral:
         else:
             design = Loaded(self.structure, loads)
             base = sample.predictor("mean", point[self.slices["mean"]])
-        options = {"tolerance": self.tolerance, "quadratic": self.quadratic}
+        options: dict[str, Any] = {"tolerance": self.tolerance, "quadratic": self.quadratic}
         mode = find_mode(self.derivatives(*NEWTON), design, base, self.near, **options)
         self.near = self.near if mode is None else mode
         return mode

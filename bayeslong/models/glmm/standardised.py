@@ -175,6 +175,6 @@ class Layer:
 
     def standardised(self, u: Array, *given: Array) -> Array:
         """The z that gives these u."""
-        arrays = [np.require(x, float, "CW") for x in (np.zeros(u.shape), *given)]
+        arrays = [np.require(x, float, ["C", "W"]) for x in (np.zeros(u.shape), *given)]
         mean, factor = _effects(*arrays, *self._data)[3:5]
         return np.einsum("lab,la->lb", factor, u - mean)
