@@ -195,7 +195,7 @@ class PathTable:
 
         with np.errstate(all="ignore"):
             top = maximize(
-                objective, self.start, tolerance=1e-8, secant_below=1.0, max_iterations=500
+                objective, self.start, tolerance=1e-9, secant_below=1.0, max_iterations=500
             )
         gain = top.gradient @ np.linalg.solve(top.curvature, top.gradient)
         if not (top.converged or gain < 1e-4):

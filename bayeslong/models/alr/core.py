@@ -110,7 +110,7 @@ class ALRCore(Model):
         series, design = self._series(table, states), self._designs["mean"]
         grid, panel, self._observed = self._checked_grid(series), series.panel, series
         rows = self._data = Fitted(self, series)
-        self._y = panel.unsort(series.codes).astype(float)
+        self._y = panel.unsort(series.codes.astype(float))
         visits = panel.visits[rows.modelled]
         if not visits.any():
             raise DataError(

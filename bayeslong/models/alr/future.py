@@ -115,8 +115,8 @@ class Future:
         ceiling = self.process.tiers[-1].visit if self.process.history.reach < np.inf else None
         visits = self.visits.clip(0, ceiling)
         first, numbers = distinct(np.column_stack([visits, self.final, self.memory, alike]))
-        fields = (x[first] for x in (self.visits, self.memory, self.final, self.places))
-        return Future(self.process, *fields, self.covariates), numbers  # type: ignore[call-arg]
+        fields = self.visits[first], self.memory[first], self.final[first], self.places[first]
+        return Future(self.process, *fields, self.covariates), numbers
 
     def simulate(self, values: Array, rng: np.random.Generator) -> Indices:
         """Random states of each unit at its visits to come."""

@@ -73,7 +73,7 @@ class Ordinal:
     def draw(self, logits: Array, rng: np.random.Generator) -> Indices:
         return (rng.logistic(size=logits.shape[1]) > logits).sum(axis=0)
 
-    def start(self, counts: Array) -> Array:
+    def start(self, counts: Indices) -> Array:
         """The logits that give these counts."""
         below = np.cumsum(counts)[:-1]
         return np.log(below / (counts.sum() - below))
@@ -131,7 +131,7 @@ class Nominal:
         below = np.cumsum(self.probabilities(logits), axis=0)[:-1]
         return (rng.random(logits.shape[1]) > below).sum(axis=0)
 
-    def start(self, counts: Array) -> Array:
+    def start(self, counts: Indices) -> Array:
         return np.log(counts[1:] / counts[0])
 
     def objective(self, outcomes: Indices, basis: Array, offset: Array, maps: Array) -> Objective:

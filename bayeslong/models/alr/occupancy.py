@@ -81,7 +81,7 @@ def plot(table: pd.DataFrame, states: list[Any], axes: Any) -> Any:
             enough = rows["seen"] >= min(_LEAST_SEEN, rows["seen"].max() / 5)
             rows = rows[enough & (rows.index.get_level_values(-1) == state)]
             x, tag = rows.index.get_level_values(-2), f", {by[0]} = {key}" if by else ""
-            band = (rows[column] for column in ("mean", "lower", "upper"))
+            band = rows["mean"], rows["lower"], rows["upper"]
             canvas.band(ax, x, *band, name=f"predicted{tag}", colour=colour)
             dots = {"color": colour if by else canvas.OBSERVED, "markersize": 4, "zorder": 5}
             ax.plot(x, rows["observed"], "o", label=canvas.literal(f"observed{tag}"), **dots)

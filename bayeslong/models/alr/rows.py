@@ -115,7 +115,7 @@ class Fitted:
                 values, rng
             )
             memory[subjects] = history.advance(memory[subjects], visits, codes[rows])
-        return panel.unsort(codes)
+        return codes[np.argsort(panel.order)]
 
 
 def _places(part: Table, whole: Table) -> Indices:
@@ -148,8 +148,8 @@ def read_series(model: "ALRCore", new: Frame, *, profiles: bool = False) -> Seri
             raise DataError(f"No row of new has both {keys[0]!r} and {keys[1]!r}. Fill them in.")
         panel = Panel.of(table, *keys)
     known, covariates = schema.read(new, model._response.roles()), schema.read(new, model._needs())
-    codes = model._states.codes(model._response.expression.column(known)) if len(known) else []
-    codes = np.append(codes, UNKNOWN).astype(np.intp)[_places(known, table)][panel.order]
+    found: Any = model._states.codes(model._response.expression.column(known)) if len(known) else []
+    codes = np.append(found, UNKNOWN).astype(np.intp)[_places(known, table)][panel.order]
     sources = _places(covariates, table)[panel.order]
     series = Series(model._states, table, panel, codes, covariates, sources)
     if panel.sizes.max() > 1:
@@ -208,7 +208,7 @@ class Asked:
                 InferenceWarning,
             )
         final = np.where(series.ended, series.final[panel.codes], UNKNOWN)
-        return cls(steps, panel.order[rows], panel.unsort(final))
+        return cls(steps, panel.order[rows], final[np.argsort(panel.order)])
 
     def probabilities(self, values: Array) -> Array:
         """Those of every state, shaped (rows, states)."""
