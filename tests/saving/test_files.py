@@ -149,7 +149,7 @@ PAYLOADS = [
     "[np.save][0](MARK, 1)",
     "x.map(__builtins__['open'])",
     "[v for v in x]",
-    "f'{x.to_csv(MARK)}'",
+    'f"{x.to_csv(MARK)}"',
 ]
 
 
