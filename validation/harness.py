@@ -169,7 +169,7 @@ class Row:
     def markdown(self) -> str:
         target = self.target
         kind = "ranks uniform, p" if isinstance(target, Uniform) else type(target).__name__.lower()
-        ours = f"{self.value:.3g}" + (f" ± {self.mcse:.2g}" if self.mcse > 0 else "")
+        ours = f"{self.value:.4g}" + (f" ± {self.mcse:.2g}" if self.mcse > 0 else "")
         others = ["" if x is None else f"{x:g}" for x in (target.printed, target.reference)]
         flag = f"{self.flag.lower()}: {target.known}" if self.flag and target.known else self.flag
         counts = self.replicates, self.failed, self.warned
