@@ -18,6 +18,7 @@ from bayeslong.engine.newton import Evaluation
 from bayeslong.engine.target import simplified
 from bayeslong.errors import OptionError
 from bayeslong.models.layout import Layout, Part
+from bayeslong.results import storage_priors
 
 
 def _checked(key: str, prior: Any) -> Tensor:
@@ -36,6 +37,10 @@ def describe(prior: Tensor) -> str:
     compat.pymc()
     from pymc.printing import str_for_dist
 
+    # PyMC's own text hides an argument that it has converted, such as a gamma's rate.
+    if (entry := storage_priors.describe(prior)) and "of" not in entry:
+        arguments = ", ".join(f"{name}={x:.3g}" for name, x in entry["arguments"].items())
+        return f"{entry['distribution']}({arguments})"
     return str(str_for_dist(prior)).rpartition(" ~ ")[2]
 
 

@@ -189,6 +189,9 @@ class Posterior(_Draws):
             values = intervals.stacked(lambda x: model._simulate(x, rows, rng), draws)
         discrete = model._discrete and interval == "prediction"
         lower, upper = intervals.central_limits(values, alpha, discrete=discrete)
+        if interval == "prediction" and options.get("kind") != "count":
+            trials = getattr(rows, "trials", 1.0)  # the mean of successes is their share
+            lower, upper = lower / trials, upper / trials
         columns = {
             "mean": means.mean(0),
             "sd": means.std(0, ddof=1),

@@ -71,7 +71,7 @@ def test_prior_draws_follow_what_repr_shows_and_the_narrowest_key_wins(counts):
     assert prior.draws["arm[T.c]"].between(-2, -1).all()
     line = next(line for line in repr(model).splitlines() if line.split()[0] == "x")
     assert table.loc["x", "sd"] == pytest.approx(float(line.split()[-1].strip(")")), rel=0.06)
-    assert "Uniform(-2, -1)" in repr(model)
+    assert "Uniform(lower=-2, upper=-1)" in repr(model)
     assert prior.plot().axes[-1].get_xlabel() == "y"
 
 

@@ -199,3 +199,13 @@ def test_the_graph_can_be_extended_and_sampled_by_pymc_alone(macs):
     expected = model.fit().predict(pd.DataFrame({"time": [2.0]}), interval="confidence").iloc[0]
     mean = float(compat.datasets(idata)["posterior"]["at_two_years"].mean())
     assert mean == pytest.approx(expected["mean"], abs=0.5 * expected["se"])
+
+
+def test_predictive_limits_of_proportions_are_on_the_scale_of_their_mean():
+    rows = pd.DataFrame({"y": [30, 34, 28, 31], "n": 100})
+    posterior = bl.GLM("y ~ 1", rows, family="binomial", trials="n").fit().laplace(1000, 0)
+    shares = posterior.predict(interval="prediction").iloc[0]
+    counts = posterior.predict(interval="prediction", kind="count").iloc[0]
+    exact = stats.betabinom(100, 123, 277).ppf([0.025, 0.975])
+    assert counts[["lower", "upper"]].tolist() == pytest.approx(exact, abs=1.5)
+    np.testing.assert_allclose(100 * shares, counts)

@@ -29,6 +29,8 @@ class Fitted:
     optimum: Optimum
     mode: Mode
     held: Mask
+    #: How much higher a maximum was that `smoothest` passed over.
+    forgone: float = 0.0
 
     @property
     def point(self) -> Array:
@@ -210,8 +212,8 @@ class _Search:
         held[integral.spreads] = point[integral.spreads] == 0
         return point, held
 
-    def smoothest(self, top: Optimum, tolerance: float) -> Optimum:
-        """`top`, or a maximum about as high at which some curves have no variance.
+    def smoothest(self, top: Optimum, tolerance: float) -> tuple[Optimum, float]:
+        """`top`, or a maximum about as high at which curves have no variance; and the highest value.
 
         The restricted likelihood of a nearly polynomial curve often has one of each kind.
         """
@@ -234,7 +236,7 @@ class _Search:
                     top = replace(other, iterations=top.iterations + other.iterations)
                     highest, near = max(highest, top.value), self.integral.near
             self.integral.near = near
-        return top
+        return top, highest
 
     def escape(self, top: Optimum, held: Mask) -> Array | None:
         """A higher point, if the variances that are held at zero are at no maximum."""
@@ -275,7 +277,8 @@ def climb(
         top = search.climb(search.objective, start, held, tolerance=tolerance, secant_below=4.0)
         if not np.isfinite(top.value):
             return None
-        top = top if iterations else search.smoothest(top, tolerance)
+        if not iterations:
+            top, reached = search.smoothest(top, tolerance)
         point, held = search.settle(top)
         iterations += top.iterations
         if sides or held.any() or not top.converged:
@@ -296,7 +299,8 @@ def climb(
         top = replace(top, converged=False, reason="a variance did not settle on or off zero")
     if not integral(top.point).finite or not isinstance(integral.near, Mode):
         return None
-    return Fitted(integral, replace(top, iterations=iterations), integral.near, held)
+    forgone = max(reached - top.value, 0.0)
+    return Fitted(integral, replace(top, iterations=iterations), integral.near, held, forgone)
 
 
 def off_zero(integral: Integral, point: Array, scale: float) -> Array:
