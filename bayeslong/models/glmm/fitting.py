@@ -240,7 +240,7 @@ class Fitter:
         if self.forgone > 1e-3:
             note = (
                 "The criterion for smoothness has two maxima. This is the smoother fit; the other, "
-                f"with a more flexible curve, is {self.forgone:.2g} higher in log-likelihood."
+                f"with a more flexible curve, is about {self.forgone:.1g} higher in log-likelihood."
             )
             estimate = replace(estimate, notes=[*estimate.notes, note])
         if method == "reml":

@@ -213,11 +213,11 @@ class _Search:
         return point, held
 
     def smoothest(self, top: Optimum, tolerance: float) -> tuple[Optimum, float]:
-        """`top`, or a maximum about as high at which curves have no variance; and the highest value.
+        """`top`, or a maximum about as high at which curves have no variance; and what that cost.
 
         The restricted likelihood of a nearly polynomial curve often has one of each kind.
         """
-        spreads, highest = self.integral.spreads, top.value
+        spreads, highest, forgone = self.integral.spreads, top.value, 0.0
         for k in range(spreads.start, spreads.stop):
             if not top.converged or top.point[k] ** 2 * abs(top.curvature[k, k]) < 1e-6:
                 continue
@@ -233,10 +233,11 @@ class _Search:
                     self.objective, trial, held, tolerance=tolerance, secant_below=4.0
                 )
                 if other.converged and other.value > highest - _TIE:
+                    forgone += max(top.value - other.value, 0.0)
                     top = replace(other, iterations=top.iterations + other.iterations)
                     highest, near = max(highest, top.value), self.integral.near
             self.integral.near = near
-        return top, highest
+        return top, forgone
 
     def escape(self, top: Optimum, held: Mask) -> Array | None:
         """A higher point, if the variances that are held at zero are at no maximum."""
@@ -278,7 +279,7 @@ def climb(
         if not np.isfinite(top.value):
             return None
         if not iterations:
-            top, reached = search.smoothest(top, tolerance)
+            top, forgone = search.smoothest(top, tolerance)
         point, held = search.settle(top)
         iterations += top.iterations
         if sides or held.any() or not top.converged:
@@ -299,7 +300,6 @@ def climb(
         top = replace(top, converged=False, reason="a variance did not settle on or off zero")
     if not integral(top.point).finite or not isinstance(integral.near, Mode):
         return None
-    forgone = max(reached - top.value, 0.0)
     return Fitted(integral, replace(top, iterations=iterations), integral.near, held, forgone)
 
 
