@@ -4,14 +4,13 @@ import os
 import signal
 import subprocess
 import sys
-import threading
 from functools import partial
 
 import pytest
 from numpy.testing import assert_allclose
 
 from bayeslong import _cache
-from bayeslong.engine import newton
+from bayeslong.engine import newton, resample
 from tests.input.examples import fitted
 
 
@@ -41,12 +40,19 @@ def test_ctrl_c_stops_a_fit_and_leaves_the_model_usable(example, data, monkeypat
     assert_allclose(model.fit().params, expected.params)
 
 
-def test_ctrl_c_stops_a_bootstrap(example, ctrl_c):
-    fit, timer = fitted(example.name), threading.Timer(0.05, ctrl_c)
-    with pytest.raises(KeyboardInterrupt):  # noqa: PT012
-        timer.start()
-        fit.conf_int(method="bootstrap", replicates=20_000, progressbar=False)
-    timer.join()
+def test_ctrl_c_stops_a_bootstrap(example, monkeypatch, ctrl_c):
+    original, replicates = resample.Replicate.__init__, []
+
+    def interrupted(self, *args, **options):
+        replicates.append(None)
+        if len(replicates) == 2:
+            ctrl_c()
+        original(self, *args, **options)
+
+    monkeypatch.setattr(resample.Replicate, "__init__", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        fitted(example.name).conf_int(method="bootstrap", replicates=50, progressbar=False)
+    assert len(replicates) == 2
 
 
 def test_a_home_folder_that_cannot_be_written_breaks_nothing(tmp_path):
