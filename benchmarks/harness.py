@@ -94,7 +94,7 @@ class Report:
         self.missed: list[str] = []
         print("| Workload | Ours | Against | Result | Target | Met |\n|---|---|---|---|---|---|")
 
-    def _row(self, workload: str, *cells: str, met: bool) -> None:
+    def row(self, workload: str, *cells: str, met: bool) -> None:
         print("|", " | ".join([workload, *cells, "yes" if met else "NO"]), "|", flush=True)
         if not met:
             self.missed.append(workload)
@@ -115,14 +115,14 @@ class Report:
             result += f", log-likelihood {gap:+.1g}"
             met = met and gap > -1e-6 - 1e-9 * abs(theirs.llf)
         times = f"{ours.seconds:.3g} s", f"{peer} {theirs.seconds:.3g} s"
-        self._row(workload, *times, result, f"{target:g}x", met=met)
+        self.row(workload, *times, result, f"{target:g}x", met=met)
 
     def ratio(self, workload: str, ours: float, against: str, base: float, most: float) -> None:
         """`ours` seconds should be at most `most` times the `base` seconds."""
         cells = f"{ours:.3g} s", f"{against} {base:.3g} s", f"{ours / base:.3g} times as long"
-        self._row(workload, *cells, f"at most {most:g}", met=ours <= most * base)
+        self.row(workload, *cells, f"at most {most:g}", met=ours <= most * base)
 
     def memory(self, workload: str, gigabytes: float, most: float) -> None:
         """Peak memory should be at most `most` GB."""
         cells = f"{gigabytes:.2f} GB", "", "peak memory", f"at most {most:g} GB"
-        self._row(workload, *cells, met=gigabytes <= most)
+        self.row(workload, *cells, met=gigabytes <= most)

@@ -73,9 +73,9 @@ def forward(data):
     return {"x1 chosen": "x1" in terms, "x2 chosen": "x2" in terms}
 
 
-def clusters(sd=0.0, random_seed=None):
+def clusters(spread=0.0, random_seed=None):
     rng, group = np.random.default_rng(random_seed), np.repeat(np.arange(50), 5)
-    chance = 1 / (1 + np.exp(-sd * rng.normal(size=50)[group]))
+    chance = 1 / (1 + np.exp(-spread * rng.normal(size=50)[group]))
     return pd.DataFrame({"y": rng.random(250) < chance, "x": rng.normal(size=250), "g": group})
 
 
@@ -224,7 +224,7 @@ CASES = [
         clusters,
         mixed_covariate,
         [Level(x) for x in TESTS],
-        {"sd": 1.5},
+        {"spread": 1.5},
         replicates=300,
     ),
 ]
