@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 import pytensor.scalar as ps
 from pytensor.graph.basic import Apply
-from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor.basic import MakeVector, ScalarFromTensor
+from pytensor.tensor.elemwise import DimShuffle
 
 from bayeslong._typing import Array, Tensor
 from bayeslong.engine.linker import Linked, Program, operation
@@ -90,13 +92,14 @@ class _Shaped(Program):
         return general
 
     def emit(self, node: Apply, arguments: list[str]) -> list[str]:
-        # Only integers and booleans can decide a shape, and never in elementwise work.
+        # Only integers and booleans can decide a shape, and not in every operation.
         deciding = [
             name
             for name, variable in zip(arguments, node.inputs, strict=True)
             if not str(getattr(variable.type, "dtype", "")).startswith("float")
         ]
-        harmless = isinstance(node.op, Elemwise | DimShuffle) or hasattr(node.op, "scalar_op")
+        harmless = isinstance(node.op, DimShuffle | MakeVector | ScalarFromTensor | CheckAndRaise)
+        harmless = harmless or hasattr(node.op, "scalar_op")  # elementwise, or a reduction
         if (not harmless and not self.fixed(deciding)) or type(node.op).__name__ in _VALUE_SHAPED:
             self.steady = self.steady and self.fixed(arguments)
         targets = super().emit(node, arguments)

@@ -116,7 +116,7 @@ def _extension(items: list[Any], dtype: str) -> Any:
         found = pd.api.types.pandas_dtype(dtype)
         if not isinstance(found, np.dtype):
             return pd.array(items, dtype=found)
-    except (TypeError, ValueError, ImportError, NotImplementedError):
+    except (TypeError, ValueError, ImportError, RuntimeError):
         pass
     return _objects(items)  # this pandas lacks that storage, or pyarrow
 
