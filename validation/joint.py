@@ -14,6 +14,7 @@ PRINTED = {
     "correlation~Intercept": (0.0003, 0.0066, 0.0031),
     "correlation~lag": (0.0004, 0.0066, 0.0056),
 }
+SMALL_BIAS = "compare its size with the printed one"
 # Angles that leave the correlation matrices well conditioned, as in real data.
 MILD = {"correlation": (1.0, 0.3)}
 
@@ -52,7 +53,10 @@ CASES = [
         f"Model {k + 1}, 100 subjects",
         bl.simulate.joint,
         fitted,
-        [Bias(name, printed=values[k]) for name, values in PRINTED.items()],
+        [
+            Bias(name, printed=x[k], known=SMALL_BIAS * ("correlation" in name))
+            for name, x in PRINTED.items()
+        ],
         setting={"curves": curves},
     )
     for k, curves in enumerate(("none", "mean", "both"))

@@ -11,7 +11,7 @@ import numpy as np
 import pytensor.scalar as ps
 from pytensor.graph.basic import Apply
 from pytensor.raise_op import CheckAndRaise
-from pytensor.tensor.basic import MakeVector, ScalarFromTensor
+from pytensor.tensor.basic import MakeVector, ScalarFromTensor, TensorFromScalar
 from pytensor.tensor.elemwise import DimShuffle
 
 from bayeslong._typing import Array, Tensor
@@ -19,6 +19,7 @@ from bayeslong.engine.linker import Linked, Program, operation
 
 _GETTERS = ("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1")
 _SETTERS = ("IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1")
+_SHAPE_KEEPING = (DimShuffle, MakeVector, ScalarFromTensor, TensorFromScalar, CheckAndRaise)
 _VALUE_SHAPED = ("Nonzero", "ARange", "Unique")
 
 
@@ -98,8 +99,7 @@ class _Shaped(Program):
             for name, variable in zip(arguments, node.inputs, strict=True)
             if not str(getattr(variable.type, "dtype", "")).startswith("float")
         ]
-        harmless = isinstance(node.op, DimShuffle | MakeVector | ScalarFromTensor | CheckAndRaise)
-        harmless = harmless or hasattr(node.op, "scalar_op")  # elementwise, or a reduction
+        harmless = isinstance(node.op, _SHAPE_KEEPING) or hasattr(node.op, "scalar_op")
         if (not harmless and not self.fixed(deciding)) or type(node.op).__name__ in _VALUE_SHAPED:
             self.steady = self.steady and self.fixed(arguments)
         targets = super().emit(node, arguments)
