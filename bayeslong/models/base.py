@@ -94,16 +94,13 @@ class Model(Specification):
             "skewness": lambda y: np.mean((y - y.mean()) ** 3) / y.std() ** 3,
         }
 
-    def _curves(self, params: Array) -> dict[str, tuple[pd.Index, Array]]:
+    def _curves(self, template: Estimate, params: Array) -> dict[str, tuple[pd.Index, Array]]:
         """The curves that a posterior's plot shows: a grid, and values for each row of `params`."""
-        curves = {}
-        for label, (part, block) in self._layout.curves.items():
-            grid, basis = self._spline(label, None)
-            curves[label] = (
-                grid,
-                params[:, self._layout.slices[part.name]][:, block.columns] @ basis.T,
-            )
-        return curves
+        return {label: self._spline_draws(label, params) for label in self._layout.curves}
+
+    def _spline_draws(self, label: str, params: Array) -> tuple[pd.Index, Array]:
+        (part, block), (grid, basis) = self._layout.curves[label], self._spline(label, None)
+        return grid, params[:, self._layout.slices[part.name]][:, block.columns] @ basis.T
 
     # What the base does with it.
 

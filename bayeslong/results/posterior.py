@@ -92,7 +92,7 @@ class _Draws:
         draws = self.draws.drop(columns=hidden) if names is None else self.draws[names]
         replicates, model = self._replicates(), self.model
         observed = None if replicates is None else model._modelled().to_numpy()
-        curves = model._curves(self.draws.to_numpy()) if names is None else {}
+        curves = model._curves(self._template, self.draws.to_numpy()) if names is None else {}
         return drawing.overview(
             draws,
             curves,

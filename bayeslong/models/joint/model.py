@@ -10,6 +10,7 @@ from bayeslong.models.joint.core import JointCore
 from bayeslong.models.joint.curves import curve_draws
 from bayeslong.models.joint.fit import JointFit
 from bayeslong.models.joint.visits import PARTS
+from bayeslong.results.estimate import Estimate
 
 
 class JointModel(JointCore):
@@ -88,8 +89,8 @@ class JointModel(JointCore):
         """
         return self._fitted(cov_type=choose("cov_type", cov_type, ("model", "robust")))
 
-    def _curves(self, params: Array) -> dict[str, tuple[pd.Index, Array]]:
+    def _curves(self, template: Estimate, params: Array) -> dict[str, tuple[pd.Index, Array]]:
         if self._kept is None:
-            return super()._curves(params)
+            return super()._curves(template, params)
         titles = ("Mean", "Variance", "Angle" if self._structure == "hpc" else "Dependence")
         return {x: curve_draws(self, part, params) for x, part in zip(titles, PARTS, strict=True)}

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
+import pandas as pd
 
 from bayeslong._checks import choose, warn
 from bayeslong._typing import Array, Frame
@@ -18,6 +19,7 @@ from bayeslong.models.single_index import graph as graphs
 from bayeslong.models.single_index import nesting
 from bayeslong.models.single_index.core import IndexModel
 from bayeslong.models.single_index.fit import SingleIndexFit
+from bayeslong.models.single_index.term import LABEL
 from bayeslong.results.estimate import Estimate
 
 
@@ -129,6 +131,12 @@ class SingleIndexModel(IndexModel):
 
     def _at_draw(self, estimate: Estimate, draw: Mapping[str, Array]) -> Estimate:
         return mixed_graph.at_draw(self, estimate, draw)
+
+    def _curves(self, template: Estimate, params: Array) -> dict[str, tuple[pd.Index, Array]]:
+        grid = pd.Index(np.linspace(-2, 2, 100), name="standardised index")
+        curve = params[:, self._index.where] @ self._pose(template).basis.columns(grid.to_numpy()).T
+        others = {x: self._spline_draws(x, params) for x in self._layout.curves if x != LABEL}
+        return {LABEL: (grid, curve), **others}
 
     def _discrepancies(self) -> dict[str, Callable[[Array], float]]:
         return super()._discrepancies() | mixed_graph.discrepancies(self)
