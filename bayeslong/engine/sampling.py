@@ -13,7 +13,7 @@ from pytensor.graph.op import Op
 from scipy import stats
 
 from bayeslong._checks import choose
-from bayeslong._typing import Array
+from bayeslong._typing import Array, Mask
 from bayeslong.engine import compat
 from bayeslong.engine.resample import root_seed, run_replicates
 from bayeslong.engine.target import Target, Whitening
@@ -173,7 +173,7 @@ class Reweighted:
     ess: float
 
 
-def _weighed(target: Target, points: Array, log_proposal: Array) -> tuple[Array, Array, float]:
+def _weighed(target: Target, points: Array, log_proposal: Array) -> tuple[Mask, Array, float]:
     """The points of positive density, their smoothed weights, and the Pareto k of those."""
     ratios = np.array([target(point)[0] for point in points]) - log_proposal
     possible = np.isfinite(ratios)

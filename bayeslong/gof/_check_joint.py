@@ -25,7 +25,7 @@ _ADVICE = {
 
 def _sum_test(name: str, terms: Array, finding: str) -> TestResult:
     """Whether uncorrelated `terms` average zero. Estimating the model makes this conservative."""
-    z = terms.sum() / np.sqrt(terms @ terms)
+    z = float(terms.sum() / np.sqrt(terms @ terms))
     return TestResult(name, z, 2 * stats.norm.sf(abs(z)), 1, finding=finding, symbol="z")
 
 

@@ -168,7 +168,10 @@ class PanelModel(FamilyModel):
     def _rows(self, table: Table) -> Rows:
         return _MeanRows(self, table)
 
-    def _predict(self, estimate: Estimate, rows: Rows, kind: str = "response") -> Array:  # type: ignore[override]
+    def _predict(self, estimate: Estimate, rows: Rows, **options: Any) -> Array:
+        for name in options.keys() - {"kind"}:
+            raise OptionError(f"predict() has no option {name!r}. Its own option is kind.")
+        kind = options.get("kind", "response")
         given = self._predictors(estimate, rows)
         if choose("kind", kind, ("response", "count", "link")) == "link":
             return given["mean"]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
-from bayeslong._typing import Array
+from bayeslong._typing import Array, Mask
 from bayeslong.engine.linalg import inverse_root
 from bayeslong.engine.newton import Objective, restricted
 from bayeslong.engine.predictors import weighted_gram
@@ -250,7 +250,7 @@ class IndexFitter(Fitter):
         found: Likelihood,
         parts: Mapping[str, Array],
         curvature: Array,
-        held: Array,
+        held: Mask,
         llf: float,
     ) -> Estimate:
         """The mixed model's estimate, with the direction put in before the variances."""
