@@ -139,7 +139,7 @@ class FamilyModel(Model):
         levels = {
             "mean": (self._likelihood.link.apply(np.asarray(mean)), scale),
             "dispersion": (np.log(dispersion), 2.0 if self._discrete else 3.0),
-            "zero": (-1.0, 1.5),
+            "zero": (-1.0, 2.5),
         }
         for name in self._likelihood.parts:
             level, spread = levels[name]

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 
+from bayeslong._checks import listing
 from bayeslong._typing import Array, Tensor
 from bayeslong.design.matrix import Block
 from bayeslong.engine import compat
@@ -68,6 +69,11 @@ class Graph:
         self.units: dict[str, tuple[pd.Index, Any]] = {}
         self.no_likelihood = ""
         self.notes: list[str] = []
+        if strained := priors.strained(dict(zip(pilot.names, pilot.finite, strict=True))):
+            self.notes.append(
+                f"The data pull {listing(strained)} far into the tail of the default prior, which "
+                "therefore holds the posterior back. Compare it with fit(), or give a wider prior."
+            )
         self.response = ""
         self._locators: dict[str, Locator] = {}
         self._penalised_only: dict[str, Tensor] = {}

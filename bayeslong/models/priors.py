@@ -215,6 +215,16 @@ class Priors:
             if (self.barrier * np.sum((row @ root) ** 2) > 0.5 * (row @ point - ends) ** 2).any()
         ]
 
+    def strained(self, values: Mapping[str, float]) -> list[str]:
+        """The coefficients whose `values` are over three standard deviations out in a default."""
+        found = []
+        for part in self.layout.parts.values():
+            kept, mean, root = self.defaults(part)
+            for k, centre, sd in zip(kept, mean, np.linalg.norm(root, axis=1), strict=True):
+                if abs(values.get(part.names[k], centre) - centre) > 3 * sd:
+                    found.append(part.names[k])
+        return found
+
     def lines(self) -> dict[str, str]:
         """Each parameter's prior as text. A default is shown by its margin."""
         lines: dict[str, str] = {}

@@ -232,9 +232,8 @@ class Fit(Generic[M]):
         return tables | {"Splines": pd.DataFrame.from_dict(curves, "index", columns=columns)}
 
     def _facts(self) -> dict[str, str]:
-        estimate = self._estimate
-        state = f"yes, in {estimate.iterations} iterations" if self.converged else "NO"
-        return {"Converged": state, "Standard errors": estimate.errors}
+        state = "yes" if self.converged else "NO"
+        return {"Converged": state, "Standard errors": self._estimate.errors}
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The estimates, with Wald intervals of level ``1 - alpha``, and notes on the fit."""

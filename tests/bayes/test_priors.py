@@ -47,6 +47,14 @@ def test_default_priors_keep_a_separated_fit_finite():
     assert 1 < fit.params["x"] < 10
 
 
+def test_a_default_prior_that_holds_the_data_back_is_reported(counts):
+    x = np.random.default_rng(0).normal(size=3000)
+    steep = bl.GLM("I(x > 0) ~ x", pd.DataFrame({"x": x}), family="binomial", priors="default")
+    notes = [" ".join(m.fit().laplace(50, 0).check().notes) for m in (steep, poisson(counts, None))]
+    assert "pull 'x' far into the tail" in notes[0]
+    assert "tail" not in notes[1]
+
+
 def test_default_priors_do_not_depend_on_units(counts):
     fits = [
         poisson(rows, "default").fit() for rows in (counts, counts.assign(x=1e6 * counts.x + 3e9))
