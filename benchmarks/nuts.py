@@ -31,8 +31,8 @@ WORKLOADS = {
     "epilepsy": ("Poisson GLMM", f"GLMM({EPILEPSY})", EPILEPSY),
     "recreation": (
         "zero-inflated Poisson",
-        f"GLM({TRIPS}, data, family='poisson', zero_inflation='~ quality + income')",
-        f"bambi.Formula({TRIPS}, 'psi ~ quality + income'), data, family='zero_inflated_poisson'",
+        f"GLM({TRIPS}, data, family='poisson', zero_inflation='~ 1')",
+        f"{TRIPS}, data, family='zero_inflated_poisson'",
     ),
 }
 
@@ -51,7 +51,11 @@ def _bambi(path: Path, arguments: str) -> Timing:
 def run(report: Report) -> None:
     for name, (title, ours, theirs) in WORKLOADS.items():
         with tempfile.TemporaryDirectory() as folder:
-            data(name).to_csv(path := Path(folder) / "data.csv", index=False)
+            frame = data(name)
+            if name == "recreation":  # in the costs' own units, bambi's chains do not mix
+                covariates = frame.drop(columns="trips")
+                frame = frame.assign(**(covariates - covariates.mean()) / covariates.std())
+            frame.to_csv(path := Path(folder) / "data.csv", index=False)
             cost = _cost(path, "bayeslong", OURS.format(ours))
             report.versus(
                 f"NUTS: {title} on {name}", cost, "bambi", partial(_bambi, path, theirs), 2
