@@ -88,7 +88,9 @@ def _inflated(report: Report) -> None:
     report.versus(name, ours, "statsmodels", lambda: _statsmodels(frame, True), 7)
     report.versus(name, ours, "pscl", lambda: timed_in_r("pscl", frame, code, 1), 15)
     tenfold = _ours(inflated_data(1_000_000), **options)
-    report.ratio("The same, 1,000,000 rows", tenfold.seconds, "100,000 rows", ours.seconds, 13)
+    report.ratio(
+        "Zero-inflated NB, 1,000,000 rows", tenfold.seconds, "100,000 rows", ours.seconds, 13
+    )
 
 
 def _bootstrap(report: Report) -> None:

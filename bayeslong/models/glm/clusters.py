@@ -18,7 +18,11 @@ def snapshot(data: Frame) -> Frame:
     """`data` as it is now, whatever its owner does to it later. It shares memory if it can."""
     if isinstance(data, pd.DataFrame):
         return data.copy(deep=not _COPIES_ON_WRITE)
-    return pd.DataFrame(data, copy=True) if isinstance(data, dict) else data.clone()
+    if isinstance(data, dict):
+        return pd.DataFrame(data, copy=True)
+    # A polars frame may be a view of pandas or NumPy memory, which its owner can still write to.
+    frame = data.collect() if hasattr(data, "collect") else data
+    return frame.reverse().reverse()
 
 
 def check_options(cov_type: str, groups: Any) -> None:
