@@ -76,7 +76,6 @@ class Graph:
             )
         self.response = ""
         self._locators: dict[str, Locator] = {}
-        self._penalised_only: dict[str, Tensor] = {}
 
     def dimension(self, name: str, labels: Sequence[Any] | pd.Index) -> str:
         """Add a named coordinate."""
@@ -159,7 +158,7 @@ class Graph:
             sd = self.report(key, self.free(key, self.priors.chosen.get(key, default), spread))
         return pt.dot(axes, self.effects(f"{label}_raw", sd / unit, precision, pull, locate))
 
-    def _default_part(self, part: Part, spread: Array) -> Tensor:
+    def _default_part(self, part: Part, working: Tensor, root: Array) -> Tensor:
         """The free working coordinates, each in units of about its posterior spread.
 
         They are measured from their regression on the penalised ones. The design makes the two
@@ -167,15 +166,15 @@ class Graph:
         """
         centre, shift = part.centre[part.free], 0.0
         penalised = np.setdiff1d(np.arange(len(part.columns)), part.free)
-        root, slopes = self._pilot_root(part), np.zeros((len(centre), 0))
+        spread, slopes = np.linalg.norm(root[part.free], axis=1), np.zeros((len(centre), 0))
         if len(penalised):
             slopes = np.linalg.lstsq(root[penalised].T, root[part.free].T, rcond=None)[0].T
-            shift = pt.dot(slopes / spread[:, None], self._penalised_only[part.name][penalised])
+            shift = pt.dot(slopes / spread[:, None], working[penalised])
         prior = self.pm.Normal.dist(-shift, part.scale / spread, shape=len(centre))
 
         def locate(estimate: Estimate) -> Array:
-            working = self._working(part, estimate.finite)
-            return (working[part.free] - slopes @ working[penalised] - centre) / spread
+            found = self._working(part, estimate.finite)
+            return (found[part.free] - slopes @ found[penalised] - centre) / spread
 
         return centre + spread * (self.free(f"{part.name}_raw", prior, locate) + shift)
 
@@ -210,11 +209,10 @@ class Graph:
             if len(block.penalised):
                 curve = self._penalised(part, block, root @ root.T)
                 working = pt.set_subtensor(working[block.penalised], curve)
-        self._penalised_only[name] = working
         if any(column in self.priors.chosen for column in part.names):
             working = pt.set_subtensor(working[part.free], self._chosen_part(part, working))
         elif len(part.free):
-            free = self._default_part(part, np.linalg.norm(root[part.free], axis=1))
+            free = self._default_part(part, working, root)
             whole = len(part.free) == len(part.columns)
             working = free if whole else pt.set_subtensor(working[part.free], free)
         dims = [self.dimension(f"{name}_term", part.columns)]

@@ -62,6 +62,11 @@ class Estimate:
         """`values`, with stand-ins for those that are infinite or have no meaning."""
         return np.nan_to_num(self.values, nan=0.0, posinf=EDGE, neginf=-EDGE)
 
+    @property
+    def spline_names(self) -> list[str]:
+        """The coefficients of splines, which tables and plots show as curves instead."""
+        return [name for x in self.extras.get("smooths", {}).values() for name in x["names"]]
+
     def at(self, values: Array) -> "Estimate":
         """The same estimate, moved to other parameter values."""
         return replace(self, values=values)

@@ -216,8 +216,7 @@ class Fit(Generic[M]):
     def _tables(self, alpha: float) -> dict[str, pd.DataFrame]:
         """The summary's tables: one for each part, then one line for each spline."""
         smooths = self._estimate.extras.get("smooths", {})
-        hidden = [name for smooth in smooths.values() for name in smooth["names"]]
-        table = self._coefficient_table(alpha).drop(hidden)
+        table = self._coefficient_table(alpha).drop(self._estimate.spline_names)
         parts = [name.partition("~")[0] for name in table.index]
         parts = [
             part if "~" in name and part.isidentifier() else "mean"
@@ -300,7 +299,10 @@ class Fit(Generic[M]):
             raise OptionError("This model has no spline. Add a term such as s(x) to its formula.")
         names = smooths[choose("label", label, smooths)]["names"]
         grid, basis = self.model._spline(label, None if x is None else np.array(x, float, ndmin=1))
-        where = pd.Index(self._estimate.names).get_indexer(names)
+        return self._band(grid, basis, pd.Index(self._estimate.names).get_indexer(names), alpha)
+
+    def _band(self, grid: pd.Index, basis: Array, where: Any, alpha: float) -> pd.DataFrame:
+        """The curve `basis` times the parameters at `where`, with its pointwise band."""
         value = basis @ self._estimate.values[where]
         se = np.linalg.norm(basis @ self._estimate.root[where], axis=1)
         reach = intervals.critical_value(self._estimate, alpha) * se

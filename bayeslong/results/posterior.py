@@ -87,8 +87,7 @@ class _Draws:
         )
 
     def _overview(self, axes: Any, names: list[str] | None) -> Any:
-        smooths = self._template.extras.get("smooths", {}).values()
-        hidden = [name for smooth in smooths for name in smooth["names"]]
+        hidden = self._template.spline_names
         draws = self.draws.drop(columns=hidden) if names is None else self.draws[names]
         replicates, model = self._replicates(), self.model
         observed = None if replicates is None else model._modelled().to_numpy()
@@ -234,8 +233,7 @@ class Posterior(_Draws):
         self, fit: Any, *, names: list[str] | None = None, alpha: float = 0.05, ax: Any = None
     ) -> Any:
         """The classical intervals of `fit` beside the posterior ones."""
-        smooths = self._template.extras.get("smooths", {}).values()
-        hidden = {name for smooth in smooths for name in smooth["names"]}
+        hidden = self._template.spline_names
         classical = fit.conf_int(alpha, names=names).assign(mean=fit.params)
         kept = [name for name in classical.index if names or name not in hidden]
         kept = [name for name in kept if name in self._template.names]

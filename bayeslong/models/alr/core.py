@@ -254,11 +254,6 @@ class ALRCore(Model):
         offset = design.offset(table) if len(table) else 0.0
         return Covariates(design.matrix(table)[:, 1:], np.zeros(len(table)) + offset)
 
-    def _term_columns(self, term: str) -> list[str]:
-        """The parameters of a term of the formula, in every tier and logit."""
-        found, columns = self._learned["parameters"], self._designs["mean"].terms[term]
-        return [x for x, k in zip(found["names"], found["sources"], strict=True) if k in columns]
-
     def _embedding(self, smaller: Model) -> tuple[Array | None, str]:
         """The map from the parameters of a nested model to these, and a caveat; see `nesting`."""
         if not isinstance(smaller, ALRCore):

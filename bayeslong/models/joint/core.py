@@ -106,7 +106,7 @@ class JointCore(Model):
             )
         self._note_ties()
         self._learned["visits"] = [len(panel.sizes), int(panel.sizes.min()), int(panel.sizes.max())]
-        settings = (
+        settings: tuple[tuple[Table, Any, float], ...] = (
             (
                 table,
                 link.apply(np.asarray(y.mean())),

@@ -15,7 +15,6 @@ from bayeslong.models.single_index import nesting, plots
 from bayeslong.models.single_index.core import IndexModel
 from bayeslong.models.single_index.term import LABEL
 from bayeslong.plots import canvas
-from bayeslong.results import intervals
 from bayeslong.results.fit import LikelihoodFit
 from bayeslong.results.testing import TestResult
 
@@ -97,15 +96,7 @@ class SingleIndexFit(GLMMFit):
         """
         if label != LABEL:
             return super().spline(label, x, alpha=alpha)
-        estimate, where = self._estimate, self.model._index.where
-        grid, basis = self._curve_columns(x)
-        value, se = (
-            basis @ estimate.values[where],
-            np.linalg.norm(basis @ estimate.root[where], axis=1),
-        )
-        reach = intervals.critical_value(estimate, alpha) * se
-        columns = {"estimate": value, "se": se, "lower": value - reach, "upper": value + reach}
-        return pd.DataFrame(columns, index=grid)
+        return self._band(*self._curve_columns(x), self.model._index.where, alpha)
 
     def predict(
         self,
