@@ -4,7 +4,7 @@ VENV ?= .venv
 DEMO_VENV ?= .venv-demo
 BIN := $(VENV)/bin
 
-.PHONY: demo test examples lint notebooks bench validate
+.PHONY: demo test examples simulations lint notebooks bench validate
 
 demo: $(DEMO_VENV)/.ready
 	$(DEMO_VENV)/bin/python docs/demo.py
@@ -14,6 +14,9 @@ test: $(VENV)/.ready
 
 examples: $(VENV)/.ready
 	$(BIN)/python -m pytest -n 2 -q -m examples tests/test_docs.py
+
+simulations: $(VENV)/.ready
+	$(BIN)/python -m pytest -n 2 -q -m simulations tests/test_validation.py $(ARGS)
 
 lint: $(VENV)/.ready
 	$(BIN)/ruff check .

@@ -1,11 +1,14 @@
-"""A small seeded slice of every calibration study, and the harness's own judgement."""
+"""The calibration studies: a slice of each, the published ones in full, and the harness itself."""
+
+import os
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 from validation import harness
 from validation.__main__ import main
-from validation.harness import Bias, Case, Coverage, Level, Mean, Power, Uniform
+from validation.harness import Bias, Case, Coverage, Level, Mean, Near, PooledPower, Power, Uniform
 
 
 @pytest.mark.parametrize("area", harness.areas())
@@ -15,6 +18,25 @@ def test_a_slice_of_each_area_gives_every_rate(area):
     for case in chosen:
         for row in harness.run(case, case.smoke):
             assert np.isfinite(row.value), row.markdown()
+
+
+@pytest.mark.simulations
+@pytest.mark.parametrize(
+    ("area", "case"),
+    [
+        pytest.param(area, case, id=f"{area}: {case.title}")
+        for area in harness.areas()
+        for case in harness.cases(area)
+        if any(target.binding for target in case.targets)
+    ],
+)
+def test_a_published_study_is_reproduced(area, case):
+    """BAYESLONG_CHECKPOINTS may name the folder of ``python -m validation --checkpoints``."""
+    folder = os.environ.get("BAYESLONG_CHECKPOINTS")
+    for row in harness.run(case, checkpoints=folder and Path(folder, area)):
+        for expected in row.target.binding:
+            assert row.value == pytest.approx(expected, abs=expected.tolerance), row.markdown()
+        assert not row.alarming, row.markdown()
 
 
 def _normal(rng, shift=0.0, scale=1.0):
@@ -30,6 +52,16 @@ def test_a_calibrated_test_is_not_flagged_and_a_wrong_one_is():
     assert [row.flag for row in harness.run(Case("right", _normal, None, targets))] == [""] * 5
     rows = harness.run(Case("wrong", _normal, None, targets, {"shift": 0.7}))
     assert [row.flag for row in rows] == ["HIGH", "LOW", "HIGH", "LOW", "HIGH"]
+
+
+def test_levels_pooled_refits_and_tolerances():
+    def statistics(rng):
+        return {"z": rng.normal(1.645), "refit": dict(enumerate(rng.normal(size=9)))}
+
+    (power,) = harness.run(Case("pooled", statistics, None, [PooledPower("z")]))
+    assert power.value == pytest.approx(0.5, abs=0.04)
+    targets = [Level("z", 0.5, printed=Near(0.5, 0.04)), Level("z", reference=Near(0.1, 0.02))]
+    assert [row.flag for row in harness.run(Case("near", _normal, None, targets))] == ["", "OFF"]
 
 
 def test_a_known_departure_is_shown_but_does_not_alarm():

@@ -6,13 +6,18 @@ import numpy as np
 import pandas as pd
 
 import bayeslong as bl
-from validation.harness import Bias, Case, Coverage, Level, Power
+from validation._outcomes import RESAMPLED, covered, interval
+from validation.harness import Bias, Case, Coverage, Covers, Level, Power
 
 SD = "sd~clinic|Intercept"
 
 
+def _trial_fit(data: pd.DataFrame) -> Any:
+    return bl.GLMM("y ~ treatment + (1 | clinic)", data, family="poisson").fit()
+
+
 def trial(data: pd.DataFrame) -> dict[str, Any]:
-    fit = bl.GLMM("y ~ treatment + (1 | clinic)", data, family="poisson").fit()
+    fit = _trial_fit(data)
     # A variance on its boundary has no Wald interval, which counts as a miss.
     ends, truth = fit.conf_int().fillna(0.0), data.attrs["truth"]
     found = {x: {**ends.loc[x], "estimate": fit.params[x], "truth": truth[x]} for x in ends.index}
@@ -20,9 +25,39 @@ def trial(data: pd.DataFrame) -> dict[str, Any]:
 
 
 def profile(data: pd.DataFrame) -> dict[str, Any]:
-    fit = bl.GLMM("y ~ treatment + (1 | clinic)", data, family="poisson").fit()
-    row = fit.variance_components(method="profile").loc[SD]
-    return {SD: {**row[["estimate", "lower", "upper"]], "truth": data.attrs["truth"][SD]}}
+    return {SD: interval(_trial_fit(data), SD, data.attrs["truth"][SD], "profile")}
+
+
+def bootstrap(data: pd.DataFrame, random_seed: Any) -> dict[str, Any]:
+    truth = data.attrs["truth"]["treatment"]
+    return {"treatment": interval(_trial_fit(data), "treatment", truth, "bootstrap", random_seed)}
+
+
+def count_checks(data: pd.DataFrame) -> Any:
+    return _trial_fit(data).check()
+
+
+def with_zeros(random_seed: Any) -> pd.DataFrame:
+    rng = np.random.default_rng(random_seed)
+    data = bl.simulate.clinical_trial(dispersion=0.1, random_seed=rng)
+    return data.assign(y=data["y"] * (rng.random(len(data)) > 0.03))
+
+
+def measurements(fault: float = 0.0, random_seed: Any = None) -> pd.DataFrame:
+    """50 groups of five; `fault` skews the effects and the errors, and widens those with x."""
+    rng, group = np.random.default_rng(random_seed), np.repeat(np.arange(50), 5)
+    effects, (x, noise, new) = rng.normal(size=50), rng.normal(size=(3, 250))
+    mean = x + (effects + fault * (effects**2 - 1))[group]
+    noise = (noise + fault * (noise**2 - 1)) * np.exp(fault * x)
+    return pd.DataFrame({"g": group, "x": x, "mean": mean, "y": mean + noise, "new": mean + new})
+
+
+def linear(data: pd.DataFrame) -> dict[str, Any]:
+    fit = bl.GLMM("y ~ x + (1 | g)", data).fit(method="reml")
+    return fit.check().tests | {
+        "mean": covered(fit.predict(interval="confidence"), data["mean"]),
+        "new response": covered(fit.predict(interval="prediction"), data["new"]),
+    }
 
 
 def binary_clusters(random_seed: Any = None) -> pd.DataFrame:
@@ -40,6 +75,8 @@ def by_quadrature(data: pd.DataFrame) -> Any:
 
 
 _FEW = "ten levels; the manual advises the profile interval"
+_COUNTS = ("over-dispersion", "zero inflation")
+_NORMAL = ("normality", "variance with the mean", "normality of g|Intercept")
 CASES = [
     Case(
         "Trial A, 10 clinics",
@@ -59,13 +96,42 @@ CASES = [
         bl.simulate.clinical_trial,
         profile,
         [Coverage(SD, known="ten levels: maximum likelihood underestimates the variance")],
-        replicates=300,
+    ),
+    Case(
+        "Trial A, bootstrap interval",
+        bl.simulate.clinical_trial,
+        bootstrap,
+        [Coverage("treatment")],
+        replicates=RESAMPLED,
+        smoke=1,
+    ),
+    Case(
+        "Trial A, check()",
+        bl.simulate.clinical_trial,
+        count_checks,
+        [*map(Level, _COUNTS)],
+        smoke=1,
+    ),
+    Case(
+        "The same with c = 0.1 and 3% zeros",
+        with_zeros,
+        count_checks,
+        [*map(Power, _COUNTS)],
+        smoke=1,
+    ),
+    Case(
+        "Normal, 50 groups of 5",
+        measurements,
+        linear,
+        [*map(Level, _NORMAL), Covers("mean"), Covers("new response")],
+    ),
+    Case(
+        "The same, skewed and fanned", measurements, linear, [*map(Power, _NORMAL)], {"fault": 0.15}
     ),
     Case(
         "Binary clusters of four, 15 quadrature points",
         binary_clusters,
         by_quadrature,
         [Bias("x"), Coverage("x"), Bias("sd~subject|Intercept"), Coverage("sd~subject|Intercept")],
-        replicates=300,
     ),
 ]

@@ -38,6 +38,17 @@ ERRORS = 2.0
 FAILED = 0.02
 
 
+class Near(float):
+    """A printed or reference value that ours must match to within `tolerance`."""
+
+    tolerance: float
+
+    def __new__(cls, value: float, tolerance: float) -> "Near":
+        near = super().__new__(cls, value)
+        near.tolerance = tolerance
+        return near
+
+
 @dataclass(frozen=True)
 class Target:
     """One row of the table.
@@ -45,7 +56,8 @@ class Target:
     Attributes
     ----------
     printed, reference
-        The value in the thesis, and from an independent recomputation.
+        The value in the thesis, and from an independent recomputation. One that is `Near` makes
+        the case a test; see ``make simulations``.
     within
         The range in which the value should lie, in place of the usual one.
     known
@@ -61,8 +73,16 @@ class Target:
 
     column: ClassVar[str]
 
-    def measure(self, summary: pd.Series, rows: pd.DataFrame) -> tuple[float, float]:
-        """The value and its Monte Carlo error."""
+    @property
+    def kind(self) -> str:
+        return type(self).__name__.lower()
+
+    @property
+    def binding(self) -> list[Near]:
+        return [x for x in (self.printed, self.reference) if isinstance(x, Near)]
+
+    def measure(self, summary: pd.Series, frame: pd.DataFrame) -> tuple[float, float]:
+        """The value and its Monte Carlo error, from this outcome's summary or the whole study."""
         return summary.get(self.column, np.nan), summary.get(f"{self.column}_mcse", np.nan)
 
     def usual(self, summary: pd.Series) -> tuple[float, float]:
@@ -70,13 +90,26 @@ class Target:
         return -np.inf, np.inf
 
 
-class Level(Target):
-    """The rejection rate of a 5% test under its null."""
+def _rate(events: pd.Series) -> tuple[float, float]:
+    rate = events.mean()
+    return rate, np.sqrt(rate * (1 - rate) / max(len(events), 1))
 
-    column = "rejection"
+
+@dataclass(frozen=True)
+class Level(Target):
+    """The rejection rate of a test under its null, which should be within 30% of `alpha`."""
+
+    alpha: float = 0.05
+
+    @property
+    def kind(self) -> str:
+        return "level" if self.alpha == 0.05 else f"level at {self.alpha:.0%}"
+
+    def measure(self, summary: pd.Series, frame: pd.DataFrame) -> tuple[float, float]:
+        return _rate(frame.loc[frame["name"] == self.name, "pvalue"].dropna() <= self.alpha)
 
     def usual(self, summary: pd.Series) -> tuple[float, float]:
-        return 0.035, 0.065
+        return 0.7 * self.alpha, 1.3 * self.alpha
 
 
 class Power(Target):
@@ -89,6 +122,20 @@ class Power(Target):
         return 0.065 if other is None else other - 0.05, 1.0
 
 
+class PooledPower(Power):
+    """The power of a bootstrap test, from a few refits of each data set.
+
+    The outcome is the statistic, and those called ``"refit: k"`` are its bootstrap replicates.
+    Pooled over the data sets, they give the critical value (Giacomini, Politis and White 2013).
+    """
+
+    kind = "power, pooled refits"
+
+    def measure(self, summary: pd.Series, frame: pd.DataFrame) -> tuple[float, float]:
+        null = frame.loc[frame["name"].str.startswith("refit: ", na=False), "estimate"]
+        return _rate(frame.loc[frame["name"] == self.name, "estimate"] > null.quantile(0.95))
+
+
 class Coverage(Target):
     """The share of 95% intervals that hold the truth."""
 
@@ -98,13 +145,20 @@ class Coverage(Target):
         return 0.935, 0.965
 
 
+class Covers(Coverage):
+    """The same, where the outcome is whether an interval held the truth, or the share that did."""
+
+    column, kind = "mean", "coverage"
+
+
 class Bias(Target):
     """The mean error of an estimate, which should be within a quarter of its SD."""
 
     column = "bias"
 
     def usual(self, summary: pd.Series) -> tuple[float, float]:
-        return -summary["sd"] / 4, summary["sd"] / 4
+        reach = summary.get("sd", np.inf) / 4
+        return -reach, reach
 
 
 class Mean(Target):
@@ -113,14 +167,23 @@ class Mean(Target):
     column = "mean"
 
 
+class Spread(Target):
+    """The standard deviation of an estimate."""
+
+    column, kind = "sd", "SD"
+
+
 class Uniform(Target):
     """Simulation-based calibration: the p-value of a chi-square test that ranks are uniform.
 
     The outcome is the share of posterior draws below the value drawn from the prior.
     """
 
-    def measure(self, summary: pd.Series, rows: pd.DataFrame) -> tuple[float, float]:
-        counts = np.histogram(rows["estimate"].dropna(), bins=10, range=(0, 1))[0]
+    kind = "ranks uniform, p"
+
+    def measure(self, summary: pd.Series, frame: pd.DataFrame) -> tuple[float, float]:
+        ranks = frame.loc[frame["name"] == self.name, "estimate"].dropna()
+        counts = np.histogram(ranks, bins=10, range=(0, 1))[0]
         return stats.chisquare(counts).pvalue, 0.0
 
     def usual(self, summary: pd.Series) -> tuple[float, float]:
@@ -134,7 +197,7 @@ class Case:
     Attributes
     ----------
     replicates
-        1,000, or 200 where each replicate bootstraps.
+        At least 1,000, or 200 where each replicate resamples.
     smoke
         The replicates that the test suite runs; 0 leaves a slow case out of it.
     """
@@ -168,12 +231,11 @@ class Row:
 
     def markdown(self) -> str:
         target = self.target
-        kind = "ranks uniform, p" if isinstance(target, Uniform) else type(target).__name__.lower()
         ours = f"{self.value:.4g}" + (f" ± {self.mcse:.2g}" if self.mcse > 0 else "")
         others = ["" if x is None else f"{x:g}" for x in (target.printed, target.reference)]
         flag = f"{self.flag.lower()}: {target.known}" if self.flag and target.known else self.flag
         counts = self.replicates, self.failed, self.warned
-        cells = [self.case.title, target.name, kind, ours, *others, *counts, flag]
+        cells = [self.case.title, target.name, target.kind, ours, *others, *counts, flag]
         return "| " + " | ".join(str(cell).replace("|", r"\|") for cell in cells) + " |"
 
 
@@ -197,11 +259,11 @@ def _row(case: Case, target: Target, table: pd.DataFrame, frame: pd.DataFrame) -
     if target.name not in table.index:
         raise KeyError(f"{case.title!r} has no outcome {target.name!r}, only {list(table.index)}.")
     summary = table.loc[target.name]
-    value, mcse = target.measure(summary, frame[frame["name"] == target.name])
+    value, mcse = target.measure(summary, frame)
     lower, upper = target.within or target.usual(summary)
     total, failed = int(summary["replicates"]), int(summary["failed"] + summary["incomplete"])
     error = mcse
-    if isinstance(target, Level | Power | Coverage):
+    if isinstance(target, Level | Power | Coverage) and not isinstance(target, Covers):
         # The error at the nearest allowed rate, which unlike the observed one is never zero.
         nearest = np.clip(value, max(lower, 0), min(upper, 1))
         error = np.sqrt(nearest * (1 - nearest) / max(total - failed, 1))
@@ -209,6 +271,7 @@ def _row(case: Case, target: Target, table: pd.DataFrame, frame: pd.DataFrame) -
         "NO VALUE": np.isnan(value),
         "LOW": value < lower - ERRORS * error,
         "HIGH": value > upper + ERRORS * error,
+        "OFF": any(abs(value - x) > x.tolerance for x in target.binding),
         "FAILURES": failed > FAILED * total,
     }
     flag = ", ".join(name for name, raised in flags.items() if raised)

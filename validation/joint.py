@@ -1,7 +1,10 @@
 """The joint model: the bias study of Mamun (2019, Table 3.1), its intervals, and its checks."""
 
+import numpy as np
+
 import bayeslong as bl
-from validation.harness import Bias, Case, Coverage, Level, Power
+from validation._outcomes import RESAMPLED, covered, interval, nested
+from validation.harness import Bias, Case, Coverage, Covers, Level, Power
 
 PANEL = {"subject": "subject", "time": "time"}
 SPLINE = " + s(time, penalty=0)"
@@ -14,6 +17,7 @@ PRINTED = {
     "correlation~Intercept": (0.0003, 0.0066, 0.0031),
     "correlation~lag": (0.0004, 0.0066, 0.0056),
 }
+CHECKS = ("normality", "serial correlation", "variance with the mean")
 SMALL_BIAS = "compare its size with the printed one"
 # Angles that leave the correlation matrices well conditioned, as in real data.
 MILD = {"correlation": (1.0, 0.3)}
@@ -40,12 +44,39 @@ def inference(data):
     }
 
 
+def idle_covariate(data):
+    smaller = bl.JointModel("y ~ 0 + x1 + x2", data, variance="0 + x1", **PANEL).fit()
+    return nested(smaller, model(data).fit())
+
+
+def curves_and_forecasts(data):
+    last = data["time"] == data.groupby("subject")["time"].transform("max")
+    fit = model(data[~last], "mean").fit()
+    curve = fit.curve("mean", at={"x1": 0, "x2": 0})
+    return {
+        "profile": interval(fit, "correlation~lag", 0.3, "profile"),
+        "mean curve": covered(curve, np.cos(np.pi * curve.index)),
+        "forecast": covered(fit.forecast(data[last]), data.loc[last, "y"]),
+        "new response": covered(
+            fit.predict(data[last], interval="prediction"), data.loc[last, "y"]
+        ),
+    }
+
+
+def bootstrap(data, random_seed):
+    return {"x1": interval(model(data).fit(), "x1", 1.0, "bootstrap", random_seed)}
+
+
 def robust(data):
     return model(data).fit(cov_type="robust")
 
 
 def misfit(data):
-    return model(data, correlation="~ 1").fit().check().tests
+    return (
+        bl.JointModel("y ~ 0 + x1 + x2", data, variance="~ 1", correlation="~ 1", **PANEL)
+        .fit()
+        .check()
+    )
 
 
 CASES = [
@@ -69,11 +100,35 @@ CASES = [
             *(Coverage(f"fit: {name}") for name in ("x1", "variance~x1", "correlation~lag")),
             Level("wald"),
             Power("wald, false"),
-            Level("normality"),
-            Level("serial correlation", known="conservative, as its page says"),
-            Level("variance with the mean", known="conservative, as its page says"),
+            *map(Level, CHECKS),
         ],
         setting=MILD,
+    ),
+    *(
+        Case(
+            f"A slope of {slope:g} in the log-variance",
+            bl.simulate.joint,
+            idle_covariate,
+            [*map(target, ("score", "wald", "lr"))],
+            setting=MILD | {"variance": (-0.5, slope)},
+        )
+        for slope, target in ((0.0, Level), (0.15, Power))
+    ),
+    Case(
+        "A curve in the mean, last visits held out",
+        bl.simulate.joint,
+        curves_and_forecasts,
+        [Coverage("profile"), *map(Covers, ("mean curve", "forecast", "new response"))],
+        setting=MILD | {"curves": "mean"},
+    ),
+    Case(
+        "Bootstrap interval",
+        bl.simulate.joint,
+        bootstrap,
+        [Coverage("x1")],
+        MILD,
+        RESAMPLED,
+        smoke=1,
     ),
     Case(
         "Mixture errors, robust errors",
@@ -83,10 +138,10 @@ CASES = [
         setting=MILD | {"errors": "mixture"},
     ),
     Case(
-        "Mixture errors, and the lag left out",
+        "Mixture errors, a constant variance, and the lag left out",
         bl.simulate.joint,
         misfit,
-        [Power("normality"), Power("serial correlation")],
+        [*map(Power, CHECKS)],
         setting={"correlation": (0.8, 0.8), "errors": "mixture"},
     ),
 ]

@@ -3,7 +3,8 @@
 import numpy as np
 
 import bayeslong as bl
-from validation.harness import Case, Coverage, Level, Mean, Power
+from validation._outcomes import RESAMPLED, covered, interval, refits
+from validation.harness import Case, Coverage, Covers, Level, Mean, Power
 
 SMALL = "small-sample bias, of which the fit warns"
 
@@ -19,6 +20,7 @@ def tests(data):
         "lr": ratio,
         "lr, unwarned": ratio.pvalue < 0.05 and not ratio.notes,
         "wald": fit.test("x"),
+        "score": bl.anova(_fit(data, "y ~ 1"), fit, "score"),
     }
 
 
@@ -31,12 +33,12 @@ def intervals(data, random_seed):
     return {
         "beta": fit.params["x"],
         "llf": fit.llf,
-        "wald": {**fit.conf_int().loc["x"], "truth": slope},
+        "wald": interval(fit, "x", slope),
         # The profile interval holds the values that the likelihood ratio does not reject.
         "profile covers": fit.lr_test({"x": slope}).pvalue > 0.05,
         "effect": {**fit.effects().loc["x"], "truth": slope},
-        "mean covers": (slope * new["x"]).between(means["lower"], means["upper"]).mean(),
-        "prediction covers": new["y"].between(predicted["lower"], predicted["upper"]).mean(),
+        "mean covers": covered(means, slope * new["x"]),
+        "prediction covers": covered(predicted, new["y"]),
     }
 
 
@@ -47,39 +49,31 @@ def idle_covariate(data, random_seed):
 
 
 def permutation(data, random_seed):
-    test = _fit(data).permutation_test(19, random_seed=random_seed, progressbar=False)
-    return {"rejects": test.pvalue <= 0.05}
+    return {"permutation": _fit(data).permutation_test(**refits(random_seed))}
 
 
 def bootstrap(data, random_seed):
-    ends = _fit(data).conf_int(
-        method="bootstrap", replicates=39, random_seed=random_seed, progressbar=False
-    )
-    return {"interval": {**ends.loc["x"], "truth": 2.0}}
+    return {"interval": interval(_fit(data), "x", 2.0, "bootstrap", random_seed)}
 
 
 def check(data, random_seed):
-    found = _fit(data).check(replicates=19, random_seed=random_seed, progressbar=False)
-    return {name: test.pvalue <= 0.05 for name, test in found.tests.items()}
+    return _fit(data).check(**refits(random_seed))
 
 
-def two_modes(random_seed):
+def faulty(random_seed):
+    """Two modes, which lie further apart as x rises, about a mean that bends."""
     rng = np.random.default_rng(random_seed)
     data = bl.simulate.log_concave(100, slope=0.5, random_seed=rng)
-    return data.assign(y=data["y"] + 5 * rng.integers(2, size=100))
+    x = data["x"]
+    return data.assign(y=data["y"] + 0.7 * x**2 + (2.5 + 0.5 * x) * rng.choice([-1, 1], 100))
 
 
 def _coverages(known):
-    within = (0.935, 0.965)
-    return [
-        Coverage("wald", known=known),
-        Mean("profile covers", within=within, known=known),
-        Coverage("effect", known=known),
-        Mean("mean covers", within=within, known=known),
-        Mean("prediction covers", within=within, known=known),
-    ]
+    shares = (Covers(f"{x} covers", known=known) for x in ("profile", "mean", "prediction"))
+    return [Coverage("wald", known=known), Coverage("effect", known=known), *shares]
 
 
+CHECKS = ("shape", "spread", "linearity")
 DESIGN = bl.simulate.log_concave
 NOMINAL = (0.035, 0.065)
 CASES = [
@@ -91,6 +85,7 @@ CASES = [
             Level("lr", printed=0.069, reference=0.059, known="a borderline result warns"),
             Mean("lr, unwarned", within=NOMINAL),
             Level("wald"),
+            Level("score"),
         ],
         setting={"slope": 0.0},
     ),
@@ -98,16 +93,14 @@ CASES = [
         "Slope 0.5, n = 40, power",
         DESIGN,
         tests,
-        [Power("lr", printed=0.964)],
+        [Power("lr", printed=0.964), Power("wald"), Power("score")],
         setting={"slope": 0.5},
-        replicates=200,
     ),
     Case(
         "An idle covariate beside slope 2, n = 40",
         DESIGN,
         idle_covariate,
         [Level("lr", known="a borderline result warns"), Mean("lr, unwarned", within=NOMINAL)],
-        replicates=500,
     ),
     Case(
         "Intervals, slope 2, n = 40",
@@ -119,7 +112,6 @@ CASES = [
             *_coverages(SMALL),
         ],
         setting={"slope": 2.0},
-        replicates=400,
     ),
     Case(
         "Intervals, slope 0.3, n = 400",
@@ -127,40 +119,38 @@ CASES = [
         intervals,
         [Mean("beta"), *_coverages("")],
         setting={"slope": 0.3, "n": 400},
-        replicates=400,
     ),
-    Case(
-        "Permutation, no effect, gamma errors, n = 40",
-        DESIGN,
-        permutation,
-        [Mean("rejects", within=NOMINAL)],
-        setting={"slope": 0.0, "errors": "gamma"},
-        replicates=100,
-        smoke=1,
+    *(
+        Case(title, DESIGN, permutation, [target("permutation")], setting, RESAMPLED, smoke=1)
+        for title, target, setting in (
+            ("No effect, gamma errors, n = 40", Level, {"slope": 0.0, "errors": "gamma"}),
+            ("Slope 0.5, n = 40", Power, {"slope": 0.5}),
+        )
     ),
     Case(
         "Bootstrap interval, slope 2, n = 40",
         DESIGN,
         bootstrap,
         [Coverage("interval")],
-        replicates=60,
+        replicates=RESAMPLED,
         smoke=0,
     ),
     Case(
         "check(), slope 0.5, n = 40",
         DESIGN,
         check,
-        [Mean(name, within=(0.0, 0.065)) for name in ("shape", "spread", "linearity")],
-        setting={"slope": 0.5},
-        replicates=100,
+        [*map(Level, CHECKS)],
+        {"slope": 0.5},
+        RESAMPLED,
         smoke=1,
     ),
     Case(
-        "check(), two modes, n = 100",
-        two_modes,
+        "check(), two modes, fanned and bent",
+        faulty,
         check,
-        [Mean("shape", within=(0.5, 1.0))],
-        replicates=20,
+        [*map(Power, CHECKS)],
+        {},
+        RESAMPLED,
         smoke=0,
     ),
 ]

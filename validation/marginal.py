@@ -5,7 +5,8 @@ from typing import Any
 import pandas as pd
 
 import bayeslong as bl
-from validation.harness import Case, Coverage, Level, Mean, Power
+from validation._outcomes import RESAMPLED, interval
+from validation.harness import Case, Coverage, Covers, Level, Mean, Power
 
 _VISITS: dict[str, Any] = {"subject": "subject", "time": "visit"}
 
@@ -40,6 +41,22 @@ def _profile(data: pd.DataFrame) -> dict[str, Any]:
     return {"extended EL": {**ends, "truth": data.attrs["truth"]["x1"]}, "x1 = 0": fit.test("x1")}
 
 
+def _resampled(data: pd.DataFrame, random_seed: Any) -> dict[str, Any]:
+    truth = data.attrs["truth"]["x1"]
+    return {"bootstrap": interval(_model(data).fit(), "x1", truth, "bootstrap", random_seed)}
+
+
+def _tests(data: pd.DataFrame) -> dict[str, Any]:
+    """The tests of both coefficients at their true values, and of x2 at zero."""
+    gee, el = (_model(data, kind).fit() for kind in (bl.GEE, bl.EmpiricalLikelihood))
+    fits, truth = {"Wald": gee, "EL": el}, data.attrs["truth"]
+    return {name: {"both": x.test(truth), "x2": x.test("x2")} for name, x in fits.items()}
+
+
+def _bent(data: pd.DataFrame) -> Any:
+    return _model(data, family="gaussian").fit().check()
+
+
 def _misfit(data: pd.DataFrame) -> Any:
     return _model(data, family="gaussian", link="log", correlation="exchangeable").fit().check()
 
@@ -52,20 +69,17 @@ def _selection(data: pd.DataFrame, method: str) -> dict[str, Any]:
     }
 
 
-def _covers(name: str, printed: float, reference: float, known: str = "") -> Mean:
-    within = (0.935, 0.965)
-    return Mean(
-        f"{name} EL covers", printed=printed, reference=reference, within=within, known=known
-    )
+def _covers(name: str, printed: float, reference: float, known: str = "") -> Covers:
+    return Covers(f"{name} EL covers", printed=printed, reference=reference, known=known)
 
 
-def _scad(method: str, printed: float, reference: float, replicates: int) -> Case:
+def _scad(method: str, printed: float, reference: float) -> Case:
     targets = [
         Mean("zeros found", printed=printed, reference=reference, within=(1.9, 2)),
         Mean("no effect lost", within=(0.99, 1)),
     ]
     title, setting = f"Section 4.6.1, SCAD by {method}", {"method": method}
-    return Case(title, bl.simulate.selection_panel, _selection, targets, setting, replicates)
+    return Case(title, bl.simulate.selection_panel, _selection, targets, setting)
 
 
 _LIBERAL = "liberal with 100 over-dispersed subjects, as in the thesis"
@@ -94,14 +108,12 @@ CASES = [
             _covers("adjusted", 0.931, 0.937, _LIBERAL),
         ],
         setting={"dispersion": 0.25},
-        replicates=500,
     ),
     Case(
         "Table 3.6, normal AR(1) errors",
         bl.simulate.continuous_panel,
         _profile,
         [Coverage("extended EL", printed=0.950), Power("x1 = 0")],
-        replicates=500,
     ),
     Case(
         "Normal AR(1) errors, 20 subjects",
@@ -112,16 +124,36 @@ CASES = [
             Coverage("bias_corrected: x1"),
         ],
         setting={"subjects": 20},
-        replicates=500,
     ),
     Case(
         "AR(1) counts, fitted with a constant variance as exchangeable",
         bl.simulate.count_panel,
         _misfit,
         [Power("variance"), Power("correlation")],
-        replicates=200,
     ),
-    _scad("el", 1.97, 1.946, 500),
-    _scad("gee", 1.80, 1.927, 200),
-    _scad("adjusted", 1.97, 1.947, 100),
+    Case(
+        "The same, fitted with the identity link", bl.simulate.count_panel, _bent, [Power("mean")]
+    ),
+    Case(
+        "AR(1) counts, joint tests",
+        bl.simulate.count_panel,
+        _tests,
+        [
+            target(f"{name}: {what}")
+            for name in ("Wald", "EL")
+            for target, what in ((Level, "both"), (Power, "x2"))
+        ],
+    ),
+    Case(
+        "AR(1) counts, bootstrap",
+        bl.simulate.count_panel,
+        _resampled,
+        [Coverage("bootstrap")],
+        {},
+        RESAMPLED,
+        smoke=1,
+    ),
+    _scad("el", 1.97, 1.946),
+    _scad("gee", 1.80, 1.927),
+    _scad("adjusted", 1.97, 1.947),
 ]

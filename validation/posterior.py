@@ -62,7 +62,7 @@ def joint_ranks(data, random_seed):
 
 
 CASES = [
-    Case(title, generate, analyze, [Uniform(name) for name in priors], replicates=200, smoke=1)
+    Case(title, generate, analyze, [Uniform(name) for name in priors], smoke=1)
     for title, generate, analyze, priors in (
         ("Zero-inflated Poisson, 30 rows", counts, counts_ranks, COUNTS),
         ("Joint model, 5 subjects", visits, joint_ranks, JOINT),

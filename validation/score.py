@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 import bayeslong as bl
+from validation._outcomes import RESAMPLED, nested, refits
 from validation.harness import Case, Level, Mean, Power
 
 gof = bl.gof
@@ -54,18 +55,23 @@ def given_dispersion(data):
 
 def rare_zeros(data, random_seed):
     null = fit(data, "poisson")
-    test = gof.zero_inflation(null, replicates=19, random_seed=random_seed, progressbar=False)
+    test = gof.zero_inflation(null, **refits(random_seed))
     return {"bootstrap": test.pvalue <= 0.05, "normal": {"pvalue": test.pvalue_asymptotic}}
 
 
 def covariate(data, family):
     fits = fit(data, family, "y ~ x1"), fit(data, family, "y ~ x1 + x2")
-    return {test: bl.anova(*fits, test) for test in (*TESTS, *["f"] * (family == "gaussian"))}
+    return nested(*fits, (*TESTS, *["f"] * (family == "gaussian")))
+
+
+def bootstrapped(data, random_seed):
+    fits = fit(data, "poisson", "y ~ x1"), fit(data, "poisson", "y ~ x1 + x2")
+    return {"lr": bl.anova(*fits, **refits(random_seed))}
 
 
 def spline(data):
     fits = fit(data, "poisson", "y ~ x1"), fit(data, "poisson", "y ~ x1 + s(x2)")
-    return {test: bl.anova(*fits, test) for test in TESTS}
+    return nested(*fits)
 
 
 def forward(data):
@@ -73,10 +79,11 @@ def forward(data):
     return {"x1 chosen": "x1" in terms, "x2 chosen": "x2" in terms}
 
 
-def clusters(spread=0.0, random_seed=None):
+def clusters(spread=0.0, slope=0.0, random_seed=None):
     rng, group = np.random.default_rng(random_seed), np.repeat(np.arange(50), 5)
     chance = 1 / (1 + np.exp(-spread * rng.normal(size=50)[group]))
-    return pd.DataFrame({"y": rng.random(250) < chance, "x": rng.normal(size=250), "g": group})
+    y = rng.random(250) < chance
+    return pd.DataFrame({"y": y, "x": rng.normal(size=250) + slope * y, "g": group})
 
 
 def mixed(data, formula):
@@ -89,14 +96,12 @@ def variance(data):
 
 def mixed_covariate(data):
     fits = mixed(data, "y ~ (1 | g)"), mixed(data, "y ~ x + (1 | g)")
-    return {test: bl.anova(*fits, test) for test in TESTS}
+    return nested(*fits)
 
 
-def covariate_case(title, family, targets, replicates=1000, **setting):
+def covariate_case(title, family, targets, **setting):
     setting["family"] = family
-    return Case(
-        title, bl.simulate.regression, covariate, targets, setting, replicates=replicates, smoke=1
-    )
+    return Case(title, bl.simulate.regression, covariate, targets, setting, smoke=1)
 
 
 COUNTS = bl.simulate.counts
@@ -118,7 +123,6 @@ CASES = [
         plain,
         [Power("dispersion"), Power("zeros, two-sided", printed=0.4508), Power("both")],
         {"zero_inflation": 0.1},
-        replicates=300,
     ),
     Case(
         "Binomial(10, 0.2), n = 100",
@@ -140,7 +144,15 @@ CASES = [
             Level("wald, zeros"),
             Level("first order"),
         ],
-        replicates=600,
+    ),
+    Case(
+        "Mean 4, c = 0.2 and 5% structural zeros",
+        COUNTS,
+        on_boundaries,
+        [Power(f"{test}, {part}") for test in ("lr", "wald") for part in ("dispersion", "zeros")]
+        + [Power("first order")],
+        {"mu": 4.0, "dispersion": 0.2, "zero_inflation": 0.05},
+        smoke=1,
     ),
     Case(
         "Zero-inflated Poisson(2), 10%",
@@ -162,7 +174,6 @@ CASES = [
         lambda data: given_zeros(data) | given_dispersion(data),
         [Power("dispersion"), Power("zeros")],
         {"mu": 4.0, "dispersion": 0.5, "zero_inflation": 0.2},
-        replicates=100,
     ),
     Case(
         "Rare zeros: Poisson(6), n = 50",
@@ -170,7 +181,6 @@ CASES = [
         rare_zeros,
         [Mean("bootstrap", within=(0.0, 0.065)), Level("normal", known="warns in this setting")],
         {"n": 50, "mu": 6.0},
-        replicates=200,
     ),
     covariate_case(
         "Normal, n = 50",
@@ -181,50 +191,67 @@ CASES = [
             Level("lr", printed=0.0609),
             Level("f", printed=0.0528),
         ],
-        replicates=500,
+    ),
+    covariate_case("Normal, slope 0.5", "gaussian", [*map(Power, (*TESTS, "f"))], effect=0.5),
+    *(
+        Case(
+            f"Poisson, slope {effect:g}, bootstrap",
+            bl.simulate.regression,
+            bootstrapped,
+            [target("lr")],
+            {"effect": effect},
+            2 * RESAMPLED,
+            smoke=1,
+        )
+        for effect, target in ((0.0, Level), (0.2, Power))
     ),
     covariate_case(
         "Negative binomial, n = 50",
         "negative_binomial",
         [Level(x, printed=p) for x, p in zip(TESTS, (0.0496, 0.0578, 0.0537), strict=True)],
-        replicates=400,
         coefficients=(2.0, -0.3),
     ),
     covariate_case(
         "Negative binomial, slope 0.1",
         "negative_binomial",
         [Power(x, printed=p) for x, p in zip(TESTS, (0.401, 0.426, 0.416), strict=True)],
-        replicates=100,
         coefficients=(2.0, -0.3),
         effect=0.1,
     ),
-    covariate_case(
-        "Beta-binomial, n = 50", "beta_binomial", [Level(x) for x in TESTS], replicates=250
-    ),
+    covariate_case("Beta-binomial, n = 50", "beta_binomial", [Level(x) for x in TESTS]),
     Case(
         "An idle spline, n = 200",
         bl.simulate.regression,
         spline,
         [Level(x) for x in TESTS],
         {"n": 200},
-        replicates=300,
+    ),
+    Case(
+        "A spline for a slope of 0.1",
+        bl.simulate.regression,
+        spline,
+        [Power(x) for x in TESTS],
+        {"n": 200, "effect": 0.1},
     ),
     Case(
         "Forward selection, Poisson, n = 50",
         bl.simulate.selection,
         forward,
         [Mean("x1 chosen", within=(0.035, 0.065)), Mean("x2 chosen")],
-        replicates=200,
     ),
-    Case(
-        "Logistic, 50 groups of 5, no variance", clusters, variance, [Level("lr")], replicates=500
-    ),
+    Case("Logistic, 50 groups of 5, no variance", clusters, variance, [Level("lr")]),
     Case(
         "The same with sd 1.5, an idle covariate",
         clusters,
         mixed_covariate,
         [Level(x) for x in TESTS],
         {"spread": 1.5},
-        replicates=300,
+    ),
+    Case(
+        "The same with sd 0.8, and an active covariate",
+        clusters,
+        lambda data: {"variance": variance(data)["lr"]} | mixed_covariate(data),
+        [Power(x) for x in ("variance", *TESTS)],
+        {"spread": 0.8, "slope": 0.3},
     ),
 ]

@@ -1,13 +1,16 @@
 """The single-index model on the designs of Chen (2010, section 3.5)."""
 
 import numpy as np
+from scipy import special
 
 import bayeslong as bl
-from validation.harness import Bias, Case, Coverage, Level, Mean, Power
+from validation._outcomes import INTERVAL_REFITS, RESAMPLED, refits
+from validation.harness import Case, Coverage, Level, Mean, Near, Power, Spread
 
 FORMULA = "y ~ index(x1, x2, x3) + (1 | group)"
 NAMES = ["index~x1", "index~x2", "index~x3"]
 TRUE = 1 / np.sqrt(3)
+ONE_GROUP = {"groups": 1, "size": 400, "group_variance": 0.0}
 
 
 def _fit(data, **options):
@@ -15,13 +18,15 @@ def _fit(data, **options):
 
 
 def whole(data):
-    fit = _fit(data)
+    fit, y, mean = _fit(data), data["y"], data["true_mean"]
     return {
         "fit": fit,
+        "standard error": fit.bse[NAMES].mean(),
         "direction within 3 degrees": fit.direction.sum() * TRUE > np.cos(np.radians(3)),
-        "squared error of x1": (fit.direction["x1"] - TRUE) ** 2,
+        "squared error": ((fit.direction - TRUE) ** 2).to_dict(),
         "group variance": fit.params["sd~group|Intercept"] ** 2,
         "deviance": fit.deviance,
+        "deviance of the true means": 2 * special.kl_div(y, mean).sum(),
         "Wald, true x1 and x2": fit.test(dict.fromkeys(NAMES[:2], TRUE)),
         "Wald, x1 = 0.55": fit.test({NAMES[0]: 0.55}),
         "check": fit.check(),
@@ -39,9 +44,13 @@ def checks(data):
 
 def bootstrap(data, random_seed):
     fit = bl.SingleIndexModel("y ~ index(x1, x2, x3)", data, family="poisson").fit()
-    # With 39 refits, the smallest and the largest are a 95% interval.
-    options = {"replicates": 39, "random_seed": random_seed, "progressbar": False}
-    return fit.conf_int(method="bootstrap", names="index", **options)
+    return fit.conf_int(method="bootstrap", names="index", **refits(random_seed, INTERVAL_REFITS))
+
+
+def against_linear(data):
+    linear = bl.GLM("y ~ x1 + x2 + x3", data, family="poisson").fit()
+    fit = bl.SingleIndexModel("y ~ index(x1, x2, x3)", data, family="poisson").fit(method="ml")
+    return {"lr": bl.anova(linear, fit)}
 
 
 CASES = [
@@ -51,11 +60,22 @@ CASES = [
         whole,
         [
             Mean("direction within 3 degrees", reference=1, within=(0.99, 1)),
-            *(Coverage(f"fit: {name}", reference=0.957) for name in NAMES),
-            Bias("fit: index~x1", printed=0.0039),
-            Mean("squared error of x1", printed=0.0007, reference=0.00015, within=(0, 0.0004)),
-            Mean("group variance", reference=0.505, within=(0.435, 0.575)),
-            Mean("deviance", printed=2492.9, reference=2523.4, within=(2493, 2553)),
+            *(Coverage(f"fit: {name}", reference=Near(0.957, 0.05)) for name in NAMES),
+            *(
+                Mean(f"fit: {name}", printed=Near(mean, 0.01))
+                for name, mean in zip(NAMES, (0.5813, 0.5754, 0.5742), strict=True)
+            ),
+            *(
+                Mean(f"squared error: {name}", printed=bound, within=(0, bound))
+                for name, bound in (("x1", 0.0007), ("x2", 0.0004), ("x3", 0.0004))
+            ),
+            *(Spread(f"fit: {name}", reference=Near(0.0121, 0.003)) for name in NAMES),
+            Mean("standard error", reference=Near(0.0122, 0.001)),
+            Mean("group variance", reference=Near(0.505, 0.07)),
+            Mean("deviance", printed=Near(2492.9, 60), reference=Near(2523.4, 30)),
+            Mean(
+                "deviance of the true means", printed=Near(2530.9, 60), reference=Near(2542.3, 30)
+            ),
             Level("Wald, true x1 and x2"),
             Power("Wald, x1 = 0.55"),
             Level("check: one index"),
@@ -82,8 +102,19 @@ CASES = [
         bl.simulate.sine_bump,
         bootstrap,
         [Coverage(name) for name in NAMES],
-        setting={"groups": 1, "size": 400, "group_variance": 0.0},
-        replicates=200,
+        setting=ONE_GROUP,
+        replicates=RESAMPLED,
         smoke=1,
+    ),
+    *(
+        Case(
+            f"Against the GLM, {shape} mean, {size} rows",
+            bl.simulate.sine_bump,
+            against_linear,
+            [target("lr")],
+            setting=ONE_GROUP | {"shape": shape, "size": size},
+            smoke=1,
+        )
+        for shape, size, target in (("linear", 400, Level), ("sine", 100, Power))
     ),
 ]

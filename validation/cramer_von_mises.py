@@ -1,0 +1,115 @@
+"""The Cramér-von Mises test, on the trial of Hansen (2012, Tables 7.3 to 7.5) and on others."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+import bayeslong as bl
+from validation._outcomes import RESAMPLED, TEST_REFITS, refits
+from validation.harness import Case, Level, Near, PooledPower, Power
+from validation.single_index import ONE_GROUP
+
+TRIAL = bl.simulate.clinical_trial
+
+
+def grid(dispersion=0.0, random_seed=None):
+    rng, x = np.random.default_rng(random_seed), np.linspace(-1, 1, 80)
+    own = rng.gamma(1 / dispersion, dispersion, 80) if dispersion else 1.0
+    return pd.DataFrame({"x": x, "y": rng.poisson(own * np.exp(1 + 0.5 * x))})
+
+
+def _test(model, random_seed, **options):
+    return {"W2": bl.gof.cramer_von_mises(model.fit(), **refits(random_seed) | options)}
+
+
+def counts(data, random_seed):
+    return _test(bl.GLM("y ~ x", data, family="poisson"), random_seed)
+
+
+def continuous(data, random_seed):
+    return _test(bl.GLM("y ~ x", data), random_seed)
+
+
+def index(data, random_seed):
+    return _test(bl.SingleIndexModel("y ~ index(x1, x2, x3)", data, family="poisson"), random_seed)
+
+
+def trial(data, random_seed, predictor="mode", replicates=TEST_REFITS):
+    model = bl.GLMM("y ~ treatment + (1 | clinic)", data, family="poisson")
+    return _test(model, random_seed, predictor=predictor, replicates=replicates)
+
+
+def pooled(data, random_seed):
+    test = trial(data, random_seed, predictor="eblp", replicates=9)["W2"]
+    return {"W2": test.statistic, "refit": dict(enumerate(test.null_distribution))}
+
+
+def _trial_title(parameters, patients):
+    return f"Trial {parameters}, {patients} a cell"
+
+
+CASES = [
+    Case("Poisson GLM, n = 80", grid, counts, [Level("W2", reference=Near(0.05, 0.025))]),
+    Case("The same, over-dispersed", grid, counts, [Power("W2")], {"dispersion": 0.25}, RESAMPLED),
+    *(
+        Case(
+            f"Normal GLM, {errors} errors, n = 40",
+            bl.simulate.log_concave,
+            continuous,
+            [target("W2")],
+            {"errors": errors},
+            2 * RESAMPLED,
+        )
+        for errors, target in (("normal", Level), ("gamma", Power))
+    ),
+    *(
+        Case(title, bl.simulate.sine_bump, index, [target("W2")], setting, RESAMPLED, smoke=1)
+        for title, target, setting in (
+            ("Single index, 400 rows", Level, ONE_GROUP),
+            ("Single index, over-dispersed", Power, ONE_GROUP | {"dispersion": 0.1}),
+        )
+    ),
+    *(
+        Case(
+            _trial_title(parameters, 4),
+            TRIAL,
+            trial,
+            [Level("W2", reference=Near(rate, 0.025))],
+            {"parameters": parameters},
+        )
+        for parameters, rate in (("A", 0.06), ("B", 0.063))
+    ),
+    *(
+        Case(
+            f"{_trial_title(parameters, patients)}, eBLPs",
+            TRIAL,
+            partial(trial, predictor="eblp"),
+            [Level("W2", printed=Near(rate, 0.05))],
+            {"parameters": parameters, "patients": patients},
+            2 * RESAMPLED,
+        )
+        for parameters, patients, rate in (
+            ("A", 4, 0.044),
+            ("A", 20, 0.052),
+            ("B", 4, 0.04),
+            ("B", 20, 0.048),
+        )
+    ),
+    *(
+        Case(
+            f"{_trial_title(parameters, patients)}, eBLPs, {fault}",
+            TRIAL,
+            pooled,
+            [PooledPower("W2", printed=Near(rate, 0.05))],
+            {"parameters": parameters, "patients": patients, **setting},
+        )
+        for parameters, patients, fault, setting, rate in (
+            ("A", 4, "kappa 10", {"dispersion": 0.1}, 0.419),
+            ("A", 4, "kappa 5", {"dispersion": 0.2}, 0.857),
+            ("A", 8, "kappa 10", {"dispersion": 0.1}, 0.832),
+            ("B", 8, "kappa 5", {"dispersion": 0.2}, 0.655),
+            ("A", 8, "a covariate left out", {"omitted": 0.5}, 0.796),
+        )
+    ),
+]
