@@ -13,6 +13,8 @@ from bayeslong.engine.linker import Linked, link
 
 #: Rows evaluated at a time, so that the temporaries of a long expression stay in the CPU cache.
 BLOCK = 16_384
+#: The same, for the rows of a design matrix.
+MATRIX_BLOCK = 4096
 
 Derivative = tuple[str, ...]
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from bayeslong._typing import Array
 from bayeslong.engine.newton import Evaluation
-from bayeslong.engine.pointwise import Pointwise, row_blocks
+from bayeslong.engine.pointwise import MATRIX_BLOCK, Pointwise, row_blocks
 
 
 def weighted_gram(left: Array, weights: Array, right: Array) -> Array:
@@ -16,7 +16,7 @@ def weighted_gram(left: Array, weights: Array, right: Array) -> Array:
     return sum(
         (
             left[rows].T @ (right[rows] * weights[rows, None])
-            for rows in row_blocks(len(left), 4096)
+            for rows in row_blocks(len(left), MATRIX_BLOCK)
         ),
         np.zeros((left.shape[1], right.shape[1])),
     )

@@ -233,7 +233,7 @@ class Integral:
         else:
             x = matrices["mean"]
             by_scale = (shifts @ x) * u[size:] + (mode.slopes @ x) * adjoint[size:]
-            by_scale += mode.bends @ (x * last)
+            by_scale += weighted_gram(last, mode.bends, x).diagonal()
             gradient[self.spreads] = [by_scale[columns].sum() for columns in self.curves]
             value += 0.5 * np.log(2 * np.pi) * np.count_nonzero(design.precision == 0)
         return float(value + (drag - pull) @ mode.step), gradient
@@ -248,7 +248,8 @@ class Integral:
             for a, b in zip(*structure.entries, strict=True)
         ]
         x = self.sample.matrices["mean"]
-        return directions + [np.sqrt(2) * (x[:, at] @ mode.u[size + at]) for at in self.curves]
+        curves = (np.bincount(at, mode.u[size + at], x.shape[1]) for at in self.curves)
+        return directions + [x @ (np.sqrt(2) * coefficients) for coefficients in curves]
 
     def _approximate(self, point: Array, mode: Mode, gradient: Array) -> Array:
         """Minus the Hessian of h with the effects profiled out, and the average information."""

@@ -13,6 +13,8 @@ import numpy as np
 
 from bayeslong._typing import Array
 from bayeslong.engine.linalg import inverse_root
+from bayeslong.engine.pointwise import MATRIX_BLOCK, row_blocks
+from bayeslong.engine.predictors import weighted_gram
 from bayeslong.models.glmm.cholesky import Cholesky
 from bayeslong.models.glmm.structure import Structure, gather, scatter, scatter_columns
 
@@ -66,10 +68,10 @@ class Curvature:
         self.design, self.sparse = design, Cholesky(structure.pattern, design.loads, bends)
         self.logdet = self.sparse.logdet
         if dense is not None and design.precision is not None and np.isfinite(self.logdet):
-            totals = design.totals(np.multiply(dense, -bends[:, None], order="C"))
-            shared = totals[: structure.size]
+            weighted = design.loads * -bends[:, None]
+            shared = scatter_columns(weighted, structure.index, dense, structure.size)
             self.regression = self.sparse.solve(shared)
-            self.schur = totals[structure.size :] - shared.T @ self.regression
+            self.schur = -weighted_gram(dense, bends, dense) - shared.T @ self.regression
             self.schur[np.diag_indices(len(self.schur))] += design.precision
             root = inverse_root(self.schur)
             self.root = np.full_like(self.schur, np.nan) if root is None else root
@@ -90,13 +92,17 @@ class Curvature:
         design = self.design
         if design.dense is None:
             return products, leverage, None
-        index, rest = design.structure.index, np.array(design.dense, order="C")
-        for k in range(index.shape[1]):
-            rest -= design.loads[:, k, None] * self.regression[index[:, k]]
-        last = rest @ (self.root @ self.root.T)
-        for k in range(index.shape[1]):
-            products[:, k] -= np.einsum("ij,ij->i", self.regression[index[:, k]], last)
-        return products, leverage + np.einsum("ij,ij->i", rest, last), last
+        last, covariance = np.empty(design.dense.shape), self.root @ self.root.T
+        for rows in row_blocks(len(last), MATRIX_BLOCK):
+            rest = np.array(design.dense[rows], order="C")
+            falls = [self.regression[effects] for effects in design.structure.index[rows].T]
+            for loads, fall in zip(design.loads[rows].T, falls, strict=True):
+                rest -= loads[:, None] * fall
+            np.matmul(rest, covariance, out=last[rows])
+            for k, fall in enumerate(falls):
+                products[rows, k] -= np.einsum("ij,ij->i", fall, last[rows])
+            leverage[rows] += np.einsum("ij,ij->i", rest, last[rows])
+        return products, leverage, last
 
 
 @dataclass(frozen=True)

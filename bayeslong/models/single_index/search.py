@@ -1,7 +1,7 @@
 """A mixed model's integrated likelihood, maximised over the direction of the index too."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,6 +11,7 @@ from scipy.linalg import block_diag
 from bayeslong._typing import Array, Mask
 from bayeslong.engine.linalg import inverse_root
 from bayeslong.engine.newton import Objective, restricted
+from bayeslong.engine.pointwise import MATRIX_BLOCK, row_blocks
 from bayeslong.engine.predictors import weighted_gram
 from bayeslong.errors import EstimationError
 from bayeslong.families.likelihood import Likelihood
@@ -46,13 +47,20 @@ class Columns:
         return self.index.mean.transform[self.index.where]
 
     def sample(self, sample: Sample, pose: Pose) -> Sample:
-        matrix = (self.mixing.T @ pose.basis.columns(self.z @ pose.direction).T).T
-        matrix += self.rest
+        matrix, mixing = np.array(self.rest, order="F"), self.mixing
+        for rows in row_blocks(len(matrix), MATRIX_BLOCK):
+            matrix[rows] += (mixing.T @ pose.basis.columns(self.z[rows] @ pose.direction).T).T
         return replace(sample, matrices={**sample.matrices, "mean": matrix})
+
+    def slopes(self, pose: Pose) -> Iterator[tuple[slice, Array]]:
+        """The derivatives of the curve's columns, a block of rows at a time."""
+        for rows in row_blocks(len(self.z), MATRIX_BLOCK):
+            yield rows, pose.basis.slopes(self.z[rows] @ pose.direction)
 
     def slope(self, pose: Pose, working: Array) -> Array:
         """The derivative of the curve at each row."""
-        return pose.basis.slopes(self.z @ pose.direction) @ (self.mixing @ working)
+        coefficients = self.mixing @ working
+        return np.concatenate([slopes @ coefficients for _, slopes in self.slopes(pose)])
 
     def tangent(self, pose: Pose, working: Array) -> Array:
         """The derivative of the predictor along the tangent plane."""
@@ -94,14 +102,17 @@ class Turning(Integral):
     def _evaluate(self, point: Array, mode: Mode) -> tuple[float, Array]:
         value, gradient = super()._evaluate(point, mode)
         columns, last = self.columns, mode.curvature.at_rows[2]
-        slopes = self.pose.basis.slopes(columns.z @ self.pose.direction)
-        by_index = self.shifts * (slopes @ (columns.mixing @ self._coefficients(point, mode)))
-        if last is not None:  # the columns are part of the curvature, and so of its determinant
+        curve, by_index = columns.mixing @ self._coefficients(point, mode), np.empty(len(mode.eta))
+        if last is not None:
             scales, precision = self.scales(point)
             mixing = columns.mixing * scales
+            adjoint = mixing @ self.adjoint[self.structure.size :]
             value += 0.5 * np.log(2 * np.pi) * np.count_nonzero((precision > 0) & (precision < 1))
-            by_index += mode.slopes * (slopes @ (mixing @ self.adjoint[self.structure.size :]))
-            by_index += mode.bends * np.einsum("ij,ij->i", slopes @ mixing, last)
+        for rows, slopes in columns.slopes(self.pose):
+            by_index[rows] = self.shifts[rows] * (slopes @ curve)
+            if last is not None:  # the columns are part of the curvature, and of its determinant
+                moved = np.einsum("ij,ij->i", slopes @ mixing, last[rows])
+                by_index[rows] += mode.slopes[rows] * (slopes @ adjoint) + mode.bends[rows] * moved
         gradient[self.turn] = (by_index @ columns.z) @ self._moves
         return value, gradient
 
