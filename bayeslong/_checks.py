@@ -73,6 +73,20 @@ def whole_number(option: str, value: Any, least: int = 1) -> int:
     raise OptionError(f"{option}={show(value)} must be a whole number, {least} or more.")
 
 
+def positive(option: str, value: Any) -> float:
+    """Return `value` if it is a finite number above 0."""
+    if isinstance(value, numbers.Real) and 0 < float(value) < np.inf:
+        return float(value)
+    raise OptionError(f"{option}={show(value)} must be a positive number, such as 1.")
+
+
+def flag(option: str, value: Any) -> bool:
+    """Return `value` if it is True or False."""
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    raise OptionError(f"{option}={show(value)} must be True or False.")
+
+
 def probability(option: str, value: Any) -> float:
     """Return `value` if it lies strictly between 0 and 1."""
     if isinstance(value, numbers.Real) and 0 < float(value) < 1:

@@ -50,6 +50,8 @@ def _tests(data: pd.DataFrame) -> dict[str, Any]:
     """The tests of both coefficients at their true values, and of x2 at zero."""
     gee, el = (_model(data, kind).fit() for kind in (bl.GEE, bl.EmpiricalLikelihood))
     fits, truth = {"Wald": gee, "EL": el}, data.attrs["truth"]
+    corrected = _model(data).fit(cov_type="bias_corrected")
+    fits["Wald, bias-corrected"] = corrected
     return {name: {"both": x.test(truth), "x2": x.test("x2")} for name, x in fits.items()}
 
 
@@ -82,6 +84,7 @@ def _scad(method: str, printed: float, reference: float) -> Case:
     return Case(title, bl.simulate.selection_panel, _selection, targets, setting)
 
 
+_ADVISED = "the summary advises the bias correction"
 _LIBERAL = "liberal with 100 over-dispersed subjects, as in the thesis"
 
 CASES = [
@@ -91,7 +94,7 @@ CASES = [
         _intervals,
         [
             Coverage("scale 1", printed=0.947, reference=0.943),
-            Coverage("robust", reference=0.934),
+            Coverage("robust", reference=0.934, known=_ADVISED),
             _covers("plain", 0.928, 0.941),
             _covers("adjusted", 0.937, 0.943),
             *map(Level, ("mean", "variance", "correlation")),
@@ -120,7 +123,7 @@ CASES = [
         bl.simulate.continuous_panel,
         _few_subjects,
         [
-            Coverage("robust: x1", known="the summary advises the bias correction"),
+            Coverage("robust: x1", known=_ADVISED),
             Coverage("bias_corrected: x1"),
         ],
         setting={"subjects": 20},
@@ -140,7 +143,7 @@ CASES = [
         _tests,
         [
             target(f"{name}: {what}")
-            for name in ("Wald", "EL")
+            for name in ("Wald", "Wald, bias-corrected", "EL")
             for target, what in ((Level, "both"), (Power, "x2"))
         ],
     ),

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayeslong._checks import nearest, show
+from bayeslong._checks import nearest, plural, show
 from bayeslong._typing import Array, Indices
 from bayeslong.design.table import Table
 from bayeslong.errors import DataError, OptionError
@@ -21,6 +21,19 @@ def column_option(option: str, value: Any) -> str:
     raise OptionError(
         f"{option} must be the name of a column, as text, not {type(value).__name__}."
     )
+
+
+def panel_columns(subject: Any, time: Any) -> tuple[str, str]:
+    """The options ``subject`` and ``time``, if they can name two columns."""
+    if column_option("subject", subject) == column_option("time", time):
+        raise OptionError(f"subject and time are both {time!r}. Name two columns.")
+    return subject, time
+
+
+def subjects_fact(subjects: int, fewest: int, most: int) -> str:
+    """A panel's size, as a summary states it."""
+    visits = plural(most, "visit") if fewest == most else f"{fewest} to {most} visits"
+    return f"{subjects:,}, with {visits} each"
 
 
 def group_codes(column: pd.Series) -> tuple[Indices, pd.Index]:

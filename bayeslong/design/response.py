@@ -30,6 +30,10 @@ def _whole(values: Array, label: str, table: Table, what: str, remedy: str) -> A
     return rounded
 
 
+def event_note(name: str, other: Any, event: Any) -> str:
+    return f"The event modelled is {name} = {show(event)}, against {show(other)}."
+
+
 class Response:
     """Reads ``y``, ``trials`` and ``weights`` from a table.
 
@@ -134,6 +138,28 @@ class Response:
             )
         first_is_event = str(levels[0]).strip().casefold() in _EVENTS
         return levels[::-1] if first_is_event and not pd.Categorical(column).ordered else levels
+
+    def notes(self, table: Table) -> list[str]:
+        """Which of two labels is the event, for a summary."""
+        if (labels := self.labels(table)) is None:
+            return []
+        return [event_note(self.label, *labels)]
+
+    def require_varied(self, y: Array) -> None:
+        """Refuse a continuous response that is constant."""
+        if np.ptp(y) <= 1e-13 * abs(y.mean()):
+            raise DataError(
+                f"The response {self.label!r} is {y[0]:g} in every row, so it has no variance to "
+                "model, and the likelihood has no maximum. Check the column."
+            )
+
+    def require_mean(self, mean: float, link: str) -> None:
+        """Refuse a real response whose `mean` the link cannot give."""
+        if link != "identity" and mean <= 0:
+            raise DataError(
+                f"link={link!r} needs a positive mean, but {self.label!r} averages {mean:g}. Use "
+                "link='identity'."
+            )
 
     def values(self, table: Table) -> Array:
         """The response, which must lie in the support."""

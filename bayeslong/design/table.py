@@ -15,7 +15,7 @@ from bayeslong.design.frames import Source
 from bayeslong.errors import DataError
 
 _DAY = pd.Timedelta(days=1)
-_COPIES_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
+COPIES_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
 
 
 def merge_roles(*groups: Mapping[str, Role]) -> dict[str, Role]:
@@ -52,6 +52,13 @@ class Table:
     def index(self) -> pd.Index:
         """The caller's labels of the rows that were kept."""
         return self.source_index[self.positions] if self.dropped else self.source_index
+
+    @property
+    def distinct_labels(self) -> np.ndarray:
+        """`index` if it is distinct whole numbers or text, and otherwise `positions`."""
+        index = self.index
+        plain = index.is_unique and index.inferred_type in ("integer", "string")
+        return np.asarray(index if plain else self.positions)
 
     @property
     def dropped(self) -> int:
@@ -123,7 +130,7 @@ def _complete_rows(columns: Mapping[str, pd.Series], source: Source, refuse: boo
 
 
 def _assemble(columns: Mapping[str, pd.Series], complete: Mask, source: Source) -> Table:
-    copies = {name: column.copy(deep=not _COPIES_ON_WRITE) for name, column in columns.items()}
+    copies = {name: column.copy(deep=not COPIES_ON_WRITE) for name, column in columns.items()}
     frame = pd.DataFrame(copies, index=pd.RangeIndex(len(complete)), copy=False)
     return Table(frame, np.arange(len(complete)), source.index).keep(complete)
 

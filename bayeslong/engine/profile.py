@@ -33,6 +33,12 @@ def crossing(statistic: Callable[[float], float], cutoff: float, first_step: flo
     return float(brentq(gap, inner, outer, xtol=1e-8 * abs(first_step)))
 
 
+def require_followed(drop: float, cutoff: float, reason: str) -> None:
+    """An unfinished climb overstates the `drop`, so it is trusted only inside or far outside."""
+    if cutoff < drop < 20 * cutoff:
+        raise EstimationError(f"The profile could not be followed: {reason}. Use method='wald'.")
+
+
 def profile_limits(
     objective: Objective,
     optimum: Optimum,
@@ -52,12 +58,8 @@ def profile_limits(
         if not np.isfinite(top.value):
             return np.inf
         drop = 2 * (optimum.value - top.value)
-        # An unfinished climb overstates the drop, so it can only be trusted to lie inside.
         if not top.converged and drop > cutoff and np.abs(top.gradient).max() > 1e-3:
-            if drop < 20 * cutoff:
-                raise EstimationError(
-                    f"The profile could not be followed: {top.reason}. Use method='wald'."
-                )
+            require_followed(drop, cutoff, top.reason)
             return np.inf
         solved[distance] = top.point
         return drop

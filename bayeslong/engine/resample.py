@@ -50,6 +50,16 @@ class Resampled:
     def failed(self) -> int:
         return len(self.errors)
 
+    @property
+    def counts(self) -> dict[str, Any]:
+        """The details that every test by resampling has."""
+        return {"replicates": len(self.values), "failed": self.failed}
+
+    def note(self, noun: str = "parametric bootstrap refit") -> str:
+        """What such a test says of its p-value."""
+        failed = f"; {self.failed:,} more failed" if self.failed else ""
+        return f"The p-value is from {plural(len(self.values), noun)}{failed}."
+
     def pvalue(self, observed: float) -> float:
         """The upper-tail Monte Carlo p-value, which counts the data as one replicate."""
         slack = 1e-10 * abs(observed)

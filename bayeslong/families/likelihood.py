@@ -49,6 +49,11 @@ class Likelihood:
         return _shared(family, self.link.name, self.inflated and "zero" not in parts)
 
     @property
+    def linear(self) -> bool:
+        """Whether the log-density is a parabola in the mean's predictor."""
+        return (self.family.name, self.link.name) == ("gaussian", "identity")
+
+    @property
     def valid(self) -> tuple[float, float]:
         """The open range of the mean's predictor in which the density exists."""
         support, link = self.family.support, self.link.name

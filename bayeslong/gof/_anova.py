@@ -8,7 +8,7 @@ import numpy as np
 
 from bayeslong._checks import choose, listing, warn
 from bayeslong._typing import Seed
-from bayeslong.engine.resample import resample
+from bayeslong.engine.resample import Resampled, resample
 from bayeslong.errors import InferenceWarning, OptionError
 from bayeslong.gof import _anova_statistics as statistics
 from bayeslong.gof._anova_candidate import Candidate, Replicate
@@ -108,15 +108,15 @@ def _result(
     within: Nesting,
     test: str,
     found: statistics.Statistic,
-    **bootstrap: Any,
+    done: Resampled | None = None,
 ) -> TestResult:
     notes, details = list(found.notes), {"test": test, "pvalue_asymptotic": found.pvalue}
-    value, symbol, pvalue = found.value, "chi2", bootstrap.pop("pvalue", found.pvalue)
+    value, symbol, pvalue = found.value, "chi2", found.pvalue
     if found.df_resid is not None:
         details["df_resid"] = found.df_resid
         value, symbol = (value / found.df, "F") if test == "f" else (value, symbol)
-    if bootstrap:
-        notes = [f"The p-value is from {bootstrap['replicates']:,} parametric bootstrap refits."]
+    if done is not None:
+        notes, pvalue, details = [done.note()], done.pvalue(found.value), details | done.counts
     elif len(found.weights) > 1:
         mixed = " + ".join(f"{w:.3g} chi2({df:.3g})" for df, w in found.mixture.items())
         notes.append(f"The null is on a boundary, so the p-value is from the mixture {mixed}.")
@@ -128,9 +128,8 @@ def _result(
         found.df,
         finding=_finding(smaller.model, larger.model, within),
         symbol=symbol,
-        notes=[*notes, *([] if bootstrap else found.doubts)],
+        notes=[*notes, *([] if done else found.doubts)],
         **details,
-        **bootstrap,
     )
 
 
@@ -255,5 +254,4 @@ def anova(
     done = resample(
         task, replicates, random_seed=random_seed, n_jobs=n_jobs, progressbar=progressbar
     )
-    counts: dict[str, Any] = {"replicates": len(done.values), "failed": done.failed}
-    return _result(*pair, within, test, found, pvalue=done.pvalue(found.value), **counts)
+    return _result(*pair, within, test, found, done)

@@ -22,6 +22,7 @@ from bayeslong.models.joint.visits import PARTS
 from bayeslong.models.layout import qualified
 from bayeslong.models.logconcave import LogConcaveGLM
 from bayeslong.models.single_index import SingleIndexModel
+from bayeslong.results.comparison import not_nested
 
 #: A column lies in a space if what is left of it is less than this, in root mean square.
 _TOLERANCE = 1e-6
@@ -29,13 +30,6 @@ _TOLERANCE = 1e-6
 
 class SameModel(OptionError):
     """Two formulas describe one model."""
-
-
-def not_nested(reason: str) -> OptionError:
-    return OptionError(
-        f"The first model is not nested in the second: {reason}. To rank models that are not "
-        "nested, use bl.compare."
-    )
 
 
 @dataclass(frozen=True)

@@ -6,11 +6,11 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import stats
 
 from bayeslong._typing import Array, Indices
 from bayeslong.engine.pointwise import row_blocks
 from bayeslong.errors import BayeslongWarning, DataError, EstimationError, LimitError
+from bayeslong.gof._check import Found, chi2_test, judged
 from bayeslong.gof._path import path_chi2
 from bayeslong.models.alr import ALRFit
 from bayeslong.models.alr.process import Batch
@@ -75,10 +75,7 @@ def _score_test(fit: ALRFit, name: str, extension: Extension) -> TestResult | No
     total, rank = _quadratic(information, score, floor)
     if rank <= known:
         return None
-    statistic, df = max(total - base, 0.0), rank - known
-    return TestResult(
-        "Score test", statistic, stats.chi2.sf(statistic, df), df, finding=_FINDINGS[name]
-    )
+    return chi2_test("Score test", max(total - base, 0.0), rank - known, _FINDINGS[name])
 
 
 def _as_covariates(columns: Array, ordinal: bool) -> Extension:
@@ -131,10 +128,8 @@ def _path_test(fit: ALRFit, options: dict[str, Any]) -> tuple[TestResult | None,
 
 
 @fit_checks.register
-def _(fit: ALRFit, **options: Any) -> tuple[dict[str, TestResult], list[str]]:
+def _(fit: ALRFit, alpha: float, **options: Any) -> Found:
     """`options` go to `path_chi2`."""
-    if not fit.converged:
-        return {}, ["No test was run, since each needs a converged fit."]
     rows, ordinal = fit.model._data, fit.model._process.ordinal
     visits = rows.series.panel.visits[rows.modelled, None]
     extensions = {
@@ -144,7 +139,5 @@ def _(fit: ALRFit, **options: Any) -> tuple[dict[str, TestResult], list[str]]:
     }
     found = {name: _score_test(fit, name, extension) for name, extension in extensions.items()}
     found["paths"], notes = _path_test(fit, options)
-    tests = {name: test for name, test in found.items() if test is not None}
-    advice = [_ADVICE[name] for name, test in tests.items() if test.pvalue < 0.05]
-    calm = "None of these tests finds fault with the model." if tests else "No test applies."
-    return tests, [*(advice or [calm]), *notes]
+    tests, verdict = judged(found, _ADVICE, alpha)
+    return tests, verdict + notes

@@ -7,11 +7,19 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from bayeslong._checks import probability
 from bayeslong.errors import BayeslongWarning
 from bayeslong.gof._anova import nested_test
-from bayeslong.gof._check_glm import Parts, _best_parts, _Checker
-from bayeslong.gof._check_joint import _sum_test
+from bayeslong.gof._check import (
+    CHANGING_SPREAD,
+    NOT_NORMAL,
+    SINGLE_TRIALS,
+    Found,
+    judged,
+    normality,
+    spread_terms,
+    z_test,
+)
+from bayeslong.gof._check_parts import Checker, Parts, best_parts
 from bayeslong.models.glmm import GLMMFit
 from bayeslong.results.testing import TestResult, fit_checks
 
@@ -21,7 +29,7 @@ _FEW = 5
 _POINTS = 25
 
 
-class _MixedChecker(_Checker):
+class _MixedChecker(Checker):
     """It compares Laplace fits by their likelihood ratios, since the score tests are a GLM's."""
 
     def __init__(self, fit: Any, alpha: float) -> None:
@@ -36,31 +44,27 @@ class _MixedChecker(_Checker):
         return nested_test(self.neighbour(given), self.neighbour(given | {part}), "lr")
 
 
-def _normality(values: Any, finding: str) -> TestResult:
+def _normality(values: Any, finding: str) -> TestResult | None:
+    """Shapiro and Wilk's (1965) test, which suits the few levels of a factor, within its range."""
     if len(values) > 5000:
-        statistic, pvalue = stats.normaltest(values)
-        return TestResult("D'Agostino-Pearson test", statistic, pvalue, 2, finding=finding)
+        return normality(values, finding)
     statistic, pvalue = stats.shapiro(values)
     return TestResult("Shapiro-Wilk test", statistic, pvalue, None, finding=finding, symbol="W")
 
 
-def _continuous(fit: GLMMFit, checker: _Checker) -> list[str]:
+def _continuous(fit: GLMMFit, alpha: float) -> Found:
     """Tests of the residuals and the modes, each divided by its own standard deviation."""
-    model, tests, advice = fit.model, checker.tests, {}
+    model, tests, advice = fit.model, {}, {}
     mode = model._conditional(fit._estimate)[2]
     left = 1 + mode.bends * mode.curvature.at_rows[1]
     kept = left > 0.05
     if kept.sum() >= 20 and model._data.weights is None:
         e = fit.residuals("quantile").to_numpy()[kept] / np.sqrt(left[kept])
         tests["normality"] = _normality(e, "non-normal residuals")
-        advice["normality"] = (
-            "The quantile residuals are not normal. Look at plot() for outliers, transform the "
-            "response or try another family; prediction intervals suffer most."
-        )
-        if np.ptp(eta := mode.eta[kept]) > 1e-10 * np.abs(eta).max():
-            terms = (e**2 - np.mean(e**2)) * (eta - eta.mean())
-            name, finding = "variance with the mean", "a spread that changes with the mean"
-            tests[name] = _sum_test("Test of squared residuals", terms, finding)
+        advice["normality"] = NOT_NORMAL
+        if (terms := spread_terms(e, mode.eta[kept])) is not None:
+            name, z = "variance with the mean", terms.sum() / np.linalg.norm(terms)
+            tests[name] = z_test("Test of squared residuals", z, CHANGING_SPREAD)
             advice[name] = (
                 "The spread changes with the mean more than this family allows. Give a dispersion "
                 "formula, or try another family."
@@ -77,7 +81,7 @@ def _continuous(fit: GLMMFit, checker: _Checker) -> list[str]:
                     f"The effects on {effect} of {group} are not normal. Look at caterpillar() for "
                     "outlying levels, or for a covariate of the levels that the model lacks."
                 )
-    return [text for name, text in advice.items() if checker.rejects(name)]
+    return judged(tests, advice, alpha)
 
 
 def _approximation(fit: GLMMFit) -> list[str]:
@@ -103,22 +107,16 @@ def _approximation(fit: GLMMFit) -> list[str]:
 
 
 @fit_checks.register
-def _(fit: GLMMFit, alpha: float = 0.05) -> tuple[dict[str, TestResult], list[str]]:
-    model, checker = fit.model, _MixedChecker(fit, probability("alpha", alpha))
-    rows = model._data  # a fit saved without its rows is refused here, once
-    if not fit.converged:
-        return {}, ["No test of fit is run until the fit converges."]
+def _(fit: GLMMFit, alpha: float) -> Found:
+    model, checker = fit.model, _MixedChecker(fit, alpha)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", BayeslongWarning)  # each test keeps its own notes
         if not model._discrete:
-            verdict = _continuous(fit, checker) or ["Nothing here speaks against this model."]
-        elif model._likelihood.family.support == "successes" and np.all(rows.trials == 1):
-            verdict = [
-                "Every row has one trial, so there is no test of over-dispersion or excess zeros. "
-                "bl.gof.cramer_von_mises tests the fit by a bootstrap."
-            ]
+            checker.tests, verdict = _continuous(fit, alpha)
+        elif model._single_trials:
+            verdict = [SINGLE_TRIALS]
         else:
-            parts, reason = _best_parts(checker)
+            parts, reason = best_parts(checker)
             verdict = [reason, checker.points_to(parts)]
         verdict += _approximation(fit)
     verdict += [fit._estimate.extras["boundary"]] if fit.boundary else []

@@ -1,10 +1,14 @@
 """What ``check()`` runs on a joint model: tests of its whitened residuals."""
 
+from dataclasses import replace
+
 import numpy as np
-from scipy import stats
 
 from bayeslong._typing import Array
+from bayeslong.gof._check import CHANGING_SPREAD, Found, judged, normality, spread_terms, z_test
 from bayeslong.models.joint import JointFit
+from bayeslong.results import intervals
+from bayeslong.results.estimate import Estimate
 from bayeslong.results.testing import TestResult, fit_checks
 
 _ADVICE = {
@@ -22,29 +26,44 @@ _ADVICE = {
     ),
 }
 
+#: The share of a sum's variance that fitting leaves is taken as at least this, since it is noisy.
+_LEAST_LEFT = 0.1
 
-def _sum_test(name: str, terms: Array, finding: str) -> TestResult:
-    """Whether uncorrelated `terms` average zero. Estimating the model makes this conservative."""
-    z = float(terms.sum() / np.sqrt(terms @ terms))
-    return TestResult(name, z, 2 * stats.norm.sf(abs(z)), 1, finding=finding, symbol="z")
+
+def _sum_test(name: str, terms: Array, left: float, finding: str) -> TestResult:
+    """Whether uncorrelated `terms` average zero, given the share of variance `left` by fitting."""
+    z = float(terms.sum() / np.sqrt(terms @ terms * max(left, _LEAST_LEFT)))
+    return z_test(name, z, finding)
 
 
 @fit_checks.register
-def _(fit: JointFit) -> tuple[dict[str, TestResult], list[str]]:
-    panel = fit.model._data.panel
-    e = fit.residuals("whitened").to_numpy()[panel.order]
-    mean, tests = fit.predict().to_numpy()[panel.order], {}
-    if len(e) >= 20:
-        statistic, pvalue = stats.normaltest(e)
-        name = "D'Agostino-Pearson test"
-        tests["normality"] = TestResult(name, statistic, pvalue, 2, finding="non-normal residuals")
-    later = np.flatnonzero(panel.visits > 0)
-    tests["serial correlation"] = _sum_test(
-        "Test of successive residuals", e[later] * e[later - 1], "correlation left in the residuals"
-    )
-    if mean.std() > 1e-10 * np.abs(mean).max():
-        terms = (e**2 - np.mean(e**2)) * (mean - mean.mean())
-        finding = "a spread that changes with the mean"
-        tests["variance with the mean"] = _sum_test("Test of squared residuals", terms, finding)
-    advice = [_ADVICE[name] for name, test in tests.items() if test.pvalue < 0.05]
-    return tests, advice or ["The whitened residuals look like independent standard normals."]
+def _(fit: JointFit, alpha: float) -> Found:
+    model, estimate, panel = fit.model, fit._estimate, fit.model._data.panel
+    mean, later = fit.predict().to_numpy()[panel.order], np.flatnonzero(panel.visits > 0)
+
+    def whitened(moved: Estimate) -> Array:
+        return JointFit(model, moved).residuals("whitened").to_numpy()[panel.order]
+
+    def sums(moved: Estimate) -> Array:
+        e = whitened(moved)
+        return np.array([e[later] @ e[later - 1], e**2 @ (mean - mean.mean())])
+
+    # Fitting takes from each sum the variance that the estimates would give it (Pierce 1982).
+    if estimate.options.get("cov_type") == "robust":
+        estimate = replace(estimate, root=model._estimate(model._fit_priors, estimate).root)
+    taken, e = intervals.delta_method(estimate, sums) ** 2, whitened(estimate)
+    found = {
+        "normality": normality(e),
+        "serial correlation": _sum_test(
+            "Test of successive residuals",
+            e[later] * e[later - 1],
+            1 - taken[0] / len(later),
+            "correlation left in the residuals",
+        ),
+    }
+    if (terms := spread_terms(e, mean)) is not None:
+        left = 1 - taken[1] / (2 * len(mean) * mean.var())
+        test = _sum_test("Test of squared residuals", terms, left, CHANGING_SPREAD)
+        found["variance with the mean"] = test
+    calm = "The whitened residuals look like independent standard normals."
+    return judged(found, _ADVICE, alpha, calm)

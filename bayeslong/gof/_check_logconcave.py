@@ -6,6 +6,7 @@ import numpy as np
 
 from bayeslong._typing import Array, Seed
 from bayeslong.engine.resample import Resampled, resample
+from bayeslong.gof._check import Found, judged
 from bayeslong.models.logconcave import LogConcaveFit
 from bayeslong.models.logconcave.core import LogConcaveCore
 from bayeslong.models.logconcave.residuals import probabilities, residuals
@@ -61,15 +62,14 @@ def _replicate(model: LogConcaveCore, estimate: Estimate, rng: np.random.Generat
 @fit_checks.register
 def _(
     fit: LogConcaveFit,
+    alpha: float,
     *,
     replicates: int = 99,
     random_seed: Seed = 0,
     n_jobs: int | None = 1,
     progressbar: bool = True,
-) -> tuple[dict[str, TestResult], list[str]]:
+) -> Found:
     model, estimate = fit.model, fit._estimate
-    if not fit.converged:
-        return {}, []
     eta = model._data.eta(estimate.values)
     varies = eta.std() > 1e-8
     applies = (True, varies, varies and _bend(model, eta).std() > 1e-8 * eta.var())
@@ -80,14 +80,13 @@ def _(
         n_jobs=n_jobs,
         progressbar=progressbar,
     )
-    observed, tests, advice = _statistics(model, estimate), {}, []
-    for k, (name, (symbol, finding, remedy)) in enumerate(_TESTS.items()):
+    observed, found = _statistics(model, estimate), {}
+    for k, (name, (symbol, finding, _)) in enumerate(_TESTS.items()):
         if applies[k]:
             pvalue = Resampled([x[k] for x in done.values], done.errors).pvalue(observed[k])
             title = f"Bootstrap test of {name}"
-            tests[name] = TestResult(
+            found[name] = TestResult(
                 title, observed[k], pvalue, None, finding=finding, symbol=symbol
             )
-            advice += [remedy] if pvalue <= 0.05 else []
-    source = f"The p-values are from {len(done.values):,} bootstrap refits."
-    return tests, [*(advice or ["The data look like those that the fitted model gives."]), source]
+    tests, verdict = judged(found, {name: x[2] for name, x in _TESTS.items()}, alpha)
+    return tests, [*verdict, done.note()]

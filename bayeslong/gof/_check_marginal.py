@@ -9,6 +9,7 @@ from scipy import stats
 
 from bayeslong._checks import show
 from bayeslong._typing import Array
+from bayeslong.gof._check import Found, chi2_test, judged
 from bayeslong.models import estimation
 from bayeslong.models.marginal.fit import MarginalFit
 from bayeslong.models.marginal.scoring import State
@@ -39,8 +40,7 @@ def _sum_test(name: str, terms: Array, size: float, finding: str) -> TestResult 
     totals = vectors[:, spreads > 1e-6 * size].sum(axis=0)
     if not 0 < len(totals) < len(terms) - 1:
         return None
-    statistic, df = float(totals @ totals), len(totals)
-    return TestResult(name, statistic, stats.chi2.sf(statistic, df), df, finding=finding)
+    return chi2_test(name, float(totals @ totals), len(totals), finding)
 
 
 def _mean_test(state: State, diagonal: Array) -> TestResult | None:
@@ -108,10 +108,8 @@ def _influence(fit: MarginalFit, state: State, diagonal: Array) -> list[str]:
 
 
 @fit_checks.register
-def _(fit: MarginalFit) -> tuple[dict[str, TestResult], list[str]]:
+def _(fit: MarginalFit, alpha: float) -> Found:
     model, estimate = fit.model, fit._estimate
-    if not fit.converged:
-        return {}, []
     if model._fit_priors is not None:  # the tests expand about the solution of the equations
         estimate = model._mode(None, None)
     state, diagonal = (
@@ -123,8 +121,5 @@ def _(fit: MarginalFit) -> tuple[dict[str, TestResult], list[str]]:
         "variance": _variance_test(state),
         "correlation": _correlation_test(state),
     }
-    tests = {name: test for name, test in found.items() if test is not None}
-    advice = [_ADVICE[name] for name, test in tests.items() if test.pvalue < 0.05]
-    calm = f"The residuals show no departure in: {', '.join(tests)}."
-    verdict = advice or [calm if tests else "No test of the residuals applies to this model."]
+    tests, verdict = judged(found, _ADVICE, alpha)
     return tests, verdict + _influence(fit, state, diagonal)

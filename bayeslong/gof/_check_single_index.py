@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from bayeslong._checks import listing, probability
+from bayeslong._checks import listing
 from bayeslong._typing import Array
 from bayeslong.errors import OptionError
+from bayeslong.gof._check import NOT_NORMAL, Found, chi2_test, judged, normality
 from bayeslong.gof._cvm import cramer_von_mises
 from bayeslong.models.glmm.modes import Curvature, Loaded
 from bayeslong.models.single_index import SingleIndexFit
@@ -26,10 +27,7 @@ _ADVICE = {
         "The responses vary more than this family allows. Use family='negative_binomial' or "
         "'beta_binomial', add a group term, or take errors from fit(cov_type='robust')."
     ),
-    "normality": (
-        "The quantile residuals are not normal, so the response does not follow this family. "
-        "Transform it or try another family; prediction intervals suffer most."
-    ),
+    "normality": NOT_NORMAL,
     "distribution": "The responses do not follow their fitted distributions. Try another family.",
 }
 
@@ -62,8 +60,8 @@ def _one_index(fit: SingleIndexFit) -> TestResult | None:
     if not kept.any():
         return None
     statistic = float(np.sum((mode.slopes @ added @ axes[:, kept]) ** 2 / values[kept]))
-    df, finding = int(kept.sum()), "a mean that one index does not describe"
-    return TestResult("Score test", statistic, stats.chi2.sf(statistic, df), df, finding=finding)
+    finding = "a mean that one index does not describe"
+    return chi2_test("Score test", statistic, int(kept.sum()), finding)
 
 
 def _dispersion(fit: SingleIndexFit) -> TestResult | None:
@@ -86,23 +84,15 @@ def _dispersion(fit: SingleIndexFit) -> TestResult | None:
 
 
 def _normality(fit: SingleIndexFit) -> TestResult | None:
-    if fit.nobs < 20 or not fit.model._likelihood.family.dispersion:
-        return None
-    statistic, pvalue = stats.normaltest(fit.residuals("quantile").to_numpy())
-    finding = "non-normal quantile residuals"
-    return TestResult("D'Agostino-Pearson test", statistic, pvalue, 2, finding=finding)
+    dispersed = fit.model._likelihood.family.dispersion
+    return normality(fit.residuals("quantile").to_numpy()) if dispersed else None
 
 
 @fit_checks.register
-def _(
-    fit: SingleIndexFit, alpha: float = 0.05, replicates: int | None = None, **bootstrap: Any
-) -> tuple[dict[str, TestResult], list[str]]:
+def _(fit: SingleIndexFit, alpha: float, replicates: int | None = None, **bootstrap: Any) -> Found:
     """With `replicates`, the Cramér-von Mises test is run too, and takes the other options."""
-    alpha, _ = probability("alpha", alpha), fit.model._table
     if bootstrap and replicates is None:
         raise OptionError(f"check() takes {listing(bootstrap)} only with replicates=.")
-    if not fit.converged:
-        return {}, ["No test of fit is run until the fit converges."]
     found = {
         "one index": _one_index(fit) if len(fit.direction) > 1 else None,
         "over-dispersion": _dispersion(fit),
@@ -111,9 +101,7 @@ def _(
         if replicates is None
         else cramer_von_mises(fit, replicates, **bootstrap),
     }
-    tests = {name: test for name, test in found.items() if test is not None}
-    advice = [_ADVICE[name] for name, test in tests.items() if test.pvalue < alpha]
-    verdict = advice or ["Nothing here speaks against this model."]
+    tests, verdict = judged(found, _ADVICE, alpha)
     smooth = fit._estimate.extras["smooths"][LABEL]
     if len(smooth["names"]) > 4 and smooth["edf"] > 0.9 * len(smooth["names"]):
         verdict.append("The curve uses nearly all its columns. See whether more knots change it.")

@@ -126,11 +126,8 @@ def cramer_von_mises(
             f"predictor={predictor!r} applies to the random effects of a GLMM, not to a "
             f"{type(fit.model).__name__}. Leave it out."
         )
+    fit._require_converged("The Cramér-von Mises test")
     estimate = fit._estimate
-    if not fit.converged:
-        raise EstimationError(
-            f"The Cramér-von Mises test needs a converged fit, but {estimate.reason}."
-        )
     model = fit.model._unweighted("The Cramér-von Mises test")
     fitted = _fitted(model, estimate, predictor)
     statistic, process = _summarised(residual_process(fitted, model._y))
@@ -139,7 +136,6 @@ def cramer_von_mises(
         task, replicates, random_seed=random_seed, n_jobs=n_jobs, progressbar=progressbar
     )
     null, curves = (np.array(x) for x in zip(*done.values, strict=True))
-    failed = f"; {done.failed:,} more failed" if done.failed else ""
     t = pd.Index(_SHOWN, name="t")
     return CramerVonMises(
         "Cramér-von Mises test",
@@ -148,9 +144,8 @@ def cramer_von_mises(
         None,
         finding=f"a departure from the fitted distribution ({model._likelihood.title})",
         symbol="W2",
-        notes=[f"The p-value is from {len(null):,} parametric bootstrap refits{failed}."],
-        replicates=len(null),
-        failed=done.failed,
+        notes=[done.note()],
+        **done.counts,
         null_distribution=null,
         process=pd.Series(process, t, name="process"),
         replicated=pd.DataFrame(curves, columns=t),

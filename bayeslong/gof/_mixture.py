@@ -162,8 +162,8 @@ def _score_test(
     if replicates is not None:
         done = resample(task, replicates, **resampling)
         pvalue = done.pvalue(tail.size(found))
-        details |= {"replicates": len(done.values), "failed": done.failed}
-        notes.append(f"The p-value is from {len(done.values):,} parametric bootstrap refits.")
+        details |= done.counts
+        notes.append(done.note())
     elif details.get("skewness", 0.0) > 1:
         notes.append(_RARE_ZEROS)
         warn(_RARE_ZEROS, InferenceWarning)

@@ -10,7 +10,7 @@ from scipy import stats
 
 from bayeslong._checks import plural, show, warn, whole_number
 from bayeslong._typing import Array, Seed
-from bayeslong.engine.resample import resample
+from bayeslong.engine.resample import Resampled, resample
 from bayeslong.errors import EstimationError, InferenceWarning, OptionError
 from bayeslong.gof._path_bins import pearson
 from bayeslong.gof._path_table import PathTable, Rules, Section
@@ -130,8 +130,8 @@ def path_chi2(
     TestResult
         Its details are ``table`` (``observed``, ``expected`` and ``residual``, by row and bin),
         ``bins`` (all the ``groups`` and ``paths`` of each), ``n_rows``, ``n_bins``, ``rank``,
-        ``params`` (the refit), ``statistic_at_fit`` (before it), ``asymptotic_pvalue``, and the
-        bootstrap's ``replicates`` that succeeded.
+        ``params`` (the refit), ``statistic_at_fit`` (before it), ``pvalue_asymptotic`` (also as
+        ``asymptotic_pvalue``), and the bootstrap's ``replicates`` that worked and that ``failed``.
     """
     if not isinstance(fit, ALRFit):
         raise OptionError(f"path_chi2 takes the fit of an ALR, not a {type(fit).__name__}.")
@@ -165,12 +165,12 @@ def path_chi2(
     point, expected = table.refit(table.observed)
     statistic = pearson(table.observed, expected)
     pvalue = asymptotic = float(stats.chi2.sf(statistic, df))
-    succeeded = 0
+    done = Resampled([], [])
     if replicates:
         options: Any = {"random_seed": random_seed, "n_jobs": n_jobs, "progressbar": progressbar}
         done = resample(table.replicate, replicates, **options)
-        pvalue, succeeded = done.pvalue(statistic), len(done.values)
-        notes.append(f"The p-value is from {plural(succeeded, 'bootstrap refit')}.")
+        pvalue = done.pvalue(statistic)
+        notes.append(done.note())
     elif doubt := _sparseness(table, expected):
         notes.append(doubt)
         warn(doubt, InferenceWarning)
@@ -196,5 +196,6 @@ def path_chi2(
         params=pd.Series(table.values(point), model._layout.names, name="estimate"),
         statistic_at_fit=pearson(table.observed, table.at_start[0]),
         asymptotic_pvalue=asymptotic,
-        replicates=succeeded,
+        pvalue_asymptotic=asymptotic,
+        **done.counts,
     )

@@ -144,7 +144,7 @@ def dispersed_family(name: str) -> str:
 
 def require_trials(model: FamilyModel) -> None:
     """Refuse to look for over-dispersion in single trials."""
-    if model._likelihood.family.support == "successes" and np.all(model._data.trials == 1):
+    if model._single_trials:
         raise EstimationError(
             "Every row has one trial, and a single trial cannot be over-dispersed, so the data "
             "cannot identify this test. Group the rows and give trials=, or test the fit with "

@@ -123,7 +123,7 @@ def _require_sparse(fit: Any, name: str) -> None:
         )
     if model._given_priors is not None:
         raise OptionError(f"The {name} needs the maximum-likelihood fit. Fit with priors=None.")
-    if model._likelihood.family.name == "binomial" and np.all(model._data.trials == 1):
+    if model._single_trials:
         raise EstimationError(
             f"Every row has one trial, so the {name} has a statistic of n whatever the data, and "
             "cannot detect anything. Pool the rows that share their covariates, and give trials=."
@@ -166,8 +166,8 @@ def _run(
         task = partial(test.replicate, fit.model._unweighted("A bootstrap"), fit._estimate)
         done = resample(task, replicates, **resampling)
         pvalue = done.pvalue(test.extremity(z))
-        details |= {"replicates": len(done.values), "failed": done.failed}
-        notes.append(f"The p-value is from {len(done.values):,} parametric bootstrap refits.")
+        details |= done.counts
+        notes.append(done.note())
     elif found.skewness > 1:
         doubts.append(
             f"The statistic's skewness is {found.skewness:.3g}, too much for a normal or Edgeworth "

@@ -14,7 +14,7 @@ from bayeslong._checks import probability, warn, whole_number
 from bayeslong._typing import Array, Seed
 from bayeslong.engine import compat
 from bayeslong.engine.newton import Objective
-from bayeslong.errors import BoundaryWarning, ConvergenceWarning, EstimationError
+from bayeslong.errors import BoundaryWarning, ConvergenceWarning, EstimationError, InferenceWarning
 from bayeslong.models import estimation
 from bayeslong.models.bayes import Sampler
 from bayeslong.models.graph import Graph
@@ -59,6 +59,10 @@ class Model(Specification):
     def _range(self, rows: Any, **options: Any) -> tuple[Any, Any]:
         """The bounds of what `_predict` gives, which its intervals respect."""
         return -np.inf, np.inf
+
+    def _as_predicted(self, responses: Array, rows: Any, **options: Any) -> Array:
+        """What `_simulate` gives, on the scale of `_predict`: successes become their share."""
+        return responses
 
     def _objective(self) -> Objective:
         """The log-likelihood, in the working coordinates of `_layout`."""
@@ -105,12 +109,14 @@ class Model(Specification):
     # What the base does with it.
 
     def _fitted(self, **options: Any) -> Any:
-        """The body of ``fit(**options)``. ``extras["boundary"]`` words a boundary's warning."""
+        """The body of ``fit(**options)``. It warns of ``extras["boundary"]`` and ``"doubts"``."""
         estimate = replace(self._estimate(self._fit_priors, None, **options), options=options)
         if not estimate.converged:
             warn(f"The fit did not converge: {estimate.reason}.", ConvergenceWarning)
         elif estimate.boundary:
             warn(estimate.extras["boundary"], BoundaryWarning)
+        for doubt in estimate.extras.get("doubts", ()):
+            warn(doubt, InferenceWarning)
         return self._fit_class(self, estimate)
 
     def _with_response(self, y: Array) -> Self:

@@ -20,7 +20,35 @@ M = TypeVar("M", bound=FamilyModel)
 _MOST_BARS = 60
 
 
-class FamilyFit(Fit[M]):
+class RatioFit(Fit[M]):
+    """A fit whose model has a link, under which a coefficient may be the log of a ratio."""
+
+    def exponentiated(
+        self, alpha: float = 0.05, method: str | None = None, **options: Any
+    ) -> pd.DataFrame:
+        """The exponential of each coefficient on a log or logit scale, with its interval.
+
+        That is a rate, risk or odds ratio in the mean (a hazard ratio under the complementary
+        log-log link), an odds ratio in the zero part, and the dispersion itself or a ratio of
+        dispersions. Spline coefficients are left out. The arguments are those of `conf_int`.
+        """
+        link, layout = self.model._likelihood.link.name, self.model._layout
+        if link not in ("log", "logit", "cloglog"):
+            raise OptionError(
+                f"With link={link!r} the exponential of a coefficient is no ratio. Use link='log' "
+                "or 'logit', or read the coefficients as they are."
+            )
+        hidden = self._estimate.spline_names
+        parts = [x for name, x in layout.parts.items() if name in self.model._likelihood.parts]
+        names = [x for part in parts for x in part.names if x not in hidden and x in self.params]
+        options.setdefault("names", names)
+        table = self.conf_int(alpha, method, **options)
+        table.insert(0, "estimate", self.params)
+        with np.errstate(over="ignore"):
+            return np.exp(table)
+
+
+class FamilyFit(RatioFit[M]):
     """A fit whose rows have the distributions that its model's `_predictors` give."""
 
     def _unit_deviances(self) -> Array:
@@ -63,30 +91,6 @@ class FamilyFit(Fit[M]):
             rng = np.random.default_rng(random_seed)
             values = quantile_residuals(found.at(trials, **given), y, rng)
         return model._table.labelled(values, name=kind)
-
-    def exponentiated(
-        self, alpha: float = 0.05, method: str | None = None, **options: Any
-    ) -> pd.DataFrame:
-        """The exponential of each coefficient on a log or logit scale, with its interval.
-
-        That is a rate, risk or odds ratio in the mean (a hazard ratio under the complementary
-        log-log link), an odds ratio in the zero part, and the dispersion itself or a ratio of
-        dispersions. Spline coefficients are left out. The arguments are those of `conf_int`.
-        """
-        link, layout = self.model._likelihood.link.name, self.model._layout
-        if link not in ("log", "logit", "cloglog"):
-            raise OptionError(
-                f"With link={link!r} the exponential of a coefficient is no ratio. Use link='log' "
-                "or 'logit', or read the coefficients as they are."
-            )
-        hidden = {part.names[k] for part, block in layout.curves.values() for k in block.columns}
-        parts = [x for name, x in layout.parts.items() if name in self.model._likelihood.parts]
-        names = [x for part in parts for x in part.names if x not in hidden and x in self.params]
-        options.setdefault("names", names)
-        table = self.conf_int(alpha, method, **options)
-        table.insert(0, "estimate", self.params)
-        with np.errstate(over="ignore"):
-            return np.exp(table)
 
     def frequencies(self, largest: int | None = None) -> pd.DataFrame:
         """How often each count is ``observed`` and ``expected``, up to `largest`.
@@ -145,8 +149,7 @@ class FamilyFit(Fit[M]):
         given = model._predictors(self._estimate, model._data)
         mean = model._likelihood.expectation(trials=1.0, **given)
         figure, (first, second, third) = canvas.panels(3, axes)
-        binary = model._likelihood.family.support == "successes" and np.all(model._data.trials == 1)
-        if model._discrete and not binary:
+        if model._discrete and not model._single_trials:
             counts.rootogram(first, self.frequencies())
         else:
             shown, groups = canvas.thinned(len(mean)), canvas.bins(mean)

@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 
 from bayeslong import limits
 from bayeslong._checks import listing, show
-from bayeslong._typing import Array, Tensor
+from bayeslong._typing import Array, Frame, Tensor
 from bayeslong.design.expressions import Expression
 from bayeslong.design.formula import parse_formula
 from bayeslong.design.matrix import Design
@@ -74,6 +74,7 @@ class FamilyModel(Model):
 
     #: The extensions that the mean formula may use.
     _extensions: ClassVar[tuple[str, ...]] = ("s", "offset")
+    _predict_options: ClassVar[tuple[str, ...]] = ("kind",)
 
     def _configure(self) -> None:
         options, scope = self._options, self._scope
@@ -109,16 +110,10 @@ class FamilyModel(Model):
             trials = np.average(np.broadcast_to(rows.trials, y.shape), weights=rows.weights)
             mean = (mean * count + 0.5) / (trials * count + 1.0)
         variance = float(np.average((y - mean) ** 2, weights=rows.weights))
-        if not family.discrete and variance <= 1e-26 * mean**2:
-            raise DataError(
-                f"The response {self._response_label!r} is {y[0]:g} in every row, so it has no "
-                "variance to model. Check the column."
-            )
-        if family.support == "real" and link.name != "identity" and mean <= 0:
-            raise DataError(
-                f"link={link.name!r} needs a positive mean, but {self._response_label!r} averages "
-                f"{mean:g}. Use link='identity'."
-            )
+        if not family.discrete:
+            self._response.require_varied(y)
+        if family.support == "real":
+            self._response.require_mean(mean, link.name)
         spread = 0.4 if family.support == "successes" else np.sqrt(variance + family.discrete)
         unit = {"identity": spread, "inverse": 1 / max(abs(mean), 1e-300)}.get(link.name, 1.0)
         typical = {"real": variance, "positive": variance / max(mean**2, 1e-300), "count": 0.3}
@@ -126,7 +121,7 @@ class FamilyModel(Model):
 
     def _learn(self, table: Table) -> None:
         mean, scale, dispersion = self._levels()
-        if self._likelihood.family.name == "beta_binomial" and np.all(self._data.trials == 1):
+        if self._likelihood.family.name == "beta_binomial" and self._single_trials:
             raise DataError(
                 "Every row has one trial, and a single trial cannot be over-dispersed, so the "
                 "beta-binomial's dispersion cannot be estimated. Give trials=, or use "
@@ -144,16 +139,18 @@ class FamilyModel(Model):
         for name in self._likelihood.parts:
             level, spread = levels[name]
             self._learn_part(name, table, level - self._data.offsets[name], spread)
-        if (labels := self._response.labels(table)) is not None:
-            self._learned.setdefault("notes", []).append(
-                f"The event modelled is {self._response_label} = {show(labels[1])}, against "
-                f"{listing(labels[:1])}."
-            )
+        self._learned["notes"] = self._learned.get("notes", []) + self._response.notes(table)
 
     @property
     def _size(self) -> float:
         """The number of observations: the rows, each counted as often as its weight says."""
         return self._learned.get("size", self.nobs)
+
+    @property
+    def _single_trials(self) -> bool:
+        """Whether each response is the outcome of one trial."""
+        binomial = self._likelihood.family.support == "successes"
+        return binomial and bool(np.all(self._data.trials == 1))
 
     def _rows(self, table: Table) -> Rows:
         return Rows(self, table)
@@ -161,6 +158,18 @@ class FamilyModel(Model):
     def _needs(self, **options: Any) -> list[str]:
         counted = options.get("interval") == "prediction" or options.get("kind") == "count"
         return [*super()._needs(), *(self._response.trial_roles() if counted else ())]
+
+    def _new_rows(self, new: Frame | None, **options: Any) -> tuple[Table, Any]:
+        kind = options.get("kind", "response")
+        if options.get("interval") == "prediction" and kind not in ("response", "count"):
+            raise OptionError(
+                f"A prediction interval is for a new response, so kind={show(kind)} does not "
+                "apply. Choose 'response' or 'count', or use interval='confidence'."
+            )
+        return super()._new_rows(new, **options)
+
+    def _as_predicted(self, responses: Array, rows: Any, **options: Any) -> Array:
+        return responses if options.get("kind") == "count" else responses / rows.trials
 
     def _range(self, rows: Any, **options: Any) -> tuple[Any, Any]:
         support = self._likelihood.family.support

@@ -21,9 +21,9 @@ from bayeslong.models.layout import Layout, Part
 from bayeslong.models.priors import Priors
 
 #: A part that adds less than this to the log-likelihood is not there.
-_GAIN = 1e-6
+GAIN = 1e-6
 #: A log or logit with a smaller standard error than this is far from minus infinity.
-_SHARP = 0.3
+SHARP = 0.3
 #: Where a predictor is lower than this in every row, a climb is stranded on the flat.
 _STRANDED = -18.0
 
@@ -142,7 +142,7 @@ class Search:
     def _is_sharp(self, found: Likelihood, top: Optimum) -> bool:
         root = inverse_root(top.curvature) if top.converged else None
         first = len(self.parts["mean"].columns)
-        return root is not None and bool((np.linalg.norm(root[first:], axis=1) < _SHARP).all())
+        return root is not None and bool((np.linalg.norm(root[first:], axis=1) < SHARP).all())
 
     def _can_vanish(self, found: Likelihood) -> list[str]:
         matrices = self.sample.matrices
@@ -167,7 +167,7 @@ class Search:
         if not objective(low).gradient @ (at(-29.0) - low) > 0:
             return []
         for level in np.arange(-1.0, -30.0, -1.0):
-            if objective(at(level)).value > simpler.solution.llf + _GAIN / 2:
+            if objective(at(level)).value > simpler.solution.llf + GAIN / 2:
                 return [at(level)]
         return []
 
@@ -183,7 +183,7 @@ class Search:
         starts = [top.point] if top.value > floor else []
         starts += self._entries(found, best)
         for inside in (self._solve(found, start) for start in starts):
-            if inside.solution.llf > max(floor + _GAIN, best.solution.llf + 1e-9):
+            if inside.solution.llf > max(floor + GAIN, best.solution.llf + 1e-9):
                 best = inside
         return best
 
@@ -200,7 +200,7 @@ class Search:
         for name in self._can_vanish(found):
             below = found.without(name)
             without = self._objective(below)(_joined(below, inside.point)).value
-            if abs(without - inside.solution.llf) < _GAIN:
+            if abs(without - inside.solution.llf) < GAIN:
                 return self.best(below)
         return inside
 

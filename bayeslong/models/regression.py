@@ -48,9 +48,7 @@ class RegressionModel(FamilyModel):
             if name in names
         )
 
-    def _kind(self, kind: str = "response", **unknown: Any) -> str:
-        for name in unknown:
-            raise OptionError(f"predict() has no option {name!r}. Did you mean kind=?")
+    def _kind(self, kind: str = "response") -> str:
         choose("kind", kind, KINDS)
         if kind in ("zero", "dispersion") and kind not in self._likelihood.parts:
             raise OptionError(f"kind={kind!r} does not apply: this model has no {kind} part.")
@@ -84,8 +82,8 @@ class RegressionModel(FamilyModel):
         return low, high * rows.trials if kind == "count" else high
 
     def _discrepancies(self) -> dict[str, Callable[[Array], float]]:
-        weights, trials = self._data.weights, self._data.trials
-        if self._likelihood.family.support == "successes" and np.all(trials == 1):
+        weights = self._data.weights
+        if self._single_trials:
             return {"share of events": lambda y: float(np.average(y, weights=weights))}
         if weights is None:
             return super()._discrepancies()

@@ -3,12 +3,12 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
-from bayeslong._checks import choose, plural
+from bayeslong._checks import choose, listing, nearest, plural
 from bayeslong._typing import Array, Frame
 from bayeslong.design.columns import Role
 from bayeslong.design.expressions import Scope
@@ -17,7 +17,7 @@ from bayeslong.design.frames import Source
 from bayeslong.design.matrix import Design
 from bayeslong.design.response import Response
 from bayeslong.design.table import Schema, Table, describe, merge_roles, read_table
-from bayeslong.errors import DataError
+from bayeslong.errors import DataError, OptionError
 from bayeslong.models.layout import Layout, Part
 from bayeslong.models.priors import Priors
 
@@ -31,6 +31,8 @@ class Specification(ABC):
     """
 
     _response: Response
+    #: The options of ``predict``, besides ``interval`` and ``alpha``.
+    _predict_options: ClassVar[tuple[str, ...]] = ()
 
     def __init__(
         self, formula: str, data: Frame, *, priors: Any, missing: str, **options: Any
@@ -121,10 +123,7 @@ class Specification(ABC):
 
     def _modelled(self) -> pd.Series:
         """The responses that the likelihood describes, under distinct labels."""
-        index = self._table.index
-        plain = index.is_unique and index.inferred_type in ("integer", "string")
-        labels = index if plain else self._table.positions
-        return pd.Series(self._y, np.asarray(labels), name=self._response_label)
+        return pd.Series(self._y, self._table.distinct_labels, name=self._response_label)
 
     @cached_property
     def _y(self) -> Array:
@@ -193,7 +192,16 @@ class Specification(ABC):
         part, block = self._layout.curves[label]
         return self._designs[part.name].curve(block, x)
 
+    def _check_options(self, options: Mapping[str, Any]) -> None:
+        known = ("interval", "alpha", *self._predict_options)
+        for name in options.keys() - set(known):
+            raise OptionError(
+                f"predict() has no option {name!r}.{nearest(name, known)} Its options are "
+                f"{listing(known)}."
+            )
+
     def _new_rows(self, new: Frame | None, **options: Any) -> tuple[Table, Any]:
+        self._check_options(options)
         if new is None:
             return self._table, self._data
         table = self._schema.read(new, self._needs(**options))

@@ -15,6 +15,13 @@ from bayeslong.results.interface import Modelled
 from bayeslong.results.posterior import Posterior
 
 
+def not_nested(reason: str) -> OptionError:
+    return OptionError(
+        f"The first model is not nested in the second: {reason}. To rank models that are not "
+        "nested, use bl.compare."
+    )
+
+
 def require_same_data(models: Mapping[Any, Modelled]) -> None:
     """Refuse models that do not describe the same responses of the same rows, in any order."""
     (first, base), *rest = models.items()

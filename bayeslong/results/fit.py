@@ -1,6 +1,6 @@
 """The classical result of every model."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from os import PathLike
 from typing import Any, ClassVar, Generic, TypeVar
@@ -22,6 +22,7 @@ from bayeslong.results.summary import Summary
 from bayeslong.results.testing import Checks, TestResult, fit_checks
 
 M = TypeVar("M", bound=Modelled)
+Limits = tuple[Array, Array]
 
 
 def _bootstrap_values(model: Modelled, estimate: Estimate, rng: np.random.Generator) -> Array:
@@ -118,6 +119,10 @@ class Fit(Generic[M]):
             message = f"{what} rests on a fit that did not converge: {self._estimate.reason}."
             warn(message, ConvergenceWarning)
 
+    def _require_converged(self, what: str) -> None:
+        if not self.converged:
+            raise EstimationError(f"{what} needs a converged fit, but {self._estimate.reason}.")
+
     def _wald_limits(self, names: list[str], alpha: float) -> Array:
         reach = intervals.critical_value(self._estimate, alpha) * self.bse[names]
         return np.column_stack([self.params[names] - reach, self.params[names] + reach])
@@ -149,10 +154,8 @@ class Fit(Generic[M]):
         allowed = self._interval_methods
         method = allowed[0] if method is None else choose("method", method, allowed)
         chosen, level = self._named(names), 1 - probability("alpha", alpha)
-        if method != "wald" and not self.converged:
-            raise EstimationError(
-                f"A {method} interval needs a converged fit, but {self._estimate.reason}."
-            )
+        if method != "wald":
+            self._require_converged(f"A {method} interval")
         if method == "wald":
             ends = self._wald_limits(chosen, alpha)
         elif method == "profile":
@@ -239,25 +242,40 @@ class Fit(Generic[M]):
         facts = self.model._facts() | self._facts() | {"Intervals": f"{100 * (1 - alpha):g}% Wald"}
         return Summary(self.model._title, facts, self._tables(alpha), self.notes)
 
-    def check(self, **options: Any) -> Checks:
-        """Run the tests of fit that apply, and say in plain words what they point to."""
-        tests, verdict = fit_checks(self, **options)
-        failed = [] if self.converged else self.notes[:1]
-        return Checks(f"Checks of {self.model.formula}", tests, [*failed, *verdict])
+    def check(self, *, alpha: float = 0.05, **options: Any) -> Checks:
+        """Run the tests of fit that apply, and say what those that reject at `alpha` point to."""
+        alpha, title = probability("alpha", alpha), f"Checks of {self.model.formula}"
+        _ = self.model._table  # a fit saved without its rows is refused here, once
+        if not self.converged:
+            return Checks(title, {}, [self.notes[0], "No test of fit is run until it converges."])
+        return Checks(title, *fit_checks(self, alpha, **options))
 
     def _confidence_limits(
         self, rows: Any, mean: Array, se: Array, alpha: float, **options: Any
-    ) -> tuple[Array, Array]:
+    ) -> Limits:
         reach = intervals.critical_value(self._estimate, alpha) * se
         return intervals.bounded_limits(mean, reach, *self.model._range(rows, **options))
 
-    def _prediction_limits(self, rows: Any, alpha: float, **options: Any) -> tuple[Array, Array]:
+    def _prediction_limits(self, rows: Any, mean: Array, se: Array, alpha: float) -> Limits:
+        """Limits for new responses, on the scale of the model's `_simulate`."""
+        return self._simulated_limits(lambda x, rng: self.model._simulate(x, rows, rng), alpha)
+
+    def _simulated_limits(
+        self, draw: Callable[[Estimate, np.random.Generator], Array], alpha: float
+    ) -> Limits:
         rng = np.random.default_rng(0)  # the same limits every time
-        draws = intervals.stacked(
-            lambda estimate: self.model._simulate(estimate, rows, rng),
-            intervals.normal_draws(self._estimate, 4000, rng),
-        )
+        moved = intervals.normal_draws(self._estimate, 4000, rng)
+        draws = intervals.stacked(lambda estimate: draw(estimate, rng), moved)
         return intervals.central_limits(draws, alpha, discrete=self.model._discrete)
+
+    def _normal_limits(self, mean: Array, variance: Array, alpha: float) -> Limits:
+        reach = intervals.critical_value(self._estimate, alpha) * np.sqrt(variance)
+        return mean - reach, mean + reach
+
+    def _mean_errors(self, rows: Any, **options: Any) -> Array:
+        """The standard error of each prediction."""
+        predict = partial(self.model._predict, rows=rows, **options)
+        return intervals.delta_method(self._estimate, predict)
 
     def predict(
         self,
@@ -279,11 +297,13 @@ class Fit(Generic[M]):
         if interval is None:
             return table.labelled(mean, name="mean", complete=complete)
         choose("interval", interval, ("confidence", "prediction"))
-        se = intervals.delta_method(self._estimate, lambda x: model._predict(x, rows, **options))
+        se = self._mean_errors(rows, **options)
         if interval == "confidence":
             lower, upper = self._confidence_limits(rows, mean, se, alpha, **options)
         else:
-            lower, upper = self._prediction_limits(rows, alpha, **options)
+            self._require_converged("A prediction interval")
+            ends = self._prediction_limits(rows, mean, se, alpha)
+            lower, upper = (model._as_predicted(x, rows, **options) for x in ends)
         columns = {"mean": mean, "se": se, "lower": lower, "upper": upper}
         return table.labelled(columns, complete=complete)
 
@@ -305,9 +325,7 @@ class Fit(Generic[M]):
         """The curve `basis` times the parameters at `where`, with its pointwise band."""
         value = basis @ self._estimate.values[where]
         se = np.linalg.norm(basis @ self._estimate.root[where], axis=1)
-        reach = intervals.critical_value(self._estimate, alpha) * se
-        columns = {"estimate": value, "se": se, "lower": value - reach, "upper": value + reach}
-        return pd.DataFrame(columns, index=grid)
+        return intervals.band(self._estimate, value, se, alpha, grid)
 
     def simulate(self, draws: int = 1, *, random_seed: Seed = None) -> pd.DataFrame:
         """New responses for the fitted rows from the fitted model, one column for each draw."""

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import special, stats
 
 from bayeslong import limits
@@ -17,6 +18,13 @@ def critical_value(estimate: Estimate, alpha: float) -> float:
     level = 1 - probability("alpha", alpha) / 2
     df = estimate.df_resid
     return float(stats.norm.ppf(level) if df is None else stats.t.ppf(level, df))
+
+
+def band(estimate: Estimate, value: Array, se: Array, alpha: float, index: Any) -> pd.DataFrame:
+    """A frame of ``estimate``, ``se``, ``lower`` and ``upper``."""
+    reach = critical_value(estimate, alpha) * se
+    columns = {"estimate": value, "se": se, "lower": value - reach, "upper": value + reach}
+    return pd.DataFrame(columns, index=index)
 
 
 def delta_method(estimate: Estimate, function: Callable[[Estimate], Array]) -> Array:

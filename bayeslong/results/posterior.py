@@ -188,9 +188,8 @@ class Posterior(_Draws):
             values = intervals.stacked(lambda x: model._simulate(x, rows, rng), draws)
         discrete = model._discrete and interval == "prediction"
         lower, upper = intervals.central_limits(values, alpha, discrete=discrete)
-        if interval == "prediction" and options.get("kind") != "count":
-            trials = getattr(rows, "trials", 1.0)  # the mean of successes is their share
-            lower, upper = lower / trials, upper / trials
+        if interval == "prediction":
+            lower, upper = (model._as_predicted(x, rows, **options) for x in (lower, upper))
         columns = {
             "mean": means.mean(0),
             "sd": means.std(0, ddof=1),

@@ -28,6 +28,12 @@ def pvalue_text(value: float) -> str:
     return "-" if np.isnan(value) else "<0.0001" if value < 1e-4 else f"{value:.4f}"
 
 
+def pvalue_phrase(value: float) -> str:
+    """A p-value as a sentence shows it."""
+    text = pvalue_text(value)
+    return f"p < {text[1:]}" if text[0] == "<" else f"p = {text}"
+
+
 def _as_text(frame: pd.DataFrame) -> pd.DataFrame:
     cells = {
         name: [(pvalue_text if name == "pvalue" else number)(value) for value in column]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayeslong.results.summary import Summary, pvalue_text
+from bayeslong.results.summary import Summary, pvalue_phrase
 
 
 class TestResult:
@@ -61,8 +61,7 @@ class TestResult:
 
     def __repr__(self) -> str:
         df = "" if self.df is None or self.symbol == "z" else f" on {self.df:g} df"
-        p = pvalue_text(self.pvalue)
-        p = f"p < {p[1:]}" if p[0] == "<" else f"p = {p}"
+        p = pvalue_phrase(self.pvalue)
         head = f"{self.name}: {self.symbol} = {self.statistic:.5g}{df}, {p}."
         return "\n".join(textwrap.fill(x, 88) for x in (head, self.conclusion, *self.notes))
 
@@ -95,6 +94,6 @@ class Checks(Summary):
 
 
 @singledispatch
-def fit_checks(fit: Any, **options: Any) -> tuple[dict[str, TestResult], list[str]]:
-    """The tests that apply to a fit, and a verdict. `bayeslong.gof` registers each kind of fit."""
+def fit_checks(fit: Any, alpha: float, **options: Any) -> tuple[dict[str, TestResult], list[str]]:
+    """A converged fit's tests and the verdict at level `alpha`, as `bayeslong.gof` registers."""
     raise TypeError(f"No checks are registered for {type(fit).__name__}.")

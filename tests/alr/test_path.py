@@ -140,7 +140,7 @@ def test_bad_options(koch_fit, options):
 
 
 def test_check_finds_each_fault(sim_fit, koch_fit, cav_fit):
-    assert "None of these tests finds fault" in sim_fit.check().notes[0]
+    assert "Nothing here speaks against" in sim_fit.check().notes[0]
     assert "Raise lags=" in koch_fit.check().notes[0]
     checks = cav_fit.check()
     assert checks["proportional odds"].pvalue < 1e-6

@@ -24,6 +24,7 @@ def fitted(formula, frame, **options):
     return bl.LogConcaveGLM(formula, pd.DataFrame(frame), **options).fit()
 
 
+@pytest.mark.filterwarnings("ignore:.*overfitting pushes")
 def test_shifting_and_scaling(cars):
     frame = data("cars")
     fit = fitted("y ~ x", {"y": 1e9 + 1e3 * frame["dist"], "x": 2020 - frame["speed"] / 100})
@@ -33,6 +34,7 @@ def test_shifting_and_scaling(cars):
     np.testing.assert_allclose(fit.effects()["se"], 1e5 * cars.effects()["se"], rtol=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:.*overfitting pushes")
 def test_row_order_repeated_labels_and_missing_values(cars):
     frame = data("cars").sample(frac=1, random_state=0)
     gap = pd.DataFrame({"speed": [np.nan], "dist": [500.0]}, index=[3])
@@ -145,6 +147,7 @@ def test_summary_explains_the_coefficients(cars):
     assert "speed" in repr(cars.model)
 
 
+@pytest.mark.filterwarnings("ignore:.*overfitting pushes")
 def test_saving_and_pickling(ozone, tmp_path):
     ozone.save(tmp_path / "fit.bl", data=False)
     new = data("airquality").head(3)
@@ -222,6 +225,7 @@ def test_a_maximum_out_of_reach_is_an_error():
         fitted("y ~ x", {"x": [1, 2, 3, 4, 5.0], "y": [0.3, 0.1, 0.9, 0.5, 1e6]})
 
 
+@pytest.mark.filterwarnings("ignore:.*overfitting pushes")
 def test_bad_input(cars, monkeypatch):
     frame = data("cars")
     with pytest.raises(DataError, match="'dist' is 3 in every row"):

@@ -107,6 +107,7 @@ def test_the_effect_of_a_lone_factor_is_the_difference_of_means(normal):
     np.testing.assert_allclose(effects["estimate"], means.iloc[1:] - means.iloc[0], atol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:.*overfitting pushes")
 def test_the_effect_of_a_number_is_the_average_slope(ozone):
     frame = data("airquality")
     up, down = (ozone.predict(frame.assign(Wind=frame["Wind"] + h)) for h in (1e-4, -1e-4))

@@ -17,7 +17,7 @@ from bayeslong.design.columns import Role
 from bayeslong.design.formula import parse_formula
 from bayeslong.design.grid import Grid
 from bayeslong.design.matrix import Design
-from bayeslong.design.panel import Panel, column_option
+from bayeslong.design.panel import Panel, panel_columns, subjects_fact
 from bayeslong.design.response import Response
 from bayeslong.design.table import Table, merge_roles
 from bayeslong.engine.newton import Objective
@@ -54,15 +54,13 @@ class ALRCore(Model):
     """`ALR` without its public constructor and ``fit``, so that its fit can refer to it."""
 
     _of_response = (*Model._of_response, "_data")
+    _predict_options = ("state",)
 
     def _configure(self) -> None:
         options = self._options
         self._logit = choose("logit", options["logit"], ("binary", "ordinal", "nominal"))
         self._form = choose("history", options["history"], FORMS)
-        self._subject = column_option("subject", options["subject"])
-        self._time = column_option("time", options["time"])
-        if self._subject == self._time:
-            raise OptionError(f"subject and time are both {self._time!r}. Name two columns.")
+        self._subject, self._time = panel_columns(options["subject"], options["time"])
         plain = self._logit == "binary" and options["lags"] == 1 and not options["absorbing"]
         if self._form != "lags" and not plain:
             raise OptionError(
@@ -217,15 +215,14 @@ class ALRCore(Model):
         return states.name if states.numbered else f"{states.name} ({key})"
 
     def _facts(self) -> dict[str, str]:
-        states, (subjects, least, most) = self._states, self._learned["visits"]
+        states = self._states
         labels = [f"{x}{' (absorbing)' * (x in states.absorbing)}" for x in states.labels]
-        visits = f"{least} to {most}" if least < most else str(most)
         modelled = (
             "transitions, given each first state" if self._first else "visits, with the first"
         )
         history = {} if self._form == "lags" else {"History": _HISTORIES[self._form]}
         return super()._facts() | {
-            "Subjects": f"{subjects:,}, with {visits} visits each",
+            "Subjects": subjects_fact(*self._learned["visits"]),
             "States": (" < " if self._logit == "ordinal" else ", ").join(labels),
             **history,
             "Modelled": f"{self.nobs:,} {modelled}",
@@ -234,11 +231,8 @@ class ALRCore(Model):
 
     def _modelled(self) -> pd.Series:
         rows = self._data
-        index = rows.table.index
-        plain = index.is_unique and index.inferred_type in ("integer", "string")
-        labels = np.asarray(index if plain else rows.table.positions)
         values = self._states.values[rows.codes[rows.caller_order]]
-        return pd.Series(values, labels, name=self._states.name)
+        return pd.Series(values, rows.table.distinct_labels, name=self._states.name)
 
     def _rows(self, table: Table) -> Fitted:
         return Fitted(self, with_codes(self._observed, self._y))
@@ -301,10 +295,7 @@ class ALRCore(Model):
         return found
 
     def _new_rows(self, new: Frame | None, **options: Any) -> tuple[Table, Asked]:
-        for name in options.keys() - {"interval", "state"}:
-            raise OptionError(
-                f"predict() has no option {name!r}. Its options are state, interval and alpha."
-            )
+        self._check_options(options)
         if options.get("interval") == "prediction" and len(self._states) > 2:
             raise OptionError(
                 "The probabilities of the states are the prediction of a new response. Use "

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from bayeslong._checks import plural, show, warn, whole_number
+from bayeslong._checks import flag, plural, warn, whole_number
 from bayeslong._typing import Frame
 from bayeslong.design.grid import spacing_option
 from bayeslong.design.panel import Panel
@@ -14,12 +14,6 @@ from bayeslong.models.alr.core import ALRCore
 from bayeslong.models.alr.fit import ALRFit
 from bayeslong.models.alr.series import count_before
 from bayeslong.models.alr.states import labels_option
-
-
-def _flag(option: str, value: Any) -> bool:
-    if isinstance(value, bool | np.bool_):
-        return bool(value)
-    raise OptionError(f"{option}={show(value)} must be True or False.")
 
 
 class ALR(ALRCore):
@@ -113,8 +107,8 @@ class ALR(ALRCore):
             logit=logit,
             absorbing=labels_option("absorbing", () if absorbing is None else absorbing),
             levels=None if levels is None else labels_option("levels", levels),
-            shared_slopes=_flag("shared_slopes", shared_slopes),
-            first_visit=None if first_visit is None else _flag("first_visit", first_visit),
+            shared_slopes=flag("shared_slopes", shared_slopes),
+            first_visit=None if first_visit is None else flag("first_visit", first_visit),
             history=history,
         )
         if self._learned["missing"]:

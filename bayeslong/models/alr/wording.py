@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bayeslong._checks import listing, plural, show
+from bayeslong.design.response import event_note
 from bayeslong.models.alr import parameters
 from bayeslong.models.alr.process import Tier
 from bayeslong.models.alr.series import Series
@@ -24,8 +25,7 @@ def summary_notes(model: "ALRCore", series: Series) -> list[str]:
     if model._logit == "ordinal":
         notes = ["logit P(state <= k) = cut - predictor: a positive effect favours later states."]
     elif len(states) == 2:
-        event = f"{states.name} = {show(states.labels[1])}"
-        notes = [f"The event modelled is {event}, against {show(reference)}."]
+        notes = [event_note(states.name, reference, states.labels[1])]
     else:
         notes = [f"Each logit is of the state in its last brackets, against {show(reference)}."]
     if unused := [x for x in model._options["levels"] or () if x not in states.labels]:

@@ -8,16 +8,14 @@ from bayeslong._checks import show
 from bayeslong._typing import Frame, Indices
 from bayeslong.design.columns import read_column
 from bayeslong.design.frames import Source
-from bayeslong.design.table import Table
+from bayeslong.design.table import COPIES_ON_WRITE, Table
 from bayeslong.errors import DataError, OptionError
-
-_COPIES_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
 
 
 def snapshot(data: Frame) -> Frame:
     """`data` as it is now, whatever its owner does to it later. It shares memory if it can."""
     if isinstance(data, pd.DataFrame):
-        return data.copy(deep=not _COPIES_ON_WRITE)
+        return data.copy(deep=not COPIES_ON_WRITE)
     if isinstance(data, dict):
         return pd.DataFrame(data, copy=True)
     # A polars frame may be a view of pandas or NumPy memory, which its owner can still write to.

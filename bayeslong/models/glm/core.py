@@ -32,7 +32,7 @@ class GLMCore(RegressionModel):
     def _learn(self, table: Table) -> None:
         super()._learn(table)
         found, rows = self._likelihood, self._data
-        if found.inflated and found.family.support == "successes" and np.all(rows.trials == 1):
+        if found.inflated and self._single_trials:
             mixed = np.sqrt(np.arange(2.0, 2 + len(self._designs["mean"].names)))
             eta = (rows.matrices["mean"] * mixed).sum(axis=1) + rows.offsets["mean"]
             if len(self._designs["zero"].names) == 1 and len(np.unique(eta)) <= len(mixed):

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from bayeslong._typing import Array
-from bayeslong.errors import EstimationError, OptionError
 from bayeslong.models.glm.core import GLMCore
 from bayeslong.models.regression import RegressionFit
 from bayeslong.results import intervals
+from bayeslong.results.fit import Limits
 
 
 class GLMFit(RegressionFit[GLMCore]):
@@ -33,7 +33,7 @@ class GLMFit(RegressionFit[GLMCore]):
 
     def _confidence_limits(
         self, rows: Any, mean: Array, se: Array, alpha: float, **options: Any
-    ) -> tuple[Array, Array]:
+    ) -> Limits:
         model, estimate, kind = self.model, self._estimate, options.get("kind", "response")
         found = model._likelihood
         absent = model._lacks(estimate, "zero")
@@ -50,22 +50,9 @@ class GLMFit(RegressionFit[GLMCore]):
         lower, upper = ends * rows.trials if kind == "count" else ends
         return lower, upper
 
-    def _prediction_limits(self, rows: Any, alpha: float, **options: Any) -> tuple[Array, Array]:
-        model, estimate, kind = self.model, self._estimate, options.get("kind", "response")
-        if kind not in ("response", "count"):
-            raise OptionError(
-                f"A prediction interval is for a new response, so kind={kind!r} does not apply. "
-                "Use interval='confidence'."
-            )
-        if not self.converged:
-            raise EstimationError(
-                f"A prediction interval needs a converged fit, but {estimate.reason}."
-            )
-        if model._likelihood.family.name == "gaussian":
-            mean = model._predict(estimate, rows)
-            se = intervals.delta_method(estimate, lambda x: model._predict(x, rows))
-            variance = estimate.extras.get("scale") or model._distribution(estimate, rows).d
-            reach = intervals.critical_value(estimate, alpha) * np.sqrt(se**2 + variance)
-            return mean - reach, mean + reach
-        lower, upper = super()._prediction_limits(rows, alpha)
-        return (lower, upper) if kind == "count" else (lower / rows.trials, upper / rows.trials)
+    def _prediction_limits(self, rows: Any, mean: Array, se: Array, alpha: float) -> Limits:
+        model, estimate = self.model, self._estimate
+        if model._likelihood.family.name != "gaussian":
+            return super()._prediction_limits(rows, mean, se, alpha)
+        variance = estimate.extras.get("scale") or model._distribution(estimate, rows).d
+        return self._normal_limits(mean, se**2 + variance, alpha)

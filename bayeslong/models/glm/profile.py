@@ -5,8 +5,7 @@ from scipy.linalg import null_space
 
 from bayeslong._typing import Array
 from bayeslong.engine.newton import Objective, maximize, restricted, ridge
-from bayeslong.engine.profile import crossing
-from bayeslong.errors import EstimationError
+from bayeslong.engine.profile import crossing, require_followed
 from bayeslong.models import estimation
 from bayeslong.models.layout import Layout
 from bayeslong.results.estimate import EDGE, Estimate
@@ -64,8 +63,8 @@ class Profile:
             for origin, direction in ((self.top, self.along), (self.lifted, self.alone))
         ]
         drop, settled = min(map(self._climb, starts))
-        if not settled and cutoff < drop < 20 * cutoff:
-            raise EstimationError("The profile could not be followed. Use method='wald'.")
+        if not settled:
+            require_followed(drop, cutoff, "no climb settled")
         return drop
 
     def limits(self, cutoff: float) -> tuple[float, float]:

@@ -57,14 +57,10 @@ class GroupedModel(RegressionModel):
     @property
     def _linear(self) -> bool:
         """Whether it is a linear mixed model, for which Laplace's approximation is exact."""
-        return (self._likelihood.family.name, self._likelihood.link.name) == (
-            "gaussian",
-            "identity",
-        )
+        return self._likelihood.linear
 
     def _check_levels(self) -> None:
-        rows, family = self._data, self._likelihood.family
-        single = family.support == "successes" and bool(np.all(rows.trials == 1))
+        rows, single = self._data, self._single_trials
         for name, (_, labels) in rows.levels.items():
             if len(labels) == 1:
                 raise DataError(
@@ -133,6 +129,7 @@ class MixedModel(GroupedModel):
 
     #: Those of the differences that give a refit's Hessian.
     _refit_sides = 1
+    _predict_options: ClassVar[tuple[str, ...]] = ("kind", "effects")
 
     @property
     def _title(self) -> str:

@@ -8,8 +8,8 @@ import pandas as pd
 from scipy import stats
 
 from bayeslong._checks import choose, listing, probability
-from bayeslong._typing import Array, Frame, Seed
-from bayeslong.errors import EstimationError, OptionError
+from bayeslong._typing import Array, Seed
+from bayeslong.errors import OptionError
 from bayeslong.models.glmm import predictors
 from bayeslong.models.glmm.core import GroupedModel, MixedModel
 from bayeslong.models.glmm.groups import flat_labels
@@ -17,7 +17,7 @@ from bayeslong.models.glmm.uncertainty import Forecast
 from bayeslong.models.regression import RegressionFit
 from bayeslong.plots import canvas
 from bayeslong.results import intervals
-from bayeslong.results.fit import Fit
+from bayeslong.results.fit import Fit, Limits
 
 M = TypeVar("M", bound=GroupedModel)
 
@@ -82,6 +82,12 @@ class GLMMFit(GroupedFit[MixedModel]):
     Its `params` end with the effects' standard deviations and correlations, named like
     ``sd~Subject|Days`` and ``corr~Subject|Intercept,Days``. Residuals and deviance are conditional
     on the predicted effects.
+
+    Its ``predict`` takes ``kind=``, as for a `GLM`, and ``effects=``. "predicted" adds the
+    conditional modes of fitted levels, and zero for new ones. "zero" gives the typical subject, and
+    "average" the mean over the population of subjects; neither reads the grouping columns. Its
+    intervals allow for the uncertainty of predicted effects, and a prediction interval for the
+    whole variance of a new level's.
     """
 
     @property
@@ -167,73 +173,25 @@ class GLMMFit(GroupedFit[MixedModel]):
             canvas.label(ax, title, f"effect on {name}", self._group(group))
         return figure
 
-    def predict(
-        self,
-        new: Frame | None = None,
-        *,
-        interval: str | None = None,
-        alpha: float = 0.05,
-        **options: Any,
-    ) -> Any:
-        """The fitted mean of each row of `new`, or of the fitted rows, on the response's scale.
-
-        Parameters
-        ----------
-        interval
-            "confidence" (for the mean) or "prediction" (for a new response) gives a frame of
-            ``mean``, ``se``, ``lower`` and ``upper``. Both allow for the uncertainty of predicted
-            effects, and a prediction interval for the whole variance of a new level's.
-        effects
-            "predicted" adds the conditional modes of fitted levels, and zero for new ones. "zero"
-            gives the typical subject, and "average" the mean over the population of subjects;
-            neither reads the grouping columns.
-        kind
-            As for a `GLM`.
-        """
-        if interval is None:
-            return super().predict(new, **options)
-        choose("interval", interval, ("confidence", "prediction"))
+    def _mean_errors(self, rows: Any, **options: Any) -> Array:
         model, estimate = self.model, self._estimate
-        table, rows = model._new_rows(new, interval=interval, **options)
         forecast = Forecast(model, estimate, rows)
 
         def at(moved: Any, shift: float = 0.0) -> Array:
             return model._mean_of(moved, rows, forecast.predictors(moved, shift), **options)
 
-        mean, slope = at(estimate), (at(estimate, 1e-4) - at(estimate, -1e-4)) / 2e-4
-        se = np.hypot(intervals.delta_method(estimate, at), slope)
-        if interval == "confidence":
-            lower, upper = self._confidence_limits(rows, mean, se, alpha, **options)
-        else:
-            lower, upper = self._response_limits(forecast, mean, se, alpha, options.get("kind"))
-        columns = {"mean": mean, "se": se, "lower": lower, "upper": upper}
-        return table.labelled(columns, complete=new is not None)
+        slope = (at(estimate, 1e-4) - at(estimate, -1e-4)) / 2e-4
+        return np.hypot(intervals.delta_method(estimate, at), slope)
 
-    def _response_limits(
-        self, forecast: Forecast, mean: Array, se: Array, alpha: float, kind: str | None
-    ) -> tuple[Array, Array]:
-        model, estimate, rows = self.model, self._estimate, forecast.rows
-        if kind not in (None, "response", "count"):
-            raise OptionError(
-                f"A prediction interval is for a new response, so kind={kind!r} does not apply. "
-                "Use interval='confidence'."
-            )
-        if not self.converged:
-            raise EstimationError(
-                f"A prediction interval needs a converged fit, but {estimate.reason}."
-            )
-        if model._linear:
-            loads = rows.columns @ model._components.root(model._variances(estimate))
-            variance = se**2 + model._distribution(estimate, rows).d
-            for name, where in model._groups.slices.items():
-                variance += (rows.places[name] < 0) * (loads[:, where] ** 2).sum(axis=1)
-            reach = intervals.critical_value(estimate, alpha) * np.sqrt(variance)
-            return mean - reach, mean + reach
-        rng = np.random.default_rng(0)  # the same limits every time
-        moved = intervals.normal_draws(estimate, 4000, rng)
-        draws = intervals.stacked(lambda x: forecast.draw(x, rng), moved)
-        lower, upper = intervals.central_limits(draws, alpha, discrete=model._discrete)
-        return (lower, upper) if kind == "count" else (lower / rows.trials, upper / rows.trials)
+    def _prediction_limits(self, rows: Any, mean: Array, se: Array, alpha: float) -> Limits:
+        model, estimate = self.model, self._estimate
+        if not model._linear:
+            return self._simulated_limits(Forecast(model, estimate, rows).draw, alpha)
+        loads = rows.columns @ model._components.root(model._variances(estimate))
+        variance = se**2 + model._distribution(estimate, rows).d
+        for name, where in model._groups.slices.items():
+            variance += (rows.places[name] < 0) * (loads[:, where] ** 2).sum(axis=1)
+        return self._normal_limits(mean, variance, alpha)
 
     def simulate(
         self, draws: int = 1, *, random_seed: Seed = None, effects: str = "new"
@@ -254,5 +212,9 @@ class GLMMFit(GroupedFit[MixedModel]):
             scale = f", variance scaled by {self.scale:.4g}" if self.model._discrete else ""
             kept = {x: y for x, y in facts.items() if x not in ("Log-likelihood", "AIC, BIC")}
             return {"Method": f"penalised quasi-likelihood{scale}"} | kept
+        return {"Method": self._method_name + how} | facts
+
+    @property
+    def _method_name(self) -> str:
         name = "restricted maximum likelihood" if self.method == "reml" else "maximum likelihood"
-        return {"Method": ("posterior mode" if self.model._given_priors else name) + how} | facts
+        return "posterior mode" if self.model._given_priors else name

@@ -17,7 +17,7 @@ from bayeslong.errors import EstimationError
 from bayeslong.families.likelihood import Likelihood
 from bayeslong.families.sample import Sample
 from bayeslong.models import estimation
-from bayeslong.models.family_search import constant_columns
+from bayeslong.models.family_search import GAIN, SHARP, constant_columns
 from bayeslong.models.glmm import pql, search
 from bayeslong.models.glmm.components import Components
 from bayeslong.models.glmm.integral import Integral
@@ -27,11 +27,6 @@ from bayeslong.models.glmm.structure import Structure
 from bayeslong.models.layout import Layout
 from bayeslong.models.priors import Priors
 from bayeslong.results.estimate import Estimate
-
-#: A dispersion or zero part that adds less than this to the log-likelihood is not there.
-_GAIN = 1e-6
-#: A log or logit with a smaller standard error than this is far from minus infinity.
-_SHARP = 0.3
 
 
 @dataclass(frozen=True)
@@ -165,7 +160,7 @@ class Fitter:
     def _can_vanish(self, fitted: Fitted, name: str) -> bool:
         root = search.covariance_root(fitted) if fitted.optimum.converged else None
         rows = None if root is None else root[fitted.integral.slices[name]]
-        if rows is not None and (np.linalg.norm(rows, axis=1) < _SHARP).all():
+        if rows is not None and (np.linalg.norm(rows, axis=1) < SHARP).all():
             return False
         return constant_columns(self.sample.matrices[name], self.layout.parts[name]) is not None
 
@@ -175,7 +170,7 @@ class Fitter:
         for name in found.optional if self.priors is None else ():
             if self._can_vanish(fitted, name):
                 simpler = self.best(found.without(name), restricted, quadrature)
-                if simpler.optimum.value > best.optimum.value - _GAIN:
+                if simpler.optimum.value > best.optimum.value - GAIN:
                     best = simpler
         return best
 

@@ -117,7 +117,7 @@ class Integral:
     ) -> None:
         self.likelihood, self.sample, self.structure = found, sample, structure
         self.restricted, self.penalties = restricted, list(penalties)
-        self.quadratic = (found.family.name, found.link.name) == ("gaussian", "identity")
+        self.quadratic = found.linear
         self.quadrature = 1 if self.quadratic else quadrature
         self.others = found.parts[1:]
         self.slices, end = {}, 0

@@ -1,14 +1,11 @@
 """The generalised linear mixed model."""
 
-import numbers
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from bayeslong import limits
-from bayeslong._checks import choose, listing, show, whole_number
+from bayeslong._checks import choose, listing, positive, whole_number
 from bayeslong._typing import Array, Frame
 from bayeslong.errors import OptionError
 from bayeslong.models.glmm import graph as graphs
@@ -123,9 +120,7 @@ class GLMM(MixedModel):
         if scale is not None:
             if method != "pql" or not self._discrete:
                 raise OptionError("scale applies only to method='pql' with a discrete family.")
-            if not (isinstance(scale, numbers.Real) and 0 < scale < np.inf):
-                raise OptionError(f"scale={show(scale)} must be a positive number, or None.")
-            scale = float(scale)
+            scale = positive("scale", scale)
         return self._fitted(method=method, quadrature=quadrature, scale=scale)
 
     def loglike(self, params: Any, *, quadrature: int = 1) -> float:

@@ -14,7 +14,7 @@ from scipy.optimize import brentq
 
 from bayeslong._typing import Array
 from bayeslong.engine.newton import Evaluation, maximize, restricted
-from bayeslong.engine.profile import crossing
+from bayeslong.engine.profile import crossing, require_followed
 from bayeslong.errors import EstimationError
 from bayeslong.models.glmm import search
 from bayeslong.models.glmm.components import Components
@@ -69,12 +69,8 @@ class _Profile:
         plane = restricted(self.objective, origin, others)
         found = maximize(plane, start @ others, tolerance=1e-9, secant_below=4.0)
         self.last, drop = origin + others @ found.point, 2 * (self.top.optimum.value - found.value)
-        # An unfinished climb overstates the drop, so it can only be trusted to lie inside.
-        unfinished = not found.converged and np.abs(found.gradient * self.scale).max() > 1e-2
-        if unfinished and cutoff < drop < 20 * cutoff:
-            raise EstimationError(
-                f"The profile could not be followed: {found.reason}. Use method='wald'."
-            )
+        if not found.converged and np.abs(found.gradient * self.scale).max() > 1e-2:
+            require_followed(drop, cutoff, found.reason)
         return drop if np.isfinite(drop) else np.inf
 
 

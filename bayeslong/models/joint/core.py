@@ -12,7 +12,7 @@ from bayeslong._typing import Array, Tensor
 from bayeslong.design.columns import Role
 from bayeslong.design.formula import parse_formula
 from bayeslong.design.matrix import Design
-from bayeslong.design.panel import column_option
+from bayeslong.design.panel import panel_columns, subjects_fact
 from bayeslong.design.response import Response
 from bayeslong.design.table import Table, merge_roles
 from bayeslong.engine.linalg import inverse_root, sandwich_root
@@ -44,10 +44,7 @@ class JointCore(Model):
         self._structure = choose("structure", options["structure"], _STRUCTURES)
         link = "identity" if options["link"] is None else options["link"]
         self._gaussian = likelihood("gaussian", choose("link", link, ("identity", "log")))
-        self._subject = column_option("subject", options["subject"])
-        self._time = column_option("time", options["time"])
-        if self._subject == self._time:
-            raise OptionError(f"subject and time are both {self._time!r}. Name two columns.")
+        self._subject, self._time = panel_columns(options["subject"], options["time"])
         scope.columns = [*dict.fromkeys([*scope.columns, "lag"])]
         mean = parse_formula(self.formula, response=True)
         self._response = Response(str(mean.response), scope)
@@ -94,16 +91,8 @@ class JointCore(Model):
                 f"Every value of {self._subject!r} occurs once, so there is no correlation to "
                 "model. Check that it names the subjects, or use a GLM with a dispersion formula."
             )
-        if y.std() <= 1e-13 * abs(y.mean()):
-            raise DataError(
-                f"The response {self._response_label!r} is {y[0]:g} in every row, so it has no "
-                "variance to model. Check the column."
-            )
-        if link.name == "log" and y.mean() <= 0:
-            raise DataError(
-                f"link='log' needs a positive mean, but {self._response_label!r} averages "
-                f"{y.mean():g}. Use link='identity'."
-            )
+        self._response.require_varied(y)
+        self._response.require_mean(y.mean(), link.name)
         self._note_ties()
         self._learned["visits"] = [len(panel.sizes), int(panel.sizes.min()), int(panel.sizes.max())]
         settings: tuple[tuple[Table, Any, float], ...] = (
@@ -123,15 +112,14 @@ class JointCore(Model):
         return f"Joint mean-variance-correlation model: {_STRUCTURES[self._structure]}"
 
     def _facts(self) -> dict[str, str]:
-        facts, (subjects, least, most) = super()._facts(), self._learned["visits"]
+        facts = super()._facts()
         link = " (log link)" if self._gaussian.link.name == "log" else ""
-        visits = f"{least} to {most}" if least < most else str(most)
         return {
             "Mean": facts["Formula"] + link,
             "Log-variance": self._options["variance"],
             "Angle" if self._structure == "hpc" else "Dependence": self._options["correlation"],
             "Rows": facts["Rows"],
-            "Subjects": f"{subjects:,}, with {visits} visits each",
+            "Subjects": subjects_fact(*self._learned["visits"]),
         }
 
     def _rows(self, table: Table) -> Visits:
@@ -236,10 +224,6 @@ class JointCore(Model):
         return estimation.profile(self._layout, objective, estimate, name, cutoff, priors, solver)
 
     def _predict(self, estimate: Estimate, rows: Visits, **options: Any) -> Array:
-        for name in options:
-            raise OptionError(
-                f"predict() has no option {name!r}. Its options are interval and alpha."
-            )
         eta = rows.predictor("mean", self._layout.split(estimate.values))
         return self._gaussian.inverse_link(mean=eta)
 

@@ -81,9 +81,5 @@ def curve(
     where = model._layout.slices[part]
     value = matrix @ estimate.values[where] + offset
     se = np.linalg.norm(matrix @ estimate.root[where], axis=1)
-    reach = intervals.critical_value(estimate, alpha) * se
-    lower, upper = value - reach, value + reach
-    if _logged(model, part):
-        value, se, lower, upper = np.exp(value), se * np.exp(value), np.exp(lower), np.exp(upper)
-    columns = {"estimate": value, "se": se, "lower": lower, "upper": upper}
-    return pd.DataFrame(columns, index=grid)
+    table = intervals.band(estimate, value, se, alpha, grid)
+    return np.exp(table).assign(se=se * np.exp(value)) if _logged(model, part) else table

@@ -14,7 +14,7 @@ from bayeslong.models.joint.density import linked_whiten
 from bayeslong.models.joint.forecast import Forecast
 from bayeslong.models.joint.visits import PARTS, Visits
 from bayeslong.results import intervals
-from bayeslong.results.fit import LikelihoodFit
+from bayeslong.results.fit import LikelihoodFit, Limits
 
 
 class JointFit(LikelihoodFit[JointCore]):
@@ -23,13 +23,8 @@ class JointFit(LikelihoodFit[JointCore]):
     def _variances(self, rows: Visits) -> Array:
         return rows.panel.unsort(covariance.moments(*self.model._spread(self._estimate, rows))[0])
 
-    def _prediction_limits(self, rows: Any, alpha: float, **options: Any) -> tuple[Array, Array]:
-        mean = self.model._predict(self._estimate, rows)
-        se = intervals.delta_method(self._estimate, lambda x: self.model._predict(x, rows))
-        reach = intervals.critical_value(self._estimate, alpha) * np.sqrt(
-            se**2 + self._variances(rows)
-        )
-        return mean - reach, mean + reach
+    def _prediction_limits(self, rows: Any, mean: Array, se: Array, alpha: float) -> Limits:
+        return self._normal_limits(mean, se**2 + self._variances(rows), alpha)
 
     def residuals(self, kind: str = "response") -> pd.Series:
         """The residuals of the fitted rows, in the caller's order.

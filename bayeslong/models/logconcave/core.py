@@ -15,7 +15,7 @@ from bayeslong.design.formula import parse_formula
 from bayeslong.design.response import Response
 from bayeslong.design.table import Table
 from bayeslong.engine.linker import link
-from bayeslong.errors import DataError, DataWarning, EstimationError, OptionError
+from bayeslong.errors import DataWarning, EstimationError
 from bayeslong.models import estimation
 from bayeslong.models.base import Model
 from bayeslong.models.graph import Graph
@@ -51,11 +51,7 @@ class LogConcaveCore(Model):
 
     def _learn(self, table: Table) -> None:
         y, label, design = self._y, self._response_label, self._designs["mean"]
-        if np.ptp(y) <= 1e-13 * abs(y.mean()):
-            raise DataError(
-                f"The response {label!r} is {y[0]:g} in every row, so it has no density: the "
-                "likelihood has no maximum. Check the column."
-            )
+        self._response.require_varied(y)
         if (distinct := len(np.unique(y))) <= min(_FEW_VALUES, len(y) / 3):
             note = (
                 f"{label!r} takes only {distinct} values, but this model gives it a continuous "
@@ -155,11 +151,6 @@ class LogConcaveCore(Model):
         return Baseline(self._standard(estimate.extras["knots"]), estimate.extras["log_density"])
 
     def _predict(self, estimate: Estimate, rows: Rows, **options: Any) -> Array:
-        for name in options:
-            raise OptionError(
-                f"predict() has no option {name!r}. Its options are interval and alpha; see also "
-                "the fit's quantile(), density() and cdf()."
-            )
         nodes, tilted = self._baseline(estimate).at_nodes(rows.eta(estimate.values))
         return self._natural(nodes.spread(tilted.mean))
 

@@ -18,8 +18,8 @@ from bayeslong.models.logconcave.effects import error_root
 from bayeslong.models.logconcave.residuals import KINDS, residuals
 from bayeslong.models.logconcave.tilted import Tilted
 from bayeslong.results import intervals
-from bayeslong.results.fit import LikelihoodFit
-from bayeslong.results.summary import pvalue_text
+from bayeslong.results.fit import LikelihoodFit, Limits
+from bayeslong.results.summary import pvalue_phrase
 from bayeslong.results.testing import TestResult
 
 _MEANING = (
@@ -45,7 +45,11 @@ def _numbers(option: str, values: Any) -> Array:
 
 
 class LogConcaveFit(LikelihoodFit[LogConcaveCore]):
-    """A fitted `LogConcaveGLM`. `edf` counts its coefficients, and not its knots."""
+    """A fitted `LogConcaveGLM`. `edf` counts its coefficients, and not its knots.
+
+    The intervals of ``predict`` allow for the error of the density, and stay within the observed
+    range.
+    """
 
     @property
     def knots(self) -> Array:
@@ -65,12 +69,20 @@ class LogConcaveFit(LikelihoodFit[LogConcaveCore]):
         the fitted rows. For a level of a factor, or a column of 0 and 1, it is the average change
         in the mean from the baseline. Splines are left out.
         """
-        value, se = self._estimate.extras["effects"].T
-        reach = intervals.critical_value(self._estimate, alpha) * se
-        columns = {"estimate": value, "se": se, "lower": value - reach, "upper": value + reach}
-        smooths = self._estimate.extras["smooths"].values()
-        table = pd.DataFrame(columns, index=self._estimate.names)
-        return table.drop([name for smooth in smooths for name in smooth["names"]])
+        table = self._effects(alpha)
+        self._warn_if_biased(table.index)
+        return table
+
+    def _effects(self, alpha: float = 0.05) -> pd.DataFrame:
+        estimate = self._estimate
+        value, se = estimate.extras["effects"].T
+        return intervals.band(estimate, value, se, alpha, estimate.names).drop(
+            estimate.spline_names
+        )
+
+    def _warn_if_biased(self, names: Iterable[str]) -> None:
+        for doubt in inference.bias_doubts(self.model, self._estimate, list(names)):
+            warn(doubt, InferenceWarning)
 
     def _require_coefficients(self) -> None:
         if not self._estimate.names:
@@ -128,8 +140,7 @@ class LogConcaveFit(LikelihoodFit[LogConcaveCore]):
         """
         table = super().conf_int(alpha, method, names=names, **options)
         if method != "bootstrap":
-            for doubt in inference.bias_doubts(self.model, self._estimate, list(table.index)):
-                warn(doubt, InferenceWarning)
+            self._warn_if_biased(table.index)
         return table
 
     def _bootstrap_task(self) -> Any:
@@ -173,43 +184,27 @@ class LogConcaveFit(LikelihoodFit[LogConcaveCore]):
         """The probability of a response no larger than each of `y`, laid out as in `density`."""
         return self._at_responses(Tilted.cdf, y, new)
 
-    def _mean_errors(self, rows: Any) -> Array:
+    def _mean_errors(self, rows: Any, **options: Any) -> Array:
+        self._warn_if_biased(self._effects().index)
         estimate = self._estimate
         nodes, tilted = self.model._baseline(estimate).at_nodes(rows.eta(estimate.values))
         slopes = nodes.spread(tilted.variance)[:, None] * rows.matrix
         root = error_root(estimate, slopes, nodes.spread(tilted.covariances))
         return self.model._scale * np.linalg.norm(root, axis=1)
 
-    def predict(
-        self,
-        new: Frame | None = None,
-        *,
-        interval: str | None = None,
-        alpha: float = 0.05,
-        **options: Any,
-    ) -> Any:
-        """The fitted mean of each row of `new`, or of the fitted rows.
+    def _confidence_limits(
+        self, rows: Any, mean: Array, se: Array, alpha: float, **options: Any
+    ) -> Limits:
+        reach = intervals.critical_value(self._estimate, alpha) * se
+        return intervals.bounded_limits(mean, reach, *self.knots[[0, -1]])
 
-        Rows of `new` with a missing value get NaN. With ``interval="confidence"`` (for the mean) or
-        ``"prediction"`` (for a new response) it is a frame of ``mean``, ``se``, ``lower`` and
-        ``upper``. Both allow for the error of the density, and stay within the observed range.
-        """
-        if interval is None:
-            return super().predict(new, **options)
-        choose("interval", interval, ("confidence", "prediction"))
-        model, estimate, (low, high) = self.model, self._estimate, self.knots[[0, -1]]
-        table, rows = model._new_rows(new)
-        mean, se = model._predict(estimate, rows, **options), self._mean_errors(rows)
-        reach = intervals.critical_value(estimate, alpha) * se
-        if interval == "confidence":
-            lower, upper = intervals.bounded_limits(mean, reach, low, high)
-        else:
-            self._warn_if_range_is_short(alpha)
-            levels = np.broadcast_to([alpha / 2, 1 - alpha / 2], (len(mean), 2))
-            gaps = model._quantile(estimate, rows.eta(estimate.values), levels).T - mean
-            lower, upper = (mean + np.sign(gaps) * np.hypot(gaps, reach)).clip(low, high)
-        columns = {"mean": mean, "se": se, "lower": lower, "upper": upper}
-        return table.labelled(columns, complete=new is not None)
+    def _prediction_limits(self, rows: Any, mean: Array, se: Array, alpha: float) -> Limits:
+        estimate, reach = self._estimate, intervals.critical_value(self._estimate, alpha) * se
+        self._warn_if_range_is_short(alpha)
+        levels = np.broadcast_to([alpha / 2, 1 - alpha / 2], (len(mean), 2))
+        gaps = self.model._quantile(estimate, rows.eta(estimate.values), levels).T - mean
+        lower, upper = (mean + np.sign(gaps) * np.hypot(gaps, reach)).clip(*self.knots[[0, -1]])
+        return lower, upper
 
     def _warn_if_range_is_short(self, alpha: float) -> None:
         if (outside := 2 / (self.nobs + 1)) > alpha:
@@ -243,7 +238,7 @@ class LogConcaveFit(LikelihoodFit[LogConcaveCore]):
     @property
     def notes(self) -> list[str]:
         """Whatever the summary has to say about the data and the estimate."""
-        doubts = inference.bias_doubts(self.model, self._estimate, list(self.effects().index))
+        doubts = inference.bias_doubts(self.model, self._estimate, list(self._effects().index))
         return [*super().notes, *[_MEANING] * bool(self._estimate.names), *doubts, _CRITERIA]
 
     def _tables(self, alpha: float) -> dict[str, pd.DataFrame]:
@@ -252,7 +247,7 @@ class LogConcaveFit(LikelihoodFit[LogConcaveCore]):
             return {"Knots": table.set_axis(range(1, len(table) + 1))}
         tables = super()._tables(alpha)
         first = {"Tilt coefficients": tables.pop("Mean", pd.DataFrame())}
-        return first | {"Average effect on the mean": self.effects(alpha)} | tables
+        return first | {"Average effect on the mean": self._effects(alpha)} | tables
 
     def _facts(self) -> dict[str, str]:
         knots, count = self.knots, len(self._estimate.names)
@@ -262,7 +257,6 @@ class LogConcaveFit(LikelihoodFit[LogConcaveCore]):
         facts["Log-likelihood"] = f"{self.llf:.3f} with {counted} and the density"
         if count and inference.is_plain(self.model):
             statistic = max(2 * (self.llf - self._estimate.extras["llf_null"]), 0.0)
-            p = pvalue_text(stats.chi2.sf(statistic, count))
-            p = f"p < {p[1:]}" if p[0] == "<" else f"p = {p}"
+            p = pvalue_phrase(stats.chi2.sf(statistic, count))
             facts["Likelihood ratio"] = f"{statistic:.2f} on {count} df against no tilt, {p}"
         return facts

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import stats
 from scipy.linalg import null_space
 
-from bayeslong._checks import listing, plural, warn
+from bayeslong._checks import listing, warn
 from bayeslong._typing import Array, Seed
 from bayeslong.engine.newton import maximize, restricted
 from bayeslong.engine.resample import resample
@@ -146,9 +146,8 @@ def permutation_test(
         None,
         finding=f"a dependence of {model._response_label!r} on the covariates",
         symbol="G",
-        notes=[f"The p-value is from {plural(len(done.values), 'permutation')}."],
-        replicates=len(done.values),
-        failed=done.failed,
+        notes=[done.note("permutation")],
+        **done.counts,
         null_distribution=np.array(done.values),
     )
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from functools import cached_property, partial
-from typing import Any, ClassVar, cast
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from bayeslong._typing import Array
 from bayeslong.engine.newton import maximize
 from bayeslong.errors import EstimationError, OptionError
 from bayeslong.families.residuals import unit_deviance
-from bayeslong.models.family_fit import FamilyFit
+from bayeslong.models.family_fit import RatioFit
 from bayeslong.models.layout import Layout
 from bayeslong.models.marginal import plots, scoring
 from bayeslong.models.marginal.core import MarginalModel
@@ -24,7 +24,7 @@ from bayeslong.models.marginal.equations import Equations
 from bayeslong.models.marginal.profile import Surface
 from bayeslong.plots import canvas
 from bayeslong.results.estimate import Estimate
-from bayeslong.results.fit import Fit
+from bayeslong.results.fit import Limits
 from bayeslong.results.testing import TestResult
 
 VARIANTS = {
@@ -45,7 +45,7 @@ def _resampled(
     return layout.transform @ optimum.point
 
 
-class MarginalFit(Fit[MarginalModel]):
+class MarginalFit(RatioFit[MarginalModel]):
     """What the fits of `GEE` and `EmpiricalLikelihood` share. Neither has a log-likelihood."""
 
     @property
@@ -129,12 +129,6 @@ class MarginalFit(Fit[MarginalModel]):
             values = np.sign(values) * np.sqrt(deviances)
         return model._table.labelled(values, name=kind)
 
-    def exponentiated(
-        self, alpha: float = 0.05, method: str | None = None, **options: Any
-    ) -> pd.DataFrame:
-        """Population-average rate or odds ratios, with the intervals of `conf_int`."""
-        return FamilyFit.exponentiated(cast(Any, self), alpha, method, **options)
-
     def _bootstrap_task(self) -> Any:
         model = self.model
         if model._fit_priors is not None:
@@ -142,14 +136,9 @@ class MarginalFit(Fit[MarginalModel]):
         start = model._layout.working(self._estimate.finite)
         return partial(_resampled, model._equations, model._layout, start)
 
-    def _prediction_limits(self, rows: Any, alpha: float, **options: Any) -> tuple[Array, Array]:
-        kind = choose("kind", options.get("kind", "response"), ("response", "count"))
-        if not self.converged:
-            reason = self._estimate.reason
-            raise EstimationError(f"A prediction interval needs a converged fit, but {reason}.")
+    def _prediction_limits(self, rows: Any, mean: Array, se: Array, alpha: float) -> Limits:
         # Each row's limits need only its margin, so the fitted rows are taken as new ones.
-        lower, upper = super()._prediction_limits(self.model._rows(rows.table), alpha)
-        return (lower, upper) if kind == "count" else (lower / rows.trials, upper / rows.trials)
+        return super()._prediction_limits(self.model._rows(rows.table), mean, se, alpha)
 
     def _facts(self) -> dict[str, str]:
         qic = {} if np.isnan(self.qic) else {"QIC": f"{self.qic:.6g}"}

@@ -1,25 +1,31 @@
 """Generalised estimating equations, and the empirical likelihood of their terms."""
 
-import numbers
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 
-from bayeslong._checks import choose, show, warn
+from bayeslong._checks import choose, flag, positive, warn
 from bayeslong._typing import Frame
+from bayeslong.engine.smoothing import Smoothed
 from bayeslong.errors import InferenceWarning, OptionError
 from bayeslong.models.layout import parameter_vector
 from bayeslong.models.marginal.core import DEGENERATE, POSTERIOR, MarginalModel
 from bayeslong.models.marginal.fit import VARIANTS, EmpiricalLikelihoodFit, GEEFit, surface_of
 from bayeslong.models.marginal.profile import Surface
+from bayeslong.models.marginal.scoring import State
 from bayeslong.models.priors import Priors
 from bayeslong.results.estimate import Estimate
 from bayeslong.results.posterior import Posterior
 
 _COV_TYPES = ("robust", "model", "bias_corrected")
 _AS_IN_STATSMODELS = {"naive": "model", "bias_reduced": "bias_corrected"}
+
+#: Errors that are too small by this factor take a 5% test to about 6.5%.
+_MATERIAL = 1.05
+#: Up to this many subjects times coefficients squared, robust errors are compared with corrected.
+_COMPARED = 50_000
 
 
 class GEE(MarginalModel):
@@ -120,8 +126,7 @@ class GEE(MarginalModel):
         """
         cov_type = choose("cov_type", _AS_IN_STATSMODELS.get(str(cov_type), cov_type), _COV_TYPES)
         if scale is not None:
-            if not isinstance(scale, numbers.Real) or not 0 < scale < np.inf:
-                raise OptionError(f"scale={show(scale)} must be a positive number, such as 1.")
+            scale = positive("scale", scale)
             if cov_type != "model":
                 raise OptionError("The scale cancels in a sandwich. Use it with cov_type='model'.")
         if cov_type != "robust" and self._fit_priors is not None:
@@ -129,15 +134,12 @@ class GEE(MarginalModel):
                 f"cov_type={cov_type!r} does not apply with priors, where errors come from the "
                 "posterior's curvature. Leave out one of the two."
             )
-        fit = self._fitted(cov_type=cov_type, scale=None if scale is None else float(scale))
-        if doubt := fit._estimate.extras.get("doubt"):
-            warn(doubt, InferenceWarning)
-        return fit
+        return self._fitted(cov_type=cov_type, scale=scale)
 
     def _estimate(self, priors: Priors | None, start: Estimate | None, **options: Any) -> Estimate:
         if priors is not None:
             return self._mode(priors, start)
-        cov_type, subjects = options.get("cov_type", "robust"), self._learned["subjects"]
+        cov_type = options.get("cov_type", "robust")
         if cov_type != "model":
             self._require_subjects("a robust covariance")
         state, smoothed = self._solve(start)
@@ -149,12 +151,24 @@ class GEE(MarginalModel):
                 f"{DEGENERATE}, so some robust errors are too small. Remove that term, pool the "
                 "level with another, or use cov_type='model'."
             )
-            return replace(estimate, notes=[doubt], extras=estimate.extras | {"doubt": doubt})
-        note = (
-            f"With {subjects} subjects, robust errors tend to be too small. Prefer "
-            "fit(cov_type='bias_corrected')."
-        )
-        return replace(estimate, notes=[note] * (subjects < 40))
+            return replace(estimate, notes=[doubt], extras=estimate.extras | {"doubts": [doubt]})
+        return replace(estimate, notes=self._advice(state, smoothed, estimate))
+
+    def _advice(self, state: State, smoothed: Smoothed, estimate: Estimate) -> list[str]:
+        """A sentence, if the subjects are too few or too uneven for the plain sandwich."""
+        subjects, remedy = self._learned["subjects"], "Prefer fit(cov_type='bias_corrected')."
+        if subjects < 40:
+            return [f"With {subjects} subjects, robust errors tend to be too small. {remedy}"]
+        if subjects * len(estimate.names) ** 2 > _COMPARED or self._layout.penalties:
+            return []
+        moves = state.deletions(smoothed.diagonal) @ self._layout.transform.T
+        ratios = np.linalg.norm(moves, axis=0) / np.linalg.norm(estimate.root, axis=1)
+        if not (ratio := ratios.max(initial=0.0)) > _MATERIAL:
+            return []
+        return [
+            "Some subjects weigh heavily, so robust errors tend to be too small: corrected ones "
+            f"are up to {ratio - 1:.0%} larger. {remedy}"
+        ]
 
     def sample(self, *args: Any, **options: Any) -> Posterior:
         """Sample the empirical-likelihood posterior, as `EmpiricalLikelihood.sample` does."""
@@ -222,8 +236,6 @@ class EmpiricalLikelihood(MarginalModel):
         priors: Any = None,
         missing: str = "drop",
     ) -> None:
-        if not isinstance(reestimate, bool | np.bool_):
-            raise OptionError(f"reestimate={show(reestimate)} must be True or False.")
         super().__init__(
             formula,
             data,
@@ -238,7 +250,7 @@ class EmpiricalLikelihood(MarginalModel):
             offset=offset,
             correlation=correlation,
             variant=choose("variant", variant, VARIANTS),
-            reestimate=bool(reestimate),
+            reestimate=flag("reestimate", reestimate),
         )
 
     @property

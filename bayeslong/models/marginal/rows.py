@@ -5,11 +5,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from bayeslong._checks import choose, listing, plural, show, warn
+from bayeslong._checks import choose, plural, warn
 from bayeslong._typing import Array
 from bayeslong.design.columns import Role
 from bayeslong.design.grid import Grid, spacing_option
-from bayeslong.design.panel import Panel, column_option
+from bayeslong.design.panel import Panel, column_option, panel_columns, subjects_fact
 from bayeslong.design.table import Table, merge_roles
 from bayeslong.errors import DataError, DataWarning, OptionError
 from bayeslong.families.likelihood import Distribution, _shared
@@ -41,12 +41,11 @@ class PanelModel(FamilyModel):
         choose("family", family, _FAMILIES)
         choose("correlation", options["correlation"], TITLES)
         self._subject = column_option("subject", options["subject"])
-        self._time = None if options["time"] is None else column_option("time", options["time"])
+        time = options["time"]
+        self._time = None if time is None else panel_columns(self._subject, time)[1]
         options["spacing"] = spacing_option(options["spacing"])
         if self._time is None and isinstance(options["spacing"], float):
             raise OptionError(f"spacing={options['spacing']:g} needs time=, the column of times.")
-        if self._subject == self._time:
-            raise OptionError(f"subject and time are both {self._time!r}. Name two columns.")
         # With no density to keep valid, any link goes with any variance function.
         self._options = options | {"link": None}
         super()._configure()
@@ -72,10 +71,7 @@ class PanelModel(FamilyModel):
         self._learned["mean"] = mean
         self._learn_part("mean", table, level - self._designs["mean"].offset(table), scale)
         structure, (grid, notes) = self._structure, self._grid
-        notes = list(notes)
-        if (labels := self._response.labels(table)) is not None:
-            event = f"{self._response_label} = {show(labels[1])}"
-            notes.append(f"The event modelled is {event}, against {listing(labels[:1])}.")
+        notes = notes + self._response.notes(table)
         if structure.name != self._options["correlation"]:
             notes.append("Every subject has one row, so there is no correlation to estimate.")
         elif not structure.counts.all():
@@ -154,11 +150,9 @@ class PanelModel(FamilyModel):
 
     def _facts(self) -> dict[str, str]:
         learned, name = self._learned, self._options["correlation"]
-        fewest, most = learned["visits"]
-        visits = plural(most, "visit") if fewest == most else f"{fewest} to {most} visits"
         lagged = name not in ("exchangeable", "independence")
         return super()._facts() | {
-            "Subjects": f"{learned['subjects']:,}, with {visits}",
+            "Subjects": subjects_fact(learned["subjects"], *learned["visits"]),
             "Working correlation": TITLES[name] + f"; a step is {learned['step']}" * lagged,
         }
 
@@ -169,8 +163,6 @@ class PanelModel(FamilyModel):
         return _MeanRows(self, table)
 
     def _predict(self, estimate: Estimate, rows: Rows, **options: Any) -> Array:
-        for name in options.keys() - {"kind"}:
-            raise OptionError(f"predict() has no option {name!r}. Its own option is kind.")
         kind = options.get("kind", "response")
         given = self._predictors(estimate, rows)
         if choose("kind", kind, ("response", "count", "link")) == "link":

@@ -180,7 +180,7 @@ class SingleIndexFit(GLMMFit):
         return figure
 
     def _facts(self) -> dict[str, str]:
-        name = "restricted maximum likelihood" if self.method == "reml" else "maximum likelihood"
-        name = "posterior mode" if self.model._given_priors else name
         exact = self.model._linear or (self.method == "ml" and not self.model._groups.columns)
-        return {"Method": name + ("" if exact else " (Laplace)")} | LikelihoodFit._facts(self)
+        return {
+            "Method": self._method_name + ("" if exact else " (Laplace)")
+        } | LikelihoodFit._facts(self)

@@ -8,9 +8,9 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from bayeslong._checks import choose, warn
+from bayeslong._checks import choose
 from bayeslong._typing import Array, Frame
-from bayeslong.errors import InferenceWarning, OptionError
+from bayeslong.errors import OptionError
 from bayeslong.models.base import Model
 from bayeslong.models.glmm import graph as mixed_graph
 from bayeslong.models.graph import Graph
@@ -95,12 +95,8 @@ class SingleIndexModel(IndexModel):
                 "method='reml' takes no priors. Leave method out for the posterior mode, or build "
                 "the model with priors=None."
             )
-        fit = self._fitted(
-            method=method, cov_type=choose("cov_type", cov_type, ("model", "robust"))
-        )
-        for doubt in fit._estimate.extras["doubts"]:
-            warn(doubt, InferenceWarning)
-        return fit
+        cov_type = choose("cov_type", cov_type, ("model", "robust"))
+        return self._fitted(method=method, cov_type=cov_type)
 
     @cached_property
     def _reference(self) -> Estimate:

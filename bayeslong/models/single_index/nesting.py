@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from bayeslong._typing import Array
-from bayeslong.errors import OptionError
 from bayeslong.models.family_model import FamilyModel
 from bayeslong.models.glmm import GLMM
 from bayeslong.models.single_index.core import IndexModel
 from bayeslong.models.single_index.term import CONTINUOUS
+from bayeslong.results.comparison import not_nested
 
 
 def _spans(wide: Array, narrow: Array) -> bool:
@@ -60,10 +60,7 @@ def _why_not(smaller: Any, larger: IndexModel) -> str:
 def caveat(smaller: Any, larger: IndexModel) -> str:
     """What a test of `smaller` within `larger` must say. It is an error if it is not within."""
     if reason := _why_not(smaller, larger):
-        raise OptionError(
-            f"The first model is not nested in the second: {reason}. To rank models that are not "
-            "nested, use bl.compare."
-        )
+        raise not_nested(reason)
     if isinstance(smaller, IndexModel):
         return ""
     return (
