@@ -81,3 +81,13 @@ def test_the_joint_checks_allow_for_what_was_estimated():
     setting = {"subjects": 40, "correlation": (1.0, 0.3)}
     study = bl.study(bl.simulate.joint, analyze, settings=[setting], replicates=150, random_seed=1)
     np.testing.assert_allclose(study.summary()["sd"], 1, atol=0.15)
+
+
+def test_a_borderline_test_of_a_variance_warns():
+    """In a balanced one-way layout, the F ratio alone fixes the likelihood ratio."""
+    group, noise = np.repeat(np.arange(10), 2), np.tile([-1.0, 1.0], 10)
+    data = {"g": group, "y": noise + 1.7 * (-1.0) ** group}
+    fits = bl.GLM("y ~ 1", data).fit(), bl.GLMM("y ~ (1 | g)", data).fit()
+    with pytest.warns(InferenceWarning, match="rejects too seldom"):
+        test = bl.anova(*fits)
+    assert test.statistic == pytest.approx(10 * np.log((1 + 1.7**2) ** 2 / (4 * 1.7**2)))

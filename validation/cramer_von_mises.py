@@ -64,10 +64,10 @@ CASES = [
         for errors, target in (("normal", Level), ("gamma", Power))
     ),
     *(
-        Case(title, bl.simulate.sine_bump, index, [target("W2")], setting, RESAMPLED, smoke=1)
-        for title, target, setting in (
-            ("Single index, 400 rows", Level, ONE_GROUP),
-            ("Single index, over-dispersed", Power, ONE_GROUP | {"dispersion": 0.1}),
+        Case(title, bl.simulate.sine_bump, index, [target("W2")], setting, count, smoke=1)
+        for title, target, setting, count in (
+            ("Single index, 400 rows", Level, ONE_GROUP, 3 * RESAMPLED),
+            ("Single index, over-dispersed", Power, ONE_GROUP | {"dispersion": 0.1}, RESAMPLED),
         )
     ),
     *(

@@ -73,10 +73,15 @@ CASES = [
             f"One lag too few, {parameters}, n = 200",
             DESIGN,
             partial(power, lags=1),
-            [Power(THESIS, printed=Near(rate, 0.05))],
+            [Power(THESIS, printed=printed, reference=recomputed)],
             {"parameters": parameters, "subjects": 200},
         )
-        for parameters, rate in (("mild", 0.953), ("moderate", 1.0), ("severe", 0.875))
+        # Two printed powers do not follow from the stated bins; see docs/validation.md.
+        for parameters, printed, recomputed in (
+            ("mild", 0.953, Near(0.822, 0.05)),
+            ("moderate", Near(1.0, 0.05), None),
+            ("severe", 0.875, Near(0.948, 0.05)),
+        )
     ),
     *(
         Case(

@@ -104,6 +104,7 @@ def covariate_case(title, family, targets, **setting):
     return Case(title, bl.simulate.regression, covariate, targets, setting, smoke=1)
 
 
+_JUST_ABOVE = "warns of a p-value just above 0.05"
 COUNTS = bl.simulate.counts
 CASES = [
     Case(
@@ -140,8 +141,8 @@ CASES = [
             Level("zeros given dispersion", reference=0.052),
             Level("lr, dispersion"),
             Level("lr, zeros"),
-            Level("wald, dispersion", known="warns of a p-value just above 0.05"),
-            Level("wald, zeros"),
+            Level("wald, dispersion", known=_JUST_ABOVE),
+            Level("wald, zeros", known=_JUST_ABOVE),
             Level("first order"),
         ],
     ),
@@ -239,7 +240,12 @@ CASES = [
         forward,
         [Mean("x1 chosen", within=(0.035, 0.065)), Mean("x2 chosen")],
     ),
-    Case("Logistic, 50 groups of 5, no variance", clusters, variance, [Level("lr")]),
+    Case(
+        "Logistic, 50 groups of 5, no variance",
+        clusters,
+        variance,
+        [Level("lr", known=_JUST_ABOVE)],
+    ),
     Case(
         "The same with sd 1.5, an idle covariate",
         clusters,

@@ -128,6 +128,11 @@ def likelihood_ratio(smaller: Candidate, larger: Candidate, nesting: Nesting) ->
         )
     if nesting.variances and len(found.weights) > 2:
         found.notes.append("With several parameters on a boundary, the mixture is approximate.")
+    if nesting.variances and 0.05 < found.pvalue < 0.1:
+        found.doubts.append(
+            "With few groups or little data in each, the test of a variance rejects too seldom, so "
+            "this p-value may be too large. Pass replicates=999 for a bootstrap."
+        )
     if gain < -1e-3 and not (penalised or nesting.caveat):
         found.doubts.append(
             f"The larger model's log-likelihood is {-gain / 2:.3g} below the smaller's, so its fit "

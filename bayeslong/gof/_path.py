@@ -130,8 +130,8 @@ def path_chi2(
     TestResult
         Its details are ``table`` (``observed``, ``expected`` and ``residual``, by row and bin),
         ``bins`` (all the ``groups`` and ``paths`` of each), ``n_rows``, ``n_bins``, ``rank``,
-        ``params`` (the refit), ``statistic_at_fit`` (before it), ``pvalue_asymptotic`` (also as
-        ``asymptotic_pvalue``), and the bootstrap's ``replicates`` that worked and that ``failed``.
+        ``params`` (the refit), ``statistic_at_fit`` (before it), ``pvalue_asymptotic``, and the
+        bootstrap's ``replicates`` that worked and that ``failed``.
     """
     if not isinstance(fit, ALRFit):
         raise OptionError(f"path_chi2 takes the fit of an ALR, not a {type(fit).__name__}.")
@@ -195,7 +195,6 @@ def path_chi2(
         rank=rank,
         params=pd.Series(table.values(point), model._layout.names, name="estimate"),
         statistic_at_fit=pearson(table.observed, table.at_start[0]),
-        asymptotic_pvalue=asymptotic,
         pvalue_asymptotic=asymptotic,
         **done.counts,
     )

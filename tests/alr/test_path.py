@@ -40,7 +40,7 @@ def test_bootstrap_is_seeded_and_agrees_with_chi_square(sim_fit):
     test = bl.gof.path_chi2(sim_fit, **options)
     assert test.replicates == 199
     # Without the refit it would be about 0.85, the tail on 37 degrees of freedom.
-    assert test.pvalue == pytest.approx(test.asymptotic_pvalue, abs=0.1)
+    assert test.pvalue == pytest.approx(test.pvalue_asymptotic, abs=0.1)
     options["replicates"] = 9
     assert len({bl.gof.path_chi2(sim_fit, **options).pvalue for _ in range(2)}) == 1
 
