@@ -74,7 +74,6 @@ def by_quadrature(data: pd.DataFrame) -> Any:
     return bl.GLMM("y ~ x + (1 | subject)", data, family="binomial").fit(quadrature=15)
 
 
-_FEW = "ten levels; the manual advises the profile interval"
 _COUNTS = ("over-dispersion", "zero inflation")
 _NORMAL = ("normality", "variance with the mean", "normality of g|Intercept")
 CASES = [
@@ -82,7 +81,7 @@ CASES = [
         "Trial A, 10 clinics",
         bl.simulate.clinical_trial,
         trial,
-        [Bias("treatment"), Coverage("treatment"), Power("treatment"), Coverage(SD, known=_FEW)],
+        [Bias("treatment"), Coverage("treatment"), Power("treatment"), Coverage(SD)],
     ),
     Case(
         "Trial B, no treatment effect",
@@ -109,7 +108,7 @@ CASES = [
         "Trial A, check()",
         bl.simulate.clinical_trial,
         count_checks,
-        [*map(Level, _COUNTS)],
+        [Level("over-dispersion"), Level("zero inflation", known="zeros are rare, and it says so")],
         smoke=1,
     ),
     Case(

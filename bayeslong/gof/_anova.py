@@ -13,7 +13,8 @@ from bayeslong.errors import InferenceWarning, OptionError
 from bayeslong.gof import _anova_statistics as statistics
 from bayeslong.gof._anova_candidate import Candidate, Replicate
 from bayeslong.gof._anova_nesting import Nesting, nesting
-from bayeslong.gof._mixture import NAMES
+from bayeslong.gof._mixture import NAMES, SKEWED_SCORE
+from bayeslong.gof._score import RARE_ZEROS, zero_skewness
 from bayeslong.models.family_model import FamilyModel
 from bayeslong.models.glm import GLM
 from bayeslong.models.marginal import EmpiricalLikelihood
@@ -26,6 +27,12 @@ TESTS = {"score": "score test", "lr": "likelihood-ratio test", "wald": "Wald tes
 
 #: The models whose usual test is not the first that they have.
 _USUAL = {"LogConcaveGLM": "lr", "EmpiricalLikelihood": "wald", "SingleIndexModel": "wald"}
+
+CAUTIOUS_ZEROS = (
+    "The smaller model makes zeros so rare in some rows that the test for zero inflation rejects "
+    "too seldom, and its p-value may be far too large. bl.anova(..., replicates=999) gives a "
+    "bootstrap p-value."
+)
 
 
 def _why_not(model: Any, test: str) -> str:
@@ -102,6 +109,27 @@ def _require_likelihoods(smaller: Candidate, larger: Candidate, test: str) -> No
         require_comparable(dict(zip(names, (smaller.fit, larger.fit), strict=True)))
 
 
+def _zero_doubts(smaller: Candidate, test: str, found: statistics.Statistic) -> list[str]:
+    """What is wrong with a test for a zero part, if the smaller model makes zeros rare."""
+    if test != "score" and (found.pvalue <= 0.05 or found.value == 0):
+        return []
+    model = smaller.model
+    zero = model._distribution(smaller.fit._estimate, model._data).pmf(0)
+    if zero_skewness(np.log(np.maximum(zero, 1e-300)), model._data.weights) <= RARE_ZEROS:
+        return []
+    return [SKEWED_SCORE if test == "score" else CAUTIOUS_ZEROS]
+
+
+def _judged(
+    smaller: Candidate, larger: Candidate, within: Nesting, test: str, information: str | None
+) -> statistics.Statistic:
+    """The statistic, with the doubts that a bootstrap's replicates have no need of."""
+    found = _statistic(smaller, larger, within, test, information)
+    if "zero" in within.new_parts:
+        found.doubts += _zero_doubts(smaller, test, found)
+    return found
+
+
 def _result(
     smaller: Candidate,
     larger: Candidate,
@@ -139,7 +167,7 @@ def nested_test(
     """The test of two models of the same rows. It fits only those that the test needs."""
     within = nesting(smaller.model, larger.model)
     _require_likelihoods(smaller, larger, test)
-    found = _statistic(smaller, larger, within, test, information)
+    found = _judged(smaller, larger, within, test, information)
     return _result(smaller, larger, within, test, found)
 
 
@@ -245,7 +273,7 @@ def anova(
     _require_likelihoods(*pair, test)
     if test in ("score", "wald"):
         (smaller if test == "score" else larger)._warn_if_unconverged("This test")
-    found = _statistic(*pair, within, test, information)
+    found = _judged(*pair, within, test, information)
     if replicates is None:
         for doubt in found.doubts:
             warn(doubt, InferenceWarning)

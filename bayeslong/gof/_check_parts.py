@@ -6,9 +6,9 @@ from typing import Any
 
 from bayeslong.errors import BayeslongError
 from bayeslong.gof import _mixture
-from bayeslong.gof._anova import nested_test
+from bayeslong.gof._anova import CAUTIOUS_ZEROS, nested_test
 from bayeslong.gof._anova_candidate import Candidate
-from bayeslong.gof._score import dispersed_family
+from bayeslong.gof._score import RARE_ZEROS, dispersed_family
 from bayeslong.models.glm import GLMFit
 from bayeslong.results.testing import TestResult
 
@@ -42,6 +42,9 @@ class Checker:
             self.tests[name] = test()
         except BayeslongError as error:
             self.remarks.append(f"No test of {name}: {error}")
+        else:
+            if CAUTIOUS_ZEROS in self.tests[name].notes and CAUTIOUS_ZEROS not in self.remarks:
+                self.remarks.append(CAUTIOUS_ZEROS)
         return self.rejects(name)
 
     def rejects(self, name: str) -> bool:
@@ -67,7 +70,7 @@ class Checker:
         null = self.neighbour(given)
         if part not in self.own:
             test = _SCORE_TESTS[part](null.fit)
-            if test.details.get("skewness", 0.0) <= 1:
+            if test.details.get("skewness", 0.0) <= RARE_ZEROS:
                 return test
         return nested_test(null, self.neighbour(given | {part}), "lr")
 

@@ -13,7 +13,14 @@ from bayeslong._typing import Array, Seed
 from bayeslong.engine.resample import resample
 from bayeslong.errors import EstimationError, InferenceWarning, OptionError
 from bayeslong.gof._mixture_first_order import FirstOrder
-from bayeslong.gof._score import Efficient, NullScores, Unidentified, require_trials, zero_skewness
+from bayeslong.gof._score import (
+    RARE_ZEROS,
+    Efficient,
+    NullScores,
+    Unidentified,
+    require_trials,
+    zero_skewness,
+)
 from bayeslong.models.family_model import FamilyModel
 from bayeslong.models.glm import GLMFit
 from bayeslong.results.estimate import Estimate
@@ -22,10 +29,10 @@ from bayeslong.results.testing import TestResult
 NAMES = {"dispersion": "over-dispersion", "zero": "zero inflation"}
 _OPPOSITES = {"dispersion": "under-dispersion", "zero": "zero deflation"}
 
-_RARE_ZEROS = (
+SKEWED_SCORE = (
     "The null model makes zeros so rare in some rows that the score for zero inflation is far "
     "from normal, and this p-value is unreliable: it may be far too large, or too small. Pass "
-    "replicates=999 for a bootstrap p-value, or compare two fits with bl.anova."
+    "replicates=999 for a bootstrap p-value."
 )
 
 
@@ -164,9 +171,9 @@ def _score_test(
         pvalue = done.pvalue(tail.size(found))
         details |= done.counts
         notes.append(done.note())
-    elif details.get("skewness", 0.0) > 1:
-        notes.append(_RARE_ZEROS)
-        warn(_RARE_ZEROS, InferenceWarning)
+    elif details.get("skewness", 0.0) > RARE_ZEROS:
+        notes.append(SKEWED_SCORE)
+        warn(SKEWED_SCORE, InferenceWarning)
     name, finding = _wording(fit, parts, tail, given)
     details |= {"finding": finding, "chi2": found.chi2}
     if alternative is None:

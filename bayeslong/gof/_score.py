@@ -220,6 +220,10 @@ class NullScores:
         return self._rows.efficient(self._estimated, tested, self.weights, self._penalty)
 
 
+#: The skewness above which zeros count as rare, and no test for their excess holds its level.
+RARE_ZEROS = 1.0
+
+
 def zero_skewness(log_f0: Array, weights: Array | None) -> float:
     """The skewness of the score for zero inflation, which is large where zeros are rare."""
     w, top = 1.0 if weights is None else weights, float(-log_f0.min())

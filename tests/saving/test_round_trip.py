@@ -52,6 +52,7 @@ def assert_same_report(found, fit):
     assert_frame_equal(one, other, check_exact=True)
 
 
+@pytest.mark.filterwarnings("ignore:.*overfitting pushes")
 def test_a_loaded_or_unpickled_fit_is_the_same_fit(name, data, path):
     fit = EXAMPLES[name].fit(data.iloc[::-1].set_index(data.id + "!"), TERMS)
     for found in (reloaded(fit, path), pickle.loads(pickle.dumps(fit))):

@@ -17,7 +17,7 @@ def test_every_model_has_its_files():
     assert {f"{x}{kind}" for x in _MODELS for kind in ("", "-shared", "-posterior")} < set(EXPECTED)
 
 
-@pytest.mark.filterwarnings("ignore:.*every subject counts as new")
+@pytest.mark.filterwarnings("ignore:.*every subject counts as new", "ignore:.*overfitting pushes")
 @pytest.mark.parametrize("file", EXPECTED)
 def test_a_version_1_file_gives_the_same_numbers(file):
     result, new = bl.load(FOLDER / f"{file}.bl"), pd.read_csv(FOLDER / "new.csv", index_col=0)

@@ -200,3 +200,21 @@ def test_a_borderline_wald_test_on_a_boundary_warns(fit):
     fits = (fit("y ~ 1", rows, family=x) for x in ("poisson", "negative_binomial"))
     with pytest.warns(InferenceWarning, match="too seldom"):
         bl.anova(*fits, "wald")
+
+
+def test_tests_of_a_zero_part_say_when_zeros_are_too_rare_for_them():
+    # A mean of 12 makes a zero all but impossible in one arm. The other has a few too many.
+    counts = np.r_[np.tile([9, 11, 12, 13, 15], 2), np.repeat([0, 1, 2, 3, 4], [15, 14, 14, 10, 7])]
+    frame = pd.DataFrame({"y": counts, "arm": np.repeat(["a", "b"], [10, 60])})
+
+    def fits(rows, formula):
+        models = [bl.GLM(formula, rows, family="poisson", zero_inflation=x) for x in (None, "~ 1")]
+        return [model.fit() for model in models]
+
+    rare = fits(frame, "y ~ arm")
+    for test, words in (("lr", "too seldom"), ("wald", "too seldom"), ("score", "far from normal")):
+        with pytest.warns(InferenceWarning, match=words):
+            assert bl.anova(*rare, test).pvalue > 0.05
+    assert sum("too seldom" in note for note in rare[0].check().notes) == 1
+    assert "too seldom" not in repr(bl.anova(*rare, replicates=19, random_seed=1))
+    assert "too seldom" not in repr(bl.anova(*fits(frame[10:], "y ~ 1")))
