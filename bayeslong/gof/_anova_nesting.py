@@ -124,11 +124,9 @@ def _predictors(model: Any, order: Any) -> dict[str, tuple[Array, Any]]:
     else:
         table, designs = model._table, model._designs
         found = {
-            name: (
-                model._matrix(name, table) @ designs[name].transform,
-                designs[name].offset(table),
-            )
-            for name in model._likelihood.parts
+            name: (model._matrix(name, table) @ design.transform, design.offset(table))
+            for name, design in designs.items()
+            if name in model._likelihood.parts
         }
     return {name: (x[order], at[order] if np.ndim(at) else at) for name, (x, at) in found.items()}
 

@@ -21,6 +21,8 @@ from bayeslong.models.glmm import GLMM
 from bayeslong.models.glmm.integral import Integral
 from bayeslong.models.logconcave import LogConcaveGLM
 from bayeslong.models.logconcave.inference import ratio_doubts
+from bayeslong.models.marginal.core import MarginalModel
+from bayeslong.models.marginal.small_sample import sandwich_doubts
 
 _SMOOTH = (
     "A penalised spline is counted by its effective degrees of freedom, so the p-value is "
@@ -330,6 +332,9 @@ def wald(
     notes = [_SMOOTH] * (nesting.directions > nesting.free)
     weights = _boundary_weights(smaller, larger, nesting)
     found = Statistic(float(z @ z), df, weights, df_resid, notes)
+    if isinstance(larger.model, MarginalModel):
+        null = plane.contrast @ plane.shift
+        found.doubts += sandwich_doubts(larger.model, estimate, plane.contrast, null, found.value)
     if nesting.new_parts and 0.05 <= found.pvalue < 0.25:
         found.doubts.append(
             "On a boundary the Wald test rejects too seldom, so this p-value may be too large. Use "

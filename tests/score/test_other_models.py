@@ -146,6 +146,19 @@ def test_marginal_models_use_their_own_tests(kind, test):
         select.subsets(larger)
 
 
+@pytest.mark.parametrize("family", ["gaussian", "gamma"])
+@pytest.mark.parametrize(("kind", "test"), [("GEE", "wald"), ("EmpiricalLikelihood", "lr")])
+def test_marginal_models_of_a_continuous_response(kind, test, family):
+    frame = bl.simulate.continuous_panel(beta=(0.8, 0.0), random_seed=2)
+    if family == "gamma":
+        frame["y"] = np.exp(frame["y"] / 3)
+    options = {"subject": "subject", "family": family, "link": "log" if family == "gamma" else None}
+    smaller, larger = (getattr(bl, kind)(x, frame, **options) for x in ("y ~ x1", "y ~ x1 + x2"))
+    wanted = larger.fit().test("x2")
+    assert tuple(bl.anova(smaller.fit(), larger.fit(), test)) == pytest.approx(tuple(wanted))
+    assert select.forward(larger).terms == select.backward(larger).terms == ["x1"]
+
+
 def test_log_concave_models():
     smaller, larger = (bl.LogConcaveGLM(x, data("cars")) for x in ("dist ~ 1", "dist ~ speed"))
     wanted = larger.fit().lr_test("speed").statistic

@@ -9,10 +9,10 @@ import pandas as pd
 from scipy import stats
 
 from bayeslong import limits
-from bayeslong._checks import choose, listing, probability, whole_number
+from bayeslong._checks import choose, listing, probability, warn, whole_number
 from bayeslong._typing import Array
 from bayeslong.engine.newton import maximize
-from bayeslong.errors import EstimationError, OptionError
+from bayeslong.errors import EstimationError, InferenceWarning, OptionError
 from bayeslong.families.residuals import unit_deviance
 from bayeslong.models.family_fit import RatioFit
 from bayeslong.models.layout import Layout
@@ -22,6 +22,7 @@ from bayeslong.models.marginal.correlation import TITLES
 from bayeslong.models.marginal.empirical import EmpiricalObjective, adjusted_bound
 from bayeslong.models.marginal.equations import Equations
 from bayeslong.models.marginal.profile import Surface
+from bayeslong.models.marginal.small_sample import FEW, sandwich_doubts
 from bayeslong.plots import canvas
 from bayeslong.results.estimate import Estimate
 from bayeslong.results.fit import Limits
@@ -129,6 +130,25 @@ class MarginalFit(RatioFit[MarginalModel]):
             values = np.sign(values) * np.sqrt(deviances)
         return model._table.labelled(values, name=kind)
 
+    def _columns(self, names: Iterable[str]) -> list[int]:
+        return [self._estimate.names.index(name) for name in names]
+
+    def _cautioned(self, result: TestResult, null: pd.Series) -> TestResult:
+        model, values = self.model, null.to_numpy()
+        rows = model._layout.transform[self._columns(null.index)]
+        for doubt in sandwich_doubts(model, self._estimate, rows, values, result.statistic):
+            warn(doubt, InferenceWarning)
+            result.notes.append(doubt)
+        return result
+
+    def test(self, hypothesis: Mapping[str, float] | Iterable[str] | str) -> TestResult:
+        """The Wald test of ``{name: value, ...}``. A term or a list of names is tested at zero.
+
+        It warns of a p-value that is under 0.05 only because the subjects are few or uneven.
+        """
+        null = self._hypothesis(hypothesis)
+        return self._cautioned(super().test(null), null)
+
     def _bootstrap_task(self) -> Any:
         model = self.model
         if model._fit_priors is not None:
@@ -225,14 +245,17 @@ class EmpiricalLikelihoodFit(MarginalFit):
     def _variant(self) -> str:
         return VARIANTS["plain" if self.model._fit_priors else self.model._options["variant"]]
 
-    def _columns(self, names: Iterable[str]) -> list[int]:
-        return [self._estimate.names.index(name) for name in names]
-
     @property
     def notes(self) -> list[str]:
         """Whatever the summary has to say about the data and the estimate."""
+        subjects = self.model._learned["subjects"]
+        few = (
+            f"With {subjects} subjects, Wald and empirical likelihood intervals tend to be too "
+            "short. Compare those of GEE with fit(cov_type='bias_corrected')."
+        )
         return [
             *super().notes,
+            *[few] * (subjects < FEW),
             f"The table's intervals and p-values are Wald's. For those of the {self._variant}, use "
             "conf_int() and test().",
         ]
@@ -268,7 +291,7 @@ class EmpiricalLikelihoodFit(MarginalFit):
                 f"so no p-value can be under {stats.chi2.sf(surface.bound, len(null)):.3g}."
             )
         stated = ", ".join(f"{name} = {value:g}" for name, value in null.items())
-        return TestResult(
+        result = TestResult(
             f"{self._variant.capitalize()} ratio test",
             statistic,
             stats.chi2.sf(statistic, len(null)),
@@ -277,6 +300,7 @@ class EmpiricalLikelihoodFit(MarginalFit):
             notes=notes,
             params=self._series(values, "estimate"),
         )
+        return self._cautioned(result, null)
 
     def _single(self, name: str) -> str:
         found = self._named(name)

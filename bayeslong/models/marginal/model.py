@@ -15,6 +15,7 @@ from bayeslong.models.marginal.core import DEGENERATE, POSTERIOR, MarginalModel
 from bayeslong.models.marginal.fit import VARIANTS, EmpiricalLikelihoodFit, GEEFit, surface_of
 from bayeslong.models.marginal.profile import Surface
 from bayeslong.models.marginal.scoring import State
+from bayeslong.models.marginal.small_sample import FEW
 from bayeslong.models.priors import Priors
 from bayeslong.results.estimate import Estimate
 from bayeslong.results.posterior import Posterior
@@ -157,7 +158,7 @@ class GEE(MarginalModel):
     def _advice(self, state: State, smoothed: Smoothed, estimate: Estimate) -> list[str]:
         """A sentence, if the subjects are too few or too uneven for the plain sandwich."""
         subjects, remedy = self._learned["subjects"], "Prefer fit(cov_type='bias_corrected')."
-        if subjects < 40:
+        if subjects < FEW:
             return [f"With {subjects} subjects, robust errors tend to be too small. {remedy}"]
         if subjects * len(estimate.names) ** 2 > _COMPARED or self._layout.penalties:
             return []
