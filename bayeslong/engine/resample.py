@@ -55,10 +55,10 @@ class Resampled:
         """The details that every test by resampling has."""
         return {"replicates": len(self.values), "failed": self.failed}
 
-    def note(self, noun: str = "parametric bootstrap refit") -> str:
+    def note(self, noun: str = "parametric bootstrap refit", which: str = "The") -> str:
         """What such a test says of its p-value."""
         failed = f"; {self.failed:,} more failed" if self.failed else ""
-        return f"The p-value is from {plural(len(self.values), noun)}{failed}."
+        return f"{which} p-value is from {plural(len(self.values), noun)}{failed}."
 
     def pvalue(self, observed: float) -> float:
         """The upper-tail Monte Carlo p-value, which counts the data as one replicate."""

@@ -89,4 +89,4 @@ def _(
                 title, observed[k], pvalue, None, finding=finding, symbol=symbol
             )
     tests, verdict = judged(found, {name: x[2] for name, x in _TESTS.items()}, alpha)
-    return tests, [*verdict, done.note()]
+    return tests, [*verdict, done.note(which="Each")]

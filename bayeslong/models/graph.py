@@ -72,7 +72,8 @@ class Graph:
         if strained := priors.strained(dict(zip(pilot.names, pilot.finite, strict=True))):
             self.notes.append(
                 f"The data pull {listing(strained)} far into the tail of the default prior, which "
-                "therefore holds the posterior back. Compare it with fit(), or give a wider prior."
+                "therefore holds the posterior back. Compare it with a fit without priors, or give "
+                "a wider prior."
             )
         self.response = ""
         self._locators: dict[str, Locator] = {}
