@@ -13,8 +13,11 @@ def main() -> None:
     from benchmarks.harness import Report, Unavailable
 
     found = [module.name for module in pkgutil.iter_modules([os.path.dirname(__file__)])]
+    names = [name for name in found if name not in ("__main__", "harness")]
+    if unknown := [name for name in sys.argv[1:] if name not in names]:
+        sys.exit(f"There is no workload {unknown[0]!r}. Choose among {', '.join(names)}.")
     report = Report()
-    for name in sys.argv[1:] or [name for name in found if name not in ("__main__", "harness")]:
+    for name in sys.argv[1:] or names:
         try:
             importlib.import_module(f"benchmarks.{name}").run(report)
         except Unavailable as missing:

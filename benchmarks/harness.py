@@ -74,17 +74,25 @@ def timed_in_r(package: str, frame: pd.DataFrame, code: str, repeats: int = 3) -
     return Timing(*map(json.loads, done.stdout.strip().splitlines()[-1].split()))
 
 
+# A process's peak memory starts at its parent's, so a small one stands in between.
+_LAUNCHER = """
+import resource, subprocess, sys
+status = subprocess.call(sys.argv[1:])
+usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+print("\\n", usage.ru_utime + usage.ru_stime, usage.ru_maxrss, end="")
+sys.exit(status)
+"""
+
+
 def in_new_process(code: str, python: str = sys.executable, **env: str) -> tuple[float, float, str]:
     """The CPU seconds (children included), peak memory in GB and output of a Python program."""
-    with tempfile.TemporaryFile("w+") as output:
-        child = subprocess.Popen([python, "-c", code], env=os.environ | env, stdout=output)
-        _, status, usage = os.wait4(child.pid, 0)
-        child.returncode = os.waitstatus_to_exitcode(status)
-        if child.returncode:
-            raise RuntimeError(f"The benchmark's program failed:\n{code}")
-        output.seek(0)
-        unit = 1e9 if sys.platform == "darwin" else 1e9 / 1024
-        return usage.ru_utime + usage.ru_stime, usage.ru_maxrss / unit, output.read()
+    command = [sys.executable, "-c", _LAUNCHER, python, "-c", code]
+    done = subprocess.run(command, env=os.environ | env, stdout=subprocess.PIPE, text=True)
+    if done.returncode:
+        raise RuntimeError(f"The benchmark's program failed:\n{code}")
+    output, _, usage = done.stdout.rpartition("\n")
+    seconds, peak = map(float, usage.split())
+    return seconds, peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024), output
 
 
 class Report:

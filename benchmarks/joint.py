@@ -1,6 +1,7 @@
 """The joint model: against jmcm, in a new process, without a compiler, and on more rows."""
 
 import tempfile
+from statistics import median
 
 import numpy as np
 import pandas as pd
@@ -50,11 +51,11 @@ def fit(formula: str, rows: pd.DataFrame) -> float:
 
 
 def run(report: Report) -> None:
-    imports = min(in_new_process("import pandas, formulaic, pymc")[0] for _ in range(2))
+    imports = median(in_new_process("import pandas, formulaic, pymc")[0] for _ in range(3))
     with tempfile.TemporaryDirectory() as folder:
         cache = {"NUMBA_CACHE_DIR": folder, "PYTENSOR_FLAGS": f"base_compiledir={folder}"}
-        for state, most in (("empty", 6), ("filled", 2)):
-            seconds = in_new_process(FIRST_FIT, **cache)[0]
+        for state, runs, most in (("empty", 1, 6), ("filled", 3, 2)):
+            seconds = median(in_new_process(FIRST_FIT, **cache)[0] for _ in range(runs))
             report.ratio(f"Joint: first fit, {state} cache", seconds, "imports", imports, most)
     usual, bare = (float(in_new_process(LATER_FITS, **x)[2]) for x in ({}, {"PATH": ""}))
     report.ratio("Joint: no C++ compiler", bare, "with one", usual, 3)
