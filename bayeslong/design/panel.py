@@ -103,8 +103,10 @@ class Panel:
     def pairs(self) -> tuple[Indices, Indices]:
         """The later and the earlier sorted row of each pair: lower triangles, row by row."""
         later = np.repeat(np.arange(len(self.order)), self.visits)
-        within = np.arange(len(later)) - (np.cumsum(self.visits) - self.visits)[later]
-        return later, self.starts[self.codes[later]] + within
+        shifts = self.starts[self.codes] - (np.cumsum(self.visits) - self.visits)
+        earlier = np.repeat(shifts, self.visits)
+        earlier += np.arange(len(later))
+        return later, earlier
 
     @cached_property
     def pairs_by_visit(self) -> list[Indices]:

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.interpolate import BSpline
+import scipy
 
 from bayeslong import limits
 from bayeslong._checks import choose, listing, nearest, show, warn, whole_number
@@ -42,9 +42,9 @@ def _b_splines(x: Array, knots: Array, degree: int, coefficients: Array) -> Arra
     inside = np.clip(x, knots[0], knots[-1])
     if not len(x):
         return np.empty((0, coefficients.shape[1]))
-    values = BSpline.design_matrix(inside, padded, degree) @ coefficients
+    values = scipy.interpolate.BSpline.design_matrix(inside, padded, degree) @ coefficients
     if (beyond := x != inside).any():
-        slopes = BSpline(padded, coefficients, degree)(inside[beyond], nu=1)
+        slopes = scipy.interpolate.BSpline(padded, coefficients, degree)(inside[beyond], nu=1)
         values[beyond] += slopes * (x - inside)[beyond, None]
     return values
 

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 
 import numpy as np
+import scipy
 from scipy.linalg import null_space
-from scipy.optimize import brentq
 
 from bayeslong._typing import Array
 from bayeslong.engine.linalg import made_positive
@@ -30,7 +30,7 @@ def crossing(statistic: Callable[[float], float], cutoff: float, first_step: flo
         inner, outer = outer, 2 * outer
         if abs(outer) > _FAR * abs(first_step):
             return float(np.copysign(np.inf, first_step))
-    return float(brentq(gap, inner, outer, xtol=1e-8 * abs(first_step)))
+    return float(scipy.optimize.brentq(gap, inner, outer, xtol=1e-8 * abs(first_step)))
 
 
 def require_followed(drop: float, cutoff: float, reason: str) -> None:

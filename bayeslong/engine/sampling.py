@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+import scipy
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
-from scipy import stats
 
 from bayeslong._checks import choose
 from bayeslong._typing import Array, Mask
@@ -187,7 +187,7 @@ def _matched(z: Array, weights: Array, rng: np.random.Generator) -> tuple[Array,
     trust = ess / (ess + 2 * size)
     mean = trust * (weights @ z)
     covariance = trust * (weights * (z - mean).T) @ (z - mean) + (1 - trust) * np.eye(size)
-    proposal = stats.multivariate_t(mean, covariance, df=8)
+    proposal = scipy.stats.multivariate_t(mean, covariance, df=8)
     fresh = proposal.rvs(len(z), random_state=rng).reshape(z.shape)
     return fresh, proposal.logpdf(fresh)
 

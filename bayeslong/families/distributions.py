@@ -5,10 +5,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pytensor.tensor as pt
-from scipy import stats
+import scipy
 
 from bayeslong._typing import Array, Tensor
-from bayeslong.families.beta_binomial import beta_binomial
 from bayeslong.families.links import Link
 from bayeslong.families.special import log1p_over, log_choose, log_rising, stirling_rest
 
@@ -85,7 +84,7 @@ class Gaussian(Family):
         return d
 
     def scipy(self, trials: Any, mu: Any, d: Any) -> tuple[Any, tuple[Any, ...]]:
-        return stats.norm, (mu, np.sqrt(d))
+        return scipy.stats.norm, (mu, np.sqrt(d))
 
     def draw(self, rng: np.random.Generator, trials: Any, mu: Array, d: Any) -> Array:
         return rng.normal(mu, np.sqrt(d))
@@ -111,7 +110,7 @@ class Gamma(Family):
         return d * mu * mu
 
     def scipy(self, trials: Any, mu: Any, d: Any) -> tuple[Any, tuple[Any, ...]]:
-        return stats.gamma, (1 / d, 0.0, mu * d)
+        return scipy.stats.gamma, (1 / d, 0.0, mu * d)
 
     def draw(self, rng: np.random.Generator, trials: Any, mu: Array, d: Any) -> Array:
         return rng.gamma(1 / d, mu * d)
@@ -130,7 +129,7 @@ class Poisson(Family):
         return mu
 
     def scipy(self, trials: Any, mu: Any, d: Any) -> tuple[Any, tuple[Any, ...]]:
-        return stats.poisson, (mu,)
+        return scipy.stats.poisson, (mu,)
 
     def draw(self, rng: np.random.Generator, trials: Any, mu: Array, d: Any) -> Array:
         return rng.poisson(np.minimum(mu, 1e18)).astype(float)
@@ -159,9 +158,9 @@ class NegativeBinomial(Family):
 
     def scipy(self, trials: Any, mu: Any, d: Any) -> tuple[Any, tuple[Any, ...]]:
         if np.all(d < _TINY):
-            return stats.poisson, (mu,)
+            return scipy.stats.poisson, (mu,)
         d = np.maximum(d, _TINY)
-        return stats.nbinom, (1 / d, 1 / (1 + d * mu))
+        return scipy.stats.nbinom, (1 / d, 1 / (1 + d * mu))
 
     def draw(self, rng: np.random.Generator, trials: Any, mu: Array, d: Any) -> Array:
         d = np.maximum(d, _TINY**2)
@@ -184,7 +183,7 @@ class Binomial(Family):
         return trials * mu * (1.0 - mu)
 
     def scipy(self, trials: Any, mu: Any, d: Any) -> tuple[Any, tuple[Any, ...]]:
-        return stats.binom, (trials, mu)
+        return scipy.stats.binom, (trials, mu)
 
     def draw(self, rng: np.random.Generator, trials: Any, mu: Array, d: Any) -> Array:
         return np.asarray(rng.binomial(np.asarray(trials, np.int64), np.clip(mu, 0, 1)), float)
@@ -207,7 +206,9 @@ class BetaBinomial(Family):
 
     def scipy(self, trials: Any, mu: Any, d: Any) -> tuple[Any, tuple[Any, ...]]:
         if np.all(d < _TINY):
-            return stats.binom, (trials, mu)
+            return scipy.stats.binom, (trials, mu)
+        from bayeslong.families.beta_binomial import beta_binomial  # imports scipy.stats
+
         d, mu = np.maximum(d, _TINY), np.clip(mu, 1e-300, 1 - 1e-16)
         return beta_binomial, (trials, mu / d, (1 - mu) / d)
 

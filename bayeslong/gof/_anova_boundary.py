@@ -3,8 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import stats
-from scipy.optimize import nnls
+import scipy
 
 from bayeslong._typing import Array
 from bayeslong.gof._score import Efficient
@@ -17,7 +16,7 @@ def mixture_weights(bounded: int, information: Array | None = None) -> Array:
     parameters, which is conservative when the scores are positively correlated.
     """
     if bounded != 2 or information is None:
-        return stats.binom.pmf(np.arange(bounded + 1), bounded, 0.5)
+        return scipy.stats.binom.pmf(np.arange(bounded + 1), bounded, 0.5)
     correlation = information[0, 1] / np.sqrt(information[0, 0] * information[1, 1])
     both = np.arccos(np.clip(correlation, -1, 1)) / (2 * np.pi)
     return np.array([0.5 - both, 0.5, both])
@@ -27,7 +26,7 @@ def mixture_pvalue(statistic: float, df: Sequence[float], weights: Array) -> flo
     """The upper tail of a mixture of chi-squares, of which one on no df is zero."""
     if statistic <= 0:
         return 1.0
-    return float(weights @ [stats.chi2.sf(statistic, k) if k else 0.0 for k in df])
+    return float(weights @ [scipy.stats.chi2.sf(statistic, k) if k else 0.0 for k in df])
 
 
 def given_the_rest(found: Efficient, bounded: int) -> Efficient:
@@ -41,7 +40,7 @@ def one_sided(found: Efficient, bounded: int) -> float:
         return found.chi2
     last = given_the_rest(found, bounded)
     root = np.linalg.cholesky(last.variance)
-    step, _ = nnls(root.T, np.linalg.solve(root, last.score))
+    step, _ = scipy.optimize.nnls(root.T, np.linalg.solve(root, last.score))
     free = slice(len(found.score) - bounded)
     rest = found.score[free] @ np.linalg.solve(found.variance[free, free], found.score[free])
     return float(rest + step @ last.variance @ step)

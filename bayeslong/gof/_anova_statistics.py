@@ -4,7 +4,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from scipy import special, stats
+import scipy
+from scipy import special
 
 from bayeslong._checks import listing
 from bayeslong._typing import Array
@@ -57,7 +58,7 @@ class Statistic:
     @property
     def pvalue(self) -> float:
         if self.df_resid is not None:
-            return float(stats.f.sf(self.value / self.df, self.df, self.df_resid))
+            return float(scipy.stats.f.sf(self.value / self.df, self.df, self.df_resid))
         return boundary.mixture_pvalue(self.value, list(self.mixture), self.weights)
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 import numpy as np
-from scipy import stats
+import scipy
 
 from bayeslong._typing import Array
 from bayeslong.results.testing import TestResult
@@ -26,18 +26,20 @@ CHANGING_SPREAD = "a spread that changes with the mean"
 
 def z_test(name: str, z: float, finding: str) -> TestResult:
     """The two-sided test of a standard normal statistic."""
-    return TestResult(name, z, 2 * stats.norm.sf(abs(z)), 1, finding=finding, symbol="z")
+    return TestResult(name, z, 2 * scipy.stats.norm.sf(abs(z)), 1, finding=finding, symbol="z")
 
 
 def chi2_test(name: str, statistic: float, df: int, finding: str) -> TestResult:
-    return TestResult(name, statistic, stats.chi2.sf(statistic, df), df, finding=finding)
+    return TestResult(name, statistic, scipy.stats.chi2.sf(statistic, df), df, finding=finding)
 
 
 def normality(values: Array, finding: str = "non-normal residuals") -> TestResult | None:
     """D'Agostino and Pearson's (1973) test, if there are the 20 values that it needs."""
     if len(values) < 20:
         return None
-    return chi2_test("D'Agostino-Pearson test", stats.normaltest(values).statistic, 2, finding)
+    return chi2_test(
+        "D'Agostino-Pearson test", scipy.stats.normaltest(values).statistic, 2, finding
+    )
 
 
 def spread_terms(residuals: Array, mean: Array) -> Array | None:

@@ -4,7 +4,7 @@ import warnings
 from functools import partial
 
 import numpy as np
-from scipy import stats
+import scipy
 
 from bayeslong.errors import BayeslongWarning
 from bayeslong.gof import _sparse
@@ -66,7 +66,11 @@ def _discrete(checker: Checker) -> list[str]:
         if pearson or deviance:
             doubts.append("The modified statistics show a lack of fit: look at the residuals.")
     spread = checker.tests.get("over-dispersion")
-    if spread and spread.symbol == "z" and stats.norm.cdf(spread.statistic) < checker.alpha / 2:
+    if (
+        spread
+        and spread.symbol == "z"
+        and scipy.stats.norm.cdf(spread.statistic) < checker.alpha / 2
+    ):
         doubts.append(
             "The responses vary less than it allows (under-dispersion), so its standard errors are "
             "too large. fit(cov_type='robust') corrects them."

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import stats
+import scipy
 
 from bayeslong.errors import BayeslongWarning
 from bayeslong.gof._anova import nested_test
@@ -48,7 +48,7 @@ def _normality(values: Any, finding: str) -> TestResult | None:
     """Shapiro and Wilk's (1965) test, which suits the few levels of a factor, within its range."""
     if len(values) > 5000:
         return normality(values, finding)
-    statistic, pvalue = stats.shapiro(values)
+    statistic, pvalue = scipy.stats.shapiro(values)
     return TestResult("Shapiro-Wilk test", statistic, pvalue, None, finding=finding, symbol="W")
 
 

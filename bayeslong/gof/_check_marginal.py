@@ -5,7 +5,7 @@ needs no distribution (Boos 1992).
 """
 
 import numpy as np
-from scipy import stats
+import scipy
 
 from bayeslong._checks import show
 from bayeslong._typing import Array
@@ -62,7 +62,7 @@ def _variance_test(state: State) -> TestResult | None:
     if equations.likelihood.family.support == "successes" and (equations.trials == 1).all():
         return None  # the mean of a binary response fixes its variance
     eta = equations.predictor(state.point)
-    ranks = stats.rankdata(np.round(eta / max(np.abs(eta).max(), 1e-300), 10)) / len(eta)
+    ranks = scipy.stats.rankdata(np.round(eta / max(np.abs(eta).max(), 1e-300), 10)) / len(eta)
     ranks -= ranks.mean()
     own = equations.panel.totals(ranks * (state.residuals**2 - state.scale))
     shift = (2 * ranks * state.residuals * equations.rows(state.point, 1)[3]) @ equations.matrix

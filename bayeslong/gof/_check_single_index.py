@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy import stats
+import scipy
 
 from bayeslong._checks import listing
 from bayeslong._typing import Array
@@ -80,7 +80,7 @@ def _dispersion(fit: SingleIndexFit) -> TestResult | None:
     spent = (fit.conditional_edf + len(fit.direction) - 1) * shares.mean()
     z = (terms.sum() + spent) / np.sqrt(2.0 * shares.sum())
     name = "Modified Pearson test"
-    return TestResult(name, z, stats.norm.sf(z), 1, finding="over-dispersion", symbol="z")
+    return TestResult(name, z, scipy.stats.norm.sf(z), 1, finding="over-dispersion", symbol="z")
 
 
 def _normality(fit: SingleIndexFit) -> TestResult | None:

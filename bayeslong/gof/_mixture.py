@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import stats
+import scipy
 
 from bayeslong._checks import choose, listing, warn
 from bayeslong._typing import Array, Seed
@@ -95,8 +95,8 @@ class _Tail:
 
     def pvalue(self, found: Efficient) -> float:
         if self.alternative in (None, "two-sided"):
-            return float(stats.chi2.sf(found.chi2, len(found.score)))
-        return float(stats.norm.sf(self.size(found)))
+            return float(scipy.stats.chi2.sf(found.chi2, len(found.score)))
+        return float(scipy.stats.norm.sf(self.size(found)))
 
 
 def _replicate(
@@ -178,7 +178,7 @@ def _score_test(
     details |= {"finding": finding, "chi2": found.chi2}
     if alternative is None:
         return TestResult(name, found.chi2, pvalue, 2, notes=notes, **details)
-    if alternative == "greater" and found.z < stats.norm.ppf(0.025):
+    if alternative == "greater" and found.z < scipy.stats.norm.ppf(0.025):
         notes.insert(0, f"The negative z points to {_OPPOSITES[parts[0]]}.")
     details |= {"z": found.z, "alternative": alternative}
     return TestResult(name, found.z, pvalue, 1, symbol="z", notes=notes, **details)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+import scipy
 
 from bayeslong._checks import plural, show, warn, whole_number
 from bayeslong._typing import Array, Seed
@@ -164,7 +164,7 @@ def path_chi2(
         )
     point, expected = table.refit(table.observed)
     statistic = pearson(table.observed, expected)
-    pvalue = asymptotic = float(stats.chi2.sf(statistic, df))
+    pvalue = asymptotic = float(scipy.stats.chi2.sf(statistic, df))
     done = Resampled([], [])
     if replicates:
         options: Any = {"random_seed": random_seed, "n_jobs": n_jobs, "progressbar": progressbar}

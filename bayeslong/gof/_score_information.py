@@ -8,8 +8,8 @@ from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
+import scipy
 from scipy import special
-from scipy.interpolate import CubicSpline
 
 from bayeslong._typing import Array, Indices
 from bayeslong.engine.pointwise import BLOCK, Pointwise, row_blocks
@@ -115,7 +115,7 @@ def _tabulated(found: Likelihood, trials: float, eta: Array, d: float) -> Array 
         table = np.array([np.log(mean), cross / np.sqrt(mean * spread), np.log(spread)])
     if not np.isfinite(table).all():
         return None
-    mean, correlation, spread = CubicSpline(grid, table, axis=1)(eta)
+    mean, correlation, spread = scipy.interpolate.CubicSpline(grid, table, axis=1)(eta)
     return np.array([np.exp(mean), correlation * np.exp((mean + spread) / 2), np.exp(spread)])
 
 

@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import stats
+import scipy
 
 from bayeslong._checks import choose, plural, warn, whole_number
 from bayeslong._typing import Array, Seed
@@ -100,8 +100,10 @@ class _Test:
 
     def pvalue(self, z: float, skewness: float = 0.0) -> float:
         """Normal, or Edgeworth's if given a `skewness`. Two-sided is twice the smaller tail."""
-        shift = (z * z - 1) * skewness * stats.norm.pdf(z) / 6
-        upper, lower = np.clip([stats.norm.sf(z) + shift, stats.norm.cdf(z) - shift], 0, 1)
+        shift = (z * z - 1) * skewness * scipy.stats.norm.pdf(z) / 6
+        upper, lower = np.clip(
+            [scipy.stats.norm.sf(z) + shift, scipy.stats.norm.cdf(z) - shift], 0, 1
+        )
         tails = {"greater": upper, "less": lower, "two-sided": min(2 * upper, 2 * lower, 1.0)}
         return float(tails[self.alternative])
 
@@ -153,7 +155,7 @@ def _run(
         "pvalue_edgeworth": test.pvalue(z, found.skewness),
         "unmodified": found.plain,
         "df_resid": found.df_resid,
-        "pvalue_unmodified": float(stats.chi2.sf(found.plain, found.df_resid)),
+        "pvalue_unmodified": float(scipy.stats.chi2.sf(found.plain, found.df_resid)),
         "alternative": test.alternative,
     }
     pvalue, doubts = details[f"pvalue_{method}"], []

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy import stats
+import scipy
 
 from bayeslong._typing import Array
 from bayeslong.errors import OptionError
@@ -86,7 +86,7 @@ def residuals_against(ax: Any, x: Array, residuals: Array, x_label: Any, y_label
 def normal_quantiles(ax: Any, residuals: Array, y_label: Any) -> None:
     """Sorted residuals against the quantiles of a standard normal."""
     shown = thinned(len(residuals))
-    expected = stats.norm.ppf((shown + 0.5) / len(residuals))
+    expected = scipy.stats.norm.ppf((shown + 0.5) / len(residuals))
     ax.scatter(expected, np.sort(residuals)[shown], s=8, color=OBSERVED, linewidth=0)
     ax.axline((0, 0), slope=1, color=FITTED, linewidth=1)
     label(ax, "Normal quantiles", "standard normal", y_label)

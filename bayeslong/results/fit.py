@@ -7,7 +7,8 @@ from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+import scipy
+from scipy import special
 
 from bayeslong import limits
 from bayeslong._checks import choose, listing, nearest, probability, show, warn, whole_number
@@ -65,7 +66,7 @@ class Fit(Generic[M]):
     def pvalues(self) -> pd.Series:
         """Two-sided Wald p-values for each parameter being zero."""
         size, df = np.abs(self.tvalues.to_numpy()), self._estimate.df_resid
-        tail = stats.norm.sf(size) if df is None else stats.t.sf(size, df)
+        tail = special.ndtr(-size) if df is None else special.stdtr(df, -size)
         return self._series(2 * tail, "pvalue")
 
     @property
@@ -159,7 +160,7 @@ class Fit(Generic[M]):
         if method == "wald":
             ends = self._wald_limits(chosen, alpha)
         elif method == "profile":
-            cutoff = float(stats.chi2.ppf(level, 1))
+            cutoff = float(scipy.stats.chi2.ppf(level, 1))
             ends = np.array([self.model._profile(self._estimate, name, cutoff) for name in chosen])
         else:
             done = resample(
@@ -206,8 +207,8 @@ class Fit(Generic[M]):
                 "tested together. Test fewer of them."
             )
         statistic, df, residual = float(z @ z), len(null), self._estimate.df_resid
-        tail = stats.chi2.sf(statistic, df)
-        tail = tail if residual is None else stats.f.sf(statistic / df, df, residual)
+        tail = scipy.stats.chi2.sf(statistic, df)
+        tail = tail if residual is None else scipy.stats.f.sf(statistic / df, df, residual)
         stated = ", ".join(f"{name} = {value:g}" for name, value in null.items())
         return TestResult("Wald test", statistic, tail, df, finding=f"a departure from {stated}")
 

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special, stats
+import scipy
+from scipy import special
 
 from bayeslong import limits
 from bayeslong._checks import probability
@@ -17,7 +18,7 @@ def critical_value(estimate: Estimate, alpha: float) -> float:
     """The two-sided normal or t multiplier."""
     level = 1 - probability("alpha", alpha) / 2
     df = estimate.df_resid
-    return float(stats.norm.ppf(level) if df is None else stats.t.ppf(level, df))
+    return float(special.ndtri(level) if df is None else scipy.stats.t.ppf(level, df))
 
 
 def band(estimate: Estimate, value: Array, se: Array, alpha: float, index: Any) -> pd.DataFrame:

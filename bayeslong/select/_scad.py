@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+import scipy
 from scipy.linalg import null_space
 
 from bayeslong._checks import choose, show, warn
@@ -243,7 +243,10 @@ def scad(
         moves = [x.label for x in dropped if x not in supports[-1]]
         moves += [f"+{x.label}" for x in supports[-1] if x not in dropped]
         lost, statistic = len(columns(dropped)), statistics[dropped]
-        df, pvalue = len(layout.names) - lost, stats.chi2.sf(statistic, lost) if lost else np.nan
+        df, pvalue = (
+            len(layout.names) - lost,
+            scipy.stats.chi2.sf(statistic, lost) if lost else np.nan,
+        )
         criterion = statistic + df * np.log(model.nobs)
         rows.append((penalty, ", ".join(moves), df, statistic, pvalue, criterion, reached))
         supports.append(dropped)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+import scipy
 
 from bayeslong._checks import choose, whole_number
 from bayeslong._typing import Array, Seed
@@ -15,7 +15,7 @@ _ORCHARDS = {"A": (0.5, 2.0), "B": (1.2, 0.4)}
 
 
 def _additive(x: Array) -> Array:
-    density = stats.beta.pdf
+    density = scipy.stats.beta.pdf
     first = (2 * density(x[:, 1], 8, 8) + density(x[:, 1], 5, 5)) / 3
     return x[:, 0] + first + (6 * density(x[:, 2], 30, 17) + 4 * density(x[:, 2], 3, 11)) / 10
 

@@ -120,7 +120,9 @@ def test_a_fit_needs_no_compiler_and_imports_no_sampler():
 import sys, bayeslong as bl
 rows = bl.datasets.load("macs_cd4pct").drop_duplicates(["id", "time"])
 fit = bl.JointModel("cd4pct ~ time", rows, subject="id", time="time").fit()
-print(fit.converged, [x for x in ("pymc", "arviz", "matplotlib") if x in sys.modules])
+str(fit.summary())
+slow = "pymc", "arviz", "matplotlib", "scipy.stats"
+print(fit.converged, [x for x in slow if x in sys.modules])
 """
     done = subprocess.run(
         [sys.executable, "-c", code], env={"PATH": ""}, capture_output=True, text=True

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+import scipy
 
 from bayeslong import limits
 from bayeslong._checks import choose, whole_number
@@ -190,7 +190,9 @@ class ALRFit(LikelihoodFit[ALRCore]):
         if kind == "quantile":
             below = (p * (positions < codes[:, None])).sum(axis=1)
             level = below + own * np.random.default_rng(random_seed).random(len(p))
-            return rows.table.labelled(stats.norm.ppf(level.clip(1e-16, 1 - 1e-16)), name=kind)
+            return rows.table.labelled(
+                scipy.stats.norm.ppf(level.clip(1e-16, 1 - 1e-16)), name=kind
+            )
         if nominal:
             gap, variance = (positions == codes[:, None]) - p, p * (1 - p)
         else:

@@ -81,7 +81,9 @@ class Fitted:
             inverse = rank.orthonormalizer(factor[:, kept], rows, [])
             onto = (factor[:, kept] @ inverse).T @ factor / rows
             maps = onto @ batch.tier.coefficients(self.model._layout.transform)
-            found.append((batch.features[:, kept] @ inverse, maps))
+            padded = np.zeros((factor.shape[1], inverse.shape[1]))
+            padded[kept] = inverse
+            found.append((batch.features @ padded, maps))
         return found
 
     @cached_property

@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+import scipy
 
 from bayeslong._checks import choose, listing, probability
 from bayeslong._typing import Array, Seed
@@ -157,7 +157,10 @@ class GLMMFit(GroupedFit[MixedModel]):
         modes, errors = self.random_effects(group), self.random_effects_se(group)
         order = np.argsort(modes.iloc[:, 0].to_numpy(), kind="stable")
         order = order[canvas.thinned(len(order), 1000)]
-        critical, named = stats.norm.isf(probability("alpha", alpha) / 2), len(order) <= _NAMED
+        critical, named = (
+            scipy.stats.norm.isf(probability("alpha", alpha) / 2),
+            len(order) <= _NAMED,
+        )
         size = (4.0, max(3.2, 0.17 * len(order) + 1) if named else 4.0)
         figure, panels = canvas.panels(modes.shape[1], axes, size=size)
         heights, labels = np.arange(len(order)), flat_labels(modes.index)[order]

@@ -9,8 +9,8 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+import scipy
 from scipy.linalg import null_space
-from scipy.optimize import brentq
 
 from bayeslong._typing import Array
 from bayeslong.engine.newton import Evaluation, maximize, restricted
@@ -102,7 +102,7 @@ def _end(
         value = 0.0 if x == inner else drop if x == outer else statistic(x)
         return float(np.sqrt(np.clip(value, 0.0, 1e4 * cutoff)) - np.sqrt(cutoff))
 
-    return float(brentq(gap, inner, outer, xtol=1e-7 * abs(outer - inner)))
+    return float(scipy.optimize.brentq(gap, inner, outer, xtol=1e-7 * abs(outer - inner)))
 
 
 def _variance_limits(

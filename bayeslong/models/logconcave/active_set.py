@@ -10,9 +10,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.interpolate import PPoly
+import scipy
 from scipy.linalg import lapack, lu_factor, lu_solve
-from scipy.optimize import isotonic_regression, nnls
 
 from bayeslong._typing import Array, Indices
 from bayeslong.engine.linalg import made_positive
@@ -78,7 +77,9 @@ class Shape:
     def through(cls, responses: Responses, places: Indices, heights: Array) -> "Shape":
         """The shape with these heights, but straight wherever they are not concave."""
         widths = np.diff(responses.values[places])
-        slopes = isotonic_regression(np.diff(heights) / widths, weights=widths, increasing=False).x
+        slopes = scipy.optimize.isotonic_regression(
+            np.diff(heights) / widths, weights=widths, increasing=False
+        ).x
         return cls(responses, places, np.r_[slopes[0], -np.diff(slopes)]).pruned()
 
     def pruned(self, least: float = 0.0) -> "Shape":
@@ -146,7 +147,9 @@ class Trial:
             density[:, panels] += total.reshape(ORDER, -1)
         powers = lu_solve(_POWERS, density, check_finite=False)
         powers /= sizes ** np.arange(ORDER - 1, -1, -1)[:, None]
-        curve = PPoly.construct_fast(np.ascontiguousarray(powers), breaks).antiderivative(2)
+        curve = scipy.interpolate.PPoly.construct_fast(
+            np.ascontiguousarray(powers), breaks
+        ).antiderivative(2)
         return curve(self.shape.responses.values)
 
     def candidates(self) -> Indices:
@@ -169,7 +172,9 @@ class Trial:
         found = shape.bends[1:]
         if len(found):
             rest = kinks - np.outer(line, along @ kinks)
-            found = nnls(rest, target - line * (along @ target), maxiter=50 * len(target))[0]
+            found = scipy.optimize.nnls(
+                rest, target - line * (along @ target), maxiter=50 * len(target)
+            )[0]
         bends = np.append(along @ (target - kinks @ found), found)
         return bends, float(pull @ (columns @ (bends - shape.bends)))
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+import scipy
 
 from bayeslong import limits
 from bayeslong._checks import choose, show, warn
@@ -257,6 +257,6 @@ class LogConcaveFit(LikelihoodFit[LogConcaveCore]):
         facts["Log-likelihood"] = f"{self.llf:.3f} with {counted} and the density"
         if count and inference.is_plain(self.model):
             statistic = max(2 * (self.llf - self._estimate.extras["llf_null"]), 0.0)
-            p = pvalue_phrase(stats.chi2.sf(statistic, count))
+            p = pvalue_phrase(scipy.stats.chi2.sf(statistic, count))
             facts["Likelihood ratio"] = f"{statistic:.2f} on {count} df against no tilt, {p}"
         return facts

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+import scipy
 from scipy.linalg import null_space
 
 from bayeslong._checks import listing, warn
@@ -55,7 +55,7 @@ def ratio_doubts(
 ) -> list[str]:
     """A sentence, if overfitting alone could have made a likelihood ratio significant at 5%."""
     share = _overfit(model, estimate)
-    if share < 0.05 or not statistic * (1 - share) <= stats.chi2.isf(0.05, df) < statistic:
+    if share < 0.05 or not statistic * (1 - share) <= scipy.stats.chi2.isf(0.05, df) < statistic:
         return []
     return [
         f"With {len(estimate.extras['knots'])} knots for {model.nobs:,} rows, the likelihood ratio "
@@ -97,7 +97,7 @@ def lr_test(model: LogConcaveCore, estimate: Estimate, null: pd.Series) -> TestR
     return TestResult(
         "Likelihood-ratio test",
         statistic,
-        stats.chi2.sf(statistic, len(null)),
+        scipy.stats.chi2.sf(statistic, len(null)),
         len(null),
         finding=f"a departure from {stated}",
         notes=doubts,

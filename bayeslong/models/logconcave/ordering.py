@@ -7,7 +7,7 @@ Scaling such a b, with a phi that bends to match, makes no row less likely and s
 from collections.abc import Mapping
 
 import numpy as np
-from scipy.optimize import linprog
+import scipy
 
 from bayeslong._typing import Array, Indices
 
@@ -31,7 +31,7 @@ def orders(matrix: Array, y: Array) -> bool:
     later = np.unique(np.linspace(0, len(starts) - 2, 20 * size).astype(int)) + 1
     pairs = x[starts[later] - 1] - x[starts[later]]
     while True:
-        found = linprog(-trend, pairs, np.zeros(len(pairs)), bounds=(-1, 1))
+        found = scipy.optimize.linprog(-trend, pairs, np.zeros(len(pairs)), bounds=(-1, 1))
         if found.x is None or -found.fun < _SLACK:
             return False
         eta = x @ found.x

@@ -124,12 +124,15 @@ class Structure:
         what = "The number of cells needed for every pair of visits"
         limits._enforce("DESIGN_CELLS", cells, what, "Use correlation='exchangeable' or 'ar1'.")
 
+    def _marks(self, steps: Indices) -> Indices:
+        """The steps, or their ranks where each two of them have their own correlation."""
+        return np.searchsorted(self._places, steps) if self.name == "unstructured" else steps
+
     def _key(self, later: Indices, earlier: Indices) -> Indices:
-        """What pairs of steps with the same correlation have in common."""
+        """What pairs of `_marks` with the same correlation have in common."""
         if self.name != "unstructured":
             return later - earlier
-        first, second = (np.searchsorted(self._places, x) for x in (earlier, later))
-        return first * len(self._places) + second
+        return earlier * len(self._places) + later
 
     @cached_property
     def _classes(self) -> tuple[Indices, Indices, Indices, Indices]:
@@ -138,8 +141,8 @@ class Structure:
             later = np.flatnonzero(self._gaps == 1)
             return later, later - 1, np.zeros_like(later), np.ones(1, np.intp)
         self._enforce_size()
-        later, earlier = self.panel.pairs
-        codes, keys = pd.factorize(self._key(self.steps[later], self.steps[earlier]), sort=True)
+        (later, earlier), marks = self.panel.pairs, self._marks(self.steps)
+        codes, keys = pd.factorize(self._key(marks[later], marks[earlier]), sort=True)
         return later, earlier, codes, keys
 
     @cached_property
@@ -194,7 +197,7 @@ class Structure:
         elif self.name in ("ar1", "ma1"):
             values = alpha[0] ** lags if self.name == "ar1" else alpha[0] * (lags == 1)
         else:
-            keys, wanted = self._classes[3], self._key(later, earlier)
+            keys, wanted = self._classes[3], self._key(self._marks(later), self._marks(earlier))
             found = np.searchsorted(keys, wanted).clip(max=len(keys) - 1)
             values = np.where(keys[found] == wanted, alpha[found], np.nan)
         return np.where(lags == 0, 1.0, values)

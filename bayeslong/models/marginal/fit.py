@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+import scipy
 
 from bayeslong import limits
 from bayeslong._checks import choose, listing, probability, warn, whole_number
@@ -285,16 +285,16 @@ class EmpiricalLikelihoodFit(MarginalFit):
                 "The adjusted statistic levels off far from the estimate, and this minimum lies "
                 "there, so the test is conservative. The plain or extended variant has more power."
             )
-        if np.isfinite(surface.bound) and stats.chi2.sf(surface.bound, len(null)) > 0.01:
+        if np.isfinite(surface.bound) and scipy.stats.chi2.sf(surface.bound, len(null)) > 0.01:
             notes.append(
                 f"With so few subjects the adjusted statistic cannot exceed {surface.bound:.3g}, "
-                f"so no p-value can be under {stats.chi2.sf(surface.bound, len(null)):.3g}."
+                f"so no p-value can be under {scipy.stats.chi2.sf(surface.bound, len(null)):.3g}."
             )
         stated = ", ".join(f"{name} = {value:g}" for name, value in null.items())
         result = TestResult(
             f"{self._variant.capitalize()} ratio test",
             statistic,
-            stats.chi2.sf(statistic, len(null)),
+            scipy.stats.chi2.sf(statistic, len(null)),
             len(null),
             finding=f"a departure from {stated}",
             notes=notes,
@@ -347,7 +347,7 @@ class EmpiricalLikelihoodFit(MarginalFit):
         names = [self._single(first), self._single(second)]
         if names[0] == names[1]:
             raise OptionError(f"A region needs two coefficients, but both are {first!r}.")
-        cutoff = float(stats.chi2.ppf(1 - probability("alpha", alpha), 2))
+        cutoff = float(scipy.stats.chi2.ppf(1 - probability("alpha", alpha), 2))
         count = whole_number("points", points, 3)
         edge = plots.outline(self._surface, self._columns(names), cutoff, count)
         return pd.DataFrame(edge, columns=names)

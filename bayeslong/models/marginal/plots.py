@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+import scipy
 
 from bayeslong._typing import Array
 from bayeslong.models.marginal.profile import Surface
@@ -17,7 +17,7 @@ def correlations(ax: Any, table: pd.DataFrame, name: str, step: str) -> None:
     """The working correlation at each lag, and the residuals' own with its 95% interval."""
     ax.axhline(0, color=FAINT, linewidth=0.8)
     ax.plot(table.index, table["working"], "s-", color=FITTED, label=f"working, {name}")
-    reach = stats.norm.ppf(0.975) * table["se"]
+    reach = scipy.stats.norm.ppf(0.975) * table["se"]
     ax.errorbar(
         table.index, table["empirical"], reach, fmt="o", color=OBSERVED, label="empirical, 95%"
     )
@@ -36,7 +36,7 @@ def spread(ax: Any, mean: Array, residuals: Array, scale: float) -> None:
 
 def profile(ax: Any, table: pd.DataFrame, alpha: float, variant: str) -> None:
     """A profile statistic beside Wald's parabola, with the cut-off of the interval."""
-    cutoff = stats.chi2.ppf(1 - alpha, 1)
+    cutoff = scipy.stats.chi2.ppf(1 - alpha, 1)
     ax.plot(table.index, table["statistic"], color=FITTED, linewidth=2, label=variant)
     ax.plot(table.index, table["wald"], "--", color=OBSERVED, label="Wald")
     ax.axhline(cutoff, color=FAINT, linewidth=1, label=f"{100 * (1 - alpha):g}% cut-off")
@@ -61,7 +61,9 @@ def region(
     """A joint region beside Wald's ellipse. `root` is that of the two coefficients' covariance."""
     names: Sequence[str] = list(estimate.index)
     angles = np.linspace(0, 2 * np.pi, 120)
-    circle = np.sqrt(stats.chi2.ppf(1 - alpha, 2)) * np.array([np.cos(angles), np.sin(angles)])
+    circle = np.sqrt(scipy.stats.chi2.ppf(1 - alpha, 2)) * np.array(
+        [np.cos(angles), np.sin(angles)]
+    )
     ellipse = estimate.to_numpy()[:, None] + np.linalg.qr(root.T, mode="r").T @ circle
     bounded = np.isfinite(edge).all()
     if bounded:

@@ -7,7 +7,7 @@ followed outwards from the estimate in short steps, each of which starts where t
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy
 
 from bayeslong._checks import warn
 from bayeslong._typing import Array
@@ -172,7 +172,7 @@ class Ray:
 
         if excess(distance) < 1e-6 * distance:
             return self._plain(distance / (1 + stretch * self._plain(distance)))
-        inner = brentq(excess, 0.0, distance, xtol=1e-14, rtol=1e-13)
+        inner = scipy.optimize.brentq(excess, 0.0, distance, xtol=1e-14, rtol=1e-13)
         return float((distance / inner - 1) / stretch)
 
     def reach(self, cutoff: float) -> float:

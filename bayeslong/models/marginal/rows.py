@@ -130,7 +130,7 @@ class PanelModel(FamilyModel):
     @cached_property
     def _equations(self) -> Equations:
         table, design, order = self._table, self._designs["mean"], self._panel.order
-        matrix = np.ascontiguousarray((self._matrix("mean", table) @ design.transform)[order])
+        matrix = (self._matrix("mean", table) @ design.transform).take(order, axis=0)
         columns = (design.offset(table), self._y, self._data.trials)
         offset, y, trials = (np.broadcast_to(x, len(order))[order].astype(float) for x in columns)
         return Equations(self._likelihood, self._structure, matrix, offset, y, trials)

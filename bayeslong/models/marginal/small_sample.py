@@ -1,7 +1,7 @@
 """What few or uneven subjects do to a test that rests on their estimating functions."""
 
 import numpy as np
-from scipy import stats
+import scipy
 
 from bayeslong._typing import Array
 from bayeslong.models.marginal.core import MarginalModel
@@ -26,7 +26,7 @@ def _cautious_pvalue(moves: Array, gaps: Array) -> float:
     statistic = np.sum(np.linalg.lstsq(root.T, gaps, 0)[0] ** 2)
     spread = np.sum(np.sum(whitened**2, axis=1) ** 2) - size / subjects
     df = max(size * (size + 1) / max(spread, size * (size + 1) / (subjects - 1)), size)
-    return float(stats.f.sf(statistic * (df - size + 1) / (df * size), size, df - size + 1))
+    return float(scipy.stats.f.sf(statistic * (df - size + 1) / (df * size), size, df - size + 1))
 
 
 def sandwich_doubts(
@@ -40,14 +40,14 @@ def sandwich_doubts(
     sandwich = "sandwich" in estimate.errors and not layout.penalties
     if not (sandwich and estimate.converged and model._kept is not None):
         return []
-    if subjects > _MANY or not stats.chi2.isf(0.05, len(null)) <= statistic < np.inf:
+    if subjects > _MANY or not scipy.stats.chi2.isf(0.05, len(null)) <= statistic < np.inf:
         return []
     state = model._state_of(estimate)
     moves = state.deletions(np.zeros(len(state.point))) @ contrast.T
     if not np.isfinite(moves).all():
         return []
     pvalue = _cautious_pvalue(moves, contrast @ state.point - null)
-    if pvalue <= max(0.05, _MATERIAL * stats.chi2.sf(statistic, len(null))):
+    if pvalue <= max(0.05, _MATERIAL * scipy.stats.chi2.sf(statistic, len(null))):
         return []
     return [
         f"With these {subjects:,} subjects the test rejects too often, so take this result as "

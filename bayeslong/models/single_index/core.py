@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from scipy import stats
+import scipy
 
 from bayeslong._typing import Array
 from bayeslong.design import rank
@@ -184,7 +184,7 @@ class IndexModel(MixedModel):
             return []
         varying = index.where[index.kept > 0]
         z = np.linalg.lstsq(estimate.root[varying], estimate.values[varying], rcond=None)[0]
-        if stats.chi2.sf(z @ z, smooth["edf"] + len(index.columns) - 1) > _FLAT:
+        if scipy.stats.chi2.sf(z @ z, smooth["edf"] + len(index.columns) - 1) > _FLAT:
             return [
                 "The curve may be flat, and a flat curve has no direction. The direction's "
                 "standard errors, intervals and tests are not to be trusted."
