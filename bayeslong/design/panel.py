@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -135,6 +136,18 @@ class Panel:
             for first in range(0, len(members), count):
                 chosen = members[first : first + count]
                 yield chosen, self.starts[chosen, None] + np.arange(size)
+
+    def runs(self) -> Iterator[tuple[slice, slice, Indices]]:
+        """Consecutive whole subjects, with few enough rows and pairs to stay in the CPU cache.
+
+        Each run is its sorted rows, its `pairs`, and the `starts` counted from its own first row.
+        """
+        filled = (self.starts + self.pair_starts)[:-1] // 65_536
+        cuts = np.r_[np.flatnonzero(np.diff(filled, prepend=-1)), len(filled)]
+        for first, last in pairwise(cuts):
+            starts = self.starts[first : last + 1]
+            pairs = slice(self.pair_starts[first], self.pair_starts[last])
+            yield slice(starts[0], starts[-1]), pairs, starts - starts[0]
 
     def find(self, subject: Any) -> int:
         """The number of the subject with this label."""

@@ -132,10 +132,18 @@ class JointCore(Model):
     def _objective(self) -> Objective:
         panel, (x, z, w) = self._data.panel, (matrix for matrix, _ in self._data.working)
         y, score = self._y[panel.order], linked_score(self._structure, self._gaussian.link.name)
+        runs = list(panel.runs())
 
         def evaluate(point: Array) -> Evaluation:
             eta, log_variance, phi = self._predictors(point)
-            value, *slopes = score(y, eta, log_variance, phi, panel.starts)
+            value, gradient = 0.0, np.zeros(len(point))
+            for rows, pairs, starts in runs:
+                part, *slopes = score(y[rows], eta[rows], log_variance[rows], phi[pairs], starts)
+                value += float(part)
+                with np.errstate(all="ignore"):
+                    gradient += np.concatenate(
+                        [slopes[0] @ x[rows], slopes[1] @ z[rows], slopes[2] @ w[pairs]]
+                    )
 
             def information() -> Array:
                 (rate,) = self._gaussian.inverse_link.derivatives([("mean",)], mean=eta)
@@ -143,9 +151,7 @@ class JointCore(Model):
                     self._structure, panel, log_variance, phi, x * rate[:, None], z, w
                 )
 
-            with np.errstate(all="ignore"):
-                gradient = np.concatenate([slopes[0] @ x, slopes[1] @ z, slopes[2] @ w])
-            return Evaluation(float(value), gradient, information)
+            return Evaluation(value, gradient, information)
 
         return evaluate
 
