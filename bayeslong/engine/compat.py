@@ -1,9 +1,10 @@
 """Every difference between PyMC 5 with ArviZ 0.23, and PyMC 6 with ArviZ 1."""
 
+import importlib
 import logging
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any
 
@@ -19,9 +20,12 @@ def arviz() -> Any:
     """ArviZ, imported on first use and without its notice of a coming release."""
     with warnings.catch_warnings(), writable_user_cache():
         warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
-        import arviz
-
-    return arviz
+        # ArviZ 0.23 renews a stamp file daily. Workers that start together race to do so, and
+        # the losers' imports fail; by their next try the winner has written it.
+        for _ in range(3):
+            with suppress(FileNotFoundError, PermissionError):
+                return importlib.import_module("arviz")
+        return importlib.import_module("arviz")
 
 
 @cache

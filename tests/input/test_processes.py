@@ -1,4 +1,4 @@
-"""Interrupts, and machines whose caches cannot be written."""
+"""Interrupts, and machines whose caches are shared or cannot be written."""
 
 import os
 import signal
@@ -69,6 +69,24 @@ print(round(fit.predict().iloc[0], 6), len(fit.model.pymc_model.observed_RVs))
     )
     assert done.stdout.split() == ["4.0", "1"], done.stderr
     assert not list(tmp_path.glob("bayeslong-*"))
+
+
+def test_another_process_renewing_arviz_s_daily_stamp_breaks_nothing(tmp_path):
+    script = """
+import os
+import bayeslong as bl
+
+def second_to_rename(source, target, rename=os.replace):
+    if "daily_warning" in str(source):
+        rename(source, target)  # as the other process does, a moment sooner
+    rename(source, target)
+
+os.replace = second_to_rename
+print(len(bl.GLM("y ~ 1", {"y": [3, 5, 4, 4]}, family="poisson").pymc_model.observed_RVs))
+"""
+    fresh = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
+    done = subprocess.run([sys.executable, "-c", script], env=fresh, capture_output=True, text=True)
+    assert done.stdout.split() == ["1"], done.stderr
 
 
 def test_a_shared_cache_is_left_alone_when_part_of_it_is_another_users(tmp_path, monkeypatch):
