@@ -117,14 +117,14 @@ def test_a_new_formula_or_table_links_nothing(macs, fit):
 
 def test_a_fit_needs_no_compiler_and_imports_no_sampler():
     code = """
-import sys, pytensor.tensor
-theirs = set(sys.modules)  # PyTensor 2 itself imports scipy.stats
-import bayeslong as bl
+import sys, bayeslong as bl, pytensor
 rows = bl.datasets.load("macs_cd4pct").drop_duplicates(["id", "time"])
 fit = bl.JointModel("cd4pct ~ time", rows, subject="id", time="time").fit()
 str(fit.summary())
-slow = "pymc", "arviz", "matplotlib", "scipy.stats"
-print(fit.converged, [x for x in slow if x in sys.modules.keys() - theirs])
+slow = ["pymc", "arviz", "matplotlib"]
+if not pytensor.__version__.startswith("2."):  # which imports it itself
+    slow.append("scipy.stats")
+print(fit.converged, [x for x in slow if x in sys.modules])
 """
     done = subprocess.run(
         [sys.executable, "-c", code], env={"PATH": ""}, capture_output=True, text=True
