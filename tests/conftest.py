@@ -9,11 +9,6 @@ import sys  # noqa: E402
 import pytest  # noqa: E402
 from hypothesis import HealthCheck, settings  # noqa: E402
 
-from bayeslong.engine import compat  # noqa: E402
-
-# Before any test module imports PyMC itself: a plain import can fail when workers start together.
-compat.arviz()
-
 settings.register_profile(
     "seeded",
     derandomize=True,

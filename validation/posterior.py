@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 import bayeslong as bl
+from bayeslong.engine import compat
 from validation.harness import Case, Uniform
 
 COUNTS = {"Intercept": (1.0, 0.5), "x": (0.0, 0.5), "zero~Intercept": (-1.0, 1.0)}
@@ -40,8 +41,7 @@ def visits(random_seed):
 
 
 def _priors(table):
-    import pymc as pm
-
+    pm = compat.pymc()
     return {name: pm.Normal.dist(*prior) for name, prior in table.items()}
 
 

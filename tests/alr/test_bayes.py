@@ -2,12 +2,14 @@
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 import pytest
 
 import bayeslong as bl
+from bayeslong.engine import compat
 from bayeslong.errors import OptionError
 from tests.support import data, graph_loglike
+
+pm = compat.pymc()
 
 KEYS = {"subject": "subject", "time": "visit"}
 

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 import bayeslong as bl
+from bayeslong.engine import compat
 from bayeslong.errors import (
     BoundaryWarning,
     ConvergenceWarning,
@@ -234,8 +235,7 @@ def test_three_successes_in_ten():
 
 
 def test_a_mode_under_a_normal_prior():
-    import pymc as pm
-
+    pm = compat.pymc()
     frame = pd.DataFrame({"y": [1, 1, 1]})
     fit = bl.GLM("y ~ 1", frame, family="binomial", priors={"mean": pm.Normal.dist(0, 2)}).fit()
     mode = optimize.brentq(lambda b: 3 * special.expit(-b) - b / 4, 0, 9)

@@ -1,14 +1,16 @@
 """The graph, the priors, and LOO by subject."""
 
 import numpy as np
-import pymc as pm
 import pytest
 from scipy import special, stats
 
 import bayeslong as bl
+from bayeslong.engine import compat
 from bayeslong.engine.target import Target
 from bayeslong.errors import OptionError
 from tests.support import data, graph_loglike
+
+pm = compat.pymc()
 
 
 def test_graph_equals_the_likelihood_given_the_modes(frame):

@@ -2,12 +2,13 @@
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 import pytest
 
 import bayeslong as bl
 from bayeslong.engine import compat
 from tests.support import data, graph_loglike
+
+pm = compat.pymc()
 
 
 def is_concave(draws):

@@ -1,10 +1,12 @@
 import numpy as np
-import pymc as pm
 import pytest
 from scipy import stats
 
 import bayeslong as bl
+from bayeslong.engine import compat
 from tests.support import graph_loglike
+
+pm = compat.pymc()
 
 FORMULA = "y ~ index(x1, x2, x3) + (1 | group)"
 NAMES = ["index~x1", "index~x2", "index~x3"]
