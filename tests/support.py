@@ -10,16 +10,19 @@ import bayeslong as bl
 from bayeslong.engine import compat
 
 _BUNDLED = Path(bl.__file__).parent / "datasets" / "data"
+TEST_DATA = Path(__file__).with_name("data")
 
 
 def data(name):
-    """A bundled data set, or one from the folder that BAYESLONG_TEST_DATA names."""
+    """A data set from the package, tests/data, or the folder that BAYESLONG_TEST_DATA names."""
     name = name.removesuffix(".csv")
     if (_BUNDLED / f"{name}.csv").exists():
         return bl.datasets.load(name)
+    if (TEST_DATA / f"{name}.csv").exists():
+        return pd.read_csv(TEST_DATA / f"{name}.csv")
     folder = os.environ.get("BAYESLONG_TEST_DATA")
     if not folder:
-        pytest.skip(f"{name}.csv is not bundled, and BAYESLONG_TEST_DATA is not set")
+        pytest.skip(f"{name}.csv is not in the repository, and BAYESLONG_TEST_DATA is not set")
     return pd.read_csv(Path(folder) / f"{name}.csv")
 
 
