@@ -1,6 +1,7 @@
 """Python expressions of columns: what they name, and their values."""
 
 import ast
+import datetime as dt
 import importlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -18,7 +19,7 @@ from bayeslong.design.evaluation import evaluate, evaluation_error
 from bayeslong.design.frames import quoting
 from bayeslong.design.functions import FUNCTIONS
 from bayeslong.design.names import alias, column_name, names_in, parse, quote, unalias
-from bayeslong.design.table import Table, merge_roles
+from bayeslong.design.table import Schema, Table, merge_roles
 from bayeslong.errors import DataError, FormulaError
 
 __all__ = [
@@ -62,12 +63,13 @@ class Scope:
 
     A name is a column, a built-in function, or else one of the caller's own functions or
     constants, which is then kept in `own`. An array of the caller's never stands in for a column:
-    its rows might not match.
+    its rows might not match. `schema` says how the columns were read, once they have been.
     """
 
     columns: list[str]
     own: dict[str, Any] = field(default_factory=dict)
     outside: Mapping[str, Any] = field(default_factory=dict)
+    schema: Schema = field(default_factory=Schema)
 
     @classmethod
     def of_caller(cls, columns: list[str]) -> "Scope":
@@ -95,7 +97,9 @@ class Scope:
         elif place == "function":
             if callable(value):
                 self.own[name] = value
-        elif isinstance(value, int | float | str | np.number):
+        elif isinstance(value, np.datetime64 | np.timedelta64):
+            self.own[name] = pd.Series([value]).iloc[0]
+        elif isinstance(value, int | float | str | np.number | dt.date | dt.time | dt.timedelta):
             self.own[name] = value.item() if isinstance(value, np.number) else value
         elif place == "keyword":
             listed = isinstance(value, np.ndarray | pd.Series | pd.Index | range | tuple | list)
@@ -136,8 +140,10 @@ class Scope:
             if not library and column_name(name) in table.frame and self._is_column(name):
                 column = table.frame[column_name(name)]
                 cast = place != "label" and column.dtype.kind in "biu"
-                columns[name] = column.astype(float) if cast else column
-        return evaluate(code, FUNCTIONS | self.own, columns, state)
+                column = column.astype(float) if cast else column
+                whole_term = place == "label" or code.strip() == name
+                columns[name] = self.schema.as_declared(column, in_arithmetic=not whole_term)
+        return evaluate(code, FUNCTIONS | self.own, self.schema.on_one_calendar(columns), state)
 
     def _is_column(self, name: str) -> bool:
         return name not in self.own or name in self.columns

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,10 +11,10 @@ import pandas as pd
 from bayeslong._checks import listing, nearest, plural, show
 from bayeslong._typing import Indices, Mask
 from bayeslong.design.columns import ROLES, Role, read_column
+from bayeslong.design.dates import Days, as_dates, clock_of, in_days, on_clock
 from bayeslong.design.frames import Source
 from bayeslong.errors import DataError
 
-_DAY = pd.Timedelta(days=1)
 COPIES_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
 
 
@@ -144,11 +144,47 @@ class Schema:
     covariates have ``levels``, which may be ``ordered``.
     """
 
-    columns: dict[str, dict[str, Any]]
+    columns: dict[str, dict[str, Any]] = field(default_factory=dict)
 
     def origin(self, name: str) -> pd.Timestamp | None:
         origin = self.columns[name].get("origin")
         return None if origin is None else pd.Timestamp(origin)
+
+    def as_declared(self, column: pd.Series, *, in_arithmetic: bool = False) -> pd.Series:
+        """A table's column as a formula sees it: a declared factor is one, even if it is a time.
+
+        Categories that are numbers stay numbers `in_arithmetic`.
+        """
+        factor = self.columns.get(str(column.name), {}).get("factor")
+        if factor is None or (in_arithmetic and factor["numeric"]):
+            return column
+        codes = as_levels(column, factor["values"], str(column.name)).codes
+        labels = pd.Categorical.from_codes(codes, factor["levels"], factor["ordered"])
+        return pd.Series(labels, column.index, name=column.name)
+
+    def on_one_calendar(self, columns: dict[str, pd.Series]) -> dict[str, pd.Series]:
+        """The `columns` of one expression, with all dates counted from the earliest origin."""
+        entries = {key: self.columns.get(str(x.name), {}) for key, x in columns.items()}
+        timed = [
+            key
+            for key, entry in entries.items()
+            if entry.get("kind") in ("dates", "durations") and columns[key].dtype.kind == "f"
+        ]
+        clocks = {
+            key: (pd.Timestamp(entry["origin"]), entry.get("zone"), entry.get("local", True))
+            for key, entry in entries.items()
+            if key in timed and "origin" in entry
+        }
+        origin = min((clock[0] for clock in clocks.values()), default=None)
+        zoned = [clock[1:] for clock in clocks.values() if clock[1]]
+        zone, local = (zoned[0][0], set(zoned) == {(zoned[0][0], True)}) if zoned else (None, True)
+        columns = dict(columns)
+        for key in timed:
+            days = columns[key]
+            if key in clocks and clocks[key] != (origin, zone, local):
+                days = in_days(on_clock(as_dates(days, *clocks[key]), zone, local), origin)
+            columns[key] = Days.of(days, origin, zone, local)
+        return columns
 
     def _conform(self, name: str, column: pd.Series) -> pd.Series:
         entry = self.columns[name]
@@ -164,8 +200,8 @@ class Schema:
                 f"{_kind(column)} such as {show(column.dropna().iloc[0])}. Give {kind} again."
             )
         if kind == "dates":
-            column = _on_clock(column, entry.get("zone"), entry.get("local", True))
-        return _in_days(column, self.origin(name))
+            column = on_clock(column, entry.get("zone"), entry.get("local", True))
+        return in_days(column, self.origin(name))
 
     def read(self, data: Any, names: Iterable[str]) -> Table:
         """The named columns of new data. Rows with a missing value are left out."""
@@ -223,38 +259,6 @@ def _alike(column: pd.Series, text: bool) -> pd.Series:
     return pd.Series(values, name=column.name)
 
 
-def _clock(dates: pd.Series) -> dict[str, Any]:
-    """The ``zone`` of some dates, and whether they count by its ``local`` clock or by UTC.
-
-    Visits at one hour of the local day stay whole days apart when the clocks change.
-    """
-    if dates.dt.tz is None:
-        return {}
-    zone, local = str(dates.dt.tz), dates.dt.tz_localize(None)
-    try:
-        dates.dt.tz_convert(zone)
-    except (KeyError, ValueError, OSError):  # a zone with no name
-        return {"zone": "UTC", "local": False}
-    return {"zone": zone, "local": bool((local - local.dt.normalize()).nunique() == 1)}
-
-
-def _on_clock(dates: pd.Series, zone: str | None, local: bool) -> pd.Series:
-    """`dates` without their time zone. Those that have none are taken to be in `zone`."""
-    if dates.dt.tz is None:
-        if local:
-            return dates
-        dates = dates.dt.tz_localize(zone, np.zeros(len(dates), bool), "shift_forward")
-    if zone is not None:
-        dates = dates.dt.tz_convert(zone if local else "UTC")
-    return dates.dt.tz_localize(None)
-
-
-def _in_days(column: pd.Series, origin: pd.Timestamp | None) -> pd.Series:
-    if column.dtype.kind == "M":
-        column = column - origin
-    return column / _DAY if column.dtype.kind == "m" else column
-
-
 def as_label(column: pd.Series) -> pd.Series:
     """Dates, durations, intervals and the like become text, which any file can hold."""
     if column.dtype.kind in "mM":
@@ -284,13 +288,13 @@ def read_table(source: Source, roles: Mapping[str, Role], missing: str) -> tuple
         entries[name] = {"kind": _kind(column), "role": roles[name]}
         origin = None
         if column.dtype.kind == "M":
-            clock = _clock(column[complete])
-            column = _on_clock(column, clock.get("zone"), clock.get("local", True))
+            clock = clock_of(column[complete])
+            column = on_clock(column, clock.get("zone"), clock.get("local", True))
             origin = column[complete].min()
             entries[name] |= {"origin": origin.isoformat(), **clock}
         elif roles[name] == "label" or _kind(column) == "categories":
             entries[name]["text"] = _is_text(column)
-        columns[name] = _in_days(column, origin)
+        columns[name] = in_days(column, origin)
     table = _assemble(columns, complete, source)
     return table, describe(table, Schema(entries))
 
