@@ -4,9 +4,9 @@ The public interface is what `__all__` lists here and in the modules that it nam
 """
 
 from bayeslong import _cache as _cache
+from bayeslong import checks as checks
 from bayeslong import datasets, errors, gof, limits, select, simulate
 from bayeslong._loading import load
-from bayeslong.gof._anova import anova
 from bayeslong.models.alr import ALR
 from bayeslong.models.glm import GLM
 from bayeslong.models.glmm import GLMM
@@ -14,6 +14,7 @@ from bayeslong.models.joint import JointModel
 from bayeslong.models.logconcave import LogConcaveGLM
 from bayeslong.models.marginal import GEE, EmpiricalLikelihood
 from bayeslong.models.single_index import SingleIndexModel
+from bayeslong.nested.anova import anova
 from bayeslong.results.comparison import compare, plot_comparison
 from bayeslong.results.fit import Fit
 from bayeslong.results.posterior import Posterior

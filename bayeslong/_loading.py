@@ -6,7 +6,7 @@ from os import PathLike
 from typing import Any
 
 from bayeslong.errors import FileError, OptionError
-from bayeslong.results.storage import read_result
+from bayeslong.storage.content import read_result
 
 #: The only classes that a file can name, with their packages.
 _MODELS = {

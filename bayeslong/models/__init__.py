@@ -1,1 +1,1 @@
-"""The models: one folder each, on the shared modules beside them."""
+"""The models, one folder each."""

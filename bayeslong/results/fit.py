@@ -15,8 +15,8 @@ from bayeslong._checks import choose, listing, nearest, probability, show, warn,
 from bayeslong._typing import Array, Frame, Seed
 from bayeslong.engine.resample import resample
 from bayeslong.errors import ConvergenceWarning, EstimationError, OptionError
-from bayeslong.results import intervals
-from bayeslong.results.estimate import Estimate
+from bayeslong.inference import intervals
+from bayeslong.inference.estimate import Estimate
 from bayeslong.results.interface import Modelled
 from bayeslong.results.posterior import Posterior
 from bayeslong.results.summary import Summary
@@ -349,7 +349,7 @@ class Fit(Generic[M]):
 
     def save(self, path: str | PathLike[str], *, data: bool = True) -> None:
         """Write the fit to one file, for `bayeslong.load`. ``data=False`` leaves the rows out."""
-        from bayeslong.results.storage import save_fit
+        from bayeslong.storage.content import save_fit
 
         save_fit(path, self.model, self._estimate, data=data)
 

@@ -1,4 +1,4 @@
-"""What a result asks of its model. `bayeslong.models.base.Model` documents each member."""
+"""What a result asks of its model. `bayeslong.core.model.Model` documents each member."""
 
 from collections.abc import Callable, Mapping
 from typing import Any, Protocol
@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayeslong._typing import Array, Frame, Seed
 from bayeslong.design.table import Table
-from bayeslong.results.estimate import Estimate
+from bayeslong.inference.estimate import Estimate
 
 
 class Modelled(Protocol):

@@ -12,9 +12,10 @@ from bayeslong._checks import choose
 from bayeslong._typing import Array, Frame
 from bayeslong.engine import compat
 from bayeslong.errors import EstimationError
+from bayeslong.inference import intervals
+from bayeslong.inference.estimate import Estimate
 from bayeslong.plots import draws as drawing
-from bayeslong.results import diagnosis, intervals
-from bayeslong.results.estimate import Estimate
+from bayeslong.results import diagnosis
 from bayeslong.results.interface import Modelled
 from bayeslong.results.testing import Checks
 
@@ -241,7 +242,7 @@ class Posterior(_Draws):
 
     def save(self, path: str | PathLike[str], *, data: bool = True) -> None:
         """Write the posterior to one file, for `bayeslong.load`. ``data=False`` leaves rows out."""
-        from bayeslong.results.storage import save_posterior
+        from bayeslong.storage.content import save_posterior
 
         save_posterior(path, self, data=data)
 

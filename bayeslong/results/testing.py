@@ -95,5 +95,5 @@ class Checks(Summary):
 
 @singledispatch
 def fit_checks(fit: Any, alpha: float, **options: Any) -> tuple[dict[str, TestResult], list[str]]:
-    """A converged fit's tests and the verdict at level `alpha`, as `bayeslong.gof` registers."""
+    """A converged fit's tests and the verdict at level `alpha`, as `bayeslong.checks` registers."""
     raise TypeError(f"No checks are registered for {type(fit).__name__}.")

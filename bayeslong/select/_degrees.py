@@ -11,11 +11,11 @@ import numpy as np
 
 from bayeslong import limits
 from bayeslong._checks import choose, whole_number
+from bayeslong.core.layout import qualified
 from bayeslong.design.expressions import alias, parse, quote, unalias
 from bayeslong.errors import OptionError
-from bayeslong.gof._anova_candidate import Candidate
 from bayeslong.models.joint import JointModel
-from bayeslong.models.layout import qualified
+from bayeslong.nested.candidate import Candidate
 from bayeslong.results.selection import Selection
 from bayeslong.select._ranking import ranked
 from bayeslong.select._terms import Term, final_fit, require_model, rewritten, terms_of

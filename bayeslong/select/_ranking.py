@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayeslong._checks import plural, warn
 from bayeslong.errors import DataError, EstimationError, InferenceWarning
-from bayeslong.gof._anova_candidate import Candidate
+from bayeslong.nested.candidate import Candidate
 from bayeslong.results.comparison import require_comparable
 
 

@@ -9,9 +9,9 @@ import pandas as pd
 
 from bayeslong._checks import probability, warn
 from bayeslong.errors import DataError, EstimationError, InferenceWarning, OptionError
-from bayeslong.gof._anova import TESTS, chosen_test, nested_test
-from bayeslong.gof._anova_candidate import Candidate, Unconverged
-from bayeslong.gof._anova_nesting import SameModel
+from bayeslong.nested.anova import TESTS, chosen_test, nested_test
+from bayeslong.nested.candidate import Candidate, Unconverged
+from bayeslong.nested.nesting import SameModel
 from bayeslong.results.selection import Selection
 from bayeslong.results.testing import TestResult
 from bayeslong.select._terms import Term, Terms, final_fit

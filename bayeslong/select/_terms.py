@@ -6,14 +6,14 @@ from dataclasses import dataclass
 from typing import Any
 
 from bayeslong._checks import choose, listing, nearest, show, warn
+from bayeslong.core.model import Model
 from bayeslong.design.expressions import alias, unalias
 from bayeslong.design.formula import Formula, parse_formula, split
 from bayeslong.design.matrix import Design
 from bayeslong.design.splines import Smooth
 from bayeslong.errors import BayeslongError, OptionError
-from bayeslong.gof._anova_candidate import Candidate
-from bayeslong.models.base import Model
 from bayeslong.models.single_index import SingleIndexModel
+from bayeslong.nested.candidate import Candidate
 
 #: The option that holds each part's formula, where the two names differ.
 _OPTIONS = {"zero": "zero_inflation"}

@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayeslong._typing import Array
 from bayeslong.errors import BayeslongError, OptionError
-from bayeslong.results.estimate import Estimate
+from bayeslong.inference.estimate import Estimate
 from bayeslong.results.fit import Fit
 
 

@@ -12,7 +12,7 @@ import pytest
 
 import bayeslong as bl
 from bayeslong.errors import InferenceWarning
-from bayeslong.gof._path_bins import bin_columns, pearson, pool_rows
+from bayeslong.gof.path.bins import bin_columns, pearson, pool_rows
 from tests.support import data
 
 CASES = json.loads((Path(__file__).parent / "reference.json").read_text())

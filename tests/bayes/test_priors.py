@@ -6,9 +6,9 @@ import pytest
 from scipy import optimize, stats
 
 import bayeslong as bl
+from bayeslong.core.priors import edges, log_density, typical_value
 from bayeslong.engine import compat
 from bayeslong.errors import BoundaryWarning, OptionError
-from bayeslong.models.priors import edges, log_density, typical_value
 from tests.support import graph_loglike
 
 pm = compat.pymc()

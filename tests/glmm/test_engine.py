@@ -6,12 +6,12 @@ from scipy import integrate, stats
 
 import bayeslong as bl
 from bayeslong.engine.smoothing import Penalty
+from bayeslong.families.arrays import Sample
 from bayeslong.families.likelihood import likelihood
-from bayeslong.families.sample import Sample
-from bayeslong.models.glmm import search
-from bayeslong.models.glmm.cholesky import Cholesky
-from bayeslong.models.glmm.integral import Integral
-from bayeslong.models.glmm.structure import Factor, Structure
+from bayeslong.random_effects import search
+from bayeslong.random_effects.cholesky import Cholesky
+from bayeslong.random_effects.marginal_likelihood import Integral
+from bayeslong.random_effects.structure import Factor, Structure
 
 RNG = np.random.default_rng(0)
 X = np.c_[np.ones(600), RNG.normal(size=(600, 5))]

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 import bayeslong as bl
 from bayeslong.design.formula import parse_formula
 from bayeslong.errors import BayeslongError, BayeslongWarning, FileError, LimitError
-from bayeslong.results import storage_file
+from bayeslong.storage import archive as storage_file
 from tests.input.examples import EXAMPLES, fitted
 
 

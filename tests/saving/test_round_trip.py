@@ -17,8 +17,8 @@ from pandas.testing import assert_frame_equal, assert_series_equal
 import bayeslong as bl
 from bayeslong.engine import compat
 from bayeslong.errors import BayeslongError, BayeslongWarning, DataError, FileError
-from bayeslong.results import storage_file
-from bayeslong.results.storage_values import Encoder, decode
+from bayeslong.storage import archive as storage_file
+from bayeslong.storage.values import Encoder, decode
 from tests.input.examples import EXAMPLES, fitted, panel
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*every subject counts as new")
@@ -236,7 +236,7 @@ def test_pymc_priors_are_saved_by_name(data, path):
 
 
 def test_every_listed_distribution_comes_back():
-    from bayeslong.results import storage_priors
+    from bayeslong.storage import distributions as storage_priors
 
     values = {"lower": 0.1, "c": 1.5, "upper": 3.0, "mu": 0.7, "alpha": 1.2, "beta": 2.5}
     for distribution, *keys in storage_priors._DISTRIBUTIONS.values():

@@ -6,8 +6,8 @@ from scipy import special, stats
 import bayeslong as bl
 from bayeslong.errors import BoundaryWarning, EstimationError, InferenceWarning, OptionError
 from bayeslong.families.likelihood import likelihood
-from bayeslong.gof._mixture_first_order import FirstOrder
-from bayeslong.gof._score_information import row_information
+from bayeslong.gof.score.first_order import FirstOrder
+from bayeslong.gof.score.information import row_information
 from tests.support import data
 
 gof = bl.gof

@@ -12,6 +12,11 @@ import pandas as pd
 from bayeslong import limits
 from bayeslong._checks import choose, listing, plural, show
 from bayeslong._typing import Array, Frame, Indices
+from bayeslong.core import estimation
+from bayeslong.core.graph import Graph
+from bayeslong.core.layout import Layout
+from bayeslong.core.model import Model
+from bayeslong.core.priors import Priors
 from bayeslong.design import rank
 from bayeslong.design.columns import Role
 from bayeslong.design.formula import parse_formula
@@ -22,7 +27,7 @@ from bayeslong.design.response import Response
 from bayeslong.design.table import Table, merge_roles
 from bayeslong.engine.newton import Objective
 from bayeslong.errors import DataError, EstimationError, FormulaError, OptionError
-from bayeslong.models import estimation
+from bayeslong.inference.estimate import Estimate
 from bayeslong.models.alr import graph as graphs
 from bayeslong.models.alr import nesting, parameters, wording
 from bayeslong.models.alr.history import FORMS, Bonney, History, Lags
@@ -30,11 +35,6 @@ from bayeslong.models.alr.process import Covariates, Process, Tier, features, ti
 from bayeslong.models.alr.rows import Asked, ByState, Fitted, read_series, with_codes
 from bayeslong.models.alr.series import Series, skipped
 from bayeslong.models.alr.states import States
-from bayeslong.models.base import Model
-from bayeslong.models.graph import Graph
-from bayeslong.models.layout import Layout
-from bayeslong.models.priors import Priors
-from bayeslong.results.estimate import Estimate
 
 _HISTORIES = {
     "sum": "the sum of 2y - 1 over earlier visits",

@@ -8,8 +8,8 @@ import numpy as np
 import pytensor.tensor as pt
 
 from bayeslong._typing import Array, Indices, Mask, Tensor
-from bayeslong.models.graph import Graph
-from bayeslong.results.estimate import Estimate
+from bayeslong.core.graph import Graph
+from bayeslong.inference.estimate import Estimate
 
 if TYPE_CHECKING:
     from bayeslong.models.alr.core import ALRCore

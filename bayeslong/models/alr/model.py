@@ -11,7 +11,7 @@ from bayeslong.design.panel import Panel
 from bayeslong.errors import DataError, DataWarning, OptionError
 from bayeslong.models.alr import wording
 from bayeslong.models.alr.core import ALRCore
-from bayeslong.models.alr.fit import ALRFit
+from bayeslong.models.alr.results import ALRFit
 from bayeslong.models.alr.series import count_before
 from bayeslong.models.alr.states import labels_option
 

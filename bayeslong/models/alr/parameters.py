@@ -9,12 +9,12 @@ from scipy.linalg import block_diag
 from bayeslong import limits
 from bayeslong._checks import listing
 from bayeslong._typing import Array, Indices
+from bayeslong.core.layout import Layout, Part
 from bayeslong.design import rank
 from bayeslong.design.matrix import Block, Design
 from bayeslong.errors import DataError
 from bayeslong.models.alr.history import History
 from bayeslong.models.alr.states import States
-from bayeslong.models.layout import Layout, Part
 
 #: The standard deviation of the default priors, in logits.
 _SCALE = 2.5

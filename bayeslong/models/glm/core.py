@@ -6,17 +6,17 @@ from typing import Any, Self
 import numpy as np
 
 from bayeslong._typing import Array, Frame
+from bayeslong.core.graph import Graph
+from bayeslong.core.priors import Priors
 from bayeslong.design.table import Table
 from bayeslong.engine.newton import Objective
 from bayeslong.errors import DataError
-from bayeslong.models.family_model import Rows
+from bayeslong.inference.estimate import Estimate
 from bayeslong.models.glm.clusters import cluster_codes
 from bayeslong.models.glm.covariance import estimate_of
 from bayeslong.models.glm.profile import Profile
-from bayeslong.models.graph import Graph
-from bayeslong.models.priors import Priors
-from bayeslong.models.regression import RegressionModel
-from bayeslong.results.estimate import Estimate
+from bayeslong.regression.likelihood_model import RegressionModel
+from bayeslong.regression.model import Rows
 
 
 class GLMCore(RegressionModel):

@@ -9,9 +9,9 @@ from bayeslong._typing import Array, Indices
 from bayeslong.design import rank
 from bayeslong.engine.linalg import sandwich_root
 from bayeslong.engine.predictors import weighted_gram
-from bayeslong.families.sample import Sample
-from bayeslong.models.family_search import Maximum
-from bayeslong.results.estimate import Estimate
+from bayeslong.families.arrays import Sample
+from bayeslong.inference.estimate import Estimate
+from bayeslong.regression.search import Maximum
 
 #: With fewer clusters than this, the sandwich is known to be too small.
 _FEW_CLUSTERS = 30

@@ -6,7 +6,7 @@ from bayeslong._checks import choose
 from bayeslong._typing import Frame
 from bayeslong.models.glm import clusters
 from bayeslong.models.glm.core import GLMCore
-from bayeslong.models.glm.fit import GLMFit
+from bayeslong.models.glm.results import GLMFit
 
 
 class GLM(GLMCore):

@@ -4,11 +4,11 @@ import numpy as np
 from scipy.linalg import null_space
 
 from bayeslong._typing import Array
+from bayeslong.core import estimation
+from bayeslong.core.layout import Layout
 from bayeslong.engine.newton import Objective, maximize, restricted, ridge
-from bayeslong.engine.profile import crossing, require_followed
-from bayeslong.models import estimation
-from bayeslong.models.layout import Layout
-from bayeslong.results.estimate import EDGE, Estimate
+from bayeslong.inference.estimate import EDGE, Estimate
+from bayeslong.inference.profile import crossing, require_followed
 
 
 class Profile:

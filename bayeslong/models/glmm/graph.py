@@ -14,15 +14,15 @@ import numpy as np
 import pytensor.tensor as pt
 
 from bayeslong._typing import Array, Indices, Tensor
+from bayeslong.core.graph import Graph, variable_name
+from bayeslong.inference.estimate import Estimate
 from bayeslong.models.glmm import loo
-from bayeslong.models.glmm.core import GroupedModel, MixedModel
-from bayeslong.models.glmm.groups import flat_labels, is_nested
-from bayeslong.models.glmm.integral import NEWTON, bound
-from bayeslong.models.glmm.modes import Curvature, Loaded
-from bayeslong.models.glmm.standardised import Layer
-from bayeslong.models.glmm.structure import Structure
-from bayeslong.models.graph import Graph, variable_name
-from bayeslong.results.estimate import Estimate
+from bayeslong.random_effects.groups import flat_labels, is_nested
+from bayeslong.random_effects.marginal_likelihood import NEWTON, bound
+from bayeslong.random_effects.model import GroupedModel, MixedModel
+from bayeslong.random_effects.modes import Curvature, Loaded
+from bayeslong.random_effects.standardised import Layer
+from bayeslong.random_effects.structure import Structure
 
 #: A lower triangle by its row and column, of numbers or of tensors.
 Triangle = dict[tuple[int, int], Any]

@@ -6,15 +6,15 @@ from functools import partial
 import numpy as np
 
 from bayeslong._typing import Array, Tensor
+from bayeslong.core.graph import Graph
 from bayeslong.errors import EstimationError
+from bayeslong.inference.estimate import Estimate
 from bayeslong.models.glmm import predictors
-from bayeslong.models.glmm.core import MixedModel
-from bayeslong.models.glmm.groups import flat_labels
-from bayeslong.models.glmm.integral import NEWTON, bound
-from bayeslong.models.glmm.modes import Loaded, find_mode
-from bayeslong.models.glmm.structure import Factor, Structure
-from bayeslong.models.graph import Graph
-from bayeslong.results.estimate import Estimate
+from bayeslong.random_effects.groups import flat_labels
+from bayeslong.random_effects.marginal_likelihood import NEWTON, bound
+from bayeslong.random_effects.model import MixedModel
+from bayeslong.random_effects.modes import Loaded, find_mode
+from bayeslong.random_effects.structure import Factor, Structure
 
 #: Quadrature points along each axis, by the number of effects of a level.
 _POINTS = {1: 11, 2: 5, 3: 3, 4: 3}

@@ -7,13 +7,13 @@ from typing import Any
 from bayeslong import limits
 from bayeslong._checks import choose, listing, positive, whole_number
 from bayeslong._typing import Array, Frame
+from bayeslong.core.graph import Graph
 from bayeslong.errors import OptionError
+from bayeslong.inference.estimate import Estimate
 from bayeslong.models.glmm import graph as graphs
 from bayeslong.models.glmm import predictors, profile
-from bayeslong.models.glmm.core import MixedModel
-from bayeslong.models.glmm.fit import GLMMFit
-from bayeslong.models.graph import Graph
-from bayeslong.results.estimate import Estimate
+from bayeslong.models.glmm.results import GLMMFit
+from bayeslong.random_effects.model import MixedModel
 
 
 class GLMM(MixedModel):

@@ -8,11 +8,11 @@ import numpy as np
 from bayeslong._checks import choose
 from bayeslong._typing import Array
 from bayeslong.errors import OptionError
-from bayeslong.models.glmm.core import MixedModel
-from bayeslong.models.glmm.integral import Integral, hermite
-from bayeslong.models.glmm.modes import Mode, Terms
-from bayeslong.models.glmm.structure import gather
-from bayeslong.results.estimate import Estimate
+from bayeslong.inference.estimate import Estimate
+from bayeslong.random_effects.marginal_likelihood import Integral, hermite
+from bayeslong.random_effects.model import MixedModel
+from bayeslong.random_effects.modes import Mode, Terms
+from bayeslong.random_effects.structure import gather
 
 KINDS = ("mode", "best", "eblp")
 #: Quadrature points along each axis, by the number of effects of a level.

@@ -14,12 +14,12 @@ from scipy.linalg import null_space
 
 from bayeslong._typing import Array
 from bayeslong.engine.newton import Evaluation, maximize, restricted
-from bayeslong.engine.profile import crossing, require_followed
 from bayeslong.errors import EstimationError
-from bayeslong.models.glmm import search
-from bayeslong.models.glmm.components import Components
-from bayeslong.models.glmm.core import MixedModel
-from bayeslong.results.estimate import Estimate
+from bayeslong.inference.estimate import Estimate
+from bayeslong.inference.profile import crossing, require_followed
+from bayeslong.random_effects import search
+from bayeslong.random_effects.components import Components
+from bayeslong.random_effects.model import MixedModel
 
 
 class _Profile:

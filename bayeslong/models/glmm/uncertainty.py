@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from bayeslong._typing import Array
-from bayeslong.models.glmm.core import MixedModel
-from bayeslong.models.glmm.modes import Curvature, Loaded
-from bayeslong.models.glmm.rows import MixedRows
-from bayeslong.models.glmm.structure import Structure
-from bayeslong.results.estimate import Estimate
+from bayeslong.inference.estimate import Estimate
+from bayeslong.random_effects.model import MixedModel
+from bayeslong.random_effects.modes import Curvature, Loaded
+from bayeslong.random_effects.rows import MixedRows
+from bayeslong.random_effects.structure import Structure
 
 
 class Forecast:

@@ -9,6 +9,10 @@ import pytensor.tensor as pt
 
 from bayeslong._checks import choose, plural, warn
 from bayeslong._typing import Array, Tensor
+from bayeslong.core import estimation
+from bayeslong.core.graph import Graph
+from bayeslong.core.model import Model
+from bayeslong.core.priors import Priors
 from bayeslong.design.columns import Role
 from bayeslong.design.formula import parse_formula
 from bayeslong.design.matrix import Design
@@ -19,15 +23,11 @@ from bayeslong.engine.linalg import inverse_root, sandwich_root
 from bayeslong.engine.newton import Evaluation, Objective, maximize
 from bayeslong.errors import DataError, DataWarning, EstimationError, OptionError
 from bayeslong.families.likelihood import likelihood
-from bayeslong.models import estimation
-from bayeslong.models.base import Model
-from bayeslong.models.graph import Graph
+from bayeslong.inference.estimate import Estimate
 from bayeslong.models.joint import covariance
 from bayeslong.models.joint.density import linked_score, log_density
 from bayeslong.models.joint.visits import PARTS, Visits, pair_columns
-from bayeslong.models.priors import Priors
 from bayeslong.results.diagnosis import lag_correlations
-from bayeslong.results.estimate import Estimate
 
 _STRUCTURES = {
     "hpc": "hyperspherical angles",

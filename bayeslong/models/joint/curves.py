@@ -9,9 +9,9 @@ import pandas as pd
 from bayeslong._checks import choose
 from bayeslong._typing import Array
 from bayeslong.design.table import Table
+from bayeslong.inference import intervals
+from bayeslong.inference.estimate import Estimate
 from bayeslong.models.joint.core import JointCore
-from bayeslong.results import intervals
-from bayeslong.results.estimate import Estimate
 
 #: Covariate patterns to average over; past this many, evenly spaced rows stand for all.
 _PATTERNS = 2000

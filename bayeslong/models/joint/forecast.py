@@ -6,10 +6,10 @@ import pandas as pd
 from bayeslong._typing import Array, Frame
 from bayeslong.design.table import Table
 from bayeslong.errors import DataError
+from bayeslong.inference.estimate import Estimate
 from bayeslong.models.joint import covariance
 from bayeslong.models.joint.core import JointCore
 from bayeslong.models.joint.density import linked_whiten
-from bayeslong.results.estimate import Estimate
 
 
 def _stack(past: Table, future: Table) -> Table:

@@ -6,11 +6,11 @@ import pandas as pd
 
 from bayeslong._checks import choose
 from bayeslong._typing import Array, Frame
+from bayeslong.inference.estimate import Estimate
 from bayeslong.models.joint.core import JointCore
 from bayeslong.models.joint.curves import curve_draws
-from bayeslong.models.joint.fit import JointFit
+from bayeslong.models.joint.results import JointFit
 from bayeslong.models.joint.visits import PARTS
-from bayeslong.results.estimate import Estimate
 
 
 class JointModel(JointCore):

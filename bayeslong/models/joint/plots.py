@@ -7,12 +7,12 @@ import pandas as pd
 
 from bayeslong._typing import Array, Indices
 from bayeslong.design.panel import Panel
+from bayeslong.inference import intervals
+from bayeslong.inference.estimate import Estimate
 from bayeslong.models.joint import covariance
 from bayeslong.models.joint.core import JointCore
 from bayeslong.plots import canvas
 from bayeslong.plots.canvas import FAINT, FITTED, OBSERVED
-from bayeslong.results import intervals
-from bayeslong.results.estimate import Estimate
 
 
 def _means(values: Array, groups: list[Indices]) -> Array:

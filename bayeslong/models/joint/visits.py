@@ -10,11 +10,11 @@ import pandas as pd
 from bayeslong import limits
 from bayeslong._checks import show
 from bayeslong._typing import Array
+from bayeslong.core.model import Model
 from bayeslong.design.matrix import Design
 from bayeslong.design.panel import Panel
 from bayeslong.design.table import Table
 from bayeslong.errors import DataError
-from bayeslong.models.base import Model
 
 PARTS = ("mean", "variance", "correlation")
 

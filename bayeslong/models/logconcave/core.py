@@ -11,22 +11,22 @@ from scipy.linalg import lapack
 
 from bayeslong._checks import listing, warn
 from bayeslong._typing import Array, Tensor
+from bayeslong.core import estimation
+from bayeslong.core.graph import Graph
+from bayeslong.core.model import Model
+from bayeslong.core.priors import Priors
 from bayeslong.design.formula import parse_formula
 from bayeslong.design.response import Response
 from bayeslong.design.table import Table
 from bayeslong.engine.linker import link
 from bayeslong.errors import DataWarning, EstimationError
-from bayeslong.models import estimation
-from bayeslong.models.base import Model
-from bayeslong.models.graph import Graph
+from bayeslong.inference.estimate import Estimate
 from bayeslong.models.logconcave import grid, ordering
 from bayeslong.models.logconcave.density import log_normaliser
 from bayeslong.models.logconcave.effects import average_effects
 from bayeslong.models.logconcave.profile import OUT_OF_REACH, Profile
 from bayeslong.models.logconcave.tilted import Baseline, Tilted
 from bayeslong.models.logconcave.tilts import Rows, TiltDesign, is_indicator
-from bayeslong.models.priors import Priors
-from bayeslong.results.estimate import Estimate
 
 #: A response with this many values or fewer, each repeated, is not continuous.
 _FEW_VALUES = 10

@@ -3,9 +3,9 @@
 import numpy as np
 
 from bayeslong._typing import Array, Indices
+from bayeslong.inference.estimate import Estimate
 from bayeslong.models.logconcave.tilted import Baseline
 from bayeslong.models.logconcave.tilts import Rows
-from bayeslong.results.estimate import Estimate
 
 
 def error_root(estimate: Estimate, by_coefficient: Array, by_height: Array) -> Array:

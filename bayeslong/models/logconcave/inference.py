@@ -13,8 +13,8 @@ from bayeslong._typing import Array, Seed
 from bayeslong.engine.newton import maximize, restricted
 from bayeslong.engine.resample import resample
 from bayeslong.errors import EstimationError, InferenceWarning, OptionError
+from bayeslong.inference.estimate import Estimate
 from bayeslong.models.logconcave.core import LogConcaveCore, NoMaximum
-from bayeslong.results.estimate import Estimate
 from bayeslong.results.testing import TestResult
 
 #: A bias of this many standard errors takes the coverage of a 95% interval down to 93.5%.

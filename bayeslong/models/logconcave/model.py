@@ -4,7 +4,7 @@ from typing import Any
 
 from bayeslong._typing import Frame
 from bayeslong.models.logconcave.core import LogConcaveCore
-from bayeslong.models.logconcave.fit import LogConcaveFit
+from bayeslong.models.logconcave.results import LogConcaveFit
 
 
 class LogConcaveGLM(LogConcaveCore):

@@ -7,12 +7,12 @@ import numpy as np
 
 from bayeslong._checks import whole_number
 from bayeslong._typing import Array
+from bayeslong.inference.estimate import Estimate
 from bayeslong.models.logconcave.core import LogConcaveCore
 from bayeslong.models.logconcave.residuals import residuals
 from bayeslong.models.logconcave.tilted import Tilted
 from bayeslong.plots import canvas
 from bayeslong.plots.canvas import FAINT, FITTED, OBSERVED, PALETTE
-from bayeslong.results.estimate import Estimate
 
 
 def densities(model: LogConcaveCore, estimate: Estimate, groups: int, ax: Any) -> Any:

@@ -4,9 +4,9 @@ import numpy as np
 from scipy import special
 
 from bayeslong._typing import Array
+from bayeslong.inference.estimate import Estimate
 from bayeslong.models.logconcave.core import LogConcaveCore
 from bayeslong.models.logconcave.tilted import Tilted
-from bayeslong.results.estimate import Estimate
 
 KINDS = ("response", "pearson", "quantile")
 

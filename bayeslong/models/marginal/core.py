@@ -8,21 +8,21 @@ import pytensor.tensor as pt
 
 from bayeslong._checks import listing, plural
 from bayeslong._typing import Array
+from bayeslong.core import estimation
+from bayeslong.core.graph import Graph
+from bayeslong.core.layout import Layout
+from bayeslong.core.priors import Priors
 from bayeslong.engine.newton import Objective, restricted, ridge
 from bayeslong.engine.predictors import PredictorObjective, weighted_gram
 from bayeslong.engine.smoothing import Smoothed
 from bayeslong.errors import DataError, EstimationError
 from bayeslong.families.residuals import unit_deviance
-from bayeslong.models import estimation
-from bayeslong.models.graph import Graph
-from bayeslong.models.layout import Layout
+from bayeslong.inference.estimate import Estimate
 from bayeslong.models.marginal import scoring
 from bayeslong.models.marginal.empirical import EmpiricalObjective, log_ratio
 from bayeslong.models.marginal.equations import scores
 from bayeslong.models.marginal.rows import PanelModel
 from bayeslong.models.marginal.scoring import State
-from bayeslong.models.priors import Priors
-from bayeslong.results.estimate import Estimate
 
 _ERRORS = {
     "robust": "robust (sandwich by subject)",

@@ -8,16 +8,16 @@ import numpy as np
 
 from bayeslong._checks import choose, flag, positive, warn
 from bayeslong._typing import Frame
+from bayeslong.core.layout import parameter_vector
+from bayeslong.core.priors import Priors
 from bayeslong.engine.smoothing import Smoothed
 from bayeslong.errors import InferenceWarning, OptionError
-from bayeslong.models.layout import parameter_vector
+from bayeslong.inference.estimate import Estimate
 from bayeslong.models.marginal.core import DEGENERATE, POSTERIOR, MarginalModel
-from bayeslong.models.marginal.fit import VARIANTS, EmpiricalLikelihoodFit, GEEFit, surface_of
 from bayeslong.models.marginal.profile import Surface
+from bayeslong.models.marginal.results import VARIANTS, EmpiricalLikelihoodFit, GEEFit, surface_of
 from bayeslong.models.marginal.scoring import State
 from bayeslong.models.marginal.small_sample import FEW
-from bayeslong.models.priors import Priors
-from bayeslong.results.estimate import Estimate
 from bayeslong.results.posterior import Posterior
 
 _COV_TYPES = ("robust", "model", "bias_corrected")

@@ -13,8 +13,8 @@ from bayeslong._checks import warn
 from bayeslong._typing import Array
 from bayeslong.engine.linalg import inverse_root, made_positive, solve_positive
 from bayeslong.engine.newton import Evaluation, Objective, maximize, restricted
-from bayeslong.engine.profile import crossing
 from bayeslong.errors import ConvergenceWarning
+from bayeslong.inference.profile import crossing
 
 #: Past this many standard errors, a statistic that turns infinite at once has only overflowed.
 _OVERFLOW = 30.0

@@ -14,11 +14,11 @@ from bayeslong.design.table import Table, merge_roles
 from bayeslong.errors import DataError, DataWarning, OptionError
 from bayeslong.families.likelihood import Distribution, _shared
 from bayeslong.families.links import LINKS
-from bayeslong.models.family_model import FamilyModel, Rows
+from bayeslong.inference.estimate import Estimate
 from bayeslong.models.marginal import responses
 from bayeslong.models.marginal.correlation import TITLES, Structure
 from bayeslong.models.marginal.equations import Equations
-from bayeslong.results.estimate import Estimate
+from bayeslong.regression.model import FamilyModel, Rows
 
 _FAMILIES = ("gaussian", "poisson", "binomial", "gamma")
 _INSTEAD = {"negative_binomial": "poisson", "beta_binomial": "binomial"}

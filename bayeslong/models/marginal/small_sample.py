@@ -4,8 +4,8 @@ import numpy as np
 import scipy
 
 from bayeslong._typing import Array
+from bayeslong.inference.estimate import Estimate
 from bayeslong.models.marginal.core import MarginalModel
-from bayeslong.results.estimate import Estimate
 
 #: With fewer subjects than this, a summary says that its intervals are too short.
 FEW = 40

@@ -9,20 +9,20 @@ import numpy as np
 import scipy
 
 from bayeslong._typing import Array
+from bayeslong.core.priors import Priors
 from bayeslong.design import rank
 from bayeslong.design.table import Table
 from bayeslong.errors import DataError, EstimationError
-from bayeslong.models.glmm import search
-from bayeslong.models.glmm.core import MixedModel
-from bayeslong.models.glmm.integral import Integral
-from bayeslong.models.glmm.modes import Mode
-from bayeslong.models.glmm.rows import MixedRows
-from bayeslong.models.priors import Priors
+from bayeslong.inference.estimate import Estimate
 from bayeslong.models.single_index.curve import Basis, Pose
 from bayeslong.models.single_index.search import Columns, IndexFitter
 from bayeslong.models.single_index.starts import starting_directions
 from bayeslong.models.single_index.term import LABEL, Index
-from bayeslong.results.estimate import Estimate
+from bayeslong.random_effects import search
+from bayeslong.random_effects.marginal_likelihood import Integral
+from bayeslong.random_effects.model import MixedModel
+from bayeslong.random_effects.modes import Mode
+from bayeslong.random_effects.rows import MixedRows
 
 #: A curve with a larger p-value than this may be flat.
 _FLAT = 0.001

@@ -6,12 +6,12 @@ import numpy as np
 import pytensor.tensor as pt
 
 from bayeslong._typing import Array, Tensor
+from bayeslong.core.graph import Graph
+from bayeslong.inference.estimate import Estimate
 from bayeslong.models.glmm import loo
 from bayeslong.models.glmm.graph import Effects, effects_name
-from bayeslong.models.graph import Graph
 from bayeslong.models.single_index.core import IndexModel
 from bayeslong.models.single_index.curve import Basis, Pose
-from bayeslong.results.estimate import Estimate
 
 
 def _direction(model: IndexModel, graph: Graph, pose: Pose) -> Tensor:

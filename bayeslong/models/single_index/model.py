@@ -10,17 +10,17 @@ import pandas as pd
 
 from bayeslong._checks import choose
 from bayeslong._typing import Array, Frame
+from bayeslong.core.graph import Graph
+from bayeslong.core.layout import parameter_vector
+from bayeslong.core.model import Model
 from bayeslong.errors import OptionError
-from bayeslong.models.base import Model
+from bayeslong.inference.estimate import Estimate
 from bayeslong.models.glmm import graph as mixed_graph
-from bayeslong.models.graph import Graph
-from bayeslong.models.layout import parameter_vector
 from bayeslong.models.single_index import graph as graphs
 from bayeslong.models.single_index import nesting
 from bayeslong.models.single_index.core import IndexModel
-from bayeslong.models.single_index.fit import SingleIndexFit
+from bayeslong.models.single_index.results import SingleIndexFit
 from bayeslong.models.single_index.term import LABEL
-from bayeslong.results.estimate import Estimate
 
 
 class SingleIndexModel(IndexModel):

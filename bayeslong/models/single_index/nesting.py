@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from bayeslong._typing import Array
-from bayeslong.models.family_model import FamilyModel
 from bayeslong.models.glmm import GLMM
 from bayeslong.models.single_index.core import IndexModel
 from bayeslong.models.single_index.term import CONTINUOUS
+from bayeslong.regression.model import FamilyModel
 from bayeslong.results.comparison import not_nested
 
 

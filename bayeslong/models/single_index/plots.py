@@ -7,10 +7,10 @@ import numpy as np
 from bayeslong._checks import listing, show
 from bayeslong._typing import Array
 from bayeslong.errors import OptionError
-from bayeslong.models.glmm.groups import flat_labels
+from bayeslong.inference import intervals
 from bayeslong.models.glmm.uncertainty import Forecast
 from bayeslong.plots import canvas
-from bayeslong.results import intervals
+from bayeslong.random_effects.groups import flat_labels
 
 _PANELS = 12
 

@@ -14,16 +14,16 @@ from bayeslong.engine.newton import Objective, restricted
 from bayeslong.engine.pointwise import MATRIX_BLOCK, row_blocks
 from bayeslong.engine.predictors import weighted_gram
 from bayeslong.errors import EstimationError
+from bayeslong.families.arrays import Sample
 from bayeslong.families.likelihood import Likelihood
-from bayeslong.families.sample import Sample
-from bayeslong.models.glmm import search
-from bayeslong.models.glmm.fitting import Fitter
-from bayeslong.models.glmm.integral import Integral
-from bayeslong.models.glmm.modes import Curvature, Loaded, Mode
-from bayeslong.models.glmm.search import Fitted
+from bayeslong.inference.estimate import Estimate
 from bayeslong.models.single_index.curve import Pose
 from bayeslong.models.single_index.term import Index
-from bayeslong.results.estimate import Estimate
+from bayeslong.random_effects import search
+from bayeslong.random_effects.fitting import Fitter
+from bayeslong.random_effects.marginal_likelihood import Integral
+from bayeslong.random_effects.modes import Curvature, Loaded, Mode
+from bayeslong.random_effects.search import Fitted
 
 #: Knots follow the direction until they move less than this, in standard deviations of the index.
 _SETTLED, _ROUNDS = 1e-3, 8

@@ -1,0 +1,92 @@
+"""What ``check()`` runs on a log-concave model: three tests that share one parametric bootstrap."""
+
+from functools import partial
+
+import numpy as np
+
+from bayeslong._typing import Array, Seed
+from bayeslong.checks.shared import Found, judged
+from bayeslong.engine.resample import Resampled, resample
+from bayeslong.inference.estimate import Estimate
+from bayeslong.models.logconcave import LogConcaveFit
+from bayeslong.models.logconcave.core import LogConcaveCore
+from bayeslong.models.logconcave.residuals import probabilities, residuals
+from bayeslong.results.testing import TestResult, fit_checks
+
+# For each test: its statistic's symbol, what a small p-value is evidence of, and the remedy.
+_TESTS = {
+    "shape": (
+        "W2",
+        "a density that is not log-concave",
+        "The responses do not follow the fitted densities. Two modes, heavy tails or rounding "
+        "do this: add the covariate that separates the modes, or transform the response.",
+    ),
+    "spread": (
+        "z2",
+        "a spread that one tilted density cannot give",
+        "The spread changes with the mean in a way that tilting one density cannot give. Transform "
+        "the response, or model the spread with GLM(dispersion=...).",
+    ),
+    "linearity": (
+        "z2",
+        "a mean that curves away from the fit",
+        "The mean curves away from the fit. Add s(x), a power or an interaction to the formula.",
+    ),
+}
+
+
+def _squared_z(values: Array, direction: Array) -> float:
+    terms = (values - values.mean()) * (direction - direction.mean())
+    return float(terms.sum() ** 2 / max(float(terms @ terms), 1e-300))
+
+
+def _statistics(model: LogConcaveCore, estimate: Estimate) -> Array:
+    """Cramér-von Mises' distance from uniform, and the trends in spread and in curvature."""
+    u, eta = probabilities(model, estimate), model._data.eta(estimate.values)
+    distance = np.sum((np.sort(u) - (np.arange(len(u)) + 0.5) / len(u)) ** 2) + 1 / (12 * len(u))
+    curvature = _squared_z(residuals(model, estimate, "response"), _bend(model, eta))
+    return np.array([distance, _squared_z(np.abs(u - 0.5), eta), curvature])
+
+
+def _bend(model: LogConcaveCore, eta: Array) -> Array:
+    """What the model's own columns leave of the squared tilt."""
+    square, x = eta**2 - np.mean(eta**2), model._working[:, model._designs["mean"].free]
+    return square - x @ (square @ x) / len(x)
+
+
+def _replicate(model: LogConcaveCore, estimate: Estimate, rng: np.random.Generator) -> Array:
+    y = model._simulate(estimate, model._data, rng)
+    return _statistics(model._with_response(y), model._refit(estimate, y))
+
+
+@fit_checks.register
+def _(
+    fit: LogConcaveFit,
+    alpha: float,
+    *,
+    replicates: int = 99,
+    random_seed: Seed = 0,
+    n_jobs: int | None = 1,
+    progressbar: bool = True,
+) -> Found:
+    model, estimate = fit.model, fit._estimate
+    eta = model._data.eta(estimate.values)
+    varies = eta.std() > 1e-8
+    applies = (True, varies, varies and _bend(model, eta).std() > 1e-8 * eta.var())
+    done = resample(
+        partial(_replicate, model, estimate),
+        replicates,
+        random_seed=random_seed,
+        n_jobs=n_jobs,
+        progressbar=progressbar,
+    )
+    observed, found = _statistics(model, estimate), {}
+    for k, (name, (symbol, finding, _)) in enumerate(_TESTS.items()):
+        if applies[k]:
+            pvalue = Resampled([x[k] for x in done.values], done.errors).pvalue(observed[k])
+            title = f"Bootstrap test of {name}"
+            found[name] = TestResult(
+                title, observed[k], pvalue, None, finding=finding, symbol=symbol
+            )
+    tests, verdict = judged(found, {name: x[2] for name, x in _TESTS.items()}, alpha)
+    return tests, [*verdict, done.note(which="Each")]

@@ -1,0 +1,108 @@
+"""What ``check()`` runs on a single-index model: is one index enough, and is the family right?"""
+
+from typing import Any
+
+import numpy as np
+import scipy
+
+from bayeslong._checks import listing
+from bayeslong._typing import Array
+from bayeslong.checks.shared import NOT_NORMAL, Found, chi2_test, judged, normality
+from bayeslong.errors import OptionError
+from bayeslong.gof.cvm.cramer_von_mises import cramer_von_mises
+from bayeslong.models.single_index import SingleIndexFit
+from bayeslong.models.single_index.term import LABEL
+from bayeslong.random_effects.modes import Curvature, Loaded
+from bayeslong.results.testing import TestResult, fit_checks
+
+#: Beyond this many covariates, the test of one index leaves out their products.
+_PRODUCTS = 6
+
+_ADVICE = {
+    "one index": (
+        "The mean may vary across the index too, though a wrong variance can also cause this. "
+        "Compare with the additive model by deviance_table(), or move a covariate to an s() term."
+    ),
+    "over-dispersion": (
+        "The responses vary more than this family allows. Use family='negative_binomial' or "
+        "'beta_binomial', add a group term, or take errors from fit(cov_type='robust')."
+    ),
+    "normality": NOT_NORMAL,
+    "distribution": "The responses do not follow their fitted distributions. Try another family.",
+}
+
+
+def _second_order(fit: SingleIndexFit) -> Array:
+    """Terms that one index cannot give: quadratics off its direction, and products with it."""
+    model = fit.model
+    pose, z = model._pose(fit._estimate), model._data.z
+    across = z @ pose.plane
+    terms = [across, across * (z @ pose.direction)[:, None]]
+    if z.shape[1] > _PRODUCTS:
+        return np.hstack([*terms, z**2])
+    rows, columns = np.triu_indices(across.shape[1])
+    return np.hstack([*terms, across[:, rows] * across[:, columns]])
+
+
+def _one_index(fit: SingleIndexFit) -> TestResult | None:
+    """The score test of `_second_order`, allowing for the curve, the direction and the effects."""
+    model, estimate = fit.model, fit._estimate
+    added, own = _second_order(fit), model._mean_slopes(estimate)[0]
+    mode = model._conditional(estimate)[2]
+    ridge = np.zeros(own.shape[1])
+    size = model._layout.slices["mean"].stop
+    ridge[:size] = model._fitter_at(estimate).diagonal(model._layout)[:size]
+    design = Loaded(model._data.structure, mode.curvature.design.loads, own, ridge)
+    weighted = np.multiply(added, -mode.bends[:, None], order="C")
+    totals, whole = design.totals(weighted), added.T @ weighted
+    values, axes = np.linalg.eigh(whole - totals.T @ Curvature(design, mode.bends).solve(totals))
+    kept = values > 1e-7 * np.trace(whole)
+    if not kept.any():
+        return None
+    statistic = float(np.sum((mode.slopes @ added @ axes[:, kept]) ** 2 / values[kept]))
+    finding = "a mean that one index does not describe"
+    return chi2_test("Score test", statistic, int(kept.sum()), finding)
+
+
+def _dispersion(fit: SingleIndexFit) -> TestResult | None:
+    """Farrington's (1996) form of Pearson's statistic, for Poisson or binomial responses."""
+    model = fit.model
+    found, trials = model._likelihood, model._data.trials
+    counts = found.family.support == "count"
+    shares = np.broadcast_to(1.0 if counts else 1.0 - 1.0 / trials, model._y.shape)
+    if found.family.dispersion or not shares.any():
+        return None
+    given = model._predictors(fit._estimate, model._data)
+    mean = found.expectation(trials=trials, **given)
+    variance = np.maximum(found.variance(trials=trials, **given), 1e-12)
+    gaps, skew = model._y - mean, 1.0 if counts else 1.0 - 2.0 * mean / trials
+    terms = np.where(shares > 0, gaps * (gaps - skew) / variance - 1.0, 0.0)
+    spent = (fit.conditional_edf + len(fit.direction) - 1) * shares.mean()
+    z = (terms.sum() + spent) / np.sqrt(2.0 * shares.sum())
+    name = "Modified Pearson test"
+    return TestResult(name, z, scipy.stats.norm.sf(z), 1, finding="over-dispersion", symbol="z")
+
+
+def _normality(fit: SingleIndexFit) -> TestResult | None:
+    dispersed = fit.model._likelihood.family.dispersion
+    return normality(fit.residuals("quantile").to_numpy()) if dispersed else None
+
+
+@fit_checks.register
+def _(fit: SingleIndexFit, alpha: float, replicates: int | None = None, **bootstrap: Any) -> Found:
+    """With `replicates`, the Cramér-von Mises test is run too, and takes the other options."""
+    if bootstrap and replicates is None:
+        raise OptionError(f"check() takes {listing(bootstrap)} only with replicates=.")
+    found = {
+        "one index": _one_index(fit) if len(fit.direction) > 1 else None,
+        "over-dispersion": _dispersion(fit),
+        "normality": _normality(fit),
+        "distribution": None
+        if replicates is None
+        else cramer_von_mises(fit, replicates, **bootstrap),
+    }
+    tests, verdict = judged(found, _ADVICE, alpha)
+    smooth = fit._estimate.extras["smooths"][LABEL]
+    if len(smooth["names"]) > 4 and smooth["edf"] > 0.9 * len(smooth["names"]):
+        verdict.append("The curve uses nearly all its columns. See whether more knots change it.")
+    return tests, verdict + fit._estimate.extras["doubts"]

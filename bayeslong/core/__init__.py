@@ -1,0 +1,1 @@
+"""What every model shares: its specification, parameters, priors, estimation and PyMC graph."""

@@ -1,0 +1,206 @@
+"""What every model shares: fitting, refitting and sampling."""
+
+import copy
+from abc import abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+
+from bayeslong._checks import probability, warn, whole_number
+from bayeslong._typing import Array, Seed
+from bayeslong.core import estimation
+from bayeslong.core.bayes import Sampler
+from bayeslong.core.graph import Graph
+from bayeslong.core.layout import parameter_vector
+from bayeslong.core.priors import Priors
+from bayeslong.core.specification import Specification
+from bayeslong.engine import compat
+from bayeslong.engine.newton import Objective
+from bayeslong.errors import BoundaryWarning, ConvergenceWarning, EstimationError, InferenceWarning
+from bayeslong.inference.estimate import Estimate
+from bayeslong.results.posterior import Posterior, Prior
+
+
+class Model(Specification):
+    """Base class of the models. It is built once from a formula and a frame, and never changes.
+
+    A subclass fills in the abstract methods here and in `Specification`.
+    """
+
+    #: The class that ``fit()`` returns.
+    _fit_class: ClassVar[type]
+    #: Cached attributes that depend on the response, which a bootstrap replicate must not share.
+    _of_response: ClassVar[tuple[str, ...]] = ("_sampler", "pymc_model")
+
+    # What a model states.
+
+    @abstractmethod
+    def _estimate(self, priors: Priors | None, start: Estimate | None, **options: Any) -> Estimate:
+        """Fit, under `priors` if given, and from `start` if given. `options` are ``fit()``'s."""
+
+    @abstractmethod
+    def _predict(self, estimate: Estimate, rows: Any, **options: Any) -> Array:
+        """The mean of each of `rows`."""
+
+    @abstractmethod
+    def _simulate(self, estimate: Estimate, rows: Any, rng: np.random.Generator) -> Array:
+        """A new response for each of `rows`."""
+
+    @abstractmethod
+    def _build(self, graph: Graph) -> None:
+        """Add the priors and the likelihood to `graph`, inside its PyMC context."""
+
+    # What a model may restate.
+
+    def _range(self, rows: Any, **options: Any) -> tuple[Any, Any]:
+        """The bounds of what `_predict` gives, which its intervals respect."""
+        return -np.inf, np.inf
+
+    def _as_predicted(self, responses: Array, rows: Any, **options: Any) -> Array:
+        """What `_simulate` gives, on the scale of `_predict`: successes become their share."""
+        return responses
+
+    def _objective(self) -> Objective:
+        """The log-likelihood, in the working coordinates of `_layout`."""
+        raise EstimationError(f"{type(self).__name__} has no likelihood.")
+
+    def _profile(self, estimate: Estimate, name: str, cutoff: float) -> tuple[float, float]:
+        """Where twice the drop in the profile log-likelihood of one parameter reaches `cutoff`."""
+        objective, priors = self._objective(), self._fit_priors
+        return estimation.profile(self._layout, objective, estimate, name, cutoff, priors)
+
+    def _pilot(self) -> Estimate:
+        """A fit under proper priors, from which sampling starts."""
+        return self._estimate(self._priors.softened(1.0), None)
+
+    def _at_draw(self, estimate: Estimate, draw: Mapping[str, Array]) -> Estimate:
+        """`estimate`, which holds one draw's parameters, with that draw's other variables."""
+        return estimate
+
+    def _replicate(self, estimate: Estimate, rng: np.random.Generator) -> Array:
+        """A predictive draw of `_modelled`, given one draw of the parameters."""
+        return self._simulate(estimate, self._data, rng)
+
+    def _discrepancies(self) -> dict[str, Callable[[Array], float]]:
+        """The statistics of a response that posterior predictive checks compare."""
+        if self._discrete:
+            return {
+                "share of zeros": lambda y: np.mean(y == 0),
+                "dispersion (variance / mean)": lambda y: y.var() / y.mean(),
+                "maximum": np.max,
+            }
+        return {
+            "standard deviation": np.std,
+            "skewness": lambda y: np.mean((y - y.mean()) ** 3) / y.std() ** 3,
+        }
+
+    def _curves(self, template: Estimate, params: Array) -> dict[str, tuple[pd.Index, Array]]:
+        """The curves that a posterior's plot shows: a grid, and values for each row of `params`."""
+        return {label: self._spline_draws(label, params) for label in self._layout.curves}
+
+    def _spline_draws(self, label: str, params: Array) -> tuple[pd.Index, Array]:
+        (part, block), (grid, basis) = self._layout.curves[label], self._spline(label, None)
+        return grid, params[:, self._layout.slices[part.name]][:, block.columns] @ basis.T
+
+    # What the base does with it.
+
+    def _fitted(self, **options: Any) -> Any:
+        """The body of ``fit(**options)``. It warns of ``extras["boundary"]`` and ``"doubts"``."""
+        estimate = replace(self._estimate(self._fit_priors, None, **options), options=options)
+        if not estimate.converged:
+            warn(f"The fit did not converge: {estimate.reason}.", ConvergenceWarning)
+        elif estimate.boundary:
+            warn(estimate.extras["boundary"], BoundaryWarning)
+        for doubt in estimate.extras.get("doubts", ()):
+            warn(doubt, InferenceWarning)
+        return self._fit_class(self, estimate)
+
+    def _with_response(self, y: Array) -> Self:
+        """This model with other responses, sharing its matrices."""
+        _ = self._data
+        twin = copy.copy(self)
+        for name in self._of_response:
+            vars(twin).pop(name, None)
+        twin._y = y
+        return twin
+
+    def _refit(self, estimate: Estimate, y: Array) -> Estimate:
+        """Fit other responses as `estimate` was fitted, starting there. Failure is an error."""
+        found = self._with_response(y)._estimate(self._fit_priors, estimate, **estimate.options)
+        if not found.converged:
+            raise EstimationError(f"The refit did not converge: {found.reason}.")
+        return replace(found, options=estimate.options)
+
+    def _new_graph(self, pilot: Estimate) -> Graph:
+        graph = Graph(self._priors, pilot)
+        with compat.without_compiling(), graph.model:
+            self._build(graph)
+        return graph
+
+    @cached_property
+    def _sampler(self) -> Sampler:
+        return Sampler(self, self._new_graph(self._pilot()))
+
+    @cached_property
+    def pymc_model(self) -> Any:
+        """The model as a `pm.Model`, to extend and sample with PyMC. `sample` uses its own copy."""
+        return self._new_graph(self._sampler.graph.pilot).model
+
+    def _point(self, estimate: Estimate) -> dict[str, Array]:
+        return self._sampler.graph.point(estimate)
+
+    def _laplace(self, draws: int, random_seed: Seed, **options: Any) -> Posterior:
+        return self._sampler.laplace(draws, random_seed, **options)
+
+    def loglike(self, params: Any) -> float:
+        """The log-likelihood, with all its constants, at `params`: by name, or in their order."""
+        layout = self._layout
+        values = parameter_vector(params, layout.names)
+        finite = Estimate(layout.names, values, np.empty(0), None, 0, True).finite
+        return self._objective()(layout.working(finite)).value
+
+    def sample(
+        self,
+        draws: int = 1000,
+        tune: int = 500,
+        chains: int = 4,
+        cores: int | None = None,
+        random_seed: Seed = None,
+        progressbar: bool = True,
+        *,
+        target_accept: float = 0.9,
+        loo_by: str | bool | None = None,
+        **options: Any,
+    ) -> Posterior:
+        """Sample the posterior by NUTS, in coordinates whitened by its Laplace approximation.
+
+        Parameters
+        ----------
+        draws, tune, chains, random_seed, progressbar, target_accept
+            As in `pm.sample`, which also takes any further `options`. With
+            ``nuts_sampler="nutpie"``, nutpie runs the chains and takes them instead.
+        cores
+            Processes that run the chains; one by default. The draws do not depend on it.
+        loo_by
+            What LOO leaves out: the subject's column (the default where there is one), "row", or
+            False to keep no log-likelihoods.
+        """
+        return self._sampler.nuts(
+            whole_number("draws", draws),
+            whole_number("chains", chains),
+            random_seed,
+            loo_by,
+            tune=whole_number("tune", tune, 0),
+            cores=1 if cores is None else whole_number("cores", cores),
+            progressbar=progressbar,
+            target_accept=probability("target_accept", target_accept),
+            **options,
+        )
+
+    def sample_prior(self, draws: int = 500, random_seed: Seed = None) -> Prior:
+        """Draws from the priors, and of the responses that they imply."""
+        return self._sampler.prior(whole_number("draws", draws), random_seed)

@@ -1,0 +1,239 @@
+"""Priors: the weak defaults, a user's overrides, and their density for a MAP fit."""
+
+import copy
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pytensor.tensor.random.op import RNGConsumerOp
+
+from bayeslong._checks import listing, nearest, show
+from bayeslong._typing import Array, Indices, Tensor
+from bayeslong.core.layout import Layout, Part
+from bayeslong.engine import compat
+from bayeslong.engine.linker import Linked, link
+from bayeslong.engine.newton import Evaluation
+from bayeslong.engine.target import simplified
+from bayeslong.errors import OptionError
+from bayeslong.storage import distributions
+
+
+def _checked(key: str, prior: Any) -> Tensor:
+    op = getattr(getattr(prior, "owner", None), "op", None)
+    random = isinstance(op, RNGConsumerOp) or hasattr(op, "ndim_supp")
+    if not random or prior.ndim or not prior.dtype.startswith("float"):
+        raise OptionError(
+            f"The prior for {key!r} is {show(prior)}, but must be a continuous PyMC distribution "
+            "of one number, made with .dist(), such as pm.Normal.dist(0, 1)."
+        )
+    return prior
+
+
+def describe(prior: Tensor) -> str:
+    """A PyMC distribution as text."""
+    compat.pymc()
+    from pymc.printing import str_for_dist
+
+    # PyMC's own text hides an argument that it has converted, such as a gamma's rate.
+    if (entry := distributions.describe(prior)) and "of" not in entry:
+        arguments = ", ".join(f"{name}={x:.3g}" for name, x in entry["arguments"].items())
+        return f"{entry['distribution']}({arguments})"
+    return str(str_for_dist(prior)).rpartition(" ~ ")[2]
+
+
+def log_density(prior: Tensor) -> Linked:
+    """A function from a number to its log prior density and the first two derivatives of that."""
+    x = pt.dscalar("x")
+    (value,) = simplified([compat.pymc().logp(prior, x)])
+    slope = pytensor.grad(value, x, disconnected_inputs="ignore")
+    return link([x], [value, slope, pytensor.grad(slope, x, disconnected_inputs="ignore")])
+
+
+def typical_value(prior: Tensor) -> float:
+    """A point at which `prior` has positive density."""
+    compat.pymc()
+    from pymc.distributions.distribution import support_point
+
+    return float(link([], simplified([support_point(prior)]))()[0])
+
+
+def edges(prior: Tensor) -> Array:
+    """The finite ends of the range of `prior`."""
+    compat.pymc()
+    from pymc.distributions.transforms import _default_transform
+
+    transform = _default_transform(prior.owner.op, prior)
+    if transform is None:
+        return np.empty(0)
+    ends = [transform.backward(pt.as_tensor(x), *prior.owner.inputs) for x in (-np.inf, np.inf)]
+    found = np.array(link([], simplified(ends))(), float)
+    return found[np.isfinite(found)]
+
+
+class Priors:
+    """The priors of one model.
+
+    Parameters
+    ----------
+    given
+        None, "default", or PyMC distributions by parameter, term or part; the narrowest key wins.
+    others
+        Parameters outside the `layout`, such as standard deviations, with their defaults as text.
+
+    Attributes
+    ----------
+    chosen
+        The user's distribution for each parameter that has one.
+    barrier
+        The weight of a logarithmic barrier at the ends of a bounded prior, which lets Newton's
+        method approach a mode that lies there.
+    """
+
+    barrier = 1e-8
+
+    def __init__(self, given: Any, layout: Layout, others: Mapping[str, str]) -> None:
+        if not (given is None or isinstance(given, Mapping) or str(given) == "default"):
+            raise OptionError(
+                f"priors={show(given)} must be None, 'default', or a dict of PyMC distributions by "
+                "term or part, such as {'x': pm.Normal.dist(0, 1)}."
+            )
+        self.layout, self.others = layout, dict(others)
+        for label, penalty in layout.penalties.items():
+            if penalty.weight is None:
+                part, block = layout.curves[label]
+                self.others[f"sd({label})"] = f"HalfNormal({self.roughness(part, block):.3g})"
+        self.chosen = self._resolve(given) if isinstance(given, Mapping) else {}
+
+    @staticmethod
+    def roughness(part: Part, block: Any) -> float:
+        """The scale of the default prior on the standard deviation of a curve's coefficients."""
+        return part.scale * part.unit(block) / np.sqrt(len(block.penalised))
+
+    def _resolve(self, given: Mapping[str, Any]) -> dict[str, Tensor]:
+        parts = self.layout.parts.values()
+        free = [part.names[k] for part in parts for k in part.free]
+        keys = {part.name: part.names for part in parts} | self.layout.terms
+        keys = {key: [name for name in names if name in free] for key, names in keys.items()}
+        keys |= {name: [name] for name in [*free, *self.others]}
+        keys = {key: names for key, names in keys.items() if names}
+        given = {
+            key if key in keys else str(key).removeprefix("mean~"): x for key, x in given.items()
+        }
+        for key in given.keys() - keys.keys():
+            raise OptionError(
+                f"There is a prior for {show(key)}, which is not a term or part of this model."
+                f"{nearest(key, keys)} The known ones are {listing(keys, 60)}."
+            )
+        widest_first = sorted(
+            given, key=lambda key: (key not in self.layout.parts, -len(keys[key]))
+        )
+        return {name: _checked(key, given[key]) for key in widest_first for name in keys[key]}
+
+    def defaults(self, part: Part) -> tuple[Indices, Array, Array]:
+        """The columns left to the default prior, and its mean and a root of its covariance.
+
+        It is the joint default's margin for those coefficients, with the spline penalties' columns
+        at zero.
+        """
+        kept = np.array([k for k in part.free if part.names[k] not in self.chosen], dtype=np.intp)
+        rows = part.transform[np.ix_(kept, part.free)]
+        root = rows if len(kept) == len(part.free) else np.linalg.qr(rows.T, mode="r").T
+        return kept, rows @ part.centre[part.free], part.scale * root
+
+    @cached_property
+    def _normal(self) -> tuple[Array, Array]:
+        """A and b such that the default log prior is ``-|A z - b|^2 / 2`` of the working z."""
+        size, rows, targets = len(self.layout.names), [], []
+        for part in self.layout.parts.values():
+            kept, mean, root = self.defaults(part)
+            block = np.zeros((len(kept), size))
+            columns = part.free + self.layout.slices[part.name].start
+            if len(kept) == len(part.free):
+                block[:, columns], target = np.eye(len(kept)), part.centre[kept]
+                block, target = block / part.scale, target / part.scale
+            else:
+                block[:, columns] = np.linalg.solve(root, part.transform[np.ix_(kept, part.free)])
+                target = np.linalg.solve(root, mean)
+            rows.append(block)
+            targets.append(target)
+        return np.vstack(rows), np.concatenate(targets)
+
+    @cached_property
+    def _densities(self) -> dict[str, tuple[Array, Linked, Array]]:
+        rows = zip(self.layout.names, self.layout.transform, strict=True)
+        chosen = [(name, row, self.chosen[name]) for name, row in rows if name in self.chosen]
+        return {name: (row, log_density(prior), edges(prior)) for name, row, prior in chosen}
+
+    @property
+    def bounded(self) -> bool:
+        """Whether the prior of some coefficient has an end."""
+        return any(len(ends) for _, _, ends in self._densities.values())
+
+    def softened(self, barrier: float) -> "Priors":
+        """These priors with another `barrier`. At 1, a mode is well inside their range."""
+        twin = copy.copy(self)
+        twin.barrier, twin._densities = barrier, self._densities
+        return twin
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "_densities"}
+
+    def __call__(self, point: Array) -> Evaluation:
+        """The log prior density of the coefficients, up to a constant, at a working point."""
+        matrix, target = self._normal
+        gap = matrix @ point - target
+        value, gradient, curvature = -0.5 * gap @ gap, -gap @ matrix, matrix.T @ matrix
+        for row, density, ends in self._densities.values():
+            log, slope, bend = density(np.asarray(row @ point))
+            with np.errstate(all="ignore"):
+                gaps = row @ point - ends
+                log = log + self.barrier * np.log(np.abs(gaps)).sum()
+                slope = slope + self.barrier * (1 / gaps).sum()
+                bend = bend - self.barrier * (1 / gaps**2).sum()
+                value, gradient = value + log, gradient + slope * row
+                curvature = curvature - bend * np.outer(row, row)
+        return Evaluation(float(value), gradient, lambda: curvature)
+
+    def inside(self, point: Array) -> Array:
+        """`point`, with coefficients at or past the end of their priors moved well within them."""
+        rows, moves = [], []
+        for name, (row, density, _) in self._densities.items():
+            near = row @ point + np.array([-1e-6, 1e-6]) * np.linalg.norm(row)
+            allowed = all(np.isfinite(density(np.asarray(x))).all() for x in near)
+            rows.append(row)
+            moves.append(0.0 if allowed else typical_value(self.chosen[name]) - float(row @ point))
+        return point + np.linalg.pinv(np.array(rows)) @ moves if any(moves) else point
+
+    def on_edge(self, point: Array, root: Array) -> list[str]:
+        """The coefficients that only the barrier keeps from an end, given a covariance's root."""
+        return [
+            name
+            for name, (row, _, ends) in self._densities.items()
+            if (self.barrier * np.sum((row @ root) ** 2) > 0.5 * (row @ point - ends) ** 2).any()
+        ]
+
+    def strained(self, values: Mapping[str, float]) -> list[str]:
+        """The coefficients whose `values` are over three standard deviations out in a default."""
+        found = []
+        for part in self.layout.parts.values():
+            kept, mean, root = self.defaults(part)
+            for k, centre, sd in zip(kept, mean, np.linalg.norm(root, axis=1), strict=True):
+                if abs(values.get(part.names[k], centre) - centre) > 3 * sd:
+                    found.append(part.names[k])
+        return found
+
+    def lines(self) -> dict[str, str]:
+        """Each parameter's prior as text. A default is shown by its margin."""
+        lines: dict[str, str] = {}
+        for part in self.layout.parts.values():
+            kept, mean, root = self.defaults(part)
+            sd = np.linalg.norm(root, axis=1)
+            mean = np.where(np.abs(mean) < 1e-9 * sd, 0.0, mean)
+            margins = {
+                k: f"Normal({m:.3g}, {s:.3g})" for k, m, s in zip(kept, mean, sd, strict=True)
+            }
+            lines |= {part.names[k]: margins.get(k, "") for k in part.free}
+        return lines | self.others | {name: describe(prior) for name, prior in self.chosen.items()}

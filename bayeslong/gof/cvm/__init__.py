@@ -1,0 +1,1 @@
+"""The Cramér-von Mises test of a response's distribution."""

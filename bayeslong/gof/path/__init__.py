@@ -1,0 +1,1 @@
+"""The chi-square test of a transition model's paths."""

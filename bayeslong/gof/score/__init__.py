@@ -1,0 +1,1 @@
+"""Score tests of over-dispersion, excess zeros and added terms."""

@@ -1,0 +1,232 @@
+"""The one score test, of any parameters given all that were estimated."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from itertools import combinations_with_replacement
+from typing import Any
+
+import numpy as np
+from scipy import special
+from scipy.linalg import pinvh
+
+from bayeslong._typing import Array
+from bayeslong.core import estimation
+from bayeslong.engine.predictors import weighted_gram
+from bayeslong.errors import EstimationError
+from bayeslong.families.distributions import FAMILIES
+from bayeslong.families.likelihood import likelihood
+from bayeslong.gof.score.information import row_information
+from bayeslong.inference.estimate import Estimate
+from bayeslong.regression.model import FamilyModel
+
+PARTS = ("mean", "dispersion", "zero")
+
+#: A tested direction is not identified when the others leave less than this of its information.
+_SINGULAR = 1e-9
+
+
+class Unidentified(EstimationError):
+    """The data hold no information on the tested parameters, beyond that on the others."""
+
+
+@dataclass(frozen=True)
+class Efficient:
+    """A score with the estimated parameters projected out, and its variance."""
+
+    score: Array
+    variance: Array
+
+    @classmethod
+    def of(cls, gradient: Array, information: Array, tested: int) -> "Efficient":
+        """The efficient score of the last `tested` parameters.
+
+        The others' own score is projected out too. It is zero at an interior maximum, but not at
+        an estimate on its boundary or under priors.
+        """
+        diagonal = np.diag(information)
+        if not np.isfinite(information).all() or np.isnan(gradient).any():
+            raise EstimationError(
+                "The score or its information is not finite at the null fit, as when a fitted "
+                "mean lies on the edge of its range. Use a likelihood-ratio test, or another link."
+            )
+        scale = np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
+        gradient, information = gradient / scale, information / np.outer(scale, scale)
+        own, rest = slice(len(gradient) - tested, None), slice(len(gradient) - tested)
+        loads = information[own, rest]
+        if loads.size:
+            loads = loads @ pinvh(information[rest, rest], atol=1e-12)
+        variance = information[own, own] - loads @ information[rest, own]
+        if np.linalg.eigvalsh(variance)[0] < _SINGULAR:
+            raise Unidentified(
+                "The data cannot tell the tested parameters from those of the null fit: their "
+                "information is singular. Use a likelihood-ratio test, or test fewer parameters."
+            )
+        return cls(gradient[own] - loads @ gradient[rest], variance)
+
+    @property
+    def z(self) -> float:
+        """The signed statistic of a single parameter."""
+        return float(self.score[0] / np.sqrt(self.variance[0, 0]))
+
+    @property
+    def chi2(self) -> float:
+        if np.abs(self.score).max() > 1e140:
+            return np.inf
+        return float(self.score @ np.linalg.solve(self.variance, self.score))
+
+
+@dataclass(frozen=True)
+class RowScores:
+    """Each row's score and expected information, by part, with d and omega on their own scales."""
+
+    scores: dict[str, Array]
+    information: dict[tuple[str, str], Array]
+
+    def inflated(
+        self, is_zero: Array, at_zero: Mapping[str, Array], log_f0: Array, omega: Any
+    ) -> "RowScores":
+        """These, once each response is a structural zero with probability `omega`.
+
+        `at_zero` and `log_f0` are the scores and the log-density at a response of zero.
+        """
+        with np.errstate(all="ignore"):
+            kept = 1.0 - omega
+            log_p0 = np.logaddexp(np.log(omega), np.log(kept) + log_f0)
+            share = np.exp(log_f0 - log_p0)
+            # Without inflation 1 / P(0) may overflow, so omega is measured in units to suit.
+            shift = 0.0 if np.any(omega) else float(-log_p0.min()) / 2
+            unit = np.exp(-shift)
+            scores = {a: np.where(is_zero, kept * share * s, s) for a, s in self.scores.items()}
+            scores["zero"] = (np.where(is_zero, np.exp(-log_p0 - shift), 0.0) - unit) / kept
+            information = {
+                (a, b): kept * (plain - omega * share * at_zero[a] * at_zero[b])
+                for (a, b), plain in self.information.items()
+            }
+            information |= {(a, "zero"): unit * share * at_zero[a] for a in self.scores}
+            information["zero", "zero"] = -np.expm1(log_f0) * np.exp(-log_p0 - 2 * shift) / kept
+        return RowScores(scores, information)
+
+    def efficient(
+        self,
+        estimated: Mapping[str, Array],
+        tested: Mapping[str, Array],
+        weights: Array | None,
+        penalty: tuple[Array, Array] | None = None,
+    ) -> Efficient:
+        """The efficient score of the `tested` columns of each part, given the `estimated` ones.
+
+        `penalty` holds the ridge weights and the coefficients of the estimated columns.
+        """
+        blocks = [*estimated.items(), *tested.items()]
+        ends = np.cumsum([0, *(x.shape[1] for _, x in blocks)])
+        w = 1.0 if weights is None else weights
+        information = np.empty((ends[-1], ends[-1]))
+        with np.errstate(all="ignore"):
+            gradient = np.concatenate([(w * self.scores[part]) @ x for part, x in blocks])
+            for j, k in combinations_with_replacement(range(len(blocks)), 2):
+                (a, left), (b, right) = blocks[j], blocks[k]
+                rows = self.information[(a, b) if (a, b) in self.information else (b, a)]
+                block = weighted_gram(left, w * rows, right)
+                information[ends[j] : ends[j + 1], ends[k] : ends[k + 1]] = block
+                information[ends[k] : ends[k + 1], ends[j] : ends[j + 1]] = block.T
+        if penalty is not None:
+            ridge, point = penalty
+            where = np.arange(len(ridge))
+            gradient[where] -= ridge * point
+            information[where, where] += ridge
+        return Efficient.of(gradient, information, int(ends[-1] - ends[len(estimated)]))
+
+
+def dispersed_family(name: str) -> str:
+    """The family of which this one is the limit at no dispersion, or else itself."""
+    return next((family.name for family in FAMILIES.values() if family.limit == name), name)
+
+
+def require_trials(model: FamilyModel) -> None:
+    """Refuse to look for over-dispersion in single trials."""
+    if model._single_trials:
+        raise EstimationError(
+            "Every row has one trial, and a single trial cannot be over-dispersed, so the data "
+            "cannot identify this test. Group the rows and give trials=, or test the fit with "
+            "bl.gof.cramer_von_mises."
+        )
+
+
+def parts_on_boundary(model: FamilyModel, estimate: Estimate) -> list[str]:
+    """The parts, of dispersion and zero, that the estimate puts at nothing in every row."""
+    values = model._layout.split(estimate.values)
+    return [name for name in PARTS[1:] if np.isneginf(values.get(name, 0.0)).any()]
+
+
+class NullScores:
+    """A fitted GLM, ready to be tested against any larger one without fitting that.
+
+    Parameters
+    ----------
+    added
+        The parts that the larger model has, of "dispersion" and "zero", if this one lacks them.
+
+    Attributes
+    ----------
+    log_f0
+        Each row's log-probability of a zero without inflation, if there is a zero part.
+    """
+
+    def __init__(self, model: FamilyModel, estimate: Estimate, added: Collection[str] = ()) -> None:
+        own, rows, y = model._likelihood, model._data, model._y
+        parts, self.weights = {*own.parts, *added}, rows.weights
+        family = dispersed_family(own.family.name) if "dispersion" in parts else own.family.name
+        plain = likelihood(family, own.link.name)
+        predictors, edge = (
+            model._fixed_predictors(estimate, rows),
+            parts_on_boundary(model, estimate),
+        )
+        inside = [part for part in own.parts if part not in edge]
+        d = np.exp(predictors["dispersion"]) if "dispersion" in inside else 0.0
+        omega = special.expit(predictors["zero"]) if "zero" in inside else 0.0
+
+        # A part at nothing has no predictor, so its columns act on d or omega itself.
+        slopes: dict[str, Any] = {"dispersion": d, "zero": omega * (1 - omega)}
+        self._slopes = {part: slope for part, slope in slopes.items() if part in inside}
+        self._estimated = self._natural({part: rows.working[part] for part in inside})
+        for part in edge:
+            self._estimated[part] = np.exp(rows.offsets[part] + np.zeros(len(y)))[:, None]
+        self._penalty = None
+        if (layout := model._layout).penalties:
+            vectors = estimation.penalty_diagonal(layout, estimate), layout.working(estimate.finite)
+            ridge, point = (np.concatenate([layout.split(x)[k] for k in inside]) for x in vectors)
+            self._penalty = ridge, point
+
+        names = plain.parts
+        wanted = [(), ("mean",), ("d",)][: len(names) + 1]
+        given = {"trials": rows.trials, "mean": predictors["mean"], "d": d}
+        _, *scores = plain.natural_density.derivatives(wanted, y=y, **given)
+        information = row_information(plain, rows.trials, predictors["mean"], d)
+        self._rows = RowScores(dict(zip(names, scores, strict=True)), information)
+        if "zero" in parts:
+            self.log_f0, *scores = plain.natural_density.derivatives(wanted, y=0.0, **given)
+            at_zero = dict(zip(names, scores, strict=True))
+            self._rows = self._rows.inflated(y == 0, at_zero, self.log_f0, omega)
+
+    def _natural(self, columns: Mapping[str, Array]) -> dict[str, Array]:
+        return {
+            part: x * self._slopes[part][:, None] if part in self._slopes else x
+            for part, x in columns.items()
+        }
+
+    def test(self, columns: Mapping[str, Array]) -> Efficient:
+        """The efficient score for adding these columns to each part's predictor."""
+        tested = self._natural(columns)
+        return self._rows.efficient(self._estimated, tested, self.weights, self._penalty)
+
+
+#: The skewness above which zeros count as rare, and no test for their excess holds its level.
+RARE_ZEROS = 1.0
+
+
+def zero_skewness(log_f0: Array, weights: Array | None) -> float:
+    """The skewness of the score for zero inflation, which is large where zeros are rare."""
+    w, top = 1.0 if weights is None else weights, float(-log_f0.min())
+    f0, rarity = np.exp(log_f0), np.exp(-log_f0 - top)
+    second, third = np.sum(w * (1 - f0) * rarity), np.sum(w * (1 - f0) * (1 - 2 * f0) * rarity**2)
+    return float(third / second**1.5 * np.exp(min(top / 2, 300.0)))

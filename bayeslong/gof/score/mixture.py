@@ -1,0 +1,275 @@
+"""Score tests for over-dispersion and zero inflation (Deng 2001, chapters 5 and 6)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy
+
+from bayeslong._checks import choose, listing, warn
+from bayeslong._typing import Array, Seed
+from bayeslong.engine.resample import resample
+from bayeslong.errors import EstimationError, InferenceWarning, OptionError
+from bayeslong.gof.score.efficient import (
+    RARE_ZEROS,
+    Efficient,
+    NullScores,
+    Unidentified,
+    require_trials,
+    zero_skewness,
+)
+from bayeslong.gof.score.first_order import FirstOrder
+from bayeslong.inference.estimate import Estimate
+from bayeslong.models.glm import GLMFit
+from bayeslong.regression.model import FamilyModel
+from bayeslong.results.testing import TestResult
+
+NAMES = {"dispersion": "over-dispersion", "zero": "zero inflation"}
+_OPPOSITES = {"dispersion": "under-dispersion", "zero": "zero deflation"}
+
+SKEWED_SCORE = (
+    "The null model makes zeros so rare in some rows that the score for zero inflation is far "
+    "from normal, and this p-value is unreliable: it may be far too large, or too small. Pass "
+    "replicates=999 for a bootstrap p-value."
+)
+
+
+def _require_null(fit: Any, parts: tuple[str, ...]) -> None:
+    wanted = " and ".join(NAMES[part] for part in parts)
+    if not isinstance(fit, GLMFit):
+        hint = (
+            "Call its fit() first" if hasattr(fit, "sample") else "Compare two fits with bl.anova"
+        )
+        raise OptionError(
+            f"The score test for {wanted} takes the fit of a GLM, not a {type(fit).__name__}. "
+            f"{hint}."
+        )
+    found = fit.model._likelihood
+    if not found.family.discrete:
+        raise OptionError(
+            f"The test for {wanted} is for counts and proportions, not "
+            f"family={found.family.name!r}. Use fit.check()."
+        )
+    for part in set(parts) & set(found.parts):
+        remedy = "no zero_inflation" if part == "zero" else f"family={found.family.limit!r}"
+        raise OptionError(
+            f"The null hypothesis is the fit passed in, and this one ({found.title}) already has "
+            f"{NAMES[part]}. Pass a fit with {remedy}, or compare the two with bl.anova."
+        )
+    if "dispersion" in parts:
+        require_trials(fit.model)
+    fit._warn_if_unconverged("This test")
+
+
+def _efficient(
+    model: FamilyModel, estimate: Estimate, parts: tuple[str, ...]
+) -> tuple[Efficient, Array | None]:
+    """The efficient score of a constant in each of `parts`, and the log-probabilities of zero."""
+    null = NullScores(model, estimate, parts)
+    try:
+        found = null.test(dict.fromkeys(parts, np.ones((len(model._y), 1))))
+    except Unidentified:
+        most = float(np.max(model._data.trials))
+        cause = "the null model can already fit every row's share of zeros"
+        if model._likelihood.family.support == "successes" and most <= 2:
+            cause = f"with at most {most:g} trial{'s' * (most > 1)} a row, {cause}"
+        raise EstimationError(
+            f"The data cannot identify the test for {' and '.join(NAMES[x] for x in parts)}: "
+            f"{cause}, so its information is singular. It needs more trials, or covariates."
+        ) from None
+    return found, null.log_f0 if "zero" in parts else None
+
+
+@dataclass(frozen=True)
+class _Tail:
+    """Which statistics count as extreme. With no `alternative` it is chi-square on 2 df."""
+
+    alternative: str | None
+
+    def size(self, found: Efficient) -> float:
+        if self.alternative is None:
+            return found.chi2
+        return {"greater": found.z, "less": -found.z, "two-sided": abs(found.z)}[self.alternative]
+
+    def pvalue(self, found: Efficient) -> float:
+        if self.alternative in (None, "two-sided"):
+            return float(scipy.stats.chi2.sf(found.chi2, len(found.score)))
+        return float(scipy.stats.norm.sf(self.size(found)))
+
+
+def _replicate(
+    model: FamilyModel,
+    estimate: Estimate,
+    parts: tuple[str, ...],
+    tail: _Tail,
+    rng: np.random.Generator,
+) -> float:
+    y = model._simulate(estimate, model._data, rng)
+    return tail.size(_efficient(model._with_response(y), model._refit(estimate, y), parts)[0])
+
+
+def _first_order_replicate(null: FirstOrder, tail: _Tail, rng: np.random.Generator) -> float:
+    return tail.size(FirstOrder.fitted(null.model, null.draw(rng), null.point).test()[0])
+
+
+def _wording(fit: GLMFit, parts: tuple[str, ...], tail: _Tail, given: list[str]) -> tuple[str, str]:
+    """The test's name, and what a small p-value shows."""
+    beyond = "".join(f", given {NAMES[part]}" for part in given)
+    name = f"Score test for {' and '.join(NAMES[part] for part in parts)}{beyond}"
+    own, opposite = NAMES[parts[0]], _OPPOSITES[parts[0]]
+    findings = {"greater": own, "less": opposite, "two-sided": f"{own} or {opposite}"}
+    if tail.alternative is None:
+        family = fit.model._likelihood.family.name.replace("poisson", "Poisson")
+        return name, f"a variance or a share of zeros unlike the {family} model's"
+    return name, findings[tail.alternative] + beyond
+
+
+def _score_test(
+    fit: GLMFit,
+    parts: tuple[str, ...],
+    alternative: str | None,
+    replicates: int | None,
+    first_order: bool = False,
+    **resampling: Any,
+) -> TestResult:
+    _require_null(fit, parts)
+    if len(parts) == 1:
+        choose("alternative", alternative, ("greater", "less", "two-sided"))
+    model, estimate, tail = fit.model, fit._estimate, _Tail(alternative)
+    if replicates is not None:
+        model = model._unweighted("A bootstrap")
+    details: dict[str, Any] = {"boundary": fit.boundary}
+    notes, given = [], list(model._likelihood.optional)
+    task: Callable[[np.random.Generator], float]
+    log_f0: Array | None
+    if first_order:
+        null = FirstOrder.of(model, estimate)
+        (found, log_f0), task = null.test(), partial(_first_order_replicate, null, tail)
+        details = {"tau": null.tau, "tau_limit": null.limit, "llf": null.llf, "params": null.params}
+        details["boundary"], given = ["tau"] * (null.tau == 0), ["dispersion"]
+        notes.append(
+            f"The null is the first-order mixture, with tau = {null.tau:.4g}. It suits only mild "
+            "over-dispersion: under more, this test rejects far too often."
+        )
+    else:
+        found, log_f0 = _efficient(model, estimate, parts)
+        task = partial(_replicate, model, estimate, parts, tail)
+    if details["boundary"]:
+        notes.append(
+            f"The null estimate of {listing(details['boundary'])} is on its boundary, for which "
+            "the test allows."
+        )
+    if estimate.options.get("cov_type") == "cluster":
+        notes.append("The test takes the rows as independent, whatever the fit's clusters.")
+    pvalue = details["pvalue_asymptotic"] = tail.pvalue(found)
+    if log_f0 is not None:
+        details["skewness"] = zero_skewness(log_f0, model._data.weights)
+    if replicates is not None:
+        done = resample(task, replicates, **resampling)
+        pvalue = done.pvalue(tail.size(found))
+        details |= done.counts
+        notes.append(done.note())
+    elif details.get("skewness", 0.0) > RARE_ZEROS:
+        notes.append(SKEWED_SCORE)
+        warn(SKEWED_SCORE, InferenceWarning)
+    name, finding = _wording(fit, parts, tail, given)
+    details |= {"finding": finding, "chi2": found.chi2}
+    if alternative is None:
+        return TestResult(name, found.chi2, pvalue, 2, notes=notes, **details)
+    if alternative == "greater" and found.z < scipy.stats.norm.ppf(0.025):
+        notes.insert(0, f"The negative z points to {_OPPOSITES[parts[0]]}.")
+    details |= {"z": found.z, "alternative": alternative}
+    return TestResult(name, found.z, pvalue, 1, symbol="z", notes=notes, **details)
+
+
+def overdispersion(
+    fit: GLMFit,
+    *,
+    alternative: str = "greater",
+    replicates: int | None = None,
+    random_seed: Seed = None,
+    n_jobs: int | None = 1,
+    progressbar: bool = True,
+) -> TestResult:
+    """The score test of Poisson against negative binomial, or binomial against beta-binomial.
+
+    Parameters
+    ----------
+    fit
+        The null: a Poisson or binomial `GLM`. If it is zero-inflated, the test is for
+        over-dispersion given zero inflation.
+    alternative
+        "greater", "less" (under-dispersion) or "two-sided", which is Deng's (2001) chi-square.
+    replicates
+        If given, the p-value comes from this many parametric bootstrap refits of the null.
+    random_seed, n_jobs, progressbar
+        For the bootstrap.
+
+    Returns
+    -------
+    TestResult
+        `statistic` is the signed ``z``, and ``chi2`` its square. ``boundary`` lists the null's
+        estimates that lie on one.
+
+    Examples
+    --------
+    >>> import bayeslong as bl
+    >>> fit = bl.GLM("dmft ~ 1", bl.datasets.load("dmft"), family="poisson").fit()
+    >>> round(bl.gof.overdispersion(fit).statistic, 2)
+    19.86
+    """
+    resampling = {"random_seed": random_seed, "n_jobs": n_jobs, "progressbar": progressbar}
+    return _score_test(fit, ("dispersion",), alternative, replicates, False, **resampling)
+
+
+def zero_inflation(
+    fit: GLMFit,
+    *,
+    alternative: str = "greater",
+    first_order: bool = False,
+    replicates: int | None = None,
+    random_seed: Seed = None,
+    n_jobs: int | None = 1,
+    progressbar: bool = True,
+) -> TestResult:
+    """The score test for a constant share of structural zeros.
+
+    Parameters
+    ----------
+    fit
+        The null: a `GLM` of counts or proportions. If it is negative binomial or beta-binomial,
+        the test is for zero inflation given over-dispersion.
+    alternative
+        "greater", "less" (zero deflation) or "two-sided", which is Deng's (2001) chi-square.
+    first_order
+        Take for the null Deng's first-order mixture f(y) [1 + tau k(y)], fitted with the mean
+        formula of `fit`. It is refused if the estimate of tau makes a probability negative.
+    replicates, random_seed, n_jobs, progressbar
+        As in `overdispersion`.
+
+    Returns
+    -------
+    TestResult
+        As from `overdispersion`, with the score's ``skewness``; above 1, the test warns. With
+        `first_order` it has that fit's ``params``, ``tau``, ``tau_limit`` and ``llf``.
+    """
+    resampling = {"random_seed": random_seed, "n_jobs": n_jobs, "progressbar": progressbar}
+    return _score_test(fit, ("zero",), alternative, replicates, first_order, **resampling)
+
+
+def overdispersion_and_zero_inflation(
+    fit: GLMFit,
+    *,
+    replicates: int | None = None,
+    random_seed: Seed = None,
+    n_jobs: int | None = 1,
+    progressbar: bool = True,
+) -> TestResult:
+    """The score test of a Poisson or binomial `fit` against both at once: chi-square on 2 df.
+
+    It detects a departure in either direction. The other arguments are those of `overdispersion`.
+    """
+    resampling = {"random_seed": random_seed, "n_jobs": n_jobs, "progressbar": progressbar}
+    return _score_test(fit, ("dispersion", "zero"), None, replicates, False, **resampling)

@@ -1,0 +1,1 @@
+"""Pearson and deviance tests that hold for sparse counts and proportions."""

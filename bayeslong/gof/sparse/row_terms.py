@@ -1,0 +1,93 @@
+"""Each row's share of the modified Pearson statistic and of the modified deviance.
+
+Either is n plus a sum of terms t(y), one for each row, that have mean zero and are uncorrelated
+with y. To first order the sum is then independent of the estimates.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from bayeslong._typing import Array
+from bayeslong.families import support
+from bayeslong.families.likelihood import Distribution
+from bayeslong.inference.estimate import Estimate
+from bayeslong.regression.model import FamilyModel
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Each row's count and fitted moments. A binomial row counts its rarer outcome."""
+
+    y: Array
+    fitted: Distribution
+    mean: Array
+    variance: Array
+    per_trial: Any  # 1 / trials, and zero for a Poisson count
+
+    @classmethod
+    def of(cls, model: FamilyModel, estimate: Estimate) -> "Cells":
+        found, y, trials = model._likelihood, model._y, model._data.trials
+        eta = model._predictors(estimate, model._data)["mean"]
+        mu = np.maximum(found.inverse_link(mean=eta), 1e-100)
+        if found.family.name == "poisson":
+            return cls(y, Distribution(found.family, 1.0, mu, 0.0, 0.0), mu, mu, 0.0)
+        failure = np.maximum(np.exp(found.density(y=0.0, trials=1.0, mean=eta)), 1e-100)
+        y, mu = np.where(failure < mu, trials - y, y), np.fmin(mu, failure)
+        fitted = Distribution(found.family, trials, mu, 0.0, 0.0)
+        return cls(y, fitted, trials * mu, trials * mu * (1 - mu), 1 / trials)
+
+
+@dataclass(frozen=True)
+class Terms:
+    """For each row: d(y), t(y), E[t (y - mu)^2] / V, E t^2 and E t^3."""
+
+    plain: Array
+    value: Array
+    bias: Any
+    square: Any
+    cube: Any
+
+
+def pearson_terms(cells: Cells) -> Terms:
+    gaps, share = cells.y - cells.mean, 1 - cells.per_trial
+    skew = 1 - 2 * cells.mean * cells.per_trial
+    plain = gaps**2 / cells.variance
+    value = np.where(share > 0, gaps * (gaps - skew) / cells.variance - 1, 0.0)
+    cube = share * (4 * skew**2 / cells.variance + 8 * (1 - 2 * cells.per_trial))
+    return Terms(plain, value, 2 * share, 2 * share, cube)
+
+
+def _unit_deviance(y: Array, fitted: Distribution) -> Array:
+    mean = fitted.trials * fitted.mu
+    half = special.kl_div(y, mean)
+    if fitted.family.name == "binomial":
+        # In terms of log1p, since a tiny probability is lost in trials - mean.
+        failures = np.maximum(fitted.trials - y, 0.0)
+        half += special.xlog1py(failures, np.maximum((mean - y) / (fitted.trials - mean), -1.0))
+        half += y - mean
+    return 2 * half
+
+
+def deviance_terms(cells: Cells) -> Terms:
+    plain = _unit_deviance(cells.y, cells.fitted)
+    value, bias, square, cube = np.empty((4, len(plain)))
+    # Far from the ends of the support, every (sd / 2)-th count gives a smooth sum to all digits.
+    sd = np.sqrt(cells.variance)
+    step = np.where(sd > 12, np.floor(sd / 2), 1.0)
+    for rows, counts, mass in support.tables(cells.fitted, *support.extent(cells.fitted), step):
+        mass = mass / mass.sum(axis=1, keepdims=True)
+        mean, variance = cells.mean[rows, None], cells.variance[rows, None]
+        gaps, d = counts - mean, _unit_deviance(counts, cells.fitted.take((rows, None)))
+        d = np.where(mass > 0, d, 0.0)
+        size = (mass * d).sum(axis=1, keepdims=True)
+        slope = (mass * d * gaps).sum(axis=1, keepdims=True) / variance
+        t = (d - slope * gaps) / size - 1
+        value[rows] = (plain[rows] - slope[:, 0] * (cells.y - cells.mean)[rows]) / size[:, 0] - 1
+        weighted = mass * t
+        bias[rows] = (weighted * gaps * gaps).sum(axis=1) / variance[:, 0]
+        square[rows], cube[rows] = (weighted * t).sum(axis=1), (weighted * t * t).sum(axis=1)
+    several = np.asarray(cells.per_trial) < 1
+    return Terms(plain, *(np.where(several, x, 0.0) for x in (value, bias, square, cube)))

@@ -1,0 +1,1 @@
+"""From an estimate to standard errors, tests and intervals, whatever the model."""

@@ -1,0 +1,76 @@
+"""Intervals for any function of an estimate, and for new responses."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy
+from scipy import special
+
+from bayeslong import limits
+from bayeslong._checks import probability
+from bayeslong._typing import Array
+from bayeslong.inference.estimate import Estimate
+
+
+def critical_value(estimate: Estimate, alpha: float) -> float:
+    """The two-sided normal or t multiplier."""
+    level = 1 - probability("alpha", alpha) / 2
+    df = estimate.df_resid
+    return float(special.ndtri(level) if df is None else scipy.stats.t.ppf(level, df))
+
+
+def band(estimate: Estimate, value: Array, se: Array, alpha: float, index: Any) -> pd.DataFrame:
+    """A frame of ``estimate``, ``se``, ``lower`` and ``upper``."""
+    reach = critical_value(estimate, alpha) * se
+    columns = {"estimate": value, "se": se, "lower": value - reach, "upper": value + reach}
+    return pd.DataFrame(columns, index=index)
+
+
+def delta_method(estimate: Estimate, function: Callable[[Estimate], Array]) -> Array:
+    """The standard errors of `function`, from its slope along each column of the root."""
+    step, total = 1e-4, np.zeros(())
+    for column in estimate.root.T:
+        up, down = (function(estimate.at(estimate.finite + h * column)) for h in (step, -step))
+        total = total + ((up - down) / (2 * step)) ** 2
+    return np.sqrt(total)
+
+
+def bounded_limits(value: Array, reach: Array, low: Any, high: Any) -> tuple[Array, Array]:
+    """``value +- reach``, taken on the log or logit scale where the range is bounded."""
+    if np.all(np.isinf(low)):
+        return value - reach, value + reach
+    with np.errstate(all="ignore"):
+        if np.all(np.isinf(high)):
+            factor = np.exp(np.where(reach > 0, reach / (value - low), 0.0))
+            return low + (value - low) / factor, low + (value - low) * factor
+        width = high - low
+        share = (value - low) / width
+        centre = special.logit(share)
+        half = np.where(reach > 0, reach / (width * share * (1 - share)), 0.0)
+        lower, upper = (low + width * special.expit(centre + sign * half) for sign in (-1, 1))
+    return lower, upper
+
+
+def normal_draws(estimate: Estimate, draws: int, rng: np.random.Generator) -> list[Estimate]:
+    """Estimates drawn from the normal approximation to the sampling distribution."""
+    moves = rng.standard_normal((draws, estimate.root.shape[1])) @ estimate.root.T
+    return [estimate.at(estimate.finite + move) for move in moves]
+
+
+def stacked(function: Callable[[Estimate], Array], estimates: Iterable[Estimate]) -> Array:
+    """`function` at each of `estimates`, refused early if the result would be too large."""
+    first, *rest = estimates
+    value = function(first)
+    size = (len(rest) + 1) * np.size(value)
+    limits._enforce("DRAW_CELLS", size, "Draws times rows", "Use fewer draws, or fewer rows.")
+    return np.array([value, *map(function, rest)])
+
+
+def central_limits(draws: Array, alpha: float, *, discrete: bool = False) -> tuple[Array, Array]:
+    """The equal-tailed interval of `draws`, along the first axis."""
+    half = probability("alpha", alpha) / 2
+    method: Any = "inverted_cdf" if discrete else "linear"
+    lower, upper = np.quantile(draws, [half, 1 - half], axis=0, method=method)
+    return lower, upper

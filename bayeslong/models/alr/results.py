@@ -1,0 +1,236 @@
+"""The result of fitting a transition model."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from bayeslong import limits
+from bayeslong._checks import choose, whole_number
+from bayeslong._typing import Array, Frame, Seed
+from bayeslong.errors import OptionError
+from bayeslong.inference import intervals
+from bayeslong.models.alr import forecast, occupancy, wording
+from bayeslong.models.alr.core import ALRCore
+from bayeslong.results.fit import LikelihoodFit
+from bayeslong.results.posterior import Posterior
+
+
+class ALRFit(LikelihoodFit[ALRCore]):
+    """A fitted `ALR`.
+
+    ``predict`` gives each visit's probabilities given the visits before it: that of the event
+    under binary logits, and otherwise a column for each state, or the one named by ``state=``.
+    """
+
+    @property
+    def nobs(self) -> int:
+        """The number of visits whose states are modelled: the transitions, by default."""
+        return self.model.nobs
+
+    def _tables(self, alpha: float) -> dict[str, pd.DataFrame]:
+        model, tiers = self.model, self.model._process.tiers
+        last = wording.tier_name(model, tiers[-1]).capitalize()
+        shared = model._options["shared_slopes"] and len(tiers) > 1
+        headings = {f"Visit{tier.visit + 1}": f"Visit {tier.visit + 1}" for tier in tiers[:-1]}
+        headings |= {"Mean": last + ", and the slopes of all visits" * shared, "Cut": "Cutpoints"}
+        return {headings.get(key, key): table for key, table in super()._tables(alpha).items()}
+
+    def _with_limits(
+        self, quantity: forecast.Quantity, alpha: float, posterior: Posterior | None = None
+    ) -> dict[str, Array]:
+        """Probabilities with intervals: by the delta method on the logit scale, or from draws."""
+        if posterior is None:
+            mean = quantity(self._estimate.finite)
+            se = intervals.delta_method(self._estimate, lambda x: quantity(x.finite))
+            # A probability that is 0 or 1 by construction has only rounding error for a slope.
+            se = np.where(np.minimum(mean, 1 - mean) < 1e-13, 0.0, se)
+            reach = intervals.critical_value(self._estimate, alpha) * se
+            lower, upper = intervals.bounded_limits(mean, reach, 0.0, 1.0)
+            return {"mean": mean, "se": se, "lower": lower, "upper": upper}
+        other = getattr(posterior, "model", None)
+        if not isinstance(posterior, Posterior) or not _same_model(self.model, other):
+            raise OptionError("posterior must come from this model's sample() or laplace().")
+        draws = intervals.stacked(lambda x: quantity(x.finite), posterior._estimates())
+        lower, upper = intervals.central_limits(draws, alpha)
+        return {"mean": draws.mean(0), "sd": draws.std(0, ddof=1), "lower": lower, "upper": upper}
+
+    def transition_probabilities(
+        self,
+        at: Mapping[str, Any] | None = None,
+        *,
+        visit: int | None = None,
+        interval: str | None = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """The probability of each state (columns) after each history (rows, oldest lag first).
+
+        Parameters
+        ----------
+        at
+            Values of covariates. Over those not given, the probabilities are averaged across the
+            fitted rows of the tier.
+        visit
+            The visit moved to, counting a subject's first as 1; by default one of the last tier.
+        interval
+            With "confidence", the columns are ``mean``, ``se``, ``lower`` and ``upper``, each with
+            a column for every state.
+
+        Notes
+        -----
+        A row is NaN if it needs a coefficient that was dropped as aliased.
+        """
+        self._warn_if_unconverged("This matrix")
+        index, matrix = forecast.transitions(self.model, dict({} if at is None else at), visit)
+        columns = self.model._states.index
+        if interval is None:
+            return pd.DataFrame(matrix(self._estimate.finite), index, columns)
+        choose("interval", interval, ("confidence",))
+        found = self._with_limits(matrix, alpha)
+        return pd.concat({key: pd.DataFrame(x, index, columns) for key, x in found.items()}, axis=1)
+
+    def path_probabilities(
+        self, new: Frame | None = None, *, visits: int | None = None
+    ) -> pd.DataFrame:
+        """The probability of every path (columns) through the next `visits` of each subject.
+
+        A path ends when it is absorbed, and subjects absorbed already have no row. `new` and
+        `visits` are as in `forecast`.
+        """
+        self._warn_if_unconverged("Each probability")
+        return forecast.Outlook(self.model, new, visits).paths(self._estimate.finite)
+
+    def forecast(
+        self,
+        new: Frame | None = None,
+        *,
+        visits: int | None = None,
+        by: str | None = None,
+        alpha: float = 0.05,
+        posterior: Posterior | None = None,
+    ) -> pd.DataFrame:
+        """The expected share of subjects in each state at each of their next visits.
+
+        Parameters
+        ----------
+        new
+            Each subject's visits from its first; by default the fitted ones. Rows whose state is
+            missing are visits to come, and give their covariates; beyond those, the last are
+            carried forward. Without subject and time columns, each row is a subject's first visit.
+        visits
+            How far to go beyond each subject's last known state; by default as far as `new` lists
+            visits to come, or else one visit.
+        by
+            A column, read at the first visit, whose groups are forecast apart. The subject's
+            column gives each subject's own probabilities.
+        posterior
+            Draws of this model, to give posterior means and intervals instead.
+
+        Returns
+        -------
+        DataFrame
+            ``mean``, ``se``, ``lower`` and ``upper``, by group, visits ``ahead`` and state. The
+            interval is for the probability, so it reflects the uncertainty of the parameters.
+        """
+        if posterior is None:
+            self._warn_if_unconverged("This forecast")
+        index, shares = forecast.Outlook(self.model, new, visits).occupancy(
+            self._estimate.finite, by
+        )
+        return pd.DataFrame(self._with_limits(shares, alpha, posterior), index)
+
+    def simulate(
+        self,
+        draws: int = 1,
+        *,
+        new: Frame | None = None,
+        visits: int | None = None,
+        random_seed: Seed = None,
+    ) -> pd.DataFrame:
+        """Random series of states, one column for each draw.
+
+        By default they replace those of the table's rows, keeping first states unless these are
+        modelled; a series stops where its rows do. With `new` or `visits`, as in `forecast`, they
+        are the visits to come, by subject and visits ``ahead``.
+        """
+        model, rng = self.model, np.random.default_rng(random_seed)
+        source: Any
+        if new is None and visits is None:
+            source, index = model._data, model._table.index
+        else:
+            outlook = forecast.Outlook(model, new, visits)
+            outlook.require_determined(self._estimate.finite)
+            source = outlook.future
+            index = pd.MultiIndex.from_product([outlook.series.panel.subjects, outlook.ahead])
+        size, remedy = whole_number("draws", draws) * len(index), "Use fewer draws, or fewer rows."
+        limits._enforce("DRAW_CELLS", size, "Draws times rows", remedy)
+        codes = (source.simulate(self._estimate.finite, rng).ravel() for _ in range(draws))
+        labels = (model._states.labelled(x, model._logit != "nominal") for x in codes)
+        return pd.DataFrame(dict(enumerate(labels)), index=index)
+
+    def residuals(self, kind: str = "response", *, random_seed: Seed = 0) -> Any:
+        """The residuals of the modelled visits, given the visits before, in the caller's order.
+
+        Parameters
+        ----------
+        kind
+            "response" is the state's position (0, 1, ...) less its expectation, and "pearson" that
+            over its standard deviation; under nominal logits these are frames, with the residual
+            of each state's indicator. "deviance" is sqrt(-2 log p), signed unless the logits are
+            nominal. "quantile" (Dunn and Smyth 1996) are independent standard normals if the model
+            holds, and are randomised by `random_seed`.
+        """
+        choose("kind", kind, ("response", "pearson", "deviance", "quantile"))
+        model, rows = self.model, self.model._data
+        p = rows.steps.probabilities(self._estimate.finite)[rows.caller_order]
+        codes, positions = rows.codes[rows.caller_order], np.arange(p.shape[1])
+        own, nominal = p[np.arange(len(p)), codes], model._logit == "nominal"
+        if kind == "quantile":
+            below = (p * (positions < codes[:, None])).sum(axis=1)
+            level = below + own * np.random.default_rng(random_seed).random(len(p))
+            return rows.table.labelled(
+                scipy.stats.norm.ppf(level.clip(1e-16, 1 - 1e-16)), name=kind
+            )
+        if nominal:
+            gap, variance = (positions == codes[:, None]) - p, p * (1 - p)
+        else:
+            mean = p @ positions
+            gap, variance = codes - mean, (p * (positions - mean[:, None]) ** 2).sum(axis=1)
+        if kind == "deviance":
+            size = np.sqrt(-2 * np.log(own.clip(1e-300, 1.0)))
+            return rows.table.labelled(size if nominal else np.copysign(size, gap), name=kind)
+        values = gap / np.sqrt(variance.clip(1e-300)) if kind == "pearson" else gap
+        if nominal:
+            return pd.DataFrame(values, rows.table.index, model._states.index)
+        return rows.table.labelled(values, name=kind)
+
+    def occupancy(self, *, by: str | None = None, alpha: float = 0.05) -> pd.DataFrame:
+        """The ``observed`` and predicted (``mean``) share in each state, by visit.
+
+        Both multiply up the average transitions, observed or predicted, of the subjects ``seen``
+        at each visit, as the Aalen-Johansen estimator does; so they allow for unequal follow-up.
+        ``lower`` and ``upper`` bound the prediction. `by` is a column of the model.
+        """
+        found = occupancy.Occupancy(self.model, by)
+        seen = found.seen.ravel().repeat(found.shape[2])
+        columns = {"seen": seen, "observed": found.shares(found.observed)}
+        return pd.DataFrame(columns | self._with_limits(found.predicted, alpha), found.index)[
+            seen > 0
+        ]
+
+    def plot(self, *, by: str | None = None, alpha: float = 0.05, axes: Any = None) -> Any:
+        """Observed against predicted `occupancy`. It returns the figure.
+
+        It takes one of `axes` for each state, or under binary logits one for the event. Late
+        visits that fewer than ten subjects made are left out.
+        """
+        states = self.model.states[self.model._logit == "binary" :]
+        return occupancy.plot(self.occupancy(by=by, alpha=alpha), states, axes)
+
+
+def _same_model(ours: ALRCore, theirs: Any) -> bool:
+    if not isinstance(theirs, ALRCore) or theirs._layout.names != ours._layout.names:
+        return False
+    return theirs.formula == ours.formula and theirs.states == ours.states

@@ -1,0 +1,360 @@
+"""The results of fitting a marginal model."""
+
+from collections.abc import Iterable, Mapping
+from functools import cached_property, partial
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from bayeslong import limits
+from bayeslong._checks import choose, listing, probability, warn, whole_number
+from bayeslong._typing import Array
+from bayeslong.core.layout import Layout
+from bayeslong.engine.newton import maximize
+from bayeslong.errors import EstimationError, InferenceWarning, OptionError
+from bayeslong.families.residuals import unit_deviance
+from bayeslong.inference.estimate import Estimate
+from bayeslong.models.marginal import plots, scoring
+from bayeslong.models.marginal.core import MarginalModel
+from bayeslong.models.marginal.correlation import TITLES
+from bayeslong.models.marginal.empirical import EmpiricalObjective, adjusted_bound
+from bayeslong.models.marginal.equations import Equations
+from bayeslong.models.marginal.profile import Surface
+from bayeslong.models.marginal.small_sample import FEW, sandwich_doubts
+from bayeslong.plots import canvas
+from bayeslong.regression.results import RatioFit
+from bayeslong.results.fit import Limits
+from bayeslong.results.testing import TestResult
+
+VARIANTS = {
+    "plain": "empirical likelihood",
+    "adjusted": "adjusted empirical likelihood",
+    "extended": "extended empirical likelihood",
+}
+
+
+def _resampled(
+    equations: Equations, layout: Layout, start: Array, rng: np.random.Generator
+) -> Array:
+    subjects = len(equations.panel.sizes)
+    sample = equations.of_subjects(rng.integers(subjects, size=subjects))
+    optimum = scoring.solve(sample, start, list(layout.penalties.values()))[1].optimum
+    if not optimum.converged or layout.undetermined(optimum.curvature):
+        raise EstimationError(f"The refit did not converge: {optimum.reason}.")
+    return layout.transform @ optimum.point
+
+
+class MarginalFit(RatioFit[MarginalModel]):
+    """What the fits of `GEE` and `EmpiricalLikelihood` share. Neither has a log-likelihood."""
+
+    @property
+    def scale(self) -> float:
+        """The mean squared Pearson residual, with no correction for degrees of freedom."""
+        return float(self._estimate.extras["scale"])
+
+    @property
+    def correlation_params(self) -> pd.Series:
+        """The parameters of the working correlation."""
+        labels = pd.Index(self.model._learned["labels"], dtype=str)
+        return pd.Series(self._estimate.extras["alpha"], labels, name="correlation", copy=True)
+
+    @property
+    def qic(self) -> float:
+        """Pan's (2001) criterion, for fits of the same rows and family; lower is better.
+
+        It is the quasi-deviance plus twice the trace of the information under independence times
+        the robust covariance, all at a scale of one. Any other common scale gives the same order.
+        A posterior mode has none, and gives NaN.
+        """
+        return float(self._estimate.extras["qic"])
+
+    def correlation(self, subject: Any = None) -> pd.DataFrame:
+        """The working correlation matrix of one subject's visits, or of all the steps in use.
+
+        A subject's is labelled by its times, and the whole one by steps of the grid, from 1. A
+        pair of steps that the data say nothing of is NaN.
+        """
+        structure = self.model._structure
+        if subject is None:
+            steps = np.unique(structure.steps)
+            labels = pd.Index(steps + 1, name="visit")
+            cells, what = len(steps) ** 2, "The number of cells of the matrix"
+            limits._enforce("DESIGN_CELLS", 8.0 * cells, what, "Name one subject.")
+        else:
+            number = structure.panel.find(subject)
+            rows = slice(*structure.panel.starts[number : number + 2])
+            steps = structure.steps[rows]
+            labels = pd.Index(structure.panel.times[rows], name=self.model._time)
+        values = structure.between(self._estimate.extras["alpha"], steps[:, None], steps[None, :])
+        return pd.DataFrame(values, index=labels, columns=labels)
+
+    def lag_correlations(self, lags: int = 12) -> pd.DataFrame:
+        """For the shortest `lags`: the ``working`` and ``empirical`` correlations.
+
+        The frame also has the empirical one's ``se``, by subject, and the number of ``pairs``.
+        """
+        state, panel = self.model._state_of(self._estimate), self.model._panel
+        residuals = state.residuals / np.sqrt(state.scale)
+        found, (pairs, sums, working) = self.model._structure.by_lag(
+            residuals, state.alpha, whole_number("lags", lags)
+        )
+        counts = pairs.sum(axis=0)
+        empirical = sums.sum(axis=0) / counts
+        of_scale = panel.totals(residuals**2 - 1) / len(residuals)
+        influence = (sums - pairs * empirical) / counts - np.outer(of_scale, empirical)
+        columns = {
+            "working": working.sum(axis=0) / counts,
+            "empirical": empirical,
+            "se": np.linalg.norm(influence, axis=0),
+            "pairs": counts.astype(int),
+        }
+        return pd.DataFrame(columns, index=pd.Index(found, name="lag"))
+
+    def residuals(self, kind: str = "response") -> pd.Series:
+        """The residuals of the fitted rows, in the caller's order.
+
+        `kind` is "response" (y, or y / trials, less `predict`), "pearson" or "deviance". The last
+        two are not divided by the `scale`.
+        """
+        choose("kind", kind, ("response", "pearson", "deviance"))
+        model, rows = self.model, self.model._data
+        values = model._y / rows.trials - model._predict(self._estimate, rows)
+        if kind == "pearson":
+            point = model._layout.working(self._estimate.finite)
+            values = model._panel.unsort(model._equations.rows(point)[1])
+        elif kind == "deviance":
+            given = model._predictors(self._estimate, rows)
+            deviances = unit_deviance(model._likelihood, model._y, rows.trials, given)
+            values = np.sign(values) * np.sqrt(deviances)
+        return model._table.labelled(values, name=kind)
+
+    def _columns(self, names: Iterable[str]) -> list[int]:
+        return [self._estimate.names.index(name) for name in names]
+
+    def _cautioned(self, result: TestResult, null: pd.Series) -> TestResult:
+        model, values = self.model, null.to_numpy()
+        rows = model._layout.transform[self._columns(null.index)]
+        for doubt in sandwich_doubts(model, self._estimate, rows, values, result.statistic):
+            warn(doubt, InferenceWarning)
+            result.notes.append(doubt)
+        return result
+
+    def test(self, hypothesis: Mapping[str, float] | Iterable[str] | str) -> TestResult:
+        """The Wald test of ``{name: value, ...}``. A term or a list of names is tested at zero.
+
+        It warns of a p-value that is under 0.05 only because the subjects are few or uneven.
+        """
+        null = self._hypothesis(hypothesis)
+        return self._cautioned(super().test(null), null)
+
+    def _bootstrap_task(self) -> Any:
+        model = self.model
+        if model._fit_priors is not None:
+            raise OptionError("A posterior mode has no bootstrap here. Use model.sample().")
+        start = model._layout.working(self._estimate.finite)
+        return partial(_resampled, model._equations, model._layout, start)
+
+    def _prediction_limits(self, rows: Any, mean: Array, se: Array, alpha: float) -> Limits:
+        # Each row's limits need only its margin, so the fitted rows are taken as new ones.
+        return super()._prediction_limits(self.model._rows(rows.table), mean, se, alpha)
+
+    def _facts(self) -> dict[str, str]:
+        qic = {} if np.isnan(self.qic) else {"QIC": f"{self.qic:.6g}"}
+        return {"Scale": f"{self.scale:.5g}", **qic, **super()._facts()}
+
+    def _tables(self, alpha: float) -> dict[str, pd.DataFrame]:
+        shown = self.correlation_params.head(20).to_frame("estimate")
+        rest = " (the first 20)" * (len(self.correlation_params) > 20)
+        return super()._tables(alpha) | {f"Working correlation{rest}": shown}
+
+    def plot_correlation(self, lags: int = 12, *, ax: Any = None) -> Any:
+        """The working correlation against the empirical one at each lag; returns the axes."""
+        table, ax = self.lag_correlations(lags), canvas.one_axes(ax)
+        name = TITLES[self.model._options["correlation"]]
+        plots.correlations(ax, table, name, self.model._learned["step"])
+        return ax
+
+    def plot(self, *, axes: Any = None) -> Any:
+        """Checks of the mean, the variance function and the working correlation.
+
+        It draws on three `axes` if given, and returns the figure.
+        """
+        mean, residuals = self.predict().to_numpy(), self.residuals("pearson").to_numpy()
+        figure, (first, second, third) = canvas.panels(3, axes)
+        canvas.residuals_against(first, mean, residuals, "fitted mean", "Pearson residual")
+        plots.spread(second, mean, residuals, self.scale)
+        self.plot_correlation(ax=third)
+        return figure
+
+
+class GEEFit(MarginalFit):
+    """A fitted `GEE`. Its bootstrap intervals resample whole subjects."""
+
+    _interval_methods: ClassVar[tuple[str, ...]] = ("wald", "bootstrap")
+
+
+def objective_of(model: MarginalModel, estimate: Estimate, adjusted: bool) -> EmpiricalObjective:
+    """The log ratio, with the correlation of `estimate` unless the model re-estimates it."""
+    moving = model._options.get("reestimate") and model._fit_priors is None
+    inverse = None if moving else model._structure.inverse(estimate.extras["alpha"])
+    return EmpiricalObjective(model._equations, inverse, adjusted)
+
+
+def surface_of(model: MarginalModel, estimate: Estimate, penalised: bool = True) -> Surface:
+    """The model's variant of the empirical likelihood, around `estimate` or its own maximum."""
+    if not estimate.converged:
+        raise EstimationError(f"Empirical likelihood needs a converged fit, but {estimate.reason}.")
+    priors, layout, subjects = model._fit_priors, model._layout, model._learned["subjects"]
+    variant = model._options["variant"] if priors is None else "plain"
+    ratio = objective_of(model, estimate, variant == "adjusted")
+    plain = model._penalised(ratio, estimate) if penalised else ratio
+    objective = plain if priors is None else lambda x: plain(x) + priors(x)
+    centre = layout.working(estimate.finite)
+    if layout.penalties:  # then the maximum depends on the variant
+        centre = maximize(objective, centre).point
+    bounded = variant == "adjusted" and not layout.penalties
+    return Surface(
+        objective,
+        centre,
+        layout.transform,
+        stretch=0.5 / subjects if variant == "extended" else 0.0,
+        bound=adjusted_bound(subjects) if bounded else np.inf,
+        everywhere=variant == "adjusted" and model._is_unrestricted,
+    )
+
+
+class EmpiricalLikelihoodFit(MarginalFit):
+    """A fitted `EmpiricalLikelihood`.
+
+    Its estimates, ``bse`` and ``pvalues`` are those of GEE with the sandwich. `test`, `conf_int`
+    and `profile` use the empirical likelihood ratio.
+    """
+
+    _interval_methods: ClassVar[tuple[str, ...]] = ("profile", "wald", "bootstrap")
+
+    @cached_property
+    def _surface(self) -> Surface:
+        return surface_of(self.model, self._estimate)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "_surface"}
+
+    @property
+    def _variant(self) -> str:
+        return VARIANTS["plain" if self.model._fit_priors else self.model._options["variant"]]
+
+    @property
+    def notes(self) -> list[str]:
+        """Whatever the summary has to say about the data and the estimate."""
+        subjects = self.model._learned["subjects"]
+        few = (
+            f"With {subjects} subjects, Wald and empirical likelihood intervals tend to be too "
+            "short. Compare those of GEE with fit(cov_type='bias_corrected')."
+        )
+        return [
+            *super().notes,
+            *[few] * (subjects < FEW),
+            f"The table's intervals and p-values are Wald's. For those of the {self._variant}, use "
+            "conf_int() and test().",
+        ]
+
+    def test(
+        self, hypothesis: Mapping[str, float] | Iterable[str] | str, *, method: str = "ratio"
+    ) -> TestResult:
+        """The empirical likelihood ratio test of ``{name: value, ...}``.
+
+        A term or a list of names is tested at zero. Coefficients that are not named are
+        re-optimised, and the result's ``params`` gives them all. Outside the convex hull the plain
+        statistic is infinite. ``method="wald"`` gives the Wald test.
+        """
+        if choose("method", method, ("ratio", "wald")) == "wald":
+            return super().test(hypothesis)
+        null, surface = self._hypothesis(hypothesis), self._surface
+        statistic, values, strayed = surface.test(self._columns(null.index), null.to_numpy())
+        notes = []
+        if np.isinf(statistic):
+            notes.append(
+                "No weighting of the subjects makes these values solve the estimating equations: "
+                "zero is outside the convex hull of their estimating functions, or a mean is out "
+                "of its range."
+            )
+        if strayed:
+            notes.append(
+                "The adjusted statistic levels off far from the estimate, and this minimum lies "
+                "there, so the test is conservative. The plain or extended variant has more power."
+            )
+        if np.isfinite(surface.bound) and scipy.stats.chi2.sf(surface.bound, len(null)) > 0.01:
+            notes.append(
+                f"With so few subjects the adjusted statistic cannot exceed {surface.bound:.3g}, "
+                f"so no p-value can be under {scipy.stats.chi2.sf(surface.bound, len(null)):.3g}."
+            )
+        stated = ", ".join(f"{name} = {value:g}" for name, value in null.items())
+        result = TestResult(
+            f"{self._variant.capitalize()} ratio test",
+            statistic,
+            scipy.stats.chi2.sf(statistic, len(null)),
+            len(null),
+            finding=f"a departure from {stated}",
+            notes=notes,
+            params=self._series(values, "estimate"),
+        )
+        return self._cautioned(result, null)
+
+    def _single(self, name: str) -> str:
+        found = self._named(name)
+        if len(found) != 1:
+            raise OptionError(f"{name!r} is not one coefficient. Name one of {listing(found)}.")
+        return found[0]
+
+    def profile(self, name: str, values: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
+        """The profile ``statistic`` of one coefficient, and the ``wald`` statistic beside it.
+
+        By default `values` run a little past the interval of level ``1 - alpha``.
+        """
+        name, surface = self._single(name), self._surface
+        column, se = self._columns([name]), self.bse[name]
+        centre = float(surface.transform[column[0]] @ surface.centre)
+        if values is None:
+            ends = self.conf_int(alpha, names=name).to_numpy()[0] - centre
+            ends = np.where(np.isfinite(ends), 1.35 * ends, np.sign(ends) * 8 * se)
+            values = centre + np.r_[np.linspace(ends[0], 0, 21), np.linspace(0, ends[1], 21)[1:]]
+        values = np.array(values, dtype=float, ndmin=1)
+        if values.ndim > 1 or not np.isfinite(values).all():
+            raise OptionError(f"values must be a list of finite values of {name!r}.")
+        rays = {side: surface.ray(column, np.array([side])) for side in (-1.0, 1.0)}
+        statistics = np.empty(len(values))
+        for k in np.argsort(np.abs(values - centre)):
+            ray = rays[1.0 if values[k] > centre else -1.0]
+            statistics[k] = ray.statistic(abs(values[k] - centre) * ray.length)
+        columns = {"statistic": statistics, "wald": ((values - self.params[name]) / se) ** 2}
+        return pd.DataFrame(columns, index=pd.Index(values, name=name))
+
+    def plot_profile(self, name: str, *, alpha: float = 0.05, ax: Any = None) -> Any:
+        """The `profile` of one coefficient beside Wald's parabola; returns the axes."""
+        table, ax = self.profile(name, alpha=probability("alpha", alpha)), canvas.one_axes(ax)
+        plots.profile(ax, table, alpha, self._variant)
+        return ax
+
+    def region(
+        self, first: str, second: str, *, alpha: float = 0.05, points: int = 48
+    ) -> pd.DataFrame:
+        """Points around the joint region of two coefficients, with the others re-optimised.
+
+        The last point repeats the first. Where the region is unbounded they are NaN.
+        """
+        names = [self._single(first), self._single(second)]
+        if names[0] == names[1]:
+            raise OptionError(f"A region needs two coefficients, but both are {first!r}.")
+        cutoff = float(scipy.stats.chi2.ppf(1 - probability("alpha", alpha), 2))
+        count = whole_number("points", points, 3)
+        edge = plots.outline(self._surface, self._columns(names), cutoff, count)
+        return pd.DataFrame(edge, columns=names)
+
+    def plot_region(self, first: str, second: str, *, alpha: float = 0.05, ax: Any = None) -> Any:
+        """The `region` of two coefficients beside Wald's ellipse; returns the axes."""
+        edge, ax = self.region(first, second, alpha=alpha), canvas.one_axes(ax)
+        root = self._estimate.root[self._columns(edge.columns)]
+        plots.region(ax, edge.to_numpy(), self.params[edge.columns], root, alpha, self._variant)
+        return ax

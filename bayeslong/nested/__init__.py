@@ -1,0 +1,1 @@
+"""Tests of one model within another, which users call as ``bl.anova``."""

@@ -1,0 +1,88 @@
+"""A model that is fitted only if a test needs it."""
+
+import warnings
+from collections.abc import Collection, Mapping
+from typing import Any
+
+from bayeslong._typing import Array
+from bayeslong.errors import BayeslongWarning, DataWarning, EstimationError
+from bayeslong.gof.score.efficient import NullScores
+
+
+class Unconverged(EstimationError):
+    """The fit of `candidate` did not converge."""
+
+    candidate: "Candidate"
+
+
+class Candidate:
+    """A model, with its fit and its scores once they have been asked for.
+
+    Attributes
+    ----------
+    options
+        The arguments of its ``fit()``.
+    warnings
+        The message and class of each warning of ours that fitting held back.
+    """
+
+    def __init__(self, model: Any, options: Mapping[str, Any] | None = None) -> None:
+        self.model, self.options = model, dict(options or {})
+        self.warnings: list[tuple[str, type[Warning]]] = []
+        self._fit: Any = None
+        self._scores: dict[frozenset[str], NullScores] = {}
+
+    @classmethod
+    def of(cls, fit: Any) -> "Candidate":
+        """A fit that the caller made."""
+        candidate = cls(fit.model, fit._estimate.options)
+        candidate._fit = fit
+        return candidate
+
+    @classmethod
+    def rebuilt(
+        cls, model: Any, changes: Mapping[str, Any], options: Mapping[str, Any] | None = None
+    ) -> "Candidate":
+        """`model` with `changes` and no priors. It does not repeat warnings about the rows."""
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DataWarning)
+            return cls(model._rebuilt(**changes, priors=None), options)
+
+    @property
+    def fit(self) -> Any:
+        """The fit. Unless the caller made it, it must have converged."""
+        if self._fit is None:
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always", BayeslongWarning)
+                fit = self.model.fit(**self.options)
+            if not fit.converged:
+                error = Unconverged(
+                    f"The fit of {self.model.formula!r} did not converge: {fit._estimate.reason}."
+                )
+                error.candidate = self
+                raise error
+            self._fit, self.warnings = fit, [(str(x.message), x.category) for x in caught]
+        return self._fit
+
+    def scores(self, added: Collection[str] = ()) -> NullScores:
+        """A GLM's scores against a model that has the `added` parts too."""
+        if (key := frozenset(added)) not in self._scores:
+            self._scores[key] = NullScores(self.model, self.fit._estimate, added)
+        return self._scores[key]
+
+
+class Replicate(Candidate):
+    """The model of `original`, to be refitted to other responses."""
+
+    def __init__(self, original: Any, y: Array) -> None:
+        super().__init__(original.model._with_response(y))
+        self._original, self._y = original, y
+
+    @property
+    def fit(self) -> Any:
+        if self._fit is None:
+            original = self._original
+            self._fit = type(original)(
+                self.model, original.model._refit(original._estimate, self._y)
+            )
+        return self._fit

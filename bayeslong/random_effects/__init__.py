@@ -1,0 +1,1 @@
+"""Normal random effects: their design, their modes, and the likelihood without them."""

@@ -1,0 +1,119 @@
+"""Standard deviations and correlations on the user's scale, and the loadings behind them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from bayeslong._typing import Array
+from bayeslong.random_effects.search import triangular
+from bayeslong.random_effects.structure import loading_entries
+
+
+@dataclass(frozen=True)
+class Block:
+    """Correlated effects of one factor. They are `basis` times effects on orthonormal columns."""
+
+    group: str
+    effects: list[str]
+    basis: Array
+
+
+class Components:
+    """The variance parameters of some blocks: every standard deviation, then every correlation.
+
+    Attributes
+    ----------
+    pairs
+        The two effects of each correlation.
+    owner
+        The block of each effect.
+    """
+
+    def __init__(self, blocks: Sequence[Block]) -> None:
+        self.blocks = list(blocks)
+        self.sizes = [len(block.effects) for block in blocks]
+        self.owner = np.repeat(np.arange(len(blocks)), self.sizes)
+        self.width, self.entries = len(self.owner), loading_entries(self.sizes)
+        self.pairs = np.nonzero(np.triu(self.owner[:, None] == self.owner, 1))
+        self.groups = [block.group for block in blocks for _ in block.effects]
+        self.effects = [effect for block in blocks for effect in block.effects]
+        self.sds = [f"sd~{x}|{y}" for x, y in zip(self.groups, self.effects, strict=True)]
+        self.correlations = [
+            f"corr~{self.groups[a]}|{self.effects[a]},{self.effects[b]}"
+            for a, b in zip(*self.pairs, strict=True)
+        ]
+        self.names = self.sds + self.correlations
+
+    @cached_property
+    def basis(self) -> Array:
+        return block_diag(np.empty((0, 0)), *(block.basis for block in self.blocks))
+
+    def natural(self, loadings: Array) -> tuple[Array, Array]:
+        """The parameters, and their derivatives by the loadings.
+
+        A correlation with an effect that has no variance is NaN.
+        """
+        (rows, columns), (a, b) = self.entries, self.pairs
+        root = np.zeros((self.width, self.width))
+        root[self.entries] = loadings
+        sizes, root = np.abs(self.basis) @ np.abs(root).sum(axis=1), self.basis @ root
+        sd = np.sqrt((root**2).sum(axis=1))
+        sd[sd <= 1e-7 * sizes] = 0.0
+        inverse = np.divide(1.0, sd, out=np.zeros(self.width), where=sd > 0)[:, None]
+        unit, moves = root * inverse, self.basis[:, rows]
+        by_sd = moves * unit[:, columns]
+        if not len(a):
+            return sd, by_sd
+        corr = np.clip((unit[a] * unit[b]).sum(axis=1), -1.0, 1.0)
+        by_corr = sum(
+            (moves[x] * unit[y][:, columns] - corr[:, None] * by_sd[x]) * inverse[x]
+            for x, y in ((a, b), (b, a))
+        )
+        defined = sd[a] * sd[b] > 0
+        values = np.r_[sd, np.where(defined, corr, np.nan)]
+        return values, np.vstack([by_sd, by_corr * defined[:, None]])
+
+    def correlation(self, values: Array) -> Array:
+        """The correlation matrix of all the effects."""
+        matrix = np.eye(self.width)
+        matrix[self.pairs] = matrix[self.pairs[::-1]] = values[self.width :]
+        return matrix
+
+    def root(self, values: Array) -> Array:
+        """A block-diagonal root of the effects' covariance, or of the nearest one that exists."""
+        root = np.eye(self.width)
+        if len(self.correlations):
+            spreads, axes = np.linalg.eigh(self.correlation(np.nan_to_num(values)))
+            root = (axes * np.sqrt(np.where(spreads > 1e-15, spreads, 0.0))) @ axes.T
+            root *= self.owner[:, None] == self.owner
+        return np.abs(values[: self.width, None]) * root
+
+    def loadings(self, values: Array) -> Array:
+        """The inverse of `natural`."""
+        return triangular(np.linalg.solve(self.basis, self.root(values)))[self.entries]
+
+    def boundary(self, loadings: Array, values: Array) -> tuple[list[str], str]:
+        """The parameters on the edge of their range, and sentences that say so."""
+        pivots, (a, b) = loadings[np.equal(*self.entries)], self.pairs
+        if pivots.all():
+            return [], ""
+        zero, blocks = values[: self.width] == 0, len(self.blocks)
+        rank = np.bincount(self.owner, pivots != 0, blocks)
+        singular = rank < np.bincount(self.owner, ~zero, blocks)
+        edge = np.r_[zero, zero[a] | zero[b] | singular[self.owner[a]]]
+        sentences = [
+            f"The variance of {self.effects[k]} between the levels of {self.groups[k]} is "
+            "estimated at zero, its boundary: they differ no more than chance allows. The other "
+            "estimates are those of the model without that effect."
+            for k in np.flatnonzero(zero)
+        ]
+        sentences += [
+            f"The effects of {self.blocks[k].group} are perfectly correlated (a singular fit, on "
+            "the boundary), so their correlations have no standard error. Consider || in place "
+            "of |, fewer random slopes, or sample()."
+            for k in np.flatnonzero(singular)
+        ]
+        return [self.names[k] for k in np.flatnonzero(edge)], " ".join(sentences)

@@ -1,0 +1,355 @@
+"""From a mixed model's rows to its estimate: by likelihood, restricted likelihood or PQL."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from bayeslong._checks import listing
+from bayeslong._typing import Array, Mask
+from bayeslong.core import estimation
+from bayeslong.core.layout import Layout
+from bayeslong.core.priors import Priors
+from bayeslong.engine.linalg import inverse_root
+from bayeslong.engine.newton import Evaluation, Objective, ridge
+from bayeslong.engine.smoothing import Penalty, Smoothed
+from bayeslong.errors import EstimationError
+from bayeslong.families.arrays import Sample
+from bayeslong.families.likelihood import Likelihood
+from bayeslong.inference.estimate import Estimate
+from bayeslong.random_effects import pql, search
+from bayeslong.random_effects.components import Components
+from bayeslong.random_effects.marginal_likelihood import Integral
+from bayeslong.random_effects.priors import VariancePriors
+from bayeslong.random_effects.search import Fitted
+from bayeslong.random_effects.structure import Structure
+from bayeslong.regression.search import GAIN, SHARP, constant_columns
+
+
+@dataclass(frozen=True)
+class Start:
+    """Working coefficients of each part, and if warm, loadings."""
+
+    parts: Mapping[str, Array]
+    loadings: Array | None = None
+
+
+@dataclass
+class Fitter:
+    """One fit. `priors` and `variance_priors` come together, and make it a posterior mode.
+
+    Attributes
+    ----------
+    sides
+        Those of the differences that give the Hessian. With none, the fit is a rougher one.
+    """
+
+    likelihood: Likelihood
+    sample: Sample
+    structure: Structure
+    layout: Layout
+    components: Components
+    start: Start
+    priors: Priors | None = None
+    variance_priors: VariancePriors | None = None
+    sides: int = 2
+
+    def __post_init__(self) -> None:
+        self.forgone = 0.0
+        #: The ridge weight of each penalised curve, in working coordinates.
+        self.weights = {
+            label: 0.01 * len(self.sample.y) if penalty.weight is None else penalty.weight
+            for label, penalty in self.layout.penalties.items()
+        }
+
+    def layout_of(self, found: Likelihood) -> Layout:
+        same = found is self.likelihood
+        return self.layout if same else Layout([self.layout.parts[x] for x in found.parts])
+
+    def diagonal(self, layout: Layout) -> Array:
+        """The ridge weight of each coordinate of `layout`."""
+        diagonal = np.zeros(len(layout.names))
+        for label, penalty in layout.penalties.items():
+            diagonal[penalty.columns] = self.weights[label]
+        return diagonal
+
+    @cached_property
+    def _mean_curves(self) -> dict[str, Penalty]:
+        curves, penalties = self.layout.curves, self.layout.penalties
+        return {label: x for label, x in penalties.items() if curves[label][0].name == "mean"}
+
+    def integral(self, found: Likelihood, restricted: bool, quadrature: int = 1) -> Integral:
+        penalties = list(self._mean_curves.values()) if restricted else []
+        return Integral(
+            found,
+            self.sample,
+            self.structure,
+            restricted=restricted,
+            penalties=penalties,
+            quadrature=quadrature,
+        )
+
+    def extra(self, integral: Integral, barrier: float | None = None) -> Objective | None:
+        """The penalties and priors of the integral's point, if there are any."""
+        priors, layout = self.priors, self.layout_of(integral.likelihood)
+        if integral.restricted or priors is None:
+            priors = None
+            if not layout.penalties:
+                return None
+        elif barrier is not None:
+            priors = priors.softened(barrier)
+        count, diagonal = integral.loadings.start, self.diagonal(layout)
+        diagonal = np.r_[diagonal[len(diagonal) - count :], np.zeros(integral.size - count)]
+
+        def evaluate(point: Array) -> Evaluation:
+            if priors is None or self.variance_priors is None:
+                return ridge(point, diagonal)
+            a, b = priors(point[:count]), self.variance_priors(point[count:], priors.barrier)
+            return ridge(point, diagonal) + Evaluation(
+                a.value + b.value,
+                np.r_[a.gradient, b.gradient],
+                lambda: block_diag(a.curvature(), b.curvature()),
+            )
+
+        return evaluate
+
+    def point(self, integral: Integral) -> Array:
+        """Where a climb of `integral` starts."""
+        point = search.cold_start(integral, self.start.parts)
+        if self.start.loadings is not None:
+            scale = search.variance_scale(integral, self.start.parts)
+            point[integral.loadings] = self.start.loadings
+            point = search.off_zero(integral, point, scale)
+        return point
+
+    def _climb(self, integral: Integral) -> Fitted:
+        point, priors, others = self.point(integral), self.priors, self.variance_priors
+        barriers: list[float | None] = [None]
+        options: dict[str, Any] = {"sides": self.sides, "tolerance": 1e-11 if self.sides else 1e-7}
+        if priors is not None and others is not None and not integral.restricted:
+            count = integral.loadings.start
+            point = np.r_[priors.inside(point[:count]), others.inside(point[count:])]
+            if priors.bounded or others.bounded:
+                barriers[:0] = [x for x in (1.0, 1e-2, 1e-4, 1e-6) if x > priors.barrier]
+        fitted: Any = None
+        for barrier in barriers:
+            extra = self.extra(integral, barrier)
+            fitted = search.climb(integral, point, extra, **options)
+            if fitted is None:  # as when a link's range leaves no room for so large a variance
+                point[integral.loadings] /= 30
+                fitted = search.climb(integral, point, extra, **options)
+            if fitted is None:
+                found = integral.likelihood
+                usual = found.link.name == found.family.links[0] != "inverse"
+                raise EstimationError(
+                    "The effects have no conditional mode at the starting values, so they cannot "
+                    "be integrated out. "
+                    + (
+                        "Check the response and the offset for extreme values."
+                        if usual
+                        else f"Some rows lie at the edge of what link={found.link.name!r} allows; "
+                        "use the log or logit link."
+                    )
+                )
+            point = search.off_zero(integral, fitted.point, np.abs(point[integral.loadings]).sum())
+        return fitted
+
+    def _can_vanish(self, fitted: Fitted, name: str) -> bool:
+        root = search.covariance_root(fitted) if fitted.optimum.converged else None
+        rows = None if root is None else root[fitted.integral.slices[name]]
+        if rows is not None and (np.linalg.norm(rows, axis=1) < SHARP).all():
+            return False
+        return constant_columns(self.sample.matrices[name], self.layout.parts[name]) is not None
+
+    def best(self, found: Likelihood, restricted: bool, quadrature: int = 1) -> Fitted:
+        """The maximum of `found`, or of a simpler likelihood if that is where it lies."""
+        best = fitted = self._climb(self.integral(found, restricted, quadrature))
+        for name in found.optional if self.priors is None else ():
+            if self._can_vanish(fitted, name):
+                simpler = self.best(found.without(name), restricted, quadrature)
+                if simpler.optimum.value > best.optimum.value - GAIN:
+                    best = simpler
+        return best
+
+    def _restart(self, fitted: Fitted) -> None:
+        self.start = Start({**self.start.parts, **fitted.coefficients}, fitted.loadings)
+
+    def _restricted(self) -> Fitted:
+        fitted = self.best(self.likelihood, True)
+        self.forgone = fitted.forgone
+        self.weights.update(zip(self._mean_curves, fitted.weights, strict=True))
+        return fitted
+
+    def smooth(self, restricted: bool) -> None:
+        """Choose the smoothness of the curves that the fit itself will not choose.
+
+        Curves in the mean go by the restricted likelihood, and others by their marginal
+        likelihood given the predicted effects.
+        """
+        free = [label for label, x in self.layout.penalties.items() if x.weight is None]
+        if others := [label for label in free if label not in self._mean_curves]:
+            fitted = self._restricted()
+            parts = {**self.start.parts, **fitted.coefficients}
+            offset = fitted.mode.eta - self.sample.matrices["mean"] @ parts["mean"]
+            given = replace(self.sample, offsets={**self.sample.offsets, "mean": offset})
+            point = np.concatenate([parts[name] for name in self.likelihood.parts])
+            found = estimation.solve(self.layout, given.objective(self.likelihood), point)
+            weights = dict(zip(self.layout.penalties, found.smoothed.weights, strict=True))
+            self.weights.update({label: weights[label] for label in others})
+        if len(free) > len(others) and not restricted:
+            fitted = self._restricted()
+            if self.priors is not None:  # a sampler cannot start from a curve with no variance
+                for label in free:
+                    self.weights[label] = min(
+                        self.weights[label], 1e3 * abs(fitted.mode.bends.sum())
+                    )
+            elif fitted.optimum.converged:
+                self._restart(fitted)
+
+    def estimate(
+        self, method: str = "ml", quadrature: int = 1, scale: float | None = None
+    ) -> tuple[Estimate, Likelihood]:
+        """The estimate, and the likelihood whose parts it has."""
+        self.smooth(method == "reml")
+        if method == "pql":
+            return self._quasi(scale)
+        fitted = (
+            self._restricted()
+            if method == "reml"
+            else self.best(self.likelihood, False, quadrature)
+        )
+        found, integral = fitted.integral.likelihood, fitted.integral
+        curvature, held = fitted.optimum.curvature, fitted.held
+        extra = self.extra(integral)
+        llf = fitted.optimum.value - (0.0 if extra is None else extra(fitted.point).value)
+        if method == "reml":
+            scales = np.ones(len(fitted.mean_root))
+            for label, penalty in self._mean_curves.items():
+                scales[penalty.columns] = self.weights[label] ** -0.5
+            mean = fitted.mode.curvature.schur / np.outer(scales, scales)
+            curvature, held = block_diag(mean, curvature), np.r_[np.zeros(len(mean), bool), held]
+        estimate = self._assemble(fitted, found, fitted.coefficients, curvature, held, llf)
+        if self.forgone > 1e-3:
+            note = (
+                "The criterion for smoothness has two maxima. This is the smoother fit; the other, "
+                f"with a more flexible curve, is about {self.forgone:.1g} higher in log-likelihood."
+            )
+            estimate = replace(estimate, notes=[*estimate.notes, note])
+        if method == "reml":
+            part = self.layout.parts["mean"]
+            volume = np.linalg.slogdet(part.transform[np.ix_(part.free, part.free)])[1]
+            smooths = estimate.extras["smooths"]
+            shrunk = sum(smooths[x]["edf"] - len(smooths[x]["names"]) for x in self._mean_curves)
+            counted = len(part.free) + len(integral.curves) - len(part.columns) - shrunk
+            free = sorted(part.names[k] for k in part.free)
+            text = f"the restricted likelihood, with the mean's columns {' + '.join(free) or 0}"
+            extras = estimate.extras | {"objective": text}
+            estimate = replace(estimate, llf=llf + volume, df=estimate.df + counted, extras=extras)
+        return estimate, found
+
+    def _quasi(self, scale: float | None) -> tuple[Estimate, Likelihood]:
+        """PQL. A discrete family's dispersion and zero part stay at their Laplace estimates."""
+        first = self.best(self.likelihood, False)
+        found, size = first.integral.likelihood, len(self.layout.parts["mean"].columns)
+        layout = self.layout_of(found)
+        fitted = pql.fit(first, self.diagonal(layout), scale)
+        parts, curvature, held = fitted.coefficients, fitted.optimum.curvature, fitted.held
+        extras: dict[str, object] = {"objective": "the quasi-likelihood"}
+        if found.family.discrete:
+            logs, count = parts["dispersion"], first.integral.loadings.start
+            extras["scale"] = float(np.exp(logs[0])) if scale is None else scale
+            parts = {**first.coefficients, "mean": parts["mean"]}
+            rest, kept = curvature[size:, size:], slice(len(logs), None)
+            variances = rest[kept, kept] - sum(
+                np.outer(x[kept], x[kept]) / x[0] for x in rest[: len(logs)]
+            )
+            others = first.optimum.curvature[size:count, size:count]
+            if (root := search.covariance_root(first)) is not None:
+                others = np.linalg.inv(root[size:count] @ root[size:count].T)
+            curvature = block_diag(curvature[:size, :size], others, variances)
+            held = np.r_[np.zeros(count, bool), held[size + len(logs) :]]
+        estimate = self._assemble(fitted, found, parts, curvature, held, np.nan)
+        errors = "the working linear mixed model"
+        return replace(estimate, llf=None, errors=errors, extras=estimate.extras | extras), found
+
+    def _confounded(self, curvature: Array, held: Mask, layout: Layout, moves: Array) -> list[str]:
+        """The variance parameters that move along a direction in which the objective is flat."""
+        first, count = layout.slices["mean"].stop, len(layout.names)
+        free = np.flatnonzero(~held[first:]) + first
+        matrix = curvature[np.ix_(free, free)]
+        if len(free) < 2 or not np.isfinite(matrix).all() or not (matrix.diagonal() > 0).all():
+            return []
+        scales = np.sqrt(matrix.diagonal())
+        values, vectors = np.linalg.eigh(matrix / np.outer(scales, scales))
+        slopes = block_diag(layout.transform, moves)[:, free] / scales
+        flat = np.linalg.norm(slopes @ vectors[:, np.abs(values) < 3e-5], axis=1)
+        moving = flat > 0.05 * np.linalg.norm(slopes, axis=1)
+        names = np.array(layout.names + self.components.names)
+        return names[moving].tolist() if moving[count:].any() else []
+
+    def _assemble(
+        self,
+        fitted: Fitted,
+        found: Likelihood,
+        parts: Mapping[str, Array],
+        curvature: Array,
+        held: Mask,
+        llf: float,
+    ) -> Estimate:
+        """`curvature` is over the coefficients of every part, the loadings and any spreads."""
+        layout, components, loadings = self.layout_of(found), self.components, fitted.loadings
+        count, diagonal = len(layout.names), self.diagonal(layout)
+        point, errors = (
+            np.concatenate([parts[name] for name in found.parts]),
+            "observed information",
+        )
+        if fitted.integral.quadratic or fitted.integral.restricted:
+            size, curvature = layout.slices["mean"].stop, curvature.copy()
+            curvature[:size, size:] = curvature[size:, :size] = 0.0
+            errors += ", the mean's given the variances"
+        optimum = replace(fitted.optimum, point=point, curvature=curvature[:count, :count])
+        weights = np.array([self.weights[label] for label in layout.penalties])
+        smoothed = Smoothed(optimum, weights, diagonal)
+        fixed = estimation.Solution(
+            layout, smoothed, llf, np.diag(diagonal), self.priors
+        ).estimate()
+        values, jacobian = components.natural(loadings)
+        edge, sentence = components.boundary(loadings, values)
+        if self.variance_priors is not None and (ends := self.variance_priors.on_edge(values)):
+            sentence += f" The mode of {listing(ends)} is on the boundary of its prior's range."
+            edge, sentence = edge + ends, sentence.strip()
+        moves = np.zeros((len(values), len(held) - count))
+        moves[:, : len(loadings)] = jacobian
+        moves[[components.names.index(name) for name in edge]] = 0.0
+        converged, reason = fixed.converged, fixed.reason
+        free = np.flatnonzero(~held)
+        inner = inverse_root(curvature[np.ix_(free, free)])
+        if self.priors is None and (flat := self._confounded(curvature, held, layout, moves)):
+            converged = False
+            reason = f"the data cannot tell {listing(flat)} apart; simplify the group terms"
+        elif inner is None and converged:
+            converged, reason = False, "the information matrix is singular"
+        root = np.zeros((len(held), len(free)))
+        root[free] = np.nan if inner is None else inner
+        extras = fixed.extras | {"loadings": loadings}
+        if sentence:
+            extras["boundary"] = f"{extras.get('boundary', '')} {sentence}".strip()
+        basis, slices = components.basis, self.structure.slices
+        effects = [x @ basis[at, at].T for x, at in zip(fitted.effects, slices, strict=True)]
+        return replace(
+            fixed,
+            names=layout.names + components.names,
+            values=np.concatenate([fixed.values, values]),
+            root=np.vstack([layout.transform @ root[:count], moves @ root[count:]]),
+            df=fixed.df + len(values),
+            converged=converged,
+            reason=reason,
+            errors=errors,
+            boundary=fixed.boundary + edge,
+            notes=fixed.notes + [sentence] * bool(sentence),
+            extras=extras,
+            private={"effects": effects},
+        )

@@ -1,0 +1,197 @@
+"""The conditional mode of the effects, and the curvature there.
+
+The predictor is ``base + A u``. A has sparse columns for the group effects, and for a restricted
+likelihood dense ones too, for the coefficients of the mean. The mode maximises
+``h(u) = sum(log p) - |u|^2 / 2``, in which coefficients with a flat prior have no square.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bayeslong._typing import Array
+from bayeslong.engine.linalg import inverse_root
+from bayeslong.engine.pointwise import MATRIX_BLOCK, row_blocks
+from bayeslong.engine.predictors import weighted_gram
+from bayeslong.random_effects.cholesky import Cholesky
+from bayeslong.random_effects.structure import Structure, gather, scatter, scatter_columns
+
+#: From the predictor to each row's log-density and its first two derivatives.
+Terms = Callable[[Array], Sequence[Array]]
+
+
+@dataclass(frozen=True)
+class Loaded:
+    """A: `loads` at the structure's effects, then `dense` columns of prior `precision` 0 or 1."""
+
+    structure: Structure
+    loads: Array
+    dense: Array | None = None
+    precision: Array | None = None
+
+    @property
+    def size(self) -> int:
+        return self.structure.size + (0 if self.dense is None else self.dense.shape[1])
+
+    def times(self, u: Array) -> Array:
+        result = gather(self.loads, self.structure.index, u)
+        return result if self.dense is None else result + self.dense @ u[self.structure.size :]
+
+    def totals(self, values: Array) -> Array:
+        """A' times a vector or a matrix."""
+        add = scatter if values.ndim == 1 else scatter_columns
+        result = add(self.loads, self.structure.index, values, self.structure.size)
+        return result if self.dense is None else np.concatenate([result, self.dense.T @ values])
+
+    def pull(self, u: Array) -> Array:
+        """The gradient of the prior's square."""
+        size = self.structure.size
+        return (
+            u if self.precision is None else np.concatenate([u[:size], u[size:] * self.precision])
+        )
+
+
+class Curvature:
+    """H, minus the Hessian of h, factored. `logdet` is NaN unless H is positive definite.
+
+    Attributes
+    ----------
+    regression, root
+        With dense columns: how the group effects fall as each coefficient rises, and a root of the
+        coefficients' covariance, the inverse of the Schur complement `schur`.
+    """
+
+    def __init__(self, design: Loaded, bends: Array) -> None:
+        structure, dense = design.structure, design.dense
+        self.design, self.sparse = design, Cholesky(structure.pattern, design.loads, bends)
+        self.logdet = self.sparse.logdet
+        if dense is not None and design.precision is not None and np.isfinite(self.logdet):
+            weighted = design.loads * -bends[:, None]
+            shared = scatter_columns(weighted, structure.index, dense, structure.size)
+            self.regression = self.sparse.solve(shared)
+            self.schur = -weighted_gram(dense, bends, dense) - shared.T @ self.regression
+            self.schur[np.diag_indices(len(self.schur))] += design.precision
+            root = inverse_root(self.schur)
+            self.root = np.full_like(self.schur, np.nan) if root is None else root
+            self.logdet -= 2 * np.log(self.root.diagonal()).sum()
+
+    def solve(self, right: Array) -> Array:
+        """The inverse of H times a vector or a matrix."""
+        if self.design.dense is None:
+            return self.sparse.solve(right)
+        size = self.design.structure.size
+        last = self.root @ (self.root.T @ (right[size:] - self.regression.T @ right[:size]))
+        return np.concatenate([self.sparse.solve(right[:size]) - self.regression @ last, last])
+
+    @cached_property
+    def at_rows(self) -> tuple[Array, Array, Array | None]:
+        """For each row a of A: H^-1 a at a's group effects, a'H^-1 a, and H^-1 a's dense part."""
+        products, leverage = self.sparse.at_rows()
+        design = self.design
+        if design.dense is None:
+            return products, leverage, None
+        last, covariance = np.empty(design.dense.shape), self.root @ self.root.T
+        for rows in row_blocks(len(last), MATRIX_BLOCK):
+            rest = np.array(design.dense[rows], order="C")
+            falls = [self.regression[effects] for effects in design.structure.index[rows].T]
+            for loads, fall in zip(design.loads[rows].T, falls, strict=True):
+                rest -= loads[:, None] * fall
+            np.matmul(rest, covariance, out=last[rows])
+            for k, fall in enumerate(falls):
+                products[rows, k] -= np.einsum("ij,ij->i", fall, last[rows])
+            leverage[rows] += np.einsum("ij,ij->i", rest, last[rows])
+        return products, leverage, last
+
+
+@dataclass(frozen=True)
+class Mode:
+    """The top of h. `step` is the Newton step that remains, too small to be worth taking."""
+
+    u: Array
+    eta: Array
+    logp: Array
+    slopes: Array
+    bends: Array
+    value: float
+    curvature: Curvature
+    step: Array
+
+
+def _forecast(design: Loaded, base: Array, near: Mode) -> Array:
+    """The mode, were each row's log-density the parabola that it is at `near`."""
+    curvature = Curvature(design, near.bends)
+    if not np.isfinite(curvature.logdet):
+        return near.u
+    slopes = near.slopes + near.bends * (base + design.times(near.u) - near.eta)
+    return near.u + curvature.solve(design.totals(slopes) - design.pull(near.u))
+
+
+def _climb(
+    terms: Terms, design: Loaded, base: Array, u: Array, tolerance: float, quadratic: bool
+) -> Mode | None:
+    def at(u: Array) -> tuple[float, Array, Sequence[Array]]:
+        eta = base + design.times(u)
+        found = terms(eta)
+        return float(found[0].sum() - 0.5 * (u @ design.pull(u))), eta, found
+
+    value, eta, found = at(u)
+    if not np.isfinite(value):
+        return None
+    curvature, previous = None, np.inf
+    for _ in range(100):
+        logp, slopes, bends = found
+        if curvature is None or not quadratic:
+            curvature = Curvature(design, bends)
+        # Where h is not concave, the rows that bend upwards are left out of the step.
+        concave = np.isfinite(curvature.logdet)
+        metric = curvature if concave else Curvature(design, -np.abs(bends))
+        if not np.isfinite(metric.logdet):
+            return None
+        gradient = design.totals(slopes) - design.pull(u)
+        step = metric.solve(gradient)
+        decrement = float(gradient @ step)
+        if decrement <= tolerance or previous / 2 < decrement < 1e-9:
+            return Mode(u, eta, logp, slopes, bends, value, curvature, step) if concave else None
+        previous, floor = decrement, value - 1e-9 * abs(value) - 1e-7
+        for _ in range(40):
+            value, eta, found = at(u + step)
+            if value >= floor:
+                break
+            step = step / 2
+        else:
+            return None
+        u = u + step
+    return None
+
+
+def find_mode(
+    terms: Terms,
+    design: Loaded,
+    base: Array,
+    near: Mode | Array | None = None,
+    *,
+    tolerance: float = 1e-18,
+    quadratic: bool = False,
+) -> Mode | None:
+    """The mode by Newton's method, or None if there is none to be found.
+
+    Parameters
+    ----------
+    near
+        The mode of a similar problem, or a guess at u.
+    tolerance
+        For the mean squared distance from the mode, in conditional standard deviations.
+    quadratic
+        Whether the log-density is a parabola, so that one factorisation serves.
+    """
+    guesses = [] if near is None else [near.u if isinstance(near, Mode) else near]
+    with np.errstate(all="ignore"):
+        if isinstance(near, Mode) and not quadratic:
+            guesses.insert(0, _forecast(design, base, near))
+        for u in [*guesses, np.zeros(design.size)]:
+            mode = _climb(terms, design, base, u, tolerance * design.size, quadratic)
+            if mode is not None:
+                return mode
+    return None

@@ -1,0 +1,157 @@
+"""Priors on the standard deviations and correlations of the effects.
+
+By default, the effects of a block's orthonormal columns have half-normal standard deviations and
+a uniform correlation matrix, which does not depend on the origin or the units of a slope's
+variable. If the user sets any prior of a block, all of that block's are on the user's scale.
+"""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bayeslong._typing import Array, Tensor
+from bayeslong.core.priors import edges, log_density, typical_value
+from bayeslong.engine.linker import Linked
+from bayeslong.engine.newton import Evaluation, differenced_curvature
+from bayeslong.errors import OptionError
+from bayeslong.random_effects.components import Components
+
+
+def default_texts(components: Components, scale: float) -> dict[str, str]:
+    """The default priors, for ``repr(model)``."""
+    sizes = np.array(components.sizes, np.intp)[components.owner]
+    scales = scale * np.linalg.norm(components.basis, axis=1)
+    texts = [
+        f"{'about ' * (size > 1)}HalfNormal({x:.3g})"
+        for size, x in zip(sizes.tolist(), scales, strict=True)
+    ]
+    texts += ["LKJ(1)"] * len(components.correlations)
+    return dict(zip(components.names, texts, strict=True))
+
+
+def expanded(given: Any, components: Components) -> Any:
+    """The user's priors, with the keys "sd", "corr" and "sd~group" spelt out."""
+    if not isinstance(given, Mapping):
+        return given
+    found, used = {}, set()
+    for name in components.names:
+        wider = [name.partition("~")[0], name.partition("|")[0]]
+        for key in (key for key in wider if key in given):
+            found[name] = given[key]
+            used.add(key)
+    return found | {key: prior for key, prior in given.items() if key not in used}
+
+
+class VariancePriors:
+    """The priors of `components`.
+
+    Attributes
+    ----------
+    chosen
+        The user's distributions, by the parameter's position.
+    own
+        For each effect, whether its block is on the user's scale.
+    scales
+        For each effect of such a block, the scale of its default prior.
+    """
+
+    def __init__(self, components: Components, scale: float, chosen: Mapping[str, Tensor]) -> None:
+        self.components, self.scale = components, scale
+        self.chosen = {k: chosen[x] for k, x in enumerate(components.names) if x in chosen}
+        blocks = np.r_[components.owner, components.owner[components.pairs[0]]]
+        self.own = np.isin(components.owner, blocks[list(self.chosen)])
+        self.scales = scale * np.linalg.norm(components.basis, axis=1)
+        for k, prior in self.chosen.items():
+            name, is_sd, ends = components.names[k], k < components.width, edges(prior)
+            if not is_sd and components.sizes[blocks[k]] > 2:
+                raise OptionError(
+                    f"{name!r} is one of several correlations, which constrain each other, so it "
+                    "cannot have a prior of its own. Leave it at the default, or use ||."
+                )
+            if is_sd and not (len(ends) and ends.min() >= 0 and typical_value(prior) > ends.min()):
+                raise OptionError(
+                    f"The prior for {name!r} allows negative values. Give one on positive numbers, "
+                    "such as pm.HalfNormal.dist(1)."
+                )
+            if not is_sd and not (len(ends) == 2 and np.abs(ends).max() <= 1):
+                raise OptionError(
+                    f"The prior for {name!r} must lie within -1 to 1, as does "
+                    "pm.TruncatedNormal.dist(0, 0.5, lower=-1, upper=1)."
+                )
+
+    def in_basis(self, components: Components) -> "VariancePriors":
+        """The same priors, of `components` whose blocks are rotated."""
+        chosen = {self.components.names[k]: prior for k, prior in self.chosen.items()}
+        return VariancePriors(components, self.scale, chosen)
+
+    @cached_property
+    def _densities(self) -> dict[int, tuple[Linked, Array]]:
+        """Each chosen density, and those of its ends that are not the parameter's own."""
+        found = {}
+        for k, prior in self.chosen.items():
+            ends = edges(prior)
+            inner = ends > 0 if k < self.components.width else np.abs(ends) < 1
+            found[k] = log_density(prior), ends[inner]
+        return found
+
+    @property
+    def bounded(self) -> bool:
+        return any(len(ends) for _, ends in self._densities.values())
+
+    def inside(self, loadings: Array) -> Array:
+        """`loadings`, with parameters that their priors rule out moved to where they do not."""
+        values = self.components.natural(loadings)[0]
+        for k, (density, _) in self._densities.items():
+            if not all(np.isfinite(density(values[k] * np.asarray(x))).all() for x in (0.99, 1.01)):
+                values[k] = typical_value(self.chosen[k])
+        return self.components.loadings(values) if self.chosen else loadings
+
+    def on_edge(self, values: Array) -> list[str]:
+        """The parameters that only the barrier keeps from an end of their prior."""
+        return [
+            self.components.names[k]
+            for k, (_, ends) in self._densities.items()
+            if (np.abs(values[k] - ends) < 1e-5 * np.maximum(np.abs(ends), 0.01)).any()
+        ]
+
+    def _on_own_scale(self, loadings: Array, barrier: float) -> Evaluation:
+        components = self.components
+        values, jacobian = components.natural(loadings)
+        terms = np.zeros((3, len(values)))
+        sd, precision = values[: components.width], self.own / self.scales**2
+        terms[:, : components.width] = -0.5 * precision * sd**2, -precision * sd, -precision
+        for k, (density, ends) in self._densities.items():
+            with np.errstate(all="ignore"):
+                gaps = np.nan_to_num(values[k]) - ends
+                wall = np.log(np.abs(gaps)).sum(), (1 / gaps).sum(), -(1 / gaps**2).sum()
+                found = density(np.asarray(np.nan_to_num(values[k])))
+                terms[:, k] = np.array(found, float) + barrier * np.array(wall)
+
+        def curvature() -> Array:
+            step = 1e-6 * np.abs(loadings).max() + 1e-12 * self.scale
+            turning = differenced_curvature(
+                lambda x: terms[1] @ components.natural(x)[1], loadings, step
+            )
+            return turning - jacobian.T @ (terms[2][:, None] * jacobian)
+
+        with np.errstate(invalid="ignore"):
+            return Evaluation(float(terms[0].sum()), terms[1] @ jacobian, curvature)
+
+    def __call__(self, loadings: Array, barrier: float) -> Evaluation:
+        """The log density, up to a constant.
+
+        A `barrier` of one adds the logarithm of each pivot, so that the mode is near that of a
+        sampler's coordinates, and off the boundary.
+        """
+        rows, columns = self.components.entries
+        precision = ~self.own[rows] / self.scale**2
+        value, gradient = -0.5 * precision @ loadings**2, -precision * loadings
+        if barrier >= 1:
+            pivots = np.where(rows == columns, loadings, np.inf)
+            with np.errstate(divide="ignore"):
+                value += np.log(np.abs(pivots[rows == columns])).sum()
+                gradient, precision = gradient + 1 / pivots, precision + 1 / pivots**2
+        default = Evaluation(float(value), gradient, lambda: np.diag(precision))
+        return default + self._on_own_scale(loadings, barrier) if self.chosen else default

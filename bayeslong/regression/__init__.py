@@ -1,0 +1,1 @@
+"""What the models whose response comes from a family share."""

@@ -1,0 +1,197 @@
+"""Starting values for a family's coefficients, and a way along the edge of a link's range."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from bayeslong._typing import Array
+from bayeslong.core.layout import Part
+from bayeslong.engine.newton import Evaluation, Objective, Optimum, maximize, ridge
+from bayeslong.engine.predictors import weighted_gram
+from bayeslong.errors import EstimationError
+from bayeslong.families.arrays import Sample
+from bayeslong.families.likelihood import Likelihood, likelihood
+
+#: Working coordinates, by part.
+Point = dict[str, Array]
+
+#: Starting values are sought on about this many rows, plus 50 for each coefficient.
+_PILOT_ROWS = 4_000
+
+
+class Starts:
+    """Rough fits, on a share of the rows if they are many, and kept finite by weak priors."""
+
+    def __init__(self, found: Likelihood, sample: Sample, parts: Mapping[str, Part]) -> None:
+        self.likelihood, self.sample, self.parts = found, sample, parts
+        rows = len(sample.y)
+        size = _PILOT_ROWS + 50 * sum(len(part.columns) for part in parts.values())
+        self.thinned = rows > 3 * size
+        self.pilot = sample
+        if self.thinned:  # at random, since evenly spaced rows might all be one visit
+            chosen = np.random.default_rng(0).choice(rows, size, replace=False)
+            self.pilot = sample.take(np.sort(chosen))
+
+    def level(self, name: str, predictor: Any) -> Array:
+        """The working coordinates that come nearest to giving one part this `predictor`."""
+        matrix, part = self.sample.matrices[name], self.parts[name]
+        target = np.broadcast_to(predictor - self.sample.offsets[name], len(matrix))
+        working = np.zeros(len(part.columns))
+        working[part.free] = (target @ matrix)[part.free] / len(matrix)
+        return working
+
+    def shrunk(self, objective: Objective, names: tuple[str, ...]) -> Objective:
+        """`objective` of these parts, with their default priors."""
+        centre = np.concatenate([self.parts[name].centre for name in names])
+        weights = np.concatenate(
+            [np.full(len(self.parts[x].columns), self.parts[x].scale ** -2.0) for x in names]
+        )
+        return lambda point: objective(point) + ridge(point - centre, weights)
+
+    def is_valid(self, mean: Array) -> bool:
+        """Whether these coordinates give every row a mean that the family allows."""
+        low, high = self.likelihood.valid
+        if np.isinf(low) and np.isinf(high):
+            return True
+        eta = self.sample.predictor("mean", mean)
+        return bool(low < eta.min() and eta.max() < high)
+
+    @cached_property
+    def valid_mean(self) -> Array:
+        """The prior's centre, moved if need be until every row's mean is allowed."""
+        point, (low, high) = self.parts["mean"].centre, self.likelihood.valid
+        matrix, margin = self.sample.matrices["mean"], 0.04 * self.parts["mean"].scale
+
+        def shortfall(working: Array) -> Evaluation:
+            eta = self.sample.predictor("mean", working)
+            gap = (np.clip(eta, low + margin, high - margin) - eta) / margin
+
+            def curvature() -> Array:
+                return weighted_gram(matrix, (gap != 0) + 1e-9, matrix) / margin**2
+
+            return Evaluation(-0.5 * float(gap @ gap), gap @ matrix / margin, curvature)
+
+        for _ in range(8):
+            if self.is_valid(point):
+                return point
+            point = maximize(shortfall, point, tolerance=1e-6, max_iterations=30).point
+            margin /= 10
+        raise EstimationError(
+            f"With link={self.likelihood.link.name!r}, no coefficients give every row a mean that "
+            f"family={self.likelihood.family.name!r} allows. Add an intercept, check the offset, "
+            "or use another link."
+        )
+
+    def _rough_mean(self, sample: Sample) -> Array:
+        plain = self.likelihood.without(*self.likelihood.optional)
+        objective = self.shrunk(sample.objective(plain), ("mean",))
+        return self.allowed(maximize(objective, self.valid_mean, tolerance=0.1).point)
+
+    def allowed(self, mean: Array) -> Array:
+        """`mean`, or the nearest point on the way to `valid_mean` that suits every row."""
+        for share in (0.0, 0.1, 0.3, 0.6):
+            if self.is_valid(moved := mean + share * (self.valid_mean - mean)):
+                return moved
+        return self.valid_mean
+
+    @cached_property
+    def _mean(self) -> Array:
+        return self._rough_mean(self.pilot)
+
+    def continuous(self, mean: Array | None = None) -> Point:
+        """The mean at a constant dispersion, which does not depend on that, then the dispersion."""
+        found, sample = self.likelihood, self.sample
+        mean = self.valid_mean if mean is None else mean
+        splines = np.ones(len(mean))
+        splines[self.parts["mean"].free] = 0.0
+        splines /= self.parts["mean"].scale ** 2
+
+        def log_dispersion(mean: Array) -> float:
+            eta = sample.predictor("mean", mean)
+            gaps = sample.y - found.inverse_link(mean=eta)
+            unit = found.variance(trials=1.0, mean=eta, dispersion=0.0)
+            return float(np.log(max(sample.average(gaps**2 / unit), 1e-300)))
+
+        held = sample.rowwise(found, dispersion=log_dispersion(mean))
+        mean = maximize(lambda x: held(x) + ridge(x, splines), mean, tolerance=1e-8).point
+        return {"mean": mean, "dispersion": self.level("dispersion", log_dispersion(mean))}
+
+    def _dispersion(self, sample: Sample, mean: Array) -> Array:
+        """By moments, and at least enough to add a tenth to the variance."""
+        found = self.likelihood.without("zero")
+        given = {"trials": sample.trials, "mean": sample.predictor("mean", mean)}
+        gaps = sample.y - found.expectation(**given, dispersion=0.0)
+        plain = found.variance(**given, dispersion=-np.inf) + 1e-300
+        slope = sample.average(found.variance(**given, dispersion=np.log(0.1)) / plain - 1) / 0.1
+        excess = max(sample.average(gaps**2 / plain) - 1, 0.1)
+        return self.level("dispersion", np.log(min(excess / max(slope, 1e-3), 2.0)))
+
+    def _zeros_from_the_count(self, found: Likelihood) -> Point:
+        """As few structural zeros as the plain fit leaves unexplained."""
+        pilot, point = self.pilot, {"mean": self._mean}
+        if "dispersion" in found.parts:
+            point["dispersion"] = self._dispersion(pilot, self._mean)
+        if found.inflated:
+            given = {name: pilot.predictor(name, x) for name, x in point.items()}
+            zeros = np.exp(found.without("zero").density(y=0.0, trials=pilot.trials, **given))
+            share = pilot.average((pilot.y == 0) - zeros) / max(1 - pilot.average(zeros), 1e-9)
+            point["zero"] = self.level("zero", special.logit(np.clip(share, 0.05, 0.9)))
+        return point
+
+    def _zeros_all_structural(self, found: Likelihood) -> Point:
+        """The count part from the positive rows, and the zero part from a logistic regression."""
+        pilot = self.pilot
+        positive = pilot.take(pilot.y > 0)
+        point = {"mean": self._rough_mean(positive)}
+        if "dispersion" in found.parts:
+            point["dispersion"] = self._dispersion(positive, point["mean"])
+        binary = replace(
+            pilot.with_response(np.asarray(pilot.y == 0, float)),
+            matrices={"mean": pilot.matrices["zero"]},
+            offsets={"mean": pilot.offsets["zero"]},
+        )
+        objective = self.shrunk(binary.objective(likelihood("binomial")), ("zero",))
+        return point | {"zero": maximize(objective, self.parts["zero"].centre, tolerance=0.1).point}
+
+    def candidates(self, found: Likelihood) -> list[Point]:
+        """Starts for `found`, which is this likelihood or a simpler one."""
+        if not found.family.discrete:
+            return [self.continuous()]
+        if not found.optional:
+            return [{"mean": self._mean if self.thinned else self.valid_mean}]
+        points = [self._zeros_from_the_count(found)]
+        if found.inflated and 0 < np.count_nonzero(self.pilot.y) < len(self.pilot.y):
+            points.append(self._zeros_all_structural(found))
+        return points
+
+
+def along_the_edge(objective: Objective, start: Array, found: Likelihood, sample: Sample) -> Array:
+    """The maximum within the valid range of the link, by a log barrier that fades.
+
+    A row at the end of its support does not repel its mean from the edge, so Newton's steps can
+    stall against it. The mean's coordinates come first in `start`.
+    """
+    matrix = sample.matrices["mean"]
+    size = matrix.shape[1]
+    edges = [(x, sign) for x, sign in zip(found.valid, (1, -1), strict=True) if np.isfinite(x)]
+
+    def barrier(point: Array, weight: float) -> Evaluation:
+        eta = sample.predictor("mean", point[:size])
+        gradient, curvature = np.zeros(len(point)), np.zeros((len(point), len(point)))
+        with np.errstate(all="ignore"):
+            value = sum(np.log(sign * (eta - edge)).sum() for edge, sign in edges)
+            gradient[:size] = sum(1 / (eta - edge) for edge, _ in edges) @ matrix
+            bend: Any = sum((eta - edge) ** -2 for edge, _ in edges)
+            curvature[:size, :size] = weighted_gram(matrix, bend, matrix)
+        return Evaluation(weight * value, weight * gradient, lambda: weight * curvature)
+
+    def climb(point: Array, weight: float) -> Optimum:
+        return maximize(lambda x: objective(x) + barrier(x, weight), point, tolerance=weight / 100)
+
+    for weight in np.logspace(-1, -9, 9):
+        start = climb(start, weight).point
+    return start
