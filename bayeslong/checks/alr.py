@@ -49,8 +49,8 @@ def _quadratic(information: Array, score: Array, floor: float) -> tuple[float, i
 
 def _score_test(fit: ALRFit, name: str, extension: Extension) -> TestResult | None:
     """Neyman's C(alpha) test of extending the last tier, which holds under priors too."""
-    model, rows = fit.model, fit.model._data
-    logit, directions, values = model._process.logit, model._layout.transform, fit._estimate.finite
+    model, rows = fit.model, fit.model.rows
+    logit, directions, values = model.process.logit, model.layout.transform, fit.estimate.finite
     last, own = rows.steps.batches[-1], len(values)
     if len(last.tier.outcomes) < 2:
         return None
@@ -92,8 +92,8 @@ def _as_covariates(columns: Array, ordinal: bool) -> Extension:
 
 def _further_lag(fit: ALRFit, rows: Indices) -> Array:
     """Dummies of the first state that the model leaves out; where there is none, their means."""
-    model, series = fit.model, fit.model._data.series
-    lag = model._options["lags"] + 1 if model._form == "lags" else 1
+    model, series = fit.model, fit.model.rows.series
+    lag = model.options["lags"] + 1 if model.form == "lags" else 1
     there = series.panel.visits[rows] >= lag
     dummies = (series.codes[rows[there] - lag, None] == series.states.transient[1:]).astype(float)
     columns = np.zeros((len(rows), dummies.shape[1]))
@@ -103,7 +103,7 @@ def _further_lag(fit: ALRFit, rows: Indices) -> Array:
 
 def _by_cutpoint(fit: ALRFit) -> Extension:
     """Each unpenalised slope of the last tier, free to differ at every cutpoint but the first."""
-    batch, free = fit.model._data.steps.batches[-1], fit.model._layout.parts["mean"].free
+    batch, free = fit.model.rows.steps.batches[-1], fit.model.layout.parts["mean"].free
     used = np.flatnonzero(np.isin(batch.tier.places[:1], free).any(axis=0))
     centre, spread = batch.features[:, used].mean(axis=0), batch.features[:, used].std(axis=0)
     scale = np.where(spread > 1e-12 * np.abs(centre), spread, np.inf)
@@ -130,7 +130,7 @@ def _path_test(fit: ALRFit, options: dict[str, Any]) -> tuple[TestResult | None,
 @fit_checks.register
 def _(fit: ALRFit, alpha: float, **options: Any) -> Found:
     """`options` go to `path_chi2`."""
-    rows, ordinal = fit.model._data, fit.model._process.ordinal
+    rows, ordinal = fit.model.rows, fit.model.process.ordinal
     visits = rows.series.panel.visits[rows.modelled, None]
     extensions = {
         "further lag": _as_covariates(_further_lag(fit, rows.modelled), ordinal),

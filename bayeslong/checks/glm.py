@@ -29,34 +29,32 @@ _ADVICE = {
 
 def _added_predictor(fit: GLMFit, part: str, power: int, finding: str) -> TestResult:
     """The score test for adding a power of the mean's predictor to a part."""
-    eta = fit.model._fixed_predictors(fit._estimate, fit.model._data)["mean"]
+    eta = fit.model.fixed_predictors(fit.estimate, fit.model.rows)["mean"]
     column = ((eta - eta.mean()) / eta.std())[:, None] ** power
-    z = NullScores(fit.model, fit._estimate).test({part: column}).z
+    z = NullScores(fit.model, fit.estimate).test({part: column}).z
     return z_test(f"Score test for {finding}", z, finding)
 
 
 def _shape(checker: Checker) -> list[str]:
     """Pregibon's (1980) test of the link, and for a continuous family those of its distribution."""
     fit, model = checker.fit, checker.model
-    eta = model._fixed_predictors(fit._estimate, model._data)["mean"]
+    eta = model.fixed_predictors(fit.estimate, model.rows)["mean"]
     patterns = len(np.unique(np.round(eta / (np.abs(eta).max() or 1.0), 9)))
-    if patterns > len(model._designs["mean"].names) and patterns > 2:
+    if patterns > len(model.designs["mean"].names) and patterns > 2:
         checker.run("link", partial(_added_predictor, fit, "mean", 2, "a mean that bends"))
-    if not model._discrete:
-        if patterns > 1 and len(model._designs["dispersion"].names) == 1:
+    if not model.discrete:
+        if patterns > 1 and len(model.designs["dispersion"].names) == 1:
             finding = "a dispersion that changes with the mean"
             spread = partial(_added_predictor, fit, "dispersion", 1, finding)
             checker.run("variance with the mean", spread)
-        if model._data.weights is None and (
-            test := normality(fit.residuals("quantile").to_numpy())
-        ):
+        if model.rows.weights is None and (test := normality(fit.residuals("quantile").to_numpy())):
             checker.tests["normality"] = test
     return [advice for name, advice in _ADVICE.items() if checker.rejects(name)]
 
 
 def _discrete(checker: Checker) -> list[str]:
     fit, model = checker.fit, checker.model
-    if model._single_trials:
+    if model.single_trials:
         return [*(_shape(checker) or [NO_FAULT]), SINGLE_TRIALS]
     parts, reason = best_parts(checker)
     doubts = []
@@ -87,8 +85,8 @@ def _(fit: GLMFit, alpha: float) -> Found:
     checker = Checker(fit, alpha)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", BayeslongWarning)  # each test keeps its own notes
-        verdict = _discrete(checker) if fit.model._discrete else _shape(checker) or [NO_FAULT]
-    if fit._estimate.options.get("cov_type") == "cluster":
+        verdict = _discrete(checker) if fit.model.discrete else _shape(checker) or [NO_FAULT]
+    if fit.estimate.options.get("cov_type") == "cluster":
         verdict.append("These tests take the rows as independent, whatever the fit's clusters.")
     if ratios := [name for name, x in checker.tests.items() if x.details.get("test") == "lr"]:
         verdict.append(f"Tested by the likelihood ratio, not by a score z: {'; '.join(ratios)}.")

@@ -34,7 +34,7 @@ class _MixedChecker(Checker):
 
     def __init__(self, fit: Any, alpha: float) -> None:
         super().__init__(fit, alpha)
-        if fit.method != "ml" or fit._estimate.options["quadrature"] > 1:
+        if fit.method != "ml" or fit.estimate.options["quadrature"] > 1:
             self._neighbours.clear()
 
     def run(self, name: str, test: Callable[[], TestResult]) -> bool:
@@ -55,10 +55,10 @@ def _normality(values: Any, finding: str) -> TestResult | None:
 def _continuous(fit: GLMMFit, alpha: float) -> Found:
     """Tests of the residuals and the modes, each divided by its own standard deviation."""
     model, tests, advice = fit.model, {}, {}
-    mode = model._conditional(fit._estimate)[2]
+    mode = model.conditional_mode(fit.estimate)[2]
     left = 1 + mode.bends * mode.curvature.at_rows[1]
     kept = left > 0.05
-    if kept.sum() >= 20 and model._data.weights is None:
+    if kept.sum() >= 20 and model.rows.weights is None:
         e = fit.residuals("quantile").to_numpy()[kept] / np.sqrt(left[kept])
         tests["normality"] = _normality(e, "non-normal residuals")
         advice["normality"] = NOT_NORMAL
@@ -69,7 +69,7 @@ def _continuous(fit: GLMMFit, alpha: float) -> Found:
                 "The spread changes with the mean more than this family allows. Give a dispersion "
                 "formula, or try another family."
             )
-    for group in model._groups.columns:
+    for group in model.groups.columns:
         modes, errors = fit.random_effects(group), fit.random_effects_se(group)
         for effect, variance in zip(modes, np.diag(fit.cov_effects(group)), strict=True):
             spread = variance - errors[effect] ** 2
@@ -86,8 +86,8 @@ def _continuous(fit: GLMMFit, alpha: float) -> Found:
 
 def _approximation(fit: GLMMFit) -> list[str]:
     """How far quadrature moves a Laplace fit, where there is quadrature."""
-    model, options = fit.model, fit._estimate.options
-    if model._linear or model._components.width != 1 or options["quadrature"] > 1:
+    model, options = fit.model, fit.estimate.options
+    if model.is_linear or model.components.width != 1 or options["quadrature"] > 1:
         return []
     if fit.method == "reml" or (exact := model.fit(quadrature=_POINTS)).boundary:  # type: ignore[attr-defined]
         return []
@@ -111,19 +111,19 @@ def _(fit: GLMMFit, alpha: float) -> Found:
     model, checker = fit.model, _MixedChecker(fit, alpha)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", BayeslongWarning)  # each test keeps its own notes
-        if not model._discrete:
+        if not model.discrete:
             checker.tests, verdict = _continuous(fit, alpha)
-        elif model._single_trials:
+        elif model.single_trials:
             verdict = [SINGLE_TRIALS]
         else:
             parts, reason = best_parts(checker)
             verdict = [reason, checker.points_to(parts)]
         verdict += _approximation(fit)
-    verdict += [fit._estimate.extras["boundary"]] if fit.boundary else []
+    verdict += [fit.estimate.extras["boundary"]] if fit.boundary else []
     verdict += [
         f"{group!r} has only {count} levels, so its variance is poorly known and Wald intervals "
         "are too short. Use method='profile' or sample(), or make it a fixed factor."
-        for group, count in model._learned["levels"].items()
+        for group, count in model.learned["levels"].items()
         if count < _FEW
     ]
     return checker.tests, verdict + checker.remarks

@@ -38,7 +38,7 @@ def _sum_test(name: str, terms: Array, left: float, finding: str) -> TestResult:
 
 @fit_checks.register
 def _(fit: JointFit, alpha: float) -> Found:
-    model, estimate, panel = fit.model, fit._estimate, fit.model._data.panel
+    model, estimate, panel = fit.model, fit.estimate, fit.model.rows.panel
     mean, later = fit.predict().to_numpy()[panel.order], np.flatnonzero(panel.visits > 0)
 
     def whitened(moved: Estimate) -> Array:
@@ -50,7 +50,7 @@ def _(fit: JointFit, alpha: float) -> Found:
 
     # Fitting takes from each sum the variance that the estimates would give it (Pierce 1982).
     if estimate.options.get("cov_type") == "robust":
-        estimate = replace(estimate, root=model._estimate(model._fit_priors, estimate).root)
+        estimate = replace(estimate, root=model.find_estimate(model.fit_priors, estimate).root)
     taken, e = intervals.delta_method(estimate, sums) ** 2, whitened(estimate)
     found = {
         "normality": normality(e),

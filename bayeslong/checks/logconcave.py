@@ -42,7 +42,7 @@ def _squared_z(values: Array, direction: Array) -> float:
 
 def _statistics(model: LogConcaveCore, estimate: Estimate) -> Array:
     """Cramér-von Mises' distance from uniform, and the trends in spread and in curvature."""
-    u, eta = probabilities(model, estimate), model._data.eta(estimate.values)
+    u, eta = probabilities(model, estimate), model.rows.eta(estimate.values)
     distance = np.sum((np.sort(u) - (np.arange(len(u)) + 0.5) / len(u)) ** 2) + 1 / (12 * len(u))
     curvature = _squared_z(residuals(model, estimate, "response"), _bend(model, eta))
     return np.array([distance, _squared_z(np.abs(u - 0.5), eta), curvature])
@@ -50,13 +50,13 @@ def _statistics(model: LogConcaveCore, estimate: Estimate) -> Array:
 
 def _bend(model: LogConcaveCore, eta: Array) -> Array:
     """What the model's own columns leave of the squared tilt."""
-    square, x = eta**2 - np.mean(eta**2), model._working[:, model._designs["mean"].free]
+    square, x = eta**2 - np.mean(eta**2), model.working_point[:, model.designs["mean"].free]
     return square - x @ (square @ x) / len(x)
 
 
 def _replicate(model: LogConcaveCore, estimate: Estimate, rng: np.random.Generator) -> Array:
-    y = model._simulate(estimate, model._data, rng)
-    return _statistics(model._with_response(y), model._refit(estimate, y))
+    y = model.draw_responses(estimate, model.rows, rng)
+    return _statistics(model.with_response(y), model.refit(estimate, y))
 
 
 @fit_checks.register
@@ -69,8 +69,8 @@ def _(
     n_jobs: int | None = 1,
     progressbar: bool = True,
 ) -> Found:
-    model, estimate = fit.model, fit._estimate
-    eta = model._data.eta(estimate.values)
+    model, estimate = fit.model, fit.estimate
+    eta = model.rows.eta(estimate.values)
     varies = eta.std() > 1e-8
     applies = (True, varies, varies and _bend(model, eta).std() > 1e-8 * eta.var())
     done = resample(

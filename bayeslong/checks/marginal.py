@@ -92,7 +92,7 @@ def _correlation_test(state: State) -> TestResult | None:
 
 def _influence(fit: MarginalFit, state: State, diagonal: Array) -> list[str]:
     """A sentence on the subject who moves a coefficient most, if that is by a standard error."""
-    moves = np.abs(state.deletions(diagonal) @ fit.model._layout.transform.T) / fit.bse.to_numpy()
+    moves = np.abs(state.deletions(diagonal) @ fit.model.layout.transform.T) / fit.bse.to_numpy()
     moves, panel = np.nan_to_num(moves, nan=np.inf), state.equations.panel
     if moves.max(initial=0.0) < 1:
         return []
@@ -109,12 +109,12 @@ def _influence(fit: MarginalFit, state: State, diagonal: Array) -> list[str]:
 
 @fit_checks.register
 def _(fit: MarginalFit, alpha: float) -> Found:
-    model, estimate = fit.model, fit._estimate
-    if model._fit_priors is not None:  # the tests expand about the solution of the equations
-        estimate = model._mode(None, None)
+    model, estimate = fit.model, fit.estimate
+    if model.fit_priors is not None:  # the tests expand about the solution of the equations
+        estimate = model.mode(None, None)
     state, diagonal = (
-        model._state_of(estimate),
-        estimation.penalty_diagonal(model._layout, estimate),
+        model.state_of(estimate),
+        estimation.penalty_diagonal(model.layout, estimate),
     )
     found = {
         "mean": _mean_test(state, diagonal),

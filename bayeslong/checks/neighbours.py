@@ -29,11 +29,11 @@ class Checker:
 
     def __init__(self, fit: GLMFit, alpha: float) -> None:
         self.fit, self.model, self.alpha = fit, fit.model, alpha
-        self.own = Parts(fit.model._likelihood.optional)
+        self.own = Parts(fit.model.likelihood.optional)
         self.tests: dict[str, TestResult] = {}
         self.remarks: list[str] = []
         self._neighbours: dict[Parts, Candidate] = {}
-        if fit.model._given_priors is None:
+        if fit.model.user_priors is None:
             self._neighbours[self.own] = Candidate.of(fit)
 
     def run(self, name: str, test: Callable[[], TestResult]) -> bool:
@@ -52,7 +52,7 @@ class Checker:
 
     def _changes(self, parts: Parts) -> dict[str, Any]:
         """The options that give the model just these parts, with its own formulas for them."""
-        options, plain = self.model._options, self.model._likelihood.without("dispersion").family
+        options, plain = self.model.options, self.model.likelihood.without("dispersion").family
         dispersed = "dispersion" in parts
         return {
             "family": dispersed_family(plain.name) if dispersed else plain.name,
@@ -84,7 +84,7 @@ class Checker:
     def points_to(self, parts: Parts) -> str:
         if parts == self.own:
             return f"The evidence points to this model, the {self.title(parts)}."
-        changes, options = self._changes(parts), self.model._options
+        changes, options = self._changes(parts), self.model.options
         how = ", ".join(f"{key}={x!r}" for key, x in changes.items() if x != options[key])
         return f"The evidence points to the {self.title(parts)} model: refit with {how}."
 

@@ -35,7 +35,7 @@ _ADVICE = {
 def _second_order(fit: SingleIndexFit) -> Array:
     """Terms that one index cannot give: quadratics off its direction, and products with it."""
     model = fit.model
-    pose, z = model._pose(fit._estimate), model._data.z
+    pose, z = model.pose(fit.estimate), model.rows.z
     across = z @ pose.plane
     terms = [across, across * (z @ pose.direction)[:, None]]
     if z.shape[1] > _PRODUCTS:
@@ -46,13 +46,13 @@ def _second_order(fit: SingleIndexFit) -> Array:
 
 def _one_index(fit: SingleIndexFit) -> TestResult | None:
     """The score test of `_second_order`, allowing for the curve, the direction and the effects."""
-    model, estimate = fit.model, fit._estimate
-    added, own = _second_order(fit), model._mean_slopes(estimate)[0]
-    mode = model._conditional(estimate)[2]
+    model, estimate = fit.model, fit.estimate
+    added, own = _second_order(fit), model.mean_jacobian(estimate)[0]
+    mode = model.conditional_mode(estimate)[2]
     ridge = np.zeros(own.shape[1])
-    size = model._layout.slices["mean"].stop
-    ridge[:size] = model._fitter_at(estimate).diagonal(model._layout)[:size]
-    design = Loaded(model._data.structure, mode.curvature.design.loads, own, ridge)
+    size = model.layout.slices["mean"].stop
+    ridge[:size] = model.fitter_at(estimate).diagonal(model.layout)[:size]
+    design = Loaded(model.rows.structure, mode.curvature.design.loads, own, ridge)
     weighted = np.multiply(added, -mode.bends[:, None], order="C")
     totals, whole = design.totals(weighted), added.T @ weighted
     values, axes = np.linalg.eigh(whole - totals.T @ Curvature(design, mode.bends).solve(totals))
@@ -67,15 +67,15 @@ def _one_index(fit: SingleIndexFit) -> TestResult | None:
 def _dispersion(fit: SingleIndexFit) -> TestResult | None:
     """Farrington's (1996) form of Pearson's statistic, for Poisson or binomial responses."""
     model = fit.model
-    found, trials = model._likelihood, model._data.trials
+    found, trials = model.likelihood, model.rows.trials
     counts = found.family.support == "count"
-    shares = np.broadcast_to(1.0 if counts else 1.0 - 1.0 / trials, model._y.shape)
+    shares = np.broadcast_to(1.0 if counts else 1.0 - 1.0 / trials, model.y.shape)
     if found.family.dispersion or not shares.any():
         return None
-    given = model._predictors(fit._estimate, model._data)
+    given = model.predictors(fit.estimate, model.rows)
     mean = found.expectation(trials=trials, **given)
     variance = np.maximum(found.variance(trials=trials, **given), 1e-12)
-    gaps, skew = model._y - mean, 1.0 if counts else 1.0 - 2.0 * mean / trials
+    gaps, skew = model.y - mean, 1.0 if counts else 1.0 - 2.0 * mean / trials
     terms = np.where(shares > 0, gaps * (gaps - skew) / variance - 1.0, 0.0)
     spent = (fit.conditional_edf + len(fit.direction) - 1) * shares.mean()
     z = (terms.sum() + spent) / np.sqrt(2.0 * shares.sum())
@@ -84,7 +84,7 @@ def _dispersion(fit: SingleIndexFit) -> TestResult | None:
 
 
 def _normality(fit: SingleIndexFit) -> TestResult | None:
-    dispersed = fit.model._likelihood.family.dispersion
+    dispersed = fit.model.likelihood.family.dispersion
     return normality(fit.residuals("quantile").to_numpy()) if dispersed else None
 
 
@@ -102,7 +102,7 @@ def _(fit: SingleIndexFit, alpha: float, replicates: int | None = None, **bootst
         else cramer_von_mises(fit, replicates, **bootstrap),
     }
     tests, verdict = judged(found, _ADVICE, alpha)
-    smooth = fit._estimate.extras["smooths"][LABEL]
+    smooth = fit.estimate.extras["smooths"][LABEL]
     if len(smooth["names"]) > 4 and smooth["edf"] > 0.9 * len(smooth["names"]):
         verdict.append("The curve uses nearly all its columns. See whether more knots change it.")
-    return tests, verdict + fit._estimate.extras["doubts"]
+    return tests, verdict + fit.estimate.extras["doubts"]

@@ -71,7 +71,7 @@ class Sampler:
         import xarray
 
         graph, model = self.graph, self.model
-        coords, y = graph.model.coords, model._modelled()
+        coords, y = graph.model.coords, model.modelled_responses()
         shape = next(iter(variables.values())).shape[:2]
         params = np.concatenate([variables[x].reshape(*shape, -1) for x in graph.sources], axis=2)
         size = len(graph.names)
@@ -88,7 +88,7 @@ class Sampler:
             step = -(-shape[0] * shape[1] * len(y) // _PREDICTIVE_CELLS)
             with np.errstate(all="ignore"):
                 drawn = estimates(model, template, variables, params, step)
-                values = np.array([model._replicate(estimate, rng) for estimate in drawn])
+                values = np.array([model.replicate(estimate, rng) for estimate in drawn])
             simulated = {name: (("row",), values.reshape(shape[0], -1, len(y)))}
             groups[f"{kind}_predictive"] = _dataset(simulated, rows, step)
         return groups, template

@@ -32,22 +32,24 @@ class Model(Specification):
     """
 
     #: The class that ``fit()`` returns.
-    _fit_class: ClassVar[type]
-    #: Cached attributes that depend on the response, which a bootstrap replicate must not share.
-    _of_response: ClassVar[tuple[str, ...]] = ("_sampler", "pymc_model")
+    fit_class: ClassVar[type]
+    #: Cached attributes that depend on the response, which a bootstrap replicate cannot share.
+    response_caches: ClassVar[tuple[str, ...]] = ("_sampler", "pymc_model")
 
     # What a model states.
 
     @abstractmethod
-    def _estimate(self, priors: Priors | None, start: Estimate | None, **options: Any) -> Estimate:
+    def find_estimate(
+        self, priors: Priors | None, start: Estimate | None, **options: Any
+    ) -> Estimate:
         """Fit, under `priors` if given, and from `start` if given. `options` are ``fit()``'s."""
 
     @abstractmethod
-    def _predict(self, estimate: Estimate, rows: Any, **options: Any) -> Array:
+    def predict_rows(self, estimate: Estimate, rows: Any, **options: Any) -> Array:
         """The mean of each of `rows`."""
 
     @abstractmethod
-    def _simulate(self, estimate: Estimate, rows: Any, rng: np.random.Generator) -> Array:
+    def draw_responses(self, estimate: Estimate, rows: Any, rng: np.random.Generator) -> Array:
         """A new response for each of `rows`."""
 
     @abstractmethod
@@ -56,38 +58,38 @@ class Model(Specification):
 
     # What a model may restate.
 
-    def _range(self, rows: Any, **options: Any) -> tuple[Any, Any]:
-        """The bounds of what `_predict` gives, which its intervals respect."""
+    def prediction_range(self, rows: Any, **options: Any) -> tuple[Any, Any]:
+        """The bounds of what `predict_rows` gives, which its intervals respect."""
         return -np.inf, np.inf
 
-    def _as_predicted(self, responses: Array, rows: Any, **options: Any) -> Array:
-        """What `_simulate` gives, on the scale of `_predict`: successes become their share."""
+    def as_predicted(self, responses: Array, rows: Any, **options: Any) -> Array:
+        """Simulated responses on the scale of `predict_rows`: successes become their share."""
         return responses
 
-    def _objective(self) -> Objective:
-        """The log-likelihood, in the working coordinates of `_layout`."""
+    def objective(self) -> Objective:
+        """The log-likelihood, in the working coordinates of `layout`."""
         raise EstimationError(f"{type(self).__name__} has no likelihood.")
 
-    def _profile(self, estimate: Estimate, name: str, cutoff: float) -> tuple[float, float]:
+    def profile_limits(self, estimate: Estimate, name: str, cutoff: float) -> tuple[float, float]:
         """Where twice the drop in the profile log-likelihood of one parameter reaches `cutoff`."""
-        objective, priors = self._objective(), self._fit_priors
-        return estimation.profile(self._layout, objective, estimate, name, cutoff, priors)
+        objective, priors = self.objective(), self.fit_priors
+        return estimation.profile(self.layout, objective, estimate, name, cutoff, priors)
 
     def _pilot(self) -> Estimate:
         """A fit under proper priors, from which sampling starts."""
-        return self._estimate(self._priors.softened(1.0), None)
+        return self.find_estimate(self.priors.softened(1.0), None)
 
-    def _at_draw(self, estimate: Estimate, draw: Mapping[str, Array]) -> Estimate:
+    def at_draw(self, estimate: Estimate, draw: Mapping[str, Array]) -> Estimate:
         """`estimate`, which holds one draw's parameters, with that draw's other variables."""
         return estimate
 
-    def _replicate(self, estimate: Estimate, rng: np.random.Generator) -> Array:
-        """A predictive draw of `_modelled`, given one draw of the parameters."""
-        return self._simulate(estimate, self._data, rng)
+    def replicate(self, estimate: Estimate, rng: np.random.Generator) -> Array:
+        """A predictive draw of `modelled_responses`, given one draw of the parameters."""
+        return self.draw_responses(estimate, self.rows, rng)
 
-    def _discrepancies(self) -> dict[str, Callable[[Array], float]]:
+    def discrepancies(self) -> dict[str, Callable[[Array], float]]:
         """The statistics of a response that posterior predictive checks compare."""
-        if self._discrete:
+        if self.discrete:
             return {
                 "share of zeros": lambda y: np.mean(y == 0),
                 "dispersion (variance / mean)": lambda y: y.var() / y.mean(),
@@ -98,45 +100,45 @@ class Model(Specification):
             "skewness": lambda y: np.mean((y - y.mean()) ** 3) / y.std() ** 3,
         }
 
-    def _curves(self, template: Estimate, params: Array) -> dict[str, tuple[pd.Index, Array]]:
+    def curve_draws(self, template: Estimate, params: Array) -> dict[str, tuple[pd.Index, Array]]:
         """The curves that a posterior's plot shows: a grid, and values for each row of `params`."""
-        return {label: self._spline_draws(label, params) for label in self._layout.curves}
+        return {label: self._spline_draws(label, params) for label in self.layout.curves}
 
     def _spline_draws(self, label: str, params: Array) -> tuple[pd.Index, Array]:
-        (part, block), (grid, basis) = self._layout.curves[label], self._spline(label, None)
-        return grid, params[:, self._layout.slices[part.name]][:, block.columns] @ basis.T
+        (part, block), (grid, basis) = self.layout.curves[label], self.spline_basis(label, None)
+        return grid, params[:, self.layout.slices[part.name]][:, block.columns] @ basis.T
 
     # What the base does with it.
 
     def _fitted(self, **options: Any) -> Any:
         """The body of ``fit(**options)``. It warns of ``extras["boundary"]`` and ``"doubts"``."""
-        estimate = replace(self._estimate(self._fit_priors, None, **options), options=options)
+        estimate = replace(self.find_estimate(self.fit_priors, None, **options), options=options)
         if not estimate.converged:
             warn(f"The fit did not converge: {estimate.reason}.", ConvergenceWarning)
         elif estimate.boundary:
             warn(estimate.extras["boundary"], BoundaryWarning)
         for doubt in estimate.extras.get("doubts", ()):
             warn(doubt, InferenceWarning)
-        return self._fit_class(self, estimate)
+        return self.fit_class(self, estimate)
 
-    def _with_response(self, y: Array) -> Self:
+    def with_response(self, y: Array) -> Self:
         """This model with other responses, sharing its matrices."""
-        _ = self._data
+        _ = self.rows
         twin = copy.copy(self)
-        for name in self._of_response:
+        for name in self.response_caches:
             vars(twin).pop(name, None)
-        twin._y = y
+        twin.y = y
         return twin
 
-    def _refit(self, estimate: Estimate, y: Array) -> Estimate:
+    def refit(self, estimate: Estimate, y: Array) -> Estimate:
         """Fit other responses as `estimate` was fitted, starting there. Failure is an error."""
-        found = self._with_response(y)._estimate(self._fit_priors, estimate, **estimate.options)
+        found = self.with_response(y).find_estimate(self.fit_priors, estimate, **estimate.options)
         if not found.converged:
             raise EstimationError(f"The refit did not converge: {found.reason}.")
         return replace(found, options=estimate.options)
 
     def _new_graph(self, pilot: Estimate) -> Graph:
-        graph = Graph(self._priors, pilot)
+        graph = Graph(self.priors, pilot)
         with compat.without_compiling(), graph.model:
             self._build(graph)
         return graph
@@ -150,18 +152,18 @@ class Model(Specification):
         """The model as a `pm.Model`, to extend and sample with PyMC. `sample` uses its own copy."""
         return self._new_graph(self._sampler.graph.pilot).model
 
-    def _point(self, estimate: Estimate) -> dict[str, Array]:
+    def pymc_point(self, estimate: Estimate) -> dict[str, Array]:
         return self._sampler.graph.point(estimate)
 
-    def _laplace(self, draws: int, random_seed: Seed, **options: Any) -> Posterior:
+    def laplace_posterior(self, draws: int, random_seed: Seed, **options: Any) -> Posterior:
         return self._sampler.laplace(draws, random_seed, **options)
 
     def loglike(self, params: Any) -> float:
         """The log-likelihood, with all its constants, at `params`: by name, or in their order."""
-        layout = self._layout
+        layout = self.layout
         values = parameter_vector(params, layout.names)
         finite = Estimate(layout.names, values, np.empty(0), None, 0, True).finite
-        return self._objective()(layout.working(finite)).value
+        return self.objective()(layout.working(finite)).value
 
     def sample(
         self,

@@ -42,7 +42,7 @@ def _why_not(model: Any, test: str) -> str:
         return "The F test is for a GLM with family='gaussian' and a constant variance"
     if test == "lr" and isinstance(model, EmpiricalLikelihood):
         return ""
-    if test != "wald" and not issubclass(model._fit_class, LikelihoodFit):
+    if test != "wald" and not issubclass(model.fit_class, LikelihoodFit):
         return f"{kind} has no likelihood, so it has no {TESTS[test]}"
     if test == "score" and kind == "SingleIndexModel":
         return f"{kind} has no score test"
@@ -90,12 +90,12 @@ def _statistic(
 def _finding(smaller: Any, larger: Any, within: Nesting) -> str:
     """What the larger model adds, in words."""
     skipped = tuple(f"{part}~" for part in within.new_parts)
-    known = smaller._terms()
-    terms = [x for x in larger._terms() if x not in known and not x.startswith(skipped)]
+    known = smaller.terms()
+    terms = [x for x in larger.terms() if x not in known and not x.startswith(skipped)]
     found = [NAMES[part] for part in within.new_parts]
     if within.variances or within.covariances:
         found.append("the added random effects" if within.variances else "correlated effects")
-    if terms and (within.names or (within.directions and not hasattr(larger, "_embedding"))):
+    if terms and (within.names or (within.directions and not hasattr(larger, "embedding"))):
         found.append(f"an effect of {listing(terms, 6)}")
     elif within.directions or not found:
         found.append("a need for the larger model")
@@ -114,8 +114,8 @@ def _zero_doubts(smaller: Candidate, test: str, found: statistics.Statistic) -> 
     if test != "score" and (found.pvalue <= 0.05 or found.value == 0):
         return []
     model = smaller.model
-    zero = model._distribution(smaller.fit._estimate, model._data).pmf(0)
-    if zero_skewness(np.log(np.maximum(zero, 1e-300)), model._data.weights) <= RARE_ZEROS:
+    zero = model.distribution(smaller.fit.estimate, model.rows).pmf(0)
+    if zero_skewness(np.log(np.maximum(zero, 1e-300)), model.rows.weights) <= RARE_ZEROS:
         return []
     return [SKEWED_SCORE if test == "score" else CAUTIOUS_ZEROS]
 
@@ -179,20 +179,20 @@ def _replicate(
     information: str | None,
     rng: np.random.Generator,
 ) -> float:
-    y = smaller.model._simulate(smaller._estimate, smaller.model._data, rng)
+    y = smaller.model.draw_responses(smaller.estimate, smaller.model.rows, rng)
     pair = Replicate(smaller, y), Replicate(larger, y[within.order])
     return _statistic(*pair, within, test, information).value
 
 
 def _bootstrap_task(smaller: Any, larger: Any, test: str, information: str | None) -> Any:
-    robust = test == "wald" and _is_robust(larger._estimate.options)
+    robust = test == "wald" and _is_robust(larger.estimate.options)
     if robust or not isinstance(larger, LikelihoodFit):
         raise OptionError(
             "A parametric bootstrap takes the smaller model's distribution as true, so it does not "
             "apply to a test by robust errors. Leave replicates out."
         )
     smaller, larger = [
-        type(fit)(fit.model._unweighted("A bootstrap"), fit._estimate)
+        type(fit)(fit.model.unweighted("A bootstrap"), fit.estimate)
         if isinstance(fit.model, FamilyModel)
         else fit
         for fit in (smaller, larger)
@@ -211,7 +211,7 @@ def _require_fits(smaller: Any, larger: Any, test: str) -> None:
             raise OptionError(
                 f"anova takes two fits, but {name} is a {type(fit).__name__}. {remedy}."
             )
-        if test != "wald" and fit.model._given_priors is not None:
+        if test != "wald" and fit.model.user_priors is not None:
             raise OptionError(
                 f"The {name} fit is a posterior mode, and this test needs the maximum of the "
                 "likelihood. Fit both with priors=None, or use test='wald'."
@@ -272,7 +272,7 @@ def anova(
     )
     _require_likelihoods(*pair, test)
     if test in ("score", "wald"):
-        (smaller if test == "score" else larger)._warn_if_unconverged("This test")
+        (smaller if test == "score" else larger).warn_if_unconverged("This test")
     found = _judged(*pair, within, test, information)
     if replicates is None:
         for doubt in found.doubts:

@@ -35,7 +35,7 @@ class Candidate:
     @classmethod
     def of(cls, fit: Any) -> "Candidate":
         """A fit that the caller made."""
-        candidate = cls(fit.model, fit._estimate.options)
+        candidate = cls(fit.model, fit.estimate.options)
         candidate._fit = fit
         return candidate
 
@@ -46,7 +46,7 @@ class Candidate:
         """`model` with `changes` and no priors. It does not repeat warnings about the rows."""
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DataWarning)
-            return cls(model._rebuilt(**changes, priors=None), options)
+            return cls(model.rebuilt(**changes, priors=None), options)
 
     @property
     def fit(self) -> Any:
@@ -57,7 +57,7 @@ class Candidate:
                 fit = self.model.fit(**self.options)
             if not fit.converged:
                 error = Unconverged(
-                    f"The fit of {self.model.formula!r} did not converge: {fit._estimate.reason}."
+                    f"The fit of {self.model.formula!r} did not converge: {fit.estimate.reason}."
                 )
                 error.candidate = self
                 raise error
@@ -67,7 +67,7 @@ class Candidate:
     def scores(self, added: Collection[str] = ()) -> NullScores:
         """A GLM's scores against a model that has the `added` parts too."""
         if (key := frozenset(added)) not in self._scores:
-            self._scores[key] = NullScores(self.model, self.fit._estimate, added)
+            self._scores[key] = NullScores(self.model, self.fit.estimate, added)
         return self._scores[key]
 
 
@@ -75,14 +75,12 @@ class Replicate(Candidate):
     """The model of `original`, to be refitted to other responses."""
 
     def __init__(self, original: Any, y: Array) -> None:
-        super().__init__(original.model._with_response(y))
+        super().__init__(original.model.with_response(y))
         self._original, self._y = original, y
 
     @property
     def fit(self) -> Any:
         if self._fit is None:
             original = self._original
-            self._fit = type(original)(
-                self.model, original.model._refit(original._estimate, self._y)
-            )
+            self._fit = type(original)(self.model, original.model.refit(original.estimate, self._y))
         return self._fit

@@ -102,12 +102,12 @@ class Nesting:
 
 def row_order(smaller: Any, larger: Any) -> Any:
     """The index that puts the smaller model's rows in the order of the larger's."""
-    ours, theirs = smaller._table.index, larger._table.index
+    ours, theirs = smaller.table.index, larger.table.index
     if not ours.equals(theirs) and ours.is_unique and theirs.is_unique:
         order = ours.get_indexer(theirs)
-        if (order >= 0).all() and np.allclose(smaller._y[order], larger._y, rtol=1e-9, atol=0):
+        if (order >= 0).all() and np.allclose(smaller.y[order], larger.y, rtol=1e-9, atol=0):
             return order
-    if np.allclose(smaller._y, larger._y, rtol=1e-9, atol=0):
+    if np.allclose(smaller.y, larger.y, rtol=1e-9, atol=0):
         return slice(None)
     raise DataError(
         "The two models have the same responses in another order, under labels that do not match, "
@@ -118,15 +118,15 @@ def row_order(smaller: Any, larger: Any) -> Any:
 def _predictors(model: Any, order: Any) -> dict[str, tuple[Array, Any]]:
     """Each part's matrix in working coordinates, and its offset."""
     if isinstance(model, JointModel):
-        return dict(zip(PARTS, model._data.working, strict=True))
+        return dict(zip(PARTS, model.rows.working, strict=True))
     if isinstance(model, LogConcaveGLM):
-        found = {"mean": (model._working, model._data.offset)}
+        found = {"mean": (model.working_point, model.rows.offset)}
     else:
-        table, designs = model._table, model._designs
+        table, designs = model.table, model.designs
         found = {
-            name: (model._matrix(name, table) @ design.transform, design.offset(table))
+            name: (model.matrix(name, table) @ design.transform, design.offset(table))
             for name, design in designs.items()
-            if name in model._likelihood.parts
+            if name in model.likelihood.parts
         }
     return {name: (x[order], at[order] if np.ndim(at) else at) for name, (x, at) in found.items()}
 
@@ -146,7 +146,7 @@ def _plane(name: str, smaller: Any, larger: Any, ours: Any, theirs: Any) -> Plan
         > _TOLERANCE * np.sqrt(len(x)) * np.r_[np.ones(x.shape[1]), 1 + np.abs(gap).max()]
     )
     if outside[:-1].any():
-        design = smaller._designs[name]
+        design = smaller.designs[name]
         back = np.linalg.inv(design.transform)
         lost = np.linalg.norm(rest[:, :-1] @ back, axis=0) / np.linalg.norm(x @ back, axis=0)
         terms = [t for t, at in design.terms.items() if lost[at].max() >= min(1e-9, lost.max())]
@@ -156,13 +156,13 @@ def _plane(name: str, smaller: Any, larger: Any, ours: Any, theirs: Any) -> Plan
         )
     if outside[-1]:
         raise not_nested(f"the offsets of their {name} differ")
-    penalised = ~np.isin(np.arange(wide.shape[1]), larger._designs[name].free)
+    penalised = ~np.isin(np.arange(wide.shape[1]), larger.designs[name].free)
     return Plane.of(solved[:, :-1], solved[:, -1], (vectors * np.sqrt(values)).T, penalised)
 
 
 def _require_same_family(smaller: FamilyModel, larger: FamilyModel, order: Any) -> list[str]:
     """The parts that only the larger has."""
-    ours, theirs = smaller._likelihood, larger._likelihood
+    ours, theirs = smaller.likelihood, larger.likelihood
     if theirs.family.name not in (ours.family.name, dispersed_family(ours.family.name)):
         raise not_nested(f"{ours.family.name} is no special case of {theirs.family.name}")
     if ours.link.name != theirs.link.name:
@@ -170,8 +170,8 @@ def _require_same_family(smaller: FamilyModel, larger: FamilyModel, order: Any) 
     if ours.inflated and not theirs.inflated:
         raise not_nested("only the first is zero-inflated")
     for name in ("trials", "weights"):
-        values = [getattr(model._response, name)(model._table) for model in (smaller, larger)]
-        first, second = (np.broadcast_to(1.0 if x is None else x, len(larger._y)) for x in values)
+        values = [getattr(model.response, name)(model.table) for model in (smaller, larger)]
+        first, second = (np.broadcast_to(1.0 if x is None else x, len(larger.y)) for x in values)
         if not np.allclose(first[order], second, rtol=1e-9, atol=0):
             raise DataError(
                 f"The two models have different {name}, so they describe different data. Give both "
@@ -181,13 +181,13 @@ def _require_same_family(smaller: FamilyModel, larger: FamilyModel, order: Any) 
 
 
 def _require_same_visits(smaller: JointModel, larger: JointModel) -> None:
-    if smaller._structure != larger._structure:
-        raise not_nested(f"their structures differ ({smaller._structure} and {larger._structure})")
-    ours, theirs = smaller._data.panel, larger._data.panel
+    if smaller.structure != larger.structure:
+        raise not_nested(f"their structures differ ({smaller.structure} and {larger.structure})")
+    ours, theirs = smaller.rows.panel, larger.rows.panel
     same = np.array_equal(ours.starts, theirs.starts)
-    if not same or not np.allclose(smaller._y[ours.order], larger._y[theirs.order], atol=0):
+    if not same or not np.allclose(smaller.y[ours.order], larger.y[theirs.order], atol=0):
         raise not_nested("their subjects, or the order of their visits, differ")
-    if smaller._gaussian.link.name != larger._gaussian.link.name:
+    if smaller.gaussian.link.name != larger.gaussian.link.name:
         raise not_nested("their links differ")
 
 
@@ -195,7 +195,7 @@ def _blocks(model: Any, order: Any) -> list[tuple[str, Indices, Array]]:
     """Each block of correlated random effects: its name, the rows' levels, orthonormal columns."""
     if not isinstance(model, GroupedModel):
         return []
-    rows, components = model._data, model._components
+    rows, components = model.rows, model.components
     return [
         (
             f"{' + '.join(block.effects)} | {block.group}",
@@ -224,18 +224,18 @@ def _added_names(smaller: Any, larger: Any) -> list[str]:
     """The coefficients of a single-index model that, set to zero, give the smaller one."""
     if not isinstance(smaller, SingleIndexModel):
         return []
-    ours, theirs = ([*model._layout.names, *model._index.names] for model in (smaller, larger))
+    ours, theirs = ([*model.layout.names, *model.index_term.names] for model in (smaller, larger))
     return [name for name in theirs if name not in ours] if set(ours) <= set(theirs) else []
 
 
 def _stated(smaller: Any, larger: Any) -> Nesting:
-    """The nesting that a model works out itself, on the user's scale, with `_embedding`."""
-    embedding, caveat = larger._embedding(smaller)
+    """The nesting that a model works out itself, on the user's scale, with `embedding`."""
+    embedding, caveat = larger.embedding(smaller)
     if embedding is None:
         return Nesting(None, caveat=caveat, names=_added_names(smaller, larger))
-    within = larger._layout.working(embedding @ smaller._layout.transform)
+    within = larger.layout.working(embedding @ smaller.layout.transform)
     added = null_space(within.T)
-    ours, theirs = (sum(len(x.free) for x in m._layout.parts.values()) for m in (smaller, larger))
+    ours, theirs = (sum(len(x.free) for x in m.layout.parts.values()) for m in (smaller, larger))
     free = int(np.clip(theirs - ours, 0, added.shape[1]))
     plane = Plane(within, np.zeros(len(within)), added, added.T, free)
     return Nesting({"all": plane}, caveat=caveat)
@@ -248,14 +248,14 @@ def _spanned(smaller: Any, larger: Any) -> Nesting:
     new_parts = []
     if isinstance(larger, JointModel):
         _require_same_visits(smaller, larger)
-        order = smaller._data.panel.order[np.argsort(larger._data.panel.order)]
+        order = smaller.rows.panel.order[np.argsort(larger.rows.panel.order)]
     else:
         order = row_order(smaller, larger)
     if isinstance(larger, FamilyModel):
         new_parts = _require_same_family(smaller, larger, order)
     wide = _predictors(larger, slice(None))
     for part in new_parts:
-        if np.sum(wide[part][0][:, larger._designs[part].free].mean(axis=0) ** 2) < 1 - 1e-9:
+        if np.sum(wide[part][0][:, larger.designs[part].free].mean(axis=0) ** 2) < 1 - 1e-9:
             raise not_nested(f"the {part} part of the second has no intercept, so it cannot vanish")
     planes = {
         name: _plane(name, smaller, larger, arrays, wide[name])
@@ -265,7 +265,7 @@ def _spanned(smaller: Any, larger: Any) -> Nesting:
 
 
 def _one_way(smaller: Any, larger: Any) -> Nesting:
-    found = (_stated if hasattr(larger, "_embedding") else _spanned)(smaller, larger)
+    found = (_stated if hasattr(larger, "embedding") else _spanned)(smaller, larger)
     beyond = found.directions + len(found.new_parts) + found.variances + found.covariances
     if found.planes is not None and not beyond:
         raise SameModel(

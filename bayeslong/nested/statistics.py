@@ -72,13 +72,13 @@ def _planes(nesting: Nesting, test: str) -> dict[str, Plane]:
 
 
 def _width(model: Any, part: str) -> int:
-    return len(model._designs[part].names)
+    return len(model.designs[part].names)
 
 
 def _boundary_weights(smaller: Candidate, larger: Candidate, nesting: Nesting) -> Array:
     bounded, information = len(nesting.new_parts) + nesting.variances, None
     if bounded == 2 and isinstance(larger.model, GLM):
-        ones = np.ones((len(smaller.model._y), 1))
+        ones = np.ones((len(smaller.model.y), 1))
         try:
             scores = smaller.scores(nesting.new_parts)
             information = scores.test(dict.fromkeys(nesting.new_parts, ones)).variance
@@ -89,7 +89,7 @@ def _boundary_weights(smaller: Candidate, larger: Candidate, nesting: Nesting) -
 
 def _test_df(fit: Any) -> float:
     """The parameters, with splines counted by tr(2F - F^2), as tests need (Wood 2013)."""
-    estimate, layout = fit._estimate, fit.model._layout
+    estimate, layout = fit.estimate, fit.model.layout
     if not layout.penalties or "information" not in estimate.errors:
         return estimate.df
     root = layout.working(estimate.root[: len(layout.names)])
@@ -99,7 +99,7 @@ def _test_df(fit: Any) -> float:
 
 def _named_df(fit: Any, names: list[str]) -> float:
     """How many `names` there are, with any curve among them counted by its effective number."""
-    curves = [x for x in fit._estimate.extras["smooths"].values() if set(x["names"]) <= set(names)]
+    curves = [x for x in fit.estimate.extras["smooths"].values() if set(x["names"]) <= set(names)]
     return max(len(names) + sum(x["edf"] - len(x["names"]) for x in curves), 1)
 
 
@@ -107,7 +107,7 @@ def likelihood_ratio(smaller: Candidate, larger: Candidate, nesting: Nesting) ->
     """Twice the gain in log-likelihood."""
     fits = smaller.fit, larger.fit
     gain = 2 * (fits[1].llf - fits[0].llf)
-    slopes = {part: len(larger.model._designs[part].free) for part in nesting.new_parts}
+    slopes = {part: len(larger.model.designs[part].free) for part in nesting.new_parts}
     df: float = nesting.free + sum(slopes.values()) + nesting.variances + nesting.covariances
     penalised = any(fit.edf != round(fit.edf) for fit in fits)
     if nesting.names:
@@ -122,9 +122,9 @@ def likelihood_ratio(smaller: Candidate, larger: Candidate, nesting: Nesting) ->
     found.doubts += [nesting.caveat] * bool(nesting.caveat)
     found.doubts += [_UNDEFINED.format(x) for x in nesting.new_parts if _width(larger.model, x) > 1]
     if isinstance(larger.model, LogConcaveGLM):
-        found.doubts += ratio_doubts(larger.model, fits[1]._estimate, value, df)
-    points = {fit._estimate.options.get("quadrature") for fit in fits} - {None}
-    if len(points) > 1 and not larger.model._linear:
+        found.doubts += ratio_doubts(larger.model, fits[1].estimate, value, df)
+    points = {fit.estimate.options.get("quadrature") for fit in fits} - {None}
+    if len(points) > 1 and not larger.model.is_linear:
         found.doubts.append(
             "The fits use different numbers of quadrature points, so the statistic includes the "
             "gap between two approximations. Give both the same quadrature."
@@ -146,8 +146,8 @@ def likelihood_ratio(smaller: Candidate, larger: Candidate, nesting: Nesting) ->
 
 def empirical_ratio(smaller: Candidate, larger: Candidate, nesting: Nesting) -> Statistic:
     """The larger fit's empirical-likelihood ratio, for the coefficients that the smaller lacks."""
-    plane, layout = _whole(nesting, larger.model, "likelihood-ratio"), larger.model._layout
-    names = [name for name in layout.names if name not in smaller.model._layout.names]
+    plane, layout = _whole(nesting, larger.model, "likelihood-ratio"), larger.model.layout
+    names = [name for name in layout.names if name not in smaller.model.layout.names]
     rows = layout.transform[[layout.names.index(name) for name in names]]
     moved = rows @ np.column_stack([plane.within, plane.shift])
     if len(names) != nesting.directions or np.linalg.norm(moved) > 1e-8 * np.linalg.norm(rows):
@@ -162,20 +162,20 @@ def empirical_ratio(smaller: Candidate, larger: Candidate, nesting: Nesting) -> 
 def f_ratio(smaller: Candidate, larger: Candidate, nesting: Nesting) -> Statistic:
     """The drop in the residual sum of squares, over the larger model's residual variance."""
     ratio, residual = likelihood_ratio(smaller, larger, nesting), larger.fit.df_resid
-    value = float(np.expm1(ratio.value / larger.model._size)) * residual
+    value = float(np.expm1(ratio.value / larger.model.observations)) * residual
     return Statistic(value, ratio.df, df_resid=residual, notes=ratio.notes)
 
 
 def _glm_score(smaller: Candidate, larger: Candidate, nesting: Nesting) -> Statistic:
-    rows, planes = larger.model._data, _planes(nesting, "score")
+    rows, planes = larger.model.rows, _planes(nesting, "score")
     columns = {part: rows.working[part] @ x.added for part, x in planes.items() if x.added.size}
     # A constant d or omega can only rise, and comes last. With covariates the test is two-sided.
     bounded = [part for part in nesting.new_parts if _width(larger.model, part) == 1]
     for part in sorted(nesting.new_parts, key=bounded.__contains__):
-        size = np.exp(rows.offsets[part] + np.zeros(len(larger.model._y)))[:, None]
-        free = rows.working[part][:, larger.model._designs[part].free]
+        size = np.exp(rows.offsets[part] + np.zeros(len(larger.model.y)))[:, None]
+        free = rows.working[part][:, larger.model.designs[part].free]
         columns[part] = size if part in bounded else size * free
-    back = np.argsort(np.arange(len(larger.model._y))[nesting.order])
+    back = np.argsort(np.arange(len(larger.model.y))[nesting.order])
     found = smaller.scores(nesting.new_parts).test({part: x[back] for part, x in columns.items()})
     information = boundary.given_the_rest(found, 2).variance if len(bounded) == 2 else None
     weights = boundary.mixture_weights(len(bounded), information)
@@ -184,7 +184,7 @@ def _glm_score(smaller: Candidate, larger: Candidate, nesting: Nesting) -> Stati
 
 def _whole(nesting: Nesting, larger: Any, test: str) -> Plane:
     """The planes of all parts as one, over all the larger model's working coefficients."""
-    planes, layout = _planes(nesting, test), larger._layout
+    planes, layout = _planes(nesting, test), larger.layout
     size, pieces = len(layout.names), []
     for part, plane in planes.items():
         place = np.eye(size)[:, layout.slices.get(part, slice(None))]
@@ -206,7 +206,7 @@ def _mixed_evaluation(fit: Any, larger: Any, point: Array, basis: Array) -> Eval
 
     Taking them as known can only make the test conservative. For a linear mixed model it is exact.
     """
-    estimate = fit._estimate
+    estimate = fit.estimate
     if estimate.options["method"] != "ml":
         raise OptionError(
             f"The score test needs the maximum of the likelihood, not method="
@@ -214,9 +214,9 @@ def _mixed_evaluation(fit: Any, larger: Any, point: Array, basis: Array) -> Eval
         )
     # The smaller model's effects with the larger's predictors, since each may order them its way.
     integral = Integral(
-        larger._likelihood,
-        larger._sample(),
-        fit.model._data.structure,
+        larger.likelihood,
+        larger.arrays(),
+        fit.model.rows.structure,
         quadrature=estimate.options["quadrature"],
     )
     loadings = estimate.extras["loadings"]
@@ -234,8 +234,8 @@ def score(smaller: Candidate, larger: Candidate, nesting: Nesting) -> Statistic:
     """The larger model's efficient score at the smaller's estimate, which alone is needed."""
     if isinstance(larger.model, GLM):
         return _glm_score(smaller, larger, nesting)
-    plane, layout = _whole(nesting, larger.model, "score"), smaller.model._layout
-    estimate, tested = smaller.fit._estimate, plane.added.shape[1]
+    plane, layout = _whole(nesting, larger.model, "score"), smaller.model.layout
+    estimate, tested = smaller.fit.estimate, plane.added.shape[1]
     own = layout.working(estimate.finite[: len(layout.names)])
     point, free = plane.within @ own + plane.shift, np.ones(len(own), bool)
     if mixed := isinstance(larger.model, GLMM):
@@ -245,7 +245,7 @@ def score(smaller: Candidate, larger: Candidate, nesting: Nesting) -> Statistic:
                 "A GLMM has no score test of a dispersion or a zero part that the null fit lacks. "
                 "Use test='lr'."
             )
-        if not np.array_equal(smaller.model._y, larger.model._y):
+        if not np.array_equal(smaller.model.y, larger.model.y):
             raise OptionError("This test needs both models' rows in one order. Use test='lr'.")
         held += [part for part, x in planes.items() if part == "dispersion" and not x.added.size]
         for part in held:
@@ -254,7 +254,7 @@ def score(smaller: Candidate, larger: Candidate, nesting: Nesting) -> Statistic:
     if mixed:
         there = _mixed_evaluation(smaller.fit, larger.model, point, basis)
     else:
-        there = restricted(larger.model._objective(), point, basis)(np.zeros(basis.shape[1]))
+        there = restricted(larger.model.objective(), point, basis)(np.zeros(basis.shape[1]))
     weights = np.r_[estimation.penalty_diagonal(layout, estimate)[free], np.zeros(tested)]
     there += ridge(np.r_[own[free], np.zeros(tested)], weights)
     return Statistic(Efficient.of(there.gradient, there.curvature(), tested).chi2, tested)
@@ -262,8 +262,8 @@ def score(smaller: Candidate, larger: Candidate, nesting: Nesting) -> Statistic:
 
 def _observed_root(fit: Any) -> Array:
     """A root of a GLM's covariance in working coordinates, from the observed information."""
-    layout, estimate = fit.model._layout, fit._estimate
-    curvature = fit.model._objective()(layout.working(estimate.finite)).curvature()
+    layout, estimate = fit.model.layout, fit.estimate
+    curvature = fit.model.objective()(layout.working(estimate.finite)).curvature()
     curvature = curvature + np.diag(estimation.penalty_diagonal(layout, estimate))
     inside = np.ones(len(curvature), bool)
     for part in parts_on_boundary(fit.model, estimate):
@@ -278,9 +278,9 @@ def _wald_df(smaller: Any, fit: Any, nesting: Nesting) -> float:
     """The free directions, and the effective degrees of freedom of penalised curves."""
     if nesting.directions == nesting.free:
         return nesting.free
-    df, smooths = nesting.free, fit._estimate.extras["smooths"]
-    for label, (_, block) in fit.model._layout.curves.items():
-        if label not in smaller._layout.penalties:
+    df, smooths = nesting.free, fit.estimate.extras["smooths"]
+    for label, (_, block) in fit.model.layout.curves.items():
+        if label not in smaller.layout.penalties:
             df += smooths[label]["edf"] - len(block.columns) + len(block.penalised)
     return max(df, 1)
 
@@ -293,8 +293,8 @@ def wald(
         return Statistic(
             larger.fit.test(nesting.names).statistic, _named_df(larger.fit, nesting.names)
         )
-    plane, fit, layout = _whole(nesting, larger.model, "Wald"), larger.fit, larger.model._layout
-    estimate, size = fit._estimate, len(layout.names)
+    plane, fit, layout = _whole(nesting, larger.model, "Wald"), larger.fit, larger.model.layout
+    estimate, size = fit.estimate, len(layout.names)
     edge = np.isin(layout.names, estimate.boundary)
     if np.abs(plane.contrast @ layout.working(np.eye(size))[:, edge]).max(initial=0.0) > 1e-9:
         raise EstimationError(
@@ -306,7 +306,7 @@ def wald(
         root, df_resid = _observed_root(fit), None
     elif isinstance(larger.model, GLM) and df_resid and _is_gaussian(larger.model):
         # With Pearson's variance in place of the maximum-likelihood one, it would be the F test.
-        root, df_resid = root * np.sqrt(df_resid / larger.model._size), None
+        root, df_resid = root * np.sqrt(df_resid / larger.model.observations), None
     point = layout.working(estimate.finite[:size])
     gaps, rows = [plane.contrast @ (point - plane.shift)], [plane.contrast @ root]
     for part in nesting.new_parts:
@@ -345,11 +345,11 @@ def wald(
 
 
 def _is_gaussian(model: Any) -> bool:
-    return model._likelihood.family.name == "gaussian"
+    return model.likelihood.family.name == "gaussian"
 
 
 def has_f_test(model: Any) -> bool:
     """Whether it is a normal GLM with one variance."""
     if not isinstance(model, GLM) or not _is_gaussian(model):
         return False
-    return _width(model, "dispersion") == 1 and not model._designs["dispersion"].offsets
+    return _width(model, "dispersion") == 1 and not model.designs["dispersion"].offsets

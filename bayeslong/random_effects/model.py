@@ -33,7 +33,7 @@ EFFECTS = ("predicted", "zero", "average")
 class GroupedModel(RegressionModel):
     """A family model whose mean formula may have group terms.
 
-    Its parameters end with those of `_components`, and ``estimate.private["effects"]`` holds each
+    Its parameters end with those of `components`, and ``estimate.private["effects"]`` holds each
     factor's predicted effects on the user's scale, shaped (levels, effects).
     """
 
@@ -41,41 +41,45 @@ class GroupedModel(RegressionModel):
 
     def _configure(self) -> None:
         super()._configure()
-        self._groups = Groups(self._formula.groups, self._scope)
-        self._designs |= self._groups.designs
+        self.groups = Groups(self._formula.groups, self.scope)
+        self.designs |= self.groups.designs
 
-    def _roles(self) -> dict[str, Role]:
-        return merge_roles(super()._roles(), self._groups.roles())
+    def column_roles(self) -> dict[str, Role]:
+        return merge_roles(super().column_roles(), self.groups.roles())
 
-    def _rows(self, table: Table) -> MixedRows:
+    def rows_of(self, table: Table) -> MixedRows:
         return MixedRows(self, table)
 
     @property
-    def _components(self) -> Components:
-        return self._groups.components
+    def components(self) -> Components:
+        return self.groups.components
 
     @property
-    def _linear(self) -> bool:
+    def is_linear(self) -> bool:
         """Whether it is a linear mixed model, for which Laplace's approximation is exact."""
-        return self._likelihood.linear
+        return self.likelihood.linear
 
     def _check_levels(self) -> None:
-        rows, single = self._data, self._single_trials
+        rows, single = self.rows, self.single_trials
         for name, (_, labels) in rows.levels.items():
             if len(labels) == 1:
                 raise DataError(
                     f"The grouping factor {name!r} has only one level, {show(labels[0])}, so there "
                     "is no variance between levels to estimate. Remove its group term."
                 )
-            if len(labels) == self._size and rows.weights is None and (single or self._linear):
+            if (
+                len(labels) == self.observations
+                and rows.weights is None
+                and (single or self.is_linear)
+            ):
                 rival = "chance in a single trial" if single else "the residual variance"
-                if single or "Intercept" in self._groups.effects[name]:
+                if single or "Intercept" in self.groups.effects[name]:
                     raise DataError(
                         f"The grouping factor {name!r} has one level for each row, so its variance "
                         f"cannot be told from {rival}. Group by the subject's column instead."
                     )
         for a, b in combinations(rows.levels, 2):
-            shared = set(self._groups.effects[a]) & set(self._groups.effects[b])
+            shared = set(self.groups.effects[a]) & set(self.groups.effects[b])
             if shared and same_partition(rows.levels[a][0], rows.levels[b][0]):
                 raise DataError(
                     f"The factors {a!r} and {b!r} put the rows in the same groups, so their "
@@ -87,41 +91,41 @@ class GroupedModel(RegressionModel):
         self._learn_groups(table)
 
     def _learn_groups(self, table: Table) -> None:
-        self._matrices |= self._groups.learn(table)
+        self.matrices |= self.groups.learn(table)
         self._check_levels()
-        self._learned["levels"] = {name: len(x) for name, (_, x) in self._data.levels.items()}
+        self.learned["levels"] = {name: len(x) for name, (_, x) in self.rows.levels.items()}
 
-    def _facts(self) -> dict[str, str]:
-        counts = [f"{name} ({count:,})" for name, count in self._learned["levels"].items()]
-        return super()._facts() | ({"Groups": ", ".join(counts)} if counts else {})
+    def facts(self) -> dict[str, str]:
+        counts = [f"{name} ({count:,})" for name, count in self.learned["levels"].items()]
+        return super().facts() | ({"Groups": ", ".join(counts)} if counts else {})
 
-    def _terms(self) -> dict[str, list[str]]:
-        terms = dict(super()._terms())
-        for name in self._components.names:
+    def terms(self) -> dict[str, list[str]]:
+        terms = dict(super().terms())
+        for name in self.components.names:
             terms.setdefault(name.partition("|")[0], []).append(name)
         return terms
 
-    def _variances(self, estimate: Estimate) -> Array:
+    def variance_parameters(self, estimate: Estimate) -> Array:
         """The standard deviations and correlations of `estimate`."""
-        return estimate.finite[len(estimate.names) - len(self._components.names) :]
+        return estimate.finite[len(estimate.names) - len(self.components.names) :]
 
     @property
     def _effect_scale(self) -> float:
         """That of the default prior on the standard deviation of an intercept."""
-        return self._learned["priors"]["mean"][1]
+        return self.learned["priors"]["mean"][1]
 
     def _other_priors(self) -> dict[str, str]:
-        return variance_priors.default_texts(self._components, self._effect_scale)
+        return variance_priors.default_texts(self.components, self._effect_scale)
 
     @cached_property
-    def _priors(self) -> Priors:
-        given = variance_priors.expanded(self._given_priors, self._components)
-        priors = Priors(given, self._layout, self._other_priors())
-        self._variance_priors(priors)  # so that one on the wrong range is refused at once
+    def priors(self) -> Priors:
+        given = variance_priors.expanded(self.user_priors, self.components)
+        priors = Priors(given, self.layout, self._other_priors())
+        self.variance_priors(priors)  # so that one on the wrong range is refused at once
         return priors
 
-    def _variance_priors(self, priors: Priors) -> variance_priors.VariancePriors:
-        return variance_priors.VariancePriors(self._components, self._effect_scale, priors.chosen)
+    def variance_priors(self, priors: Priors) -> variance_priors.VariancePriors:
+        return variance_priors.VariancePriors(self.components, self._effect_scale, priors.chosen)
 
 
 class MixedModel(GroupedModel):
@@ -132,94 +136,94 @@ class MixedModel(GroupedModel):
     _predict_options: ClassVar[tuple[str, ...]] = ("kind", "effects")
 
     @property
-    def _title(self) -> str:
-        return f"GLMM: {self._likelihood.title}"
+    def title(self) -> str:
+        return f"GLMM: {self.likelihood.title}"
 
-    def _objective(self, quadrature: int = 1) -> Integral:
-        """The log-likelihood, of the working coordinates of `_layout` and then the loadings."""
-        structure = self._data.structure
-        return Integral(self._likelihood, self._sample(), structure, quadrature=quadrature)
+    def objective(self, quadrature: int = 1) -> Integral:
+        """The log-likelihood, of the working coordinates of `layout` and then the loadings."""
+        structure = self.rows.structure
+        return Integral(self.likelihood, self.arrays(), structure, quadrature=quadrature)
 
-    def _working(self, estimate: Estimate) -> Array:
-        """The point of `_objective` at `estimate`."""
-        coefficients = self._layout.working(estimate.finite[: len(self._layout.names)])
-        return np.r_[coefficients, self._components.loadings(self._variances(estimate))]
+    def working_point(self, estimate: Estimate) -> Array:
+        """The point of `objective` at `estimate`."""
+        coefficients = self.layout.working(estimate.finite[: len(self.layout.names)])
+        return np.r_[coefficients, self.components.loadings(self.variance_parameters(estimate))]
 
     def _start(self, start: Estimate | None) -> Start:
-        layout = self._layout
+        layout = self.layout
         if start is None:
             parts = self._fixed_start()
-            if not self._discrete:
+            if not self.discrete:
                 parts["dispersion"] = parts["dispersion"] - self._constant("dispersion", 0.5)
             return Start(parts)
         parts = layout.split(layout.working(start.finite[: len(layout.names)]))
-        for name in self._likelihood.optional:
+        for name in self.likelihood.optional:
             if not set(start.boundary).isdisjoint(layout.parts[name].names):
                 parts[name] = layout.parts[name].centre - self._constant(name, 2.0)
         return Start(parts, start.extras["loadings"])
 
     def _constant(self, name: str, level: float) -> Array:
         """The working coefficients of one part that come nearest to adding `level` to each row."""
-        return level * self._data.working[name].mean(axis=0)
+        return level * self.rows.working[name].mean(axis=0)
 
-    def _fitter(self, priors: Priors | None, start: Estimate | None) -> Fitter:
+    def fitter(self, priors: Priors | None, start: Estimate | None) -> Fitter:
         return Fitter(
-            self._likelihood,
-            self._sample(),
-            self._data.structure,
-            self._layout,
-            self._components,
+            self.likelihood,
+            self.arrays(),
+            self.rows.structure,
+            self.layout,
+            self.components,
             self._start(start),
             priors,
-            None if priors is None else self._variance_priors(priors),
+            None if priors is None else self.variance_priors(priors),
             sides=2 if start is None else self._refit_sides,
         )
 
-    def _fitter_at(self, estimate: Estimate) -> Fitter:
+    def fitter_at(self, estimate: Estimate) -> Fitter:
         """A fitter that starts at `estimate`, and has its smoothness."""
-        fitter = self._fitter(self._fit_priors, estimate)
-        coefficients = replace(estimate, values=estimate.values[: len(self._layout.names)])
-        diagonal = estimation.penalty_diagonal(self._layout, coefficients)
-        fitter.weights = {
-            name: diagonal[x.columns[0]] for name, x in self._layout.penalties.items()
-        }
+        fitter = self.fitter(self.fit_priors, estimate)
+        coefficients = replace(estimate, values=estimate.values[: len(self.layout.names)])
+        diagonal = estimation.penalty_diagonal(self.layout, coefficients)
+        fitter.weights = {name: diagonal[x.columns[0]] for name, x in self.layout.penalties.items()}
         return fitter
 
-    def _estimate(self, priors: Priors | None, start: Estimate | None, **options: Any) -> Estimate:
-        estimate, found = self._fitter(priors, start).estimate(**options)
+    def find_estimate(
+        self, priors: Priors | None, start: Estimate | None, **options: Any
+    ) -> Estimate:
+        estimate, found = self.fitter(priors, start).estimate(**options)
         return self._on_boundary(estimate, found)
 
-    def _quick_refit(self, estimate: Estimate, y: Array) -> Estimate:
-        """`_refit`, for a statistic that reads no standard error. Those are NaN."""
+    def quick_refit(self, estimate: Estimate, y: Array) -> Estimate:
+        """`refit`, for a statistic that reads no standard error. Those are NaN."""
         twin = copy.copy(self)
-        twin._data, twin._refit_sides = self._data, 0
-        found = twin._refit(estimate, y)
+        twin.rows, twin._refit_sides = self.rows, 0
+        found = twin.refit(estimate, y)
         return replace(found, root=np.full_like(found.root, np.nan))
 
-    def _conditional(self, estimate: Estimate) -> tuple[Integral, Array, Mode]:
+    def conditional_mode(self, estimate: Estimate) -> tuple[Integral, Array, Mode]:
         """The effects' mode at `estimate`, with the integral and the point that give it."""
-        sample, scale = self._sample(), estimate.extras.get("scale", 1.0)
+        sample, scale = self.arrays(), estimate.extras.get("scale", 1.0)
         if scale != 1:
             weights = np.ones(len(sample.y)) if sample.weights is None else sample.weights
             sample = replace(sample, weights=weights / scale)
-        integral = Integral(self._likelihood, sample, self._data.structure)
-        point = self._working(estimate)
+        integral = Integral(self.likelihood, sample, self.rows.structure)
+        point = self.working_point(estimate)
         if (mode := integral.mode(point)) is None:
             raise EstimationError("The effects have no conditional mode at these parameters.")
         return integral, point, mode
 
-    def _on_own_scale(self, point: Array, u: Array) -> list[Array]:
-        """Each factor's effects on the user's scale, given a point of `_objective`."""
-        structure, basis = self._data.structure, self._components.basis
-        effects = structure.effects(point[len(self._layout.names) :], u)
+    def natural_effects(self, point: Array, u: Array) -> list[Array]:
+        """Each factor's effects on the user's scale, given a point of `objective`."""
+        structure, basis = self.rows.structure, self.components.basis
+        effects = structure.effects(point[len(self.layout.names) :], u)
         return [x @ basis[at, at].T for x, at in zip(effects, structure.slices, strict=True)]
 
     def _given(self, params: Any) -> Estimate:
         """A user's parameters, checked."""
-        components = self._components
-        names = self._layout.names + components.names
+        components = self.components
+        names = self.layout.names + components.names
         estimate = Estimate(names, parameter_vector(params, names), np.empty(0), None, 0, True)
-        values = self._variances(estimate)
+        values = self.variance_parameters(estimate)
         if (values[: components.width] < 0).any():
             raise OptionError(f"In params, {listing(components.sds)} must be 0 or more.")
         if np.linalg.eigvalsh(components.correlation(values)).min(initial=0.0) < -1e-8:
@@ -231,83 +235,89 @@ class MixedModel(GroupedModel):
     def _estimate_at(self, params: Any) -> Estimate:
         """An estimate with these parameters, and the conditional modes that go with them."""
         estimate = self._given(params)
-        _, point, mode = self._conditional(estimate)
-        return replace(estimate, private={"effects": self._on_own_scale(point, mode.u)})
+        _, point, mode = self.conditional_mode(estimate)
+        return replace(estimate, private={"effects": self.natural_effects(point, mode.u)})
 
-    def _fixed_at_draws(self, params: Array, pilot: Estimate) -> dict[str, Array]:
-        """`_fixed_predictors` of the fitted rows for each row of `params`, shaped (draws, rows)."""
-        rows, slices = self._data, self._layout.slices
+    def fixed_at_draws(self, params: Array, pilot: Estimate) -> dict[str, Array]:
+        """`fixed_predictors` of the fitted rows for each row of `params`, shaped (draws, rows)."""
+        rows, slices = self.rows, self.layout.slices
         return {
             name: params[:, slices[name]] @ x.T + rows.offsets[name]
             for name, x in rows.matrices.items()
         }
 
-    def _mean_slopes(self, estimate: Estimate) -> tuple[Array, Array]:
+    def mean_jacobian(self, estimate: Estimate) -> tuple[Array, Array]:
         """The mean's predictor by some working coordinates, and those by all the parameters."""
-        columns, where = self._data.working["mean"], self._layout.slices["mean"]
+        columns, where = self.rows.working["mean"], self.layout.slices["mean"]
         moves = np.zeros((columns.shape[1], len(estimate.names)))
-        moves[:, where] = np.linalg.inv(self._designs["mean"].transform)
+        moves[:, where] = np.linalg.inv(self.designs["mean"].transform)
         return columns, moves
 
-    def _predictors(self, estimate: Estimate, rows: Any) -> dict[str, Array]:
-        given = self._fixed_predictors(estimate, rows)
+    def predictors(self, estimate: Estimate, rows: Any) -> dict[str, Array]:
+        given = self.fixed_predictors(estimate, rows)
         return given | {"mean": given["mean"] + rows.added(estimate.private.get("effects", []))}
 
-    def _needs(self, **options: Any) -> list[str]:
+    def needed_columns(self, **options: Any) -> list[str]:
         effects = choose("effects", options.pop("effects", "predicted"), EFFECTS)
-        needs = super()._needs(**options)
+        needs = super().needed_columns(**options)
         if effects == "predicted":
-            return [*needs, *self._groups.roles()]
+            return [*needs, *self.groups.roles()]
         if effects == "zero" and options.get("interval") != "prediction":
-            parts = self._likelihood.parts
-            own = {x for name in parts for x in self._designs[name].roles()}
-            return [x for x in needs if x in own or x in self._response.trial_roles()]
+            parts = self.likelihood.parts
+            own = {x for name in parts for x in self.designs[name].roles()}
+            return [x for x in needs if x in own or x in self.response.trial_roles()]
         return needs
 
-    def _new_rows(self, new: Frame | None, **options: Any) -> tuple[Table, Any]:
-        table, rows = super()._new_rows(new, **options)
+    def new_rows(self, new: Frame | None, **options: Any) -> tuple[Table, Any]:
+        table, rows = super().new_rows(new, **options)
         if choose("effects", options.get("effects", "predicted"), EFFECTS) != "predicted":
             rows = copy.copy(rows)
             vars(rows).pop("places", None)
             rows.anonymous = True
         return table, rows
 
-    def _range(self, rows: Any, **options: Any) -> tuple[Any, Any]:
+    def prediction_range(self, rows: Any, **options: Any) -> tuple[Any, Any]:
         options.pop("effects", None)
-        return super()._range(rows, **options)
+        return super().prediction_range(rows, **options)
 
-    def _mean_of(
+    def predict_at(
         self, estimate: Estimate, rows: MixedRows, given: dict[str, Array], **options: Any
     ) -> Array:
-        """`_predict`, given the predictors."""
+        """`predict_rows`, given the predictors."""
         effects, kind = options.pop("effects", "predicted"), self._kind(**options)
         if effects != "average" or kind in ("link", "zero", "dispersion"):
             return self._of_kind(estimate, rows, kind, given)
-        if self._likelihood.link.name == "inverse":
+        if self.likelihood.link.name == "inverse":
             raise OptionError(
                 "Under link='inverse' the mean over normal effects does not exist, so "
                 "effects='average' cannot apply. Use effects='zero', or link='log'."
             )
-        sd = np.linalg.norm(rows.columns @ self._components.root(self._variances(estimate)), axis=1)
+        sd = np.linalg.norm(
+            rows.columns @ self.components.root(self.variance_parameters(estimate)), axis=1
+        )
         points = int(np.clip(12 + 6 * sd.max(initial=0.0) ** 2, 12, 300))
-        nodes, weights = hermite(1 if self._likelihood.link.name == "identity" else points)
+        nodes, weights = hermite(1 if self.likelihood.link.name == "identity" else points)
         moved = (given | {"mean": given["mean"] + node * sd} for node in nodes)
         terms = (self._of_kind(estimate, rows, kind, x) for x in moved)
         return sum((w * x for w, x in zip(weights, terms, strict=True)), np.zeros(len(sd)))
 
-    def _predict(self, estimate: Estimate, rows: MixedRows, **options: Any) -> Array:
-        return self._mean_of(estimate, rows, self._predictors(estimate, rows), **options)
+    def predict_rows(self, estimate: Estimate, rows: MixedRows, **options: Any) -> Array:
+        return self.predict_at(estimate, rows, self.predictors(estimate, rows), **options)
 
-    def _simulate(self, estimate: Estimate, rows: MixedRows, rng: np.random.Generator) -> Array:
+    def draw_responses(
+        self, estimate: Estimate, rows: MixedRows, rng: np.random.Generator
+    ) -> Array:
         """With new effects, but for the fitted levels of an estimate that holds its own."""
         held = estimate.private.get("held", False)
-        given = (self._predictors if held else self._fixed_predictors)(estimate, rows)
-        root = self._components.root(self._variances(estimate))
+        given = (self.predictors if held else self.fixed_predictors)(estimate, rows)
+        root = self.components.root(self.variance_parameters(estimate))
         given["mean"] = given["mean"] + rows.drawn(root, rng, new_only=held)
-        return self._draw(rows, given, rng)
+        return self.draw_at(rows, given, rng)
 
-    def _draw(self, rows: MixedRows, given: Mapping[str, Array], rng: np.random.Generator) -> Array:
+    def draw_at(
+        self, rows: MixedRows, given: Mapping[str, Array], rng: np.random.Generator
+    ) -> Array:
         """New responses, with a predictor outside its link's range moved to the edge of that."""
-        low, high = self._likelihood.valid
+        low, high = self.likelihood.valid
         mean = np.clip(given["mean"], low + 1e-12 * self._effect_scale, high)
-        return self._likelihood.at(rows.trials, **{**given, "mean": mean}).draw(rng)
+        return self.likelihood.at(rows.trials, **{**given, "mean": mean}).draw(rng)

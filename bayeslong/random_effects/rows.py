@@ -28,35 +28,35 @@ class MixedRows(Rows):
     @cached_property
     def columns(self) -> Array:
         """What multiplies each effect, on the user's scale."""
-        groups = self.model._groups
-        matrices = {key: self.model._matrix(key, self.table) for key in groups.designs}
+        groups = self.model.groups
+        matrices = {key: self.model.matrix(key, self.table) for key in groups.designs}
         return groups.stacked(matrices, len(self.table))
 
     @cached_property
     def levels(self) -> dict[str, Levels]:
-        return self.model._groups.levels(self.table)
+        return self.model.groups.levels(self.table)
 
     @cached_property
     def structure(self) -> Structure:
-        groups = self.model._groups
+        groups = self.model.groups
         return groups.structure(self.levels, self.columns, groups.components.basis)
 
     @cached_property
     def places(self) -> dict[str, Indices]:
         """For each factor, each row's level among the fitted ones, or -1 for a new one."""
         model = self.model
-        if self.table is model._kept and not self.anonymous:
+        if self.table is model.stored_table and not self.anonymous:
             return {name: codes for name, (codes, _) in self.levels.items()}
-        if model._kept is None and not self.anonymous and model._groups.columns:
+        if model.stored_table is None and not self.anonymous and model.groups.columns:
             warn(
                 "The file was saved with data=False, so it holds no subject's effects, and every "
                 "subject counts as new. Pass effects='zero' to say that this is meant.",
                 DataWarning,
             )
-        if self.anonymous or model._kept is None:
-            return {name: np.full(len(self.table), -1) for name in model._groups.columns}
+        if self.anonymous or model.stored_table is None:
+            return {name: np.full(len(self.table), -1) for name in model.groups.columns}
         return {
-            name: places(labels, model._data.levels[name][1])[codes]
+            name: places(labels, model.rows.levels[name][1])[codes]
             for name, (codes, labels) in self.levels.items()
         }
 
@@ -65,14 +65,14 @@ class MixedRows(Rows):
         total: Any = 0.0
         for k, (name, codes) in enumerate(self.places.items()):
             if effects and not self.anonymous:
-                columns = self.columns[:, self.model._groups.slices[name]]
+                columns = self.columns[:, self.model.groups.slices[name]]
                 total = total + np.einsum("ij,ij->i", columns, effects[k][codes]) * (codes >= 0)
         return total
 
     def drawn(self, root: Array, rng: np.random.Generator, *, new_only: bool) -> Any:
         """What effects drawn with this `root` add, for every level or for the new ones."""
         total: Any = 0.0
-        for name, where in self.model._groups.slices.items():
+        for name, where in self.model.groups.slices.items():
             wanted = self.places[name] < 0 if new_only else np.True_
             if wanted.any():
                 codes = np.arange(len(self.table)) if self.anonymous else self.levels[name][0]

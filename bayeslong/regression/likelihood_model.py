@@ -22,26 +22,26 @@ KINDS = ("response", "count", "link", "conditional", "zero", "dispersion")
 class RegressionModel(FamilyModel):
     """A family model with a likelihood, whose ``predict`` takes one of the `KINDS`."""
 
-    def _facts(self) -> dict[str, str]:
-        options, facts = self._options, super()._facts()
-        if self._size != self.nobs:
-            facts["Rows"] += f", weighted to {self._size:,.10g} observations"
-        if self._likelihood.family.dispersion:
+    def facts(self) -> dict[str, str]:
+        options, facts = self.options, super().facts()
+        if self.observations != self.nobs:
+            facts["Rows"] += f", weighted to {self.observations:,.10g} observations"
+        if self.likelihood.family.dispersion:
             facts["Dispersion"] = (
-                f"log({self._likelihood.family.dispersion}) {options.get('dispersion', '~ 1')}"
+                f"log({self.likelihood.family.dispersion}) {options.get('dispersion', '~ 1')}"
             )
-        if self._likelihood.inflated:
+        if self.likelihood.inflated:
             facts["Zero part"] = f"logit(share of structural zeros) {options['zero_inflation']}"
         named = ("trials", "offset", "weights")
         return facts | {
             x.capitalize(): str(options[x]) for x in named if options.get(x) is not None
         }
 
-    def _lacks(self, estimate: Estimate, part: str) -> bool:
+    def lacks(self, estimate: Estimate, part: str) -> bool:
         """Whether `estimate` has no such part, or has it at minus infinity."""
-        if part not in self._likelihood.parts:
+        if part not in self.likelihood.parts:
             return True
-        names = set(self._layout.parts[part].names)
+        names = set(self.layout.parts[part].names)
         return any(
             x == -np.inf
             for name, x in zip(estimate.names, estimate.values, strict=True)
@@ -50,49 +50,49 @@ class RegressionModel(FamilyModel):
 
     def _kind(self, kind: str = "response") -> str:
         choose("kind", kind, KINDS)
-        if kind in ("zero", "dispersion") and kind not in self._likelihood.parts:
+        if kind in ("zero", "dispersion") and kind not in self.likelihood.parts:
             raise OptionError(f"kind={kind!r} does not apply: this model has no {kind} part.")
         return kind
 
-    def _needs(self, **options: Any) -> list[str]:
+    def needed_columns(self, **options: Any) -> list[str]:
         interval = options.pop("interval", None)
         counted = self._kind(**options) == "count" or interval == "prediction"
-        return super()._needs(kind="count" if counted else None)
+        return super().needed_columns(kind="count" if counted else None)
 
-    def _predict(self, estimate: Estimate, rows: Any, **options: Any) -> Array:
+    def predict_rows(self, estimate: Estimate, rows: Any, **options: Any) -> Array:
         kind = self._kind(**options)
-        return self._of_kind(estimate, rows, kind, self._predictors(estimate, rows))
+        return self._of_kind(estimate, rows, kind, self.predictors(estimate, rows))
 
     def _of_kind(self, estimate: Estimate, rows: Any, kind: str, given: dict[str, Array]) -> Array:
         """One of the `KINDS` of prediction, at the predictors `given`."""
         if kind == "link":
             return given["mean"]
         if kind == "conditional":
-            return self._likelihood.inverse_link(**given)
+            return self.likelihood.inverse_link(**given)
         if kind in ("zero", "dispersion"):
-            if self._lacks(estimate, kind):
+            if self.lacks(estimate, kind):
                 return np.zeros(len(given[kind]))
             return special.expit(given[kind]) if kind == "zero" else np.exp(given[kind])
-        return self._likelihood.expectation(trials=rows.trials if kind == "count" else 1.0, **given)
+        return self.likelihood.expectation(trials=rows.trials if kind == "count" else 1.0, **given)
 
-    def _range(self, rows: Any, **options: Any) -> tuple[Any, Any]:
+    def prediction_range(self, rows: Any, **options: Any) -> tuple[Any, Any]:
         kind = self._kind(**options)
         own = {"link": (-np.inf, np.inf), "zero": (0.0, 1.0), "dispersion": (0.0, np.inf)}
-        low, high = own.get(kind) or super()._range(rows)
+        low, high = own.get(kind) or super().prediction_range(rows)
         return low, high * rows.trials if kind == "count" else high
 
-    def _discrepancies(self) -> dict[str, Callable[[Array], float]]:
-        weights = self._data.weights
-        if self._single_trials:
+    def discrepancies(self) -> dict[str, Callable[[Array], float]]:
+        weights = self.rows.weights
+        if self.single_trials:
             return {"share of events": lambda y: float(np.average(y, weights=weights))}
         if weights is None:
-            return super()._discrepancies()
+            return super().discrepancies()
 
         def sd(y: Array) -> float:
             return float(np.sqrt(np.cov(y, aweights=weights, ddof=0)))
 
         zeros = {"share of zeros": lambda y: np.average(y == 0, weights=weights)}
-        return {**(zeros if self._discrete else {}), "standard deviation": sd}
+        return {**(zeros if self.discrete else {}), "standard deviation": sd}
 
 
 M = TypeVar("M", bound=RegressionModel)
@@ -104,10 +104,10 @@ class RegressionFit(FamilyFit[M], LikelihoodFit[M]):
     @property
     def bic(self) -> float:
         """Schwarz's criterion, with each row counted as often as its weight says."""
-        return -2 * self.llf + float(np.log(self.model._size)) * self.edf
+        return -2 * self.llf + float(np.log(self.model.observations)) * self.edf
 
     def _total(self, values: Array) -> float:
-        weights = self.model._data.weights
+        weights = self.model.rows.weights
         return float(values.sum() if weights is None else values @ weights)
 
     @property
@@ -121,9 +121,9 @@ class RegressionFit(FamilyFit[M], LikelihoodFit[M]):
         return self._total(self.residuals("pearson").to_numpy() ** 2)
 
     def _constant(self, part: str) -> float:
-        if part not in self.model._likelihood.parts:
+        if part not in self.model.likelihood.parts:
             return 0.0
-        design = self.model._designs[part]
+        design = self.model.designs[part]
         if design.names != ["Intercept"] or design.offsets:
             raise OptionError(
                 f"The {part} part has a formula, so it has no single value. Use "
@@ -148,10 +148,10 @@ class RegressionFit(FamilyFit[M], LikelihoodFit[M]):
 
     def _tables(self, alpha: float) -> dict[str, pd.DataFrame]:
         """Constant dispersions and zero parts on their own scales too."""
-        tables, found, rows = super()._tables(alpha), self.model._likelihood, {}
+        tables, found, rows = super()._tables(alpha), self.model.likelihood, {}
         labels = {"dispersion": found.family.dispersion, "zero": "share of structural zeros"}
         for part in found.parts[1:]:
-            design, name = self.model._designs[part], f"{part}~Intercept"
+            design, name = self.model.designs[part], f"{part}~Intercept"
             if design.names == ["Intercept"] and not design.offsets:
                 logs = np.r_[self.params[name], self._wald_limits([name], alpha)[0]]
                 with np.errstate(over="ignore"):
@@ -161,5 +161,5 @@ class RegressionFit(FamilyFit[M], LikelihoodFit[M]):
 
     def _bootstrap_task(self) -> Any:
         twin = copy.copy(self)
-        twin.model = self.model._unweighted("A bootstrap")
+        twin.model = self.model.unweighted("A bootstrap")
         return Fit._bootstrap_task(twin)

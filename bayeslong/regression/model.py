@@ -43,26 +43,26 @@ class Rows:
 
     @cached_property
     def matrices(self) -> dict[str, Array]:
-        return {name: self.model._matrix(name, self.table) for name in self.model._likelihood.parts}
+        return {name: self.model.matrix(name, self.table) for name in self.model.likelihood.parts}
 
     @cached_property
     def working(self) -> dict[str, Array]:
         """The matrices in working coordinates."""
-        designs = self.model._designs
+        designs = self.model.designs
         return {name: (designs[name].transform.T @ x.T).T for name, x in self.matrices.items()}
 
     @cached_property
     def offsets(self) -> dict[str, Any]:
-        designs = self.model._designs
-        return {name: designs[name].offset(self.table) for name in self.model._likelihood.parts}
+        designs = self.model.designs
+        return {name: designs[name].offset(self.table) for name in self.model.likelihood.parts}
 
     @cached_property
     def trials(self) -> Any:
-        return self.model._response.trials(self.table)
+        return self.model.response.trials(self.table)
 
     @cached_property
     def weights(self) -> Array | None:
-        return self.model._response.weights(self.table)
+        return self.model.response.weights(self.table)
 
 
 class FamilyModel(Model):
@@ -77,33 +77,33 @@ class FamilyModel(Model):
     _predict_options: ClassVar[tuple[str, ...]] = ("kind",)
 
     def _configure(self) -> None:
-        options, scope = self._options, self._scope
+        options, scope = self.options, self.scope
         zero, dispersion = options.get("zero_inflation"), options.get("dispersion", "~ 1")
-        self._likelihood = likelihood(options["family"], options["link"], zero is not None)
-        family = self._likelihood.family
+        self.likelihood = likelihood(options["family"], options["link"], zero is not None)
+        family = self.likelihood.family
         self._formula = parse_formula(self.formula, response=True, allow=self._extensions)
         code = str(self._formula.response)
-        self._response = Response(
+        self.response = Response(
             code, scope, family.support, options.get("trials"), options.get("weights")
         )
         offset = options.get("offset")
         offset = None if offset is None else Expression.of_option("offset", offset, scope)
-        self._designs["mean"] = Design(self._formula, scope, offset)
+        self.designs["mean"] = Design(self._formula, scope, offset)
         spread = parse_formula(dispersion, option="dispersion")
         if family.dispersion:
-            self._designs["dispersion"] = Design(spread, scope)
+            self.designs["dispersion"] = Design(spread, scope)
         elif spread.codes or spread.smooths or spread.offsets:
             raise OptionError(
                 f"family={family.name!r} has no dispersion, so dispersion={dispersion!r} cannot "
                 "apply. Use family='negative_binomial' or 'beta_binomial'."
             )
         if zero is not None:
-            self._designs["zero"] = Design(parse_formula(zero, option="zero_inflation"), scope)
+            self.designs["zero"] = Design(parse_formula(zero, option="zero_inflation"), scope)
 
     def _levels(self) -> tuple[float, float, float]:
         """A typical mean parameter, the prior scale of its predictor, and a typical dispersion."""
-        family, link = self._likelihood.family, self._likelihood.link
-        y, rows = self._y, self._data
+        family, link = self.likelihood.family, self.likelihood.link
+        y, rows = self.y, self.rows
         mean = float(np.average(y, weights=rows.weights))
         if family.discrete:
             count = len(y) if rows.weights is None else rows.weights.sum()
@@ -111,9 +111,9 @@ class FamilyModel(Model):
             mean = (mean * count + 0.5) / (trials * count + 1.0)
         variance = float(np.average((y - mean) ** 2, weights=rows.weights))
         if not family.discrete:
-            self._response.require_varied(y)
+            self.response.require_varied(y)
         if family.support == "real":
-            self._response.require_mean(mean, link.name)
+            self.response.require_mean(mean, link.name)
         spread = 0.4 if family.support == "successes" else np.sqrt(variance + family.discrete)
         unit = {"identity": spread, "inverse": 1 / max(abs(mean), 1e-300)}.get(link.name, 1.0)
         typical = {"real": variance, "positive": variance / max(mean**2, 1e-300), "count": 0.3}
@@ -121,103 +121,103 @@ class FamilyModel(Model):
 
     def _learn(self, table: Table) -> None:
         mean, scale, dispersion = self._levels()
-        if self._likelihood.family.name == "beta_binomial" and self._single_trials:
+        if self.likelihood.family.name == "beta_binomial" and self.single_trials:
             raise DataError(
                 "Every row has one trial, and a single trial cannot be over-dispersed, so the "
                 "beta-binomial's dispersion cannot be estimated. Give trials=, or use "
                 "family='binomial'."
             )
-        if (weights := self._data.weights) is not None:
-            self._learned["size"] = float(weights.sum())
+        if (weights := self.rows.weights) is not None:
+            self.learned["size"] = float(weights.sum())
             if (weights != np.round(weights)).any():
-                self._learned["notes"] = [_FRACTIONAL]
+                self.learned["notes"] = [_FRACTIONAL]
         levels = {
-            "mean": (self._likelihood.link.apply(np.asarray(mean)), scale),
-            "dispersion": (np.log(dispersion), 2.0 if self._discrete else 3.0),
+            "mean": (self.likelihood.link.apply(np.asarray(mean)), scale),
+            "dispersion": (np.log(dispersion), 2.0 if self.discrete else 3.0),
             "zero": (-1.0, 2.5),
         }
-        for name in self._likelihood.parts:
+        for name in self.likelihood.parts:
             level, spread = levels[name]
-            self._learn_part(name, table, level - self._data.offsets[name], spread)
-        self._learned["notes"] = self._learned.get("notes", []) + self._response.notes(table)
+            self._learn_part(name, table, level - self.rows.offsets[name], spread)
+        self.learned["notes"] = self.learned.get("notes", []) + self.response.notes(table)
 
     @property
-    def _size(self) -> float:
+    def observations(self) -> float:
         """The number of observations: the rows, each counted as often as its weight says."""
-        return self._learned.get("size", self.nobs)
+        return self.learned.get("size", self.nobs)
 
     @property
-    def _single_trials(self) -> bool:
+    def single_trials(self) -> bool:
         """Whether each response is the outcome of one trial."""
-        binomial = self._likelihood.family.support == "successes"
-        return binomial and bool(np.all(self._data.trials == 1))
+        binomial = self.likelihood.family.support == "successes"
+        return binomial and bool(np.all(self.rows.trials == 1))
 
-    def _rows(self, table: Table) -> Rows:
+    def rows_of(self, table: Table) -> Rows:
         return Rows(self, table)
 
-    def _needs(self, **options: Any) -> list[str]:
+    def needed_columns(self, **options: Any) -> list[str]:
         counted = options.get("interval") == "prediction" or options.get("kind") == "count"
-        return [*super()._needs(), *(self._response.trial_roles() if counted else ())]
+        return [*super().needed_columns(), *(self.response.trial_roles() if counted else ())]
 
-    def _new_rows(self, new: Frame | None, **options: Any) -> tuple[Table, Any]:
+    def new_rows(self, new: Frame | None, **options: Any) -> tuple[Table, Any]:
         kind = options.get("kind", "response")
         if options.get("interval") == "prediction" and kind not in ("response", "count"):
             raise OptionError(
                 f"A prediction interval is for a new response, so kind={show(kind)} does not "
                 "apply. Choose 'response' or 'count', or use interval='confidence'."
             )
-        return super()._new_rows(new, **options)
+        return super().new_rows(new, **options)
 
-    def _as_predicted(self, responses: Array, rows: Any, **options: Any) -> Array:
+    def as_predicted(self, responses: Array, rows: Any, **options: Any) -> Array:
         return responses if options.get("kind") == "count" else responses / rows.trials
 
-    def _range(self, rows: Any, **options: Any) -> tuple[Any, Any]:
-        support = self._likelihood.family.support
-        if self._likelihood.link.name == "identity":
+    def prediction_range(self, rows: Any, **options: Any) -> tuple[Any, Any]:
+        support = self.likelihood.family.support
+        if self.likelihood.link.name == "identity":
             return -np.inf, np.inf
         return 0.0, 1.0 if support == "successes" else np.inf
 
     def _fixed_objective(self) -> PredictorObjective:
         """The log-likelihood of the parts' own coefficients, with no other effects."""
-        return self._sample().rowwise(self._likelihood)
+        return self.arrays().rowwise(self.likelihood)
 
-    def _sample(self) -> Sample:
-        rows = self._data
-        return Sample(self._y, rows.trials, rows.weights, rows.working, rows.offsets)
+    def arrays(self) -> Sample:
+        rows = self.rows
+        return Sample(self.y, rows.trials, rows.weights, rows.working, rows.offsets)
 
     def _fixed_maximum(self, priors: Priors | None = None, warm: Any = None) -> Maximum:
         """The maximum of `_fixed_objective`, from robust starts or from the `warm` coordinates.
 
         Its likelihood is a simpler one if the dispersion or the zero part is on the boundary.
         """
-        parts = {name: self._layout.parts[name] for name in self._likelihood.parts}
-        return Search(self._likelihood, self._sample(), parts, warm).run(priors)
+        parts = {name: self.layout.parts[name] for name in self.likelihood.parts}
+        return Search(self.likelihood, self.arrays(), parts, warm).run(priors)
 
     def _fixed_start(self) -> dict[str, Array]:
         """Finite working coordinates of each part, near the fit that has no other effects."""
-        parts = {name: self._layout.parts[name] for name in self._likelihood.parts}
-        return Search(self._likelihood, self._sample(), parts, None).rough()
+        parts = {name: self.layout.parts[name] for name in self.likelihood.parts}
+        return Search(self.likelihood, self.arrays(), parts, None).rough()
 
-    def _quick_refit(self, estimate: Estimate, y: Array) -> Estimate:
-        """`_refit`, for callers that read no standard errors, which a model may then skip."""
-        return self._refit(estimate, y)
+    def quick_refit(self, estimate: Estimate, y: Array) -> Estimate:
+        """`refit`, for callers that read no standard errors, which a model may then skip."""
+        return self.refit(estimate, y)
 
     def _on_boundary(self, estimate: Estimate, simpler: Likelihood) -> Estimate:
         """An `estimate` of a `simpler` likelihood, with the parts that it lacks at minus infinity.
 
         Their other coefficients then have no meaning, and are NaN. Parameters of `estimate` that
-        are outside `_layout` come last.
+        are outside `layout` come last.
         """
-        absent = [name for name in self._likelihood.parts if name not in simpler.parts]
+        absent = [name for name in self.likelihood.parts if name not in simpler.parts]
         if not absent:
             return estimate
-        lost = Layout([self._layout.parts[name] for name in absent])
-        names = pd.Index(list(dict.fromkeys([*self._layout.names, *estimate.names])))
+        lost = Layout([self.layout.parts[name] for name in absent])
+        names = pd.Index(list(dict.fromkeys([*self.layout.names, *estimate.names])))
         values, root = np.full(len(names), np.nan), np.zeros((len(names), estimate.root.shape[1]))
         kept = names.get_indexer(estimate.names)
         values[kept], root[kept] = estimate.values, estimate.root
         for name, part in lost.parts.items():
-            columns = constant_columns(self._data.working[name], part)
+            columns = constant_columns(self.rows.working[name], part)
             values[names.get_indexer(part.names)[columns]] = -np.inf
         smooths = {
             label: {"names": [part.names[k] for k in block.columns], "edf": 0.0, "penalty": 1.0}
@@ -243,12 +243,12 @@ class FamilyModel(Model):
             extras=estimate.extras | extras,
         )
 
-    def _unweighted(self, purpose: str) -> Self:
+    def unweighted(self, purpose: str) -> Self:
         """This model with each row repeated as its weight says, as simulating for `purpose` needs.
 
         It has the same columns, so it shares this model's estimates.
         """
-        weights, table = self._data.weights, self._table
+        weights, table = self.rows.weights, self.table
         if weights is None:
             return self
         if (broken := weights != np.round(weights)).any():
@@ -256,42 +256,42 @@ class FamilyModel(Model):
                 f"{purpose} needs whole-number weights, since it simulates each observation, but "
                 f"{table.row(broken.argmax())} has the weight {weights[broken.argmax()]:g}."
             )
-        cells = weights.sum() * (len(self._layout.names) + table.frame.shape[1])
+        cells = weights.sum() * (len(self.layout.names) + table.frame.shape[1])
         limits._enforce("DESIGN_CELLS", cells, "Observations times columns", "Use fewer of them.")
         rows = np.repeat(np.arange(len(table)), weights.astype(np.intp))
         frame = table.frame.iloc[rows].reset_index(drop=True)
         changed = {
             "table": Table(frame, np.arange(len(rows)), frame.index),
-            "options": self._options | {"weights": None},
-            "learned": self._learned | {"rows": len(rows)},
-            "response": self._response.state()[:-1],  # the weights' expression is the last
+            "options": self.options | {"weights": None},
+            "learned": self.learned | {"rows": len(rows)},
+            "response": self.response.state()[:-1],  # the weights' expression is the last
         }
-        return self._restored(self._state(True) | changed)
+        return self.from_saved_state(self.saved_state(True) | changed)
 
-    def _fixed_predictors(self, estimate: Estimate, rows: Rows) -> dict[str, Array]:
+    def fixed_predictors(self, estimate: Estimate, rows: Rows) -> dict[str, Array]:
         """Each part's matrix times its coefficients, plus its offset."""
-        values = self._layout.split(estimate.finite)
+        values = self.layout.split(estimate.finite)
         return {name: x @ values[name] + rows.offsets[name] for name, x in rows.matrices.items()}
 
-    def _predictors(self, estimate: Estimate, rows: Any) -> dict[str, Array]:
+    def predictors(self, estimate: Estimate, rows: Any) -> dict[str, Array]:
         """Each part's whole predictor. A model with other effects adds their predictions."""
-        return self._fixed_predictors(estimate, rows)
+        return self.fixed_predictors(estimate, rows)
 
-    def _distribution(self, estimate: Estimate, rows: Any) -> Distribution:
-        """The fitted distribution of each of `rows`, given `_predictors`."""
-        return self._likelihood.at(rows.trials, **self._predictors(estimate, rows))
+    def distribution(self, estimate: Estimate, rows: Any) -> Distribution:
+        """The fitted distribution of each of `rows`, given `predictors`."""
+        return self.likelihood.at(rows.trials, **self.predictors(estimate, rows))
 
-    def _fixed_tensors(self, graph: Graph) -> dict[str, Tensor]:
-        """`_fixed_predictors` of the fitted rows, in the graph, with their priors."""
-        rows = self._data
+    def fixed_tensors(self, graph: Graph) -> dict[str, Tensor]:
+        """`fixed_predictors` of the fitted rows, in the graph, with their priors."""
+        rows = self.rows
         return {
             name: pt.dot(x, graph.coefficients(name)) + rows.offsets[name]
             for name, x in rows.working.items()
         }
 
-    def _observe(self, graph: Graph, predictors: Mapping[str, Tensor]) -> Tensor:
+    def observe(self, graph: Graph, predictors: Mapping[str, Tensor]) -> Tensor:
         """Add the response to the graph, and give each row's weighted log-density."""
-        found, rows, names = self._likelihood, self._data, list(predictors)
+        found, rows, names = self.likelihood, self.rows, list(predictors)
 
         def logp(y: Tensor, *values: Tensor) -> Tensor:
             density = found.logp(
@@ -302,4 +302,6 @@ class FamilyModel(Model):
         def random(*values: Array, rng: np.random.Generator, size: Any = None) -> Array:
             return found.at(rows.trials, **dict(zip(names, values, strict=True))).draw(rng)
 
-        return graph.observe(self._modelled(), logp, list(predictors.values()), random=random)
+        return graph.observe(
+            self.modelled_responses(), logp, list(predictors.values()), random=random
+        )

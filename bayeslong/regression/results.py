@@ -32,14 +32,14 @@ class RatioFit(Fit[M]):
         log-log link), an odds ratio in the zero part, and the dispersion itself or a ratio of
         dispersions. Spline coefficients are left out. The arguments are those of `conf_int`.
         """
-        link, layout = self.model._likelihood.link.name, self.model._layout
+        link, layout = self.model.likelihood.link.name, self.model.layout
         if link not in ("log", "logit", "cloglog"):
             raise OptionError(
                 f"With link={link!r} the exponential of a coefficient is no ratio. Use link='log' "
                 "or 'logit', or read the coefficients as they are."
             )
-        hidden = self._estimate.spline_names
-        parts = [x for name, x in layout.parts.items() if name in self.model._likelihood.parts]
+        hidden = self.estimate.spline_names
+        parts = [x for name, x in layout.parts.items() if name in self.model.likelihood.parts]
         names = [x for part in parts for x in part.names if x not in hidden and x in self.params]
         options.setdefault("names", names)
         table = self.conf_int(alpha, method, **options)
@@ -49,17 +49,17 @@ class RatioFit(Fit[M]):
 
 
 class FamilyFit(RatioFit[M]):
-    """A fit whose rows have the distributions that its model's `_predictors` give."""
+    """A fit whose rows have the distributions that its model's `predictors` give."""
 
     def _unit_deviances(self) -> Array:
         model = self.model
-        given = model._predictors(self._estimate, model._data)
-        return unit_deviance(model._likelihood, model._y, model._data.trials, self._unscaled(given))
+        given = model.predictors(self.estimate, model.rows)
+        return unit_deviance(model.likelihood, model.y, model.rows.trials, self._unscaled(given))
 
     def _unscaled(self, predictors: dict[str, Array]) -> dict[str, Any]:
         """`predictors`, with a constant Gaussian or gamma dispersion taken as one, as in R."""
         spread = predictors.get("dispersion")
-        if self.model._discrete or spread is None or np.ptp(spread) > 0:
+        if self.model.discrete or spread is None or np.ptp(spread) > 0:
             return predictors
         return predictors | {"dispersion": 0.0}
 
@@ -77,8 +77,8 @@ class FamilyFit(RatioFit[M]):
         """
         choose("kind", kind, ("response", "pearson", "deviance", "quantile"))
         model = self.model
-        found, y, trials = model._likelihood, model._y, model._data.trials
-        given = model._predictors(self._estimate, model._data)
+        found, y, trials = model.likelihood, model.y, model.rows.trials
+        given = model.predictors(self.estimate, model.rows)
         gaps = y - found.expectation(trials=trials, **given)
         if kind == "response":
             values = gaps / trials
@@ -90,7 +90,7 @@ class FamilyFit(RatioFit[M]):
         else:
             rng = np.random.default_rng(random_seed)
             values = quantile_residuals(found.at(trials, **given), y, rng)
-        return model._table.labelled(values, name=kind)
+        return model.table.labelled(values, name=kind)
 
     def frequencies(self, largest: int | None = None) -> pd.DataFrame:
         """How often each count is ``observed`` and ``expected``, up to `largest`.
@@ -99,12 +99,12 @@ class FamilyFit(RatioFit[M]):
         are many counts, a row pools those from its label up to its ``to``.
         """
         model = self.model
-        if not model._discrete:
+        if not model.discrete:
             raise OptionError(
                 f"Frequencies and rootograms are for counts, not for family="
-                f"{model._likelihood.family.name!r}. Use plot() for a normal quantile plot."
+                f"{model.likelihood.family.name!r}. Use plot() for a normal quantile plot."
             )
-        y, weights = model._y, model._data.weights
+        y, weights = model.y, model.rows.weights
         weights = np.ones(len(y)) if weights is None else weights
         if largest is None:
             usual = np.quantile(y, 0.99, weights=weights, method="inverted_cdf")
@@ -114,7 +114,7 @@ class FamilyFit(RatioFit[M]):
         first = int(y.min()) if _MOST_BARS < y.min() <= last else 0
         width = -(-(last - first + 1) // _MOST_BARS)
         edges = np.r_[np.arange(first, last + 1, width), last + 1] - 1.0
-        fitted = model._distribution(self._estimate, model._data)
+        fitted = model.distribution(self.estimate, model.rows)
         expected, observed = np.zeros((2, len(edges)))
         for rows in row_blocks(len(y), 4096):
             block = fitted.take((rows, None))
@@ -126,7 +126,7 @@ class FamilyFit(RatioFit[M]):
             "observed": np.diff(observed),
             "expected": np.maximum(np.diff(expected), 0.0),
         }
-        index = pd.Index(edges[:-1].astype(np.int64) + 1, name=model._response_label)
+        index = pd.Index(edges[:-1].astype(np.int64) + 1, name=model.response_label)
         return pd.DataFrame(columns, index=index)
 
     def rootogram(self, largest: int | None = None, *, ax: Any = None) -> Any:
@@ -146,24 +146,24 @@ class FamilyFit(RatioFit[M]):
         """
         model, name = self.model, "quantile residual"
         residuals = FamilyFit.residuals(self, "quantile").to_numpy()
-        given = model._predictors(self._estimate, model._data)
-        mean = model._likelihood.expectation(trials=1.0, **given)
+        given = model.predictors(self.estimate, model.rows)
+        mean = model.likelihood.expectation(trials=1.0, **given)
         figure, (first, second, third) = canvas.panels(3, axes)
-        if model._discrete and not model._single_trials:
+        if model.discrete and not model.single_trials:
             counts.rootogram(first, self.frequencies())
         else:
             shown, groups = canvas.thinned(len(mean)), canvas.bins(mean)
-            weights = np.ones(len(mean)) if model._data.weights is None else model._data.weights
+            weights = np.ones(len(mean)) if model.rows.weights is None else model.rows.weights
             means = [
                 [np.average(x[rows], weights=weights[rows]) for rows in groups]
-                for x in (mean, model._y)
+                for x in (mean, model.y)
             ]
-            first.scatter(mean[shown], model._y[shown], 6, canvas.FAINT, alpha=0.5, linewidth=0)
+            first.scatter(mean[shown], model.y[shown], 6, canvas.FAINT, alpha=0.5, linewidth=0)
             first.axline((mean[0], mean[0]), slope=1, color=canvas.FITTED, linewidth=1)
             first.plot(*means, "o", color=canvas.OBSERVED, markersize=4)
-            canvas.label(first, "Data, with binned means", "fitted mean", model._response_label)
+            canvas.label(first, "Data, with binned means", "fitted mean", model.response_label)
         canvas.residuals_against(second, mean, residuals, "fitted mean", name)
-        if model._likelihood.link.name == "log" and mean.max() > 50 * mean.min() > 0:
+        if model.likelihood.link.name == "log" and mean.max() > 50 * mean.min() > 0:
             second.set_xscale("log")
         canvas.normal_quantiles(third, residuals, name)
         return figure

@@ -25,14 +25,14 @@ def not_nested(reason: str) -> OptionError:
 def require_same_data(models: Mapping[Any, Modelled]) -> None:
     """Refuse models that do not describe the same responses of the same rows, in any order."""
     (first, base), *rest = models.items()
-    ours = base._modelled()
+    ours = base.modelled_responses()
     for name, model in rest:
-        theirs = model._modelled()
+        theirs = model.modelled_responses()
         same = len(ours) == len(theirs) and base.nobs == model.nobs
-        if same and (base._table.dropped or model._table.dropped):
-            sources = base._table.source_index, model._table.source_index
+        if same and (base.table.dropped or model.table.dropped):
+            sources = base.table.source_index, model.table.source_index
             if sources[0].equals(sources[1]):
-                same = np.array_equal(base._table.positions, model._table.positions)
+                same = np.array_equal(base.table.positions, model.table.positions)
         if not same:
             raise DataError(
                 f"{first!r} and {name!r} use different rows ({base.nobs:,} and {model.nobs:,}), so "
@@ -45,7 +45,7 @@ def require_same_data(models: Mapping[Any, Modelled]) -> None:
                 "differ: other rows, or another response, scale or unit. Their likelihoods cannot "
                 "be compared. Fit both to the same response on the same rows."
             )
-        if base._discrete != model._discrete:
+        if base.discrete != model.discrete:
             message = f"One of {first!r} and {name!r} gives probabilities and the other densities"
             warn(
                 f"{message}, which compare only roughly, and not for small counts.",
@@ -66,11 +66,11 @@ def require_comparable(fits: Mapping[Any, Fit[Any]]) -> None:
                 f"{name!r} has no likelihood, so no AIC, BIC or likelihood ratio. Test its terms "
                 "with fit.test(), or compare GEE fits by their qic."
             )
-        fit._warn_if_unconverged(f"The comparison of {name!r}")
+        fit.warn_if_unconverged(f"The comparison of {name!r}")
     require_same_data({name: fit.model for name, fit in fits.items()})
-    kinds = {fit._estimate.extras.get("objective", "the likelihood") for fit in fits.values()}
+    kinds = {fit.estimate.extras.get("objective", "the likelihood") for fit in fits.values()}
     if len(kinds) > 1:
-        remedies = [fit._estimate.extras.get("remedy") for fit in fits.values()]
+        remedies = [fit.estimate.extras.get("remedy") for fit in fits.values()]
         remedy = next(filter(None, remedies), "Refit them all with method='ml'.")
         raise OptionError(
             f"These fits maximised different things: {listing(sorted(kinds))}. {remedy}"
@@ -96,7 +96,9 @@ def _by_loo(posteriors: Mapping[Any, Posterior]) -> pd.DataFrame:
     for name, loo in loos.items():
         same = len(loo) == len(units) and bool(loo.index.isin(units).all())
         if same and "row" in (units.name, loo.index.name):
-            ours, theirs = (posteriors[x].model._modelled().sort_index() for x in (best, name))
+            ours, theirs = (
+                posteriors[x].model.modelled_responses().sort_index() for x in (best, name)
+            )
             same = len(units) == len(ours) and np.allclose(ours, theirs)
         if not same:
             raise DataError(

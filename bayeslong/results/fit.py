@@ -27,7 +27,7 @@ Limits = tuple[Array, Array]
 
 
 def _bootstrap_values(model: Modelled, estimate: Estimate, rng: np.random.Generator) -> Array:
-    return model._refit(estimate, model._simulate(estimate, model._data, rng)).values
+    return model.refit(estimate, model.draw_responses(estimate, model.rows, rng)).values
 
 
 class Fit(Generic[M]):
@@ -37,20 +37,20 @@ class Fit(Generic[M]):
 
     def __init__(self, model: M, estimate: Estimate) -> None:
         self.model = model
-        self._estimate = estimate
+        self.estimate = estimate
 
     def _series(self, values: Array, name: str) -> pd.Series:
-        return pd.Series(values, index=self._estimate.names, name=name, copy=True)
+        return pd.Series(values, index=self.estimate.names, name=name, copy=True)
 
     @property
     def _root(self) -> Array:
-        edge = np.isin(self._estimate.names, self._estimate.boundary)
-        return np.where(edge[:, None], np.nan, self._estimate.root)
+        edge = np.isin(self.estimate.names, self.estimate.boundary)
+        return np.where(edge[:, None], np.nan, self.estimate.root)
 
     @property
     def params(self) -> pd.Series:
         """The estimates. Those outside the mean are named ``part~term``."""
-        return self._series(self._estimate.values, "estimate")
+        return self._series(self.estimate.values, "estimate")
 
     @property
     def bse(self) -> pd.Series:
@@ -60,12 +60,12 @@ class Fit(Generic[M]):
     @property
     def tvalues(self) -> pd.Series:
         """Each estimate over its standard error."""
-        return (self.params / self.bse).rename("z" if self._estimate.df_resid is None else "t")
+        return (self.params / self.bse).rename("z" if self.estimate.df_resid is None else "t")
 
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided Wald p-values for each parameter being zero."""
-        size, df = np.abs(self.tvalues.to_numpy()), self._estimate.df_resid
+        size, df = np.abs(self.tvalues.to_numpy()), self.estimate.df_resid
         tail = special.ndtr(-size) if df is None else special.stdtr(df, -size)
         return self._series(2 * tail, "pvalue")
 
@@ -76,33 +76,33 @@ class Fit(Generic[M]):
 
     @property
     def converged(self) -> bool:
-        return self._estimate.converged
+        return self.estimate.converged
 
     @property
     def boundary(self) -> list[str]:
         """The parameters whose estimates lie on the edge of their range."""
-        return list(self._estimate.boundary)
+        return list(self.estimate.boundary)
 
     @property
     def notes(self) -> list[str]:
         """Whatever the summary has to say about the data and the estimate."""
-        reason = self._estimate.reason
+        reason = self.estimate.reason
         failed = [] if self.converged else [f"NOT CONVERGED: {reason}. Do not report this fit."]
-        return [*failed, *self._estimate.notes, *self.model._notes()]
+        return [*failed, *self.estimate.notes, *self.model.notes()]
 
     @property
     def point(self) -> dict[str, Array]:
         """The estimate as a point of ``model.pymc_model``."""
-        return self.model._point(self._estimate)
+        return self.model.pymc_point(self.estimate)
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance matrix of `params`."""
-        names = self._estimate.names
+        names = self.estimate.names
         return pd.DataFrame(self._root @ self._root.T, index=names, columns=names)
 
     def _named(self, keys: str | Iterable[str] | None) -> list[str]:
         """Parameters by name, with a term standing for all its columns."""
-        names, terms = self._estimate.names, self.model._terms()
+        names, terms = self.estimate.names, self.model.terms()
         if keys is None:
             return list(names)
         found: list[str] = []
@@ -115,21 +115,21 @@ class Fit(Generic[M]):
             found += [key] if key in names else terms[key]
         return list(dict.fromkeys(found))
 
-    def _warn_if_unconverged(self, what: str) -> None:
+    def warn_if_unconverged(self, what: str) -> None:
         if not self.converged:
-            message = f"{what} rests on a fit that did not converge: {self._estimate.reason}."
+            message = f"{what} rests on a fit that did not converge: {self.estimate.reason}."
             warn(message, ConvergenceWarning)
 
-    def _require_converged(self, what: str) -> None:
+    def require_converged(self, what: str) -> None:
         if not self.converged:
-            raise EstimationError(f"{what} needs a converged fit, but {self._estimate.reason}.")
+            raise EstimationError(f"{what} needs a converged fit, but {self.estimate.reason}.")
 
     def _wald_limits(self, names: list[str], alpha: float) -> Array:
-        reach = intervals.critical_value(self._estimate, alpha) * self.bse[names]
+        reach = intervals.critical_value(self.estimate, alpha) * self.bse[names]
         return np.column_stack([self.params[names] - reach, self.params[names] + reach])
 
     def _bootstrap_task(self) -> Any:
-        return partial(_bootstrap_values, self.model, self._estimate)
+        return partial(_bootstrap_values, self.model, self.estimate)
 
     def conf_int(
         self,
@@ -156,12 +156,14 @@ class Fit(Generic[M]):
         method = allowed[0] if method is None else choose("method", method, allowed)
         chosen, level = self._named(names), 1 - probability("alpha", alpha)
         if method != "wald":
-            self._require_converged(f"A {method} interval")
+            self.require_converged(f"A {method} interval")
         if method == "wald":
             ends = self._wald_limits(chosen, alpha)
         elif method == "profile":
             cutoff = float(scipy.stats.chi2.ppf(level, 1))
-            ends = np.array([self.model._profile(self._estimate, name, cutoff) for name in chosen])
+            ends = np.array(
+                [self.model.profile_limits(self.estimate, name, cutoff) for name in chosen]
+            )
         else:
             done = resample(
                 self._bootstrap_task(),
@@ -170,7 +172,7 @@ class Fit(Generic[M]):
                 n_jobs=n_jobs,
                 progressbar=progressbar,
             )
-            draws = pd.DataFrame(done.values, columns=self._estimate.names)[chosen].to_numpy()
+            draws = pd.DataFrame(done.values, columns=self.estimate.names)[chosen].to_numpy()
             ends = np.column_stack(intervals.central_limits(draws, alpha, discrete=True))
         return pd.DataFrame(ends.reshape(-1, 2), index=chosen, columns=["lower", "upper"])
 
@@ -184,15 +186,15 @@ class Fit(Generic[M]):
         if not null or not np.isfinite(values).all():
             raise OptionError(
                 f"The hypothesis {null} must give a finite value to one parameter or more, as in "
-                f"{{{self._estimate.names[-1]!r}: 0}}."
+                f"{{{self.estimate.names[-1]!r}: 0}}."
             )
         return values
 
     def test(self, hypothesis: Mapping[str, float] | Iterable[str] | str) -> TestResult:
         """The Wald test of ``{name: value, ...}``. A term or a list of names is tested at zero."""
         null = self._hypothesis(hypothesis)
-        self._warn_if_unconverged("This test")
-        root = self._root[pd.Index(self._estimate.names).get_indexer(null.index)]
+        self.warn_if_unconverged("This test")
+        root = self._root[pd.Index(self.estimate.names).get_indexer(null.index)]
         sizes = np.linalg.norm(root, axis=1)
         if not np.isfinite(sizes).all():
             raise EstimationError(
@@ -206,7 +208,7 @@ class Fit(Generic[M]):
                 f"The covariance of {listing(null.index)} has rank {rank}, so they cannot be "
                 "tested together. Test fewer of them."
             )
-        statistic, df, residual = float(z @ z), len(null), self._estimate.df_resid
+        statistic, df, residual = float(z @ z), len(null), self.estimate.df_resid
         tail = scipy.stats.chi2.sf(statistic, df)
         tail = tail if residual is None else scipy.stats.f.sf(statistic / df, df, residual)
         stated = ", ".join(f"{name} = {value:g}" for name, value in null.items())
@@ -214,13 +216,13 @@ class Fit(Generic[M]):
 
     def _coefficient_table(self, alpha: float) -> pd.DataFrame:
         table = pd.concat([self.params, self.bse, self.tvalues, self.pvalues], axis=1)
-        table[["lower", "upper"]] = self._wald_limits(self._estimate.names, alpha)
+        table[["lower", "upper"]] = self._wald_limits(self.estimate.names, alpha)
         return table
 
     def _tables(self, alpha: float) -> dict[str, pd.DataFrame]:
         """The summary's tables: one for each part, then one line for each spline."""
-        smooths = self._estimate.extras.get("smooths", {})
-        table = self._coefficient_table(alpha).drop(self._estimate.spline_names)
+        smooths = self.estimate.extras.get("smooths", {})
+        table = self._coefficient_table(alpha).drop(self.estimate.spline_names)
         parts = [name.partition("~")[0] for name in table.index]
         parts = [
             part if "~" in name and part.isidentifier() else "mean"
@@ -236,17 +238,17 @@ class Fit(Generic[M]):
 
     def _facts(self) -> dict[str, str]:
         state = "yes" if self.converged else "NO"
-        return {"Converged": state, "Standard errors": self._estimate.errors}
+        return {"Converged": state, "Standard errors": self.estimate.errors}
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The estimates, with Wald intervals of level ``1 - alpha``, and notes on the fit."""
-        facts = self.model._facts() | self._facts() | {"Intervals": f"{100 * (1 - alpha):g}% Wald"}
-        return Summary(self.model._title, facts, self._tables(alpha), self.notes)
+        facts = self.model.facts() | self._facts() | {"Intervals": f"{100 * (1 - alpha):g}% Wald"}
+        return Summary(self.model.title, facts, self._tables(alpha), self.notes)
 
     def check(self, *, alpha: float = 0.05, **options: Any) -> Checks:
         """Run the tests of fit that apply, and say what those that reject at `alpha` point to."""
         alpha, title = probability("alpha", alpha), f"Checks of {self.model.formula}"
-        _ = self.model._table  # a fit saved without its rows is refused here, once
+        _ = self.model.table  # a fit saved without its rows is refused here, once
         if not self.converged:
             return Checks(title, {}, [self.notes[0], "No test of fit is run until it converges."])
         return Checks(title, *fit_checks(self, alpha, **options))
@@ -254,29 +256,29 @@ class Fit(Generic[M]):
     def _confidence_limits(
         self, rows: Any, mean: Array, se: Array, alpha: float, **options: Any
     ) -> Limits:
-        reach = intervals.critical_value(self._estimate, alpha) * se
-        return intervals.bounded_limits(mean, reach, *self.model._range(rows, **options))
+        reach = intervals.critical_value(self.estimate, alpha) * se
+        return intervals.bounded_limits(mean, reach, *self.model.prediction_range(rows, **options))
 
     def _prediction_limits(self, rows: Any, mean: Array, se: Array, alpha: float) -> Limits:
-        """Limits for new responses, on the scale of the model's `_simulate`."""
-        return self._simulated_limits(lambda x, rng: self.model._simulate(x, rows, rng), alpha)
+        """Limits for new responses, on the scale of the model's `draw_responses`."""
+        return self._simulated_limits(lambda x, rng: self.model.draw_responses(x, rows, rng), alpha)
 
     def _simulated_limits(
         self, draw: Callable[[Estimate, np.random.Generator], Array], alpha: float
     ) -> Limits:
         rng = np.random.default_rng(0)  # the same limits every time
-        moved = intervals.normal_draws(self._estimate, 4000, rng)
+        moved = intervals.normal_draws(self.estimate, 4000, rng)
         draws = intervals.stacked(lambda estimate: draw(estimate, rng), moved)
-        return intervals.central_limits(draws, alpha, discrete=self.model._discrete)
+        return intervals.central_limits(draws, alpha, discrete=self.model.discrete)
 
     def _normal_limits(self, mean: Array, variance: Array, alpha: float) -> Limits:
-        reach = intervals.critical_value(self._estimate, alpha) * np.sqrt(variance)
+        reach = intervals.critical_value(self.estimate, alpha) * np.sqrt(variance)
         return mean - reach, mean + reach
 
     def _mean_errors(self, rows: Any, **options: Any) -> Array:
         """The standard error of each prediction."""
-        predict = partial(self.model._predict, rows=rows, **options)
-        return intervals.delta_method(self._estimate, predict)
+        predict = partial(self.model.predict_rows, rows=rows, **options)
+        return intervals.delta_method(self.estimate, predict)
 
     def predict(
         self,
@@ -293,8 +295,8 @@ class Fit(Generic[M]):
         ``upper``.
         """
         model, complete = self.model, new is not None
-        table, rows = model._new_rows(new, interval=interval, **options)
-        mean = model._predict(self._estimate, rows, **options)
+        table, rows = model.new_rows(new, interval=interval, **options)
+        mean = model.predict_rows(self.estimate, rows, **options)
         if interval is None:
             return table.labelled(mean, name="mean", complete=complete)
         choose("interval", interval, ("confidence", "prediction"))
@@ -302,9 +304,9 @@ class Fit(Generic[M]):
         if interval == "confidence":
             lower, upper = self._confidence_limits(rows, mean, se, alpha, **options)
         else:
-            self._require_converged("A prediction interval")
+            self.require_converged("A prediction interval")
             ends = self._prediction_limits(rows, mean, se, alpha)
-            lower, upper = (model._as_predicted(x, rows, **options) for x in ends)
+            lower, upper = (model.as_predicted(x, rows, **options) for x in ends)
         columns = {"mean": mean, "se": se, "lower": lower, "upper": upper}
         return table.labelled(columns, complete=complete)
 
@@ -315,29 +317,31 @@ class Fit(Generic[M]):
         beside an intercept averages zero; one with a numeric ``by`` is that variable's coefficient.
         `x` is by default a grid over the fitted range.
         """
-        smooths = self._estimate.extras.get("smooths", {})
+        smooths = self.estimate.extras.get("smooths", {})
         if not smooths:
             raise OptionError("This model has no spline. Add a term such as s(x) to its formula.")
         names = smooths[choose("label", label, smooths)]["names"]
-        grid, basis = self.model._spline(label, None if x is None else np.array(x, float, ndmin=1))
-        return self._band(grid, basis, pd.Index(self._estimate.names).get_indexer(names), alpha)
+        grid, basis = self.model.spline_basis(
+            label, None if x is None else np.array(x, float, ndmin=1)
+        )
+        return self._band(grid, basis, pd.Index(self.estimate.names).get_indexer(names), alpha)
 
     def _band(self, grid: pd.Index, basis: Array, where: Any, alpha: float) -> pd.DataFrame:
         """The curve `basis` times the parameters at `where`, with its pointwise band."""
-        value = basis @ self._estimate.values[where]
-        se = np.linalg.norm(basis @ self._estimate.root[where], axis=1)
-        return intervals.band(self._estimate, value, se, alpha, grid)
+        value = basis @ self.estimate.values[where]
+        se = np.linalg.norm(basis @ self.estimate.root[where], axis=1)
+        return intervals.band(self.estimate, value, se, alpha, grid)
 
     def simulate(self, draws: int = 1, *, random_seed: Seed = None) -> pd.DataFrame:
         """New responses for the fitted rows from the fitted model, one column for each draw."""
         model, rng = self.model, np.random.default_rng(random_seed)
-        cells = whole_number("draws", draws) * len(model._table)
+        cells = whole_number("draws", draws) * len(model.table)
         limits._enforce("DRAW_CELLS", cells, "Draws times rows", "Use fewer draws.")
         values = intervals.stacked(
-            lambda estimate: model._simulate(estimate, model._data, rng),
-            [self._estimate] * draws,
+            lambda estimate: model.draw_responses(estimate, model.rows, rng),
+            [self.estimate] * draws,
         )
-        return pd.DataFrame(values.T, index=model._table.index)
+        return pd.DataFrame(values.T, index=model.table.index)
 
     def laplace(self, draws: int = 1000, random_seed: Seed = None, **options: Any) -> Posterior:
         """Draws from the Laplace approximation to the posterior that ``model.sample()`` samples.
@@ -345,13 +349,13 @@ class Fit(Generic[M]):
         They are reweighted by Pareto-smoothed importance sampling; ``pareto_k`` on the result says
         whether that is good enough.
         """
-        return self.model._laplace(whole_number("draws", draws), random_seed, **options)
+        return self.model.laplace_posterior(whole_number("draws", draws), random_seed, **options)
 
     def save(self, path: str | PathLike[str], *, data: bool = True) -> None:
         """Write the fit to one file, for `bayeslong.load`. ``data=False`` leaves the rows out."""
         from bayeslong.storage.content import save_fit
 
-        save_fit(path, self.model, self._estimate, data=data)
+        save_fit(path, self.model, self.estimate, data=data)
 
     def __repr__(self) -> str:
         state = "" if self.converged else ", NOT CONVERGED"
@@ -364,12 +368,12 @@ class LikelihoodFit(Fit[M]):
     @property
     def llf(self) -> float:
         """The log-likelihood, with all its constants, and without penalties or priors."""
-        return float(np.nan if self._estimate.llf is None else self._estimate.llf)
+        return float(np.nan if self.estimate.llf is None else self.estimate.llf)
 
     @property
     def edf(self) -> float:
         """The number of parameters, with a penalised spline counted by its effective number."""
-        return self._estimate.df
+        return self.estimate.df
 
     @property
     def aic(self) -> float:

@@ -27,7 +27,7 @@ def estimates(
     for chain in range(params.shape[0]):
         for draw in range(0, params.shape[1], step):
             values = {name: x[chain, draw] for name, x in variables.items()}
-            yield model._at_draw(template.at(params[chain, draw]), values)
+            yield model.at_draw(template.at(params[chain, draw]), values)
 
 
 class _Draws:
@@ -91,15 +91,15 @@ class _Draws:
         hidden = self._template.spline_names
         draws = self.draws.drop(columns=hidden) if names is None else self.draws[names]
         replicates, model = self._replicates(), self.model
-        observed = None if replicates is None else model._modelled().to_numpy()
-        curves = model._curves(self._template, self.draws.to_numpy()) if names is None else {}
+        observed = None if replicates is None else model.modelled_responses().to_numpy()
+        curves = model.curve_draws(self._template, self.draws.to_numpy()) if names is None else {}
         return drawing.overview(
             draws,
             curves,
             replicates,
             observed,
-            model._response_label,
-            model._discrete,
+            model.response_label,
+            model.discrete,
             self._group,
             axes,
         )
@@ -182,15 +182,15 @@ class Posterior(_Draws):
         """
         choose("interval", interval, ("confidence", "prediction"))
         model, draws = self.model, self._estimates()
-        table, rows = model._new_rows(new, interval=interval, **options)
-        means = values = intervals.stacked(lambda x: model._predict(x, rows, **options), draws)
+        table, rows = model.new_rows(new, interval=interval, **options)
+        means = values = intervals.stacked(lambda x: model.predict_rows(x, rows, **options), draws)
         if interval == "prediction":
             rng = np.random.default_rng(0)  # the same limits every time
-            values = intervals.stacked(lambda x: model._simulate(x, rows, rng), draws)
-        discrete = model._discrete and interval == "prediction"
+            values = intervals.stacked(lambda x: model.draw_responses(x, rows, rng), draws)
+        discrete = model.discrete and interval == "prediction"
         lower, upper = intervals.central_limits(values, alpha, discrete=discrete)
         if interval == "prediction":
-            lower, upper = (model._as_predicted(x, rows, **options) for x in (lower, upper))
+            lower, upper = (model.as_predicted(x, rows, **options) for x in (lower, upper))
         columns = {
             "mean": means.mean(0),
             "sd": means.std(0, ddof=1),
@@ -205,7 +205,7 @@ class Posterior(_Draws):
         notes, tables = [*notes, *self._info.get("notes", [])], {}
         if (replicates := self._replicates()) is not None:
             table = diagnosis.predictive(
-                self.model._discrepancies(), self.model._modelled().to_numpy(), replicates
+                self.model.discrepancies(), self.model.modelled_responses().to_numpy(), replicates
             )
             tables["Posterior predictive checks"] = table
             notes.append(diagnosis.predictive_verdict(table))

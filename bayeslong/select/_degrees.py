@@ -33,8 +33,8 @@ class DegreeSelection(Selection):
         self.facts = {
             "Degrees": ", ".join(f"{part} {degree}" for part, degree in degrees.items()),
             "Mean": self.fit.model.formula,
-            "Variance": self.fit.model._options["variance"],
-            "Correlation": self.fit.model._options["correlation"],
+            "Variance": self.fit.model.options["variance"],
+            "Correlation": self.fit.model.options["correlation"],
         }
 
 
@@ -68,8 +68,8 @@ class _Polynomial:
     """
 
     def __init__(self, model: JointModel, part: str) -> None:
-        design, panel = model._designs[part], model._data.panel
-        self.part, self.name = part, "lag" if part == "correlation" else alias(quote(model._time))
+        design, panel = model.designs[part], model.rows.panel
+        self.part, self.name = part, "lag" if part == "correlation" else alias(quote(model.time))
         every = terms_of(design)
         own = {}
         for term in every:
@@ -79,7 +79,7 @@ class _Polynomial:
         crossed = [term for term in self.others if not term.code.startswith("s(")]
         self.margins = [term for term in own if any(map(term.within, crossed))]
         self.lowest = max((own[term] for term in self.margins), default=0)
-        values = model._data.pair_table.frame["lag"] if part == "correlation" else panel.times
+        values = model.rows.pair_table.frame["lag"] if part == "correlation" else panel.times
         self.most = len(np.unique(np.round(values / (np.ptp(values) or 1.0), 10))) - 1
         self.default = max([_HIGHEST[part], *own.values()])
 
@@ -109,7 +109,7 @@ class _Polynomial:
 
 
 def _measure(fit: Any) -> dict[str, float]:
-    subjects = len(fit.model._data.panel.sizes)
+    subjects = len(fit.model.rows.panel.sizes)
     kernel = fit.llf + fit.nobs / 2 * np.log(2 * np.pi)
     per_subject = (-2 * kernel + fit.edf * np.log(subjects)) / subjects
     return {

@@ -162,7 +162,7 @@ def _marginal(model: Any) -> MarginalModel:
             f"scad takes a GEE or an EmpiricalLikelihood, not a {type(model).__name__}. For that, "
             "use bl.select.forward, backward, stepwise or subsets."
         )
-    if model._layout.penalties:
+    if model.layout.penalties:
         raise OptionError(
             "scad cannot be used with a spline that has its own penalty. Give a fixed basis, such "
             "as bs(x, df=5), which then stays or leaves as a whole."
@@ -215,13 +215,13 @@ def scad(
     ['x1', 'x2', 'x3']
     """
     model, grid = _marginal(model), _grid(penalties)
-    own = {None: "gee", "adjusted": "adjusted"}.get(model._options.get("variant"), "el")
+    own = {None: "gee", "adjusted": "adjusted"}.get(model.options.get("variant"), "el")
     method = own if method is None else choose("method", method, _METHODS)
-    terms, design, layout = Terms(model, "mean", force, None), model._designs["mean"], model._layout
+    terms, design, layout = Terms(model, "mean", force, None), model.designs["mean"], model.layout
     present = [term for term in terms.all if term.label in design.terms]
     if not (candidates := [term for term in present if term not in terms.forced]):
         raise OptionError("Every term is forced in, so there is nothing to choose. Force fewer.")
-    state, estimate = model._weighed(None, "selection by SCAD")
+    state, estimate = model.weighed(None, "selection by SCAD")
     if not estimate.converged:
         raise EstimationError(f"SCAD starts from the full model's fit, but {estimate.reason}.")
     full = _Full(state, layout.transform, method)
@@ -261,15 +261,15 @@ def scad(
     params[columns(dropped)] = 0.0
 
     chosen = [term for term in terms.all if term not in dropped]
-    reduced: Any = model._rebuilt(**terms.changes(chosen), priors=None)
-    notes = ["The model's priors were not used."] * (model._given_priors is not None)
+    reduced: Any = model.rebuilt(**terms.changes(chosen), priors=None)
+    notes = ["The model's priors were not used."] * (model.user_priors is not None)
     if not steps["converged"].all():
         notes.append(
             f"The penalised fit did not converge at {int((~steps['converged']).sum())} of the "
             "penalties, so the path may have missed a better set of terms. Try another method."
         )
         warn(notes[-1], ConvergenceWarning)
-    if len(reduced._layout.names) != steps["df"][best]:
+    if len(reduced.layout.names) != steps["df"][best]:
         notes.append("Without the dropped terms a factor has other columns, so fit has them too.")
     title = f"Selection by SCAD-penalised {_METHODS[method]}"
     result = SCADSelection(title, [term.label for term in chosen], reduced.fit(), steps, notes)

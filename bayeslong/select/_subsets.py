@@ -49,7 +49,7 @@ def subsets(
     """
     terms = Terms(model, part, force, fit_options)
     choose("criterion", criterion, ("aic", "bic", "qic"))
-    own = [x for x in ("aic", "bic", "qic") if hasattr(terms.model._fit_class, x)]
+    own = [x for x in ("aic", "bic", "qic") if hasattr(terms.model.fit_class, x)]
     if criterion not in own:
         remedy = f"criterion={own[0]!r}" if own else "bl.select.backward or bl.select.scad"
         raise OptionError(f"{type(terms.model).__name__} has no {criterion}. Use {remedy}.")

@@ -73,11 +73,11 @@ def require_model(model: Any) -> Model:
 
 
 def rewritten(model: Model, part: str, codes: Iterable[str]) -> dict[str, str]:
-    """The argument of `_rebuilt` that gives a part these terms.
+    """The argument of `rebuilt` that gives a part these terms.
 
     Its intercept, offsets, index and group terms stay as they are.
     """
-    text = model.formula if part == "mean" else model._options[_OPTIONS.get(part, part)]
+    text = model.formula if part == "mean" else model.options[_OPTIONS.get(part, part)]
     allowed = ("s", "offset", "index", "group")
     formula = parse_formula(text, response=part == "mean", allow=allowed)
     terms = [*map(ast.unparse, formula.indexes), *codes]
@@ -92,17 +92,17 @@ def rewritten(model: Model, part: str, codes: Iterable[str]) -> dict[str, str]:
 
 def final_fit(model: Model, chosen: Candidate, changes: Mapping[str, str]) -> tuple[Any, list[str]]:
     """The fit to report, with those of the model's priors that still apply, and its notes."""
-    priors = model._given_priors
+    priors = model.user_priors
     if priors is None:
         fit = chosen.fit
         for message, category in chosen.warnings:
             warn(message, category)
         return fit, []
     if isinstance(priors, Mapping):
-        layout, others = chosen.model._layout, chosen.model._priors.others
+        layout, others = chosen.model.layout, chosen.model.priors.others
         known = {*layout.names, *layout.terms, *layout.parts, *others}
         priors = {key: x for key, x in priors.items() if key.removeprefix("mean~") in known}
-    final: Any = model._rebuilt(**changes, priors=priors)
+    final: Any = model.rebuilt(**changes, priors=priors)
     return final.fit(**chosen.options), [_PRIORS]
 
 
@@ -121,11 +121,11 @@ class Terms:
         self.model, self.options = require_model(model), dict(options or {})
         parts = [
             name
-            for name in self.model._designs
-            if name == "mean" or self.model._options.get(_OPTIONS.get(name, name)) is not None
+            for name in self.model.designs
+            if name == "mean" or self.model.options.get(_OPTIONS.get(name, name)) is not None
         ]
         self.part = choose("part", "zero" if part == "zero_inflation" else part, parts)
-        self.all = terms_of(self.model._designs[self.part])
+        self.all = terms_of(self.model.designs[self.part])
         if not self.all:
             raise OptionError(
                 f"The {self.part} formula has no terms to choose from. Build the model with every "
@@ -139,7 +139,7 @@ class Terms:
         if name in labels:
             return self.all[labels.index(name)]
         try:
-            (wanted,) = terms_of(Design(parse_formula(name), self.model._scope))
+            (wanted,) = terms_of(Design(parse_formula(name), self.model.scope))
             return next(term for term in self.all if term.factors == wanted.factors)
         except (BayeslongError, ValueError, StopIteration):
             raise OptionError(

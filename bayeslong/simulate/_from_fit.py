@@ -15,7 +15,7 @@ from bayeslong.results.fit import Fit
 
 def _candidates(model: Any, y: Array) -> Iterator[dict[str, Any]]:
     """Values of the response's columns that may give `y`: itself, or what a logarithm undoes."""
-    response, table = model._response, model._table
+    response, table = model.response, model.table
     own = list(response.expression.roles("number"))
     if len(own) != 1:
         return
@@ -23,7 +23,7 @@ def _candidates(model: Any, y: Array) -> Iterator[dict[str, Any]]:
     if (labels := response.labels(table)) is not None:
         yield {own[0]: pd.Categorical.from_codes(y.astype(int), labels)}
         return
-    whole = column.dtype.kind in "biu" and model._discrete
+    whole = column.dtype.kind in "biu" and model.discrete
     plain = {own[0]: y.astype(int) if whole else y}
     yield plain
     for failures in set(response.trial_roles()) - set(own):  # cbind(successes, failures)
@@ -34,7 +34,7 @@ def _candidates(model: Any, y: Array) -> Iterator[dict[str, Any]]:
 
 def _frame(model: Any, y: Array) -> pd.DataFrame:
     """The model's own columns, with the response `y`."""
-    response, table = model._response, model._table
+    response, table = model.response, model.table
     with np.errstate(all="ignore"):
         for columns in _candidates(model, y):
             changed = replace(table, frame=table.frame.assign(**columns))
@@ -58,21 +58,21 @@ class Fitted:
     fit: Fit
 
     def _at(self, changes: Mapping[str, float]) -> Estimate:
-        return self.fit._estimate.at(np.array([*(self.fit.params.to_dict() | changes).values()]))
+        return self.fit.estimate.at(np.array([*(self.fit.params.to_dict() | changes).values()]))
 
     def _response(self, estimate: Estimate, rng: np.random.Generator) -> Array:
-        return self.fit.model._simulate(estimate, self.fit.model._data, rng)
+        return self.fit.model.draw_responses(estimate, self.fit.model.rows, rng)
 
     def truth(self, changes: Mapping[str, float]) -> dict[str, float]:
         return self.fit.params.to_dict() | dict(changes)
 
     def data(self, rng: np.random.Generator, changes: Mapping[str, float]) -> pd.DataFrame:
         model, estimate = self.fit.model, self._at(changes)
-        if hasattr(model, "_simulated_frame"):  # the rows themselves depend on the draw
-            return model._simulated_frame(estimate, rng)
+        if hasattr(model, "simulated_frame"):  # the rows themselves depend on the draw
+            return model.simulated_frame(estimate, rng)
         return _frame(model, self._response(estimate, rng))
 
     def refit(self, rng: np.random.Generator, changes: Mapping[str, float]) -> Fit:
         model, estimate = self.fit.model, self._at(changes)
         y = self._response(estimate, rng)
-        return type(self.fit)(model._with_response(y), model._refit(estimate, y))
+        return type(self.fit)(model.with_response(y), model.refit(estimate, y))

@@ -43,7 +43,7 @@ def _of_frame(table: pd.DataFrame) -> Outcomes:
 
 def _of_fit(fit: Fit, alpha: float) -> Outcomes:
     if not fit.converged:
-        raise EstimationError(f"The fit did not converge: {fit._estimate.reason}.")
+        raise EstimationError(f"The fit did not converge: {fit.estimate.reason}.")
     columns = [fit.params, fit.bse, *fit.conf_int(alpha).to_numpy().T, fit.tvalues, fit.pvalues]
     rows = np.column_stack(columns).tolist()
     return {

@@ -40,7 +40,7 @@ class _Trial:
 
     def _run(self, rng: np.random.Generator) -> tuple[Any, Mapping[str, float]]:
         if isinstance(self.generate, Fitted):
-            names = self.generate.fit._estimate.names
+            names = self.generate.fit.estimate.names
             changes = {name: float(x) for name, x in self.setting.items() if name in names}
             truth = self.generate.truth(changes)
             if self.analyze is None:
@@ -74,8 +74,8 @@ def _trials(
     analysis = None if analyze is None else Caller.of("analyze", analyze, skip=1)
     source: Caller | Fitted
     if isinstance(generate, Fit):
-        generate._warn_if_unconverged("This study")
-        _ = generate.model._table  # refuses a fit that was saved without its rows
+        generate.warn_if_unconverged("This study")
+        _ = generate.model.table  # refuses a fit that was saved without its rows
         source, known = Fitted(generate), list(generate.params.index)
         for name, value in (item for setting in settings for item in setting.items()):
             if name in known and not (isinstance(value, Real) and np.isfinite(float(value))):

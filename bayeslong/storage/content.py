@@ -32,8 +32,8 @@ def _is_plain(value: Any) -> bool:
 
 def _vet(model: Any) -> None:
     """Have a restored model's scope admit every expression that it did not on being configured."""
-    model._roles()
-    for design in model._designs.values():
+    model.column_roles()
+    for design in model.designs.values():
         design.roles()
 
 
@@ -43,7 +43,7 @@ def _call(argument: str, names: list[str]) -> str:
 
 def _refuse_leaks(model: Any, state: Mapping[str, Any]) -> None:
     subject = state["options"].get("subject")
-    if any(subject in design.roles() for design in model._designs.values()):
+    if any(subject in design.roles() for design in model.designs.values()):
         raise FileError(
             f"With data=False the file must hold no ids, but {subject!r} is a term of the model, "
             "so its values name the coefficients. Remove that term, or save with data=True."
@@ -64,12 +64,12 @@ def _model_content(model: Any, data: bool) -> dict[str, Any]:
             f"{type(model).__name__} is not one of bayeslong's own models, so a file could not "
             "rebuild it without running its code. Pickle the result instead."
         )
-    data = data and model._kept is not None
-    state = dict(model._state(data))
+    data = data and model.stored_table is not None
+    state = dict(model.saved_state(data))
     state["columns"] = [name for name in state["columns"] if name in state["schema"]]
     constants = {name: value for name, value in state["own"].items() if _is_plain(value)}
     own = Vetted(state["own"], state["own"].keys() - constants.keys(), granted=None)
-    _vet(type(model)._restored(state | {"own": own}))
+    _vet(type(model).from_saved_state(state | {"own": own}))
     if not data:
         _refuse_leaks(model, state)
     table, priors = state["table"], state["priors"]

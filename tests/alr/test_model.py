@@ -183,7 +183,7 @@ def test_time_is_dropped_from_a_tier_of_one_visit():
     assert (coded.llf, coded.edf) == (pytest.approx(fit.llf), fit.edf)
     starts = frame[frame["visit"] == 1]
     found = [
-        x.forecast(starts, visits=3)["mean"] for x in (coded, fit.model._rebuilt("resp ~ 1").fit())
+        x.forecast(starts, visits=3)["mean"] for x in (coded, fit.model.rebuilt("resp ~ 1").fit())
     ]
     np.testing.assert_allclose(found[0].loc[1], found[1].loc[1])
 

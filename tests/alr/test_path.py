@@ -170,7 +170,7 @@ def test_anova_across_lag_orders(koch_fit):
         assert bl.anova(koch_fit, two, test=kind).statistic == pytest.approx(
             test.statistic, rel=0.25
         )
-    embedding, _ = two.model._embedding(koch_fit.model)
+    embedding, _ = two.model.embedding(koch_fit.model)
     assert two.model.loglike(embedding @ koch_fit.params) == pytest.approx(koch_fit.llf)
     with pytest.raises(OptionError, match="not nested"):
         bl.anova(koch_fit, koch("y ~ 1", lags=2))

@@ -42,7 +42,7 @@ def our_name(name, model):
 
 def at(fit, params):
     """The fit, moved to given parameters."""
-    return type(fit)(fit.model, fit._estimate.at(pd.Series(params)[fit.params.index].to_numpy()))
+    return type(fit)(fit.model, fit.estimate.at(pd.Series(params)[fit.params.index].to_numpy()))
 
 
 @pytest.mark.parametrize("name", of_kind("alr"))

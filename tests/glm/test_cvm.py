@@ -160,8 +160,8 @@ def test_each_predictor_at_the_estimates_of_lme4(epilepsy):
     model, found = epilepsy.model, {}
     given = [1.83137692, 1.02735875, -0.31518873, 0.33203853, -0.15976965, 0.51609275]
     for key, predictor in {"mode": "mode", "bp": "best", "eblp": "eblp"}.items():
-        estimate = model._with_predictor(model._estimate_at(given), predictor)
-        process = residual_process(model._distribution(estimate, model._data), model._y)
+        estimate = model.with_predictor(model._estimate_at(given), predictor)
+        process = residual_process(model.distribution(estimate, model.rows), model.y)
         found[f"W2_{key}"] = process.statistic
         found[f"{key}_first_group"] = estimate.private["effects"][0][0, 0]
     found["W2_mode_times_n"] = 236 * found["W2_mode"]

@@ -188,10 +188,8 @@ def test_refits_equal_fresh_fits_and_link_nothing(herds):
     model, rows = herds.model, data("cbpp")
     for _, y in herds.simulate(4, random_seed=2).items():
         fresh = bl.GLMM(model.formula, rows.assign(incidence=y), family="binomial", trials="size")
-        expected, made = fresh._estimate(None, None), linker.links_made
-        refit, quick = (
-            f(herds._estimate, y.to_numpy()) for f in (model._refit, model._quick_refit)
-        )
+        expected, made = fresh.find_estimate(None, None), linker.links_made
+        refit, quick = (f(herds.estimate, y.to_numpy()) for f in (model.refit, model.quick_refit))
         assert linker.links_made == made
         assert np.allclose(refit.values, expected.values, atol=1e-4)
         assert np.allclose(refit.root @ refit.root.T, expected.root @ expected.root.T, atol=1e-4)

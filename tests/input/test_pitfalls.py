@@ -167,7 +167,7 @@ def test_correlation_may_be_negative_beside_subjects_with_one_visit(example):
         found = example.fit(data, correlation="~ 1").correlation("patient0010").iloc[0, 1]
     else:
         fit = example.fit(data, response="y", family="gaussian", correlation="ar1")
-        found = np.ravel(fit._estimate.extras["alpha"])[0]
+        found = np.ravel(fit.estimate.extras["alpha"])[0]
     assert -1 < found < -0.7
 
 

@@ -78,7 +78,7 @@ def test_the_fit_is_a_stationary_point_of_the_dense_likelihood(few, structure, l
 def test_many_copies_of_the_subjects_give_the_same_estimates(few, structure):
     copies = pd.concat([few.assign(id=few.id + 10**6 * k) for k in range(300)], ignore_index=True)
     once, many = (model_of(rows, structure=structure).fit() for rows in (few, copies))
-    assert len(list(many.model._data.panel.runs())) > 2
+    assert len(list(many.model.rows.panel.runs())) > 2
     assert many.llf == pytest.approx(300 * once.llf, rel=1e-10)
     assert (np.abs(many.params - once.params) < 1e-5 * once.bse).all()
     np.testing.assert_allclose(many.bse * np.sqrt(300), once.bse, rtol=1e-5)

@@ -73,8 +73,8 @@ def test_a_test_of_some_is_the_minimum_over_the_rest(variant):
 @pytest.mark.parametrize("family", ["poisson", "gaussian"])
 def test_derivatives(family, adjusted):
     fit = epilepsy(EL, family=family, link="log").fit()
-    objective = objective_of(fit.model, fit._estimate, adjusted)
-    point = fit.model._layout.working(fit.params + 0.3 * fit.bse)
+    objective = objective_of(fit.model, fit.estimate, adjusted)
+    point = fit.model.layout.working(fit.params + 0.3 * fit.bse)
     here = objective(point)
     slopes = [(objective(point + h).value - objective(point - h).value) for h in 1e-6 * np.eye(6)]
     np.testing.assert_allclose(here.gradient, np.array(slopes) / 2e-6, rtol=1e-5)
@@ -83,7 +83,7 @@ def test_derivatives(family, adjusted):
 
 
 def test_intervals_follow_the_units(fit):
-    frame = fit.model._table.frame.assign(lage=lambda x: 1e-5 * x["lage"] + 0.3)
+    frame = fit.model.table.frame.assign(lage=lambda x: 1e-5 * x["lage"] + 0.3)
     ends = epilepsy(EL, frame=frame).fit().conf_int(names="lage")
     np.testing.assert_allclose(1e-5 * ends, fit.conf_int(names="lage"), rtol=1e-5)
 

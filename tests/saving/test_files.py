@@ -197,7 +197,7 @@ EVALUATED = {
 def test_no_option_of_any_model_runs_code(name, path):
     mark = path.with_name("mark.npy")
     code = f"I(np.save({str(mark)!r}, 1))"
-    options = fitted(name).model._options
+    options = fitted(name).model.options
     changes = [{"formula": f"{code} ~ x"}, {"formula": f"y ~ x + ({code} | id)"}]
     changes += [{"formula": f"y ~ x + (1 | {code})"}, {"formula": f"y ~ index(x, {code})"}]
     attempts = [(change, True) for change in changes]
@@ -220,7 +220,7 @@ def test_ordinary_expressions_are_allowed(data, path):
     )
     fit = bl.GLM(f"y ~ {terms}", data, weights="years / 2").fit()
     fit.save(path, data=False)
-    assert bl.load(path).model._scope.own == {"knots": list(knots), "cut": cut}
+    assert bl.load(path).model.scope.own == {"knots": list(knots), "cut": cut}
     assert_allclose(bl.load(path).predict(data.head(2)), fit.predict().head(2))
 
 

@@ -206,10 +206,10 @@ def test_a_fit_on_its_boundary_is_written_as_strict_json(path):
     with pytest.warns(BayeslongWarning):
         fit = bl.GLM("y ~ 1", {"y": [1, 2, 3]}, family="poisson", zero_inflation="~ 1").fit()
     odd = {"$": [np.nan, -np.inf], "by": {1: np.float32(0.5), (1, 2): None}}
-    fit = type(fit)(fit.model, replace(fit._estimate, extras=fit._estimate.extras | odd))
+    fit = type(fit)(fit.model, replace(fit.estimate, extras=fit.estimate.extras | odd))
     found = reloaded(fit, path)
     assert found.params["zero~Intercept"] == -np.inf
-    assert repr(found._estimate.extras) == repr(fit._estimate.extras)
+    assert repr(found.estimate.extras) == repr(fit.estimate.extras)
     json.loads(zipfile.ZipFile(path).read("content.json"), parse_constant=pytest.fail)
 
 

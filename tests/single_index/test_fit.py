@@ -96,7 +96,7 @@ def test_the_pooled_starts_find_the_bump_in_99_of_100_sets():
     for seed in range(100):
         d = bl.simulate.sine_bump(random_seed=seed)
         model = bl.SingleIndexModel(BUMP, d, family="poisson")
-        alpha = model._index.alpha(model._starts()[0])[0]
+        alpha = model.index_term.alpha(model._starts()[0])[0]
         angles.append(np.degrees(np.arccos(abs(alpha.sum()) / np.sqrt(3))))
     assert np.sum(np.array(angles) < 3) >= 99
 
@@ -104,11 +104,11 @@ def test_the_pooled_starts_find_the_bump_in_99_of_100_sets():
 @pytest.mark.parametrize("restricted", [True, False])
 def test_the_gradient_is_exact(frame, restricted):
     model = bl.SingleIndexModel(f"counts ~ {INDEX} + (w | g)", frame, family="negative_binomial")
-    pose = model._index.pose(model._data.z, TRUE)
+    pose = model.index_term.pose(model.rows.z, TRUE)
     fitter = model._index_fitter(pose, None, None)
-    plain = fitter.integral(model._likelihood, restricted)
+    plain = fitter.integral(model.likelihood, restricted)
     point = np.r_[fitter.point(plain), 0.1, -0.2]
-    turning = Turning(plain, model._columns, pose)
+    turning = Turning(plain, model.columns, pose)
     steps = 1e-5 * np.eye(len(point))[-4:]
     slopes = [(turning(point + h).value - turning(point - h).value) / 2e-5 for h in steps]
     np.testing.assert_allclose(turning(point).gradient[-4:], slopes, rtol=1e-5, atol=1e-4)
@@ -198,7 +198,7 @@ def test_the_curve_and_its_band(frame, fit):
 def test_plots(fit):
     assert len(fit.plot().axes) == 4
     ax = fit.plot_index("g", levels=[3, 7]).axes[1]
-    own = fit.model._table.frame["g"] == 7
+    own = fit.model.table.frame["g"] == 7
     drawn = np.interp(fit.index_values()[own], *ax.lines[0].get_data())
     assert drawn.mean() == pytest.approx(fit.predict()[own].mean(), abs=0.01)
     with pytest.raises(OptionError, match="no level 99"):

@@ -57,8 +57,8 @@ def _summarised(process: Process) -> tuple[float, Array]:
 
 def _fitted(model: Any, estimate: Estimate, predictor: str) -> Distribution:
     if predictor != "mode":
-        estimate = model._with_predictor(estimate, predictor)
-    return model._distribution(estimate, model._data)
+        estimate = model.with_predictor(estimate, predictor)
+    return model.distribution(estimate, model.rows)
 
 
 def _replicate(
@@ -69,7 +69,7 @@ def _replicate(
     rng: np.random.Generator,
 ) -> tuple[float, Array]:
     y = fitted.draw(rng)
-    refitted = _fitted(model._with_response(y), model._quick_refit(estimate, y), predictor)
+    refitted = _fitted(model.with_response(y), model.quick_refit(estimate, y), predictor)
     return _summarised(residual_process(refitted, y))
 
 
@@ -121,16 +121,16 @@ def cramer_von_mises(
             f"{type(fit).__name__}. {hint}."
         )
     choose("predictor", predictor, ("mode", "best", "eblp"))
-    if predictor != "mode" and not hasattr(fit.model, "_with_predictor"):
+    if predictor != "mode" and not hasattr(fit.model, "with_predictor"):
         raise OptionError(
             f"predictor={predictor!r} applies to the random effects of a GLMM, not to a "
             f"{type(fit.model).__name__}. Leave it out."
         )
-    fit._require_converged("The Cramér-von Mises test")
-    estimate = fit._estimate
-    model = fit.model._unweighted("The Cramér-von Mises test")
+    fit.require_converged("The Cramér-von Mises test")
+    estimate = fit.estimate
+    model = fit.model.unweighted("The Cramér-von Mises test")
     fitted = _fitted(model, estimate, predictor)
-    statistic, process = _summarised(residual_process(fitted, model._y))
+    statistic, process = _summarised(residual_process(fitted, model.y))
     task = partial(_replicate, model, estimate, fitted, predictor)
     done = resample(
         task, replicates, random_seed=random_seed, n_jobs=n_jobs, progressbar=progressbar
@@ -142,7 +142,7 @@ def cramer_von_mises(
         statistic,
         Resampled(list(null), done.errors).pvalue(statistic),
         None,
-        finding=f"a departure from the fitted distribution ({model._likelihood.title})",
+        finding=f"a departure from the fitted distribution ({model.likelihood.title})",
         symbol="W2",
         notes=[done.note()],
         **done.counts,

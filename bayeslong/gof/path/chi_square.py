@@ -39,7 +39,7 @@ def _optional(option: str, value: Any, least: int) -> int | None:
 def _units(
     fit: ALRFit, given: int | None, visits: int | None, schedule: Any, window: int | None
 ) -> tuple[Units, list[str]]:
-    series, notes = fit.model._data.series, []
+    series, notes = fit.model.rows.series, []
     lengths = scheduled(series, schedule, visits)
     longest = int(np.clip(lengths.max() - (given or 1), 0, _MOST_PATHS))
     long = longest > _WINDOW and path_count(series.states, longest) > _MOST_PATHS
@@ -47,7 +47,7 @@ def _units(
         window = _WINDOW
         notes.append(f"The series have over {_MOST_PATHS:,} paths, too many to test whole.")
     if given is None:
-        given = 1 if window is None else max(fit.model._options["lags"], 1)
+        given = 1 if window is None else max(fit.model.options["lags"], 1)
     units = Units.of(series, lengths, given, window)
     if window is not None:
         notes.append(f"It tests {plural(len(units.steps), 'window')} of {plural(window, 'visit')}.")
@@ -143,8 +143,8 @@ def path_chi2(
     given, window = _optional("given", given, 1), _optional("window", window, 1)
     visits, quantiles = _optional("visits", visits, 2), _optional("quantiles", quantiles, 2)
     replicates = _optional("replicates", replicates, 0)
-    fit._warn_if_unconverged("The path test")
-    model, values, series = fit.model, fit._estimate.finite, fit.model._data.series
+    fit.warn_if_unconverged("The path test")
+    model, values, series = fit.model, fit.estimate.finite, fit.model.rows.series
     units, notes = _units(fit, given, visits, schedule, window)
     last = series.panel.starts[units.subjects] + units.visits - 1
     starts = len(distinct(np.column_stack([units.steps, series.codes[last]]))[0])
@@ -193,7 +193,7 @@ def path_chi2(
         n_rows=rows,
         n_bins=bins,
         rank=rank,
-        params=pd.Series(table.values(point), model._layout.names, name="estimate"),
+        params=pd.Series(table.values(point), model.layout.names, name="estimate"),
         statistic_at_fit=pearson(table.observed, table.at_start[0]),
         pvalue_asymptotic=asymptotic,
         **done.counts,

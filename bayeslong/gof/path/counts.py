@@ -59,7 +59,7 @@ class Section:
         strata: Strata,
         rules: Rules,
     ) -> None:
-        series, length = model._data.series, int(units.steps[chosen[0]])
+        series, length = model.rows.series, int(units.steps[chosen[0]])
         paths = all_paths(series.states, length)
         future = Future.of(model, series, units.subjects[chosen], units.visits[chosen], length)
         keys = np.column_stack([future.memory, *(codes[chosen] for codes, _ in strata)])
@@ -74,14 +74,14 @@ class Section:
         lattice = Lattice(patterns)
         self.steps, self.counts = lattice.steps, np.bincount(members)
         self.edges = lattice.edges(paths)[:, alike[first]]
-        self.moves = [batch.moves(model._layout.transform) for batch in self.steps.open]
+        self.moves = [batch.moves(model.layout.transform) for batch in self.steps.open]
         chances = along(self.steps.probabilities(values), self.edges)
         begins = np.searchsorted(rows[first], np.arange(len(pooled)))
         expected = np.add.reduceat(self.counts[:, None] * chances, begins)
 
         def group_text(group: int) -> str:
             unit = examples[group]
-            start = f"start {model._history.text(future.memory[unit])}"
+            start = f"start {model.history.text(future.memory[unit])}"
             return ", ".join([start, *(names[codes[chosen[unit]]] for codes, names in strata)])
 
         bins = np.empty(expected.shape, dtype=np.intp)
@@ -136,7 +136,7 @@ class PathTable:
     """The sections of a test, end to end, binned at the fitted parameters `values`."""
 
     def __init__(self, model: ALRCore, values: Array, sections: list[Section]) -> None:
-        self.sections, self.transform = sections, model._layout.transform
+        self.sections, self.transform = sections, model.layout.transform
         self.observed = np.concatenate([section.observed for section in sections]).astype(float)
         ends = np.cumsum([0] + [section.labels[-1][0] + 1 for section in sections])
         self.rows = np.array(
@@ -144,10 +144,10 @@ class PathTable:
         )
         # A refit moves the logarithms of the gaps between cutpoints, which may close.
         self.sums, self.gaps = np.eye(len(values)), np.zeros(len(values), dtype=bool)
-        for cuts in (x.places[:, 0] for x in model._process.tiers if model._process.ordinal):
+        for cuts in (x.places[:, 0] for x in model.process.tiers if model.process.ordinal):
             self.sums[np.ix_(cuts, cuts)] = np.tri(len(cuts))
             self.gaps[cuts[1:]] = True
-        self.start = np.linalg.solve(self.sums, model._layout.working(values))
+        self.start = np.linalg.solve(self.sums, model.layout.working(values))
         self.start[self.gaps] = np.log(self.start[self.gaps])
 
     def _plain(self, point: Array) -> Array:

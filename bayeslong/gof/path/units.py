@@ -126,9 +126,11 @@ def stratify(
 
     `starts` is the number of groups that there are already.
     """
-    frame, panel = model._table.frame, model._data.series.panel
-    names = model._needs() if names is None else [names] if isinstance(names, str) else names
-    known = [name for name in frame if name not in (model._subject, *model._response.roles())]
+    frame, panel = model.table.frame, model.rows.series.panel
+    names = (
+        model.needed_columns() if names is None else [names] if isinstance(names, str) else names
+    )
+    known = [name for name in frame if name not in (model.subject, *model.response.roles())]
     for name in (name for name in names if name not in known):
         raise OptionError(
             f"strata lists {name!r}, which is not a covariate of the model.{nearest(name, known)} "
@@ -139,9 +141,7 @@ def stratify(
     found, continuous = {}, []
     for column in columns:
         codes, labels = pd.factorize(column, sort=True)
-        number = (
-            column.dtype.kind in "iuf" and model._schema.columns[column.name]["role"] != "label"
-        )
+        number = column.dtype.kind in "iuf" and model.schema.columns[column.name]["role"] != "label"
         if number and len(labels) > _MOST_VALUES:
             continuous.append(column)
         elif len(labels) > 1:

@@ -144,7 +144,7 @@ def dispersed_family(name: str) -> str:
 
 def require_trials(model: FamilyModel) -> None:
     """Refuse to look for over-dispersion in single trials."""
-    if model._single_trials:
+    if model.single_trials:
         raise EstimationError(
             "Every row has one trial, and a single trial cannot be over-dispersed, so the data "
             "cannot identify this test. Group the rows and give trials=, or test the fit with "
@@ -154,7 +154,7 @@ def require_trials(model: FamilyModel) -> None:
 
 def parts_on_boundary(model: FamilyModel, estimate: Estimate) -> list[str]:
     """The parts, of dispersion and zero, that the estimate puts at nothing in every row."""
-    values = model._layout.split(estimate.values)
+    values = model.layout.split(estimate.values)
     return [name for name in PARTS[1:] if np.isneginf(values.get(name, 0.0)).any()]
 
 
@@ -173,12 +173,12 @@ class NullScores:
     """
 
     def __init__(self, model: FamilyModel, estimate: Estimate, added: Collection[str] = ()) -> None:
-        own, rows, y = model._likelihood, model._data, model._y
+        own, rows, y = model.likelihood, model.rows, model.y
         parts, self.weights = {*own.parts, *added}, rows.weights
         family = dispersed_family(own.family.name) if "dispersion" in parts else own.family.name
         plain = likelihood(family, own.link.name)
         predictors, edge = (
-            model._fixed_predictors(estimate, rows),
+            model.fixed_predictors(estimate, rows),
             parts_on_boundary(model, estimate),
         )
         inside = [part for part in own.parts if part not in edge]
@@ -192,7 +192,7 @@ class NullScores:
         for part in edge:
             self._estimated[part] = np.exp(rows.offsets[part] + np.zeros(len(y)))[:, None]
         self._penalty = None
-        if (layout := model._layout).penalties:
+        if (layout := model.layout).penalties:
             vectors = estimation.penalty_diagonal(layout, estimate), layout.working(estimate.finite)
             ridge, point = (np.concatenate([layout.split(x)[k] for k in inside]) for x in vectors)
             self._penalty = ridge, point

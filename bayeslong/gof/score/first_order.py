@@ -55,18 +55,18 @@ class FirstOrder:
     def of(cls, model: FamilyModel, estimate: Estimate) -> "FirstOrder":
         """Fit the model's own response, starting from its `estimate`."""
         require_trials(model)
-        layout = model._layout
+        layout = model.layout
         if layout.penalties:
             raise OptionError(
                 "first_order=True fits by plain maximum likelihood, so it takes no penalised "
                 "spline. Write s(x, penalty=0), or leave first_order out."
             )
-        return cls.fitted(model, model._y, layout.split(layout.working(estimate.finite))["mean"])
+        return cls.fitted(model, model.y, layout.split(layout.working(estimate.finite))["mean"])
 
     @classmethod
     def fitted(cls, model: FamilyModel, y: Array, start: Array) -> "FirstOrder":
         """Fit `y` from the mean's working coefficients `start`; refuse a tau that is not valid."""
-        plain, rows = model._likelihood.without("dispersion"), model._data
+        plain, rows = model.likelihood.without("dispersion"), model.rows
         matrices = {"mean": rows.working["mean"], "d": np.ones((len(y), 1))}
         offsets, fixed = {"mean": rows.offsets["mean"], "d": 0.0}, {"y": y, "trials": rows.trials}
         mean_only = {"mean": matrices["mean"]}
@@ -94,12 +94,12 @@ class FirstOrder:
     @property
     def params(self) -> pd.Series:
         """The mean's coefficients, on the user's scale."""
-        part = self.model._layout.parts["mean"]
+        part = self.model.layout.parts["mean"]
         return pd.Series(part.transform @ self.point, part.names, name="estimate")
 
     @property
     def _given(self) -> dict[str, Array]:
-        rows = self.model._data
+        rows = self.model.rows
         eta = rows.working["mean"] @ self.point + rows.offsets["mean"]
         values = np.broadcast_arrays(rows.trials, eta, self.tau)
         return dict(zip(("trials", "mean", "d"), values, strict=True))
@@ -116,7 +116,7 @@ class FirstOrder:
 
     def test(self) -> tuple[Efficient, Array]:
         """The efficient score for zero inflation, and each row's log-probability of a zero."""
-        density, given, rows = _expressions(self.plain)[1], self._given, self.model._data
+        density, given, rows = _expressions(self.plain)[1], self._given, self.model.rows
         names, wanted = ("mean", "dispersion"), [(), ("mean",), ("d",)]
         _, *scores = density.derivatives(wanted, y=self.y, **given)
         log_f0, *at_zero = density.derivatives(wanted, y=0.0, **given)

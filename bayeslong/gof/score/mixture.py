@@ -46,7 +46,7 @@ def _require_null(fit: Any, parts: tuple[str, ...]) -> None:
             f"The score test for {wanted} takes the fit of a GLM, not a {type(fit).__name__}. "
             f"{hint}."
         )
-    found = fit.model._likelihood
+    found = fit.model.likelihood
     if not found.family.discrete:
         raise OptionError(
             f"The test for {wanted} is for counts and proportions, not "
@@ -60,7 +60,7 @@ def _require_null(fit: Any, parts: tuple[str, ...]) -> None:
         )
     if "dispersion" in parts:
         require_trials(fit.model)
-    fit._warn_if_unconverged("This test")
+    fit.warn_if_unconverged("This test")
 
 
 def _efficient(
@@ -69,11 +69,11 @@ def _efficient(
     """The efficient score of a constant in each of `parts`, and the log-probabilities of zero."""
     null = NullScores(model, estimate, parts)
     try:
-        found = null.test(dict.fromkeys(parts, np.ones((len(model._y), 1))))
+        found = null.test(dict.fromkeys(parts, np.ones((len(model.y), 1))))
     except Unidentified:
-        most = float(np.max(model._data.trials))
+        most = float(np.max(model.rows.trials))
         cause = "the null model can already fit every row's share of zeros"
-        if model._likelihood.family.support == "successes" and most <= 2:
+        if model.likelihood.family.support == "successes" and most <= 2:
             cause = f"with at most {most:g} trial{'s' * (most > 1)} a row, {cause}"
         raise EstimationError(
             f"The data cannot identify the test for {' and '.join(NAMES[x] for x in parts)}: "
@@ -106,8 +106,8 @@ def _replicate(
     tail: _Tail,
     rng: np.random.Generator,
 ) -> float:
-    y = model._simulate(estimate, model._data, rng)
-    return tail.size(_efficient(model._with_response(y), model._refit(estimate, y), parts)[0])
+    y = model.draw_responses(estimate, model.rows, rng)
+    return tail.size(_efficient(model.with_response(y), model.refit(estimate, y), parts)[0])
 
 
 def _first_order_replicate(null: FirstOrder, tail: _Tail, rng: np.random.Generator) -> float:
@@ -121,7 +121,7 @@ def _wording(fit: GLMFit, parts: tuple[str, ...], tail: _Tail, given: list[str])
     own, opposite = NAMES[parts[0]], _OPPOSITES[parts[0]]
     findings = {"greater": own, "less": opposite, "two-sided": f"{own} or {opposite}"}
     if tail.alternative is None:
-        family = fit.model._likelihood.family.name.replace("poisson", "Poisson")
+        family = fit.model.likelihood.family.name.replace("poisson", "Poisson")
         return name, f"a variance or a share of zeros unlike the {family} model's"
     return name, findings[tail.alternative] + beyond
 
@@ -137,11 +137,11 @@ def _score_test(
     _require_null(fit, parts)
     if len(parts) == 1:
         choose("alternative", alternative, ("greater", "less", "two-sided"))
-    model, estimate, tail = fit.model, fit._estimate, _Tail(alternative)
+    model, estimate, tail = fit.model, fit.estimate, _Tail(alternative)
     if replicates is not None:
-        model = model._unweighted("A bootstrap")
+        model = model.unweighted("A bootstrap")
     details: dict[str, Any] = {"boundary": fit.boundary}
-    notes, given = [], list(model._likelihood.optional)
+    notes, given = [], list(model.likelihood.optional)
     task: Callable[[np.random.Generator], float]
     log_f0: Array | None
     if first_order:
@@ -165,7 +165,7 @@ def _score_test(
         notes.append("The test takes the rows as independent, whatever the fit's clusters.")
     pvalue = details["pvalue_asymptotic"] = tail.pvalue(found)
     if log_f0 is not None:
-        details["skewness"] = zero_skewness(log_f0, model._data.weights)
+        details["skewness"] = zero_skewness(log_f0, model.rows.weights)
     if replicates is not None:
         done = resample(task, replicates, **resampling)
         pvalue = done.pvalue(tail.size(found))

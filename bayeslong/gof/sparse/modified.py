@@ -34,11 +34,11 @@ _FINDINGS = {
 
 def _leverages(model: FamilyModel, estimate: Estimate) -> Array:
     """The diagonal of the hat matrix, for one observation of each row."""
-    rows = model._data
+    rows = model.rows
     matrix = rows.working["mean"]
-    weights = model._likelihood.weight(rows.trials, **model._predictors(estimate, rows))
+    weights = model.likelihood.weight(rows.trials, **model.predictors(estimate, rows))
     counted = weights if rows.weights is None else weights * rows.weights
-    penalty = np.diag(estimation.penalty_diagonal(model._layout, estimate))
+    penalty = np.diag(estimation.penalty_diagonal(model.layout, estimate))
     root = inverse_root(weighted_gram(matrix, counted, matrix) + penalty)
     if root is None:
         raise EstimationError("The fit's information is singular, so it has no leverages.")
@@ -75,7 +75,7 @@ class _Test:
     version: int = 1
 
     def find(self, model: FamilyModel, estimate: Estimate) -> _Found:
-        cells, size, weights = Cells.of(model, estimate), model._size, model._data.weights
+        cells, size, weights = Cells.of(model, estimate), model.observations, model.rows.weights
         terms, df = self.terms(cells), size - estimate.df
 
         def total(values: Any) -> float:
@@ -108,8 +108,8 @@ class _Test:
         return float(tails[self.alternative])
 
     def replicate(self, model: FamilyModel, estimate: Estimate, rng: np.random.Generator) -> float:
-        y = model._simulate(estimate, model._data, rng)
-        found = self.find(model._with_response(y), model._refit(estimate, y))
+        y = model.draw_responses(estimate, model.rows, rng)
+        found = self.find(model.with_response(y), model.refit(estimate, y))
         return self.extremity(found.z(self.version))
 
 
@@ -118,14 +118,14 @@ def _require_sparse(fit: Any, name: str) -> None:
         hint = "Call its fit() first" if hasattr(fit, "sample") else "Use its check()"
         raise OptionError(f"The {name} takes the fit of a GLM, not a {type(fit).__name__}. {hint}.")
     model = fit.model
-    if model._likelihood.parts != ("mean",):
+    if model.likelihood.parts != ("mean",):
         raise OptionError(
             f"The {name} is for a Poisson or binomial fit without zero inflation, not this one "
-            f"({model._likelihood.title}). Use bl.gof.cramer_von_mises."
+            f"({model.likelihood.title}). Use bl.gof.cramer_von_mises."
         )
-    if model._given_priors is not None:
+    if model.user_priors is not None:
         raise OptionError(f"The {name} needs the maximum-likelihood fit. Fit with priors=None.")
-    if model._single_trials:
+    if model.single_trials:
         raise EstimationError(
             f"Every row has one trial, so the {name} has a statistic of n whatever the data, and "
             "cannot detect anything. Pool the rows that share their covariates, and give trials=."
@@ -135,7 +135,7 @@ def _require_sparse(fit: Any, name: str) -> None:
             f"The model has a parameter for every row, so it fits exactly and the {name} has "
             "nothing to test. Remove terms."
         )
-    fit._warn_if_unconverged("This test")
+    fit.warn_if_unconverged("This test")
 
 
 def _run(
@@ -144,7 +144,7 @@ def _run(
     _require_sparse(fit, name)
     choose("alternative", test.alternative, _FINDINGS)
     choose("method", method, ("normal", "edgeworth"))
-    found, notes = test.find(fit.model, fit._estimate), []
+    found, notes = test.find(fit.model, fit.estimate), []
     z = found.z(test.version)
     details: dict[str, Any] = {
         "z": z,
@@ -165,7 +165,7 @@ def _run(
             "the statistic unstable. Pool or leave out those rows."
         )
     if replicates is not None:
-        task = partial(test.replicate, fit.model._unweighted("A bootstrap"), fit._estimate)
+        task = partial(test.replicate, fit.model.unweighted("A bootstrap"), fit.estimate)
         done = resample(task, replicates, **resampling)
         pvalue = done.pvalue(test.extremity(z))
         details |= done.counts

@@ -29,8 +29,8 @@ class Cells:
 
     @classmethod
     def of(cls, model: FamilyModel, estimate: Estimate) -> "Cells":
-        found, y, trials = model._likelihood, model._y, model._data.trials
-        eta = model._predictors(estimate, model._data)["mean"]
+        found, y, trials = model.likelihood, model.y, model.rows.trials
+        eta = model.predictors(estimate, model.rows)["mean"]
         mu = np.maximum(found.inverse_link(mean=eta), 1e-100)
         if found.family.name == "poisson":
             return cls(y, Distribution(found.family, 1.0, mu, 0.0, 0.0), mu, mu, 0.0)

@@ -53,82 +53,80 @@ class _StateResponse(Response):
 class ALRCore(Model):
     """`ALR` without its public constructor and ``fit``, so that its fit can refer to it."""
 
-    _of_response = (*Model._of_response, "_data")
+    response_caches = (*Model.response_caches, "rows")
     _predict_options = ("state",)
 
     def _configure(self) -> None:
-        options = self._options
-        self._logit = choose("logit", options["logit"], ("binary", "ordinal", "nominal"))
-        self._form = choose("history", options["history"], FORMS)
-        self._subject, self._time = panel_columns(options["subject"], options["time"])
-        plain = self._logit == "binary" and options["lags"] == 1 and not options["absorbing"]
-        if self._form != "lags" and not plain:
+        options = self.options
+        self.logit = choose("logit", options["logit"], ("binary", "ordinal", "nominal"))
+        self.form = choose("history", options["history"], FORMS)
+        self.subject, self.time = panel_columns(options["subject"], options["time"])
+        plain = self.logit == "binary" and options["lags"] == 1 and not options["absorbing"]
+        if self.form != "lags" and not plain:
             raise OptionError(
-                f"history={self._form!r} summarises a whole binary history in place of lags, so it "
+                f"history={self.form!r} summarises a whole binary history in place of lags, so it "
                 "needs logit='binary', and takes neither lags= nor absorbing=."
             )
-        modelled = (
-            self._form != "lags" if options["first_visit"] is None else options["first_visit"]
-        )
-        self._first = 0 if modelled else 1
+        modelled = self.form != "lags" if options["first_visit"] is None else options["first_visit"]
+        self.first = 0 if modelled else 1
         formula = parse_formula(self.formula, response=True)
-        self._response = _StateResponse(str(formula.response), self._scope, "successes")
-        design = self._designs["mean"] = Design(formula, self._scope)
-        if self._response.has_trials or not any(str(term) == "1" for term in formula.plain):
+        self.response = _StateResponse(str(formula.response), self.scope, "successes")
+        design = self.designs["mean"] = Design(formula, self.scope)
+        if self.response.has_trials or not any(str(term) == "1" for term in formula.plain):
             raise FormulaError(
                 "The formula needs one state for each visit on its left, and an intercept, which "
                 f"each tier has of its own. Remove any cbind(), 0 or -1 from {self.formula!r}."
             )
-        if formula.offsets and self._logit == "nominal":
+        if formula.offsets and self.logit == "nominal":
             raise FormulaError("Nominal logits have no one predictor for offset(). Remove it.")
-        for name in self._response.roles().keys() & design.roles().keys():
+        for name in self.response.roles().keys() & design.roles().keys():
             raise FormulaError(
                 f"{name!r} is on both sides of the formula. The model adds the earlier states "
                 "itself: remove it from the right, and set lags=."
             )
 
-    def _roles(self) -> dict[str, Role]:
-        return merge_roles(super()._roles(), {self._subject: "label", self._time: "time"})
+    def column_roles(self) -> dict[str, Role]:
+        return merge_roles(super().column_roles(), {self.subject: "label", self.time: "time"})
 
     def _series(self, table: Table, states: States) -> Series:
-        panel = Panel.of(table, self._subject, self._time)
-        codes = states.codes(self._response.expression.column(table))[panel.order]
+        panel = Panel.of(table, self.subject, self.time)
+        codes = states.codes(self.response.expression.column(table))[panel.order]
         return Series(states, table, panel, codes, table, panel.order)
 
     def _checked_grid(self, series: Series) -> Grid:
-        origin = self._schema.origin(self._time)
-        grid = Grid.of(series.panel, self._options["spacing"], self._time, origin)
+        origin = self.schema.origin(self.time)
+        grid = Grid.of(series.panel, self.options["spacing"], self.time, origin)
         series.refuse_returns()
         skips = skipped(series.panel, grid.steps)
-        series.refuse_gaps(skips, grid, self._time, origin, self._learned["missing"])
+        series.refuse_gaps(skips, grid, self.time, origin, self.learned["missing"])
         return grid
 
     def _learn(self, table: Table) -> None:
-        states = States.of(self._response, table, self._options)
-        series, design = self._series(table, states), self._designs["mean"]
+        states = States.of(self.response, table, self.options)
+        series, design = self._series(table, states), self.designs["mean"]
         grid, panel, self._observed = self._checked_grid(series), series.panel, series
-        rows = self._data = Fitted(self, series)
-        self._y = panel.unsort(series.codes.astype(float))
+        rows = self.rows = Fitted(self, series)
+        self.y = panel.unsort(series.codes.astype(float))
         visits = panel.visits[rows.modelled]
         if not visits.any():
             raise DataError(
-                f"No value of {self._subject!r} has a second visit before absorption, so there are "
+                f"No value of {self.subject!r} has a second visit before absorption, so there are "
                 "no transitions. Check that it names the subjects, in a table in long form."
             )
-        self._learned |= {
+        self.learned |= {
             "states": asdict(states),
             "grid": [grid.step, grid.aligned, grid.months],
             "visits": [len(panel.sizes), int(panel.sizes.min()), int(panel.sizes.max())],
             "modelled": len(visits),
             "varying": [name for name in design.roles() if _varies(table.frame[name], panel)],
         }
-        lags = self._options["lags"]
+        lags = self.options["lags"]
         if lags > visits.max():
             raise DataError(
                 f"lags={lags} needs a subject with {lags + 1} visits, but the longest series has "
                 f"{visits.max() + 1}. Use lags={visits.max()} or fewer."
             )
-        cells, remedy = len(table) * self._history.width, "Use fewer lags, or history='sum'."
+        cells, remedy = len(table) * self.history.width, "Use fewer lags, or history='sum'."
         limits._enforce("DESIGN_CELLS", cells, "Rows times remembered visits", remedy)
         used = rows.table.keep(np.ones(len(visits), dtype=bool))
         covariates = Covariates(
@@ -136,119 +134,117 @@ class ALRCore(Model):
         )
         rows.covariates = covariates[np.argsort(rows.caller_order)]
         self._learn_tiers(rows, visits)
-        self._learned["notes"] = wording.summary_notes(self, series)
+        self.learned["notes"] = wording.summary_notes(self, series)
 
     def _learn_tiers(self, rows: Fitted, visits: Indices) -> None:
-        last = max(self._options["lags"], 1) if self._form == "lags" else self._first
-        firsts, drafts = list(range(self._first, last + 1)), []
+        last = max(self.options["lags"], 1) if self.form == "lags" else self.first
+        firsts, drafts = list(range(self.first, last + 1)), []
         numbers = tier_numbers(firsts, visits)
         for number, visit in enumerate(firsts):
             own = numbers == number
-            x = features(self._history, visit, rows.memory[own], rows.covariates.matrix[own])
+            x = features(self.history, visit, rows.memory[own], rows.covariates.matrix[own])
             outcomes = np.flatnonzero(np.bincount(rows.codes[own])).tolist()
             drafts.append(parameters.Draft(visit, outcomes, rank.triangle(x) / np.sqrt(len(x))))
         if all(len(draft.outcomes) == 1 for draft in drafts):
             raise DataError(
-                f"All subjects have the same {self._states.name!r} at each modelled visit, so the "
-                "transitions have no finite estimate. Check the column."
+                f"All subjects have the same {self.state_space.name!r} at each modelled visit, "
+                "so the transitions have no finite estimate. Check the column."
             )
-        self._learned["parameters"] = parameters.learn(
+        self.learned["parameters"] = parameters.learn(
             drafts,
-            self._history,
-            self._designs["mean"],
-            ordinal=self._logit == "ordinal",
-            shared=self._options["shared_slopes"],
+            self.history,
+            self.designs["mean"],
+            ordinal=self.logit == "ordinal",
+            shared=self.options["shared_slopes"],
         )
 
     @cached_property
-    def _states(self) -> States:
-        return States(**self._learned["states"])
+    def state_space(self) -> States:
+        return States(**self.learned["states"])
 
     @cached_property
-    def _history(self) -> History:
-        if self._form == "lags":
-            return Lags(self._states, self._options["lags"])
-        return Bonney(self._states, self._form, self._learned["visits"][2])
+    def history(self) -> History:
+        if self.form == "lags":
+            return Lags(self.state_space, self.options["lags"])
+        return Bonney(self.state_space, self.form, self.learned["visits"][2])
 
     @cached_property
-    def _process(self) -> Process:
-        tiers = [Tier(**tier) for tier in self._learned["parameters"]["tiers"]]
-        return Process(self._states, self._history, self._logit == "ordinal", tiers)
+    def process(self) -> Process:
+        tiers = [Tier(**tier) for tier in self.learned["parameters"]["tiers"]]
+        return Process(self.state_space, self.history, self.logit == "ordinal", tiers)
 
     @property
-    def _grid(self) -> Grid:
-        return Grid(np.empty(0, np.intp), *self._learned["grid"])
+    def grid(self) -> Grid:
+        return Grid(np.empty(0, np.intp), *self.learned["grid"])
 
     @cached_property
-    def _layout(self) -> Layout:
-        return parameters.layout(self._learned["parameters"], self._designs["mean"])
+    def layout(self) -> Layout:
+        return parameters.layout(self.learned["parameters"], self.designs["mean"])
 
     @cached_property
-    def _y(self) -> Array:
+    def y(self) -> Array:
         """The code of the state in each row of the table."""
-        return self._states.codes(self._response.expression.column(self._table)).astype(float)
+        return self.state_space.codes(self.response.expression.column(self.table)).astype(float)
 
     @cached_property
     def _observed(self) -> Series:
         """The series in the table, whose order of rows any other responses share."""
-        return self._series(self._table, self._states)
+        return self._series(self.table, self.state_space)
 
     @property
     def states(self) -> list[Any]:
         """The states, in the model's order."""
-        return list(self._states.labels)
+        return list(self.state_space.labels)
 
     @property
     def nobs(self) -> int:
         """The number of visits whose states are modelled: the transitions, by default."""
-        return self._learned["modelled"]
+        return self.learned["modelled"]
 
     @property
-    def _title(self) -> str:
-        history = plural(self._options["lags"], "lag") if self._form == "lags" else "whole history"
-        return f"Autoregressive logistic regression: {self._logit}, {history}"
+    def title(self) -> str:
+        history = plural(self.options["lags"], "lag") if self.form == "lags" else "whole history"
+        return f"Autoregressive logistic regression: {self.logit}, {history}"
 
     @property
-    def _response_label(self) -> str:
-        states = self._states
+    def response_label(self) -> str:
+        states = self.state_space
         key = ", ".join(f"{j} {states.labels[k]}" for j, k in enumerate(np.argsort(states.values)))
         return states.name if states.numbered else f"{states.name} ({key})"
 
-    def _facts(self) -> dict[str, str]:
-        states = self._states
+    def facts(self) -> dict[str, str]:
+        states = self.state_space
         labels = [f"{x}{' (absorbing)' * (x in states.absorbing)}" for x in states.labels]
-        modelled = (
-            "transitions, given each first state" if self._first else "visits, with the first"
-        )
-        history = {} if self._form == "lags" else {"History": _HISTORIES[self._form]}
-        return super()._facts() | {
-            "Subjects": subjects_fact(*self._learned["visits"]),
-            "States": (" < " if self._logit == "ordinal" else ", ").join(labels),
+        modelled = "transitions, given each first state" if self.first else "visits, with the first"
+        history = {} if self.form == "lags" else {"History": _HISTORIES[self.form]}
+        return super().facts() | {
+            "Subjects": subjects_fact(*self.learned["visits"]),
+            "States": (" < " if self.logit == "ordinal" else ", ").join(labels),
             **history,
             "Modelled": f"{self.nobs:,} {modelled}",
-            "Step": self._grid.describe(),
+            "Step": self.grid.describe(),
         }
 
-    def _modelled(self) -> pd.Series:
-        rows = self._data
-        values = self._states.values[rows.codes[rows.caller_order]]
-        return pd.Series(values, rows.table.distinct_labels, name=self._states.name)
+    def modelled_responses(self) -> pd.Series:
+        rows = self.rows
+        values = self.state_space.values[rows.codes[rows.caller_order]]
+        return pd.Series(values, rows.table.distinct_labels, name=self.state_space.name)
 
-    def _rows(self, table: Table) -> Fitted:
-        return Fitted(self, with_codes(self._observed, self._y))
+    def rows_of(self, table: Table) -> Fitted:
+        return Fitted(self, with_codes(self._observed, self.y))
 
-    def _with_response(self, y: Array) -> Self:
+    def with_response(self, y: Array) -> Self:
         """Other states may be absorbed at other visits, so the number of modelled rows changes."""
-        twin = super()._with_response(y)
-        twin._learned = self._learned | {"modelled": len(twin._data.modelled)}
+        twin = super().with_response(y)
+        twin.learned = self.learned | {"modelled": len(twin.rows.modelled)}
         return twin
 
-    def _covariates(self, table: Table) -> Covariates:
-        design = self._designs["mean"]
+    def covariates(self, table: Table) -> Covariates:
+        design = self.designs["mean"]
         offset = design.offset(table) if len(table) else 0.0
         return Covariates(design.matrix(table)[:, 1:], np.zeros(len(table)) + offset)
 
-    def _embedding(self, smaller: Model) -> tuple[Array | None, str]:
+    def embedding(self, smaller: Model) -> tuple[Array | None, str]:
         """The map from the parameters of a nested model to these, and a caveat; see `nesting`."""
         if not isinstance(smaller, ALRCore):
             raise OptionError(
@@ -257,14 +253,14 @@ class ALRCore(Model):
             )
         return nesting.embedding(smaller, self)
 
-    def _spline(self, label: str, x: Array | None) -> tuple[pd.Index, Array]:
-        found, design = self._learned["parameters"], self._designs["mean"]
+    def spline_basis(self, label: str, x: Array | None) -> tuple[pd.Index, Array]:
+        found, design = self.learned["parameters"], self.designs["mean"]
         curve = next(curve for curve in found["curves"] if curve["label"] == label)
         block = next(block for block in design.blocks if block.label == curve["of"])
         return design.curve(replace(block, columns=np.take(found["sources"], curve["columns"])), x)
 
-    def _objective(self) -> Objective:
-        rows, logit = self._data, self._process.logit
+    def objective(self) -> Objective:
+        rows, logit = self.rows, self.process.logit
         pieces = [
             logit.objective(rows.outcomes(batch), basis, batch.offset, maps)
             for batch, (basis, maps) in zip(rows.steps.open, rows.regressions, strict=True)
@@ -273,78 +269,80 @@ class ALRCore(Model):
 
     def _start(self) -> Array:
         """The share of each outcome in its tier, with no other effect."""
-        rows, values = self._data, np.zeros(len(self._layout.names))
+        rows, values = self.rows, np.zeros(len(self.layout.names))
         for batch in rows.steps.open:
             counts = np.bincount(rows.outcomes(batch), minlength=len(batch.tier.outcomes))
             if not counts.all():
-                absent = self._states.labels[batch.tier.outcomes[counts.argmin()]]
+                absent = self.state_space.labels[batch.tier.outcomes[counts.argmin()]]
                 where = wording.tier_name(self, batch.tier)
                 raise EstimationError(f"The state {show(absent)} never occurs at {where}.")
-            values[batch.tier.places[:, 0]] = (
-                self._process.logit.start(counts) - batch.offset.mean()
-            )
-        return self._layout.working(values)
+            values[batch.tier.places[:, 0]] = self.process.logit.start(counts) - batch.offset.mean()
+        return self.layout.working(values)
 
-    def _estimate(self, priors: Priors | None, start: Estimate | None, **options: Any) -> Estimate:
+    def find_estimate(
+        self, priors: Priors | None, start: Estimate | None, **options: Any
+    ) -> Estimate:
         point = self._start()
-        point = point if start is None else self._layout.working(start.finite)
-        found = estimation.solve(self._layout, self._objective(), point, priors).estimate()
+        point = point if start is None else self.layout.working(start.finite)
+        found = estimation.solve(self.layout, self.objective(), point, priors).estimate()
         if not found.converged and (unseen := wording.unseen_transitions(self)):
             reason = f"{found.reason} (these transitions are never observed: {listing(unseen)})"
             return replace(found, reason=reason)
         return found
 
-    def _new_rows(self, new: Frame | None, **options: Any) -> tuple[Table, Asked]:
+    def new_rows(self, new: Frame | None, **options: Any) -> tuple[Table, Asked]:
         self._check_options(options)
-        if options.get("interval") == "prediction" and len(self._states) > 2:
+        if options.get("interval") == "prediction" and len(self.state_space) > 2:
             raise OptionError(
                 "The probabilities of the states are the prediction of a new response. Use "
                 "interval='confidence' for their uncertainty, or simulate()."
             )
         if new is None:
-            table, rows = self._data.table, Asked.fitted(self._data)
+            table, rows = self.rows.table, Asked.fitted(self.rows)
         else:
             series = read_series(self, new)
             table, rows = series.table, Asked.of(self, series)
         if options.get("interval") == "prediction" and options.get("state") is not None:
             raise OptionError("interval='prediction' is for the event, so it takes no state=.")
-        if self._logit != "binary" and options.get("state") is None:
-            table = ByState(table.frame, table.positions, table.source_index, self._states.index)
+        if self.logit != "binary" and options.get("state") is None:
+            table = ByState(
+                table.frame, table.positions, table.source_index, self.state_space.index
+            )
         return table, rows
 
-    def _predict(self, estimate: Estimate, rows: Any, **options: Any) -> Array:
+    def predict_rows(self, estimate: Estimate, rows: Any, **options: Any) -> Array:
         rows = Asked.fitted(rows) if isinstance(rows, Fitted) else rows
         found, state = rows.probabilities(estimate.finite), options.get("state")
         if state is not None:
-            return found[:, self._states.code(state)]
-        return found[:, 1] if self._logit == "binary" else found
+            return found[:, self.state_space.code(state)]
+        return found[:, 1] if self.logit == "binary" else found
 
-    def _range(self, rows: Any, **options: Any) -> tuple[Any, Any]:
+    def prediction_range(self, rows: Any, **options: Any) -> tuple[Any, Any]:
         return 0.0, 1.0
 
-    def _simulate(self, estimate: Estimate, rows: Any, rng: np.random.Generator) -> Array:
+    def draw_responses(self, estimate: Estimate, rows: Any, rng: np.random.Generator) -> Array:
         """Whole new series for the fitted table; for rows asked about, the event given the past."""
         if isinstance(rows, Fitted):
             return rows.simulate(estimate.finite, rng).astype(float)
         event = rows.probabilities(estimate.finite)[:, 1]
         return np.where(np.isnan(event), np.nan, rng.random(len(event)) < event)
 
-    def _simulated_frame(self, estimate: Estimate, rng: np.random.Generator) -> pd.DataFrame:
+    def simulated_frame(self, estimate: Estimate, rng: np.random.Generator) -> pd.DataFrame:
         """The fitted table with new states, for a simulation study."""
-        name, frame = self._states.name, self._table.frame
+        name, frame = self.state_space.name, self.table.frame
         if name not in frame:
             raise OptionError(f"Put {name!r} in a column of its own to simulate from this fit.")
-        codes = self._data.simulate(estimate.finite, rng)
-        return frame.assign(**{name: self._states.labelled(codes, self._logit != "nominal")})
+        codes = self.rows.simulate(estimate.finite, rng)
+        return frame.assign(**{name: self.state_space.labelled(codes, self.logit != "nominal")})
 
-    def _replicate(self, estimate: Estimate, rng: np.random.Generator) -> Array:
-        rows = self._data
-        return self._states.values[rows.steps.draw(estimate.finite, rng)[rows.caller_order]]
+    def replicate(self, estimate: Estimate, rng: np.random.Generator) -> Array:
+        rows = self.rows
+        return self.state_space.values[rows.steps.draw(estimate.finite, rng)[rows.caller_order]]
 
     def _build(self, graph: Graph) -> None:
         graphs.build(self, graph)
 
-    def _discrepancies(self) -> dict[str, Callable[[Array], float]]:
+    def discrepancies(self) -> dict[str, Callable[[Array], float]]:
         return graphs.discrepancies(self)
 
 

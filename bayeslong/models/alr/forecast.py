@@ -37,7 +37,7 @@ def subject_groups(
     panel = series.panel
     if by is None:
         return np.zeros(len(panel.sizes), dtype=np.intp), None
-    if by == model._subject:
+    if by == model.subject:
         return np.arange(len(panel.sizes)), panel.subjects.rename(by)
     firsts = panel.order[panel.starts[:-1]]
     if new is not None:
@@ -62,7 +62,7 @@ class Outlook:
 
     def __init__(self, model: ALRCore, new: Frame | None, visits: int | None) -> None:
         self.model, self.new = model, new
-        series = model._data.series if new is None else read_series(model, new, profiles=True)
+        series = model.rows.series if new is None else read_series(model, new, profiles=True)
         panel = series.panel
         seen = np.maximum.reduceat(
             (series.codes != UNKNOWN) * (panel.visits + 1), panel.starts[:-1]
@@ -105,7 +105,7 @@ class Outlook:
         lattice, numbers = self._lattice(values)
         groups, labels = subject_groups(self.model, self.series, self.new, by)
         mean = averaging(groups, numbers)
-        levels = [*([] if labels is None else [labels]), self.ahead, self.model._states.index]
+        levels = [*([] if labels is None else [labels]), self.ahead, self.model.state_space.index]
 
         def shares(values: Array) -> Array:
             each = lattice.occupancy(values)
@@ -115,7 +115,7 @@ class Outlook:
 
     def paths(self, values: Array) -> pd.DataFrame:
         """The probability of each path, for each subject who is not absorbed already."""
-        states = self.model._states
+        states = self.model.state_space
         paths, live = all_paths(states, self.steps), self.future.final == UNKNOWN
         remedy = "Take fewer visits or subjects."
         limits._enforce("DRAW_CELLS", live.sum() * len(paths), "Subjects times paths", remedy)
@@ -128,7 +128,7 @@ class Outlook:
 
 def _covariates_at(model: ALRCore, at: Mapping[str, Any], visit: int) -> Covariates:
     """Those given, with any others as in the fitted rows of the tier of `visit`."""
-    needs = model._needs()
+    needs = model.needed_columns()
     for name in at.keys() - set(needs):
         raise OptionError(
             f"at gives {name!r}, which is not a covariate.{nearest(name, needs)} The covariates "
@@ -136,29 +136,27 @@ def _covariates_at(model: ALRCore, at: Mapping[str, Any], visit: int) -> Covaria
         )
     if any(np.ndim(value) for value in at.values()):
         raise OptionError("at takes one value for each covariate. Call again for other values.")
-    given = model._schema.read(pd.DataFrame(dict(at), index=[0]), at)
+    given = model.schema.read(pd.DataFrame(dict(at), index=[0]), at)
     if not len(given):
         raise OptionError(f"at={dict(at)} has a missing value. Give one, or leave it out.")
     if set(at) == set(needs):
-        return model._covariates(given)
-    rows, firsts = model._data, [tier.visit for tier in model._process.tiers]
+        return model.covariates(given)
+    rows, firsts = model.rows, [tier.visit for tier in model.process.tiers]
     panel = rows.series.panel
     tiers = tier_numbers(firsts, np.append(panel.visits[rows.modelled], visit))
-    table = taken(model._table, panel.order[rows.modelled[tiers[:-1] == tiers[-1]]])
+    table = taken(model.table, panel.order[rows.modelled[tiers[:-1] == tiers[-1]]])
     fixed = taken(given, np.zeros(len(table), dtype=np.intp)).frame
-    return model._covariates(
-        Table(table.frame.assign(**fixed), table.positions, table.source_index)
-    )
+    return model.covariates(Table(table.frame.assign(**fixed), table.positions, table.source_index))
 
 
 def transitions(
     model: ALRCore, at: Mapping[str, Any], visit: int | None
 ) -> tuple[pd.Index, Quantity]:
     """The histories that a visit may follow, and the function that gives (histories, states)."""
-    process, states, lags = model._process, model._states, model._options["lags"]
-    if model._form != "lags":
+    process, states, lags = model.process, model.state_space, model.options["lags"]
+    if model.form != "lags":
         raise OptionError(
-            f"Under history={model._form!r} a visit depends on all the earlier ones, so there is "
+            f"Under history={model.form!r} a visit depends on all the earlier ones, so there is "
             "no transition matrix. Use predict() or path_probabilities()."
         )
     visit = process.tiers[-1].visit if visit is None else whole_number("visit", visit, 2) - 1

@@ -24,7 +24,7 @@ def _covariates_ahead(
     model: "ALRCore", series: Series, subjects: Indices, visits: Indices
 ) -> Covariates:
     """Those of each subject at a visit. Where it has none, its latest are carried forward."""
-    panel, time = series.panel, model._time
+    panel, time = series.panel, model.time
     wanted = panel.starts[subjects] + visits
     rows = np.minimum(wanted, panel.starts[subjects + 1] - 1)
     complete = np.where(series.sources >= 0, np.arange(len(series.sources)), -1)
@@ -32,12 +32,12 @@ def _covariates_ahead(
     if (lacking := latest < panel.starts[subjects]).any():
         who = panel.subject_of(rows[lacking.argmax()])
         raise DataError(
-            f"There is no row of {who} with all of {listing(model._needs())}. Give one."
+            f"There is no row of {who} with all of {listing(model.needed_columns())}. Give one."
         )
     table, carried = taken(series.covariates, series.sources[latest]), latest != wanted
-    varying = [name for name in model._learned["varying"] if name != time]
-    if carried.any() and time in model._needs():
-        grid, beyond = model._grid, wanted - rows
+    varying = [name for name in model.learned["varying"] if name != time]
+    if carried.any() and time in model.needed_columns():
+        grid, beyond = model.grid, wanted - rows
         if grid.step is None and beyond.any():
             raise DataError(
                 f"The formula uses {time!r}, and under spacing='rank' the times of later visits "
@@ -55,7 +55,7 @@ def _covariates_ahead(
             "every scheduled visit, even after absorption.",
             DataWarning,
         )
-    return model._covariates(table)
+    return model.covariates(table)
 
 
 @dataclass(frozen=True)
@@ -84,15 +84,15 @@ class Future:
         cls, model: "ALRCore", series: Series, subjects: Indices, visits: Indices, steps: int
     ) -> "Future":
         """`subjects` of `series`, whose states are taken as known before these `visits`."""
-        panel, history = series.panel, model._history
-        size = len(subjects) * steps * len(model._designs["mean"].names)
+        panel, history = series.panel, model.history
+        size = len(subjects) * steps * len(model.designs["mean"].names)
         remedy = "Take fewer visits or fewer subjects."
         limits._enforce("DESIGN_CELLS", size, "Subjects times visits times columns", remedy)
         begun = visits > 0
         last = panel.starts[subjects] + np.maximum(visits - 1, 0)
         over = begun & (series.ended[last] | series.states.absorbs[series.codes[last]])
         holes = count_before(panel, series.codes == UNKNOWN, history.reach - 1)[last] > 0
-        if (unknown := ~over & np.where(begun, holes, model._first > 0)).any():
+        if (unknown := ~over & np.where(begun, holes, model.first > 0)).any():
             raise DataError(
                 f"The state {series.states.name!r} of {panel.subject_of(last[unknown.argmax()])} "
                 "is missing at a visit that the next one depends on. Fill it in, or leave the "
@@ -105,7 +105,7 @@ class Future:
         ahead = (visits[live, None] + np.arange(steps)).ravel()
         covariates = _covariates_ahead(model, series, subjects[live].repeat(steps), ahead)
         final = np.where(over, series.final[subjects], UNKNOWN)
-        return cls(model._process, visits, memory, final, places, covariates)
+        return cls(model.process, visits, memory, final, places, covariates)
 
     def patterns(self) -> tuple["Future", Indices]:
         """The units that differ, and which of them each unit is like."""

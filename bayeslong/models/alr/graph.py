@@ -20,7 +20,7 @@ _MOST_TRANSITIONS = 20
 
 def _cutpoints(model: "ALRCore", graph: Graph, slopes: Tensor) -> tuple[Tensor, Tensor]:
     """The working coordinates of the cutpoints, which increase within a tier, and their values."""
-    layout, pm, chosen = model._layout, graph.pm, graph.priors.chosen
+    layout, pm, chosen = model.layout, graph.pm, graph.priors.chosen
     part, where = layout.parts["cut"], layout.slices["cut"]
     shift = pt.dot(layout.transform[where, : where.start], slopes) if where.start else None
     shift = pt.zeros(len(part.columns)) if shift is None else shift
@@ -36,7 +36,7 @@ def _cutpoints(model: "ALRCore", graph: Graph, slopes: Tensor) -> tuple[Tensor, 
         return value - shift[place - where.start]
 
     pieces = []
-    for tier in model._process.tiers:
+    for tier in model.process.tiers:
         places = tier.places[:, 0]
         if len(places) > 1 and not any(layout.names[k] in chosen for k in places):
             prior = pm.Normal.dist(0.0, part.scale, shape=len(places))
@@ -50,7 +50,7 @@ def _cutpoints(model: "ALRCore", graph: Graph, slopes: Tensor) -> tuple[Tensor, 
 
 def build(model: "ALRCore", graph: Graph) -> None:
     """Add the priors and the likelihood of each visit, given the observed visits before it."""
-    rows, process, layout = model._data, model._process, model._layout
+    rows, process, layout = model.rows, model.process, model.layout
     point = graph.coefficients("mean")
     if process.ordinal:
         cuts, values = _cutpoints(model, graph, point)
@@ -72,18 +72,20 @@ def build(model: "ALRCore", graph: Graph) -> None:
         return process.states.values[steps.draw(layout.transform @ point, rng)[rows.caller_order]]
 
     inputs = [point, pt.as_tensor(np.zeros(steps.size))]
-    logs = graph.observe(model._modelled(), logp, inputs, signature="(p),(n)->(n)", random=random)
+    logs = graph.observe(
+        model.modelled_responses(), logp, inputs, signature="(p),(n)->(n)", random=random
+    )
     panel = rows.series.panel
     subjects, codes = np.unique(panel.codes[rows.modelled[rows.caller_order]], return_inverse=True)
     totals = pt.inc_subtensor(pt.zeros(len(subjects))[codes], logs)
-    graph.units[model._subject] = panel.subjects[subjects], totals
+    graph.units[model.subject] = panel.subjects[subjects], totals
     graph.notes.append("Each visit is replicated given the observed visits before it.")
 
 
 def discrepancies(model: "ALRCore") -> dict[str, Callable[[Array], float]]:
     """The count of each kind of transition, and how often a state is that of an earlier visit."""
-    series, states = model._data.series, model._process.states
-    rows = model._data.modelled[model._data.caller_order]
+    series, states = model.rows.series, model.process.states
+    rows = model.rows.modelled[model.rows.caller_order]
     visits = series.panel.visits[rows]
 
     def earlier(lag: int) -> Indices:

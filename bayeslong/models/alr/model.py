@@ -73,7 +73,7 @@ class ALR(ALRCore):
     -192.49
     """
 
-    _fit_class = ALRFit
+    fit_class = ALRFit
 
     def __init__(
         self,
@@ -111,22 +111,22 @@ class ALR(ALRCore):
             first_visit=None if first_visit is None else flag("first_visit", first_visit),
             history=history,
         )
-        if self._learned["missing"]:
+        if self.learned["missing"]:
             self._inspect_dropped(data)
         for note in wording.absences(self):
             warn(f"{note} Pool rare states, or use fewer tiers.", DataWarning)
 
     def _inspect_dropped(self, data: Frame) -> None:
         """Dropped rows must not hide a missed visit, as they can under ranks, or an absorption."""
-        whole = self._schema.read(data, [self._subject, self._time])
+        whole = self.schema.read(data, [self.subject, self.time])
         panel, table, series = (
-            Panel.of(whole, self._subject, self._time),
-            self._table,
+            Panel.of(whole, self.subject, self.time),
+            self.table,
             self._observed,
         )
         positions = whole.positions[panel.order]
         kept = np.isin(positions, table.positions)
-        entries = table.positions[series.panel.order[self._states.absorbs[series.codes]]]
+        entries = table.positions[series.panel.order[self.state_space.absorbs[series.codes]]]
         before = count_before(panel, kept)
         after = panel.totals(kept.astype(int))[panel.codes] - before
         lost = ~kept & (before > 0) & (count_before(panel, np.isin(positions, entries)) == 0)
@@ -137,15 +137,17 @@ class ALR(ALRCore):
                 f"dropping it leaves a gap in the series of {panel.subject_of(row)}. A lag cannot "
                 "cross a gap. Fill in the value, or keep only the visits before it."
             )
-        known = self._schema.read(data, self._response.roles())
-        absorbed = self._response.expression.column(known).isin(self._states.absorbing).to_numpy()
+        known = self.schema.read(data, self.response.roles())
+        absorbed = (
+            self.response.expression.column(known).isin(self.state_space.absorbing).to_numpy()
+        )
         if (ends := lost & np.isin(positions, known.positions[absorbed])).any():
             count = len(np.unique(panel.codes[ends]))
             note = (
                 f"The absorption of {plural(count, 'subject')} was dropped for a missing "
                 "covariate, so the risk of absorption is understated."
             )
-            self._learned["notes"].append(note)
+            self.learned["notes"].append(note)
             warn(f"{note} Fill in the covariates of those rows.", DataWarning)
 
     def loglike(self, params: Any) -> float:

@@ -33,7 +33,7 @@ def _logits(model: "ALRCore", steps: Steps, labels: list[object]) -> tuple[Array
 
     An ordinal logit, with its sign turned, stands at the state just above its cutpoint.
     """
-    directions, order = model._layout.transform, np.array([labels.index(x) for x in model.states])
+    directions, order = model.layout.transform, np.array([labels.index(x) for x in model.states])
     found = np.zeros((steps.size, len(labels), len(directions) + 1))
     present = np.zeros(found.shape[:2], dtype=bool)
     for batch in steps.batches:
@@ -49,11 +49,11 @@ def _inner_products(smaller: "ALRCore", larger: "ALRCore") -> tuple[Array, bool]
 
     Also whether the two give the same states at every visit.
     """
-    size = len(smaller._layout.names) + len(larger._layout.names) + 1
+    size = len(smaller.layout.names) + len(larger.layout.names) + 1
     gram, same = np.zeros((size, size)), True
     for rows in row_blocks(larger.nobs, max(2_000_000 // (size * len(larger.states)), 1)):
-        ours, present = _logits(larger, larger._data.some_steps(rows), larger.states)
-        theirs, there = _logits(smaller, smaller._data.some_steps(rows), larger.states)
+        ours, present = _logits(larger, larger.rows.some_steps(rows), larger.states)
+        theirs, there = _logits(smaller, smaller.rows.some_steps(rows), larger.states)
         same &= np.array_equal(present, there)
         theirs[..., -1] -= ours[..., -1]
         both = np.concatenate([ours[..., :-1], theirs], axis=2) * present[..., None]
@@ -64,9 +64,9 @@ def _inner_products(smaller: "ALRCore", larger: "ALRCore") -> tuple[Array, bool]
 
 def _saturated(model: "ALRCore") -> bool:
     """Whether it can give any probabilities in each situation that occurs."""
-    batches = model._data.steps.open
+    batches = model.rows.steps.open
     free = sum(len(distinct(x.features)[0]) * (len(x.tier.outcomes) - 1) for x in batches)
-    return len(model._layout.names) >= free
+    return len(model.layout.names) >= free
 
 
 def embedding(smaller: "ALRCore", larger: "ALRCore") -> tuple[Array | None, str]:
@@ -74,9 +74,9 @@ def embedding(smaller: "ALRCore", larger: "ALRCore") -> tuple[Array | None, str]
 
     E is None where no linear map does that, which leaves only the likelihood ratio.
     """
-    ours, theirs = larger._data, smaller._data
+    ours, theirs = larger.rows, smaller.rows
     same_rows = np.array_equal(ours.modelled, theirs.modelled) and np.array_equal(
-        larger._states.values[ours.codes], smaller._states.values[theirs.codes]
+        larger.state_space.values[ours.codes], smaller.state_space.values[theirs.codes]
     )
     if not same_rows or set(larger.states) != set(smaller.states):
         raise OptionError(
@@ -84,11 +84,11 @@ def embedding(smaller: "ALRCore", larger: "ALRCore") -> tuple[Array | None, str]
             "table, with the same subject, time, absorbing and first_visit."
         )
     several = len(larger.states) > 2
-    ordinal = [several and model._process.ordinal for model in (smaller, larger)]
+    ordinal = [several and model.process.ordinal for model in (smaller, larger)]
     if all(ordinal) and smaller.states != larger.states:
         raise OptionError("These ordinal models order their states differently. Use bl.compare.")
     gram, same_outcomes = _inner_products(smaller, larger)
-    size = len(larger._layout.names)
+    size = len(larger.layout.names)
     working = np.linalg.lstsq(gram[:size, :size], gram[:size, size:], rcond=1e-12)[0]
     lengths = np.diag(gram)[size:]
     left = lengths - (gram[:size, size:] * working).sum(axis=0)
@@ -101,9 +101,9 @@ def embedding(smaller: "ALRCore", larger: "ALRCore") -> tuple[Array | None, str]
     if not same_outcomes:
         return None, _BOUNDARY
     if ordinal[0] != ordinal[1]:
-        constant = not smaller._learned["parameters"]["names"] and not lengths[-1]
+        constant = not smaller.learned["parameters"]["names"] and not lengths[-1]
         return None, "" if ordinal[1] or constant or _saturated(larger) else _NOT_NESTED
     if lengths[-1] > 1e-12 * larger.nobs:
         return None, ""
-    inverse = np.linalg.inv(smaller._layout.transform)
-    return larger._layout.transform @ working[:, :-1] @ inverse, ""
+    inverse = np.linalg.inv(smaller.layout.transform)
+    return larger.layout.transform @ working[:, :-1] @ inverse, ""

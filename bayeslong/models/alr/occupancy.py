@@ -26,7 +26,7 @@ class Occupancy:
     """
 
     def __init__(self, model: ALRCore, by: str | None) -> None:
-        rows, count = model._data, len(model._states)
+        rows, count = model.rows, len(model.state_space)
         series, panel = rows.series, rows.series.panel
         groups, labels = subject_groups(model, series, None, by)
         visits = panel.visits[rows.modelled]
@@ -43,7 +43,7 @@ class Occupancy:
         np.add.at(self.start, (groups, series.codes[panel.starts[:-1]]), 1.0)
         self.seen = self.at_risk.reshape(self.shape[:3]).sum(axis=2)
         self.seen[:, 0] = self.start.sum(axis=1)
-        levels = [pd.RangeIndex(1, self.shape[1] + 1, name="visit"), model._states.index]
+        levels = [pd.RangeIndex(1, self.shape[1] + 1, name="visit"), model.state_space.index]
         self.index = pd.MultiIndex.from_product(levels if labels is None else [labels, *levels])
 
     def shares(self, moves: Array) -> Array:

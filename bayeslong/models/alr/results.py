@@ -31,9 +31,9 @@ class ALRFit(LikelihoodFit[ALRCore]):
         return self.model.nobs
 
     def _tables(self, alpha: float) -> dict[str, pd.DataFrame]:
-        model, tiers = self.model, self.model._process.tiers
+        model, tiers = self.model, self.model.process.tiers
         last = wording.tier_name(model, tiers[-1]).capitalize()
-        shared = model._options["shared_slopes"] and len(tiers) > 1
+        shared = model.options["shared_slopes"] and len(tiers) > 1
         headings = {f"Visit{tier.visit + 1}": f"Visit {tier.visit + 1}" for tier in tiers[:-1]}
         headings |= {"Mean": last + ", and the slopes of all visits" * shared, "Cut": "Cutpoints"}
         return {headings.get(key, key): table for key, table in super()._tables(alpha).items()}
@@ -43,11 +43,11 @@ class ALRFit(LikelihoodFit[ALRCore]):
     ) -> dict[str, Array]:
         """Probabilities with intervals: by the delta method on the logit scale, or from draws."""
         if posterior is None:
-            mean = quantity(self._estimate.finite)
-            se = intervals.delta_method(self._estimate, lambda x: quantity(x.finite))
+            mean = quantity(self.estimate.finite)
+            se = intervals.delta_method(self.estimate, lambda x: quantity(x.finite))
             # A probability that is 0 or 1 by construction has only rounding error for a slope.
             se = np.where(np.minimum(mean, 1 - mean) < 1e-13, 0.0, se)
-            reach = intervals.critical_value(self._estimate, alpha) * se
+            reach = intervals.critical_value(self.estimate, alpha) * se
             lower, upper = intervals.bounded_limits(mean, reach, 0.0, 1.0)
             return {"mean": mean, "se": se, "lower": lower, "upper": upper}
         other = getattr(posterior, "model", None)
@@ -82,11 +82,11 @@ class ALRFit(LikelihoodFit[ALRCore]):
         -----
         A row is NaN if it needs a coefficient that was dropped as aliased.
         """
-        self._warn_if_unconverged("This matrix")
+        self.warn_if_unconverged("This matrix")
         index, matrix = forecast.transitions(self.model, dict({} if at is None else at), visit)
-        columns = self.model._states.index
+        columns = self.model.state_space.index
         if interval is None:
-            return pd.DataFrame(matrix(self._estimate.finite), index, columns)
+            return pd.DataFrame(matrix(self.estimate.finite), index, columns)
         choose("interval", interval, ("confidence",))
         found = self._with_limits(matrix, alpha)
         return pd.concat({key: pd.DataFrame(x, index, columns) for key, x in found.items()}, axis=1)
@@ -99,8 +99,8 @@ class ALRFit(LikelihoodFit[ALRCore]):
         A path ends when it is absorbed, and subjects absorbed already have no row. `new` and
         `visits` are as in `forecast`.
         """
-        self._warn_if_unconverged("Each probability")
-        return forecast.Outlook(self.model, new, visits).paths(self._estimate.finite)
+        self.warn_if_unconverged("Each probability")
+        return forecast.Outlook(self.model, new, visits).paths(self.estimate.finite)
 
     def forecast(
         self,
@@ -135,9 +135,9 @@ class ALRFit(LikelihoodFit[ALRCore]):
             interval is for the probability, so it reflects the uncertainty of the parameters.
         """
         if posterior is None:
-            self._warn_if_unconverged("This forecast")
+            self.warn_if_unconverged("This forecast")
         index, shares = forecast.Outlook(self.model, new, visits).occupancy(
-            self._estimate.finite, by
+            self.estimate.finite, by
         )
         return pd.DataFrame(self._with_limits(shares, alpha, posterior), index)
 
@@ -158,16 +158,16 @@ class ALRFit(LikelihoodFit[ALRCore]):
         model, rng = self.model, np.random.default_rng(random_seed)
         source: Any
         if new is None and visits is None:
-            source, index = model._data, model._table.index
+            source, index = model.rows, model.table.index
         else:
             outlook = forecast.Outlook(model, new, visits)
-            outlook.require_determined(self._estimate.finite)
+            outlook.require_determined(self.estimate.finite)
             source = outlook.future
             index = pd.MultiIndex.from_product([outlook.series.panel.subjects, outlook.ahead])
         size, remedy = whole_number("draws", draws) * len(index), "Use fewer draws, or fewer rows."
         limits._enforce("DRAW_CELLS", size, "Draws times rows", remedy)
-        codes = (source.simulate(self._estimate.finite, rng).ravel() for _ in range(draws))
-        labels = (model._states.labelled(x, model._logit != "nominal") for x in codes)
+        codes = (source.simulate(self.estimate.finite, rng).ravel() for _ in range(draws))
+        labels = (model.state_space.labelled(x, model.logit != "nominal") for x in codes)
         return pd.DataFrame(dict(enumerate(labels)), index=index)
 
     def residuals(self, kind: str = "response", *, random_seed: Seed = 0) -> Any:
@@ -183,10 +183,10 @@ class ALRFit(LikelihoodFit[ALRCore]):
             holds, and are randomised by `random_seed`.
         """
         choose("kind", kind, ("response", "pearson", "deviance", "quantile"))
-        model, rows = self.model, self.model._data
-        p = rows.steps.probabilities(self._estimate.finite)[rows.caller_order]
+        model, rows = self.model, self.model.rows
+        p = rows.steps.probabilities(self.estimate.finite)[rows.caller_order]
         codes, positions = rows.codes[rows.caller_order], np.arange(p.shape[1])
-        own, nominal = p[np.arange(len(p)), codes], model._logit == "nominal"
+        own, nominal = p[np.arange(len(p)), codes], model.logit == "nominal"
         if kind == "quantile":
             below = (p * (positions < codes[:, None])).sum(axis=1)
             level = below + own * np.random.default_rng(random_seed).random(len(p))
@@ -203,7 +203,7 @@ class ALRFit(LikelihoodFit[ALRCore]):
             return rows.table.labelled(size if nominal else np.copysign(size, gap), name=kind)
         values = gap / np.sqrt(variance.clip(1e-300)) if kind == "pearson" else gap
         if nominal:
-            return pd.DataFrame(values, rows.table.index, model._states.index)
+            return pd.DataFrame(values, rows.table.index, model.state_space.index)
         return rows.table.labelled(values, name=kind)
 
     def occupancy(self, *, by: str | None = None, alpha: float = 0.05) -> pd.DataFrame:
@@ -226,11 +226,11 @@ class ALRFit(LikelihoodFit[ALRCore]):
         It takes one of `axes` for each state, or under binary logits one for the event. Late
         visits that fewer than ten subjects made are left out.
         """
-        states = self.model.states[self.model._logit == "binary" :]
+        states = self.model.states[self.model.logit == "binary" :]
         return occupancy.plot(self.occupancy(by=by, alpha=alpha), states, axes)
 
 
 def _same_model(ours: ALRCore, theirs: Any) -> bool:
-    if not isinstance(theirs, ALRCore) or theirs._layout.names != ours._layout.names:
+    if not isinstance(theirs, ALRCore) or theirs.layout.names != ours.layout.names:
         return False
     return theirs.formula == ours.formula and theirs.states == ours.states

@@ -34,7 +34,7 @@ class Fitted:
 
     def __init__(self, model: "ALRCore", series: Series) -> None:
         self.model, self.series = model, series
-        self.modelled = series.modelled(model._first)
+        self.modelled = series.modelled(model.first)
         self.codes = series.codes[self.modelled]
 
     @cached_property
@@ -50,16 +50,16 @@ class Fitted:
     @cached_property
     def covariates(self) -> Covariates:
         order = self.series.panel.order[self.modelled]
-        return self.model._covariates(taken(self.series.table, order))
+        return self.model.covariates(taken(self.series.table, order))
 
     @cached_property
     def memory(self) -> Indices:
-        return self.model._history.recall(self.series.panel, self.series.codes, self.modelled)
+        return self.model.history.recall(self.series.panel, self.series.codes, self.modelled)
 
     def some_steps(self, rows: Any) -> Steps:
         """The situations of some of the modelled rows."""
         visits = self.series.panel.visits[self.modelled[rows]]
-        return self.model._process.steps(visits, self.memory[rows], self.covariates[rows])
+        return self.model.process.steps(visits, self.memory[rows], self.covariates[rows])
 
     @cached_property
     def steps(self) -> Steps:
@@ -80,7 +80,7 @@ class Fitted:
             kept = rank.independent(factor)
             inverse = rank.orthonormalizer(factor[:, kept], rows, [])
             onto = (factor[:, kept] @ inverse).T @ factor / rows
-            maps = onto @ batch.tier.coefficients(self.model._layout.transform)
+            maps = onto @ batch.tier.coefficients(self.model.layout.transform)
             padded = np.zeros((factor.shape[1], inverse.shape[1]))
             padded[kept] = inverse
             found.append((batch.features @ padded, maps))
@@ -89,22 +89,22 @@ class Fitted:
     @cached_property
     def _by_visit(self) -> list[tuple[Indices, Covariates]]:
         """The sorted rows of each modelled visit, with their covariates, ended or not."""
-        series, first = self.series, self.model._first
+        series, first = self.series, self.model.first
         panel = series.panel
         rows = np.argsort(panel.visits, kind="stable")
         # Subjects absorbed from the start never move, whatever their covariates.
         moving = ~series.states.absorbs[series.codes[panel.starts[panel.codes[rows]]]]
         rows = rows[moving & (panel.visits[rows] >= first)]
-        covariates = self.model._covariates(taken(series.table, panel.order[rows]))
+        covariates = self.model.covariates(taken(series.table, panel.order[rows]))
         ends = np.cumsum(np.bincount(panel.visits[rows] - first))
         return [(rows[x], covariates[x]) for x in np.split(np.arange(len(rows)), ends[:-1])]
 
     def simulate(self, values: Array, rng: np.random.Generator) -> Indices:
         """New states for every row of the table, each drawn given the new ones before it."""
-        process, panel = self.model._process, self.series.panel
+        process, panel = self.model.process, self.series.panel
         history, codes = process.history, self.series.codes[panel.starts[panel.codes]]
         memory = history.blank(len(panel.sizes))
-        if self.model._first:
+        if self.model.first:
             firsts = panel.starts[:-1]
             memory = history.advance(memory, panel.visits[firsts], codes[firsts])
         for rows, covariates in self._by_visit:
@@ -132,8 +132,8 @@ def read_series(model: "ALRCore", new: Frame, *, profiles: bool = False) -> Seri
 
     With `profiles`, each row of a frame that has neither subjects nor times is a first visit.
     """
-    schema, source, keys = model._schema, Source(new, "new"), [model._subject, model._time]
-    for name in model._response.roles():
+    schema, source, keys = model.schema, Source(new, "new"), [model.subject, model.time]
+    for name in model.response.roles():
         if name not in source.names:
             raise DataError(
                 f"new has no column {name!r}. A transition model predicts from earlier states, so "
@@ -149,17 +149,22 @@ def read_series(model: "ALRCore", new: Frame, *, profiles: bool = False) -> Seri
         if not len(table):
             raise DataError(f"No row of new has both {keys[0]!r} and {keys[1]!r}. Fill them in.")
         panel = Panel.of(table, *keys)
-    known, covariates = schema.read(new, model._response.roles()), schema.read(new, model._needs())
-    found: Any = model._states.codes(model._response.expression.column(known)) if len(known) else []
+    known, covariates = (
+        schema.read(new, model.response.roles()),
+        schema.read(new, model.needed_columns()),
+    )
+    found: Any = (
+        model.state_space.codes(model.response.expression.column(known)) if len(known) else []
+    )
     codes = np.append(found, UNKNOWN).astype(np.intp)[_places(known, table)][panel.order]
     sources = _places(covariates, table)[panel.order]
-    series = Series(model._states, table, panel, codes, covariates, sources)
+    series = Series(model.state_space, table, panel, codes, covariates, sources)
     if panel.sizes.max() > 1:
-        fitted, origin = model._grid, schema.origin(model._time)
+        fitted, origin = model.grid, schema.origin(model.time)
         spacing = "rank" if fitted.step is None else None if fitted.months else fitted.step
-        grid = Grid.of(panel, spacing, model._time, origin)
+        grid = Grid.of(panel, spacing, model.time, origin)
         steps = grid.steps * ((grid.step or 1.0) / (fitted.step or 1.0))
-        series.refuse_gaps(skipped(panel, np.round(steps, 6)), fitted, model._time, origin)
+        series.refuse_gaps(skipped(panel, np.round(steps, 6)), fitted, model.time, origin)
     series.refuse_returns()
     return series
 
@@ -196,13 +201,13 @@ class Asked:
 
     @classmethod
     def of(cls, model: "ALRCore", series: Series) -> "Asked":
-        panel, history = series.panel, model._history
+        panel, history = series.panel, model.history
         known = count_before(panel, series.codes == UNKNOWN, history.reach) == 0
-        able = known & ~series.ended & (series.sources >= 0) & (panel.visits >= model._first)
+        able = known & ~series.ended & (series.sources >= 0) & (panel.visits >= model.first)
         rows = np.flatnonzero(able)
-        covariates = model._covariates(taken(series.covariates, series.sources[rows]))
+        covariates = model.covariates(taken(series.covariates, series.sources[rows]))
         memory = history.recall(panel, series.codes, rows)
-        steps = model._process.steps(panel.visits[rows], memory, covariates)
+        steps = model.process.steps(panel.visits[rows], memory, covariates)
         if count := int(steps.undetermined.sum()):
             warn(
                 f"No prediction for {plural(count, 'row')}, whose history or covariates need a "

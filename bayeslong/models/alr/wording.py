@@ -15,31 +15,31 @@ if TYPE_CHECKING:
 
 
 def tier_name(model: "ALRCore", tier: Tier) -> str:
-    later = tier is model._process.tiers[-1] and model._learned["visits"][2] > tier.visit + 1
+    later = tier is model.process.tiers[-1] and model.learned["visits"][2] > tier.visit + 1
     return f"visit {tier.visit + 1}" + " and later" * later
 
 
 def summary_notes(model: "ALRCore", series: Series) -> list[str]:
-    states, tiers = model._states, model._process.tiers
+    states, tiers = model.state_space, model.process.tiers
     reference = next(states.labels[x.outcomes[0]] for x in tiers if len(x.outcomes) > 1)
-    if model._logit == "ordinal":
+    if model.logit == "ordinal":
         notes = ["logit P(state <= k) = cut - predictor: a positive effect favours later states."]
     elif len(states) == 2:
         notes = [event_note(states.name, reference, states.labels[1])]
     else:
         notes = [f"Each logit is of the state in its last brackets, against {show(reference)}."]
-    if unused := [x for x in model._options["levels"] or () if x not in states.labels]:
+    if unused := [x for x in model.options["levels"] or () if x not in states.labels]:
         notes.append(f"Left out, because they never occur: the states {listing(unused)}.")
     if ended := int(series.ended.sum()):
         notes.append(f"Not modelled, as they follow absorption: {plural(ended, 'row')}.")
-    return notes + parameters.dropped_note(model._learned["parameters"]) + absences(model)
+    return notes + parameters.dropped_note(model.learned["parameters"]) + absences(model)
 
 
 def absences(model: "ALRCore") -> list[str]:
     """A sentence for each tier in which a state that it could give is never seen."""
-    states, notes = model._states, []
-    for tier in model._process.tiers:
-        first = not tier.visit and model._form == "lags"
+    states, notes = model.state_space, []
+    for tier in model.process.tiers:
+        first = not tier.visit and model.form == "lags"
         possible = states.transient if first else range(len(states))
         if absent := [states.labels[k] for k in possible if k not in tier.outcomes]:
             notes.append(
@@ -50,7 +50,7 @@ def absences(model: "ALRCore") -> list[str]:
 
 
 def unseen_transitions(model: "ALRCore") -> list[str]:
-    rows, states = model._data, model._states
+    rows, states = model.rows, model.state_space
     later = rows.modelled[rows.series.panel.visits[rows.modelled] > 0]
     counts = np.zeros((len(states), len(states)))
     np.add.at(counts, (rows.series.codes[later - 1], rows.series.codes[later]), 1)

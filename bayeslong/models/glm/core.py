@@ -26,60 +26,62 @@ class GLMCore(RegressionModel):
     _snapshot: Frame | None = None
 
     @property
-    def _title(self) -> str:
-        return f"GLM: {self._likelihood.title}"
+    def title(self) -> str:
+        return f"GLM: {self.likelihood.title}"
 
     def _learn(self, table: Table) -> None:
         super()._learn(table)
-        found, rows = self._likelihood, self._data
-        if found.inflated and self._single_trials:
-            mixed = np.sqrt(np.arange(2.0, 2 + len(self._designs["mean"].names)))
+        found, rows = self.likelihood, self.rows
+        if found.inflated and self.single_trials:
+            mixed = np.sqrt(np.arange(2.0, 2 + len(self.designs["mean"].names)))
             eta = (rows.matrices["mean"] * mixed).sum(axis=1) + rows.offsets["mean"]
-            if len(self._designs["zero"].names) == 1 and len(np.unique(eta)) <= len(mixed):
+            if len(self.designs["zero"].names) == 1 and len(np.unique(eta)) <= len(mixed):
                 raise DataError(
                     "Every row has one trial and the mean can fit each group exactly, so a "
                     "structural zero cannot be told from a failure. Give trials=, or leave out "
                     "zero_inflation."
                 )
 
-    def _rebuilt(self, formula: str | None = None, **options: Any) -> Self:
-        twin = super()._rebuilt(formula, **options)
+    def rebuilt(self, formula: str | None = None, **options: Any) -> Self:
+        twin = super().rebuilt(formula, **options)
         twin._snapshot = self._snapshot
         return twin
 
-    def _objective(self) -> Objective:
-        return self._sample().objective(self._likelihood)
+    def objective(self) -> Objective:
+        return self.arrays().objective(self.likelihood)
 
     def _warm(self, start: Estimate) -> dict[str, Array]:
         """The working coordinates of those parts of `start` that are off the boundary."""
-        layout = self._layout
+        layout = self.layout
         point, edge = layout.split(layout.working(start.finite)), set(start.boundary)
         return {name: point[name] for name, x in layout.parts.items() if edge.isdisjoint(x.names)}
 
-    def _estimate(self, priors: Priors | None, start: Estimate | None, **options: Any) -> Estimate:
+    def find_estimate(
+        self, priors: Priors | None, start: Estimate | None, **options: Any
+    ) -> Estimate:
         """A refit has the model's own errors, since nothing reads those of a replicate."""
         cov_type = options.get("cov_type", "model") if start is None else "model"
         clusters = None
         if cov_type == "cluster":
-            clusters = cluster_codes(options["groups"], self._table, self._snapshot)
+            clusters = cluster_codes(options["groups"], self.table, self._snapshot)
         top = self._fixed_maximum(priors, None if start is None else self._warm(start))
-        estimate = estimate_of(top, self._sample(), self._size, cov_type, clusters)
+        estimate = estimate_of(top, self.arrays(), self.observations, cov_type, clusters)
         estimate = self._on_boundary(estimate, top.likelihood)
         return replace(estimate, private={} if clusters is None else {"clusters": clusters})
 
-    def _profile(self, estimate: Estimate, name: str, cutoff: float) -> tuple[float, float]:
-        optional = self._likelihood.optional
-        if not optional or self._fit_priors is not None:
-            return super()._profile(estimate, name, cutoff)
-        return Profile(self._layout, self._objective(), estimate, name, optional).limits(cutoff)
+    def profile_limits(self, estimate: Estimate, name: str, cutoff: float) -> tuple[float, float]:
+        optional = self.likelihood.optional
+        if not optional or self.fit_priors is not None:
+            return super().profile_limits(estimate, name, cutoff)
+        return Profile(self.layout, self.objective(), estimate, name, optional).limits(cutoff)
 
-    def _simulate(self, estimate: Estimate, rows: Rows, rng: np.random.Generator) -> Array:
-        return self._distribution(estimate, rows).draw(rng)
+    def draw_responses(self, estimate: Estimate, rows: Rows, rng: np.random.Generator) -> Array:
+        return self.distribution(estimate, rows).draw(rng)
 
     def _build(self, graph: Graph) -> None:
-        densities = self._observe(graph, self._fixed_tensors(graph))
-        graph.units["row"] = (self._modelled().index, densities)
-        if self._data.weights is not None:
+        densities = self.observe(graph, self.fixed_tensors(graph))
+        graph.units["row"] = (self.modelled_responses().index, densities)
+        if self.rows.weights is not None:
             graph.notes.append(
                 "A weighted row is simulated, and left out, as a whole, so these checks are weak. "
                 "Repeat the rows for full power."

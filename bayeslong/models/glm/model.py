@@ -44,7 +44,7 @@ class GLM(GLMCore):
     0.2035
     """
 
-    _fit_class = GLMFit
+    fit_class = GLMFit
 
     def __init__(
         self,

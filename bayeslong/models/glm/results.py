@@ -22,25 +22,25 @@ class GLMFit(RegressionFit[GLMCore]):
     @property
     def df_resid(self) -> float:
         """The observations less the mean's parameters, with splines counted by their edf."""
-        mean, smooths = self.model._layout.parts["mean"], self._estimate.extras["smooths"]
+        mean, smooths = self.model.layout.parts["mean"], self.estimate.extras["smooths"]
         shrunk = sum(len(x.columns) - smooths[x.label]["edf"] for x in mean.blocks)
-        return self.model._size - len(mean.columns) + shrunk
+        return self.model.observations - len(mean.columns) + shrunk
 
     @property
     def scale(self) -> float:
         """Pearson's dispersion, which is behind a Gaussian or gamma mean's errors; otherwise 1."""
-        return self._estimate.extras.get("scale", 1.0)
+        return self.estimate.extras.get("scale", 1.0)
 
     def _confidence_limits(
         self, rows: Any, mean: Array, se: Array, alpha: float, **options: Any
     ) -> Limits:
-        model, estimate, kind = self.model, self._estimate, options.get("kind", "response")
-        found = model._likelihood
-        absent = model._lacks(estimate, "zero")
+        model, estimate, kind = self.model, self.estimate, options.get("kind", "response")
+        found = model.likelihood
+        absent = model.lacks(estimate, "zero")
         if kind in ("link", "zero", "dispersion") or not (absent or kind == "conditional"):
             return super()._confidence_limits(rows, mean, se, alpha, **options)
-        eta = model._predict(estimate, rows, kind="link")
-        spread = rows.matrices["mean"] @ estimate.root[model._layout.slices["mean"]]
+        eta = model.predict_rows(estimate, rows, kind="link")
+        spread = rows.matrices["mean"] @ estimate.root[model.layout.slices["mean"]]
         reach = intervals.critical_value(estimate, alpha) * np.linalg.norm(spread, axis=1)
         bounds: tuple[Any, Any] = found.valid
         if found.link.name == "inverse":  # the mean is infinite where the predictor changes sign
@@ -51,8 +51,8 @@ class GLMFit(RegressionFit[GLMCore]):
         return lower, upper
 
     def _prediction_limits(self, rows: Any, mean: Array, se: Array, alpha: float) -> Limits:
-        model, estimate = self.model, self._estimate
-        if model._likelihood.family.name != "gaussian":
+        model, estimate = self.model, self.estimate
+        if model.likelihood.family.name != "gaussian":
             return super()._prediction_limits(rows, mean, se, alpha)
-        variance = estimate.extras.get("scale") or model._distribution(estimate, rows).d
+        variance = estimate.extras.get("scale") or model.distribution(estimate, rows).d
         return self._normal_limits(mean, se**2 + variance, alpha)

@@ -49,8 +49,8 @@ class _Variances:
     """The free variables behind the covariance of the effects, which are ``basis @ root @ u``."""
 
     def __init__(self, model: GroupedModel, graph: Graph) -> None:
-        self.model, self.components = model, model._components
-        self.priors = priors = model._variance_priors(graph.priors)
+        self.model, self.components = model, model.components
+        self.priors = priors = model.variance_priors(graph.priors)
         self.basis = np.where(
             priors.own[:, None], np.diag(priors.scales / priors.scale), self.components.basis
         )
@@ -72,7 +72,9 @@ class _Variances:
 
     def located(self, estimate: Estimate) -> tuple[Array, Array]:
         """The standard deviations and partial correlations at `estimate`, just off any boundary."""
-        root = np.linalg.solve(self.basis, self.components.root(self.model._variances(estimate)))
+        root = np.linalg.solve(
+            self.basis, self.components.root(self.model.variance_parameters(estimate))
+        )
         variances = (root**2).sum(axis=1)
         floor = 1e-12 * variances + (1e-9 * self.priors.scale) ** 2
         root = np.linalg.cholesky(root @ root.T + np.diag(floor))
@@ -150,8 +152,8 @@ class Effects:
 
     def __init__(self, model: GroupedModel, graph: Graph, fixed: Predictors) -> None:
         self.model, self.graph, self.fixed = model, graph, fixed
-        self.variances, rows = _Variances(model, graph), model._data
-        self.structure = model._groups.structure(rows.levels, rows.columns, self.variances.basis)
+        self.variances, rows = _Variances(model, graph), model.rows
+        self.structure = model.groups.structure(rows.levels, rows.columns, self.variances.basis)
         self.names, self.at_pilot = list(rows.levels), fixed(graph.pilot)
         factors = self.structure.factors
         self.order = sorted(range(len(factors)), key=lambda k: factors[k].levels)
@@ -169,12 +171,12 @@ class Effects:
         model, pilot, rows, structure = (
             self.model,
             self.graph.pilot,
-            self.model._data,
+            self.model.rows,
             self.structure,
         )
-        others = {"y": model._y, "trials": rows.trials, **self.at_pilot}
+        others = {"y": model.y, "trials": rows.trials, **self.at_pilot}
         eta = others.pop("mean")
-        terms = bound(model._likelihood, NEWTON, others, rows.weights)
+        terms = bound(model.likelihood, NEWTON, others, rows.weights)
         _, slopes, bends = terms(eta + rows.added(pilot.private["effects"]))
         bends, layers = np.minimum(bends, 0.0), {}
         loads = structure.columns @ self.variances.root_at(pilot)
@@ -199,7 +201,7 @@ class Effects:
 
     def _sharpness(self, predictors: Mapping[str, Any]) -> Any:
         """A continuous family's information about the mean, over that at the pilot."""
-        if self.model._discrete:
+        if self.model.discrete:
             return np.ones(1)
         shares = np.full((1, self.model.nobs), 1 / self.model.nobs)
         return np.e ** (shares @ self.at_pilot["dispersion"] - shares @ predictors["dispersion"])
@@ -235,11 +237,11 @@ class Effects:
 
     def _report(self, k: int, effects: Tensor) -> None:
         graph, model, group, where = self.graph, self.model, self.names[k], self.structure.slices[k]
-        taken = group in ("chain", "draw", "row", model._response_label, *graph.model.named_vars)
-        labels = flat_labels(model._data.levels[group][1])
+        taken = group in ("chain", "draw", "row", model.response_label, *graph.model.named_vars)
+        labels = flat_labels(model.rows.levels[group][1])
         dims = [
             graph.dimension(f"{group}_level" if taken else group, labels),
-            graph.dimension(f"{group}_effect_term", model._groups.effects[group]),
+            graph.dimension(f"{group}_effect_term", model.groups.effects[group]),
         ]
         graph.report(
             effects_name(group), pt.dot(effects, self.variances.basis[where, where].T), dims
@@ -260,16 +262,16 @@ class Effects:
 
 def build(model: MixedModel, graph: Graph) -> None:
     """Add a GLMM's priors and likelihood."""
-    predictors = model._fixed_tensors(graph)
-    effects = Effects(model, graph, partial(model._fixed_predictors, rows=model._data))
-    densities = model._observe(graph, predictors | {"mean": effects.added(predictors)})
-    sources = {group: effects_name(group) for group in model._groups.columns}
+    predictors = model.fixed_tensors(graph)
+    effects = Effects(model, graph, partial(model.fixed_predictors, rows=model.rows))
+    densities = model.observe(graph, predictors | {"mean": effects.added(predictors)})
+    sources = {group: effects_name(group) for group in model.groups.columns}
     loo.add_units(model, graph, sources, densities)
 
 
 def at_draw(model: GroupedModel, estimate: Estimate, draw: Mapping[str, Array]) -> Estimate:
     """`estimate` with the effects of one draw, which simulation then holds."""
-    names = [effects_name(group) for group in model._groups.columns]
+    names = [effects_name(group) for group in model.groups.columns]
     return replace(
         estimate, private={"effects": [draw[x] for x in names if x in draw], "held": True}
     )
@@ -278,7 +280,7 @@ def at_draw(model: GroupedModel, estimate: Estimate, draw: Mapping[str, Array]) 
 def discrepancies(model: GroupedModel) -> dict[str, Callable[[Array], float]]:
     """The spread between and within the levels of each factor."""
     found: dict[str, Callable[[Array], float]] = {}
-    for group, (codes, labels) in model._data.levels.items():
+    for group, (codes, labels) in model.rows.levels.items():
         if len(labels) < len(codes):
             found[f"spread between {group} means"] = partial(_between, codes)
             found[f"spread within {group}"] = partial(_within, codes)

@@ -30,13 +30,13 @@ def _batch(
     effects: Mapping[str, Array],
     structure: Structure,
 ) -> Array:
-    rows, found, count = model._data, model._likelihood, len(params)
-    slices, components = model._groups.slices, model._components
+    rows, found, count = model.rows, model.likelihood, len(params)
+    slices, components = model.groups.slices, model.components
 
     def stacked(values: Array | None) -> Array | None:
         return np.tile(values, count) if values is not None and np.ndim(values) else values
 
-    given = {name: x.ravel() for name, x in model._fixed_at_draws(params, pilot).items()}
+    given = {name: x.ravel() for name, x in model.fixed_at_draws(params, pilot).items()}
     base, where = given.pop("mean"), slices[group]
     for name, values in effects.items():
         if name != group:
@@ -45,10 +45,10 @@ def _batch(
     variances = params[:, params.shape[1] - len(components.names) :]
     roots = np.array([components.root(x)[where, where] for x in variances])
     loads = (rows.columns[:, where] @ roots).reshape(len(base), -1)
-    fixed = {"y": stacked(model._y), "trials": stacked(rows.trials), **given}
+    fixed = {"y": stacked(model.y), "trials": stacked(rows.trials), **given}
     terms, design = bound(found, NEWTON, fixed, stacked(rows.weights)), Loaded(structure, loads)
     near = (effects[group] @ np.linalg.pinv(roots).transpose(0, 2, 1)).ravel()
-    mode = find_mode(terms, design, base, near, tolerance=1e-9, quadratic=model._linear)
+    mode = find_mode(terms, design, base, near, tolerance=1e-9, quadratic=model.is_linear)
     if mode is None:
         raise EstimationError(
             f"The effects of {group!r} could not be integrated out at some draws. Sample with "
@@ -60,7 +60,7 @@ def _batch(
         axis=1
     )
     logs -= np.log(pivots).sum(axis=1)
-    if not model._linear and factor.width in _POINTS:
+    if not model.is_linear and factor.width in _POINTS:
         density = bound(found, [()], fixed, stacked(rows.weights))
         logs += np.log(sum(x for _, x in predictors.nodes(mode, density, _POINTS[factor.width])))
     return logs.reshape(count, -1)
@@ -76,7 +76,7 @@ def integrated(
 ) -> Array:
     """Shaped (draws, levels). The effects of any other factors stay at their draws."""
     params = np.hstack([draws[name] for name in sources])
-    (codes, labels), width = model._data.levels[group], len(model._groups.effects[group])
+    (codes, labels), width = model.rows.levels[group], len(model.groups.effects[group])
     size, structures, logs = max(_ROWS // len(codes), 1), {}, []
     for first in range(0, len(params), size):
         taken = slice(first, first + size)
@@ -94,11 +94,11 @@ def add_units(model: MixedModel, graph: Graph, effects: Mapping[str, str], rows:
 
     The default is the factor with the most levels, short of one for each row.
     """
-    counts = model._learned["levels"]
+    counts = model.learned["levels"]
     for group in sorted(counts, key=lambda name: -(counts[name] % model.nobs)):
         function = partial(integrated, model, group, graph.pilot, graph.sources, effects)
-        graph.units[group] = flat_labels(model._data.levels[group][1]), function
-    graph.units["row"] = model._modelled().index, rows
+        graph.units[group] = flat_labels(model.rows.levels[group][1]), function
+    graph.units["row"] = model.modelled_responses().index, rows
     if len(counts) > 1:
         graph.notes.append(
             "With several grouping factors, LOO integrates out only the effects of the factor that "

@@ -42,7 +42,7 @@ class GLMM(MixedModel):
     5.922
     """
 
-    _fit_class = GLMMFit
+    fit_class = GLMMFit
 
     def __init__(
         self,
@@ -74,11 +74,11 @@ class GLMM(MixedModel):
         )
 
     def _quadrature(self, points: Any) -> int:
-        points, effects = whole_number("quadrature", points), self._groups.effects
+        points, effects = whole_number("quadrature", points), self.groups.effects
         limits._enforce(
             "QUADRATURE_POINTS", points, "quadrature", "25 points are nearly always enough."
         )
-        if points > 1 and self._components.width != 1:
+        if points > 1 and self.components.width != 1:
             cause = "no group term"
             if len(effects) > 1:
                 cause = f"the crossed or nested factors {listing(effects)}"
@@ -112,35 +112,35 @@ class GLMM(MixedModel):
         choose("method", method, ("ml", "reml", "pql"))
         if (quadrature := self._quadrature(quadrature)) > 1 and method != "ml":
             raise OptionError(f"quadrature={quadrature} needs method='ml', not {method!r}.")
-        if method != "ml" and self._given_priors is not None:
+        if method != "ml" and self.user_priors is not None:
             raise OptionError(
                 f"method={method!r} takes no priors. Use method='ml' for the posterior mode, or "
                 "build the model with priors=None."
             )
         if scale is not None:
-            if method != "pql" or not self._discrete:
+            if method != "pql" or not self.discrete:
                 raise OptionError("scale applies only to method='pql' with a discrete family.")
             scale = positive("scale", scale)
         return self._fitted(method=method, quadrature=quadrature, scale=scale)
 
     def loglike(self, params: Any, *, quadrature: int = 1) -> float:
         """The log-likelihood at `params`, with the effects integrated out and all constants."""
-        objective = self._objective(self._quadrature(quadrature))
-        return objective(self._working(self._given(params))).value
+        objective = self.objective(self._quadrature(quadrature))
+        return objective(self.working_point(self._given(params))).value
 
-    def _with_predictor(self, estimate: Estimate, kind: str) -> Estimate:
+    def with_predictor(self, estimate: Estimate, kind: str) -> Estimate:
         """`estimate` with its effects predicted in another way, from this model's responses."""
         effects = predictors.predicted(self, estimate, kind)
         return replace(estimate, private=estimate.private | {"effects": effects})
 
-    def _profile(self, estimate: Estimate, name: str, cutoff: float) -> tuple[float, float]:
+    def profile_limits(self, estimate: Estimate, name: str, cutoff: float) -> tuple[float, float]:
         return profile.limits(self, estimate, name, cutoff)
 
     def _build(self, graph: Graph) -> None:
         graphs.build(self, graph)
 
-    def _at_draw(self, estimate: Estimate, draw: Mapping[str, Array]) -> Estimate:
+    def at_draw(self, estimate: Estimate, draw: Mapping[str, Array]) -> Estimate:
         return graphs.at_draw(self, estimate, draw)
 
-    def _discrepancies(self) -> dict[str, Callable[[Array], float]]:
-        return super()._discrepancies() | graphs.discrepancies(self)
+    def discrepancies(self) -> dict[str, Callable[[Array], float]]:
+        return super().discrepancies() | graphs.discrepancies(self)

@@ -66,37 +66,37 @@ def _conditional_mean(integral: Integral, mode: Mode) -> Array:
 
 def _best_linear(model: MixedModel, estimate: Estimate) -> Array:
     """Hansen's (2012) predictor of a random intercept, from the marginal moments of counts."""
-    found, rows = model._likelihood, model._data
+    found, rows = model.likelihood, model.rows
     counts = found.family.support == "count" and found.link.name == "log" and not found.inflated
-    if not counts or model._components.effects != ["Intercept"]:
+    if not counts or model.components.effects != ["Intercept"]:
         raise OptionError(
             "The eBLP needs one random intercept, with family='poisson' or 'negative_binomial', "
             "the log link and no zero inflation. Use 'best' or 'mode'."
         )
-    ((codes, _),), given = rows.levels.values(), model._fixed_predictors(estimate, rows)
-    variance = model._variances(estimate)[0] ** 2
+    ((codes, _),), given = rows.levels.values(), model.fixed_predictors(estimate, rows)
+    variance = model.variance_parameters(estimate)[0] ** 2
     mean = np.exp(given["mean"] + variance / 2)
     share = 1 / (1 + np.exp(given.get("dispersion", -np.inf) + variance) * mean)
     share = share if rows.weights is None else share * rows.weights
-    gaps, sizes = (np.bincount(codes, share * x) for x in (model._y - mean, mean))
+    gaps, sizes = (np.bincount(codes, share * x) for x in (model.y - mean, mean))
     return (variance * gaps / (1 + np.expm1(variance) * sizes))[:, None]
 
 
 def predicted(model: MixedModel, estimate: Estimate, kind: str) -> list[Array]:
     """Each factor's effects on the user's scale. In a linear mixed model the `KINDS` agree."""
-    if choose("predictor", kind, KINDS) == "mode" or model._linear or not model._components.width:
+    if choose("predictor", kind, KINDS) == "mode" or model.is_linear or not model.components.width:
         return estimate.private["effects"]
     if kind == "eblp":
         return [_best_linear(model, estimate)]
-    integral, point, mode = model._conditional(estimate)
-    return model._on_own_scale(point, _conditional_mean(integral, mode))
+    integral, point, mode = model.conditional_mode(estimate)
+    return model.natural_effects(point, _conditional_mean(integral, mode))
 
 
 def standard_errors(model: MixedModel, estimate: Estimate) -> list[Array]:
     """The conditional standard deviation of each effect, with the parameters taken as known."""
-    integral, point, mode = model._conditional(estimate)
+    integral, point, mode = model.conditional_mode(estimate)
     structure = integral.structure
-    root = model._components.basis @ structure.root(point[integral.loadings])
+    root = model.components.basis @ structure.root(point[integral.loadings])
     return [
         np.sqrt(np.einsum("ab,lbc,ac->la", root[at, at], x, root[at, at]).clip(0))
         for x, at in zip(covariances(mode), structure.slices, strict=True)

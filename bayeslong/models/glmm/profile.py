@@ -28,18 +28,18 @@ class _Profile:
     def __init__(
         self, model: MixedModel, estimate: Estimate, name: str, components: Components
     ) -> None:
-        fitter, rows, layout = model._fitter_at(estimate), model._data, model._layout
-        if components is not model._components:
-            fitter.structure = model._groups.structure(rows.levels, rows.columns, components.basis)
+        fitter, rows, layout = model.fitter_at(estimate), model.rows, model.layout
+        if components is not model.components:
+            fitter.structure = model.groups.structure(rows.levels, rows.columns, components.basis)
             fitter.components = components
             if (priors := fitter.variance_priors) is not None:
                 fitter.variance_priors = priors.in_basis(components)
-        loadings = components.loadings(model._variances(estimate))
+        loadings = components.loadings(model.variance_parameters(estimate))
         fitter.start = replace(fitter.start, loadings=loadings)
         whole = estimate.options.get("method") == "reml" and name not in layout.parts["mean"].names
         quadrature, values = estimate.options.get("quadrature", 1), layout.split(estimate.values)
-        absent = [x for x in model._likelihood.optional if not np.isfinite(values[x]).all()]
-        found = model._likelihood.without(*(x for x in absent if name not in layout.parts[x].names))
+        absent = [x for x in model.likelihood.optional if not np.isfinite(values[x]).all()]
+        found = model.likelihood.without(*(x for x in absent if name not in layout.parts[x].names))
         self.layout, self.integral = (
             fitter.layout_of(found),
             fitter.integral(found, whole, quadrature),
@@ -108,7 +108,7 @@ def _end(
 def _variance_limits(
     model: MixedModel, estimate: Estimate, name: str, cutoff: float
 ) -> tuple[float, float]:
-    components = model._components
+    components = model.components
     k, value = components.names.index(name), estimate.values[estimate.names.index(name)]
     first = [k] if k < components.width else [x[k - components.width] for x in components.pairs]
     turned, entries = _turned(components, first)
@@ -150,12 +150,12 @@ def limits(model: MixedModel, estimate: Estimate, name: str, cutoff: float) -> t
         raise EstimationError(
             "PQL has no likelihood to profile. Use method='wald' or 'bootstrap', or refit by 'ml'."
         )
-    if name in model._components.names:
+    if name in model.components.names:
         return _variance_limits(model, estimate, name, cutoff)
     place = estimate.names.index(name)
     if np.isnan(estimate.values[place]):
         return -np.inf, np.inf
-    profile = _Profile(model, estimate, name, model._components)
+    profile = _Profile(model, estimate, name, model.components)
     count, layout = profile.integral.loadings.start, profile.layout
     row = np.zeros(profile.integral.size)
     row[:count] = layout.transform[layout.names.index(name)][len(layout.names) - count :]

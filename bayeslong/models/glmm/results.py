@@ -30,7 +30,7 @@ class GroupedFit(RegressionFit[M]):
 
     def _wald_limits(self, names: list[str], alpha: float) -> Array:
         """On the log scale for a standard deviation, and Fisher's for a correlation."""
-        ends, components = super()._wald_limits(names, alpha), self.model._components
+        ends, components = super()._wald_limits(names, alpha), self.model.components
         for chosen, low, high in (
             (components.sds, 0.0, np.inf),
             (components.correlations, -1.0, 1.0),
@@ -48,12 +48,12 @@ class GroupedFit(RegressionFit[M]):
         The arguments are those of `conf_int`. Wald intervals are symmetric in the log of a standard
         deviation, and in Fisher's z. With few groups, or near zero, use ``method="profile"``.
         """
-        names = self.model._components.names
+        names = self.model.components.names
         table = pd.concat([self.params[names], self.bse[names]], axis=1)
         return table.join(self.conf_int(alpha, method, names=names, **options))
 
     def _group(self, group: str | None) -> str:
-        names = list(self.model._groups.columns)
+        names = list(self.model.groups.columns)
         if group is None and len(names) != 1:
             known = f"Name one of {listing(names)}." if names else "Add a term such as (1 | g)."
             raise OptionError(f"This model has {len(names)} grouping factors. {known}")
@@ -62,14 +62,16 @@ class GroupedFit(RegressionFit[M]):
     def cov_effects(self, group: str | None = None) -> pd.DataFrame:
         """The covariance matrix of one level's effects. With one factor, `group` is optional."""
         model, group = self.model, self._group(group)
-        root = model._components.root(model._variances(self._estimate))[model._groups.slices[group]]
-        names = model._groups.effects[group]
+        root = model.components.root(model.variance_parameters(self.estimate))[
+            model.groups.slices[group]
+        ]
+        names = model.groups.effects[group]
         return pd.DataFrame(root @ root.T, index=names, columns=names)
 
     def _by_level(self, group: str | None, values: list[Array]) -> pd.DataFrame:
         model, group = self.model, self._group(group)
-        labels, k = model._data.levels[group][1], list(model._groups.columns).index(group)
-        return pd.DataFrame(values[k], labels, model._groups.effects[group], copy=True)
+        labels, k = model.rows.levels[group][1], list(model.groups.columns).index(group)
+        return pd.DataFrame(values[k], labels, model.groups.effects[group], copy=True)
 
     def _tables(self, alpha: float) -> dict[str, pd.DataFrame]:
         tables = {x: y for x, y in super()._tables(alpha).items() if x not in ("Sd", "Corr")}
@@ -93,7 +95,7 @@ class GLMMFit(GroupedFit[MixedModel]):
     @property
     def method(self) -> str:
         """ "ml", "reml" or "pql"."""
-        return self._estimate.options["method"]
+        return self.estimate.options["method"]
 
     @property
     def llf(self) -> float:
@@ -106,23 +108,23 @@ class GLMMFit(GroupedFit[MixedModel]):
     @property
     def scale(self) -> float:
         """What PQL multiplies a discrete family's variance by; otherwise 1."""
-        return self._estimate.extras.get("scale", 1.0)
+        return self.estimate.extras.get("scale", 1.0)
 
     @property
     def sigma(self) -> float:
         """The residual standard deviation, as in R: the root of `dispersion` or of `scale`."""
-        return float(np.sqrt(self.scale if self.model._discrete else self.dispersion))
+        return float(np.sqrt(self.scale if self.model.discrete else self.dispersion))
 
     @property
     def conditional_edf(self) -> float:
         """The effective number of the mean's coefficients and effects together."""
         model = self.model
-        _, _, mode = model._conditional(self._estimate)
-        fitter, where = model._fitter_at(self._estimate), model._layout.slices["mean"]
-        x, curvature = model._data.working["mean"], mode.curvature
+        _, _, mode = model.conditional_mode(self.estimate)
+        fitter, where = model.fitter_at(self.estimate), model.layout.slices["mean"]
+        x, curvature = model.rows.working["mean"], mode.curvature
         weighted = np.multiply(x, -mode.bends[:, None], order="C")
         shared = curvature.design.totals(weighted)
-        regression, ridge = curvature.solve(shared), np.diag(fitter.diagonal(model._layout)[where])
+        regression, ridge = curvature.solve(shared), np.diag(fitter.diagonal(model.layout)[where])
         schur = x.T @ weighted - shared.T @ regression + ridge
         spent = np.trace(np.linalg.solve(schur, ridge + regression.T @ regression))
         return float(x.shape[1] - mode.bends @ curvature.at_rows[1] - spent)
@@ -140,12 +142,12 @@ class GLMMFit(GroupedFit[MixedModel]):
             "eblp" is the empirical best linear predictor (Hansen 2012) of an intercept of counts.
             In a linear mixed model all three are the BLUP.
         """
-        _ = self.model._table
-        return self._by_level(group, predictors.predicted(self.model, self._estimate, predictor))
+        _ = self.model.table
+        return self._by_level(group, predictors.predicted(self.model, self.estimate, predictor))
 
     def random_effects_se(self, group: str | None = None) -> pd.DataFrame:
         """The conditional standard deviations of `random_effects`, with the parameters as known."""
-        return self._by_level(group, predictors.standard_errors(self.model, self._estimate))
+        return self._by_level(group, predictors.standard_errors(self.model, self.estimate))
 
     def caterpillar(
         self, group: str | None = None, *, alpha: float = 0.05, axes: Any = None
@@ -177,22 +179,22 @@ class GLMMFit(GroupedFit[MixedModel]):
         return figure
 
     def _mean_errors(self, rows: Any, **options: Any) -> Array:
-        model, estimate = self.model, self._estimate
+        model, estimate = self.model, self.estimate
         forecast = Forecast(model, estimate, rows)
 
         def at(moved: Any, shift: float = 0.0) -> Array:
-            return model._mean_of(moved, rows, forecast.predictors(moved, shift), **options)
+            return model.predict_at(moved, rows, forecast.predictors(moved, shift), **options)
 
         slope = (at(estimate, 1e-4) - at(estimate, -1e-4)) / 2e-4
         return np.hypot(intervals.delta_method(estimate, at), slope)
 
     def _prediction_limits(self, rows: Any, mean: Array, se: Array, alpha: float) -> Limits:
-        model, estimate = self.model, self._estimate
-        if not model._linear:
+        model, estimate = self.model, self.estimate
+        if not model.is_linear:
             return self._simulated_limits(Forecast(model, estimate, rows).draw, alpha)
-        loads = rows.columns @ model._components.root(model._variances(estimate))
-        variance = se**2 + model._distribution(estimate, rows).d
-        for name, where in model._groups.slices.items():
+        loads = rows.columns @ model.components.root(model.variance_parameters(estimate))
+        variance = se**2 + model.distribution(estimate, rows).d
+        for name, where in model.groups.slices.items():
             variance += (rows.places[name] < 0) * (loads[:, where] ** 2).sum(axis=1)
         return self._normal_limits(mean, variance, alpha)
 
@@ -204,15 +206,15 @@ class GLMMFit(GroupedFit[MixedModel]):
         Each draw has "new" `effects` from their fitted distribution, or the "predicted" ones.
         """
         held = choose("effects", effects, ("new", "predicted")) == "predicted"
-        estimate = replace(self._estimate, private=self._estimate.private | {"held": held})
+        estimate = replace(self.estimate, private=self.estimate.private | {"held": held})
         return Fit(self.model, estimate).simulate(draws, random_seed=random_seed)
 
     def _facts(self) -> dict[str, str]:
-        points, facts = self._estimate.options["quadrature"], super()._facts()
+        points, facts = self.estimate.options["quadrature"], super()._facts()
         how = "Laplace" if points == 1 else f"adaptive Gauss-Hermite, {points} points"
-        how = "" if self.model._linear else f" ({how})"
+        how = "" if self.model.is_linear else f" ({how})"
         if self.method == "pql":
-            scale = f", variance scaled by {self.scale:.4g}" if self.model._discrete else ""
+            scale = f", variance scaled by {self.scale:.4g}" if self.model.discrete else ""
             kept = {x: y for x, y in facts.items() if x not in ("Log-likelihood", "AIC, BIC")}
             return {"Method": f"penalised quasi-likelihood{scale}"} | kept
         return {"Method": self._method_name + how} | facts
@@ -220,4 +222,4 @@ class GLMMFit(GroupedFit[MixedModel]):
     @property
     def _method_name(self) -> str:
         name = "restricted maximum likelihood" if self.method == "reml" else "maximum likelihood"
-        return "posterior mode" if self.model._given_priors else name
+        return "posterior mode" if self.model.user_priors else name

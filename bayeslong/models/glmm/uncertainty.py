@@ -32,14 +32,12 @@ class Forecast:
         self.spread, self._tilt = np.zeros(len(rows.table)), None
         if not any((codes >= 0).any() for codes in rows.places.values()):
             return
-        integral, point, mode = model._conditional(estimate)
-        design, curvature, fitted = mode.curvature.design, mode.curvature, model._data
+        integral, point, mode = model.conditional_mode(estimate)
+        design, curvature, fitted = mode.curvature.design, mode.curvature, model.rows
         first = 0 if rows.table is fitted.table else len(fitted.table)
         if first:  # the new rows join the fitted ones, with no weight
             structure = integral.structure
-            loads = (
-                rows.columns @ model._components.basis @ structure.root(point[integral.loadings])
-            )
+            loads = rows.columns @ model.components.basis @ structure.root(point[integral.loadings])
             factors = []
             for factor, where, codes in zip(
                 structure.factors, structure.slices, rows.places.values(), strict=True
@@ -54,7 +52,7 @@ class Forecast:
             )
             curvature = Curvature(design, np.r_[mode.bends, self.spread])
         self.spread = np.sqrt(curvature.at_rows[1][first:].clip(0))
-        slopes, change = model._mean_slopes(estimate)
+        slopes, change = model.mean_jacobian(estimate)
         weighted = np.multiply(slopes, mode.bends[:, None], order="C")
         moves = mode.curvature.solve(mode.curvature.design.totals(weighted))
         tilts = [design.times(np.ascontiguousarray(x))[first:] for x in moves.T]
@@ -63,7 +61,7 @@ class Forecast:
 
     def predictors(self, moved: Estimate, shift: Any = 0.0) -> dict[str, Array]:
         """Each part's predictor at `moved`, with the effects `shift` times `spread` further on."""
-        given = self.model._predictors(moved, self.rows)
+        given = self.model.predictors(moved, self.rows)
         mean = given["mean"] + shift * self.spread
         if self._tilt is not None:
             mean = mean + self._tilt @ (moved.finite - self.estimate.finite)
@@ -73,6 +71,6 @@ class Forecast:
         """A new response for each row. Its margins are right, but not its correlations."""
         model, rows = self.model, self.rows
         given = self.predictors(moved, rng.standard_normal(len(self.spread)))
-        root = model._components.root(model._variances(moved))
+        root = model.components.root(model.variance_parameters(moved))
         given["mean"] = given["mean"] + rows.drawn(root, rng, new_only=True)
-        return model._draw(rows, given, rng)
+        return model.draw_at(rows, given, rng)

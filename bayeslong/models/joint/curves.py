@@ -33,19 +33,19 @@ def _design(
     model: JointCore, part: str, x: Any, at: Mapping[str, Any]
 ) -> tuple[pd.Index, Array, Array]:
     """A grid, and the part's matrix and offset along it, averaged over other covariates."""
-    design, pairs = model._designs[part], part == "correlation"
-    along = "lag" if pairs else model._time
+    design, pairs = model.designs[part], part == "correlation"
+    along = "lag" if pairs else model.time
     others = [name for name in design.roles() if name != along]
     for name in at:
         choose("at", name, others)
     averaged = [name for name in others if name not in at]
     frame = pd.DataFrame()
     if x is None or averaged:
-        frame = (model._data.pair_table if pairs else model._table).frame
+        frame = (model.rows.pair_table if pairs else model.table).frame
     if x is None:
         x = np.linspace(frame[along].min(), frame[along].max(), 100)
     elif np.asarray(x).dtype.kind not in "iuf":
-        x = model._schema.read({model._time: pd.Series(x)}, [model._time]).frame[model._time]
+        x = model.schema.read({model.time: pd.Series(x)}, [model.time]).frame[model.time]
     x = np.array(x, float, ndmin=1)
     patterns, shares = (
         _patterns(frame[averaged]) if averaged else (pd.DataFrame(index=[0]), np.ones(1))
@@ -53,7 +53,7 @@ def _design(
     grid = patterns.iloc[np.tile(np.arange(len(shares)), len(x))].reset_index(drop=True)
     grid[along] = np.repeat(x, len(shares))
     if at:
-        given = model._schema.read({name: [value] for name, value in at.items()}, at).frame
+        given = model.schema.read({name: [value] for name, value in at.items()}, at).frame
         for name in at:
             grid[name] = given[name].array.take(np.zeros(len(grid), int))
     table = Table(grid, np.arange(len(grid)), grid.index)
@@ -63,13 +63,13 @@ def _design(
 
 
 def _logged(model: JointCore, part: str) -> bool:
-    return part == "variance" or (part == "mean" and model._gaussian.link.name == "log")
+    return part == "variance" or (part == "mean" and model.gaussian.link.name == "log")
 
 
 def curve_draws(model: JointCore, part: str, params: Array) -> tuple[pd.Index, Array]:
     """A part's curve at each row of `params`."""
     grid, matrix, offset = _design(model, part, None, {})
-    values = params[:, model._layout.slices[part]] @ matrix.T + offset
+    values = params[:, model.layout.slices[part]] @ matrix.T + offset
     return grid, np.exp(values) if _logged(model, part) else values
 
 
@@ -78,7 +78,7 @@ def curve(
 ) -> pd.DataFrame:
     """See `JointFit.curve`."""
     grid, matrix, offset = _design(model, part, x, at)
-    where = model._layout.slices[part]
+    where = model.layout.slices[part]
     value = matrix @ estimate.values[where] + offset
     se = np.linalg.norm(matrix @ estimate.root[where], axis=1)
     table = intervals.band(estimate, value, se, alpha, grid)

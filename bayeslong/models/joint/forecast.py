@@ -24,18 +24,18 @@ class Forecast:
     """The distribution of the rows of `new`, given the same subjects' rows of `history`."""
 
     def __init__(self, model: JointCore, new: Frame, history: Frame | None) -> None:
-        needs, subject = model._needs(interval="forecast"), model._subject
-        self.model, self.table = model, model._schema.read(new, needs)
+        needs, subject = model.needed_columns(interval="forecast"), model.subject
+        self.model, self.table = model, model.schema.read(new, needs)
         if history is None:
-            past = model._table
+            past = model.table
         else:
-            past = model._schema.read(history, [*needs, *model._response.roles()])
+            past = model.schema.read(history, [*needs, *model.response.roles()])
         wanted = past.frame[subject].isin(self.table.frame[subject].unique().tolist()).to_numpy()
-        y = model._response.values(past)[wanted]
+        y = model.response.values(past)[wanted]
         past = Table(
             past.frame[wanted].reset_index(drop=True), past.positions[wanted], past.source_index
         )
-        self.rows = model._rows(_stack(past, self.table))
+        self.rows = model.rows_of(_stack(past, self.table))
         panel = self.rows.panel
         self.known, self.past = panel.order < len(y), len(y)
         self.y = np.r_[y, np.zeros(len(self.table))]
@@ -43,7 +43,7 @@ class Forecast:
         if early.any():
             row = int(early.argmax())
             raise DataError(
-                f"A forecast is of later visits, but {panel.subject_of(row)} has {model._time} = "
+                f"A forecast is of later visits, but {panel.subject_of(row)} has {model.time} = "
                 f"{panel.times[row]:g} in new and {panel.times[row + 1]:g} in the history. "
                 "Pass history= with only the earlier rows."
             )
@@ -55,8 +55,8 @@ class Forecast:
         return panel.unsort(panel.totals(self.known.astype(int))[panel.codes])[self.past :]
 
     def mean(self, estimate: Estimate) -> Array:
-        structure, panel, log_variance, phi = self.model._spread(estimate, self.rows)
-        mean = self.model._predict(estimate, self.rows)
+        structure, panel, log_variance, phi = self.model.spread(estimate, self.rows)
+        mean = self.model.predict_rows(estimate, self.rows)
         residuals = np.where(self.known, (self.y - mean)[panel.order], 0.0)
         e = linked_whiten(structure)(residuals, log_variance, phi, panel.starts)[0]
         carried = covariance.colour(
@@ -66,7 +66,7 @@ class Forecast:
 
     def variance(self, estimate: Estimate) -> Array:
         variance = np.empty(len(self.y))
-        for batch in covariance.batches(*self.model._spread(estimate, self.rows)):
+        for batch in covariance.batches(*self.model.spread(estimate, self.rows)):
             variance[batch.rows] = (batch.factor**2 * ~self.known[batch.rows][:, None, :]).sum(
                 axis=2
             )

@@ -53,7 +53,7 @@ class JointModel(JointCore):
     True
     """
 
-    _fit_class = JointFit
+    fit_class = JointFit
 
     def __init__(
         self,
@@ -89,8 +89,8 @@ class JointModel(JointCore):
         """
         return self._fitted(cov_type=choose("cov_type", cov_type, ("model", "robust")))
 
-    def _curves(self, template: Estimate, params: Array) -> dict[str, tuple[pd.Index, Array]]:
-        if self._kept is None:
-            return super()._curves(template, params)
-        titles = ("Mean", "Variance", "Angle" if self._structure == "hpc" else "Dependence")
+    def curve_draws(self, template: Estimate, params: Array) -> dict[str, tuple[pd.Index, Array]]:
+        if self.stored_table is None:
+            return super().curve_draws(template, params)
+        titles = ("Mean", "Variance", "Angle" if self.structure == "hpc" else "Dependence")
         return {x: curve_draws(self, part, params) for x, part in zip(titles, PARTS, strict=True)}

@@ -34,9 +34,9 @@ def overview(
 ) -> Any:
     """See `JointFit.plot`. Fitted variances and correlations are binned as the data are."""
     figure, axes = canvas.panels(6, axes)
-    rows, panel, time = model._data, model._data.panel, model._time
-    y, whitened = model._y[panel.order], whitened[panel.order]
-    residuals = y - model._predict(estimate, rows)[panel.order]
+    rows, panel, time = model.rows, model.rows.panel, model.time
+    y, whitened = model.y[panel.order], whitened[panel.order]
+    residuals = y - model.predict_rows(estimate, rows)[panel.order]
     lags = rows.pair_table.frame["lag"].to_numpy()
     by_time, by_lag = canvas.bins(panel.times), canvas.bins(lags)
     times, gaps = _means(panel.times, by_time), _means(lags, by_lag)
@@ -46,10 +46,10 @@ def overview(
         axes[0].plot(panel.times[visits], y[visits], color=FAINT, alpha=0.35, linewidth=0.6)
     canvas.band(axes[0], mean.index, mean["estimate"], mean["lower"], mean["upper"], "fitted, 95%")
     _points(axes[0], times, _means(y, by_time))
-    canvas.label(axes[0], "Mean", time, model._response_label, legend=True)
+    canvas.label(axes[0], "Mean", time, model.response_label, legend=True)
 
     def binned(moved: Estimate) -> Array:
-        variance, correlation = covariance.moments(*model._spread(moved, rows))
+        variance, correlation = covariance.moments(*model.spread(moved, rows))
         return np.r_[_means(variance, by_time), _means(correlation, by_lag)]
 
     fitted = binned(estimate)
@@ -59,7 +59,7 @@ def overview(
     _points(axes[1], times, _means(residuals**2, by_time))
     axes[1].set_ylim(bottom=0)
     canvas.label(axes[1], "Variance", time, "variance")
-    sd = np.sqrt(covariance.moments(*model._spread(estimate, rows))[0])
+    sd = np.sqrt(covariance.moments(*model.spread(estimate, rows))[0])
     canvas.band(axes[2], gaps, *curves[:, len(times) :])
     _points(axes[2], gaps, _correlations(residuals / sd, panel, by_lag))
     axes[2].axhline(0, color=FAINT, linewidth=0.8)

@@ -21,7 +21,7 @@ class JointFit(LikelihoodFit[JointCore]):
     """A fitted `JointModel`."""
 
     def _variances(self, rows: Visits) -> Array:
-        return rows.panel.unsort(covariance.moments(*self.model._spread(self._estimate, rows))[0])
+        return rows.panel.unsort(covariance.moments(*self.model.spread(self.estimate, rows))[0])
 
     def _prediction_limits(self, rows: Any, mean: Array, se: Array, alpha: float) -> Limits:
         return self._normal_limits(mean, se**2 + self._variances(rows), alpha)
@@ -34,25 +34,25 @@ class JointFit(LikelihoodFit[JointCore]):
         standard normals if the model holds).
         """
         choose("kind", kind, ("response", "pearson", "whitened"))
-        model, rows = self.model, self.model._data
-        values = model._y - model._predict(self._estimate, rows)
+        model, rows = self.model, self.model.rows
+        values = model.y - model.predict_rows(self.estimate, rows)
         if kind == "pearson":
             values = values / np.sqrt(self._variances(rows))
         elif kind == "whitened":
-            structure, panel, *spread = model._spread(self._estimate, rows)
+            structure, panel, *spread = model.spread(self.estimate, rows)
             values = panel.unsort(
                 linked_whiten(structure)(values[panel.order], *spread, panel.starts)[0]
             )
-        return model._table.labelled(values, name=kind)
+        return model.table.labelled(values, name=kind)
 
     def covariance(self, subject: Any) -> pd.DataFrame:
         """The fitted covariance matrix of one subject's visits, labelled by their times."""
         model = self.model
-        panel = model._data.panel
+        panel = model.rows.panel
         number = panel.find(subject)
-        structure, _, log_variance, phi = model._spread(self._estimate, model._data)
+        structure, _, log_variance, phi = model.spread(self.estimate, model.rows)
         batch = covariance.batch_of(structure, panel, log_variance, phi, np.array([number]))
-        times = pd.Index(panel.times[batch.rows[0]], name=model._time)
+        times = pd.Index(panel.times[batch.rows[0]], name=model.time)
         return pd.DataFrame(batch.factor[0] @ batch.factor[0].T, index=times, columns=times)
 
     def correlation(self, subject: Any) -> pd.DataFrame:
@@ -83,7 +83,7 @@ class JointFit(LikelihoodFit[JointCore]):
             scale of the predictor.
         """
         return curves.curve(
-            self.model, self._estimate, choose("part", part, PARTS), x, at or {}, alpha
+            self.model, self.estimate, choose("part", part, PARTS), x, at or {}, alpha
         )
 
     def forecast(
@@ -107,7 +107,7 @@ class JointFit(LikelihoodFit[JointCore]):
             the response, which include the uncertainty of the parameters, and the number of
             ``earlier_visits`` used.
         """
-        found, estimate = Forecast(self.model, new, history), self._estimate
+        found, estimate = Forecast(self.model, new, history), self.estimate
         mean = found.mean(estimate)
         sd = np.sqrt(found.variance(estimate) + intervals.delta_method(estimate, found.mean) ** 2)
         reach = intervals.critical_value(estimate, alpha) * sd
@@ -120,4 +120,4 @@ class JointFit(LikelihoodFit[JointCore]):
         It draws on six `axes` if given, and returns the figure.
         """
         whitened = self.residuals("whitened").to_numpy()
-        return plots.overview(self.model, self._estimate, self.curve("mean"), whitened, axes)
+        return plots.overview(self.model, self.estimate, self.curve("mean"), whitened, axes)

@@ -33,7 +33,7 @@ class Visits:
 
     @cached_property
     def panel(self) -> Panel:
-        subject, time = (self.model._options[name] for name in ("subject", "time"))
+        subject, time = (self.model.options[name] for name in ("subject", "time"))
         if subject not in self.table.frame or time not in self.table.frame:
             rows = np.arange(len(self.table) + 1)
             return Panel(rows[:-1], rows, np.zeros(len(self.table)), pd.Index(rows[:-1]))
@@ -67,7 +67,7 @@ class Visits:
         panel, table = self.panel, self.table
         later, earlier = panel.pairs
         columns: dict[str, Any] = {"lag": panel.times[later] - panel.times[earlier]}
-        for name in pair_columns(self.model._designs["correlation"]) if len(later) else ():
+        for name in pair_columns(self.model.designs["correlation"]) if len(later) else ():
             columns[name] = self._subject_level(name).array.take(later)
         return Table(pd.DataFrame(columns), table.positions[panel.order][later], table.source_index)
 
@@ -75,8 +75,8 @@ class Visits:
         """A part's matrix and offset: for pairs, or for rows in the table's order."""
         if name not in self._built:
             table = self.pair_table if name == "correlation" else self.table
-            known = self.model._matrices if self.table is self.model._kept else {}
-            design = self.model._designs[name]
+            known = self.model.matrices if self.table is self.model.stored_table else {}
+            design = self.model.designs[name]
             matrix = known[name] if name in known else design.matrix(table)
             self._built[name] = matrix, design.offset(table) if len(table) else 0.0
         return self._built[name]
@@ -98,6 +98,6 @@ class Visits:
         for name in PARTS:
             matrix, offset = self.part(name)
             order = slice(None) if name == "correlation" else self.panel.order
-            matrix = matrix[order] @ self.model._designs[name].transform
+            matrix = matrix[order] @ self.model.designs[name].transform
             found.append((matrix, offset[order] if np.ndim(offset) else offset))
         return found

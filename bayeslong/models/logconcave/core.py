@@ -46,86 +46,88 @@ class LogConcaveCore(Model):
 
     def _configure(self) -> None:
         formula = parse_formula(self.formula, response=True)
-        self._response = Response(str(formula.response), self._scope)
-        self._designs["mean"] = TiltDesign(formula, self._scope)
+        self.response = Response(str(formula.response), self.scope)
+        self.designs["mean"] = TiltDesign(formula, self.scope)
 
     def _learn(self, table: Table) -> None:
-        y, label, design = self._y, self._response_label, self._designs["mean"]
-        self._response.require_varied(y)
+        y, label, design = self.y, self.response_label, self.designs["mean"]
+        self.response.require_varied(y)
         if (distinct := len(np.unique(y))) <= min(_FEW_VALUES, len(y) / 3):
             note = (
                 f"{label!r} takes only {distinct} values, but this model gives it a continuous "
                 "density, so its errors and tests may be far off. For counts or a binary response, "
                 "use GLM."
             )
-            self._learned["notes"] = [note]
+            self.learned["notes"] = [note]
             warn(note, DataWarning)
-        self._learned["response"] = [float(y.mean()), float(y.std())]
+        self.learned["response"] = [float(y.mean()), float(y.std())]
         self._learn_part("mean", table, 0.0, 1.0, unit=y.std())
-        self._learned["columns"] = self._matrices["mean"].mean(axis=0)
-        self._learned["offset"] = float(np.mean(design.offset(table)))
+        self.learned["columns"] = self.matrices["mean"].mean(axis=0)
+        self.learned["offset"] = float(np.mean(design.offset(table)))
         # A coefficient is a slope over the error variance, so its prior widens as that shrinks.
-        slopes = (self._standard(y) @ self._working)[design.free] / len(y)
+        slopes = (self.standard(y) @ self.working_point)[design.free] / len(y)
         left = (1 - slopes @ slopes) * len(y) / max(len(y) - len(slopes) - 1, 1)
-        self._learned["priors"]["mean"][1] = float(2.5 / np.clip(left, 1e-4, 1.0))
+        self.learned["priors"]["mean"][1] = float(2.5 / np.clip(left, 1e-4, 1.0))
 
     @property
-    def _title(self) -> str:
+    def title(self) -> str:
         return "Log-concave generalised linear model"
 
     @property
-    def _scale(self) -> float:
-        return self._learned["response"][1]
+    def scale(self) -> float:
+        return self.learned["response"][1]
 
-    def _standard(self, y: Any) -> Any:
-        return (y - self._learned["response"][0]) / self._scale
+    def standard(self, y: Any) -> Any:
+        return (y - self.learned["response"][0]) / self.scale
 
-    def _natural(self, standard: Array) -> Array:
-        return self._learned["response"][0] + self._scale * standard
+    def natural(self, standard: Array) -> Array:
+        return self.learned["response"][0] + self.scale * standard
 
-    def _rows(self, table: Table) -> Rows:
-        matrix = self._matrix("mean", table) - self._learned["columns"]
-        offset = self._designs["mean"].offset(table) - self._learned["offset"]
-        return Rows(self._scale * matrix, self._scale * offset)
+    def rows_of(self, table: Table) -> Rows:
+        matrix = self.matrix("mean", table) - self.learned["columns"]
+        offset = self.designs["mean"].offset(table) - self.learned["offset"]
+        return Rows(self.scale * matrix, self.scale * offset)
 
     @cached_property
-    def _working(self) -> Array:
-        return self._data.matrix @ self._designs["mean"].transform
+    def working_point(self) -> Array:
+        return self.rows.matrix @ self.designs["mean"].transform
 
-    def _objective(self) -> Profile:
+    def objective(self) -> Profile:
         """The profile log-likelihood: the density is re-estimated at every point."""
-        return Profile(self._standard(self._y), self._scale, self._working, self._data.offset)
+        return Profile(self.standard(self.y), self.scale, self.working_point, self.rows.offset)
 
     def _require_maximum(self) -> None:
-        design, free = self._designs["mean"], self._designs["mean"].free
-        if not ordering.orders(self._working[:, free], self._y):
+        design, free = self.designs["mean"], self.designs["mean"].free
+        if not ordering.orders(self.working_point[:, free], self.y):
             return
         terms = {name: np.intersect1d(where, free) for name, where in design.terms.items()}
-        names = ordering.culprits(self._data.matrix, self._y, terms)
+        names = ordering.culprits(self.rows.matrix, self.y, terms)
         cause = listing(names) if len(names) == 1 else f"a combination of {listing(names)}"
         raise NoMaximum(
             f"The likelihood has no maximum, because {cause} orders the response "
-            f"{self._response_label!r} perfectly, as when the response is monotone in a "
+            f"{self.response_label!r} perfectly, as when the response is monotone in a "
             "covariate or the ranges of two groups do not overlap. The coefficients grow without "
             "bound, so no finite estimate exists. Remove or pool those terms, or pass "
             "priors='default'."
         )
 
-    def _estimate(self, priors: Priors | None, start: Estimate | None, **options: Any) -> Estimate:
+    def find_estimate(
+        self, priors: Priors | None, start: Estimate | None, **options: Any
+    ) -> Estimate:
         if priors is None:
             self._require_maximum()
-        layout, profile = self._layout, self._objective()
-        point = profile.normal_start(self._designs["mean"].free)
+        layout, profile = self.layout, self.objective()
+        point = profile.normal_start(self.designs["mean"].free)
         point = point if start is None else layout.working(start.finite)
         solution = estimation.solve(layout, profile, point, priors)
         if (best := profile.best(solution.point)) is None:
             raise EstimationError(OUT_OF_REACH)
         shape = best.trial.shape
         level = Tilted(shape.knots, shape.heights, np.zeros(1)).ends[0]
-        values = np.sort(self._y)  # so that the knots are the responses to the last digit
+        values = np.sort(self.y)  # so that the knots are the responses to the last digit
         extras = {
-            "knots": values[np.searchsorted(self._standard(values), shape.knots)],
-            "log_density": level - np.log(self._scale),
+            "knots": values[np.searchsorted(self.standard(values), shape.knots)],
+            "log_density": level - np.log(self.scale),
             "follow": np.linalg.solve(layout.transform.T, best.follow.T).T,
             "root": lapack.dtrtri(best.trial.factor)[0],
             "objective": "a likelihood over all log-concave densities",
@@ -139,66 +141,66 @@ class LogConcaveCore(Model):
 
     def _fitted(self, **options: Any) -> Any:
         """Add what a summary shows, and refits have no use for."""
-        estimate, design = super()._fitted(**options)._estimate, self._designs["mean"]
-        matrix, extras = self._matrix("mean", self._table), dict(estimate.extras)
+        estimate, design = super()._fitted(**options).estimate, self.designs["mean"]
+        matrix, extras = self.matrix("mean", self.table), dict(estimate.extras)
         factors = [where for where in design.terms.values() if is_indicator(matrix[:, where])]
-        effects = average_effects(self._baseline(estimate), estimate, self._data, factors)
-        extras["effects"] = effects * self._scale**2
+        effects = average_effects(self.baseline(estimate), estimate, self.rows, factors)
+        extras["effects"] = effects * self.scale**2
         extras["llf_null"] = self.loglike(np.zeros(len(design.names)))
-        return self._fit_class(self, replace(estimate, extras=extras))
+        return self.fit_class(self, replace(estimate, extras=extras))
 
-    def _baseline(self, estimate: Estimate) -> Baseline:
-        return Baseline(self._standard(estimate.extras["knots"]), estimate.extras["log_density"])
+    def baseline(self, estimate: Estimate) -> Baseline:
+        return Baseline(self.standard(estimate.extras["knots"]), estimate.extras["log_density"])
 
-    def _predict(self, estimate: Estimate, rows: Rows, **options: Any) -> Array:
-        nodes, tilted = self._baseline(estimate).at_nodes(rows.eta(estimate.values))
-        return self._natural(nodes.spread(tilted.mean))
+    def predict_rows(self, estimate: Estimate, rows: Rows, **options: Any) -> Array:
+        nodes, tilted = self.baseline(estimate).at_nodes(rows.eta(estimate.values))
+        return self.natural(nodes.spread(tilted.mean))
 
-    def _quantile(self, estimate: Estimate, eta: Array, q: Array) -> Array:
+    def quantile(self, estimate: Estimate, eta: Array, q: Array) -> Array:
         """Quantiles of the response; `q` has a row for each of `eta`."""
-        found = self._natural(self._baseline(estimate).by_row(Tilted.quantile, eta, q))
+        found = self.natural(self.baseline(estimate).by_row(Tilted.quantile, eta, q))
         return found.clip(*estimate.extras["knots"][[0, -1]])
 
-    def _simulate(self, estimate: Estimate, rows: Rows, rng: np.random.Generator) -> Array:
+    def draw_responses(self, estimate: Estimate, rows: Rows, rng: np.random.Generator) -> Array:
         eta = rows.eta(estimate.values)
-        return self._quantile(estimate, eta, rng.random((len(eta), 1)))[:, 0]
+        return self.quantile(estimate, eta, rng.random((len(eta), 1)))[:, 0]
 
     def _pilot(self) -> Estimate:
         """The fit's coefficients, with a normal density on a grid that includes the fit's knots."""
         try:
-            found = self._estimate(self._fit_priors, None)
+            found = self.find_estimate(self.fit_priors, None)
         except NoMaximum:
             found = super()._pilot()
         knots = grid.refined(found.extras["knots"])
-        cliffs = grid.cliffs(self._baseline(found), self._data.eta(found.values))
-        if self._fit_priors is not None or not found.converged:
+        cliffs = grid.cliffs(self.baseline(found), self.rows.eta(found.values))
+        if self.fit_priors is not None or not found.converged:
             found = super()._pilot()
         extras = {"knots": knots, "cliffs": cliffs, "smooths": found.extras["smooths"]}
         found = replace(found, extras=extras)
-        extras["log_density"] = self._grid(found).start(self._data.eta(found.values))
+        extras["log_density"] = self.grid(found).start(self.rows.eta(found.values))
         return found
 
-    def _grid(self, pilot: Estimate) -> grid.Grid:
-        knots = self._standard(pilot.extras["knots"])
-        return grid.Grid(knots, pilot.extras["cliffs"], self._standard(self._y))
+    def grid(self, pilot: Estimate) -> grid.Grid:
+        knots = self.standard(pilot.extras["knots"])
+        return grid.Grid(knots, pilot.extras["cliffs"], self.standard(self.y))
 
-    def _at_draw(self, estimate: Estimate, draw: Mapping[str, Array]) -> Estimate:
+    def at_draw(self, estimate: Estimate, draw: Mapping[str, Array]) -> Estimate:
         return replace(estimate, extras=estimate.extras | {"log_density": draw["log_density"]})
 
     def _build(self, graph: Graph) -> None:
-        pm, rows, shape = graph.pm, self._data, self._grid(graph.pilot)
-        knots, y = shape.knots, self._modelled()
-        eta = pt.dot(self._working, graph.coefficients("mean")) + rows.offset
+        pm, rows, shape = graph.pm, self.rows, self.grid(graph.pilot)
+        knots, y = shape.knots, self.modelled_responses()
+        eta = pt.dot(self.working_point, graph.coefficients("mean")) + rows.offset
 
         prior = pm.Normal.dist(shape=len(shape.root))
         raw = graph.free(
-            "density_raw", prior, lambda at: shape.locate(self._baseline(at), rows.eta(at.finite))
+            "density_raw", prior, lambda at: shape.locate(self.baseline(at), rows.eta(at.finite))
         )
         slope, kinks = shape.bends(raw, eta)
 
         def logp(value: Tensor, eta: Tensor, slope: Tensor, kinks: Tensor) -> Tensor:
-            value, heights = self._standard(value), shape.phi(knots, slope, kinks)
-            logs = shape.phi(value, slope, kinks) + value * eta - np.log(self._scale)
+            value, heights = self.standard(value), shape.phi(knots, slope, kinks)
+            logs = shape.phi(value, slope, kinks) + value * eta - np.log(self.scale)
             inside = (value >= knots[0]) & (value <= knots[-1])
             return pt.switch(inside, logs - log_normaliser(knots, heights, eta), -np.inf)
 
@@ -208,10 +210,10 @@ class LogConcaveCore(Model):
         def random(eta: Array, *bends: Array, rng: np.random.Generator, size: Any = None) -> Array:
             baseline = Baseline(knots, heights_of(*bends)[0])
             found = baseline.by_row(Tilted.quantile, eta, rng.random((len(eta), 1)))
-            return self._natural(found[:, 0])
+            return self.natural(found[:, 0])
 
         heights = shape.phi(knots, slope, kinks)
-        level = heights - log_normaliser(knots, heights, pt.zeros(1))[0] - np.log(self._scale)
+        level = heights - log_normaliser(knots, heights, pt.zeros(1))[0] - np.log(self.scale)
         dims = [graph.dimension("knot", graph.pilot.extras["knots"])]
         # With no coefficients, the density is what there is to summarise and diagnose.
         names = [] if graph.names else [f"log_density[{k}]" for k in range(len(knots))]
@@ -220,14 +222,14 @@ class LogConcaveCore(Model):
         logs = graph.observe(y, logp, [eta, slope, kinks], signature=signature, random=random)
         graph.units["row"] = y.index, logs
 
-    def _discrepancies(self) -> dict[str, Callable[[Array], float]]:
+    def discrepancies(self) -> dict[str, Callable[[Array], float]]:
         def kurtosis(y: Array) -> float:
             return float(np.mean((y - y.mean()) ** 4) / y.var() ** 2)
 
         def middle(y: Array) -> float:
             return float(np.ptp(np.quantile(y, [0.35, 0.65])) / y.std())
 
-        return super()._discrepancies() | {"kurtosis": kurtosis, "width of the middle 30%": middle}
+        return super().discrepancies() | {"kurtosis": kurtosis, "width of the middle 30%": middle}
 
     def __repr__(self) -> str:
         return (

@@ -23,7 +23,7 @@ _TOLERABLE = 0.35
 
 def is_plain(model: LogConcaveCore) -> bool:
     """Whether a fit maximises the likelihood itself, with no priors and no penalties."""
-    return model._given_priors is None and not model._layout.penalties
+    return model.user_priors is None and not model.layout.penalties
 
 
 def _overfit(model: LogConcaveCore, estimate: Estimate) -> float:
@@ -67,12 +67,12 @@ def ratio_doubts(
 def _restricted_maximum(model: LogConcaveCore, estimate: Estimate, null: pd.Series) -> float:
     if len(null) == len(estimate.names) and not null.any():
         return estimate.extras["llf_null"]
-    layout = model._layout
+    layout = model.layout
     rows = layout.transform[pd.Index(layout.names).get_indexer(null.index)]
     sizes = np.linalg.norm(rows, axis=1)
     rows, values = rows / sizes[:, None], null.to_numpy() / sizes
     origin, others = np.linalg.lstsq(rows, values, rcond=None)[0], null_space(rows)
-    plane = restricted(model._objective(), origin, others)
+    plane = restricted(model.objective(), origin, others)
     top = maximize(plane, layout.working(estimate.values) @ others)
     if not top.converged:
         raise EstimationError(f"The fit under the hypothesis did not converge: {top.reason}.")
@@ -107,7 +107,7 @@ def lr_test(model: LogConcaveCore, estimate: Estimate, null: pd.Series) -> TestR
 
 def _permuted(model: LogConcaveCore, llf_null: float, rng: np.random.Generator) -> float:
     try:
-        found = model._with_response(rng.permutation(model._y))._estimate(model._fit_priors, None)
+        found = model.with_response(rng.permutation(model.y)).find_estimate(model.fit_priors, None)
     except NoMaximum:
         return np.inf
     if not found.converged:
@@ -124,7 +124,7 @@ def permutation_test(
     progressbar: bool,
 ) -> TestResult:
     """See `LogConcaveFit.permutation_test`."""
-    if np.ptp(model._data.offset) > 0:
+    if np.ptp(model.rows.offset) > 0:
         raise OptionError(
             "With an offset the responses are not exchangeable, so they cannot be permuted. Use "
             "lr_test()."
@@ -144,7 +144,7 @@ def permutation_test(
         statistic,
         done.pvalue(statistic - 1e-7),  # a tie is a tie to within the fits' precision
         None,
-        finding=f"a dependence of {model._response_label!r} on the covariates",
+        finding=f"a dependence of {model.response_label!r} on the covariates",
         symbol="G",
         notes=[done.note("permutation")],
         **done.counts,
@@ -154,6 +154,6 @@ def permutation_test(
 
 def studentised(model: LogConcaveCore, estimate: Estimate, rng: np.random.Generator) -> Array:
     """A draw whose percentiles are bootstrap-t limits. Plain percentiles would double the bias."""
-    found = model._refit(estimate, model._simulate(estimate, model._data, rng))
+    found = model.refit(estimate, model.draw_responses(estimate, model.rows, rng))
     ratio = np.linalg.norm(estimate.root, axis=1) / np.linalg.norm(found.root, axis=1)
     return estimate.values - ratio * (found.values - estimate.values)

@@ -39,7 +39,7 @@ class LogConcaveGLM(LogConcaveCore):
     58.41
     """
 
-    _fit_class = LogConcaveFit
+    fit_class = LogConcaveFit
 
     def __init__(
         self, formula: str, data: Frame, *, priors: Any = None, missing: str = "drop"

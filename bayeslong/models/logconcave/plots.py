@@ -17,40 +17,40 @@ from bayeslong.plots.canvas import FAINT, FITTED, OBSERVED, PALETTE
 
 def densities(model: LogConcaveCore, estimate: Estimate, groups: int, ax: Any) -> Any:
     """See `LogConcaveFit.plot_densities`. A band's curve is the average of its rows' densities."""
-    eta, knots = model._data.eta(estimate.values), estimate.extras["knots"]
+    eta, knots = model.rows.eta(estimate.values), estimate.extras["knots"]
     bands = canvas.bins(eta.round(10), whole_number("groups", groups))
-    ax, baseline = canvas.one_axes(ax), model._baseline(estimate)
-    mean, grid = model._predict(estimate, model._data), np.linspace(knots[0], knots[-1], 300)
+    ax, baseline = canvas.one_axes(ax), model.baseline(estimate)
+    mean, grid = model.predict_rows(estimate, model.rows), np.linspace(knots[0], knots[-1], 300)
     grid = np.union1d(grid, knots)
     for rows, colour in zip(bands, cycle(PALETTE)):
         shown = np.sort(eta[rows])[canvas.thinned(len(rows), 500)]
-        at = np.broadcast_to(model._standard(grid), (len(shown), len(grid)))
-        curve = np.exp(baseline.by_row(Tilted.log_density, shown, at)).mean(axis=0) / model._scale
+        at = np.broadcast_to(model.standard(grid), (len(shown), len(grid)))
+        curve = np.exp(baseline.by_row(Tilted.log_density, shown, at)).mean(axis=0) / model.scale
         count = int(np.clip(np.sqrt(len(rows)) + 1, 4, 40))
-        ax.hist(model._y[rows], count, density=True, color=colour, alpha=0.2, histtype="stepfilled")
+        ax.hist(model.y[rows], count, density=True, color=colour, alpha=0.2, histtype="stepfilled")
         name = " to ".join(dict.fromkeys(f"{x:.3g}" for x in (mean[rows].min(), mean[rows].max())))
         ax.plot(grid, curve, color=colour, linewidth=2, label=f"fitted mean {name}")
     title = "Fitted densities over the data"
-    canvas.label(ax, title, model._response_label, "density", legend=len(bands) > 1)
+    canvas.label(ax, title, model.response_label, "density", legend=len(bands) > 1)
     return ax
 
 
 def _log_density(ax: Any, model: LogConcaveCore, estimate: Estimate) -> None:
     knots, heights = estimate.extras["knots"], estimate.extras["log_density"]
     ax.plot(knots, heights, "o-", color=FITTED, markersize=4)
-    y = np.sort(model._y)[canvas.thinned(model.nobs, 500)]
+    y = np.sort(model.y)[canvas.thinned(model.nobs, 500)]
     ax.plot(y, np.full(len(y), 0.02), "|", color=FAINT, transform=ax.get_xaxis_transform())
     where = " at the average tilt" if estimate.names else ""
-    canvas.label(ax, f"Log-density and knots{where}", model._response_label, "log-density")
+    canvas.label(ax, f"Log-density and knots{where}", model.response_label, "log-density")
 
 
 def _quantiles(ax: Any, model: LogConcaveCore, estimate: Estimate, eta: Array) -> None:
     grid, shown = np.linspace(eta.min(), eta.max(), 100), canvas.thinned(len(eta))
-    lower, upper = model._quantile(estimate, grid, np.tile([0.05, 0.95], (len(grid), 1))).T
-    mean = model._natural(model._baseline(estimate).tilted(grid).mean)
-    ax.scatter(eta[shown] / model._scale, model._y[shown], s=9, color=OBSERVED, linewidth=0)
-    canvas.band(ax, grid / model._scale, mean, lower, upper, "mean, and 5% to 95%")
-    canvas.label(ax, "Response against the tilt", "tilt", model._response_label, legend=True)
+    lower, upper = model.quantile(estimate, grid, np.tile([0.05, 0.95], (len(grid), 1))).T
+    mean = model.natural(model.baseline(estimate).tilted(grid).mean)
+    ax.scatter(eta[shown] / model.scale, model.y[shown], s=9, color=OBSERVED, linewidth=0)
+    canvas.band(ax, grid / model.scale, mean, lower, upper, "mean, and 5% to 95%")
+    canvas.label(ax, "Response against the tilt", "tilt", model.response_label, legend=True)
 
 
 def overview(model: LogConcaveCore, estimate: Estimate, axes: Any) -> Any:
@@ -61,8 +61,8 @@ def overview(model: LogConcaveCore, estimate: Estimate, axes: Any) -> Any:
     _log_density(axes[1], model, estimate)
     canvas.normal_quantiles(axes[-1], scores, label)
     if estimate.names:
-        mean = model._predict(estimate, model._data)
-        _quantiles(axes[2], model, estimate, model._data.eta(estimate.values))
+        mean = model.predict_rows(estimate, model.rows)
+        _quantiles(axes[2], model, estimate, model.rows.eta(estimate.values))
         canvas.residuals_against(axes[3], mean, scores, "fitted mean", label)
         canvas.residuals_against(
             axes[4], mean, scores**2 - 1, "fitted mean", "squared residual - 1"

@@ -17,8 +17,8 @@ def probabilities(model: LogConcaveCore, estimate: Estimate) -> Array:
     The fitted support ends at the extreme responses, which would get 0 and 1. About one new row in
     all would fall past each end, and so a row at an end gets half of its own share of that.
     """
-    baseline, eta = model._baseline(estimate), model._data.eta(estimate.values)
-    y, ends = model._standard(model._y), baseline.knots[[0, -1]]
+    baseline, eta = model.baseline(estimate), model.rows.eta(estimate.values)
+    y, ends = model.standard(model.y), baseline.knots[[0, -1]]
     found = baseline.by_row(Tilted.cdf, eta, y[:, None])[:, 0]
     logs = baseline.by_row(Tilted.log_density, eta, np.broadcast_to(ends, (len(y), 2)))
     low, high = special.softmax(logs, axis=0).T / 2
@@ -30,6 +30,6 @@ def residuals(model: LogConcaveCore, estimate: Estimate, kind: str) -> Array:
     """See `LogConcaveFit.residuals`."""
     if kind == "quantile":
         return special.ndtri(probabilities(model, estimate))
-    nodes, tilted = model._baseline(estimate).at_nodes(model._data.eta(estimate.values))
-    gaps = model._standard(model._y) - nodes.spread(tilted.mean)
-    return gaps * (model._scale if kind == "response" else nodes.spread(tilted.variance) ** -0.5)
+    nodes, tilted = model.baseline(estimate).at_nodes(model.rows.eta(estimate.values))
+    gaps = model.standard(model.y) - nodes.spread(tilted.mean)
+    return gaps * (model.scale if kind == "response" else nodes.spread(tilted.variance) ** -0.5)

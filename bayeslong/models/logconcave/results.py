@@ -54,13 +54,13 @@ class LogConcaveFit(LikelihoodFit[LogConcaveCore]):
     @property
     def knots(self) -> Array:
         """The responses at which the log-density bends, with the smallest and the largest."""
-        return np.array(self._estimate.extras["knots"])
+        return np.array(self.estimate.extras["knots"])
 
     @property
     def log_density(self) -> pd.Series:
         """The log-density at the knots, with the covariates at their means; straight in between."""
-        index = pd.Index(self.knots, name=self.model._response_label)
-        return pd.Series(self._estimate.extras["log_density"], index, name="log_density", copy=True)
+        index = pd.Index(self.knots, name=self.model.response_label)
+        return pd.Series(self.estimate.extras["log_density"], index, name="log_density", copy=True)
 
     def effects(self, alpha: float = 0.05) -> pd.DataFrame:
         """Each column's average effect on the mean: ``estimate``, ``se``, ``lower``, ``upper``.
@@ -74,18 +74,18 @@ class LogConcaveFit(LikelihoodFit[LogConcaveCore]):
         return table
 
     def _effects(self, alpha: float = 0.05) -> pd.DataFrame:
-        estimate = self._estimate
+        estimate = self.estimate
         value, se = estimate.extras["effects"].T
         return intervals.band(estimate, value, se, alpha, estimate.names).drop(
             estimate.spline_names
         )
 
     def _warn_if_biased(self, names: Iterable[str]) -> None:
-        for doubt in inference.bias_doubts(self.model, self._estimate, list(names)):
+        for doubt in inference.bias_doubts(self.model, self.estimate, list(names)):
             warn(doubt, InferenceWarning)
 
     def _require_coefficients(self) -> None:
-        if not self._estimate.names:
+        if not self.estimate.names:
             raise OptionError(f"{self.model.formula!r} has no coefficients to test. Add a term.")
 
     def _hypothesis(self, hypothesis: Mapping[str, float] | Iterable[str] | str) -> pd.Series:
@@ -100,9 +100,9 @@ class LogConcaveFit(LikelihoodFit[LogConcaveCore]):
         A term or a list of names is tested at zero, and by default every coefficient is. The
         statistic is referred to chi-square, on one degree of freedom for each coefficient tested.
         """
-        null = self._hypothesis(self._estimate.names if hypothesis is None else hypothesis)
-        self._warn_if_unconverged("This test")
-        return inference.lr_test(self.model, self._estimate, null)
+        null = self._hypothesis(self.estimate.names if hypothesis is None else hypothesis)
+        self.warn_if_unconverged("This test")
+        return inference.lr_test(self.model, self.estimate, null)
 
     def permutation_test(
         self,
@@ -118,9 +118,9 @@ class LogConcaveFit(LikelihoodFit[LogConcaveCore]):
         extreme than the data.
         """
         self._require_coefficients()
-        self._warn_if_unconverged("This test")
+        self.warn_if_unconverged("This test")
         return inference.permutation_test(
-            self.model, self._estimate, replicates, random_seed, n_jobs, progressbar
+            self.model, self.estimate, replicates, random_seed, n_jobs, progressbar
         )
 
     def conf_int(
@@ -144,15 +144,15 @@ class LogConcaveFit(LikelihoodFit[LogConcaveCore]):
         return table
 
     def _bootstrap_task(self) -> Any:
-        return partial(inference.studentised, self.model, self._estimate)
+        return partial(inference.studentised, self.model, self.estimate)
 
     def _tabulated(
         self, new: Frame | None, at: pd.Index, function: Callable[[Array, Array], Array]
     ) -> pd.DataFrame:
-        table, rows = self.model._new_rows(new)
+        table, rows = self.model.new_rows(new)
         remedy = "Ask for fewer values, or give fewer rows as new=."
         limits._enforce("DRAW_CELLS", len(table) * len(at), "Rows times values", remedy)
-        eta = rows.eta(self._estimate.values)
+        eta = rows.eta(self.estimate.values)
         found = function(eta, np.broadcast_to(at.to_numpy(), (len(eta), len(at))))
         frame = table.labelled(dict(enumerate(found.T)), complete=new is not None)
         return frame.set_axis(at, axis=1)
@@ -162,15 +162,15 @@ class LogConcaveFit(LikelihoodFit[LogConcaveCore]):
         levels = _numbers("q", q)
         if (bad := (levels < 0) | (levels > 1)).any():
             raise OptionError(f"q={show(levels[bad][0])} must lie from 0 to 1, such as 0.9.")
-        function = partial(self.model._quantile, self._estimate)
+        function = partial(self.model.quantile, self.estimate)
         return self._tabulated(new, pd.Index(levels, name="q"), function)
 
     def _at_responses(self, method: Any, y: Any, new: Frame | None) -> pd.DataFrame:
-        model, baseline = self.model, self.model._baseline(self._estimate)
+        model, baseline = self.model, self.model.baseline(self.estimate)
         values = np.linspace(self.knots[0], self.knots[-1], 101) if y is None else _numbers("y", y)
-        at = pd.Index(values, name=model._response_label)
+        at = pd.Index(values, name=model.response_label)
         return self._tabulated(
-            new, at, lambda eta, y: baseline.by_row(method, eta, model._standard(y))
+            new, at, lambda eta, y: baseline.by_row(method, eta, model.standard(y))
         )
 
     def density(self, y: Any = None, new: Frame | None = None) -> pd.DataFrame:
@@ -178,7 +178,7 @@ class LogConcaveFit(LikelihoodFit[LogConcaveCore]):
 
         `y` is by default a grid over the observed range, outside which the density is zero.
         """
-        return np.exp(self._at_responses(Tilted.log_density, y, new)) / self.model._scale
+        return np.exp(self._at_responses(Tilted.log_density, y, new)) / self.model.scale
 
     def cdf(self, y: Any = None, new: Frame | None = None) -> pd.DataFrame:
         """The probability of a response no larger than each of `y`, laid out as in `density`."""
@@ -186,23 +186,23 @@ class LogConcaveFit(LikelihoodFit[LogConcaveCore]):
 
     def _mean_errors(self, rows: Any, **options: Any) -> Array:
         self._warn_if_biased(self._effects().index)
-        estimate = self._estimate
-        nodes, tilted = self.model._baseline(estimate).at_nodes(rows.eta(estimate.values))
+        estimate = self.estimate
+        nodes, tilted = self.model.baseline(estimate).at_nodes(rows.eta(estimate.values))
         slopes = nodes.spread(tilted.variance)[:, None] * rows.matrix
         root = error_root(estimate, slopes, nodes.spread(tilted.covariances))
-        return self.model._scale * np.linalg.norm(root, axis=1)
+        return self.model.scale * np.linalg.norm(root, axis=1)
 
     def _confidence_limits(
         self, rows: Any, mean: Array, se: Array, alpha: float, **options: Any
     ) -> Limits:
-        reach = intervals.critical_value(self._estimate, alpha) * se
+        reach = intervals.critical_value(self.estimate, alpha) * se
         return intervals.bounded_limits(mean, reach, *self.knots[[0, -1]])
 
     def _prediction_limits(self, rows: Any, mean: Array, se: Array, alpha: float) -> Limits:
-        estimate, reach = self._estimate, intervals.critical_value(self._estimate, alpha) * se
+        estimate, reach = self.estimate, intervals.critical_value(self.estimate, alpha) * se
         self._warn_if_range_is_short(alpha)
         levels = np.broadcast_to([alpha / 2, 1 - alpha / 2], (len(mean), 2))
-        gaps = self.model._quantile(estimate, rows.eta(estimate.values), levels).T - mean
+        gaps = self.model.quantile(estimate, rows.eta(estimate.values), levels).T - mean
         lower, upper = (mean + np.sign(gaps) * np.hypot(gaps, reach)).clip(*self.knots[[0, -1]])
         return lower, upper
 
@@ -221,28 +221,28 @@ class LogConcaveFit(LikelihoodFit[LogConcaveCore]):
         `kind` is "response" (y less its mean), "pearson" (that over its standard deviation) or
         "quantile" (the normal score of y in its fitted distribution; Dunn and Smyth 1996).
         """
-        values = residuals(self.model, self._estimate, choose("kind", kind, KINDS))
-        return self.model._table.labelled(values, name=kind)
+        values = residuals(self.model, self.estimate, choose("kind", kind, KINDS))
+        return self.model.table.labelled(values, name=kind)
 
     def plot(self, *, axes: Any = None) -> Any:
         """The fitted densities over the data, the log-density, and checks of the residuals.
 
         It draws on six `axes` if given (three, for a model with no terms), and returns the figure.
         """
-        return plots.overview(self.model, self._estimate, axes)
+        return plots.overview(self.model, self.estimate, axes)
 
     def plot_densities(self, *, groups: int = 3, ax: Any = None) -> Any:
         """Histograms of the response in `groups` bands of the tilt, with the fitted densities."""
-        return plots.densities(self.model, self._estimate, groups, ax)
+        return plots.densities(self.model, self.estimate, groups, ax)
 
     @property
     def notes(self) -> list[str]:
         """Whatever the summary has to say about the data and the estimate."""
-        doubts = inference.bias_doubts(self.model, self._estimate, list(self._effects().index))
-        return [*super().notes, *[_MEANING] * bool(self._estimate.names), *doubts, _CRITERIA]
+        doubts = inference.bias_doubts(self.model, self.estimate, list(self._effects().index))
+        return [*super().notes, *[_MEANING] * bool(self.estimate.names), *doubts, _CRITERIA]
 
     def _tables(self, alpha: float) -> dict[str, pd.DataFrame]:
-        if not self._estimate.names:
+        if not self.estimate.names:
             table = self.log_density.reset_index(name="log-density")
             return {"Knots": table.set_axis(range(1, len(table) + 1))}
         tables = super()._tables(alpha)
@@ -250,13 +250,13 @@ class LogConcaveFit(LikelihoodFit[LogConcaveCore]):
         return first | {"Average effect on the mean": self._effects(alpha)} | tables
 
     def _facts(self) -> dict[str, str]:
-        knots, count = self.knots, len(self._estimate.names)
+        knots, count = self.knots, len(self.estimate.names)
         facts = {"Density": f"{len(knots)} knots, from {knots[0]:g} to {knots[-1]:g}"}
         facts |= super()._facts()
         counted = f"{round(self.edf, 2):g} coefficient{'' if self.edf == 1 else 's'}"
         facts["Log-likelihood"] = f"{self.llf:.3f} with {counted} and the density"
         if count and inference.is_plain(self.model):
-            statistic = max(2 * (self.llf - self._estimate.extras["llf_null"]), 0.0)
+            statistic = max(2 * (self.llf - self.estimate.extras["llf_null"]), 0.0)
             p = pvalue_phrase(scipy.stats.chi2.sf(statistic, count))
             facts["Likelihood ratio"] = f"{statistic:.2f} on {count} df against no tilt, {p}"
         return facts

@@ -46,25 +46,25 @@ class MarginalModel(PanelModel):
         return f"{super().__repr__()}\nSampling gives {POSTERIOR.partition(':')[0]}"
 
     def _require_subjects(self, what: str) -> None:
-        subjects, size = self._learned["subjects"], len(self._layout.names)
+        subjects, size = self.learned["subjects"], len(self.layout.names)
         if subjects <= size:
             raise DataError(
                 f"There are too few subjects: {what} needs more subjects than coefficients, but "
-                f"{self._subject!r} has {plural(subjects, 'subject')} and the model has "
+                f"{self.subject!r} has {plural(subjects, 'subject')} and the model has "
                 f"{plural(size, 'coefficient')}. Use fewer terms, or trust a model: GEE with "
                 "fit(cov_type='model'), or a GLMM."
             )
 
     def _independent(self, start: Estimate | None) -> Smoothed:
         """The fit under independence, which unlike the others maximises something."""
-        equations, layout, found = self._equations, self._layout, self._likelihood
+        equations, layout, found = self.equations, self.layout, self.likelihood
         x, y, trials = equations.matrix, equations.y, equations.trials
-        fixed = {"y": y, "trials": trials, "dispersion": np.log(self._learned["variance"])}
+        fixed = {"y": y, "trials": trials, "dispersion": np.log(self.learned["variance"])}
         objective = PredictorObjective(
             found.density, {"mean": x}, {"mean": equations.offset}, fixed
         )
         with np.errstate(all="ignore"):
-            rough = found.link.apply((y / trials + self._learned["mean"]) / 2) - equations.offset
+            rough = found.link.apply((y / trials + self.learned["mean"]) / 2) - equations.offset
             projected = np.zeros(len(layout.names))
             free = layout.parts["mean"].free
             projected[free] = (rough @ x)[free] / len(y)
@@ -84,24 +84,24 @@ class MarginalModel(PanelModel):
         return replace(smoothed, optimum=replace(optimum, converged=False, reason=reason))
 
     def _solve(self, start: Estimate | None = None) -> tuple[State, Smoothed]:
-        equations, first = self._equations, self._independent(start)
+        equations, first = self.equations, self._independent(start)
         point = first.optimum.point
         if not first.optimum.converged:
             with np.errstate(all="ignore"):
-                return State.at(equations, point, np.zeros(len(self._structure.counts))), first
+                return State.at(equations, point, np.zeros(len(self.structure.counts))), first
         residuals = equations.rows(point)[1]
-        typical = 1.0 if self._discrete else self._learned["variance"]
+        typical = 1.0 if self.discrete else self.learned["variance"]
         if residuals @ residuals < 1e-22 * typical * len(residuals):
             raise DataError(
-                f"The formula fits {self._response_label!r} exactly, so there is no variance or "
+                f"The formula fits {self.response_label!r} exactly, so there is no variance or "
                 "correlation to estimate. Remove the terms that determine it."
             )
-        return scoring.solve(equations, point, list(self._layout.penalties.values()))
+        return scoring.solve(equations, point, list(self.layout.penalties.values()))
 
     def _qic(self, state: State, root: Array) -> float:
         equations = state.equations
         given = {"mean": equations.predictor(state.point), "dispersion": 0.0}
-        deviance = unit_deviance(self._likelihood, equations.y, equations.trials, given).sum()
+        deviance = unit_deviance(self.likelihood, equations.y, equations.trials, given).sum()
         plain = weighted_gram(equations.matrix, state.slopes**2, equations.matrix)
         return float(deviance + 2 * np.sum(root * (plain @ root)))
 
@@ -109,7 +109,7 @@ class MarginalModel(PanelModel):
         self, state: State, smoothed: Smoothed, cov_type: str = "robust", scale: float | None = None
     ) -> Estimate:
         """The GEE estimate. `scale` replaces the estimated one in a model-based covariance."""
-        layout, optimum, diagonal = self._layout, smoothed.optimum, smoothed.diagonal
+        layout, optimum, diagonal = self.layout, smoothed.optimum, smoothed.diagonal
         root, qic = np.full((len(diagonal),) * 2, np.nan), np.nan
         if np.isfinite(state.model_root(diagonal)).all() and np.isfinite(state.scores).all():
             root = state.sandwich(diagonal)
@@ -128,29 +128,29 @@ class MarginalModel(PanelModel):
             extras={"alpha": state.alpha, "scale": state.scale, "qic": qic},
         )
 
-    def _weighed(self, start: Estimate | None, what: str) -> tuple[State, Estimate]:
+    def weighed(self, start: Estimate | None, what: str) -> tuple[State, Estimate]:
         """The GEE solution, if the subjects' estimating functions vary enough for `what`."""
         self._require_subjects(what)
         state, smoothed = self._solve(start)
-        if smoothed.optimum.converged and not self._layout.penalties and state.is_degenerate():
+        if smoothed.optimum.converged and not self.layout.penalties and state.is_degenerate():
             raise EstimationError(
                 f"{DEGENERATE}, so {what} is impossible. Remove that term, or pool the "
                 "level with another."
             )
         return state, self._classical(state, smoothed)
 
-    def _penalised(self, objective: Objective, estimate: Estimate) -> Objective:
+    def penalised(self, objective: Objective, estimate: Estimate) -> Objective:
         """`objective` with the spline penalties that `estimate` chose."""
-        diagonal = estimation.penalty_diagonal(self._layout, estimate)
+        diagonal = estimation.penalty_diagonal(self.layout, estimate)
         return (lambda x: objective(x) + ridge(x, diagonal)) if diagonal.any() else objective
 
-    def _mode(self, priors: Priors | None, start: Estimate | None) -> Estimate:
+    def mode(self, priors: Priors | None, start: Estimate | None) -> Estimate:
         """The maximum of the plain empirical likelihood, times any priors and spline penalties."""
-        state, classical = self._weighed(start, "empirical likelihood")
-        if not classical.converged or (priors is None and not self._layout.penalties):
+        state, classical = self.weighed(start, "empirical likelihood")
+        if not classical.converged or (priors is None and not self.layout.penalties):
             return classical
-        layout = self._layout
-        objective = EmpiricalObjective(self._equations, state.inverse)
+        layout = self.layout
+        objective = EmpiricalObjective(self.equations, state.inverse)
         if not objective(state.point).finite:
             raise EstimationError(
                 "The empirical likelihood is zero at the penalised GEE estimate, since there are "
@@ -178,7 +178,7 @@ class MarginalModel(PanelModel):
         )
 
     def _pilot(self) -> Estimate:
-        pilot = self._mode(self._priors.softened(1.0), None)
+        pilot = self.mode(self.priors.softened(1.0), None)
         if not pilot.converged:
             raise EstimationError(
                 f"There is no empirical-likelihood posterior to sample, since {pilot.reason}."
@@ -186,9 +186,9 @@ class MarginalModel(PanelModel):
         return pilot
 
     def _build(self, graph: Graph) -> None:
-        inverse = self._structure.inverse(graph.pilot.extras["alpha"])
-        data = [pt.as_tensor(x) for x in self._equations.data(inverse)]
-        g = scores(self._likelihood, graph.coefficients("mean"), data)
+        inverse = self.structure.inverse(graph.pilot.extras["alpha"])
+        data = [pt.as_tensor(x) for x in self.equations.data(inverse)]
+        g = scores(self.likelihood, graph.coefficients("mean"), data)
         graph.pm.Potential("empirical_likelihood", log_ratio(g))
         for name, locate in graph._locators.items():  # PyMC's own start may be outside the hull
             graph.model.set_initval(graph.model[name], np.asarray(locate(graph.pilot), float))
@@ -199,9 +199,9 @@ class MarginalModel(PanelModel):
             "Compare marginal models by fit.test(), fit.qic or bl.select.scad."
         )
 
-    def _state_of(self, estimate: Estimate) -> State:
-        point = self._layout.working(estimate.finite)
-        return State.at(self._equations, point, estimate.extras["alpha"])
+    def state_of(self, estimate: Estimate) -> State:
+        point = self.layout.working(estimate.finite)
+        return State.at(self.equations, point, estimate.extras["alpha"])
 
 
 def _smooth_as(layout: Layout, penalties: Iterable[float]) -> Layout:

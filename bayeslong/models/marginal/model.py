@@ -77,7 +77,7 @@ class GEE(MarginalModel):
     True
     """
 
-    _fit_class = GEEFit
+    fit_class = GEEFit
 
     def __init__(
         self,
@@ -111,7 +111,7 @@ class GEE(MarginalModel):
         )
 
     @property
-    def _title(self) -> str:
+    def title(self) -> str:
         return f"GEE: {self._described}"
 
     def fit(self, *, cov_type: str = "robust", scale: float | None = None) -> GEEFit:
@@ -130,16 +130,18 @@ class GEE(MarginalModel):
             scale = positive("scale", scale)
             if cov_type != "model":
                 raise OptionError("The scale cancels in a sandwich. Use it with cov_type='model'.")
-        if cov_type != "robust" and self._fit_priors is not None:
+        if cov_type != "robust" and self.fit_priors is not None:
             raise OptionError(
                 f"cov_type={cov_type!r} does not apply with priors, where errors come from the "
                 "posterior's curvature. Leave out one of the two."
             )
         return self._fitted(cov_type=cov_type, scale=scale)
 
-    def _estimate(self, priors: Priors | None, start: Estimate | None, **options: Any) -> Estimate:
+    def find_estimate(
+        self, priors: Priors | None, start: Estimate | None, **options: Any
+    ) -> Estimate:
         if priors is not None:
-            return self._mode(priors, start)
+            return self.mode(priors, start)
         cov_type = options.get("cov_type", "robust")
         if cov_type != "model":
             self._require_subjects("a robust covariance")
@@ -147,7 +149,7 @@ class GEE(MarginalModel):
         estimate = self._classical(state, smoothed, **options)
         if cov_type != "robust" or not estimate.converged:
             return estimate
-        if not self._layout.penalties and state.is_degenerate():
+        if not self.layout.penalties and state.is_degenerate():
             doubt = (
                 f"{DEGENERATE}, so some robust errors are too small. Remove that term, pool the "
                 "level with another, or use cov_type='model'."
@@ -157,12 +159,12 @@ class GEE(MarginalModel):
 
     def _advice(self, state: State, smoothed: Smoothed, estimate: Estimate) -> list[str]:
         """A sentence, if the subjects are too few or too uneven for the plain sandwich."""
-        subjects, remedy = self._learned["subjects"], "Prefer fit(cov_type='bias_corrected')."
+        subjects, remedy = self.learned["subjects"], "Prefer fit(cov_type='bias_corrected')."
         if subjects < FEW:
             return [f"With {subjects} subjects, robust errors tend to be too small. {remedy}"]
-        if subjects * len(estimate.names) ** 2 > _COMPARED or self._layout.penalties:
+        if subjects * len(estimate.names) ** 2 > _COMPARED or self.layout.penalties:
             return []
-        moves = state.deletions(smoothed.diagonal) @ self._layout.transform.T
+        moves = state.deletions(smoothed.diagonal) @ self.layout.transform.T
         ratios = np.linalg.norm(moves, axis=0) / np.linalg.norm(estimate.root, axis=1)
         if not (ratio := ratios.max(initial=0.0)) > _MATERIAL:
             return []
@@ -216,8 +218,11 @@ class EmpiricalLikelihood(MarginalModel):
     1
     """
 
-    _fit_class = EmpiricalLikelihoodFit
-    _of_response: ClassVar[tuple[str, ...]] = (*MarginalModel._of_response, "_around_estimate")
+    fit_class = EmpiricalLikelihoodFit
+    response_caches: ClassVar[tuple[str, ...]] = (
+        *MarginalModel.response_caches,
+        "_around_estimate",
+    )
 
     def __init__(
         self,
@@ -255,35 +260,37 @@ class EmpiricalLikelihood(MarginalModel):
         )
 
     @property
-    def _title(self) -> str:
-        return f"{VARIANTS[self._options['variant']].capitalize()}: {self._described}"
+    def title(self) -> str:
+        return f"{VARIANTS[self.options['variant']].capitalize()}: {self._described}"
 
-    def _facts(self) -> dict[str, str]:
-        facts = super()._facts()
-        facts["Working correlation"] += "; re-estimated at each point" * self._options["reestimate"]
+    def facts(self) -> dict[str, str]:
+        facts = super().facts()
+        facts["Working correlation"] += "; re-estimated at each point" * self.options["reestimate"]
         return facts
 
     def fit(self) -> EmpiricalLikelihoodFit:
         """The maximum of the empirical likelihood, or the posterior mode if given priors."""
         return self._fitted()
 
-    def _estimate(self, priors: Priors | None, start: Estimate | None, **options: Any) -> Estimate:
-        return self._mode(priors, start)
+    def find_estimate(
+        self, priors: Priors | None, start: Estimate | None, **options: Any
+    ) -> Estimate:
+        return self.mode(priors, start)
 
-    def _profile(self, estimate: Estimate, name: str, cutoff: float) -> tuple[float, float]:
+    def profile_limits(self, estimate: Estimate, name: str, cutoff: float) -> tuple[float, float]:
         return surface_of(self, estimate).limits(estimate.names.index(name), cutoff)
 
     @cached_property
     def _around_estimate(self) -> Surface:
-        plain = self if self._given_priors is None else self._rebuilt(priors=None)
-        return surface_of(plain, plain._mode(None, None), penalised=False)
+        plain = self if self.user_priors is None else self.rebuilt(priors=None)
+        return surface_of(plain, plain.mode(None, None), penalised=False)
 
     def loglike(self, params: Any) -> float:
         """The log of the empirical likelihood ratio at `params`: by name, or in their order.
 
         It is zero at the GEE estimate, and minus infinity outside the plain variant's convex hull.
         """
-        values = parameter_vector(params, self._layout.names)
+        values = parameter_vector(params, self.layout.names)
         if not np.isfinite(values).all():
             return -np.inf
         return -0.5 * self._around_estimate.test(list(range(len(values))), values)[0]
@@ -295,6 +302,6 @@ class EmpiricalLikelihood(MarginalModel):
         ``progressbar`` and ``target_accept``, as for every model. There is no LOO and no posterior
         predictive distribution.
         """
-        if self._options["variant"] != "plain" or self._options["reestimate"]:
+        if self.options["variant"] != "plain" or self.options["reestimate"]:
             warn(f"Whatever the variant, sample() gives {POSTERIOR}.", InferenceWarning)
         return super().sample(*args, **options)

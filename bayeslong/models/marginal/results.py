@@ -52,13 +52,13 @@ class MarginalFit(RatioFit[MarginalModel]):
     @property
     def scale(self) -> float:
         """The mean squared Pearson residual, with no correction for degrees of freedom."""
-        return float(self._estimate.extras["scale"])
+        return float(self.estimate.extras["scale"])
 
     @property
     def correlation_params(self) -> pd.Series:
         """The parameters of the working correlation."""
-        labels = pd.Index(self.model._learned["labels"], dtype=str)
-        return pd.Series(self._estimate.extras["alpha"], labels, name="correlation", copy=True)
+        labels = pd.Index(self.model.learned["labels"], dtype=str)
+        return pd.Series(self.estimate.extras["alpha"], labels, name="correlation", copy=True)
 
     @property
     def qic(self) -> float:
@@ -68,7 +68,7 @@ class MarginalFit(RatioFit[MarginalModel]):
         the robust covariance, all at a scale of one. Any other common scale gives the same order.
         A posterior mode has none, and gives NaN.
         """
-        return float(self._estimate.extras["qic"])
+        return float(self.estimate.extras["qic"])
 
     def correlation(self, subject: Any = None) -> pd.DataFrame:
         """The working correlation matrix of one subject's visits, or of all the steps in use.
@@ -76,7 +76,7 @@ class MarginalFit(RatioFit[MarginalModel]):
         A subject's is labelled by its times, and the whole one by steps of the grid, from 1. A
         pair of steps that the data say nothing of is NaN.
         """
-        structure = self.model._structure
+        structure = self.model.structure
         if subject is None:
             steps = np.unique(structure.steps)
             labels = pd.Index(steps + 1, name="visit")
@@ -86,8 +86,8 @@ class MarginalFit(RatioFit[MarginalModel]):
             number = structure.panel.find(subject)
             rows = slice(*structure.panel.starts[number : number + 2])
             steps = structure.steps[rows]
-            labels = pd.Index(structure.panel.times[rows], name=self.model._time)
-        values = structure.between(self._estimate.extras["alpha"], steps[:, None], steps[None, :])
+            labels = pd.Index(structure.panel.times[rows], name=self.model.time)
+        values = structure.between(self.estimate.extras["alpha"], steps[:, None], steps[None, :])
         return pd.DataFrame(values, index=labels, columns=labels)
 
     def lag_correlations(self, lags: int = 12) -> pd.DataFrame:
@@ -95,9 +95,9 @@ class MarginalFit(RatioFit[MarginalModel]):
 
         The frame also has the empirical one's ``se``, by subject, and the number of ``pairs``.
         """
-        state, panel = self.model._state_of(self._estimate), self.model._panel
+        state, panel = self.model.state_of(self.estimate), self.model.panel
         residuals = state.residuals / np.sqrt(state.scale)
-        found, (pairs, sums, working) = self.model._structure.by_lag(
+        found, (pairs, sums, working) = self.model.structure.by_lag(
             residuals, state.alpha, whole_number("lags", lags)
         )
         counts = pairs.sum(axis=0)
@@ -119,24 +119,24 @@ class MarginalFit(RatioFit[MarginalModel]):
         two are not divided by the `scale`.
         """
         choose("kind", kind, ("response", "pearson", "deviance"))
-        model, rows = self.model, self.model._data
-        values = model._y / rows.trials - model._predict(self._estimate, rows)
+        model, rows = self.model, self.model.rows
+        values = model.y / rows.trials - model.predict_rows(self.estimate, rows)
         if kind == "pearson":
-            point = model._layout.working(self._estimate.finite)
-            values = model._panel.unsort(model._equations.rows(point)[1])
+            point = model.layout.working(self.estimate.finite)
+            values = model.panel.unsort(model.equations.rows(point)[1])
         elif kind == "deviance":
-            given = model._predictors(self._estimate, rows)
-            deviances = unit_deviance(model._likelihood, model._y, rows.trials, given)
+            given = model.predictors(self.estimate, rows)
+            deviances = unit_deviance(model.likelihood, model.y, rows.trials, given)
             values = np.sign(values) * np.sqrt(deviances)
-        return model._table.labelled(values, name=kind)
+        return model.table.labelled(values, name=kind)
 
     def _columns(self, names: Iterable[str]) -> list[int]:
-        return [self._estimate.names.index(name) for name in names]
+        return [self.estimate.names.index(name) for name in names]
 
     def _cautioned(self, result: TestResult, null: pd.Series) -> TestResult:
         model, values = self.model, null.to_numpy()
-        rows = model._layout.transform[self._columns(null.index)]
-        for doubt in sandwich_doubts(model, self._estimate, rows, values, result.statistic):
+        rows = model.layout.transform[self._columns(null.index)]
+        for doubt in sandwich_doubts(model, self.estimate, rows, values, result.statistic):
             warn(doubt, InferenceWarning)
             result.notes.append(doubt)
         return result
@@ -151,14 +151,14 @@ class MarginalFit(RatioFit[MarginalModel]):
 
     def _bootstrap_task(self) -> Any:
         model = self.model
-        if model._fit_priors is not None:
+        if model.fit_priors is not None:
             raise OptionError("A posterior mode has no bootstrap here. Use model.sample().")
-        start = model._layout.working(self._estimate.finite)
-        return partial(_resampled, model._equations, model._layout, start)
+        start = model.layout.working(self.estimate.finite)
+        return partial(_resampled, model.equations, model.layout, start)
 
     def _prediction_limits(self, rows: Any, mean: Array, se: Array, alpha: float) -> Limits:
         # Each row's limits need only its margin, so the fitted rows are taken as new ones.
-        return super()._prediction_limits(self.model._rows(rows.table), mean, se, alpha)
+        return super()._prediction_limits(self.model.rows_of(rows.table), mean, se, alpha)
 
     def _facts(self) -> dict[str, str]:
         qic = {} if np.isnan(self.qic) else {"QIC": f"{self.qic:.6g}"}
@@ -172,8 +172,8 @@ class MarginalFit(RatioFit[MarginalModel]):
     def plot_correlation(self, lags: int = 12, *, ax: Any = None) -> Any:
         """The working correlation against the empirical one at each lag; returns the axes."""
         table, ax = self.lag_correlations(lags), canvas.one_axes(ax)
-        name = TITLES[self.model._options["correlation"]]
-        plots.correlations(ax, table, name, self.model._learned["step"])
+        name = TITLES[self.model.options["correlation"]]
+        plots.correlations(ax, table, name, self.model.learned["step"])
         return ax
 
     def plot(self, *, axes: Any = None) -> Any:
@@ -197,19 +197,19 @@ class GEEFit(MarginalFit):
 
 def objective_of(model: MarginalModel, estimate: Estimate, adjusted: bool) -> EmpiricalObjective:
     """The log ratio, with the correlation of `estimate` unless the model re-estimates it."""
-    moving = model._options.get("reestimate") and model._fit_priors is None
-    inverse = None if moving else model._structure.inverse(estimate.extras["alpha"])
-    return EmpiricalObjective(model._equations, inverse, adjusted)
+    moving = model.options.get("reestimate") and model.fit_priors is None
+    inverse = None if moving else model.structure.inverse(estimate.extras["alpha"])
+    return EmpiricalObjective(model.equations, inverse, adjusted)
 
 
 def surface_of(model: MarginalModel, estimate: Estimate, penalised: bool = True) -> Surface:
     """The model's variant of the empirical likelihood, around `estimate` or its own maximum."""
     if not estimate.converged:
         raise EstimationError(f"Empirical likelihood needs a converged fit, but {estimate.reason}.")
-    priors, layout, subjects = model._fit_priors, model._layout, model._learned["subjects"]
-    variant = model._options["variant"] if priors is None else "plain"
+    priors, layout, subjects = model.fit_priors, model.layout, model.learned["subjects"]
+    variant = model.options["variant"] if priors is None else "plain"
     ratio = objective_of(model, estimate, variant == "adjusted")
-    plain = model._penalised(ratio, estimate) if penalised else ratio
+    plain = model.penalised(ratio, estimate) if penalised else ratio
     objective = plain if priors is None else lambda x: plain(x) + priors(x)
     centre = layout.working(estimate.finite)
     if layout.penalties:  # then the maximum depends on the variant
@@ -221,7 +221,7 @@ def surface_of(model: MarginalModel, estimate: Estimate, penalised: bool = True)
         layout.transform,
         stretch=0.5 / subjects if variant == "extended" else 0.0,
         bound=adjusted_bound(subjects) if bounded else np.inf,
-        everywhere=variant == "adjusted" and model._is_unrestricted,
+        everywhere=variant == "adjusted" and model.is_unrestricted,
     )
 
 
@@ -236,19 +236,19 @@ class EmpiricalLikelihoodFit(MarginalFit):
 
     @cached_property
     def _surface(self) -> Surface:
-        return surface_of(self.model, self._estimate)
+        return surface_of(self.model, self.estimate)
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "_surface"}
 
     @property
     def _variant(self) -> str:
-        return VARIANTS["plain" if self.model._fit_priors else self.model._options["variant"]]
+        return VARIANTS["plain" if self.model.fit_priors else self.model.options["variant"]]
 
     @property
     def notes(self) -> list[str]:
         """Whatever the summary has to say about the data and the estimate."""
-        subjects = self.model._learned["subjects"]
+        subjects = self.model.learned["subjects"]
         few = (
             f"With {subjects} subjects, Wald and empirical likelihood intervals tend to be too "
             "short. Compare those of GEE with fit(cov_type='bias_corrected')."
@@ -355,6 +355,6 @@ class EmpiricalLikelihoodFit(MarginalFit):
     def plot_region(self, first: str, second: str, *, alpha: float = 0.05, ax: Any = None) -> Any:
         """The `region` of two coefficients beside Wald's ellipse; returns the axes."""
         edge, ax = self.region(first, second, alpha=alpha), canvas.one_axes(ax)
-        root = self._estimate.root[self._columns(edge.columns)]
+        root = self.estimate.root[self._columns(edge.columns)]
         plots.region(ax, edge.to_numpy(), self.params[edge.columns], root, alpha, self._variant)
         return ax

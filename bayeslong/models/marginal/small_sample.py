@@ -36,13 +36,13 @@ def sandwich_doubts(
 
     It is a chi-square test that `contrast`, times the working coordinates, equals `null`.
     """
-    subjects, layout = model._learned["subjects"], model._layout
+    subjects, layout = model.learned["subjects"], model.layout
     sandwich = "sandwich" in estimate.errors and not layout.penalties
-    if not (sandwich and estimate.converged and model._kept is not None):
+    if not (sandwich and estimate.converged and model.stored_table is not None):
         return []
     if subjects > _MANY or not scipy.stats.chi2.isf(0.05, len(null)) <= statistic < np.inf:
         return []
-    state = model._state_of(estimate)
+    state = model.state_of(estimate)
     moves = state.deletions(np.zeros(len(state.point))) @ contrast.T
     if not np.isfinite(moves).all():
         return []

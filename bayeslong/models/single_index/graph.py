@@ -26,7 +26,7 @@ def _direction(model: IndexModel, graph: Graph, pose: Pose) -> Tensor:
     earlier = np.tri(len(count), k=-1)
 
     def locate(estimate: Estimate) -> Array:
-        direction = model._pose(estimate).direction
+        direction = model.pose(estimate).direction
         u = direction @ pose.plane / (direction @ pose.direction)
         return u * np.sqrt(count / (1 + earlier @ u**2))
 
@@ -53,7 +53,7 @@ def _curve(basis: Basis, s: Tensor, mixing: Array, working: Tensor) -> Tensor:
 
 def build(model: IndexModel, graph: Graph) -> None:
     """Add the priors and the likelihood. The knots stay those of the pilot's standardised index."""
-    index, rows, pose = model._index, model._data, model._pose(graph.pilot)
+    index, rows, pose = model.index_term, model.rows, model.pose(graph.pilot)
     working = {name: graph.coefficients(name) for name in rows.working}
     predictors = {
         name: pt.dot(x, working[name]) + rows.offsets[name] for name, x in rows.working.items()
@@ -63,10 +63,10 @@ def build(model: IndexModel, graph: Graph) -> None:
     dims = [graph.dimension("index_term", index.columns)]
     graph.report("index_coef", alpha / pt.sqrt(pt.sqr(alpha).sum()), dims, index.names)
     s = pt.dot(rows.z, direction)
-    predictors["mean"] += _curve(pose.basis, s, model._columns.mixing, working["mean"])
-    if model._groups.columns:
-        effects = Effects(model, graph, partial(model._fixed_predictors, rows=rows))
+    predictors["mean"] += _curve(pose.basis, s, model.columns.mixing, working["mean"])
+    if model.groups.columns:
+        effects = Effects(model, graph, partial(model.fixed_predictors, rows=rows))
         predictors["mean"] = effects.added(predictors)
-    densities = model._observe(graph, predictors)
-    sources = {group: effects_name(group) for group in model._groups.columns}
+    densities = model.observe(graph, predictors)
+    sources = {group: effects_name(group) for group in model.groups.columns}
     loo.add_units(model, graph, sources, densities)

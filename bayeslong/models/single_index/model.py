@@ -49,8 +49,8 @@ class SingleIndexModel(IndexModel):
     [0.6, 0.6, 0.6]
     """
 
-    _fit_class = SingleIndexFit
-    _of_response: ClassVar[tuple[str, ...]] = (*IndexModel._of_response, "_reference")
+    fit_class = SingleIndexFit
+    response_caches: ClassVar[tuple[str, ...]] = (*IndexModel.response_caches, "_reference")
 
     def __init__(
         self,
@@ -88,7 +88,7 @@ class SingleIndexModel(IndexModel):
             "model", or "robust" for a sandwich that allows for a wrong variance of each row. That
             takes the group terms as right: it is not robust to clusters.
         """
-        usual = "reml" if self._given_priors is None else "ml"
+        usual = "reml" if self.user_priors is None else "ml"
         method = usual if method is None else choose("method", method, ("reml", "ml"))
         if method == "reml" != usual:
             raise OptionError(
@@ -106,9 +106,9 @@ class SingleIndexModel(IndexModel):
     def _given(self, params: Any) -> Estimate:
         reference = self._reference
         values = parameter_vector(params, reference.names)
-        if not np.isclose(length := np.linalg.norm(values[self._turning]), 1, atol=1e-3):
+        if not np.isclose(length := np.linalg.norm(values[self.turning]), 1, atol=1e-3):
             raise OptionError(f"In params, the direction must have length 1, not {length:g}.")
-        super()._given(np.delete(values, self._turning))
+        super()._given(np.delete(values, self.turning))
         return replace(reference, values=values, private={})
 
     def loglike(self, params: Any) -> float:
@@ -117,25 +117,27 @@ class SingleIndexModel(IndexModel):
         The curve's coefficients refer to the knots of this model's fit, on the standardised index.
         """
         estimate = self._given(params)
-        return self._at(self._pose(estimate))._objective()(self._working(estimate)).value
+        return self._at(self.pose(estimate)).objective()(self.working_point(estimate)).value
 
-    def _embedding(self, smaller: Model) -> tuple[None, str]:
+    def embedding(self, smaller: Model) -> tuple[None, str]:
         return None, nesting.caveat(smaller, self)
 
     def _build(self, graph: Graph) -> None:
         graphs.build(self, graph)
 
-    def _at_draw(self, estimate: Estimate, draw: Mapping[str, Array]) -> Estimate:
+    def at_draw(self, estimate: Estimate, draw: Mapping[str, Array]) -> Estimate:
         return mixed_graph.at_draw(self, estimate, draw)
 
-    def _curves(self, template: Estimate, params: Array) -> dict[str, tuple[pd.Index, Array]]:
+    def curve_draws(self, template: Estimate, params: Array) -> dict[str, tuple[pd.Index, Array]]:
         grid = pd.Index(np.linspace(-2, 2, 100), name="standardised index")
-        curve = params[:, self._index.where] @ self._pose(template).basis.columns(grid.to_numpy()).T
-        others = {x: self._spline_draws(x, params) for x in self._layout.curves if x != LABEL}
+        curve = (
+            params[:, self.index_term.where] @ self.pose(template).basis.columns(grid.to_numpy()).T
+        )
+        others = {x: self._spline_draws(x, params) for x in self.layout.curves if x != LABEL}
         return {LABEL: (grid, curve), **others}
 
-    def _discrepancies(self) -> dict[str, Callable[[Array], float]]:
-        return super()._discrepancies() | mixed_graph.discrepancies(self)
+    def discrepancies(self) -> dict[str, Callable[[Array], float]]:
+        return super().discrepancies() | mixed_graph.discrepancies(self)
 
     def __repr__(self) -> str:
         return f"{super().__repr__()}\n  The direction is uniform among the whitened covariates"

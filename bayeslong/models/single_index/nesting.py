@@ -29,21 +29,21 @@ def _same(first: Any, second: Any) -> bool:
 def _why_not(smaller: Any, larger: IndexModel) -> str:
     if not isinstance(smaller, FamilyModel):
         return f"a {type(smaller).__name__} is no special case of a single-index model"
-    ours, theirs = smaller._data, larger._data
-    if smaller._likelihood is not larger._likelihood:
+    ours, theirs = smaller.rows, larger.rows
+    if smaller.likelihood is not larger.likelihood:
         return "their families, links or zero parts differ"
-    if smaller.nobs != larger.nobs or not _same(smaller._y, larger._y):
+    if smaller.nobs != larger.nobs or not _same(smaller.y, larger.y):
         return "their rows differ, or are in another order"
     given = ours.weights is None and _same(ours.trials, theirs.trials)
     if not (given and _same(ours.offsets["mean"], theirs.offsets["mean"])):
         return "their weights, trials or offsets differ"
-    names = smaller._components.names if hasattr(smaller, "_components") else []
-    if set(names) != set(larger._components.names):
+    names = smaller.components.names if hasattr(smaller, "components") else []
+    if set(names) != set(larger.components.names):
         return "their group terms differ"
     if any(x.shape[1] > 1 for name, x in ours.matrices.items() if name != "mean"):
         return "only the first has a dispersion formula"
     if isinstance(smaller, IndexModel):
-        curves = [(x._index.knots, x._index.smooth.degree) for x in (smaller, larger)]
+        curves = [(x.index_term.knots, x.index_term.smooth.degree) for x in (smaller, larger)]
         within = _spans(theirs.z, ours.z) and _spans(theirs.matrices["mean"], ours.matrices["mean"])
         within = within and curves[0] == curves[1]
         if (
@@ -71,7 +71,7 @@ def caveat(smaller: Any, larger: IndexModel) -> str:
 
 def rivals(model: IndexModel) -> dict[str, GLMM]:
     """GLMMs of the same rows, with the index's covariates as lines, and as a spline each."""
-    index, matrix = model._index, model._matrix("index", model._table)
+    index, matrix = model.index_term, model.matrix("index", model.table)
     options = f"basis='truncated', knots={index.knots}, degree={index.smooth.degree}"
     columns = [at for term, at in index.covariates.terms.items() if term != "Intercept"]
     curves = [
@@ -84,6 +84,6 @@ def rivals(model: IndexModel) -> dict[str, GLMM]:
     vars(blank).update(vars(model))
     others: dict[str, Any] = {"weights": None, "zero_inflation": None, "dispersion": "~ 1"}
     return {
-        name: blank._rebuilt(index.replaced(model.formula, terms), priors=None, **others)
+        name: blank.rebuilt(index.replaced(model.formula, terms), priors=None, **others)
         for name, terms in {"linear": index.codes, "additive": curves}.items()
     }

@@ -19,25 +19,25 @@ class _Picture:
     """The fitted rows along the index, and the curve of any set of them."""
 
     def __init__(self, fit: Any, alpha: float, *, effects: bool) -> None:
-        model, estimate = fit.model, fit._estimate
+        model, estimate = fit.model, fit.estimate
         self.fit, self.critical = fit, intervals.critical_value(estimate, alpha)
         self.x, (self.grid, basis) = fit.index_values().to_numpy(), fit._curve_columns(None)
-        self.mean = lambda eta: model._likelihood.inverse_link(mean=eta)
-        rows, where = model._data, model._index.where
+        self.mean = lambda eta: model.likelihood.inverse_link(mean=eta)
+        rows, where = model.rows, model.index_term.where
         forecast = Forecast(model, estimate, rows) if effects else None
 
         def beside(moved: Any) -> Array:
             """The predictor without the curve."""
-            given = forecast.predictors(moved) if forecast else model._fixed_predictors(moved, rows)
-            return given["mean"] - model._curve(moved, rows)
+            given = forecast.predictors(moved) if forecast else model.fixed_predictors(moved, rows)
+            return given["mean"] - model.curve(moved, rows)
 
         self.beside, self.curve = beside(estimate), basis @ estimate.values[where]
         steps = [estimate.at(estimate.finite + 1e-6 * column) for column in estimate.root.T]
         self.moves = np.array([(beside(moved) - self.beside) / 1e-6 for moved in steps]).T
         self.curve_moves = basis @ estimate.root[where]
         self.spread = forecast.spread if forecast else np.zeros(len(self.x))
-        self.own, self.fitted = model._curve(estimate, rows), fit.predict().to_numpy()
-        self.y = model._y / rows.trials
+        self.own, self.fitted = model.curve(estimate, rows), fit.predict().to_numpy()
+        self.y = model.y / rows.trials
 
     def draw(self, ax: Any, rows: Any, title: str) -> None:
         model, level = self.fit.model, self.beside[rows].mean()
@@ -46,7 +46,7 @@ class _Picture:
         ends = [self.mean(level + self.curve + sign * reach) for sign in (0, -1, 1)]
         x, y, fitted = self.x[rows], self.y[rows], self.fitted[rows]
         here = self.mean(level + self.own[rows])
-        moved = y * here / fitted if model._likelihood.link.name == "log" else y + here - fitted
+        moved = y * here / fitted if model.likelihood.link.name == "log" else y + here - fitted
         shown = canvas.thinned(len(x))
         ax.scatter(x[shown], moved[shown], 5, canvas.FAINT, alpha=0.5, linewidth=0)
         canvas.band(ax, self.grid, *ends)
@@ -57,7 +57,7 @@ class _Picture:
             low, high = min(spread[0], np.min(ends)), max(spread[1], np.max(ends))
             if np.isfinite(high - low):
                 ax.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))
-        canvas.label(ax, title, "index", f"{model._response_label}, adjusted")
+        canvas.label(ax, title, "index", f"{model.response_label}, adjusted")
 
 
 def overall(fit: Any, ax: Any, alpha: float) -> None:
@@ -68,7 +68,7 @@ def overall(fit: Any, ax: Any, alpha: float) -> None:
 
 def by_level(fit: Any, group: str, levels: Any, alpha: float, axes: Any) -> Any:
     """A panel for each of some `levels` of one factor, with that level's own effects."""
-    codes, labels = fit.model._data.levels[group]
+    codes, labels = fit.model.rows.levels[group]
     known = flat_labels(labels).tolist()
     wanted = known[:_PANELS] if levels is None else list(levels) if np.ndim(levels) else [levels]
     for level in [x for x in wanted if x not in known] or [[]] * (not wanted):

@@ -21,8 +21,8 @@ from bayeslong.results.testing import TestResult
 
 def _deviance_row(fit: GLMMFit, turning: int = 0) -> dict[str, Any]:
     model = fit.model
-    given = model._predictors(fit._estimate, model._data)
-    llf = float(model._likelihood.density(y=model._y, trials=model._data.trials, **given).sum())
+    given = model.predictors(fit.estimate, model.rows)
+    llf = float(model.likelihood.density(y=model.y, trials=model.rows.trials, **given).sum())
     edf = fit.conditional_edf + turning
     aic = -2 * llf + 2 * (edf + len(given) - 1)
     return {
@@ -46,28 +46,28 @@ class SingleIndexFit(GLMMFit):
     @property
     def direction(self) -> pd.Series:
         """The unit direction, by covariate. It depends on the covariates' units."""
-        values = self._estimate.values[self.model._turning]
-        return pd.Series(values, self.model._index.columns, name="direction", copy=True)
+        values = self.estimate.values[self.model.turning]
+        return pd.Series(values, self.model.index_term.columns, name="direction", copy=True)
 
     @property
     def conditional_edf(self) -> float:
         """The effective number of the mean's coefficients and effects, given the direction."""
-        return self._estimate.extras["edf"]
+        return self.estimate.extras["edf"]
 
     def index_values(self, new: Frame | None = None) -> pd.Series:
         """The covariates times `direction`, for each row of `new` or of the fitted rows."""
         model = self.model
         table = (
-            model._table
+            model.table
             if new is None
-            else model._schema.read(new, model._index.covariates.roles())
+            else model.schema.read(new, model.index_term.covariates.roles())
         )
-        values = model._matrix("index", table)[:, 1:] @ self.direction.to_numpy()
+        values = model.matrix("index", table)[:, 1:] @ self.direction.to_numpy()
         return table.labelled(values, name="index", complete=new is not None)
 
     def _index_range(self) -> Array:
-        mean, sd = self.model._index.location(self.model._pose(self._estimate).direction)
-        return mean + sd * np.array(self._estimate.extras["range"])
+        mean, sd = self.model.index_term.location(self.model.pose(self.estimate).direction)
+        return mean + sd * np.array(self.estimate.extras["range"])
 
     def _warn_if_outside(self, values: Array) -> None:
         low, high = self._index_range()
@@ -81,8 +81,8 @@ class SingleIndexFit(GLMMFit):
 
     def _curve_columns(self, x: Any) -> tuple[pd.Index, Array]:
         """Values of the index, by default a grid over its range, and the curve's columns there."""
-        pose = self.model._pose(self._estimate)
-        mean, sd = self.model._index.location(pose.direction)
+        pose = self.model.pose(self.estimate)
+        mean, sd = self.model.index_term.location(pose.direction)
         low, high = self._index_range()
         x = np.linspace(low, high, 100) if x is None else np.array(x, float, ndmin=1)
         self._warn_if_outside(x)
@@ -96,7 +96,7 @@ class SingleIndexFit(GLMMFit):
         """
         if label != LABEL:
             return super().spline(label, x, alpha=alpha)
-        return self._band(*self._curve_columns(x), self.model._index.where, alpha)
+        return self._band(*self._curve_columns(x), self.model.index_term.where, alpha)
 
     def predict(
         self,
@@ -113,7 +113,7 @@ class SingleIndexFit(GLMMFit):
         return found
 
     def _wald_limits(self, names: list[str], alpha: float) -> Array:
-        ends, own = super()._wald_limits(names, alpha), np.isin(names, self.model._index.names)
+        ends, own = super()._wald_limits(names, alpha), np.isin(names, self.model.index_term.names)
         ends[own] = ends[own].clip(-1.0, 1.0)
         return ends
 
@@ -122,7 +122,7 @@ class SingleIndexFit(GLMMFit):
 
         The direction has length one, so all but one of its components can be tested together.
         """
-        names = self.model._index.names
+        names = self.model.index_term.names
         tested = self._hypothesis(hypothesis).index.intersection(names)
         if len(tested) == len(names):
             raise EstimationError(
@@ -130,7 +130,7 @@ class SingleIndexFit(GLMMFit):
                 f"{listing(names)} can be tested together. Leave one out. To test for any effect "
                 "of the index, use bl.anova with replicates=."
             )
-        for doubt in self._estimate.extras["doubts"] if len(tested) else ():
+        for doubt in self.estimate.extras["doubts"] if len(tested) else ():
             warn(doubt, InferenceWarning)
         return super().test(hypothesis)
 
@@ -180,7 +180,7 @@ class SingleIndexFit(GLMMFit):
         return figure
 
     def _facts(self) -> dict[str, str]:
-        exact = self.model._linear or (self.method == "ml" and not self.model._groups.columns)
+        exact = self.model.is_linear or (self.method == "ml" and not self.model.groups.columns)
         return {
             "Method": self._method_name + ("" if exact else " (Laplace)")
         } | LikelihoodFit._facts(self)
