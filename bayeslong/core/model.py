@@ -21,7 +21,9 @@ from bayeslong.core.specification import Specification
 from bayeslong.engine import compat
 from bayeslong.engine.newton import Objective
 from bayeslong.errors import BoundaryWarning, ConvergenceWarning, EstimationError, InferenceWarning
+from bayeslong.families.distribution import Distribution
 from bayeslong.inference.estimate import Estimate
+from bayeslong.inference.predictor import LinearPredictor
 from bayeslong.results.posterior import Posterior, Prior
 
 
@@ -57,6 +59,20 @@ class Model(Specification):
         """Add the priors and the likelihood to `graph`, inside its PyMC context."""
 
     # What a model may restate.
+
+    def distribution(self, estimate: Estimate, rows: Any) -> Distribution:
+        """The fitted distribution of each of `rows`, taken one at a time."""
+        raise EstimationError(f"{type(self).__name__} states no distribution.")
+
+    def linear_predictor(
+        self, estimate: Estimate, rows: Any, part: str = "mean"
+    ) -> LinearPredictor:
+        """One part's predictor at `rows`, with its offset and with any random effects at zero."""
+        matrix, where = self.matrix(part, rows.table), self.layout.slices[part]
+        jacobian = np.zeros((len(matrix), len(estimate.names)))
+        jacobian[:, where] = matrix
+        value = matrix @ estimate.finite[where] + self.designs[part].offset(rows.table)
+        return LinearPredictor(value, jacobian)
 
     def prediction_range(self, rows: Any, **options: Any) -> tuple[Any, Any]:
         """The bounds of what `predict_rows` gives, which its intervals respect."""

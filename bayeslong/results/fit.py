@@ -17,6 +17,7 @@ from bayeslong.engine.resample import resample
 from bayeslong.errors import ConvergenceWarning, EstimationError, OptionError
 from bayeslong.inference import intervals
 from bayeslong.inference.estimate import Estimate
+from bayeslong.inference.residuals import residuals
 from bayeslong.results.interface import Modelled
 from bayeslong.results.posterior import Posterior
 from bayeslong.results.summary import Summary
@@ -34,6 +35,7 @@ class Fit(Generic[M]):
     """A model's estimate. It never changes, and fitting leaves `model` as it was."""
 
     _interval_methods: ClassVar[tuple[str, ...]] = ("wald", "profile", "bootstrap")
+    _residual_kinds: ClassVar[tuple[str, ...]] = ("response", "pearson", "deviance", "quantile")
 
     def __init__(self, model: M, estimate: Estimate) -> None:
         self.model = model
@@ -331,6 +333,31 @@ class Fit(Generic[M]):
         value = basis @ self.estimate.values[where]
         se = np.linalg.norm(basis @ self.estimate.root[where], axis=1)
         return intervals.band(self.estimate, value, se, alpha, grid)
+
+    def residuals(self, kind: str = "response", *, random_seed: Seed = 0) -> Any:
+        """The residuals of the fitted rows, in the caller's order.
+
+        Parameters
+        ----------
+        kind : {"response", "pearson", "deviance", "quantile"}, default "response"
+            "response" is y, or y / trials, less `predict`. "quantile" residuals (Dunn and Smyth
+            1996) are standard normal if the model holds. As in R's ``glm``, Pearson and deviance
+            residuals are not divided by a constant Gaussian or gamma dispersion.
+        random_seed : int or numpy.random.Generator, default 0
+            For the quantile residuals of a discrete response, which are randomised.
+
+        Returns
+        -------
+        pandas.Series
+            One residual for each fitted row, under the data's index.
+        """
+        choose("kind", kind, self._residual_kinds)
+        model = self.model
+        fitted = model.distribution(self.estimate, model.rows)
+        values = residuals(kind, fitted, model.y, random_seed)
+        if kind == "response":
+            values = model.as_predicted(values, model.rows)
+        return model.table.labelled(values, name=kind)
 
     def simulate(self, draws: int = 1, *, random_seed: Seed = None) -> pd.DataFrame:
         """New responses for the fitted rows from the fitted model, one column for each draw."""

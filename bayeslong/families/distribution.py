@@ -1,0 +1,86 @@
+"""The fitted distribution of some rows: what residuals, prediction intervals and draws rest on."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from bayeslong._typing import Array
+from bayeslong.errors import OptionError
+
+
+class Distribution(ABC):
+    """One distribution for each row. Every method works row by row, and broadcasts."""
+
+    @property
+    def discrete(self) -> bool:
+        """Whether the response takes whole numbers only."""
+        return False
+
+    @property
+    @abstractmethod
+    def mean(self) -> Array:
+        """E[Y]."""
+
+    @property
+    @abstractmethod
+    def variance(self) -> Array:
+        """Var[Y]."""
+
+    @abstractmethod
+    def cdf(self, y: Any) -> Array:
+        """P(Y <= y)."""
+
+    @abstractmethod
+    def quantile(self, level: Any) -> Array:
+        """The smallest y whose `cdf` is at least `level`."""
+
+    def sf(self, y: Any) -> Array:
+        """P(Y > y). A subclass restates it where ``1 - cdf`` would lose digits."""
+        return 1.0 - self.cdf(y)
+
+    def pmf(self, y: Any) -> Array:
+        """P(Y = y), for a discrete response."""
+        return self.cdf(y) - self.cdf(y - 1)
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        """One response for each row, independently."""
+        return self.quantile(rng.random(np.shape(self.mean)))
+
+    def unit_deviance(self, y: Array) -> Array:
+        """Twice what each row's log-density would gain from a mean of its own."""
+        raise OptionError("This model has no deviance. Use kind='pearson'.")
+
+    def unscaled(self) -> "Distribution":
+        """The distribution that Pearson and deviance residuals refer to.
+
+        It is this one, unless convention leaves a constant scale out of those residuals.
+        """
+        return self
+
+
+@dataclass(frozen=True)
+class Normal(Distribution):
+    """Normal distributions with the means `location` and the variances `squared_scale`."""
+
+    location: Array
+    squared_scale: Array
+
+    @property
+    def mean(self) -> Array:
+        return self.location
+
+    @property
+    def variance(self) -> Array:
+        return self.squared_scale
+
+    def cdf(self, y: Any) -> Array:
+        return special.ndtr((y - self.mean) / np.sqrt(self.variance))
+
+    def sf(self, y: Any) -> Array:
+        return special.ndtr((self.mean - y) / np.sqrt(self.variance))
+
+    def quantile(self, level: Any) -> Array:
+        return self.mean + np.sqrt(self.variance) * special.ndtri(level)

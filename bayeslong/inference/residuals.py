@@ -1,0 +1,31 @@
+"""Residuals of any model, from the fitted distribution of each row."""
+
+import numpy as np
+from scipy import special
+
+from bayeslong._typing import Array, Seed
+from bayeslong.families.distribution import Distribution
+
+_SMALLEST = np.finfo(float).tiny
+
+
+def quantile_residuals(fitted: Distribution, y: Array, rng: np.random.Generator) -> Array:
+    """Dunn and Smyth's (1996) residuals, each worked out in its own tail to keep its digits."""
+    below, above = fitted.cdf(y), fitted.sf(y)
+    if fitted.discrete:
+        share, mass = rng.random(len(y)), fitted.pmf(y)
+        below, above = fitted.cdf(y - 1) + share * mass, above + (1 - share) * mass
+    score = special.ndtri(np.maximum(np.minimum(below, above), _SMALLEST))
+    return np.where(below < above, score, -score)
+
+
+def residuals(kind: str, fitted: Distribution, y: Array, random_seed: Seed = 0) -> Array:
+    """The "response", "pearson", "deviance" or "quantile" residuals of `y`."""
+    if kind == "quantile":
+        return quantile_residuals(fitted, y, np.random.default_rng(random_seed))
+    raw = y - fitted.mean
+    if kind == "pearson":
+        return raw / np.sqrt(np.maximum(fitted.unscaled().variance, _SMALLEST))
+    if kind == "deviance":
+        return np.sign(raw) * np.sqrt(fitted.unscaled().unit_deviance(y))
+    return raw
