@@ -45,7 +45,7 @@ def _sum_test(name: str, terms: Array, size: float, finding: str) -> TestResult 
 
 def _mean_test(state: State, diagonal: Array) -> TestResult | None:
     """The score test of adding the squared predictor (Pregibon 1980)."""
-    equations, root = state.equations, state.model_root(diagonal)
+    equations, root = state.equations, state.sandwich(diagonal).model_root
     eta = equations.matrix @ state.point
     added = state.slopes * (eta - eta.mean()) ** 2
     own = equations.panel.totals(added * state.inverse(state.residuals))
@@ -66,7 +66,7 @@ def _variance_test(state: State) -> TestResult | None:
     ranks -= ranks.mean()
     own = equations.panel.totals(ranks * (state.residuals**2 - state.scale))
     shift = (2 * ranks * state.residuals * equations.rows(state.point, 1)[3]) @ equations.matrix
-    root = state.model_root(np.zeros(len(state.point)))
+    root = state.sandwich().model_root
     scores = state.scores - state.scores.mean(axis=0)
     terms = own + scores @ np.nan_to_num(root @ (root.T @ shift))
     finding = "a variance function that does not fit"
@@ -92,7 +92,7 @@ def _correlation_test(state: State) -> TestResult | None:
 
 def _influence(fit: MarginalFit, state: State, diagonal: Array) -> list[str]:
     """A sentence on the subject who moves a coefficient most, if that is by a standard error."""
-    moves = np.abs(state.deletions(diagonal) @ fit.model.layout.transform.T) / fit.bse.to_numpy()
+    moves = np.abs(state.dfbeta(diagonal) @ fit.model.layout.transform.T) / fit.bse.to_numpy()
     moves, panel = np.nan_to_num(moves, nan=np.inf), state.equations.panel
     if moves.max(initial=0.0) < 1:
         return []

@@ -32,8 +32,3 @@ def made_positive(matrix: Array, floor: float = 1e-8) -> Array:
     values = np.maximum(np.abs(values), floor * max(np.abs(values).max(), 1.0))
     vectors = vectors * scale[:, None]
     return (vectors * values) @ vectors.T
-
-
-def sandwich_root(root: Array, scores: Array) -> Array:
-    """A root of M (scores' scores) M, where M is ``root @ root.T``."""
-    return root @ np.linalg.qr(scores @ root, mode="r").T

@@ -82,7 +82,7 @@ class _Full:
 
     @cached_property
     def root(self) -> Array:
-        return self.state.sandwich(np.zeros(len(self.transform)))
+        return self.state.sandwich().root()
 
     def objective(self, point: Array) -> Evaluation:
         state, equations = self.state, self.state.equations

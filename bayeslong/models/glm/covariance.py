@@ -7,10 +7,10 @@ import numpy as np
 from bayeslong._checks import listing
 from bayeslong._typing import Array, Indices
 from bayeslong.design import rank
-from bayeslong.engine.linalg import sandwich_root
 from bayeslong.engine.predictors import weighted_gram
 from bayeslong.families.arrays import Sample
 from bayeslong.inference.estimate import Estimate
+from bayeslong.inference.sandwich import Sandwich, cluster_totals
 from bayeslong.regression.search import Maximum
 
 #: With fewer clusters than this, the sandwich is known to be too small.
@@ -122,13 +122,12 @@ def _sandwich(
     if clusters is None:
         scores, errors = scores * np.sqrt(weights)[:, None], "robust (sandwich, HC0)"
     else:
-        count = int(clusters.max()) + 1
-        scores = np.column_stack([np.bincount(clusters, weights * x) for x in scores.T])
+        scores = cluster_totals(scores * weights[:, None], clusters)
+        count = len(scores)
         scores, errors = scores * np.sqrt(count / (count - 1)), f"robust, in {count:,} clusters"
         if count < _FEW_CLUSTERS:
             notes.append(f"With only {count} clusters, robust errors tend to be too small.")
-    root = layout.working(estimate.root)
-    root = sandwich_root(root, scores) if np.isfinite(root).all() else root
+    root = Sandwich(layout.working(estimate.root), scores).root()
     return replace(
         estimate,
         root=layout.transform @ root,

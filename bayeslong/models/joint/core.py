@@ -19,11 +19,12 @@ from bayeslong.design.matrix import Design
 from bayeslong.design.panel import panel_columns, subjects_fact
 from bayeslong.design.response import Response
 from bayeslong.design.table import Table, merge_roles
-from bayeslong.engine.linalg import inverse_root, sandwich_root
+from bayeslong.engine.linalg import inverse_root
 from bayeslong.engine.newton import Evaluation, Objective, maximize
 from bayeslong.errors import DataError, DataWarning, EstimationError, OptionError
 from bayeslong.families.likelihood import likelihood
 from bayeslong.inference.estimate import Estimate
+from bayeslong.inference.sandwich import Sandwich, cluster_totals
 from bayeslong.models.joint import covariance
 from bayeslong.models.joint.density import linked_score, log_density
 from bayeslong.models.joint.visits import PARTS, Visits, pair_columns
@@ -189,8 +190,7 @@ class JointCore(Model):
         score = linked_score(self.structure, self.gaussian.link.name)
         _, *slopes = score(self.y[panel.order], *self.predictors(point), panel.starts)
         x, z, w = (m * g[:, None] for (m, _), g in zip(self.rows.working, slopes, strict=True))
-        by_subject = np.zeros((len(panel.sizes), w.shape[1]))
-        np.add.at(by_subject, panel.codes[panel.pairs[0]], w)
+        by_subject = cluster_totals(w, panel.codes[panel.pairs[0]], len(panel.sizes))
         return np.hstack([panel.totals(x), panel.totals(z), by_subject])
 
     def find_estimate(
@@ -208,10 +208,9 @@ class JointCore(Model):
                     f"Robust errors need more subjects ({len(scores)}) than parameters "
                     f"({len(root)}). Use cov_type='model', or fewer terms."
                 )
-            # A penalty's curvature stays in, so that bands allow for smoothing bias.
-            penalty = np.diag(np.sqrt(solution.smoothed.diagonal))
+            sandwich = Sandwich(root, scores, solution.smoothed.diagonal)
             fields |= {"errors": "robust, by subject"}
-            fields["root"] = layout.transform @ sandwich_root(root, np.vstack([scores, penalty]))
+            fields["root"] = layout.transform @ sandwich.root()
         phi = self.predictors(solution.point)[2]
         if self.structure == "hpc" and (outside := (phi <= 0) | (phi >= np.pi)).any():
             fields["notes"].append(

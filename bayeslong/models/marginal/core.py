@@ -111,13 +111,14 @@ class MarginalModel(PanelModel):
         """The GEE estimate. `scale` replaces the estimated one in a model-based covariance."""
         layout, optimum, diagonal = self.layout, smoothed.optimum, smoothed.diagonal
         root, qic = np.full((len(diagonal),) * 2, np.nan), np.nan
-        if np.isfinite(state.model_root(diagonal)).all() and np.isfinite(state.scores).all():
-            root = state.sandwich(diagonal)
+        sandwich = state.sandwich(diagonal)
+        if np.isfinite(sandwich.model_root).all() and np.isfinite(state.scores).all():
+            root = sandwich.root()
             qic = self._qic(state, root)
         if cov_type == "model":
-            root = state.model_root(diagonal) * np.sqrt((scale or state.scale) / state.scale)
+            root = sandwich.model_root * np.sqrt((scale or state.scale) / state.scale)
         elif cov_type == "bias_corrected" and optimum.converged:
-            root = state.corrected(diagonal)
+            root = state.bias_corrected_root(diagonal)
         solution = estimation.Solution(layout, smoothed, np.nan, np.diag(diagonal), None)
         return solution.estimate(
             root=layout.transform @ root,
@@ -132,7 +133,11 @@ class MarginalModel(PanelModel):
         """The GEE solution, if the subjects' estimating functions vary enough for `what`."""
         self._require_subjects(what)
         state, smoothed = self._solve(start)
-        if smoothed.optimum.converged and not self.layout.penalties and state.is_degenerate():
+        if (
+            smoothed.optimum.converged
+            and not self.layout.penalties
+            and state.sandwich().is_degenerate()
+        ):
             raise EstimationError(
                 f"{DEGENERATE}, so {what} is impossible. Remove that term, or pool the "
                 "level with another."

@@ -149,7 +149,7 @@ class GEE(MarginalModel):
         estimate = self._classical(state, smoothed, **options)
         if cov_type != "robust" or not estimate.converged:
             return estimate
-        if not self.layout.penalties and state.is_degenerate():
+        if not self.layout.penalties and state.sandwich().is_degenerate():
             doubt = (
                 f"{DEGENERATE}, so some robust errors are too small. Remove that term, pool the "
                 "level with another, or use cov_type='model'."
@@ -164,7 +164,7 @@ class GEE(MarginalModel):
             return [f"With {subjects} subjects, robust errors tend to be too small. {remedy}"]
         if subjects * len(estimate.names) ** 2 > _COMPARED or self.layout.penalties:
             return []
-        moves = state.deletions(smoothed.diagonal) @ self.layout.transform.T
+        moves = state.dfbeta(smoothed.diagonal) @ self.layout.transform.T
         ratios = np.linalg.norm(moves, axis=0) / np.linalg.norm(estimate.root, axis=1)
         if not (ratio := ratios.max(initial=0.0)) > _MATERIAL:
             return []

@@ -1,16 +1,17 @@
 """Solving the estimating equations, and the covariances of the solution."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from bayeslong._typing import Array
-from bayeslong.engine.linalg import inverse_root, sandwich_root, solve_positive
+from bayeslong._typing import Array, Indices
+from bayeslong.engine.linalg import inverse_root, solve_positive
 from bayeslong.engine.newton import Evaluation, Optimum
 from bayeslong.engine.smoothing import Penalty, Smoothed, smooth_fit
 from bayeslong.errors import EstimationError
+from bayeslong.inference.sandwich import Sandwich
 from bayeslong.models.marginal.correlation import Blocks
 from bayeslong.models.marginal.equations import Equations
 
@@ -19,6 +20,8 @@ _ITERATIONS = 300
 _PATIENCE = 8
 #: The squared length, in standard errors, of a step that is too short to take.
 _TOLERANCE = 1e-16
+#: The most numbers held at once in a stack of the subjects' leverage matrices.
+_BATCH_CELLS = 2_000_000
 _ADVICE = "try a simpler working correlation, or the family's default link"
 
 
@@ -56,36 +59,31 @@ class State:
         pull = self.information @ move
         return Evaluation(float(move @ (total - pull / 2)), total - pull, lambda: self.information)
 
-    def sandwich(self, diagonal: Array) -> Array:
-        """A root of the robust covariance. A spline's penalty counts as information."""
-        root = self.model_root(diagonal)
-        return sandwich_root(root, np.vstack([self.scores, _penalty_rows(diagonal)]))
+    def sandwich(self, penalty: Array | None = None) -> Sandwich:
+        """The covariances of the solution. `penalty` is the diagonal of the splines' penalty."""
+        root = inverse_root(self.information + (0.0 if penalty is None else np.diag(penalty)))
+        root = np.full_like(self.information, np.nan) if root is None else root
+        return Sandwich(root, self.scores, penalty)
 
-    def model_root(self, diagonal: Array) -> Array:
-        root = inverse_root(self.information + np.diag(diagonal))
-        return np.full_like(self.information, np.nan) if root is None else root
-
-    def deletions(self, diagonal: Array) -> Array:
-        """(B - B_i)^-1 g_i: about how far each subject moves the estimate; NaN if it alone does."""
-        root, panel = self.model_root(diagonal), self.equations.panel
+    def _leverages(self, root: Array) -> Iterator[tuple[Indices, Array]]:
+        """Batches of subjects, with their terms of the information in the coordinates of `root`."""
         scaled = (self.equations.matrix @ root) * (self.slopes / np.sqrt(self.scale))[:, None]
-        solved, scores = self.inverse(scaled), self.scores @ root
-        size, moves = len(root), np.empty_like(scores)
-        for members, rows in panel.batches():
-            count = max(2_000_000 // max(size * size, 1), 1)
-            for first in range(0, len(members), count):
-                who, own = members[first : first + count], rows[first : first + count]
-                rest = np.eye(size) - scaled[own].transpose(0, 2, 1) @ solved[own]
-                alone = np.linalg.eigvalsh(rest).min(axis=1, initial=1.0) < 1e-8
-                rest[alone] = np.eye(size)
-                moves[who] = np.linalg.solve(rest, scores[who, :, None])[..., 0]
-                moves[who[alone]] = np.nan
-        return moves @ root.T
+        solved, count = self.inverse(scaled), max(_BATCH_CELLS // max(root.size, 1), 1)
+        for subjects, rows in self.equations.panel.batches():
+            for first in range(0, len(subjects), count):
+                batch = rows[first : first + count]
+                leverage = scaled[batch].transpose(0, 2, 1) @ solved[batch]
+                yield subjects[first : first + count], leverage
 
-    def corrected(self, diagonal: Array) -> Array:
+    def dfbeta(self, penalty: Array | None = None) -> Array:
+        """About how far leaving out each subject moves the estimate: see `Sandwich.dfbeta`."""
+        sandwich = self.sandwich(penalty)
+        return sandwich.dfbeta(self._leverages(sandwich.model_root))
+
+    def bias_corrected_root(self, penalty: Array) -> Array:
         """A root of the covariance of Mancl and DeRouen (2001)."""
-        moves, root = self.deletions(diagonal), self.model_root(diagonal)
-        if (alone := np.isnan(moves).any(axis=1)).any():
+        dfbeta = self.dfbeta(penalty)
+        if (alone := np.isnan(dfbeta).any(axis=1)).any():
             panel = self.equations.panel
             subject = panel.subject_of(panel.starts[alone.argmax()])
             raise EstimationError(
@@ -93,20 +91,7 @@ class State:
                 "alone determines a coefficient, so its residuals say nothing of that one's "
                 "variance. Remove the term that only this subject informs, or pool its level."
             )
-        rows = np.vstack([moves, _penalty_rows(diagonal) @ root @ root.T])
-        return np.linalg.qr(rows, mode="r").T
-
-    def is_degenerate(self) -> bool:
-        """Whether the g_i span fewer dimensions than there are coefficients."""
-        root = self.model_root(np.zeros(len(self.point)))
-        if not len(root) or not np.isfinite(root).all():
-            return bool(len(root))
-        sizes = np.linalg.svd(self.scores @ root, compute_uv=False)
-        return bool(len(sizes) < len(root) or sizes[-1] < 1e-6)
-
-
-def _penalty_rows(diagonal: Array) -> Array:
-    return np.diag(np.sqrt(diagonal))[diagonal > 0]
+        return self.sandwich(penalty).bias_corrected_root(dfbeta)
 
 
 def _moved(state: State, step: Array) -> tuple[Array, Sequence[Array]] | None:

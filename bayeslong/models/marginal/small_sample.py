@@ -43,7 +43,7 @@ def sandwich_doubts(
     if subjects > _MANY or not scipy.stats.chi2.isf(0.05, len(null)) <= statistic < np.inf:
         return []
     state = model.state_of(estimate)
-    moves = state.deletions(np.zeros(len(state.point))) @ contrast.T
+    moves = state.dfbeta() @ contrast.T
     if not np.isfinite(moves).all():
         return []
     pvalue = _cautious_pvalue(moves, contrast @ state.point - null)
