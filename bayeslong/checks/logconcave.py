@@ -9,7 +9,7 @@ from bayeslong.checks.shared import Found, judged
 from bayeslong.engine.resample import Resampled, resample
 from bayeslong.inference.estimate import Estimate
 from bayeslong.models.logconcave import LogConcaveFit
-from bayeslong.models.logconcave.core import LogConcaveCore
+from bayeslong.models.logconcave.model import LogConcaveGLM
 from bayeslong.models.logconcave.residuals import probabilities, residuals
 from bayeslong.results.testing import TestResult, fit_checks
 
@@ -40,7 +40,7 @@ def _squared_z(values: Array, direction: Array) -> float:
     return float(terms.sum() ** 2 / max(float(terms @ terms), 1e-300))
 
 
-def _statistics(model: LogConcaveCore, estimate: Estimate) -> Array:
+def _statistics(model: LogConcaveGLM, estimate: Estimate) -> Array:
     """Cramér-von Mises' distance from uniform, and the trends in spread and in curvature."""
     u, eta = probabilities(model, estimate), model.rows.eta(estimate.values)
     distance = np.sum((np.sort(u) - (np.arange(len(u)) + 0.5) / len(u)) ** 2) + 1 / (12 * len(u))
@@ -48,13 +48,13 @@ def _statistics(model: LogConcaveCore, estimate: Estimate) -> Array:
     return np.array([distance, _squared_z(np.abs(u - 0.5), eta), curvature])
 
 
-def _bend(model: LogConcaveCore, eta: Array) -> Array:
+def _bend(model: LogConcaveGLM, eta: Array) -> Array:
     """What the model's own columns leave of the squared tilt."""
     square, x = eta**2 - np.mean(eta**2), model.working_point[:, model.designs["mean"].free]
     return square - x @ (square @ x) / len(x)
 
 
-def _replicate(model: LogConcaveCore, estimate: Estimate, rng: np.random.Generator) -> Array:
+def _replicate(model: LogConcaveGLM, estimate: Estimate, rng: np.random.Generator) -> Array:
     y = model.draw_responses(estimate, model.rows, rng)
     return _statistics(model.with_response(y), model.refit(estimate, y))
 

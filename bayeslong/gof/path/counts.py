@@ -13,8 +13,8 @@ from bayeslong.engine.newton import Evaluation, maximize
 from bayeslong.errors import EstimationError
 from bayeslong.gof.path.bins import bin_columns, pearson, pool_rows
 from bayeslong.gof.path.units import Units
-from bayeslong.models.alr.core import ALRCore
 from bayeslong.models.alr.future import Future, Lattice, all_paths, along
+from bayeslong.models.alr.model import ALR
 from bayeslong.models.alr.series import distinct
 
 Strata = list[tuple[Indices, list[str]]]
@@ -52,7 +52,7 @@ class Section:
 
     def __init__(
         self,
-        model: ALRCore,
+        model: ALR,
         values: Array,
         units: Units,
         chosen: Indices,
@@ -135,7 +135,7 @@ class Section:
 class PathTable:
     """The sections of a test, end to end, binned at the fitted parameters `values`."""
 
-    def __init__(self, model: ALRCore, values: Array, sections: list[Section]) -> None:
+    def __init__(self, model: ALR, values: Array, sections: list[Section]) -> None:
         self.sections, self.transform = sections, model.layout.transform
         self.observed = np.concatenate([section.observed for section in sections]).astype(float)
         ends = np.cumsum([0] + [section.labels[-1][0] + 1 for section in sections])

@@ -10,7 +10,7 @@ import pandas as pd
 from bayeslong._checks import listing, nearest, plural, show, whole_number
 from bayeslong._typing import Indices
 from bayeslong.errors import DataError, OptionError
-from bayeslong.models.alr.core import ALRCore
+from bayeslong.models.alr.model import ALR
 from bayeslong.models.alr.series import Series
 from bayeslong.models.alr.states import UNKNOWN
 
@@ -120,7 +120,7 @@ def _quantile_groups(column: pd.Series, count: int) -> tuple[Indices, list[str]]
 
 
 def stratify(
-    model: ALRCore, units: Units, starts: int, names: Sequence[str] | None, quantiles: int | None
+    model: ALR, units: Units, starts: int, names: Sequence[str] | None, quantiles: int | None
 ) -> list[tuple[Indices, list[str]]]:
     """For each stratifying column, the units' groups at the visit before the first one tested.
 

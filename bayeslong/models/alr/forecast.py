@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from itertools import product
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -15,12 +15,14 @@ from bayeslong._typing import Array, Frame, Indices
 from bayeslong.design.frames import Source
 from bayeslong.design.table import Table
 from bayeslong.errors import DataError, InferenceWarning, OptionError
-from bayeslong.models.alr.core import ALRCore
 from bayeslong.models.alr.future import Future, Lattice, all_paths, along
 from bayeslong.models.alr.process import Covariates, tier_numbers
 from bayeslong.models.alr.rows import read_series, taken
 from bayeslong.models.alr.series import Series, distinct
 from bayeslong.models.alr.states import UNKNOWN
+
+if TYPE_CHECKING:
+    from bayeslong.models.alr.model import ALR
 
 Quantity = Callable[[Array], Array]
 
@@ -31,7 +33,7 @@ def averaging(groups: Indices, members: Indices) -> Any:
 
 
 def subject_groups(
-    model: ALRCore, series: Series, new: Frame | None, by: str | None
+    model: "ALR", series: Series, new: Frame | None, by: str | None
 ) -> tuple[Indices, pd.Index | None]:
     """The number of each subject's group, by a column at its first visit, and their labels."""
     panel = series.panel
@@ -60,7 +62,7 @@ def subject_groups(
 class Outlook:
     """The subjects of `new`, or the fitted ones, going on from their last known states."""
 
-    def __init__(self, model: ALRCore, new: Frame | None, visits: int | None) -> None:
+    def __init__(self, model: "ALR", new: Frame | None, visits: int | None) -> None:
         self.model, self.new = model, new
         series = model.rows.series if new is None else read_series(model, new, profiles=True)
         panel = series.panel
@@ -126,7 +128,7 @@ class Outlook:
         return pd.DataFrame(found[places], self.series.panel.subjects[live], columns)
 
 
-def _covariates_at(model: ALRCore, at: Mapping[str, Any], visit: int) -> Covariates:
+def _covariates_at(model: "ALR", at: Mapping[str, Any], visit: int) -> Covariates:
     """Those given, with any others as in the fitted rows of the tier of `visit`."""
     needs = model.needed_columns()
     for name in at.keys() - set(needs):
@@ -150,7 +152,7 @@ def _covariates_at(model: ALRCore, at: Mapping[str, Any], visit: int) -> Covaria
 
 
 def transitions(
-    model: ALRCore, at: Mapping[str, Any], visit: int | None
+    model: "ALR", at: Mapping[str, Any], visit: int | None
 ) -> tuple[pd.Index, Quantity]:
     """The histories that a visit may follow, and the function that gives (histories, states)."""
     process, states, lags = model.process, model.state_space, model.options["lags"]

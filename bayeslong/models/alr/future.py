@@ -15,13 +15,13 @@ from bayeslong.models.alr.series import Series, count_before, distinct
 from bayeslong.models.alr.states import UNKNOWN, States
 
 if TYPE_CHECKING:
-    from bayeslong.models.alr.core import ALRCore
+    from bayeslong.models.alr.model import ALR
 
 _DAYS_A_MONTH = 365.25 / 12
 
 
 def _covariates_ahead(
-    model: "ALRCore", series: Series, subjects: Indices, visits: Indices
+    model: "ALR", series: Series, subjects: Indices, visits: Indices
 ) -> Covariates:
     """Those of each subject at a visit. Where it has none, its latest are carried forward."""
     panel, time = series.panel, model.time
@@ -81,7 +81,7 @@ class Future:
 
     @classmethod
     def of(
-        cls, model: "ALRCore", series: Series, subjects: Indices, visits: Indices, steps: int
+        cls, model: "ALR", series: Series, subjects: Indices, visits: Indices, steps: int
     ) -> "Future":
         """`subjects` of `series`, whose states are taken as known before these `visits`."""
         panel, history = series.panel, model.history

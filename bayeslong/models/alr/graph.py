@@ -1,24 +1,20 @@
-"""A transition model's PyMC graph, and the statistics of its posterior predictive checks."""
+"""A transition model's PyMC graph."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pytensor.tensor as pt
 
-from bayeslong._typing import Array, Indices, Mask, Tensor
+from bayeslong._typing import Array, Tensor
 from bayeslong.core.graph import Graph
 from bayeslong.inference.estimate import Estimate
 
 if TYPE_CHECKING:
-    from bayeslong.models.alr.core import ALRCore
-
-#: A check lists this many kinds of transition at most: the commonest.
-_MOST_TRANSITIONS = 20
+    from bayeslong.models.alr.model import ALR
 
 
-def _cutpoints(model: "ALRCore", graph: Graph, slopes: Tensor) -> tuple[Tensor, Tensor]:
+def _cutpoints(model: "ALR", graph: Graph, slopes: Tensor) -> tuple[Tensor, Tensor]:
     """The working coordinates of the cutpoints, which increase within a tier, and their values."""
     layout, pm, chosen = model.layout, graph.pm, graph.priors.chosen
     part, where = layout.parts["cut"], layout.slices["cut"]
@@ -48,7 +44,7 @@ def _cutpoints(model: "ALRCore", graph: Graph, slopes: Tensor) -> tuple[Tensor, 
     return pt.concatenate(pieces), pt.concatenate([pt.sort(x) for x in pieces]) + shift
 
 
-def build(model: "ALRCore", graph: Graph) -> None:
+def build(model: "ALR", graph: Graph) -> None:
     """Add the priors and the likelihood of each visit, given the observed visits before it."""
     rows, process, layout = model.rows, model.process, model.layout
     point = graph.coefficients("mean")
@@ -80,31 +76,3 @@ def build(model: "ALRCore", graph: Graph) -> None:
     totals = pt.inc_subtensor(pt.zeros(len(subjects))[codes], logs)
     graph.units[model.subject] = panel.subjects[subjects], totals
     graph.notes.append("Each visit is replicated given the observed visits before it.")
-
-
-def discrepancies(model: "ALRCore") -> dict[str, Callable[[Array], float]]:
-    """The count of each kind of transition, and how often a state is that of an earlier visit."""
-    series, states = model.rows.series, model.process.states
-    rows = model.rows.modelled[model.rows.caller_order]
-    visits = series.panel.visits[rows]
-
-    def earlier(lag: int) -> Indices:
-        return series.codes[np.maximum(rows - lag, 0)]
-
-    def count(among: Mask, target: Any, y: Array) -> float:
-        return float(np.count_nonzero((y == target) & among))
-
-    found: dict[str, Callable[[Array], float]] = {}
-    later, size = visits > 0, len(states)
-    counts = np.bincount((earlier(1) * size + series.codes[rows])[later], minlength=size**2)
-    kinds = [k for k in np.argsort(-counts, kind="stable") if not states.absorbs[k // size]]
-    for kind in sorted(kinds[:_MOST_TRANSITIONS]):
-        source, target = divmod(int(kind), size)
-        if (among := later & (earlier(1) == source)).any():
-            name = f"transitions {states.text([source, target], ' to ')}"
-            found[name] = partial(count, among, states.values[target])
-    for lag in (2, 3):
-        if (among := (visits >= lag) & (earlier(lag) != earlier(1))).any():
-            name = f"returns to the state {lag} visits before"
-            found[name] = partial(count, among, states.values[earlier(lag)])
-    return found

@@ -1,22 +1,59 @@
 """Autoregressive logistic regression: a transition model for a series of states."""
 
-from typing import Any
+from collections.abc import Callable
+from dataclasses import asdict, replace
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
-from bayeslong._checks import flag, plural, warn, whole_number
-from bayeslong._typing import Frame
-from bayeslong.design.grid import spacing_option
-from bayeslong.design.panel import Panel
-from bayeslong.errors import DataError, DataWarning, OptionError
-from bayeslong.models.alr import wording
-from bayeslong.models.alr.core import ALRCore
+from bayeslong import limits
+from bayeslong._checks import choose, flag, listing, plural, warn, whole_number
+from bayeslong._typing import Array, Frame, Indices
+from bayeslong.core import estimation
+from bayeslong.core.graph import Graph
+from bayeslong.core.layout import Layout
+from bayeslong.core.model import Model
+from bayeslong.core.priors import Priors
+from bayeslong.design import rank
+from bayeslong.design.columns import Role
+from bayeslong.design.formula import parse_formula
+from bayeslong.design.grid import Grid, spacing_option
+from bayeslong.design.matrix import Design
+from bayeslong.design.panel import Panel, panel_columns, subjects_fact
+from bayeslong.design.response import Response
+from bayeslong.design.table import Table, merge_roles
+from bayeslong.engine.newton import Objective
+from bayeslong.errors import DataError, DataWarning, FormulaError, OptionError
+from bayeslong.inference.estimate import Estimate
+from bayeslong.models.alr import graph as graphs
+from bayeslong.models.alr import nesting, parameters, wording
+from bayeslong.models.alr.discrepancies import transition_discrepancies
+from bayeslong.models.alr.dropped_rows import check_dropped_rows
+from bayeslong.models.alr.history import FORMS, Bonney, History, Lags
+from bayeslong.models.alr.likelihood import log_likelihood, starting_point
+from bayeslong.models.alr.process import Covariates, Process, Tier, features, tier_numbers
 from bayeslong.models.alr.results import ALRFit
-from bayeslong.models.alr.series import count_before
-from bayeslong.models.alr.states import labels_option
+from bayeslong.models.alr.rows import Asked, ByState, Fitted, read_series, with_codes
+from bayeslong.models.alr.series import Series, skipped
+from bayeslong.models.alr.states import States, labels_option
+
+_HISTORIES = {
+    "sum": "the sum of 2y - 1 over earlier visits",
+    "split": "the counts of earlier events and non-events",
+    "each": "2y - 1 at each earlier visit",
+}
 
 
-class ALR(ALRCore):
+class _StateResponse(Response):
+    """A response whose values are labels, even if they look like numbers."""
+
+    def roles(self) -> dict[str, Role]:
+        return self.expression.roles("label")
+
+
+class ALR(Model):
     """Each visit's state regressed on covariates and on the states before it (Hansen 2012).
 
     With eta = x'beta + gamma_1[y(t-1)] + ... + gamma_D[y(t-D)], `logit` says what is linear:
@@ -74,6 +111,8 @@ class ALR(ALRCore):
     """
 
     fit_class = ALRFit
+    response_caches = (*Model.response_caches, "rows")
+    _predict_options = ("state",)
 
     def __init__(
         self,
@@ -112,43 +151,9 @@ class ALR(ALRCore):
             history=history,
         )
         if self.learned["missing"]:
-            self._inspect_dropped(data)
+            check_dropped_rows(self, data)
         for note in wording.absences(self):
             warn(f"{note} Pool rare states, or use fewer tiers.", DataWarning)
-
-    def _inspect_dropped(self, data: Frame) -> None:
-        """Dropped rows must not hide a missed visit, as they can under ranks, or an absorption."""
-        whole = self.schema.read(data, [self.subject, self.time])
-        panel, table, series = (
-            Panel.of(whole, self.subject, self.time),
-            self.table,
-            self._observed,
-        )
-        positions = whole.positions[panel.order]
-        kept = np.isin(positions, table.positions)
-        entries = table.positions[series.panel.order[self.state_space.absorbs[series.codes]]]
-        before = count_before(panel, kept)
-        after = panel.totals(kept.astype(int))[panel.codes] - before
-        lost = ~kept & (before > 0) & (count_before(panel, np.isin(positions, entries)) == 0)
-        if (inside := lost & (after > 0) & ~_tied(panel)).any():
-            row = int(inside.argmax())
-            raise DataError(
-                f"A visit is missed: {whole.row(panel.order[row])} has a missing value, and "
-                f"dropping it leaves a gap in the series of {panel.subject_of(row)}. A lag cannot "
-                "cross a gap. Fill in the value, or keep only the visits before it."
-            )
-        known = self.schema.read(data, self.response.roles())
-        absorbed = (
-            self.response.expression.column(known).isin(self.state_space.absorbing).to_numpy()
-        )
-        if (ends := lost & np.isin(positions, known.positions[absorbed])).any():
-            count = len(np.unique(panel.codes[ends]))
-            note = (
-                f"The absorption of {plural(count, 'subject')} was dropped for a missing "
-                "covariate, so the risk of absorption is understated."
-            )
-            self.learned["notes"].append(note)
-            warn(f"{note} Fill in the covariates of those rows.", DataWarning)
 
     def loglike(self, params: Any) -> float:
         """The log-likelihood at `params`, by name or in order; -inf if cutpoints are unordered."""
@@ -159,7 +164,280 @@ class ALR(ALRCore):
         """The maximum-likelihood estimate, or the posterior mode if the model was given priors."""
         return self._fitted()
 
+    def _configure(self) -> None:
+        options = self.options
+        self.logit = choose("logit", options["logit"], ("binary", "ordinal", "nominal"))
+        self.form = choose("history", options["history"], FORMS)
+        self.subject, self.time = panel_columns(options["subject"], options["time"])
+        plain = self.logit == "binary" and options["lags"] == 1 and not options["absorbing"]
+        if self.form != "lags" and not plain:
+            raise OptionError(
+                f"history={self.form!r} summarises a whole binary history in place of lags, so it "
+                "needs logit='binary', and takes neither lags= nor absorbing=."
+            )
+        modelled = self.form != "lags" if options["first_visit"] is None else options["first_visit"]
+        self.first = 0 if modelled else 1
+        formula = parse_formula(self.formula, response=True)
+        self.response = _StateResponse(str(formula.response), self.scope, "successes")
+        design = self.designs["mean"] = Design(formula, self.scope)
+        if self.response.has_trials or not any(str(term) == "1" for term in formula.plain):
+            raise FormulaError(
+                "The formula needs one state for each visit on its left, and an intercept, which "
+                f"each tier has of its own. Remove any cbind(), 0 or -1 from {self.formula!r}."
+            )
+        if formula.offsets and self.logit == "nominal":
+            raise FormulaError("Nominal logits have no one predictor for offset(). Remove it.")
+        for name in self.response.roles().keys() & design.roles().keys():
+            raise FormulaError(
+                f"{name!r} is on both sides of the formula. The model adds the earlier states "
+                "itself: remove it from the right, and set lags=."
+            )
 
-def _tied(panel: Panel) -> Any:
-    """Whether a sorted row shares its time with another of its subject."""
-    return np.isin(np.arange(len(panel.order)), np.r_[panel.ties, panel.ties - 1])
+    def column_roles(self) -> dict[str, Role]:
+        return merge_roles(super().column_roles(), {self.subject: "label", self.time: "time"})
+
+    def _series(self, table: Table, states: States) -> Series:
+        panel = Panel.of(table, self.subject, self.time)
+        codes = states.codes(self.response.expression.column(table))[panel.order]
+        return Series(states, table, panel, codes, table, panel.order)
+
+    def _checked_grid(self, series: Series) -> Grid:
+        origin = self.schema.origin(self.time)
+        grid = Grid.of(series.panel, self.options["spacing"], self.time, origin)
+        series.refuse_returns()
+        skips = skipped(series.panel, grid.steps)
+        series.refuse_gaps(skips, grid, self.time, origin, self.learned["missing"])
+        return grid
+
+    def _learn(self, table: Table) -> None:
+        states = States.of(self.response, table, self.options)
+        series, design = self._series(table, states), self.designs["mean"]
+        grid, panel, self.observed_series = self._checked_grid(series), series.panel, series
+        rows = self.rows = Fitted(self, series)
+        self.y = panel.unsort(series.codes.astype(float))
+        visits = panel.visits[rows.modelled]
+        if not visits.any():
+            raise DataError(
+                f"No value of {self.subject!r} has a second visit before absorption, so there are "
+                "no transitions. Check that it names the subjects, in a table in long form."
+            )
+        self.learned |= {
+            "states": asdict(states),
+            "grid": [grid.step, grid.aligned, grid.months],
+            "visits": [len(panel.sizes), int(panel.sizes.min()), int(panel.sizes.max())],
+            "modelled": len(visits),
+            "varying": [name for name in design.roles() if _varies(table.frame[name], panel)],
+        }
+        lags = self.options["lags"]
+        if lags > visits.max():
+            raise DataError(
+                f"lags={lags} needs a subject with {lags + 1} visits, but the longest series has "
+                f"{visits.max() + 1}. Use lags={visits.max()} or fewer."
+            )
+        cells, remedy = len(table) * self.history.width, "Use fewer lags, or history='sum'."
+        limits._enforce("DESIGN_CELLS", cells, "Rows times remembered visits", remedy)
+        used = rows.table.keep(np.ones(len(visits), dtype=bool))
+        covariates = Covariates(
+            design.learn(used)[:, 1:], np.zeros(len(used)) + design.offset(used)
+        )
+        rows.covariates = covariates[np.argsort(rows.caller_order)]
+        self._learn_tiers(rows, visits)
+        self.learned["notes"] = wording.summary_notes(self, series)
+
+    def _learn_tiers(self, rows: Fitted, visits: Indices) -> None:
+        last = max(self.options["lags"], 1) if self.form == "lags" else self.first
+        firsts, drafts = list(range(self.first, last + 1)), []
+        numbers = tier_numbers(firsts, visits)
+        for number, visit in enumerate(firsts):
+            own = numbers == number
+            x = features(self.history, visit, rows.memory[own], rows.covariates.matrix[own])
+            outcomes = np.flatnonzero(np.bincount(rows.codes[own])).tolist()
+            drafts.append(parameters.Draft(visit, outcomes, rank.triangle(x) / np.sqrt(len(x))))
+        if all(len(draft.outcomes) == 1 for draft in drafts):
+            raise DataError(
+                f"All subjects have the same {self.state_space.name!r} at each modelled visit, "
+                "so the transitions have no finite estimate. Check the column."
+            )
+        self.learned["parameters"] = parameters.learn(
+            drafts,
+            self.history,
+            self.designs["mean"],
+            ordinal=self.logit == "ordinal",
+            shared=self.options["shared_slopes"],
+        )
+
+    @cached_property
+    def state_space(self) -> States:
+        return States(**self.learned["states"])
+
+    @cached_property
+    def history(self) -> History:
+        if self.form == "lags":
+            return Lags(self.state_space, self.options["lags"])
+        return Bonney(self.state_space, self.form, self.learned["visits"][2])
+
+    @cached_property
+    def process(self) -> Process:
+        tiers = [Tier(**tier) for tier in self.learned["parameters"]["tiers"]]
+        return Process(self.state_space, self.history, self.logit == "ordinal", tiers)
+
+    @property
+    def grid(self) -> Grid:
+        return Grid(np.empty(0, np.intp), *self.learned["grid"])
+
+    @cached_property
+    def layout(self) -> Layout:
+        return parameters.layout(self.learned["parameters"], self.designs["mean"])
+
+    @cached_property
+    def y(self) -> Array:
+        """The code of the state in each row of the table."""
+        return self.state_space.codes(self.response.expression.column(self.table)).astype(float)
+
+    @cached_property
+    def observed_series(self) -> Series:
+        """The series in the table, whose order of rows any other responses share."""
+        return self._series(self.table, self.state_space)
+
+    @property
+    def states(self) -> list[Any]:
+        """The states, in the model's order."""
+        return list(self.state_space.labels)
+
+    @property
+    def nobs(self) -> int:
+        """The number of visits whose states are modelled: the transitions, by default."""
+        return self.learned["modelled"]
+
+    @property
+    def title(self) -> str:
+        history = plural(self.options["lags"], "lag") if self.form == "lags" else "whole history"
+        return f"Autoregressive logistic regression: {self.logit}, {history}"
+
+    @property
+    def response_label(self) -> str:
+        states = self.state_space
+        key = ", ".join(f"{j} {states.labels[k]}" for j, k in enumerate(np.argsort(states.values)))
+        return states.name if states.numbered else f"{states.name} ({key})"
+
+    def facts(self) -> dict[str, str]:
+        states = self.state_space
+        labels = [f"{x}{' (absorbing)' * (x in states.absorbing)}" for x in states.labels]
+        modelled = "transitions, given each first state" if self.first else "visits, with the first"
+        history = {} if self.form == "lags" else {"History": _HISTORIES[self.form]}
+        return super().facts() | {
+            "Subjects": subjects_fact(*self.learned["visits"]),
+            "States": (" < " if self.logit == "ordinal" else ", ").join(labels),
+            **history,
+            "Modelled": f"{self.nobs:,} {modelled}",
+            "Step": self.grid.describe(),
+        }
+
+    def modelled_responses(self) -> pd.Series:
+        rows = self.rows
+        values = self.state_space.values[rows.codes[rows.caller_order]]
+        return pd.Series(values, rows.table.distinct_labels, name=self.state_space.name)
+
+    def rows_of(self, table: Table) -> Fitted:
+        return Fitted(self, with_codes(self.observed_series, self.y))
+
+    def with_response(self, y: Array) -> Self:
+        """Other states may be absorbed at other visits, so the number of modelled rows changes."""
+        twin = super().with_response(y)
+        twin.learned = self.learned | {"modelled": len(twin.rows.modelled)}
+        return twin
+
+    def covariates(self, table: Table) -> Covariates:
+        design = self.designs["mean"]
+        offset = design.offset(table) if len(table) else 0.0
+        return Covariates(design.matrix(table)[:, 1:], np.zeros(len(table)) + offset)
+
+    def embedding(self, smaller: Model) -> tuple[Array | None, str]:
+        """The map from the parameters of a nested model to these, and a caveat; see `nesting`."""
+        if not isinstance(smaller, ALR):
+            raise OptionError(
+                f"A {type(smaller).__name__} is not nested in a transition model. For a model with "
+                "no dependence, use ALR with lags=0."
+            )
+        return nesting.embedding(smaller, self)
+
+    def spline_basis(self, label: str, x: Array | None) -> tuple[pd.Index, Array]:
+        found, design = self.learned["parameters"], self.designs["mean"]
+        curve = next(curve for curve in found["curves"] if curve["label"] == label)
+        block = next(block for block in design.blocks if block.label == curve["of"])
+        return design.curve(replace(block, columns=np.take(found["sources"], curve["columns"])), x)
+
+    def objective(self) -> Objective:
+        return log_likelihood(self)
+
+    def find_estimate(
+        self, priors: Priors | None, start: Estimate | None, **options: Any
+    ) -> Estimate:
+        point = starting_point(self)
+        point = point if start is None else self.layout.working(start.finite)
+        found = estimation.solve(self.layout, self.objective(), point, priors).estimate()
+        if not found.converged and (unseen := wording.unseen_transitions(self)):
+            reason = f"{found.reason} (these transitions are never observed: {listing(unseen)})"
+            return replace(found, reason=reason)
+        return found
+
+    def new_rows(self, new: Frame | None, **options: Any) -> tuple[Table, Asked]:
+        self._check_options(options)
+        if options.get("interval") == "prediction" and len(self.state_space) > 2:
+            raise OptionError(
+                "The probabilities of the states are the prediction of a new response. Use "
+                "interval='confidence' for their uncertainty, or simulate()."
+            )
+        if new is None:
+            table, rows = self.rows.table, Asked.fitted(self.rows)
+        else:
+            series = read_series(self, new)
+            table, rows = series.table, Asked.of(self, series)
+        if options.get("interval") == "prediction" and options.get("state") is not None:
+            raise OptionError("interval='prediction' is for the event, so it takes no state=.")
+        if self.logit != "binary" and options.get("state") is None:
+            table = ByState(
+                table.frame, table.positions, table.source_index, self.state_space.index
+            )
+        return table, rows
+
+    def predict_rows(self, estimate: Estimate, rows: Any, **options: Any) -> Array:
+        rows = Asked.fitted(rows) if isinstance(rows, Fitted) else rows
+        found, state = rows.probabilities(estimate.finite), options.get("state")
+        if state is not None:
+            return found[:, self.state_space.code(state)]
+        return found[:, 1] if self.logit == "binary" else found
+
+    def prediction_range(self, rows: Any, **options: Any) -> tuple[Any, Any]:
+        return 0.0, 1.0
+
+    def draw_responses(self, estimate: Estimate, rows: Any, rng: np.random.Generator) -> Array:
+        """Whole new series for the fitted table; for rows asked about, the event given the past."""
+        if isinstance(rows, Fitted):
+            return rows.simulate(estimate.finite, rng).astype(float)
+        event = rows.probabilities(estimate.finite)[:, 1]
+        return np.where(np.isnan(event), np.nan, rng.random(len(event)) < event)
+
+    def simulated_frame(self, estimate: Estimate, rng: np.random.Generator) -> pd.DataFrame:
+        """The fitted table with new states, for a simulation study."""
+        name, frame = self.state_space.name, self.table.frame
+        if name not in frame:
+            raise OptionError(f"Put {name!r} in a column of its own to simulate from this fit.")
+        codes = self.rows.simulate(estimate.finite, rng)
+        return frame.assign(**{name: self.state_space.labelled(codes, self.logit != "nominal")})
+
+    def replicate(self, estimate: Estimate, rng: np.random.Generator) -> Array:
+        rows = self.rows
+        return self.state_space.values[rows.steps.draw(estimate.finite, rng)[rows.caller_order]]
+
+    def _build(self, graph: Graph) -> None:
+        graphs.build(self, graph)
+
+    def discrepancies(self) -> dict[str, Callable[[Array], float]]:
+        return transition_discrepancies(self)
+
+
+def _varies(column: pd.Series, panel: Panel) -> bool:
+    """Whether a column changes within some subject."""
+    values = (column.cat.codes if column.dtype == "category" else column).to_numpy()[panel.order]
+    return bool((values != values[panel.starts[panel.codes]]).any())

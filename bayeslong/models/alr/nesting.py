@@ -15,7 +15,7 @@ from bayeslong.models.alr.process import Steps
 from bayeslong.models.alr.series import distinct
 
 if TYPE_CHECKING:
-    from bayeslong.models.alr.core import ALRCore
+    from bayeslong.models.alr.model import ALR
 
 _NOT_NESTED = (
     "Ordinal logits are not a special case of nominal ones with these terms, so the chi-square "
@@ -28,7 +28,7 @@ _BOUNDARY = (
 )
 
 
-def _logits(model: "ALRCore", steps: Steps, labels: list[object]) -> tuple[Array, Mask]:
+def _logits(model: "ALR", steps: Steps, labels: list[object]) -> tuple[Array, Mask]:
     """Each state's logit along each working coordinate and then in the offset, and which exist.
 
     An ordinal logit, with its sign turned, stands at the state just above its cutpoint.
@@ -44,7 +44,7 @@ def _logits(model: "ALRCore", steps: Steps, labels: list[object]) -> tuple[Array
     return found, present
 
 
-def _inner_products(smaller: "ALRCore", larger: "ALRCore") -> tuple[Array, bool]:
+def _inner_products(smaller: "ALR", larger: "ALR") -> tuple[Array, bool]:
     """Those of the larger's coordinates, the smaller's and the gap between their offsets.
 
     Also whether the two give the same states at every visit.
@@ -62,14 +62,14 @@ def _inner_products(smaller: "ALRCore", larger: "ALRCore") -> tuple[Array, bool]
     return gram, same
 
 
-def _saturated(model: "ALRCore") -> bool:
+def _saturated(model: "ALR") -> bool:
     """Whether it can give any probabilities in each situation that occurs."""
     batches = model.rows.steps.open
     free = sum(len(distinct(x.features)[0]) * (len(x.tier.outcomes) - 1) for x in batches)
     return len(model.layout.names) >= free
 
 
-def embedding(smaller: "ALRCore", larger: "ALRCore") -> tuple[Array | None, str]:
+def embedding(smaller: "ALR", larger: "ALR") -> tuple[Array | None, str]:
     """E such that `larger` at ``E @ params`` is `smaller` at ``params``, and a caveat.
 
     E is None where no linear map does that, which leaves only the likelihood ratio.

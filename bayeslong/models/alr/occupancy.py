@@ -1,6 +1,6 @@
 """The observed and the predicted share of subjects in each state, visit by visit."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -8,9 +8,11 @@ import pandas as pd
 from bayeslong import limits
 from bayeslong._typing import Array
 from bayeslong.errors import OptionError
-from bayeslong.models.alr.core import ALRCore
 from bayeslong.models.alr.forecast import subject_groups
 from bayeslong.plots import canvas
+
+if TYPE_CHECKING:
+    from bayeslong.models.alr.model import ALR
 
 _MOST_GROUPS = len(canvas.PALETTE)
 #: A curve stops once it rests on fewer subjects than this, unless it began with few.
@@ -25,7 +27,7 @@ class Occupancy:
     follow-up affects both alike.
     """
 
-    def __init__(self, model: ALRCore, by: str | None) -> None:
+    def __init__(self, model: "ALR", by: str | None) -> None:
         rows, count = model.rows, len(model.state_space)
         series, panel = rows.series, rows.series.panel
         groups, labels = subject_groups(model, series, None, by)

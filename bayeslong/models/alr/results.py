@@ -1,7 +1,7 @@
 """The result of fitting a transition model."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -13,12 +13,14 @@ from bayeslong._typing import Array, Frame, Seed
 from bayeslong.errors import OptionError
 from bayeslong.inference import intervals
 from bayeslong.models.alr import forecast, occupancy, wording
-from bayeslong.models.alr.core import ALRCore
 from bayeslong.results.fit import LikelihoodFit
 from bayeslong.results.posterior import Posterior
 
+if TYPE_CHECKING:
+    from bayeslong.models.alr.model import ALR
 
-class ALRFit(LikelihoodFit[ALRCore]):
+
+class ALRFit(LikelihoodFit["ALR"]):
     """A fitted `ALR`.
 
     ``predict`` gives each visit's probabilities given the visits before it: that of the event
@@ -230,7 +232,7 @@ class ALRFit(LikelihoodFit[ALRCore]):
         return occupancy.plot(self.occupancy(by=by, alpha=alpha), states, axes)
 
 
-def _same_model(ours: ALRCore, theirs: Any) -> bool:
-    if not isinstance(theirs, ALRCore) or theirs.layout.names != ours.layout.names:
+def _same_model(ours: "ALR", theirs: Any) -> bool:
+    if not isinstance(theirs, type(ours)) or theirs.layout.names != ours.layout.names:
         return False
     return theirs.formula == ours.formula and theirs.states == ours.states

@@ -20,7 +20,7 @@ from bayeslong.models.alr.series import Series, count_before, skipped
 from bayeslong.models.alr.states import UNKNOWN
 
 if TYPE_CHECKING:
-    from bayeslong.models.alr.core import ALRCore
+    from bayeslong.models.alr.model import ALR
 
 
 def taken(table: Table, rows: Indices) -> Table:
@@ -32,7 +32,7 @@ def taken(table: Table, rows: Indices) -> Table:
 class Fitted:
     """The fitted table. Its `modelled` rows are sorted, and `steps` holds their situations."""
 
-    def __init__(self, model: "ALRCore", series: Series) -> None:
+    def __init__(self, model: "ALR", series: Series) -> None:
         self.model, self.series = model, series
         self.modelled = series.modelled(model.first)
         self.codes = series.codes[self.modelled]
@@ -127,7 +127,7 @@ def _places(part: Table, whole: Table) -> Indices:
     return places[whole.positions]
 
 
-def read_series(model: "ALRCore", new: Frame, *, profiles: bool = False) -> Series:
+def read_series(model: "ALR", new: Frame, *, profiles: bool = False) -> Series:
     """New data, in which a state or a covariate may be missing.
 
     With `profiles`, each row of a frame that has neither subjects nor times is a first visit.
@@ -200,7 +200,7 @@ class Asked:
         return cls(rows.steps, np.argsort(rows.caller_order), np.full(len(rows.codes), UNKNOWN))
 
     @classmethod
-    def of(cls, model: "ALRCore", series: Series) -> "Asked":
+    def of(cls, model: "ALR", series: Series) -> "Asked":
         panel, history = series.panel, model.history
         known = count_before(panel, series.codes == UNKNOWN, history.reach) == 0
         able = known & ~series.ended & (series.sources >= 0) & (panel.visits >= model.first)

@@ -11,15 +11,15 @@ from bayeslong.models.alr.process import Tier
 from bayeslong.models.alr.series import Series
 
 if TYPE_CHECKING:
-    from bayeslong.models.alr.core import ALRCore
+    from bayeslong.models.alr.model import ALR
 
 
-def tier_name(model: "ALRCore", tier: Tier) -> str:
+def tier_name(model: "ALR", tier: Tier) -> str:
     later = tier is model.process.tiers[-1] and model.learned["visits"][2] > tier.visit + 1
     return f"visit {tier.visit + 1}" + " and later" * later
 
 
-def summary_notes(model: "ALRCore", series: Series) -> list[str]:
+def summary_notes(model: "ALR", series: Series) -> list[str]:
     states, tiers = model.state_space, model.process.tiers
     reference = next(states.labels[x.outcomes[0]] for x in tiers if len(x.outcomes) > 1)
     if model.logit == "ordinal":
@@ -35,7 +35,7 @@ def summary_notes(model: "ALRCore", series: Series) -> list[str]:
     return notes + parameters.dropped_note(model.learned["parameters"]) + absences(model)
 
 
-def absences(model: "ALRCore") -> list[str]:
+def absences(model: "ALR") -> list[str]:
     """A sentence for each tier in which a state that it could give is never seen."""
     states, notes = model.state_space, []
     for tier in model.process.tiers:
@@ -49,7 +49,7 @@ def absences(model: "ALRCore") -> list[str]:
     return notes
 
 
-def unseen_transitions(model: "ALRCore") -> list[str]:
+def unseen_transitions(model: "ALR") -> list[str]:
     rows, states = model.rows, model.state_space
     later = rows.modelled[rows.series.panel.visits[rows.modelled] > 0]
     counts = np.zeros((len(states), len(states)))

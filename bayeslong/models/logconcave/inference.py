@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -14,19 +15,22 @@ from bayeslong.engine.newton import maximize, restricted
 from bayeslong.engine.resample import resample
 from bayeslong.errors import EstimationError, InferenceWarning, OptionError
 from bayeslong.inference.estimate import Estimate
-from bayeslong.models.logconcave.core import LogConcaveCore, NoMaximum
+from bayeslong.models.logconcave.ordering import NoMaximum
 from bayeslong.results.testing import TestResult
+
+if TYPE_CHECKING:
+    from bayeslong.models.logconcave.model import LogConcaveGLM
 
 #: A bias of this many standard errors takes the coverage of a 95% interval down to 93.5%.
 _TOLERABLE = 0.35
 
 
-def is_plain(model: LogConcaveCore) -> bool:
+def is_plain(model: "LogConcaveGLM") -> bool:
     """Whether a fit maximises the likelihood itself, with no priors and no penalties."""
     return model.user_priors is None and not model.layout.penalties
 
 
-def _overfit(model: LogConcaveCore, estimate: Estimate) -> float:
+def _overfit(model: "LogConcaveGLM", estimate: Estimate) -> float:
     """About the share of each coefficient, and of a likelihood ratio, that is due to overfitting.
 
     Each knot and coefficient makes the fitted variance smaller, as in a normal regression.
@@ -34,7 +38,7 @@ def _overfit(model: LogConcaveCore, estimate: Estimate) -> float:
     return min((len(estimate.extras["knots"]) + estimate.df - 1) / model.nobs, 0.9)
 
 
-def bias_doubts(model: LogConcaveCore, estimate: Estimate, names: Sequence[str]) -> list[str]:
+def bias_doubts(model: "LogConcaveGLM", estimate: Estimate, names: Sequence[str]) -> list[str]:
     """A sentence, if any of these coefficients is biased by much of its standard error."""
     sizes = np.abs(estimate.values) / np.linalg.norm(estimate.root, axis=1)
     share = _overfit(model, estimate)
@@ -51,7 +55,7 @@ def bias_doubts(model: LogConcaveCore, estimate: Estimate, names: Sequence[str])
 
 
 def ratio_doubts(
-    model: LogConcaveCore, estimate: Estimate, statistic: float, df: float
+    model: "LogConcaveGLM", estimate: Estimate, statistic: float, df: float
 ) -> list[str]:
     """A sentence, if overfitting alone could have made a likelihood ratio significant at 5%."""
     share = _overfit(model, estimate)
@@ -64,7 +68,7 @@ def ratio_doubts(
     ]
 
 
-def _restricted_maximum(model: LogConcaveCore, estimate: Estimate, null: pd.Series) -> float:
+def _restricted_maximum(model: "LogConcaveGLM", estimate: Estimate, null: pd.Series) -> float:
     if len(null) == len(estimate.names) and not null.any():
         return estimate.extras["llf_null"]
     layout = model.layout
@@ -79,7 +83,7 @@ def _restricted_maximum(model: LogConcaveCore, estimate: Estimate, null: pd.Seri
     return top.value
 
 
-def lr_test(model: LogConcaveCore, estimate: Estimate, null: pd.Series) -> TestResult:
+def lr_test(model: "LogConcaveGLM", estimate: Estimate, null: pd.Series) -> TestResult:
     """See `LogConcaveFit.lr_test`."""
     if not is_plain(model):
         raise OptionError(
@@ -105,7 +109,7 @@ def lr_test(model: LogConcaveCore, estimate: Estimate, null: pd.Series) -> TestR
     )
 
 
-def _permuted(model: LogConcaveCore, llf_null: float, rng: np.random.Generator) -> float:
+def _permuted(model: "LogConcaveGLM", llf_null: float, rng: np.random.Generator) -> float:
     try:
         found = model.with_response(rng.permutation(model.y)).find_estimate(model.fit_priors, None)
     except NoMaximum:
@@ -116,7 +120,7 @@ def _permuted(model: LogConcaveCore, llf_null: float, rng: np.random.Generator) 
 
 
 def permutation_test(
-    model: LogConcaveCore,
+    model: "LogConcaveGLM",
     estimate: Estimate,
     replicates: int,
     random_seed: Seed,
@@ -152,7 +156,7 @@ def permutation_test(
     )
 
 
-def studentised(model: LogConcaveCore, estimate: Estimate, rng: np.random.Generator) -> Array:
+def studentised(model: "LogConcaveGLM", estimate: Estimate, rng: np.random.Generator) -> Array:
     """A draw whose percentiles are bootstrap-t limits. Plain percentiles would double the bias."""
     found = model.refit(estimate, model.draw_responses(estimate, model.rows, rng))
     ratio = np.linalg.norm(estimate.root, axis=1) / np.linalg.norm(found.root, axis=1)

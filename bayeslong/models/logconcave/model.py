@@ -1,13 +1,44 @@
-"""The generalised linear model with a log-concave random component."""
+"""The generalised linear model with a log-concave random component.
 
+The work is done on the standardised response. An estimate's extras hold the ``knots`` and the
+``log_density`` there, in the response's units and with the covariates at their means; as
+``follow``, the derivatives of that by the coefficients; and the ``root`` of its covariance given
+them.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
-from bayeslong._typing import Frame
-from bayeslong.models.logconcave.core import LogConcaveCore
+import numpy as np
+from scipy.linalg import lapack
+
+from bayeslong._checks import listing, warn
+from bayeslong._typing import Array, Frame
+from bayeslong.core import estimation
+from bayeslong.core.graph import Graph
+from bayeslong.core.model import Model
+from bayeslong.core.priors import Priors
+from bayeslong.design.formula import parse_formula
+from bayeslong.design.response import Response
+from bayeslong.design.table import Table
+from bayeslong.errors import DataWarning, EstimationError
+from bayeslong.inference.estimate import Estimate
+from bayeslong.models.logconcave import grid, ordering
+from bayeslong.models.logconcave.effects import average_effects
+from bayeslong.models.logconcave.graph import build_graph
+from bayeslong.models.logconcave.ordering import NoMaximum
+from bayeslong.models.logconcave.profile import OUT_OF_REACH, Profile
 from bayeslong.models.logconcave.results import LogConcaveFit
+from bayeslong.models.logconcave.tilted import Baseline, Tilted
+from bayeslong.models.logconcave.tilts import Rows, TiltDesign, is_indicator
+
+#: A response with this many values or fewer, each repeated, is not continuous.
+_FEW_VALUES = 10
 
 
-class LogConcaveGLM(LogConcaveCore):
+class LogConcaveGLM(Model):
     """Regression on a continuous response whose density is only assumed log-concave (Chen 2010).
 
     The density of y given x is ``exp(phi(y) + y x'beta - A(x'beta))``, where phi is any concave
@@ -55,3 +86,164 @@ class LogConcaveGLM(LogConcaveCore):
             If the covariates order the responses perfectly, so that there is no maximum.
         """
         return self._fitted()
+
+    def _configure(self) -> None:
+        formula = parse_formula(self.formula, response=True)
+        self.response = Response(str(formula.response), self.scope)
+        self.designs["mean"] = TiltDesign(formula, self.scope)
+
+    def _learn(self, table: Table) -> None:
+        y, label, design = self.y, self.response_label, self.designs["mean"]
+        self.response.require_varied(y)
+        if (distinct := len(np.unique(y))) <= min(_FEW_VALUES, len(y) / 3):
+            note = (
+                f"{label!r} takes only {distinct} values, but this model gives it a continuous "
+                "density, so its errors and tests may be far off. For counts or a binary response, "
+                "use GLM."
+            )
+            self.learned["notes"] = [note]
+            warn(note, DataWarning)
+        self.learned["response"] = [float(y.mean()), float(y.std())]
+        self._learn_part("mean", table, 0.0, 1.0, unit=y.std())
+        self.learned["columns"] = self.matrices["mean"].mean(axis=0)
+        self.learned["offset"] = float(np.mean(design.offset(table)))
+        # A coefficient is a slope over the error variance, so its prior widens as that shrinks.
+        slopes = (self.standard(y) @ self.working_point)[design.free] / len(y)
+        left = (1 - slopes @ slopes) * len(y) / max(len(y) - len(slopes) - 1, 1)
+        self.learned["priors"]["mean"][1] = float(2.5 / np.clip(left, 1e-4, 1.0))
+
+    @property
+    def title(self) -> str:
+        return "Log-concave generalised linear model"
+
+    @property
+    def scale(self) -> float:
+        return self.learned["response"][1]
+
+    def standard(self, y: Any) -> Any:
+        return (y - self.learned["response"][0]) / self.scale
+
+    def natural(self, standard: Array) -> Array:
+        return self.learned["response"][0] + self.scale * standard
+
+    def rows_of(self, table: Table) -> Rows:
+        matrix = self.matrix("mean", table) - self.learned["columns"]
+        offset = self.designs["mean"].offset(table) - self.learned["offset"]
+        return Rows(self.scale * matrix, self.scale * offset)
+
+    @cached_property
+    def working_point(self) -> Array:
+        return self.rows.matrix @ self.designs["mean"].transform
+
+    def objective(self) -> Profile:
+        """The profile log-likelihood: the density is re-estimated at every point."""
+        return Profile(self.standard(self.y), self.scale, self.working_point, self.rows.offset)
+
+    def _require_maximum(self) -> None:
+        design, free = self.designs["mean"], self.designs["mean"].free
+        if not ordering.orders(self.working_point[:, free], self.y):
+            return
+        terms = {name: np.intersect1d(where, free) for name, where in design.terms.items()}
+        names = ordering.culprits(self.rows.matrix, self.y, terms)
+        cause = listing(names) if len(names) == 1 else f"a combination of {listing(names)}"
+        raise NoMaximum(
+            f"The likelihood has no maximum, because {cause} orders the response "
+            f"{self.response_label!r} perfectly, as when the response is monotone in a "
+            "covariate or the ranges of two groups do not overlap. The coefficients grow without "
+            "bound, so no finite estimate exists. Remove or pool those terms, or pass "
+            "priors='default'."
+        )
+
+    def find_estimate(
+        self, priors: Priors | None, start: Estimate | None, **options: Any
+    ) -> Estimate:
+        if priors is None:
+            self._require_maximum()
+        layout, profile = self.layout, self.objective()
+        point = profile.normal_start(self.designs["mean"].free)
+        point = point if start is None else layout.working(start.finite)
+        solution = estimation.solve(layout, profile, point, priors)
+        if (best := profile.best(solution.point)) is None:
+            raise EstimationError(OUT_OF_REACH)
+        shape = best.trial.shape
+        level = Tilted(shape.knots, shape.heights, np.zeros(1)).ends[0]
+        values = np.sort(self.y)  # so that the knots are the responses to the last digit
+        extras = {
+            "knots": values[np.searchsorted(self.standard(values), shape.knots)],
+            "log_density": level - np.log(self.scale),
+            "follow": np.linalg.solve(layout.transform.T, best.follow.T).T,
+            "root": lapack.dtrtri(best.trial.factor)[0],
+            "objective": "a likelihood over all log-concave densities",
+            "remedy": "Compare their posteriors, from sample() or laplace(), by LOO.",
+        }
+        extras["knots"][-1] = values[-1]
+        found = solution.estimate(errors="information, with the knots held fixed", extras=extras)
+        if not found.converged and priors is None and not layout.penalties:
+            raise EstimationError(OUT_OF_REACH)  # the likelihood is concave, and has a maximum
+        return found
+
+    def _fitted(self, **options: Any) -> Any:
+        """Add what a summary shows, and refits have no use for."""
+        estimate, design = super()._fitted(**options).estimate, self.designs["mean"]
+        matrix, extras = self.matrix("mean", self.table), dict(estimate.extras)
+        factors = [where for where in design.terms.values() if is_indicator(matrix[:, where])]
+        effects = average_effects(self.baseline(estimate), estimate, self.rows, factors)
+        extras["effects"] = effects * self.scale**2
+        extras["llf_null"] = self.loglike(np.zeros(len(design.names)))
+        return self.fit_class(self, replace(estimate, extras=extras))
+
+    def baseline(self, estimate: Estimate) -> Baseline:
+        return Baseline(self.standard(estimate.extras["knots"]), estimate.extras["log_density"])
+
+    def predict_rows(self, estimate: Estimate, rows: Rows, **options: Any) -> Array:
+        nodes, tilted = self.baseline(estimate).at_nodes(rows.eta(estimate.values))
+        return self.natural(nodes.spread(tilted.mean))
+
+    def quantile(self, estimate: Estimate, eta: Array, q: Array) -> Array:
+        """Quantiles of the response; `q` has a row for each of `eta`."""
+        found = self.natural(self.baseline(estimate).by_row(Tilted.quantile, eta, q))
+        return found.clip(*estimate.extras["knots"][[0, -1]])
+
+    def draw_responses(self, estimate: Estimate, rows: Rows, rng: np.random.Generator) -> Array:
+        eta = rows.eta(estimate.values)
+        return self.quantile(estimate, eta, rng.random((len(eta), 1)))[:, 0]
+
+    def _pilot(self) -> Estimate:
+        """The fit's coefficients, with a normal density on a grid that includes the fit's knots."""
+        try:
+            found = self.find_estimate(self.fit_priors, None)
+        except NoMaximum:
+            found = super()._pilot()
+        knots = grid.refined(found.extras["knots"])
+        cliffs = grid.cliffs(self.baseline(found), self.rows.eta(found.values))
+        if self.fit_priors is not None or not found.converged:
+            found = super()._pilot()
+        extras = {"knots": knots, "cliffs": cliffs, "smooths": found.extras["smooths"]}
+        found = replace(found, extras=extras)
+        extras["log_density"] = self.grid(found).start(self.rows.eta(found.values))
+        return found
+
+    def grid(self, pilot: Estimate) -> grid.Grid:
+        knots = self.standard(pilot.extras["knots"])
+        return grid.Grid(knots, pilot.extras["cliffs"], self.standard(self.y))
+
+    def at_draw(self, estimate: Estimate, draw: Mapping[str, Array]) -> Estimate:
+        return replace(estimate, extras=estimate.extras | {"log_density": draw["log_density"]})
+
+    def _build(self, graph: Graph) -> None:
+        build_graph(self, graph)
+
+    def discrepancies(self) -> dict[str, Callable[[Array], float]]:
+        def kurtosis(y: Array) -> float:
+            return float(np.mean((y - y.mean()) ** 4) / y.var() ** 2)
+
+        def middle(y: Array) -> float:
+            return float(np.ptp(np.quantile(y, [0.35, 0.65])) / y.std())
+
+        return super().discrepancies() | {"kurtosis": kurtosis, "width of the middle 30%": middle}
+
+    def __repr__(self) -> str:
+        return (
+            f"{super().__repr__()}\nIn sample() and laplace(), the log-density has a positive "
+            "kink at each knot of a fixed grid, centred on a normal density"
+        )

@@ -10,9 +10,14 @@ import numpy as np
 import scipy
 
 from bayeslong._typing import Array, Indices
+from bayeslong.errors import EstimationError
 
 # Predictors have a root mean square of about one; this is the linear program's own tolerance.
 _SLACK = 1e-7
+
+
+class NoMaximum(EstimationError):
+    """The covariates order the responses perfectly."""
 
 
 def orders(matrix: Array, y: Array) -> bool:

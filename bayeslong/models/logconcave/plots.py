@@ -1,21 +1,23 @@
 """The picture of a log-concave fit."""
 
 from itertools import cycle
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from bayeslong._checks import whole_number
 from bayeslong._typing import Array
 from bayeslong.inference.estimate import Estimate
-from bayeslong.models.logconcave.core import LogConcaveCore
 from bayeslong.models.logconcave.residuals import residuals
 from bayeslong.models.logconcave.tilted import Tilted
 from bayeslong.plots import canvas
 from bayeslong.plots.canvas import FAINT, FITTED, OBSERVED, PALETTE
 
+if TYPE_CHECKING:
+    from bayeslong.models.logconcave.model import LogConcaveGLM
 
-def densities(model: LogConcaveCore, estimate: Estimate, groups: int, ax: Any) -> Any:
+
+def densities(model: "LogConcaveGLM", estimate: Estimate, groups: int, ax: Any) -> Any:
     """See `LogConcaveFit.plot_densities`. A band's curve is the average of its rows' densities."""
     eta, knots = model.rows.eta(estimate.values), estimate.extras["knots"]
     bands = canvas.bins(eta.round(10), whole_number("groups", groups))
@@ -35,7 +37,7 @@ def densities(model: LogConcaveCore, estimate: Estimate, groups: int, ax: Any) -
     return ax
 
 
-def _log_density(ax: Any, model: LogConcaveCore, estimate: Estimate) -> None:
+def _log_density(ax: Any, model: "LogConcaveGLM", estimate: Estimate) -> None:
     knots, heights = estimate.extras["knots"], estimate.extras["log_density"]
     ax.plot(knots, heights, "o-", color=FITTED, markersize=4)
     y = np.sort(model.y)[canvas.thinned(model.nobs, 500)]
@@ -44,7 +46,7 @@ def _log_density(ax: Any, model: LogConcaveCore, estimate: Estimate) -> None:
     canvas.label(ax, f"Log-density and knots{where}", model.response_label, "log-density")
 
 
-def _quantiles(ax: Any, model: LogConcaveCore, estimate: Estimate, eta: Array) -> None:
+def _quantiles(ax: Any, model: "LogConcaveGLM", estimate: Estimate, eta: Array) -> None:
     grid, shown = np.linspace(eta.min(), eta.max(), 100), canvas.thinned(len(eta))
     lower, upper = model.quantile(estimate, grid, np.tile([0.05, 0.95], (len(grid), 1))).T
     mean = model.natural(model.baseline(estimate).tilted(grid).mean)
@@ -53,7 +55,7 @@ def _quantiles(ax: Any, model: LogConcaveCore, estimate: Estimate, eta: Array) -
     canvas.label(ax, "Response against the tilt", "tilt", model.response_label, legend=True)
 
 
-def overview(model: LogConcaveCore, estimate: Estimate, axes: Any) -> Any:
+def overview(model: "LogConcaveGLM", estimate: Estimate, axes: Any) -> Any:
     """See `LogConcaveFit.plot`."""
     figure, axes = canvas.panels(6 if estimate.names else 3, axes)
     scores, label = residuals(model, estimate, "quantile"), "quantile residual"

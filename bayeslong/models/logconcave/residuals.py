@@ -1,17 +1,21 @@
 """Residuals of a log-concave fit."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 from scipy import special
 
 from bayeslong._typing import Array
 from bayeslong.inference.estimate import Estimate
-from bayeslong.models.logconcave.core import LogConcaveCore
 from bayeslong.models.logconcave.tilted import Tilted
+
+if TYPE_CHECKING:
+    from bayeslong.models.logconcave.model import LogConcaveGLM
 
 KINDS = ("response", "pearson", "quantile")
 
 
-def probabilities(model: LogConcaveCore, estimate: Estimate) -> Array:
+def probabilities(model: "LogConcaveGLM", estimate: Estimate) -> Array:
     """Each response's place in its fitted distribution, strictly between 0 and 1.
 
     The fitted support ends at the extreme responses, which would get 0 and 1. About one new row in
@@ -26,7 +30,7 @@ def probabilities(model: LogConcaveCore, estimate: Estimate) -> Array:
     return found.clip(1e-15, 1 - 1e-15)
 
 
-def residuals(model: LogConcaveCore, estimate: Estimate, kind: str) -> Array:
+def residuals(model: "LogConcaveGLM", estimate: Estimate, kind: str) -> Array:
     """See `LogConcaveFit.residuals`."""
     if kind == "quantile":
         return special.ndtri(probabilities(model, estimate))

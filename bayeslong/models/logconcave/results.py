@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -14,13 +14,15 @@ from bayeslong._typing import Array, Frame, Seed
 from bayeslong.errors import InferenceWarning, OptionError
 from bayeslong.inference import intervals
 from bayeslong.models.logconcave import inference, plots
-from bayeslong.models.logconcave.core import LogConcaveCore
 from bayeslong.models.logconcave.effects import error_root
 from bayeslong.models.logconcave.residuals import KINDS, residuals
 from bayeslong.models.logconcave.tilted import Tilted
 from bayeslong.results.fit import LikelihoodFit, Limits
 from bayeslong.results.summary import pvalue_phrase
 from bayeslong.results.testing import TestResult
+
+if TYPE_CHECKING:
+    pass
 
 _MEANING = (
     "A coefficient tilts the density of the response and is not a slope: the slope of the mean is "
@@ -44,7 +46,7 @@ def _numbers(option: str, values: Any) -> Array:
     return found
 
 
-class LogConcaveFit(LikelihoodFit[LogConcaveCore]):
+class LogConcaveFit(LikelihoodFit["LogConcaveGLM"]):
     """A fitted `LogConcaveGLM`. `edf` counts its coefficients, and not its knots.
 
     The intervals of ``predict`` allow for the error of the density, and stay within the observed
