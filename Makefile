@@ -21,6 +21,7 @@ simulations: $(VENV)/.ready
 lint: $(VENV)/.ready
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
 
 # Runs the notebooks. With ARGS=--write it also stores their new outputs.

@@ -7,6 +7,7 @@ from bayeslong import _cache as _cache
 from bayeslong import checks as checks
 from bayeslong import datasets, errors, gof, limits, select, simulate
 from bayeslong._loading import load
+from bayeslong._version import __version__ as __version__
 from bayeslong.models.alr import ALR
 from bayeslong.models.glm import GLM
 from bayeslong.models.glmm import GLMM
@@ -20,8 +21,6 @@ from bayeslong.results.fit import Fit
 from bayeslong.results.posterior import Posterior
 from bayeslong.results.testing import TestResult
 from bayeslong.simulate._study import study
-
-__version__ = "0.1.0"
 
 __all__ = [
     "ALR",

@@ -1,33 +1,43 @@
 """Reading a saved fit or posterior."""
 
 import importlib
+import pkgutil
 from collections.abc import Callable, Iterable, Mapping
+from functools import cache
 from os import PathLike
 from typing import Any
 
+from bayeslong import models
+from bayeslong.core.model import Model
+from bayeslong.engine import compat
 from bayeslong.errors import FileError, OptionError
-from bayeslong.storage.content import read_result
-
-#: The only classes that a file can name, with their packages.
-_MODELS = {
-    "ALR": "alr",
-    "EmpiricalLikelihood": "marginal",
-    "GEE": "marginal",
-    "GLM": "glm",
-    "GLMM": "glmm",
-    "JointModel": "joint",
-    "LogConcaveGLM": "logconcave",
-    "SingleIndexModel": "single_index",
-}
+from bayeslong.inference.estimate import Estimate
+from bayeslong.results.posterior import Posterior
+from bayeslong.storage.content import reading
+from bayeslong.storage.draws import restore_groups
+from bayeslong.storage.model_state import restore_model
 
 
-def _model_class(name: str) -> type:
-    if name not in _MODELS:
+@cache
+def model_classes() -> dict[str, type[Model]]:
+    """The only classes that a file can name: the models in the ``__all__`` of each model folder."""
+    classes = {}
+    for folder in pkgutil.iter_modules(models.__path__, f"{models.__name__}."):
+        package = importlib.import_module(folder.name)
+        exports = {name: getattr(package, name) for name in package.__all__}
+        classes |= {
+            k: x for k, x in exports.items() if isinstance(x, type) and issubclass(x, Model)
+        }
+    return classes
+
+
+def _model_class(name: str) -> type[Model]:
+    if name not in model_classes():
         raise FileError(
             f"The file holds a model named {name!r}, which this bayeslong does not have. "
             "If a newer one wrote it, upgrade bayeslong."
         )
-    return getattr(importlib.import_module(f"bayeslong.models.{_MODELS[name]}"), name)
+    return model_classes()[name]
 
 
 def load(
@@ -61,4 +71,12 @@ def load(
         if not all(hasattr(function, "__name__") for function in listed):
             raise OptionError("functions must be a list of functions, or a dict of them by name.")
         functions = {function.__name__: function for function in listed}
-    return read_result(path, _model_class, functions, priors or {})
+    with reading(path) as content:
+        model = restore_model(
+            _model_class(content["model"]), content, functions, priors or {}, path
+        )
+        estimate = Estimate(**content["estimate"])
+        if content["kind"] == "fit":
+            return model.fit_class(model, estimate)
+        idata = compat.container(restore_groups(content["idata"]))
+        return Posterior(model, idata, estimate, content["sources"], content["info"])

@@ -22,6 +22,7 @@ from bayeslong.results.interface import Modelled
 from bayeslong.results.posterior import Posterior
 from bayeslong.results.summary import Summary
 from bayeslong.results.testing import Checks, TestResult, fit_checks
+from bayeslong.storage.content import write_fit
 
 M = TypeVar("M", bound=Modelled)
 Limits = tuple[Array, Array]
@@ -380,9 +381,7 @@ class Fit(Generic[M]):
 
     def save(self, path: str | PathLike[str], *, data: bool = True) -> None:
         """Write the fit to one file, for `bayeslong.load`. ``data=False`` leaves the rows out."""
-        from bayeslong.storage.content import save_fit
-
-        save_fit(path, self.model, self.estimate, data=data)
+        write_fit(path, self.model, vars(self.estimate), data=data)
 
     def __repr__(self) -> str:
         state = "" if self.converged else ", NOT CONVERGED"

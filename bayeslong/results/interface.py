@@ -11,13 +11,12 @@ from bayeslong.design.table import Table
 from bayeslong.families.distribution import Distribution
 from bayeslong.inference.estimate import Estimate
 from bayeslong.inference.predictor import LinearPredictor
+from bayeslong.storage.model_state import Savable
 
 
-class Modelled(Protocol):
+class Modelled(Savable, Protocol):
     formula: str
 
-    @property
-    def nobs(self) -> int: ...
     @property
     def title(self) -> str: ...
     @property
@@ -56,4 +55,3 @@ class Modelled(Protocol):
     def at_draw(self, estimate: Estimate, draw: Mapping[str, Array]) -> Estimate: ...
     def discrepancies(self) -> dict[str, Callable[[Array], float]]: ...
     def modelled_responses(self) -> pd.Series: ...
-    def saved_state(self, data: bool) -> dict[str, Any]: ...

@@ -18,6 +18,7 @@ from bayeslong.plots import draws as drawing
 from bayeslong.results import diagnosis
 from bayeslong.results.interface import Modelled
 from bayeslong.results.testing import Checks
+from bayeslong.storage.content import write_posterior
 
 
 def estimates(
@@ -242,9 +243,9 @@ class Posterior(_Draws):
 
     def save(self, path: str | PathLike[str], *, data: bool = True) -> None:
         """Write the posterior to one file, for `bayeslong.load`. ``data=False`` leaves rows out."""
-        from bayeslong.storage.content import save_posterior
-
-        save_posterior(path, self, data=data)
+        _ = self._diagnostics  # stored, since ArviZ's versions differ in their last digits
+        groups, template = compat.datasets(self.idata), vars(self._template)
+        write_posterior(path, self.model, template, groups, self._sources, self._info, data=data)
 
     def __repr__(self) -> str:
         chains, draws, _ = self._params.shape

@@ -9,7 +9,7 @@ from pytensor.tensor.random.type import RandomType
 from bayeslong._typing import Tensor
 from bayeslong.engine import compat
 
-#: By the name of PyMC's operation: the distribution, and its argument for each of the operation's.
+#: By the name of PyMC's operation: the distribution, then the argument that each input stands for.
 _DISTRIBUTIONS = {
     "normal": ("Normal", "mu", "sigma"),
     "halfnormal": ("HalfNormal", "", "sigma"),
@@ -39,6 +39,9 @@ _DISTRIBUTIONS = {
 _ARGUMENTS = {name: set(arguments) for name, *arguments in _DISTRIBUTIONS.values()}
 _ARGUMENTS["Truncated"] = {"lower", "upper"}
 
+#: Where a rebuilt prior must have the original's density: some points lie in each usual support.
+_CHECK_POINTS = np.array([-30.0, -1.5, -0.2, 0.01, 0.3, 0.9, 2.5, 40.0])
+
 
 def _entry(op: Any, inputs: list[Tensor]) -> dict[str, Any] | None:
     name, *arguments = _DISTRIBUTIONS.get(getattr(op, "name", None) or "", ("",))
@@ -51,10 +54,9 @@ def _entry(op: Any, inputs: list[Tensor]) -> dict[str, Any] | None:
     return {"distribution": name, "arguments": values}
 
 
-def _density(prior: Tensor) -> np.ndarray:
-    points = np.array([-30.0, -1.5, -0.2, 0.01, 0.3, 0.9, 2.5, 40.0])
+def _log_density(prior: Tensor) -> np.ndarray:
     with np.errstate(all="ignore"):
-        return compat.pymc().logp(prior, points).eval()
+        return compat.pymc().logp(prior, _CHECK_POINTS).eval()
 
 
 def describe(prior: Tensor) -> dict[str, Any] | None:
@@ -78,7 +80,9 @@ def describe(prior: Tensor) -> dict[str, Any] | None:
             entry = _entry(op, list(op.dist_params(prior.owner)))
         else:
             return None
-        same = entry and np.allclose(_density(rebuild(entry)), _density(prior), equal_nan=True)
+        same = entry and np.allclose(
+            _log_density(rebuild(entry)), _log_density(prior), equal_nan=True
+        )
     return entry if same else None
 
 

@@ -50,8 +50,8 @@ class Encoder:
         if isinstance(value, np.ndarray) and value.dtype.kind in "biufcmMUS":
             self.arrays.append(value)
             return {"$": "array", "number": len(self.arrays) - 1}
-        if found := self._parts(value):
-            kind, parts = found
+        if tagged := self._tagged(value):
+            kind, parts = tagged
             label = label or kind in ("index", "multiindex")
             return {"$": kind, **{key: self(x, label=label) for key, x in parts.items()}}
         if not label:
@@ -61,11 +61,12 @@ class Encoder:
             )
         return str(value)
 
-    def _parts(self, value: Any) -> tuple[str, dict[str, Any]] | None:
+    def _tagged(self, value: Any) -> tuple[str, dict[str, Any]] | None:
+        """The name of a value's kind and its fields, or None if the format has no such kind."""
         if value is pd.NA or value is pd.NaT:
             return "NA" if value is pd.NA else "NaT", {}
         if isinstance(value, np.datetime64 | np.timedelta64):
-            return self._parts(pd.Series([value])[0])
+            return self._tagged(pd.Series([value])[0])
         for kind, (cls, write, _) in _AS_TEXT.items():
             if isinstance(value, cls):
                 return kind, {"text": write(value)}
@@ -77,14 +78,14 @@ class Encoder:
             return "period", {"ordinal": value.ordinal, "freq": value.freqstr}
         if isinstance(value, pd.Interval):
             return "interval", {"left": value.left, "right": value.right, "closed": value.closed}
-        return _pandas_parts(value)
+        return _tagged_pandas(value)
 
 
 def _values(column: pd.Series | pd.Index) -> Any:
     return column.to_numpy() if isinstance(column.dtype, np.dtype) else column.array
 
 
-def _pandas_parts(value: Any) -> tuple[str, dict[str, Any]] | None:
+def _tagged_pandas(value: Any) -> tuple[str, dict[str, Any]] | None:
     if isinstance(value, pd.RangeIndex):
         return "range", {"range": [value.start, value.stop, value.step], "name": value.name}
     if isinstance(value, pd.MultiIndex):
@@ -113,9 +114,9 @@ def _objects(items: Sequence[Any], shape: Sequence[int] | None = None) -> np.nda
 
 def _extension(items: list[Any], dtype: str) -> Any:
     try:
-        found = pd.api.types.pandas_dtype(dtype)
-        if not isinstance(found, np.dtype):
-            return pd.array(items, dtype=found)
+        pandas_dtype = pd.api.types.pandas_dtype(dtype)
+        if not isinstance(pandas_dtype, np.dtype):
+            return pd.array(items, dtype=pandas_dtype)
     except (TypeError, ValueError, ImportError, RuntimeError):
         pass
     return _objects(items)  # this pandas lacks that storage, or pyarrow

@@ -7,14 +7,20 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayeslong as bl
-from bayeslong._loading import _MODELS
+from bayeslong._loading import model_classes
 from tests.saving.write_version_1 import FOLDER, numbers
 
 EXPECTED = json.loads((FOLDER / "expected.json").read_text())
 
 
 def test_every_model_has_its_files():
-    assert {f"{x}{kind}" for x in _MODELS for kind in ("", "-shared", "-posterior")} < set(EXPECTED)
+    kinds = ("", "-shared", "-posterior")
+    assert {f"{name}{kind}" for name in model_classes() for kind in kinds} < set(EXPECTED)
+
+
+def test_a_file_can_name_exactly_the_exported_models():
+    exported = {name: getattr(bl, name) for name in bl.__all__}
+    assert model_classes() == {name: x for name, x in exported.items() if hasattr(x, "fit_class")}
 
 
 @pytest.mark.filterwarnings("ignore:.*every subject counts as new", "ignore:.*overfitting pushes")
