@@ -58,7 +58,6 @@ class Fitter:
     sides: int = 2
 
     def __post_init__(self) -> None:
-        self.forgone = 0.0
         #: The ridge weight of each penalised curve, in working coordinates.
         self.weights = {
             label: 0.01 * len(self.sample.y) if penalty.weight is None else penalty.weight
@@ -179,7 +178,6 @@ class Fitter:
 
     def _restricted(self) -> Fitted:
         fitted = self.best(self.likelihood, True)
-        self.forgone = fitted.forgone
         self.weights.update(zip(self._mean_curves, fitted.weights, strict=True))
         return fitted
 
@@ -232,12 +230,6 @@ class Fitter:
             mean = fitted.mode.curvature.schur / np.outer(scales, scales)
             curvature, held = block_diag(mean, curvature), np.r_[np.zeros(len(mean), bool), held]
         estimate = self._assemble(fitted, found, fitted.coefficients, curvature, held, llf)
-        if self.forgone > 1e-3:
-            note = (
-                "The criterion for smoothness has two maxima. This is the smoother fit; the other, "
-                f"with a more flexible curve, is about {self.forgone:.1g} higher in log-likelihood."
-            )
-            estimate = replace(estimate, notes=[*estimate.notes, note])
         if method == "reml":
             part = self.layout.parts["mean"]
             volume = np.linalg.slogdet(part.transform[np.ix_(part.free, part.free)])[1]

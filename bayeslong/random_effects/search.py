@@ -17,8 +17,6 @@ from bayeslong.random_effects.modes import Mode
 
 #: A loading that adds less than this to the log-likelihood is zero.
 _GAIN = 1e-8
-#: Of two maxima, that with a curve's variance at zero is kept unless the other is this much higher.
-_TIE = 0.25
 
 
 @dataclass(frozen=True)
@@ -29,8 +27,6 @@ class Fitted:
     optimum: Optimum
     mode: Mode
     held: Mask
-    #: How much higher a maximum was that `smoothest` passed over.
-    forgone: float = 0.0
 
     @property
     def point(self) -> Array:
@@ -212,19 +208,19 @@ class _Search:
         held[integral.spreads] = point[integral.spreads] == 0
         return point, held
 
-    def smoothest(self, top: Optimum, tolerance: float) -> tuple[Optimum, float]:
-        """`top`, or a maximum about as high at which curves have no variance; and what that cost.
+    def highest(self, top: Optimum, tolerance: float) -> Optimum:
+        """`top`, or a higher maximum at which some splines have no variance.
 
-        The restricted likelihood of a nearly polynomial curve often has one of each kind.
+        The restricted likelihood of a nearly polynomial curve often has one maximum of each kind.
         """
-        spreads, highest, forgone = self.integral.spreads, top.value, 0.0
+        spreads = self.integral.spreads
         for k in range(spreads.start, spreads.stop):
             if not top.converged or top.point[k] ** 2 * abs(top.curvature[k, k]) < 1e-6:
                 continue
             trial, near = top.point.copy(), self.integral.near
             trial[k] *= 1e-3
             there = self.objective(trial)
-            if there.value > highest - 2 and there.gradient[k] * trial[k] < 0:
+            if there.value > top.value - 2 and there.gradient[k] * trial[k] < 0:
                 trial[k] = 0.0
                 trial, held = self.settle(
                     replace(top, point=trial, value=self.objective(trial).value)
@@ -232,12 +228,11 @@ class _Search:
                 other = self.climb(
                     self.objective, trial, held, tolerance=tolerance, secant_below=4.0
                 )
-                if other.converged and other.value > highest - _TIE:
-                    forgone += max(top.value - other.value, 0.0)
+                if other.converged and other.value > top.value:
                     top = replace(other, iterations=top.iterations + other.iterations)
-                    highest, near = max(highest, top.value), self.integral.near
+                    near = self.integral.near
             self.integral.near = near
-        return top, forgone
+        return top
 
     def escape(self, top: Optimum, held: Mask) -> Array | None:
         """A higher point, if the variances that are held at zero are at no maximum."""
@@ -279,7 +274,7 @@ def climb(
         if not np.isfinite(top.value):
             return None
         if not iterations:
-            top, forgone = search.smoothest(top, tolerance)
+            top = search.highest(top, tolerance)
         point, held = search.settle(top)
         iterations += top.iterations
         if sides or held.any() or not top.converged:
@@ -300,7 +295,7 @@ def climb(
         top = replace(top, converged=False, reason="a variance did not settle on or off zero")
     if not integral(top.point).finite or not isinstance(integral.near, Mode):
         return None
-    return Fitted(integral, replace(top, iterations=iterations), integral.near, held, forgone)
+    return Fitted(integral, replace(top, iterations=iterations), integral.near, held)
 
 
 def off_zero(integral: Integral, point: Array, scale: float) -> Array:

@@ -55,11 +55,5 @@ def test_matches_the_peer(name):
     assert np.isnan(fit.llf) == (case["method"] == "pql")
 
 
-def test_a_higher_maximum_that_is_passed_over_is_reported():
-    terms = " + ".join(f"s(x{k}, basis='truncated')" for k in (1, 2, 3))
-    model = bl.GLMM(f"y ~ {terms} + (1 | group)", data("sine_bump"), family="poisson")
-    assert "two maxima" in " ".join(model.fit(method="reml").notes)
-
-
 def test_curvature_is_observed_and_not_expected():
     assert fitted(EXPECTED_CURVATURE).llf - EXPECTED_CURVATURE["values"]["loglik"] > 0.04

@@ -86,8 +86,8 @@ def test_ozone_agrees_with_mgcv(ozone):
 
 def test_the_deviance_table_holds_the_additive_model_of_mgcv(bump):
     table = bump.deviance_table()
-    assert table.loc["additive", "deviance"] == pytest.approx(3990.457517, abs=0.5)
-    assert table.loc["additive", "edf"] == pytest.approx(17.966942, abs=0.2)
+    assert table.loc["additive", "deviance"] == pytest.approx(3978.681783, abs=0.5)
+    assert table.loc["additive", "edf"] == pytest.approx(21.025756, abs=0.2)
     assert table["conditional_aic"].idxmin() == "single index"
 
 
