@@ -56,7 +56,7 @@ def _continuous(fit: GLMMFit, alpha: float) -> Found:
     """Tests of the residuals and the modes, each divided by its own standard deviation."""
     model, tests, advice = fit.model, {}, {}
     mode = model.conditional_mode(fit.estimate)[2]
-    left = 1 + mode.bends * mode.curvature.at_rows[1]
+    left = 1 + mode.second_derivative * mode.precision.at_rows[1]
     kept = left > 0.05
     if kept.sum() >= 20 and model.rows.weights is None:
         e = fit.residuals("quantile").to_numpy()[kept] / np.sqrt(left[kept])

@@ -12,7 +12,7 @@ from bayeslong.errors import OptionError
 from bayeslong.gof.cvm.cramer_von_mises import cramer_von_mises
 from bayeslong.models.single_index import SingleIndexFit
 from bayeslong.models.single_index.term import LABEL
-from bayeslong.random_effects.modes import Curvature, Loaded
+from bayeslong.random_effects.modes import ConditionalPrecision, ScaledDesign
 from bayeslong.results.testing import TestResult, fit_checks
 
 #: Beyond this many covariates, the test of one index leaves out their products.
@@ -35,9 +35,9 @@ _ADVICE = {
 def _second_order(fit: SingleIndexFit) -> Array:
     """Terms that one index cannot give: quadratics off its direction, and products with it."""
     model = fit.model
-    pose, z = model.pose(fit.estimate), model.rows.z
-    across = z @ pose.plane
-    terms = [across, across * (z @ pose.direction)[:, None]]
+    projection, z = model.projection(fit.estimate), model.rows.z
+    across = z @ projection.plane
+    terms = [across, across * (z @ projection.direction)[:, None]]
     if z.shape[1] > _PRODUCTS:
         return np.hstack([*terms, z**2])
     rows, columns = np.triu_indices(across.shape[1])
@@ -52,14 +52,18 @@ def _one_index(fit: SingleIndexFit) -> TestResult | None:
     ridge = np.zeros(own.shape[1])
     size = model.layout.slices["mean"].stop
     ridge[:size] = model.fitter_at(estimate).diagonal(model.layout)[:size]
-    design = Loaded(model.rows.structure, mode.curvature.design.loads, own, ridge)
-    weighted = np.multiply(added, -mode.bends[:, None], order="C")
-    totals, whole = design.totals(weighted), added.T @ weighted
-    values, axes = np.linalg.eigh(whole - totals.T @ Curvature(design, mode.bends).solve(totals))
+    design = ScaledDesign(
+        model.rows.random_design, mode.precision.design.scaled_columns, own, ridge
+    )
+    weighted = np.multiply(added, -mode.second_derivative[:, None], order="C")
+    totals, whole = design.rmatvec(weighted), added.T @ weighted
+    values, axes = np.linalg.eigh(
+        whole - totals.T @ ConditionalPrecision(design, mode.second_derivative).solve(totals)
+    )
     kept = values > 1e-7 * np.trace(whole)
     if not kept.any():
         return None
-    statistic = float(np.sum((mode.slopes @ added @ axes[:, kept]) ** 2 / values[kept]))
+    statistic = float(np.sum((mode.score @ added @ axes[:, kept]) ** 2 / values[kept]))
     finding = "a mean that one index does not describe"
     return chi2_test("Score test", statistic, int(kept.sum()), finding)
 

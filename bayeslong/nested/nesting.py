@@ -20,7 +20,7 @@ from bayeslong.models.joint.visits import PARTS
 from bayeslong.models.logconcave import LogConcaveGLM
 from bayeslong.models.single_index import SingleIndexModel
 from bayeslong.random_effects.groups import same_partition
-from bayeslong.random_effects.model import GroupedModel
+from bayeslong.random_effects.model import MixedModel
 from bayeslong.regression.model import FamilyModel
 from bayeslong.results.comparison import not_nested
 
@@ -193,7 +193,7 @@ def _require_same_visits(smaller: JointModel, larger: JointModel) -> None:
 
 def _blocks(model: Any, order: Any) -> list[tuple[str, Indices, Array]]:
     """Each block of correlated random effects: its name, the rows' levels, orthonormal columns."""
-    if not isinstance(model, GroupedModel):
+    if not isinstance(model, MixedModel):
         return []
     rows, components = model.rows, model.components
     return [

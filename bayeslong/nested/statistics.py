@@ -23,7 +23,7 @@ from bayeslong.models.marginal.small_sample import sandwich_doubts
 from bayeslong.nested import boundary
 from bayeslong.nested.candidate import Candidate
 from bayeslong.nested.nesting import Nesting, Plane
-from bayeslong.random_effects.marginal_likelihood import Integral
+from bayeslong.random_effects.marginal_likelihood import MarginalLikelihood
 
 _SMOOTH = (
     "A penalised spline is counted by its effective degrees of freedom, so the p-value is "
@@ -213,10 +213,10 @@ def _mixed_evaluation(fit: Any, larger: Any, point: Array, basis: Array) -> Eval
             f"{estimate.options['method']!r}. Refit with method='ml', or use test='wald'."
         )
     # The smaller model's effects with the larger's predictors, since each may order them its way.
-    integral = Integral(
+    integral = MarginalLikelihood(
         larger.likelihood,
         larger.arrays(),
-        fit.model.rows.structure,
+        fit.model.rows.random_design,
         quadrature=estimate.options["quadrature"],
     )
     loadings = estimate.extras["loadings"]

@@ -75,7 +75,12 @@ def _locate(index: Indices, starts: Indices, rows: Indices, size: int) -> Indice
 
 @kernel
 def _eliminate(
-    loads: Array, bends: Array, places: Indices, starts: Indices, rows: Indices, size: int
+    scaled_columns: Array,
+    second_derivative: Array,
+    places: Indices,
+    starts: Indices,
+    rows: Indices,
+    size: int,
 ) -> tuple[Array, float]:
     """Form H, factor its head, and give that with the head's share of log|H|, NaN on failure."""
     head = len(starts) - 1
@@ -83,12 +88,12 @@ def _eliminate(
     values = np.zeros(starts[head] + tail * tail)
     for j in range(size):
         values[starts[j] if j < head else starts[head] + (j - head) * (tail + 1)] = 1.0
-    for i in range(len(loads)):
+    for i in range(len(scaled_columns)):
         pair = 0
-        for a in range(loads.shape[1]):
-            weighted = bends[i] * loads[i, a]
+        for a in range(scaled_columns.shape[1]):
+            weighted = second_derivative[i] * scaled_columns[i, a]
             for b in range(a + 1):
-                values[places[i, pair]] -= weighted * loads[i, b]
+                values[places[i, pair]] -= weighted * scaled_columns[i, b]
                 pair += 1
     logdet = 0.0
     for j in range(head):
@@ -159,22 +164,22 @@ def _invert(values: Array, starts: Indices, rows: Indices, size: int, inverse: A
 
 
 @kernel
-def _at_rows(inverse: Array, places: Indices, loads: Array) -> tuple[Array, Array]:
-    products, leverage = np.zeros(loads.shape), np.zeros(len(loads))
-    for i in range(len(loads)):
+def _at_rows(inverse: Array, places: Indices, scaled_columns: Array) -> tuple[Array, Array]:
+    products, leverage = np.zeros(scaled_columns.shape), np.zeros(len(scaled_columns))
+    for i in range(len(scaled_columns)):
         pair = 0
-        for a in range(loads.shape[1]):
+        for a in range(scaled_columns.shape[1]):
             for b in range(a + 1):
-                products[i, a] += inverse[places[i, pair]] * loads[i, b]
+                products[i, a] += inverse[places[i, pair]] * scaled_columns[i, b]
                 if b < a:
-                    products[i, b] += inverse[places[i, pair]] * loads[i, a]
+                    products[i, b] += inverse[places[i, pair]] * scaled_columns[i, a]
                 pair += 1
-        for a in range(loads.shape[1]):
-            leverage[i] += products[i, a] * loads[i, a]
+        for a in range(scaled_columns.shape[1]):
+            leverage[i] += products[i, a] * scaled_columns[i, a]
     return products, leverage
 
 
-class Pattern:
+class SparsityPattern:
     """The entries of the factor of H = I + A'WA, where row i of A is zero outside ``index[i]``.
 
     The `size` effects are eliminated in order, and the `first` of them always sparsely.
@@ -199,13 +204,20 @@ class Pattern:
         return values[self.starts[-1] :].reshape(self.tail, self.tail).T
 
 
-class Cholesky:
+class SparseCholesky:
     """The factor of I - A' diag(bends) A. `logdet` is NaN unless that is positive definite."""
 
-    def __init__(self, pattern: Pattern, loads: Array, bends: Array) -> None:
-        self.pattern, self.loads = pattern, loads
+    def __init__(
+        self, pattern: SparsityPattern, scaled_columns: Array, second_derivative: Array
+    ) -> None:
+        self.pattern, self.scaled_columns = pattern, scaled_columns
         self.values, self.logdet = _eliminate(
-            loads, bends, pattern.places, pattern.starts, pattern.rows, pattern.size
+            scaled_columns,
+            second_derivative,
+            pattern.places,
+            pattern.starts,
+            pattern.rows,
+            pattern.size,
         )
         if pattern.tail and np.isfinite(self.logdet):
             square, failed = lapack.dpotrf(pattern.square(self.values), 1, 0, 1)
@@ -237,4 +249,4 @@ class Cholesky:
 
     def at_rows(self) -> tuple[Array, Array]:
         """For each row a of A: the inverse times a, at a's own effects; and a' times that."""
-        return _at_rows(self.inverse(), self.pattern.places, self.loads)
+        return _at_rows(self.inverse(), self.pattern.places, self.scaled_columns)

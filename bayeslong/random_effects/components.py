@@ -8,12 +8,12 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from bayeslong._typing import Array
-from bayeslong.random_effects.search import triangular
-from bayeslong.random_effects.structure import loading_entries
+from bayeslong.random_effects.design import cholesky_positions
+from bayeslong.random_effects.optimization import triangular
 
 
 @dataclass(frozen=True)
-class Block:
+class CovarianceBlock:
     """Correlated effects of one factor. They are `basis` times effects on orthonormal columns."""
 
     group: str
@@ -21,7 +21,7 @@ class Block:
     basis: Array
 
 
-class Components:
+class VarianceComponents:
     """The variance parameters of some blocks: every standard deviation, then every correlation.
 
     Attributes
@@ -32,11 +32,11 @@ class Components:
         The block of each effect.
     """
 
-    def __init__(self, blocks: Sequence[Block]) -> None:
+    def __init__(self, blocks: Sequence[CovarianceBlock]) -> None:
         self.blocks = list(blocks)
         self.sizes = [len(block.effects) for block in blocks]
         self.owner = np.repeat(np.arange(len(blocks)), self.sizes)
-        self.width, self.entries = len(self.owner), loading_entries(self.sizes)
+        self.width, self.positions = len(self.owner), cholesky_positions(self.sizes)
         self.pairs = np.nonzero(np.triu(self.owner[:, None] == self.owner, 1))
         self.groups = [block.group for block in blocks for _ in block.effects]
         self.effects = [effect for block in blocks for effect in block.effects]
@@ -51,14 +51,14 @@ class Components:
     def basis(self) -> Array:
         return block_diag(np.empty((0, 0)), *(block.basis for block in self.blocks))
 
-    def natural(self, loadings: Array) -> tuple[Array, Array]:
+    def natural(self, cholesky_entries: Array) -> tuple[Array, Array]:
         """The parameters, and their derivatives by the loadings.
 
         A correlation with an effect that has no variance is NaN.
         """
-        (rows, columns), (a, b) = self.entries, self.pairs
+        (rows, columns), (a, b) = self.positions, self.pairs
         root = np.zeros((self.width, self.width))
-        root[self.entries] = loadings
+        root[self.positions] = cholesky_entries
         sizes, root = np.abs(self.basis) @ np.abs(root).sum(axis=1), self.basis @ root
         sd = np.sqrt((root**2).sum(axis=1))
         sd[sd <= 1e-7 * sizes] = 0.0
@@ -91,13 +91,13 @@ class Components:
             root *= self.owner[:, None] == self.owner
         return np.abs(values[: self.width, None]) * root
 
-    def loadings(self, values: Array) -> Array:
+    def cholesky_entries(self, values: Array) -> Array:
         """The inverse of `natural`."""
-        return triangular(np.linalg.solve(self.basis, self.root(values)))[self.entries]
+        return triangular(np.linalg.solve(self.basis, self.root(values)))[self.positions]
 
-    def boundary(self, loadings: Array, values: Array) -> tuple[list[str], str]:
+    def boundary(self, cholesky_entries: Array, values: Array) -> tuple[list[str], str]:
         """The parameters on the edge of their range, and sentences that say so."""
-        pivots, (a, b) = loadings[np.equal(*self.entries)], self.pairs
+        pivots, (a, b) = cholesky_entries[np.equal(*self.positions)], self.pairs
         if pivots.all():
             return [], ""
         zero, blocks = values[: self.width] == 0, len(self.blocks)

@@ -20,25 +20,25 @@ from bayeslong.errors import EstimationError
 from bayeslong.families.arrays import Sample
 from bayeslong.families.likelihood import Likelihood
 from bayeslong.inference.estimate import Estimate
-from bayeslong.random_effects import pql, search
-from bayeslong.random_effects.components import Components
-from bayeslong.random_effects.marginal_likelihood import Integral
+from bayeslong.random_effects import optimization, pql
+from bayeslong.random_effects.components import VarianceComponents
+from bayeslong.random_effects.design import RandomEffectsDesign
+from bayeslong.random_effects.marginal_likelihood import MarginalLikelihood
+from bayeslong.random_effects.optimization import MarginalSolution
 from bayeslong.random_effects.priors import VariancePriors
-from bayeslong.random_effects.search import Fitted
-from bayeslong.random_effects.structure import Structure
 from bayeslong.regression.search import GAIN, SHARP, constant_columns
 
 
 @dataclass(frozen=True)
-class Start:
+class StartingValues:
     """Working coefficients of each part, and if warm, loadings."""
 
     parts: Mapping[str, Array]
-    loadings: Array | None = None
+    cholesky_entries: Array | None = None
 
 
 @dataclass
-class Fitter:
+class MixedFitter:
     """One fit. `priors` and `variance_priors` come together, and make it a posterior mode.
 
     Attributes
@@ -49,10 +49,10 @@ class Fitter:
 
     likelihood: Likelihood
     sample: Sample
-    structure: Structure
+    random_design: RandomEffectsDesign
     layout: Layout
-    components: Components
-    start: Start
+    components: VarianceComponents
+    start: StartingValues
     priors: Priors | None = None
     variance_priors: VariancePriors | None = None
     sides: int = 2
@@ -80,28 +80,30 @@ class Fitter:
         curves, penalties = self.layout.curves, self.layout.penalties
         return {label: x for label, x in penalties.items() if curves[label][0].name == "mean"}
 
-    def integral(self, found: Likelihood, restricted: bool, quadrature: int = 1) -> Integral:
+    def marginal(
+        self, found: Likelihood, restricted: bool, quadrature: int = 1
+    ) -> MarginalLikelihood:
         penalties = list(self._mean_curves.values()) if restricted else []
-        return Integral(
+        return MarginalLikelihood(
             found,
             self.sample,
-            self.structure,
+            self.random_design,
             restricted=restricted,
             penalties=penalties,
             quadrature=quadrature,
         )
 
-    def extra(self, integral: Integral, barrier: float | None = None) -> Objective | None:
+    def extra(self, marginal: MarginalLikelihood, barrier: float | None = None) -> Objective | None:
         """The penalties and priors of the integral's point, if there are any."""
-        priors, layout = self.priors, self.layout_of(integral.likelihood)
-        if integral.restricted or priors is None:
+        priors, layout = self.priors, self.layout_of(marginal.likelihood)
+        if marginal.restricted or priors is None:
             priors = None
             if not layout.penalties:
                 return None
         elif barrier is not None:
             priors = priors.softened(barrier)
-        count, diagonal = integral.loadings.start, self.diagonal(layout)
-        diagonal = np.r_[diagonal[len(diagonal) - count :], np.zeros(integral.size - count)]
+        count, diagonal = marginal.cholesky_entries.start, self.diagonal(layout)
+        diagonal = np.r_[diagonal[len(diagonal) - count :], np.zeros(marginal.size - count)]
 
         def evaluate(point: Array) -> Evaluation:
             if priors is None or self.variance_priors is None:
@@ -115,33 +117,33 @@ class Fitter:
 
         return evaluate
 
-    def point(self, integral: Integral) -> Array:
-        """Where a climb of `integral` starts."""
-        point = search.cold_start(integral, self.start.parts)
-        if self.start.loadings is not None:
-            scale = search.variance_scale(integral, self.start.parts)
-            point[integral.loadings] = self.start.loadings
-            point = search.off_zero(integral, point, scale)
+    def point(self, marginal: MarginalLikelihood) -> Array:
+        """Where a climb of `marginal` starts."""
+        point = optimization.cold_start(marginal, self.start.parts)
+        if self.start.cholesky_entries is not None:
+            scale = optimization.variance_scale(marginal, self.start.parts)
+            point[marginal.cholesky_entries] = self.start.cholesky_entries
+            point = optimization.move_off_zero(marginal, point, scale)
         return point
 
-    def _climb(self, integral: Integral) -> Fitted:
-        point, priors, others = self.point(integral), self.priors, self.variance_priors
+    def _climb(self, marginal: MarginalLikelihood) -> MarginalSolution:
+        point, priors, others = self.point(marginal), self.priors, self.variance_priors
         barriers: list[float | None] = [None]
         options: dict[str, Any] = {"sides": self.sides, "tolerance": 1e-11 if self.sides else 1e-7}
-        if priors is not None and others is not None and not integral.restricted:
-            count = integral.loadings.start
+        if priors is not None and others is not None and not marginal.restricted:
+            count = marginal.cholesky_entries.start
             point = np.r_[priors.inside(point[:count]), others.inside(point[count:])]
             if priors.bounded or others.bounded:
                 barriers[:0] = [x for x in (1.0, 1e-2, 1e-4, 1e-6) if x > priors.barrier]
-        fitted: Any = None
+        solution: Any = None
         for barrier in barriers:
-            extra = self.extra(integral, barrier)
-            fitted = search.climb(integral, point, extra, **options)
-            if fitted is None:  # as when a link's range leaves no room for so large a variance
-                point[integral.loadings] /= 30
-                fitted = search.climb(integral, point, extra, **options)
-            if fitted is None:
-                found = integral.likelihood
+            extra = self.extra(marginal, barrier)
+            solution = optimization.maximize_marginal(marginal, point, extra, **options)
+            if solution is None:  # as when a link's range leaves no room for so large a variance
+                point[marginal.cholesky_entries] /= 30
+                solution = optimization.maximize_marginal(marginal, point, extra, **options)
+            if solution is None:
+                found = marginal.likelihood
                 usual = found.link.name == found.family.links[0] != "inverse"
                 raise EstimationError(
                     "The effects have no conditional mode at the starting values, so they cannot "
@@ -153,33 +155,37 @@ class Fitter:
                         "use the log or logit link."
                     )
                 )
-            point = search.off_zero(integral, fitted.point, np.abs(point[integral.loadings]).sum())
-        return fitted
+            point = optimization.move_off_zero(
+                marginal, solution.point, np.abs(point[marginal.cholesky_entries]).sum()
+            )
+        return solution
 
-    def _can_vanish(self, fitted: Fitted, name: str) -> bool:
-        root = search.covariance_root(fitted) if fitted.optimum.converged else None
-        rows = None if root is None else root[fitted.integral.slices[name]]
+    def _can_vanish(self, solution: MarginalSolution, name: str) -> bool:
+        root = optimization.covariance_root(solution) if solution.optimum.converged else None
+        rows = None if root is None else root[solution.marginal.slices[name]]
         if rows is not None and (np.linalg.norm(rows, axis=1) < SHARP).all():
             return False
         return constant_columns(self.sample.matrices[name], self.layout.parts[name]) is not None
 
-    def best(self, found: Likelihood, restricted: bool, quadrature: int = 1) -> Fitted:
+    def best(self, found: Likelihood, restricted: bool, quadrature: int = 1) -> MarginalSolution:
         """The maximum of `found`, or of a simpler likelihood if that is where it lies."""
-        best = fitted = self._climb(self.integral(found, restricted, quadrature))
+        best = solution = self._climb(self.marginal(found, restricted, quadrature))
         for name in found.optional if self.priors is None else ():
-            if self._can_vanish(fitted, name):
+            if self._can_vanish(solution, name):
                 simpler = self.best(found.without(name), restricted, quadrature)
                 if simpler.optimum.value > best.optimum.value - GAIN:
                     best = simpler
         return best
 
-    def _restart(self, fitted: Fitted) -> None:
-        self.start = Start({**self.start.parts, **fitted.coefficients}, fitted.loadings)
+    def _restart(self, solution: MarginalSolution) -> None:
+        self.start = StartingValues(
+            {**self.start.parts, **solution.coefficients}, solution.cholesky_entries
+        )
 
-    def _restricted(self) -> Fitted:
-        fitted = self.best(self.likelihood, True)
-        self.weights.update(zip(self._mean_curves, fitted.weights, strict=True))
-        return fitted
+    def _restricted(self) -> MarginalSolution:
+        solution = self.best(self.likelihood, True)
+        self.weights.update(zip(self._mean_curves, solution.weights, strict=True))
+        return solution
 
     def smooth(self, restricted: bool) -> None:
         """Choose the smoothness of the curves that the fit itself will not choose.
@@ -189,23 +195,23 @@ class Fitter:
         """
         free = [label for label, x in self.layout.penalties.items() if x.weight is None]
         if others := [label for label in free if label not in self._mean_curves]:
-            fitted = self._restricted()
-            parts = {**self.start.parts, **fitted.coefficients}
-            offset = fitted.mode.eta - self.sample.matrices["mean"] @ parts["mean"]
+            solution = self._restricted()
+            parts = {**self.start.parts, **solution.coefficients}
+            offset = solution.mode.eta - self.sample.matrices["mean"] @ parts["mean"]
             given = replace(self.sample, offsets={**self.sample.offsets, "mean": offset})
             point = np.concatenate([parts[name] for name in self.likelihood.parts])
             found = estimation.solve(self.layout, given.objective(self.likelihood), point)
             weights = dict(zip(self.layout.penalties, found.smoothed.weights, strict=True))
             self.weights.update({label: weights[label] for label in others})
         if len(free) > len(others) and not restricted:
-            fitted = self._restricted()
+            solution = self._restricted()
             if self.priors is not None:  # a sampler cannot start from a curve with no variance
                 for label in free:
                     self.weights[label] = min(
-                        self.weights[label], 1e3 * abs(fitted.mode.bends.sum())
+                        self.weights[label], 1e3 * abs(solution.mode.second_derivative.sum())
                     )
-            elif fitted.optimum.converged:
-                self._restart(fitted)
+            elif solution.optimum.converged:
+                self._restart(solution)
 
     def estimate(
         self, method: str = "ml", quadrature: int = 1, scale: float | None = None
@@ -214,28 +220,28 @@ class Fitter:
         self.smooth(method == "reml")
         if method == "pql":
             return self._quasi(scale)
-        fitted = (
+        solution = (
             self._restricted()
             if method == "reml"
             else self.best(self.likelihood, False, quadrature)
         )
-        found, integral = fitted.integral.likelihood, fitted.integral
-        curvature, held = fitted.optimum.curvature, fitted.held
-        extra = self.extra(integral)
-        llf = fitted.optimum.value - (0.0 if extra is None else extra(fitted.point).value)
+        found, marginal = solution.marginal.likelihood, solution.marginal
+        curvature, held = solution.optimum.curvature, solution.held
+        extra = self.extra(marginal)
+        llf = solution.optimum.value - (0.0 if extra is None else extra(solution.point).value)
         if method == "reml":
-            scales = np.ones(len(fitted.mean_root))
+            scales = np.ones(len(solution.mean_root))
             for label, penalty in self._mean_curves.items():
                 scales[penalty.columns] = self.weights[label] ** -0.5
-            mean = fitted.mode.curvature.schur / np.outer(scales, scales)
+            mean = solution.mode.precision.schur / np.outer(scales, scales)
             curvature, held = block_diag(mean, curvature), np.r_[np.zeros(len(mean), bool), held]
-        estimate = self._assemble(fitted, found, fitted.coefficients, curvature, held, llf)
+        estimate = self._assemble(solution, found, solution.coefficients, curvature, held, llf)
         if method == "reml":
             part = self.layout.parts["mean"]
             volume = np.linalg.slogdet(part.transform[np.ix_(part.free, part.free)])[1]
             smooths = estimate.extras["smooths"]
             shrunk = sum(smooths[x]["edf"] - len(smooths[x]["names"]) for x in self._mean_curves)
-            counted = len(part.free) + len(integral.curves) - len(part.columns) - shrunk
+            counted = len(part.free) + len(marginal.curves) - len(part.columns) - shrunk
             free = sorted(part.names[k] for k in part.free)
             text = f"the restricted likelihood, with the mean's columns {' + '.join(free) or 0}"
             extras = estimate.extras | {"objective": text}
@@ -245,13 +251,13 @@ class Fitter:
     def _quasi(self, scale: float | None) -> tuple[Estimate, Likelihood]:
         """PQL. A discrete family's dispersion and zero part stay at their Laplace estimates."""
         first = self.best(self.likelihood, False)
-        found, size = first.integral.likelihood, len(self.layout.parts["mean"].columns)
+        found, size = first.marginal.likelihood, len(self.layout.parts["mean"].columns)
         layout = self.layout_of(found)
-        fitted = pql.fit(first, self.diagonal(layout), scale)
-        parts, curvature, held = fitted.coefficients, fitted.optimum.curvature, fitted.held
+        solution = pql.fit(first, self.diagonal(layout), scale)
+        parts, curvature, held = solution.coefficients, solution.optimum.curvature, solution.held
         extras: dict[str, object] = {"objective": "the quasi-likelihood"}
         if found.family.discrete:
-            logs, count = parts["dispersion"], first.integral.loadings.start
+            logs, count = parts["dispersion"], first.marginal.cholesky_entries.start
             extras["scale"] = float(np.exp(logs[0])) if scale is None else scale
             parts = {**first.coefficients, "mean": parts["mean"]}
             rest, kept = curvature[size:, size:], slice(len(logs), None)
@@ -259,11 +265,11 @@ class Fitter:
                 np.outer(x[kept], x[kept]) / x[0] for x in rest[: len(logs)]
             )
             others = first.optimum.curvature[size:count, size:count]
-            if (root := search.covariance_root(first)) is not None:
+            if (root := optimization.covariance_root(first)) is not None:
                 others = np.linalg.inv(root[size:count] @ root[size:count].T)
             curvature = block_diag(curvature[:size, :size], others, variances)
             held = np.r_[np.zeros(count, bool), held[size + len(logs) :]]
-        estimate = self._assemble(fitted, found, parts, curvature, held, np.nan)
+        estimate = self._assemble(solution, found, parts, curvature, held, np.nan)
         errors = "the working linear mixed model"
         return replace(estimate, llf=None, errors=errors, extras=estimate.extras | extras), found
 
@@ -284,7 +290,7 @@ class Fitter:
 
     def _assemble(
         self,
-        fitted: Fitted,
+        solution: MarginalSolution,
         found: Likelihood,
         parts: Mapping[str, Array],
         curvature: Array,
@@ -292,29 +298,33 @@ class Fitter:
         llf: float,
     ) -> Estimate:
         """`curvature` is over the coefficients of every part, the loadings and any spreads."""
-        layout, components, loadings = self.layout_of(found), self.components, fitted.loadings
+        layout, components, cholesky_entries = (
+            self.layout_of(found),
+            self.components,
+            solution.cholesky_entries,
+        )
         count, diagonal = len(layout.names), self.diagonal(layout)
         point, errors = (
             np.concatenate([parts[name] for name in found.parts]),
             "observed information",
         )
-        if fitted.integral.quadratic or fitted.integral.restricted:
+        if solution.marginal.quadratic or solution.marginal.restricted:
             size, curvature = layout.slices["mean"].stop, curvature.copy()
             curvature[:size, size:] = curvature[size:, :size] = 0.0
             errors += ", the mean's given the variances"
-        optimum = replace(fitted.optimum, point=point, curvature=curvature[:count, :count])
+        optimum = replace(solution.optimum, point=point, curvature=curvature[:count, :count])
         weights = np.array([self.weights[label] for label in layout.penalties])
         smoothed = Smoothed(optimum, weights, diagonal)
         fixed = estimation.Solution(
             layout, smoothed, llf, np.diag(diagonal), self.priors
         ).estimate()
-        values, jacobian = components.natural(loadings)
-        edge, sentence = components.boundary(loadings, values)
+        values, jacobian = components.natural(cholesky_entries)
+        edge, sentence = components.boundary(cholesky_entries, values)
         if self.variance_priors is not None and (ends := self.variance_priors.on_edge(values)):
             sentence += f" The mode of {listing(ends)} is on the boundary of its prior's range."
             edge, sentence = edge + ends, sentence.strip()
         moves = np.zeros((len(values), len(held) - count))
-        moves[:, : len(loadings)] = jacobian
+        moves[:, : len(cholesky_entries)] = jacobian
         moves[[components.names.index(name) for name in edge]] = 0.0
         converged, reason = fixed.converged, fixed.reason
         free = np.flatnonzero(~held)
@@ -326,11 +336,11 @@ class Fitter:
             converged, reason = False, "the information matrix is singular"
         root = np.zeros((len(held), len(free)))
         root[free] = np.nan if inner is None else inner
-        extras = fixed.extras | {"loadings": loadings}
+        extras = fixed.extras | {"loadings": cholesky_entries}
         if sentence:
             extras["boundary"] = f"{extras.get('boundary', '')} {sentence}".strip()
-        basis, slices = components.basis, self.structure.slices
-        effects = [x @ basis[at, at].T for x, at in zip(fitted.effects, slices, strict=True)]
+        basis, slices = components.basis, self.random_design.slices
+        effects = [x @ basis[at, at].T for x, at in zip(solution.effects, slices, strict=True)]
         return replace(
             fixed,
             names=layout.names + components.names,

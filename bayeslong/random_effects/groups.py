@@ -16,8 +16,8 @@ from bayeslong.design.matrix import Design
 from bayeslong.design.panel import group_codes
 from bayeslong.design.table import Table
 from bayeslong.errors import BayeslongError, FormulaError
-from bayeslong.random_effects.components import Block, Components
-from bayeslong.random_effects.structure import Factor, Structure
+from bayeslong.random_effects.components import CovarianceBlock, VarianceComponents
+from bayeslong.random_effects.design import GroupingFactor, RandomEffectsDesign
 
 #: Each row's level, and the labels of the levels.
 Levels = tuple[Indices, pd.Index]
@@ -52,7 +52,7 @@ class _Term:
     independent: bool
 
 
-class Groups:
+class GroupTerms:
     """The group terms of one formula.
 
     Attributes
@@ -121,17 +121,19 @@ class Groups:
         return {name: slice(end, end := end + len(x)) for name, x in self.effects.items()}
 
     @cached_property
-    def components(self) -> Components:
+    def components(self) -> VarianceComponents:
         blocks = []
         for name, terms in self._terms.items():
             for term in terms:
                 names, basis = term.design.names, term.design.transform
                 if not term.independent:
-                    blocks.append(Block(name, names, basis))
+                    blocks.append(CovarianceBlock(name, names, basis))
                     continue
                 scales = 1.0 / np.linalg.norm(np.linalg.inv(basis), axis=0)
-                blocks += [Block(name, [x], scales[None, [k]]) for k, x in enumerate(names)]
-        return Components(blocks)
+                blocks += [
+                    CovarianceBlock(name, [x], scales[None, [k]]) for k, x in enumerate(names)
+                ]
+        return VarianceComponents(blocks)
 
     def stacked(self, matrices: dict[str, Array], rows: int) -> Array:
         """The columns of every effect on the user's scale, given the matrix of each design."""
@@ -153,11 +155,13 @@ class Groups:
             found[name] = codes, labels
         return found
 
-    def structure(self, levels: dict[str, Levels], columns: Array, basis: Array) -> Structure:
+    def random_design(
+        self, levels: dict[str, Levels], columns: Array, basis: Array
+    ) -> RandomEffectsDesign:
         """The structure of rows with these levels and `stacked` columns, in a block `basis`."""
         working, blocks = columns @ basis, self.components.blocks
         factors = [
-            Factor(
+            GroupingFactor(
                 codes,
                 len(labels),
                 working[:, self.slices[name]],
@@ -165,7 +169,7 @@ class Groups:
             )
             for name, (codes, labels) in levels.items()
         ]
-        return Structure(factors, len(columns))
+        return RandomEffectsDesign(factors, len(columns))
 
 
 def same_partition(first: Indices, second: Indices) -> bool:

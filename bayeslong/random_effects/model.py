@@ -19,18 +19,18 @@ from bayeslong.design.table import Table, merge_roles
 from bayeslong.errors import DataError, EstimationError, OptionError
 from bayeslong.inference.estimate import Estimate
 from bayeslong.random_effects import priors as variance_priors
-from bayeslong.random_effects.components import Components
-from bayeslong.random_effects.fitting import Fitter, Start
-from bayeslong.random_effects.groups import Groups, same_partition
-from bayeslong.random_effects.marginal_likelihood import Integral, hermite
-from bayeslong.random_effects.modes import Mode
+from bayeslong.random_effects.components import VarianceComponents
+from bayeslong.random_effects.fitting import MixedFitter, StartingValues
+from bayeslong.random_effects.groups import GroupTerms, same_partition
+from bayeslong.random_effects.marginal_likelihood import MarginalLikelihood, gauss_hermite
+from bayeslong.random_effects.modes import ConditionalMode
 from bayeslong.random_effects.rows import MixedRows
 from bayeslong.regression.likelihood_model import RegressionModel
 
 EFFECTS = ("predicted", "zero", "average")
 
 
-class GroupedModel(RegressionModel):
+class MixedModel(RegressionModel):
     """A family model whose mean formula may have group terms.
 
     Its parameters end with those of `components`, and ``estimate.private["effects"]`` holds each
@@ -38,10 +38,13 @@ class GroupedModel(RegressionModel):
     """
 
     _extensions: ClassVar[tuple[str, ...]] = ("s", "offset", "group")
+    _predict_options: ClassVar[tuple[str, ...]] = ("kind", "effects")
+    #: A refit takes its Hessian by one-sided differences; see `maximize_marginal`.
+    _refit_sides = 1
 
     def _configure(self) -> None:
         super()._configure()
-        self.groups = Groups(self._formula.groups, self.scope)
+        self.groups = GroupTerms(self._formula.groups, self.scope)
         self.designs |= self.groups.designs
 
     def column_roles(self) -> dict[str, Role]:
@@ -51,7 +54,7 @@ class GroupedModel(RegressionModel):
         return MixedRows(self, table)
 
     @property
-    def components(self) -> Components:
+    def components(self) -> VarianceComponents:
         return self.groups.components
 
     @property
@@ -127,50 +130,42 @@ class GroupedModel(RegressionModel):
     def variance_priors(self, priors: Priors) -> variance_priors.VariancePriors:
         return variance_priors.VariancePriors(self.components, self._effect_scale, priors.chosen)
 
-
-class MixedModel(GroupedModel):
-    """All of `GLMM` but its public face and its graph."""
-
-    #: Those of the differences that give a refit's Hessian.
-    _refit_sides = 1
-    _predict_options: ClassVar[tuple[str, ...]] = ("kind", "effects")
-
-    @property
-    def title(self) -> str:
-        return f"GLMM: {self.likelihood.title}"
-
-    def objective(self, quadrature: int = 1) -> Integral:
+    def objective(self, quadrature: int = 1) -> MarginalLikelihood:
         """The log-likelihood, of the working coordinates of `layout` and then the loadings."""
-        structure = self.rows.structure
-        return Integral(self.likelihood, self.arrays(), structure, quadrature=quadrature)
+        random_design = self.rows.random_design
+        return MarginalLikelihood(
+            self.likelihood, self.arrays(), random_design, quadrature=quadrature
+        )
 
     def working_point(self, estimate: Estimate) -> Array:
         """The point of `objective` at `estimate`."""
         coefficients = self.layout.working(estimate.finite[: len(self.layout.names)])
-        return np.r_[coefficients, self.components.loadings(self.variance_parameters(estimate))]
+        return np.r_[
+            coefficients, self.components.cholesky_entries(self.variance_parameters(estimate))
+        ]
 
-    def _start(self, start: Estimate | None) -> Start:
+    def _start(self, start: Estimate | None) -> StartingValues:
         layout = self.layout
         if start is None:
             parts = self._fixed_start()
             if not self.discrete:
                 parts["dispersion"] = parts["dispersion"] - self._constant("dispersion", 0.5)
-            return Start(parts)
+            return StartingValues(parts)
         parts = layout.split(layout.working(start.finite[: len(layout.names)]))
         for name in self.likelihood.optional:
             if not set(start.boundary).isdisjoint(layout.parts[name].names):
                 parts[name] = layout.parts[name].centre - self._constant(name, 2.0)
-        return Start(parts, start.extras["loadings"])
+        return StartingValues(parts, start.extras["loadings"])
 
     def _constant(self, name: str, level: float) -> Array:
         """The working coefficients of one part that come nearest to adding `level` to each row."""
         return level * self.rows.working[name].mean(axis=0)
 
-    def fitter(self, priors: Priors | None, start: Estimate | None) -> Fitter:
-        return Fitter(
+    def fitter(self, priors: Priors | None, start: Estimate | None) -> MixedFitter:
+        return MixedFitter(
             self.likelihood,
             self.arrays(),
-            self.rows.structure,
+            self.rows.random_design,
             self.layout,
             self.components,
             self._start(start),
@@ -179,7 +174,7 @@ class MixedModel(GroupedModel):
             sides=2 if start is None else self._refit_sides,
         )
 
-    def fitter_at(self, estimate: Estimate) -> Fitter:
+    def fitter_at(self, estimate: Estimate) -> MixedFitter:
         """A fitter that starts at `estimate`, and has its smoothness."""
         fitter = self.fitter(self.fit_priors, estimate)
         coefficients = replace(estimate, values=estimate.values[: len(self.layout.names)])
@@ -200,25 +195,27 @@ class MixedModel(GroupedModel):
         found = twin.refit(estimate, y)
         return replace(found, root=np.full_like(found.root, np.nan))
 
-    def conditional_mode(self, estimate: Estimate) -> tuple[Integral, Array, Mode]:
+    def conditional_mode(
+        self, estimate: Estimate
+    ) -> tuple[MarginalLikelihood, Array, ConditionalMode]:
         """The effects' mode at `estimate`, with the integral and the point that give it."""
         sample, scale = self.arrays(), estimate.extras.get("scale", 1.0)
         if scale != 1:
             weights = np.ones(len(sample.y)) if sample.weights is None else sample.weights
             sample = replace(sample, weights=weights / scale)
-        integral = Integral(self.likelihood, sample, self.rows.structure)
+        marginal = MarginalLikelihood(self.likelihood, sample, self.rows.random_design)
         point = self.working_point(estimate)
-        if (mode := integral.mode(point)) is None:
+        if (mode := marginal.mode(point)) is None:
             raise EstimationError("The effects have no conditional mode at these parameters.")
-        return integral, point, mode
+        return marginal, point, mode
 
     def natural_effects(self, point: Array, u: Array) -> list[Array]:
         """Each factor's effects on the user's scale, given a point of `objective`."""
-        structure, basis = self.rows.structure, self.components.basis
-        effects = structure.effects(point[len(self.layout.names) :], u)
-        return [x @ basis[at, at].T for x, at in zip(effects, structure.slices, strict=True)]
+        random_design, basis = self.rows.random_design, self.components.basis
+        effects = random_design.effects(point[len(self.layout.names) :], u)
+        return [x @ basis[at, at].T for x, at in zip(effects, random_design.slices, strict=True)]
 
-    def _given(self, params: Any) -> Estimate:
+    def _checked_parameters(self, params: Any) -> Estimate:
         """A user's parameters, checked."""
         components = self.components
         names = self.layout.names + components.names
@@ -234,7 +231,7 @@ class MixedModel(GroupedModel):
 
     def _estimate_at(self, params: Any) -> Estimate:
         """An estimate with these parameters, and the conditional modes that go with them."""
-        estimate = self._given(params)
+        estimate = self._checked_parameters(params)
         _, point, mode = self.conditional_mode(estimate)
         return replace(estimate, private={"effects": self.natural_effects(point, mode.u)})
 
@@ -296,7 +293,7 @@ class MixedModel(GroupedModel):
             rows.columns @ self.components.root(self.variance_parameters(estimate)), axis=1
         )
         points = int(np.clip(12 + 6 * sd.max(initial=0.0) ** 2, 12, 300))
-        nodes, weights = hermite(1 if self.likelihood.link.name == "identity" else points)
+        nodes, weights = gauss_hermite(1 if self.likelihood.link.name == "identity" else points)
         moved = (given | {"mean": given["mean"] + node * sd} for node in nodes)
         terms = (self._of_kind(estimate, rows, kind, x) for x in moved)
         return sum((w * x for w, x in zip(weights, terms, strict=True)), np.zeros(len(sd)))

@@ -15,45 +15,47 @@ from bayeslong._typing import Array
 from bayeslong.engine.linalg import inverse_root
 from bayeslong.engine.pointwise import MATRIX_BLOCK, row_blocks
 from bayeslong.engine.predictors import weighted_gram
-from bayeslong.random_effects.cholesky import Cholesky
-from bayeslong.random_effects.structure import Structure, gather, scatter, scatter_columns
+from bayeslong.random_effects.cholesky import SparseCholesky
+from bayeslong.random_effects.design import RandomEffectsDesign, gather, scatter, scatter_columns
 
 #: From the predictor to each row's log-density and its first two derivatives.
-Terms = Callable[[Array], Sequence[Array]]
+RowDerivatives = Callable[[Array], Sequence[Array]]
 
 
 @dataclass(frozen=True)
-class Loaded:
-    """A: `loads` at the structure's effects, then `dense` columns of prior `precision` 0 or 1."""
+class ScaledDesign:
+    """A = ZL at the group effects, then `dense` columns of `prior_precision` 0 or 1."""
 
-    structure: Structure
-    loads: Array
+    random_design: RandomEffectsDesign
+    scaled_columns: Array
     dense: Array | None = None
-    precision: Array | None = None
+    prior_precision: Array | None = None
 
     @property
     def size(self) -> int:
-        return self.structure.size + (0 if self.dense is None else self.dense.shape[1])
+        return self.random_design.size + (0 if self.dense is None else self.dense.shape[1])
 
-    def times(self, u: Array) -> Array:
-        result = gather(self.loads, self.structure.index, u)
-        return result if self.dense is None else result + self.dense @ u[self.structure.size :]
+    def matvec(self, u: Array) -> Array:
+        result = gather(self.scaled_columns, self.random_design.index, u)
+        return result if self.dense is None else result + self.dense @ u[self.random_design.size :]
 
-    def totals(self, values: Array) -> Array:
+    def rmatvec(self, values: Array) -> Array:
         """A' times a vector or a matrix."""
         add = scatter if values.ndim == 1 else scatter_columns
-        result = add(self.loads, self.structure.index, values, self.structure.size)
+        result = add(self.scaled_columns, self.random_design.index, values, self.random_design.size)
         return result if self.dense is None else np.concatenate([result, self.dense.T @ values])
 
     def pull(self, u: Array) -> Array:
         """The gradient of the prior's square."""
-        size = self.structure.size
+        size = self.random_design.size
         return (
-            u if self.precision is None else np.concatenate([u[:size], u[size:] * self.precision])
+            u
+            if self.prior_precision is None
+            else np.concatenate([u[:size], u[size:] * self.prior_precision])
         )
 
 
-class Curvature:
+class ConditionalPrecision:
     """H, minus the Hessian of h, factored. `logdet` is NaN unless H is positive definite.
 
     Attributes
@@ -63,16 +65,21 @@ class Curvature:
         coefficients' covariance, the inverse of the Schur complement `schur`.
     """
 
-    def __init__(self, design: Loaded, bends: Array) -> None:
-        structure, dense = design.structure, design.dense
-        self.design, self.sparse = design, Cholesky(structure.pattern, design.loads, bends)
+    def __init__(self, design: ScaledDesign, second_derivative: Array) -> None:
+        random_design, dense = design.random_design, design.dense
+        self.design, self.sparse = (
+            design,
+            SparseCholesky(random_design.pattern, design.scaled_columns, second_derivative),
+        )
         self.logdet = self.sparse.logdet
-        if dense is not None and design.precision is not None and np.isfinite(self.logdet):
-            weighted = design.loads * -bends[:, None]
-            shared = scatter_columns(weighted, structure.index, dense, structure.size)
+        if dense is not None and design.prior_precision is not None and np.isfinite(self.logdet):
+            weighted = design.scaled_columns * -second_derivative[:, None]
+            shared = scatter_columns(weighted, random_design.index, dense, random_design.size)
             self.regression = self.sparse.solve(shared)
-            self.schur = -weighted_gram(dense, bends, dense) - shared.T @ self.regression
-            self.schur[np.diag_indices(len(self.schur))] += design.precision
+            self.schur = (
+                -weighted_gram(dense, second_derivative, dense) - shared.T @ self.regression
+            )
+            self.schur[np.diag_indices(len(self.schur))] += design.prior_precision
             root = inverse_root(self.schur)
             self.root = np.full_like(self.schur, np.nan) if root is None else root
             self.logdet -= 2 * np.log(self.root.diagonal()).sum()
@@ -81,7 +88,7 @@ class Curvature:
         """The inverse of H times a vector or a matrix."""
         if self.design.dense is None:
             return self.sparse.solve(right)
-        size = self.design.structure.size
+        size = self.design.random_design.size
         last = self.root @ (self.root.T @ (right[size:] - self.regression.T @ right[:size]))
         return np.concatenate([self.sparse.solve(right[:size]) - self.regression @ last, last])
 
@@ -95,9 +102,9 @@ class Curvature:
         last, covariance = np.empty(design.dense.shape), self.root @ self.root.T
         for rows in row_blocks(len(last), MATRIX_BLOCK):
             rest = np.array(design.dense[rows], order="C")
-            falls = [self.regression[effects] for effects in design.structure.index[rows].T]
-            for loads, fall in zip(design.loads[rows].T, falls, strict=True):
-                rest -= loads[:, None] * fall
+            falls = [self.regression[effects] for effects in design.random_design.index[rows].T]
+            for scaled_columns, fall in zip(design.scaled_columns[rows].T, falls, strict=True):
+                rest -= scaled_columns[:, None] * fall
             np.matmul(rest, covariance, out=last[rows])
             for k, fall in enumerate(falls):
                 products[rows, k] -= np.einsum("ij,ij->i", fall, last[rows])
@@ -106,33 +113,38 @@ class Curvature:
 
 
 @dataclass(frozen=True)
-class Mode:
+class ConditionalMode:
     """The top of h. `step` is the Newton step that remains, too small to be worth taking."""
 
     u: Array
     eta: Array
     logp: Array
-    slopes: Array
-    bends: Array
+    score: Array
+    second_derivative: Array
     value: float
-    curvature: Curvature
+    precision: ConditionalPrecision
     step: Array
 
 
-def _forecast(design: Loaded, base: Array, near: Mode) -> Array:
+def _forecast(design: ScaledDesign, base: Array, near: ConditionalMode) -> Array:
     """The mode, were each row's log-density the parabola that it is at `near`."""
-    curvature = Curvature(design, near.bends)
+    curvature = ConditionalPrecision(design, near.second_derivative)
     if not np.isfinite(curvature.logdet):
         return near.u
-    slopes = near.slopes + near.bends * (base + design.times(near.u) - near.eta)
-    return near.u + curvature.solve(design.totals(slopes) - design.pull(near.u))
+    slopes = near.score + near.second_derivative * (base + design.matvec(near.u) - near.eta)
+    return near.u + curvature.solve(design.rmatvec(slopes) - design.pull(near.u))
 
 
 def _climb(
-    terms: Terms, design: Loaded, base: Array, u: Array, tolerance: float, quadratic: bool
-) -> Mode | None:
+    terms: RowDerivatives,
+    design: ScaledDesign,
+    base: Array,
+    u: Array,
+    tolerance: float,
+    quadratic: bool,
+) -> ConditionalMode | None:
     def at(u: Array) -> tuple[float, Array, Sequence[Array]]:
-        eta = base + design.times(u)
+        eta = base + design.matvec(u)
         found = terms(eta)
         return float(found[0].sum() - 0.5 * (u @ design.pull(u))), eta, found
 
@@ -141,19 +153,23 @@ def _climb(
         return None
     curvature, previous = None, np.inf
     for _ in range(100):
-        logp, slopes, bends = found
+        logp, slopes, second_derivative = found
         if curvature is None or not quadratic:
-            curvature = Curvature(design, bends)
+            curvature = ConditionalPrecision(design, second_derivative)
         # Where h is not concave, the rows that bend upwards are left out of the step.
         concave = np.isfinite(curvature.logdet)
-        metric = curvature if concave else Curvature(design, -np.abs(bends))
+        metric = curvature if concave else ConditionalPrecision(design, -np.abs(second_derivative))
         if not np.isfinite(metric.logdet):
             return None
-        gradient = design.totals(slopes) - design.pull(u)
+        gradient = design.rmatvec(slopes) - design.pull(u)
         step = metric.solve(gradient)
         decrement = float(gradient @ step)
         if decrement <= tolerance or previous / 2 < decrement < 1e-9:
-            return Mode(u, eta, logp, slopes, bends, value, curvature, step) if concave else None
+            return (
+                ConditionalMode(u, eta, logp, slopes, second_derivative, value, curvature, step)
+                if concave
+                else None
+            )
         previous, floor = decrement, value - 1e-9 * abs(value) - 1e-7
         for _ in range(40):
             value, eta, found = at(u + step)
@@ -167,14 +183,14 @@ def _climb(
 
 
 def find_mode(
-    terms: Terms,
-    design: Loaded,
+    terms: RowDerivatives,
+    design: ScaledDesign,
     base: Array,
-    near: Mode | Array | None = None,
+    near: ConditionalMode | Array | None = None,
     *,
     tolerance: float = 1e-18,
     quadratic: bool = False,
-) -> Mode | None:
+) -> ConditionalMode | None:
     """The mode by Newton's method, or None if there is none to be found.
 
     Parameters
@@ -186,9 +202,9 @@ def find_mode(
     quadratic
         Whether the log-density is a parabola, so that one factorisation serves.
     """
-    guesses = [] if near is None else [near.u if isinstance(near, Mode) else near]
+    guesses = [] if near is None else [near.u if isinstance(near, ConditionalMode) else near]
     with np.errstate(all="ignore"):
-        if isinstance(near, Mode) and not quadratic:
+        if isinstance(near, ConditionalMode) and not quadratic:
             guesses.insert(0, _forecast(design, base, near))
         for u in [*guesses, np.zeros(design.size)]:
             mode = _climb(terms, design, base, u, tolerance * design.size, quadratic)

@@ -9,14 +9,14 @@ from bayeslong._typing import Array
 from bayeslong.engine.newton import ridge
 from bayeslong.families.arrays import Sample
 from bayeslong.families.likelihood import likelihood
-from bayeslong.random_effects import search
-from bayeslong.random_effects.marginal_likelihood import Integral
-from bayeslong.random_effects.search import Fitted
+from bayeslong.random_effects import optimization
+from bayeslong.random_effects.marginal_likelihood import MarginalLikelihood
+from bayeslong.random_effects.optimization import MarginalSolution
 
 
-def _working(first: Fitted, eta: Array, scale: float | None) -> Sample:
+def _working(first: MarginalSolution, eta: Array, scale: float | None) -> Sample:
     """The linear mixed model of the working response, whose variances are in the offset."""
-    found, sample, parts = first.integral.likelihood, first.integral.sample, first.coefficients
+    found, sample, parts = first.marginal.likelihood, first.marginal.sample, first.coefficients
     given = {name: sample.predictor(name, parts[name]) for name in found.parts[1:]}
     given |= {"trials": sample.trials, "mean": eta}
     if found.family.discrete:
@@ -34,7 +34,7 @@ def _working(first: Fitted, eta: Array, scale: float | None) -> Sample:
     return Sample(response, 1.0, sample.weights, matrices, offsets)
 
 
-def fit(first: Fitted, diagonal: Array, scale: float | None) -> Fitted:
+def fit(first: MarginalSolution, diagonal: Array, scale: float | None) -> MarginalSolution:
     """Fit working linear mixed models by maximum likelihood, from the Laplace fit `first`.
 
     Parameters
@@ -44,27 +44,31 @@ def fit(first: Fitted, diagonal: Array, scale: float | None) -> Fitted:
     scale
         For a discrete family, what multiplies its variance, or None to estimate that.
     """
-    integral, parts, eta = first.integral, first.coefficients, first.mode.eta
-    size, discrete = len(parts["mean"]), integral.likelihood.family.discrete
+    marginal, parts, eta = first.marginal, first.coefficients, first.mode.eta
+    size, discrete = len(parts["mean"]), marginal.likelihood.family.discrete
     logs = np.zeros(int(scale is None)) if discrete else parts["dispersion"]
-    point = np.r_[parts["mean"], logs, first.loadings]
+    point = np.r_[parts["mean"], logs, first.cholesky_entries]
     weights, penalised = np.zeros(len(point)), size if discrete else len(diagonal)
     weights[:penalised] = diagonal[:penalised]
-    unit, fitted = search.variance_scale(integral, parts), None
+    unit, solution = optimization.variance_scale(marginal, parts), None
     for iteration in range(1, 201):
-        working = Integral(likelihood("gaussian"), _working(first, eta, scale), integral.structure)
-        start = search.off_zero(working, point, unit)
-        found = search.climb(working, start, partial(ridge, weights=weights), tolerance=1e-13)
+        working = MarginalLikelihood(
+            likelihood("gaussian"), _working(first, eta, scale), marginal.random_design
+        )
+        start = optimization.move_off_zero(working, point, unit)
+        found = optimization.maximize_marginal(
+            working, start, partial(ridge, weights=weights), tolerance=1e-13
+        )
         if found is None:
             break
-        fitted, point = found, found.point
-        change = float(np.mean(-found.mode.bends * (found.mode.eta - eta) ** 2))
+        solution, point = found, found.point
+        change = float(np.mean(-found.mode.second_derivative * (found.mode.eta - eta) ** 2))
         if change < 1e-13:
-            return replace(fitted, optimum=replace(fitted.optimum, iterations=iteration))
+            return replace(solution, optimum=replace(solution.optimum, iterations=iteration))
         eta = found.mode.eta if iteration < 30 else (eta + found.mode.eta) / 2
-    if fitted is None:
+    if solution is None:
         curvature, held = np.full((len(point),) * 2, np.nan), np.zeros(len(point), bool)
         stopped = replace(first.optimum, point=point, curvature=curvature)
-        fitted = Fitted(working, stopped, first.mode, held)
+        solution = MarginalSolution(working, stopped, first.mode, held)
     reason = "the working response of PQL did not settle; use method='ml'"
-    return replace(fitted, optimum=replace(fitted.optimum, converged=False, reason=reason))
+    return replace(solution, optimum=replace(solution.optimum, converged=False, reason=reason))

@@ -16,10 +16,10 @@ from bayeslong.core.priors import edges, log_density, typical_value
 from bayeslong.engine.linker import Linked
 from bayeslong.engine.newton import Evaluation, differenced_curvature
 from bayeslong.errors import OptionError
-from bayeslong.random_effects.components import Components
+from bayeslong.random_effects.components import VarianceComponents
 
 
-def default_texts(components: Components, scale: float) -> dict[str, str]:
+def default_texts(components: VarianceComponents, scale: float) -> dict[str, str]:
     """The default priors, for ``repr(model)``."""
     sizes = np.array(components.sizes, np.intp)[components.owner]
     scales = scale * np.linalg.norm(components.basis, axis=1)
@@ -31,7 +31,7 @@ def default_texts(components: Components, scale: float) -> dict[str, str]:
     return dict(zip(components.names, texts, strict=True))
 
 
-def expanded(given: Any, components: Components) -> Any:
+def expanded(given: Any, components: VarianceComponents) -> Any:
     """The user's priors, with the keys "sd", "corr" and "sd~group" spelt out."""
     if not isinstance(given, Mapping):
         return given
@@ -57,7 +57,9 @@ class VariancePriors:
         For each effect of such a block, the scale of its default prior.
     """
 
-    def __init__(self, components: Components, scale: float, chosen: Mapping[str, Tensor]) -> None:
+    def __init__(
+        self, components: VarianceComponents, scale: float, chosen: Mapping[str, Tensor]
+    ) -> None:
         self.components, self.scale = components, scale
         self.chosen = {k: chosen[x] for k, x in enumerate(components.names) if x in chosen}
         blocks = np.r_[components.owner, components.owner[components.pairs[0]]]
@@ -81,7 +83,7 @@ class VariancePriors:
                     "pm.TruncatedNormal.dist(0, 0.5, lower=-1, upper=1)."
                 )
 
-    def in_basis(self, components: Components) -> "VariancePriors":
+    def in_basis(self, components: VarianceComponents) -> "VariancePriors":
         """The same priors, of `components` whose blocks are rotated."""
         chosen = {self.components.names[k]: prior for k, prior in self.chosen.items()}
         return VariancePriors(components, self.scale, chosen)
@@ -100,13 +102,13 @@ class VariancePriors:
     def bounded(self) -> bool:
         return any(len(ends) for _, ends in self._densities.values())
 
-    def inside(self, loadings: Array) -> Array:
-        """`loadings`, with parameters that their priors rule out moved to where they do not."""
-        values = self.components.natural(loadings)[0]
+    def inside(self, cholesky_entries: Array) -> Array:
+        """`cholesky_entries`, with any parameter that its prior rules out moved inside it."""
+        values = self.components.natural(cholesky_entries)[0]
         for k, (density, _) in self._densities.items():
             if not all(np.isfinite(density(values[k] * np.asarray(x))).all() for x in (0.99, 1.01)):
                 values[k] = typical_value(self.chosen[k])
-        return self.components.loadings(values) if self.chosen else loadings
+        return self.components.cholesky_entries(values) if self.chosen else cholesky_entries
 
     def on_edge(self, values: Array) -> list[str]:
         """The parameters that only the barrier keeps from an end of their prior."""
@@ -116,9 +118,9 @@ class VariancePriors:
             if (np.abs(values[k] - ends) < 1e-5 * np.maximum(np.abs(ends), 0.01)).any()
         ]
 
-    def _on_own_scale(self, loadings: Array, barrier: float) -> Evaluation:
+    def _on_own_scale(self, cholesky_entries: Array, barrier: float) -> Evaluation:
         components = self.components
-        values, jacobian = components.natural(loadings)
+        values, jacobian = components.natural(cholesky_entries)
         terms = np.zeros((3, len(values)))
         sd, precision = values[: components.width], self.own / self.scales**2
         terms[:, : components.width] = -0.5 * precision * sd**2, -precision * sd, -precision
@@ -130,28 +132,28 @@ class VariancePriors:
                 terms[:, k] = np.array(found, float) + barrier * np.array(wall)
 
         def curvature() -> Array:
-            step = 1e-6 * np.abs(loadings).max() + 1e-12 * self.scale
+            step = 1e-6 * np.abs(cholesky_entries).max() + 1e-12 * self.scale
             turning = differenced_curvature(
-                lambda x: terms[1] @ components.natural(x)[1], loadings, step
+                lambda x: terms[1] @ components.natural(x)[1], cholesky_entries, step
             )
             return turning - jacobian.T @ (terms[2][:, None] * jacobian)
 
         with np.errstate(invalid="ignore"):
             return Evaluation(float(terms[0].sum()), terms[1] @ jacobian, curvature)
 
-    def __call__(self, loadings: Array, barrier: float) -> Evaluation:
+    def __call__(self, cholesky_entries: Array, barrier: float) -> Evaluation:
         """The log density, up to a constant.
 
         A `barrier` of one adds the logarithm of each pivot, so that the mode is near that of a
         sampler's coordinates, and off the boundary.
         """
-        rows, columns = self.components.entries
+        rows, columns = self.components.positions
         precision = ~self.own[rows] / self.scale**2
-        value, gradient = -0.5 * precision @ loadings**2, -precision * loadings
+        value, gradient = -0.5 * precision @ cholesky_entries**2, -precision * cholesky_entries
         if barrier >= 1:
-            pivots = np.where(rows == columns, loadings, np.inf)
+            pivots = np.where(rows == columns, cholesky_entries, np.inf)
             with np.errstate(divide="ignore"):
                 value += np.log(np.abs(pivots[rows == columns])).sum()
                 gradient, precision = gradient + 1 / pivots, precision + 1 / pivots**2
         default = Evaluation(float(value), gradient, lambda: np.diag(precision))
-        return default + self._on_own_scale(loadings, barrier) if self.chosen else default
+        return default + self._on_own_scale(cholesky_entries, barrier) if self.chosen else default

@@ -8,8 +8,8 @@ import numpy as np
 from bayeslong._checks import warn
 from bayeslong._typing import Array, Indices
 from bayeslong.errors import DataWarning
+from bayeslong.random_effects.design import RandomEffectsDesign
 from bayeslong.random_effects.groups import Levels, places
-from bayeslong.random_effects.structure import Structure
 from bayeslong.regression.model import Rows
 
 
@@ -37,9 +37,9 @@ class MixedRows(Rows):
         return self.model.groups.levels(self.table)
 
     @cached_property
-    def structure(self) -> Structure:
+    def random_design(self) -> RandomEffectsDesign:
         groups = self.model.groups
-        return groups.structure(self.levels, self.columns, groups.components.basis)
+        return groups.random_design(self.levels, self.columns, groups.components.basis)
 
     @cached_property
     def places(self) -> dict[str, Indices]:

@@ -15,7 +15,7 @@ import pytensor.tensor as pt
 
 from bayeslong._typing import Array, Indices, Tensor
 from bayeslong.engine.kernels import KernelOp, kernel
-from bayeslong.random_effects.structure import Factor
+from bayeslong.random_effects.design import GroupingFactor
 
 
 @kernel
@@ -148,13 +148,13 @@ class _Effects(KernelOp):
 
 
 @dataclass(frozen=True)
-class Layer:
+class StandardisedEffects:
     """One factor, with P in `precision`, and p as `pull` less `weighted` times the predictor.
 
     Its methods take L, the predictor so far, and s as a vector of one number.
     """
 
-    factor: Factor
+    factor: GroupingFactor
     pull: Array
     precision: Array
     weighted: Array

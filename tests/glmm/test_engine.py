@@ -8,43 +8,55 @@ import bayeslong as bl
 from bayeslong.engine.smoothing import Penalty
 from bayeslong.families.arrays import Sample
 from bayeslong.families.likelihood import likelihood
-from bayeslong.random_effects import search
-from bayeslong.random_effects.cholesky import Cholesky
-from bayeslong.random_effects.marginal_likelihood import Integral
-from bayeslong.random_effects.structure import Factor, Structure
+from bayeslong.random_effects import optimization
+from bayeslong.random_effects.cholesky import SparseCholesky
+from bayeslong.random_effects.design import GroupingFactor, RandomEffectsDesign
+from bayeslong.random_effects.marginal_likelihood import MarginalLikelihood
 
 RNG = np.random.default_rng(0)
 X = np.c_[np.ones(600), RNG.normal(size=(600, 5))]
 A, B = RNG.permutation(np.arange(600) % 150), RNG.permutation(np.arange(600) % 40)
 Y = RNG.poisson(np.exp(0.5 + RNG.normal(0, 0.5, 150)[A])) * (RNG.random(600) > 0.2) * 1.0
-SCALAR, SLOPES = Factor(A, 150, X[:, :1]), Factor(A, 150, X[:, :2], (2,))
+SCALAR, SLOPES = GroupingFactor(A, 150, X[:, :1]), GroupingFactor(A, 150, X[:, :2], (2,))
 DESIGNS = {
     "one": ([SLOPES], False),
-    "nested": ([Factor(A // 30, 5, X[:, :2], (1, 1)), SLOPES, Factor(A // 3, 50, X[:, :1])], False),
-    "crossed": ([Factor(B, 40, X[:, :1]), SLOPES], True),
-    "banded": ([SCALAR, Factor((A + B % 3) % 140, 140, X[:, :1])], False),
+    "nested": (
+        [
+            GroupingFactor(A // 30, 5, X[:, :2], (1, 1)),
+            SLOPES,
+            GroupingFactor(A // 3, 50, X[:, :1]),
+        ],
+        False,
+    ),
+    "crossed": ([GroupingFactor(B, 40, X[:, :1]), SLOPES], True),
+    "banded": ([SCALAR, GroupingFactor((A + B % 3) % 140, 140, X[:, :1])], False),
 }
 
 
 @pytest.mark.parametrize("name", DESIGNS)
 def test_sparse_factor_equals_dense_algebra(name):
     factors, has_tail = DESIGNS[name]
-    structure, rng = Structure(factors, 600), np.random.default_rng(1)
-    weights, dense = rng.random(600), np.zeros((600, structure.size))
-    np.put_along_axis(dense, structure.index, structure.columns, axis=1)
-    matrix = np.eye(structure.size) + dense.T @ (weights[:, None] * dense)
-    factor, right = Cholesky(structure.pattern, structure.columns, -weights), dense[:3].T
+    random_design, rng = RandomEffectsDesign(factors, 600), np.random.default_rng(1)
+    weights, dense = rng.random(600), np.zeros((600, random_design.size))
+    np.put_along_axis(dense, random_design.index, random_design.columns, axis=1)
+    matrix = np.eye(random_design.size) + dense.T @ (weights[:, None] * dense)
+    factor, right = (
+        SparseCholesky(random_design.pattern, random_design.columns, -weights),
+        dense[:3].T,
+    )
     products = dense @ np.linalg.inv(matrix)
-    assert bool(structure.pattern.tail) == has_tail
+    assert bool(random_design.pattern.tail) == has_tail
     assert factor.logdet == pytest.approx(np.linalg.slogdet(matrix)[1])
     assert np.allclose(factor.solve(right), products[:3].T)
-    assert np.allclose(factor.at_rows()[0], np.take_along_axis(products, structure.index, axis=1))
+    assert np.allclose(
+        factor.at_rows()[0], np.take_along_axis(products, random_design.index, axis=1)
+    )
 
 
 def test_nested_factors_fill_nothing_in():
     rows = np.arange(60_000)
-    factors = [Factor(rows // k, 60_000 // k, np.ones((60_000, 1))) for k in (60, 2, 6)]
-    assert len(Structure(factors, 60_000).pattern.rows) == 3 * 30_000 + 2 * 10_000 + 1_000
+    factors = [GroupingFactor(rows // k, 60_000 // k, np.ones((60_000, 1))) for k in (60, 2, 6)]
+    assert len(RandomEffectsDesign(factors, 60_000).pattern.rows) == 3 * 30_000 + 2 * 10_000 + 1_000
 
 
 @pytest.mark.parametrize("found", [likelihood("poisson", None, True), likelihood("gaussian")])
@@ -60,12 +72,12 @@ def test_nested_factors_fill_nothing_in():
 def test_gradient_is_exact(found, factors, options):
     matrices = {"mean": X, "dispersion": X[:, :2], "zero": X[:, :2]}
     sample = Sample(Y, 1.0, 1.0 + (B % 2), matrices, dict.fromkeys(matrices, 0.0))
-    integral = Integral(found, sample, Structure(factors, 600), **options)
+    marginal = MarginalLikelihood(found, sample, RandomEffectsDesign(factors, 600), **options)
     parts = {"mean": np.r_[0.5, np.zeros(5)], "dispersion": [0.5, 0.0], "zero": [-1.5, 0.0]}
-    point = search.cold_start(integral, parts) / 2 + 0.02 * np.cos(np.arange(integral.size))
-    steps = 1e-5 * np.eye(integral.size)
-    slopes = [(integral(point + h).value - integral(point - h).value) / 2e-5 for h in steps]
-    assert integral(point).gradient == pytest.approx(slopes, rel=1e-5, abs=1e-5)
+    point = optimization.cold_start(marginal, parts) / 2 + 0.02 * np.cos(np.arange(marginal.size))
+    steps = 1e-5 * np.eye(marginal.size)
+    slopes = [(marginal(point + h).value - marginal(point - h).value) / 2e-5 for h in steps]
+    assert marginal(point).gradient == pytest.approx(slopes, rel=1e-5, abs=1e-5)
 
 
 def test_crossed_linear_model_equals_the_multivariate_normal(frame):

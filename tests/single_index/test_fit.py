@@ -14,7 +14,7 @@ from bayeslong.errors import (
     InferenceWarning,
     OptionError,
 )
-from bayeslong.models.single_index.search import Turning
+from bayeslong.models.single_index.fitting import IndexLikelihood
 from tests.support import data
 
 BUMP = "y ~ index(x1, x2, x3) + (1 | group)"
@@ -104,11 +104,11 @@ def test_the_pooled_starts_find_the_bump_in_99_of_100_sets():
 @pytest.mark.parametrize("restricted", [True, False])
 def test_the_gradient_is_exact(frame, restricted):
     model = bl.SingleIndexModel(f"counts ~ {INDEX} + (w | g)", frame, family="negative_binomial")
-    pose = model.index_term.pose(model.rows.z, TRUE)
-    fitter = model._index_fitter(pose, None, None)
-    plain = fitter.integral(model.likelihood, restricted)
+    projection = model.index_term.projection(model.rows.z, TRUE)
+    fitter = model._index_fitter(projection, None, None)
+    plain = fitter.marginal(model.likelihood, restricted)
     point = np.r_[fitter.point(plain), 0.1, -0.2]
-    turning = Turning(plain, model.columns, pose)
+    turning = IndexLikelihood(plain, model.columns, projection)
     steps = 1e-5 * np.eye(len(point))[-4:]
     slopes = [(turning(point + h).value - turning(point - h).value) / 2e-5 for h in steps]
     np.testing.assert_allclose(turning(point).gradient[-4:], slopes, rtol=1e-5, atol=1e-4)
@@ -207,7 +207,7 @@ def test_plots(fit):
 
 def test_saving_and_pickling(frame, fit, tmp_path):
     fit.save(tmp_path / "fit", data=False)
-    for other in (bl.load(tmp_path / "fit"), pickle.loads(pickle.dumps(fit))):
+    for other in (bl.load(tmp_path / "fit"), pickle.scaled_columns(pickle.dumps(fit))):
         assert str(other.summary()) == str(fit.summary())
         options = {"interval": "confidence", "effects": "zero"}
         pd.testing.assert_frame_equal(

@@ -17,12 +17,12 @@ from bayeslong._typing import Array, Indices, Tensor
 from bayeslong.core.graph import Graph, variable_name
 from bayeslong.inference.estimate import Estimate
 from bayeslong.models.glmm import loo
+from bayeslong.random_effects.design import RandomEffectsDesign
 from bayeslong.random_effects.groups import flat_labels, is_nested
-from bayeslong.random_effects.marginal_likelihood import NEWTON, bound
-from bayeslong.random_effects.model import GroupedModel, MixedModel
-from bayeslong.random_effects.modes import Curvature, Loaded
-from bayeslong.random_effects.standardised import Layer
-from bayeslong.random_effects.structure import Structure
+from bayeslong.random_effects.marginal_likelihood import VALUE_SCORE_SECOND, bind_derivatives
+from bayeslong.random_effects.model import MixedModel
+from bayeslong.random_effects.modes import ConditionalPrecision, ScaledDesign
+from bayeslong.random_effects.standardised import StandardisedEffects
 
 #: A lower triangle by its row and column, of numbers or of tensors.
 Triangle = dict[tuple[int, int], Any]
@@ -48,7 +48,7 @@ def _triangle(sds: list[Any], partials: Any) -> Triangle:
 class _Variances:
     """The free variables behind the covariance of the effects, which are ``basis @ root @ u``."""
 
-    def __init__(self, model: GroupedModel, graph: Graph) -> None:
+    def __init__(self, model: MixedModel, graph: Graph) -> None:
         self.model, self.components = model, model.components
         self.priors = priors = model.variance_priors(graph.priors)
         self.basis = np.where(
@@ -141,7 +141,7 @@ class _Variances:
             graph.report(f"group_{kind}", value, [dim], names)
 
 
-class Effects:
+class GraphEffects:
     """Adds a grouped model's variances and effects to `graph`.
 
     Parameters
@@ -150,53 +150,60 @@ class Effects:
         Each part's predictor without the effects, as a function of an estimate.
     """
 
-    def __init__(self, model: GroupedModel, graph: Graph, fixed: Predictors) -> None:
+    def __init__(self, model: MixedModel, graph: Graph, fixed: Predictors) -> None:
         self.model, self.graph, self.fixed = model, graph, fixed
         self.variances, rows = _Variances(model, graph), model.rows
-        self.structure = model.groups.structure(rows.levels, rows.columns, self.variances.basis)
+        self.random_design = model.groups.random_design(
+            rows.levels, rows.columns, self.variances.basis
+        )
         self.names, self.at_pilot = list(rows.levels), fixed(graph.pilot)
-        factors = self.structure.factors
+        factors = self.random_design.factors
         self.order = sorted(range(len(factors)), key=lambda k: factors[k].levels)
         self.layers = self._layers()
 
     def _working(self, estimate: Estimate, k: int) -> tuple[Array, Array]:
         """One factor's effects in the graph's basis, and what they add to each row."""
-        where, factor = self.structure.slices[k], self.structure.factors[k]
+        where, factor = self.random_design.slices[k], self.random_design.factors[k]
         effects = (
             estimate.private["effects"][k] @ np.linalg.inv(self.variances.basis[where, where]).T
         )
         return effects, np.einsum("ij,ij->i", factor.columns, effects[factor.codes])
 
-    def _layers(self) -> dict[int, Layer]:
-        model, pilot, rows, structure = (
+    def _layers(self) -> dict[int, StandardisedEffects]:
+        model, pilot, rows, random_design = (
             self.model,
             self.graph.pilot,
             self.model.rows,
-            self.structure,
+            self.random_design,
         )
         others = {"y": model.y, "trials": rows.trials, **self.at_pilot}
         eta = others.pop("mean")
-        terms = bound(model.likelihood, NEWTON, others, rows.weights)
-        _, slopes, bends = terms(eta + rows.added(pilot.private["effects"]))
-        bends, layers = np.minimum(bends, 0.0), {}
-        loads = structure.columns @ self.variances.root_at(pilot)
+        terms = bind_derivatives(model.likelihood, VALUE_SCORE_SECOND, others, rows.weights)
+        _, slopes, second_derivative = terms(eta + rows.added(pilot.private["effects"]))
+        second_derivative, layers = np.minimum(second_derivative, 0.0), {}
+        scaled_columns = random_design.columns @ self.variances.root_at(pilot)
         for place, k in enumerate(self.order):
-            factor, (effects, added) = structure.factors[k], self._working(pilot, k)
+            factor, (effects, added) = random_design.factors[k], self._working(pilot, k)
             codes, columns = factor.codes, factor.columns.T
-            weighted = -bends * columns
+            weighted = -second_derivative * columns
             # The effects of factors nested in this one take up part of what its own would explain.
             later = self.order[place + 1 :]
-            if inner := [j for j in later if is_nested(structure.factors[j].codes, codes)]:
-                finer = Structure([structure.factors[j] for j in inner], len(codes))
-                design = Loaded(finer, np.hstack([loads[:, structure.slices[j]] for j in inner]))
-                solve = Curvature(design, bends).solve
+            if inner := [j for j in later if is_nested(random_design.factors[j].codes, codes)]:
+                finer = RandomEffectsDesign([random_design.factors[j] for j in inner], len(codes))
+                design = ScaledDesign(
+                    finer, np.hstack([scaled_columns[:, random_design.slices[j]] for j in inner])
+                )
+                solve = ConditionalPrecision(design, second_derivative).solve
                 weighted = np.array(
-                    [x + bends * design.times(solve(design.totals(x))) for x in weighted]
+                    [
+                        x + second_derivative * design.matvec(solve(design.rmatvec(x)))
+                        for x in weighted
+                    ]
                 )
             precision = np.array([[np.bincount(codes, a * b) for b in columns] for a in weighted]).T
             pulls = np.array([np.bincount(codes, x) for x in columns * slopes + weighted * eta])
             pull = pulls.T + np.einsum("lab,lb->la", precision, effects)
-            layers[k], eta = Layer(factor, pull, precision, weighted.T), eta + added
+            layers[k], eta = StandardisedEffects(factor, pull, precision, weighted.T), eta + added
         return layers
 
     def _sharpness(self, predictors: Mapping[str, Any]) -> Any:
@@ -207,7 +214,7 @@ class Effects:
         return np.e ** (shares @ self.at_pilot["dispersion"] - shares @ predictors["dispersion"])
 
     def _standardised(self, k: int, estimate: Estimate) -> Array:
-        predictors, where = self.fixed(estimate), self.structure.slices[k]
+        predictors, where = self.fixed(estimate), self.random_design.slices[k]
         earlier = (self._working(estimate, j)[1] for j in self.order[: self.order.index(k)])
         root = self.variances.root_at(estimate)[where, where]
         u = np.linalg.solve(root, self._working(estimate, k)[0].T).T
@@ -236,7 +243,12 @@ class Effects:
         return self.graph.free(name, prior, partial(self._standardised, k))
 
     def _report(self, k: int, effects: Tensor) -> None:
-        graph, model, group, where = self.graph, self.model, self.names[k], self.structure.slices[k]
+        graph, model, group, where = (
+            self.graph,
+            self.model,
+            self.names[k],
+            self.random_design.slices[k],
+        )
         taken = group in ("chain", "draw", "row", model.response_label, *graph.model.named_vars)
         labels = flat_labels(model.rows.levels[group][1])
         dims = [
@@ -254,7 +266,11 @@ class Effects:
         if self.layers:
             self.variances.report(self.graph)
         for k, layer in self.layers.items():
-            given = self.variances.matrix(self.structure.slices[k]), eta, pt.as_tensor(sharpness)
+            given = (
+                self.variances.matrix(self.random_design.slices[k]),
+                eta,
+                pt.as_tensor(sharpness),
+            )
             eta, _, effects = layer.tensors(self._free(k, *given), *given)
             self._report(k, effects)
         return eta
@@ -263,13 +279,13 @@ class Effects:
 def build(model: MixedModel, graph: Graph) -> None:
     """Add a GLMM's priors and likelihood."""
     predictors = model.fixed_tensors(graph)
-    effects = Effects(model, graph, partial(model.fixed_predictors, rows=model.rows))
+    effects = GraphEffects(model, graph, partial(model.fixed_predictors, rows=model.rows))
     densities = model.observe(graph, predictors | {"mean": effects.added(predictors)})
     sources = {group: effects_name(group) for group in model.groups.columns}
     loo.add_units(model, graph, sources, densities)
 
 
-def at_draw(model: GroupedModel, estimate: Estimate, draw: Mapping[str, Array]) -> Estimate:
+def at_draw(model: MixedModel, estimate: Estimate, draw: Mapping[str, Array]) -> Estimate:
     """`estimate` with the effects of one draw, which simulation then holds."""
     names = [effects_name(group) for group in model.groups.columns]
     return replace(
@@ -277,7 +293,7 @@ def at_draw(model: GroupedModel, estimate: Estimate, draw: Mapping[str, Array]) 
     )
 
 
-def discrepancies(model: GroupedModel) -> dict[str, Callable[[Array], float]]:
+def discrepancies(model: MixedModel) -> dict[str, Callable[[Array], float]]:
     """The spread between and within the levels of each factor."""
     found: dict[str, Callable[[Array], float]] = {}
     for group, (codes, labels) in model.rows.levels.items():

@@ -10,11 +10,11 @@ from bayeslong.core.graph import Graph
 from bayeslong.errors import EstimationError
 from bayeslong.inference.estimate import Estimate
 from bayeslong.models.glmm import predictors
+from bayeslong.random_effects.design import GroupingFactor, RandomEffectsDesign
 from bayeslong.random_effects.groups import flat_labels
-from bayeslong.random_effects.marginal_likelihood import NEWTON, bound
+from bayeslong.random_effects.marginal_likelihood import VALUE_SCORE_SECOND, bind_derivatives
 from bayeslong.random_effects.model import MixedModel
-from bayeslong.random_effects.modes import Loaded, find_mode
-from bayeslong.random_effects.structure import Factor, Structure
+from bayeslong.random_effects.modes import ScaledDesign, find_mode
 
 #: Quadrature points along each axis, by the number of effects of a level.
 _POINTS = {1: 11, 2: 5, 3: 3, 4: 3}
@@ -28,7 +28,7 @@ def _batch(
     pilot: Estimate,
     params: Array,
     effects: Mapping[str, Array],
-    structure: Structure,
+    random_design: RandomEffectsDesign,
 ) -> Array:
     rows, found, count = model.rows, model.likelihood, len(params)
     slices, components = model.groups.slices, model.components
@@ -44,9 +44,12 @@ def _batch(
             base += np.einsum("ij,dij->di", rows.columns[:, slices[name]], taken).ravel()
     variances = params[:, params.shape[1] - len(components.names) :]
     roots = np.array([components.root(x)[where, where] for x in variances])
-    loads = (rows.columns[:, where] @ roots).reshape(len(base), -1)
+    scaled_columns = (rows.columns[:, where] @ roots).reshape(len(base), -1)
     fixed = {"y": stacked(model.y), "trials": stacked(rows.trials), **given}
-    terms, design = bound(found, NEWTON, fixed, stacked(rows.weights)), Loaded(structure, loads)
+    terms, design = (
+        bind_derivatives(found, VALUE_SCORE_SECOND, fixed, stacked(rows.weights)),
+        ScaledDesign(random_design, scaled_columns),
+    )
     near = (effects[group] @ np.linalg.pinv(roots).transpose(0, 2, 1)).ravel()
     mode = find_mode(terms, design, base, near, tolerance=1e-9, quadratic=model.is_linear)
     if mode is None:
@@ -54,14 +57,14 @@ def _batch(
             f"The effects of {group!r} could not be integrated out at some draws. Sample with "
             "loo_by='row' or loo_by=False."
         )
-    (factor,) = structure.factors
-    pivots = mode.curvature.sparse.diagonal.reshape(factor.levels, -1)
+    (factor,) = random_design.factors
+    pivots = mode.precision.sparse.diagonal.reshape(factor.levels, -1)
     logs = np.bincount(factor.codes, mode.logp) - 0.5 * (mode.u**2).reshape(pivots.shape).sum(
         axis=1
     )
     logs -= np.log(pivots).sum(axis=1)
     if not model.is_linear and factor.width in _POINTS:
-        density = bound(found, [()], fixed, stacked(rows.weights))
+        density = bind_derivatives(found, [()], fixed, stacked(rows.weights))
         logs += np.log(sum(x for _, x in predictors.nodes(mode, density, _POINTS[factor.width])))
     return logs.reshape(count, -1)
 
@@ -82,8 +85,10 @@ def integrated(
         taken = slice(first, first + size)
         if (count := len(params[taken])) not in structures:
             stacked = (np.arange(count)[:, None] * len(labels) + codes).ravel()
-            factor = Factor(stacked, count * len(labels), np.ones((len(stacked), width)), (width,))
-            structures[count] = Structure([factor], len(stacked))
+            factor = GroupingFactor(
+                stacked, count * len(labels), np.ones((len(stacked), width)), (width,)
+            )
+            structures[count] = RandomEffectsDesign([factor], len(stacked))
         given = {name: draws[source][taken] for name, source in effects.items()}
         logs.append(_batch(model, group, pilot, params[taken], given, structures[count]))
     return np.vstack(logs)

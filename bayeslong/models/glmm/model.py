@@ -73,6 +73,10 @@ class GLMM(MixedModel):
             dispersion=dispersion,
         )
 
+    @property
+    def title(self) -> str:
+        return f"GLMM: {self.likelihood.title}"
+
     def _quadrature(self, points: Any) -> int:
         points, effects = whole_number("quadrature", points), self.groups.effects
         limits._enforce(
@@ -126,7 +130,7 @@ class GLMM(MixedModel):
     def loglike(self, params: Any, *, quadrature: int = 1) -> float:
         """The log-likelihood at `params`, with the effects integrated out and all constants."""
         objective = self.objective(self._quadrature(quadrature))
-        return objective(self.working_point(self._given(params))).value
+        return objective(self.working_point(self._checked_parameters(params))).value
 
     def with_predictor(self, estimate: Estimate, kind: str) -> Estimate:
         """`estimate` with its effects predicted in another way, from this model's responses."""

@@ -17,8 +17,8 @@ from bayeslong.engine.newton import Evaluation, maximize, restricted
 from bayeslong.errors import EstimationError
 from bayeslong.inference.estimate import Estimate
 from bayeslong.inference.profile import crossing, require_followed
-from bayeslong.random_effects import search
-from bayeslong.random_effects.components import Components
+from bayeslong.random_effects import optimization
+from bayeslong.random_effects.components import VarianceComponents
 from bayeslong.random_effects.model import MixedModel
 
 
@@ -26,45 +26,47 @@ class _Profile:
     """The objective of `estimate`, in the basis of `components`."""
 
     def __init__(
-        self, model: MixedModel, estimate: Estimate, name: str, components: Components
+        self, model: MixedModel, estimate: Estimate, name: str, components: VarianceComponents
     ) -> None:
         fitter, rows, layout = model.fitter_at(estimate), model.rows, model.layout
         if components is not model.components:
-            fitter.structure = model.groups.structure(rows.levels, rows.columns, components.basis)
+            fitter.random_design = model.groups.random_design(
+                rows.levels, rows.columns, components.basis
+            )
             fitter.components = components
             if (priors := fitter.variance_priors) is not None:
                 fitter.variance_priors = priors.in_basis(components)
-        loadings = components.loadings(model.variance_parameters(estimate))
-        fitter.start = replace(fitter.start, loadings=loadings)
+        cholesky_entries = components.cholesky_entries(model.variance_parameters(estimate))
+        fitter.start = replace(fitter.start, cholesky_entries=cholesky_entries)
         whole = estimate.options.get("method") == "reml" and name not in layout.parts["mean"].names
         quadrature, values = estimate.options.get("quadrature", 1), layout.split(estimate.values)
         absent = [x for x in model.likelihood.optional if not np.isfinite(values[x]).all()]
         found = model.likelihood.without(*(x for x in absent if name not in layout.parts[x].names))
-        self.layout, self.integral = (
+        self.layout, self.marginal = (
             fitter.layout_of(found),
-            fitter.integral(found, whole, quadrature),
+            fitter.marginal(found, whole, quadrature),
         )
         self.extra, self.scale = (
-            fitter.extra(self.integral),
-            search.variance_scale(self.integral, fitter.start.parts),
+            fitter.extra(self.marginal),
+            optimization.variance_scale(self.marginal, fitter.start.parts),
         )
-        self.start = fitter.point(self.integral)
-        top = search.climb(self.integral, self.start, self.extra)
+        self.start = fitter.point(self.marginal)
+        top = optimization.maximize_marginal(self.marginal, self.start, self.extra)
         if top is None:
             raise EstimationError("The profile could not be started. Use method='wald'.")
         self.top, self.last = top, top.point
 
     def objective(self, point: Array) -> Evaluation:
-        value = self.integral(point)
+        value = self.marginal(point)
         return value if self.extra is None else value + self.extra(point)
 
     def drop(self, row: Array, value: float, cutoff: float) -> float:
         """Twice the fall of the objective, once ``row @ point`` is held at `value`."""
         origin, others = row * value / (row @ row), null_space(row[None, :])
-        start = search.off_zero(self.integral, self.top.point, self.scale)
-        for name in self.integral.likelihood.optional:  # off the flat of a part that is absent
-            where = self.integral.slices[name]
-            if self.integral.sample.predictor(name, start[where]).max() < -12:
+        start = optimization.move_off_zero(self.marginal, self.top.point, self.scale)
+        for name in self.marginal.likelihood.optional:  # off the flat of a part that is absent
+            where = self.marginal.slices[name]
+            if self.marginal.sample.predictor(name, start[where]).max() < -12:
                 start[where] = self.start[where]
         plane = restricted(self.objective, origin, others)
         found = maximize(plane, start @ others, tolerance=1e-9, secant_below=4.0)
@@ -74,7 +76,7 @@ class _Profile:
         return drop if np.isfinite(drop) else np.inf
 
 
-def _turned(components: Components, first: list[int]) -> tuple[Components, Array]:
+def _turned(components: VarianceComponents, first: list[int]) -> tuple[VarianceComponents, Array]:
     """`components` in a basis where these effects are triangular in the block's first ones.
 
     It also gives the rows that take the loadings to the entries of that triangle, by rows.
@@ -85,8 +87,8 @@ def _turned(components: Components, first: list[int]) -> tuple[Components, Array
     q, r = np.linalg.qr(basis[np.array(first) - origin].T, mode="complete")
     q[:, : len(first)] *= np.sign(r.diagonal())
     blocks[owner] = replace(blocks[owner], basis=basis @ q)
-    turned = Components(blocks)
-    rows, columns = turned.entries
+    turned = VarianceComponents(blocks)
+    rows, columns = turned.positions
     entries = [(effect, origin + b) for a, effect in enumerate(first) for b in range(a + 1)]
     return turned, np.array([turned.basis[a, rows] * (columns == b) for a, b in entries])
 
@@ -113,8 +115,8 @@ def _variance_limits(
     first = [k] if k < components.width else [x[k - components.width] for x in components.pairs]
     turned, entries = _turned(components, first)
     profile = _Profile(model, estimate, name, turned)
-    rows = np.zeros((len(entries), profile.integral.size))
-    rows[:, profile.integral.loadings] = entries
+    rows = np.zeros((len(entries), profile.marginal.size))
+    rows[:, profile.marginal.cholesky_entries] = entries
     if len(first) == 1:
 
         def at_sd(sd: float) -> float:
@@ -127,8 +129,8 @@ def _variance_limits(
     for sd in (components.sds[effect] for effect in first):
         other = _turned(components, [components.sds.index(sd)])
         alone = _Profile(model, estimate, sd, other[0])
-        row = np.zeros(alone.integral.size)
-        row[alone.integral.loadings] = other[1][0]
+        row = np.zeros(alone.marginal.size)
+        row[alone.marginal.cholesky_entries] = other[1][0]
         if alone.drop(row, 0.0, cutoff) <= cutoff:
             return -1.0, 1.0
 
@@ -156,8 +158,8 @@ def limits(model: MixedModel, estimate: Estimate, name: str, cutoff: float) -> t
     if np.isnan(estimate.values[place]):
         return -np.inf, np.inf
     profile = _Profile(model, estimate, name, model.components)
-    count, layout = profile.integral.loadings.start, profile.layout
-    row = np.zeros(profile.integral.size)
+    count, layout = profile.marginal.cholesky_entries.start, profile.layout
+    row = np.zeros(profile.marginal.size)
     row[:count] = layout.transform[layout.names.index(name)][len(layout.names) - count :]
     if np.isinf(estimate.values[place]):
         return -np.inf, crossing(lambda x: profile.drop(row, x - 25.0, cutoff), cutoff, 7.0) - 25.0

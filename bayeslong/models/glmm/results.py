@@ -1,7 +1,7 @@
 """The result of fitting a mixed model."""
 
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,21 +12,30 @@ from bayeslong._typing import Array, Seed
 from bayeslong.errors import OptionError
 from bayeslong.inference import intervals
 from bayeslong.models.glmm import predictors
-from bayeslong.models.glmm.uncertainty import Forecast
+from bayeslong.models.glmm.uncertainty import UncertainPredictors
 from bayeslong.plots import canvas
 from bayeslong.random_effects.groups import flat_labels
-from bayeslong.random_effects.model import GroupedModel, MixedModel
+from bayeslong.random_effects.model import MixedModel
 from bayeslong.regression.likelihood_model import RegressionFit
 from bayeslong.results.fit import Fit, Limits
-
-M = TypeVar("M", bound=GroupedModel)
 
 #: A caterpillar plot names its levels if there are no more than this.
 _NAMED = 40
 
 
-class GroupedFit(RegressionFit[M]):
-    """A fit whose parameters end with standard deviations and correlations of effects."""
+class GLMMFit(RegressionFit[MixedModel]):
+    """A fitted `GLMM`.
+
+    Its `params` end with the effects' standard deviations and correlations, named like
+    ``sd~Subject|Days`` and ``corr~Subject|Intercept,Days``. Residuals and deviance are conditional
+    on the predicted effects.
+
+    Its ``predict`` takes ``kind=``, as for a `GLM`, and ``effects=``. "predicted" adds the
+    conditional modes of fitted levels, and zero for new ones. "zero" gives the typical subject, and
+    "average" the mean over the population of subjects; neither reads the grouping columns. Its
+    intervals allow for the uncertainty of predicted effects, and a prediction interval for the
+    whole variance of a new level's.
+    """
 
     def _wald_limits(self, names: list[str], alpha: float) -> Array:
         """On the log scale for a standard deviation, and Fisher's for a correlation."""
@@ -77,21 +86,6 @@ class GroupedFit(RegressionFit[M]):
         tables = {x: y for x, y in super()._tables(alpha).items() if x not in ("Sd", "Corr")}
         return tables | {"Random effects": self.variance_components(alpha)}
 
-
-class GLMMFit(GroupedFit[MixedModel]):
-    """A fitted `GLMM`.
-
-    Its `params` end with the effects' standard deviations and correlations, named like
-    ``sd~Subject|Days`` and ``corr~Subject|Intercept,Days``. Residuals and deviance are conditional
-    on the predicted effects.
-
-    Its ``predict`` takes ``kind=``, as for a `GLM`, and ``effects=``. "predicted" adds the
-    conditional modes of fitted levels, and zero for new ones. "zero" gives the typical subject, and
-    "average" the mean over the population of subjects; neither reads the grouping columns. Its
-    intervals allow for the uncertainty of predicted effects, and a prediction interval for the
-    whole variance of a new level's.
-    """
-
     @property
     def method(self) -> str:
         """ "ml", "reml" or "pql"."""
@@ -121,13 +115,13 @@ class GLMMFit(GroupedFit[MixedModel]):
         model = self.model
         _, _, mode = model.conditional_mode(self.estimate)
         fitter, where = model.fitter_at(self.estimate), model.layout.slices["mean"]
-        x, curvature = model.rows.working["mean"], mode.curvature
-        weighted = np.multiply(x, -mode.bends[:, None], order="C")
-        shared = curvature.design.totals(weighted)
+        x, curvature = model.rows.working["mean"], mode.precision
+        weighted = np.multiply(x, -mode.second_derivative[:, None], order="C")
+        shared = curvature.design.rmatvec(weighted)
         regression, ridge = curvature.solve(shared), np.diag(fitter.diagonal(model.layout)[where])
         schur = x.T @ weighted - shared.T @ regression + ridge
         spent = np.trace(np.linalg.solve(schur, ridge + regression.T @ regression))
-        return float(x.shape[1] - mode.bends @ curvature.at_rows[1] - spent)
+        return float(x.shape[1] - mode.second_derivative @ curvature.at_rows[1] - spent)
 
     def random_effects(self, group: str | None = None, *, predictor: str = "mode") -> pd.DataFrame:
         """The predicted effects of one factor: a row for each level, a column for each effect.
@@ -180,7 +174,7 @@ class GLMMFit(GroupedFit[MixedModel]):
 
     def _mean_errors(self, rows: Any, **options: Any) -> Array:
         model, estimate = self.model, self.estimate
-        forecast = Forecast(model, estimate, rows)
+        forecast = UncertainPredictors(model, estimate, rows)
 
         def at(moved: Any, shift: float = 0.0) -> Array:
             return model.predict_at(moved, rows, forecast.predictors(moved, shift), **options)
@@ -191,11 +185,11 @@ class GLMMFit(GroupedFit[MixedModel]):
     def _prediction_limits(self, rows: Any, mean: Array, se: Array, alpha: float) -> Limits:
         model, estimate = self.model, self.estimate
         if not model.is_linear:
-            return self._simulated_limits(Forecast(model, estimate, rows).draw, alpha)
-        loads = rows.columns @ model.components.root(model.variance_parameters(estimate))
+            return self._simulated_limits(UncertainPredictors(model, estimate, rows).draw, alpha)
+        scaled_columns = rows.columns @ model.components.root(model.variance_parameters(estimate))
         variance = se**2 + model.distribution(estimate, rows).d
         for name, where in model.groups.slices.items():
-            variance += (rows.places[name] < 0) * (loads[:, where] ** 2).sum(axis=1)
+            variance += (rows.places[name] < 0) * (scaled_columns[:, where] ** 2).sum(axis=1)
         return self._normal_limits(mean, variance, alpha)
 
     def simulate(

@@ -12,13 +12,13 @@ import numpy as np
 
 from bayeslong._typing import Array
 from bayeslong.inference.estimate import Estimate
+from bayeslong.random_effects.design import RandomEffectsDesign
 from bayeslong.random_effects.model import MixedModel
-from bayeslong.random_effects.modes import Curvature, Loaded
+from bayeslong.random_effects.modes import ConditionalPrecision, ScaledDesign
 from bayeslong.random_effects.rows import MixedRows
-from bayeslong.random_effects.structure import Structure
 
 
-class Forecast:
+class UncertainPredictors:
     """The predictors of `rows` as the parameters move from `estimate`.
 
     Attributes
@@ -32,30 +32,35 @@ class Forecast:
         self.spread, self._tilt = np.zeros(len(rows.table)), None
         if not any((codes >= 0).any() for codes in rows.places.values()):
             return
-        integral, point, mode = model.conditional_mode(estimate)
-        design, curvature, fitted = mode.curvature.design, mode.curvature, model.rows
+        marginal, point, mode = model.conditional_mode(estimate)
+        design, curvature, fitted = mode.precision.design, mode.precision, model.rows
         first = 0 if rows.table is fitted.table else len(fitted.table)
         if first:  # the new rows join the fitted ones, with no weight
-            structure = integral.structure
-            loads = rows.columns @ model.components.basis @ structure.root(point[integral.loadings])
+            random_design = marginal.random_design
+            scaled_columns = (
+                rows.columns
+                @ model.components.basis
+                @ random_design.root(point[marginal.cholesky_entries])
+            )
             factors = []
             for factor, where, codes in zip(
-                structure.factors, structure.slices, rows.places.values(), strict=True
+                random_design.factors, random_design.slices, rows.places.values(), strict=True
             ):
-                loads[codes < 0, where] = 0.0
-                columns = np.vstack([factor.columns, loads[:, where]])
+                scaled_columns[codes < 0, where] = 0.0
+                columns = np.vstack([factor.columns, scaled_columns[:, where]])
                 factors.append(
                     replace(factor, codes=np.r_[factor.codes, codes.clip(0)], columns=columns)
                 )
-            design = Loaded(
-                Structure(factors, first + len(loads)), np.vstack([design.loads, loads])
+            design = ScaledDesign(
+                RandomEffectsDesign(factors, first + len(scaled_columns)),
+                np.vstack([design.scaled_columns, scaled_columns]),
             )
-            curvature = Curvature(design, np.r_[mode.bends, self.spread])
+            curvature = ConditionalPrecision(design, np.r_[mode.second_derivative, self.spread])
         self.spread = np.sqrt(curvature.at_rows[1][first:].clip(0))
         slopes, change = model.mean_jacobian(estimate)
-        weighted = np.multiply(slopes, mode.bends[:, None], order="C")
-        moves = mode.curvature.solve(mode.curvature.design.totals(weighted))
-        tilts = [design.times(np.ascontiguousarray(x))[first:] for x in moves.T]
+        weighted = np.multiply(slopes, mode.second_derivative[:, None], order="C")
+        moves = mode.precision.solve(mode.precision.design.rmatvec(weighted))
+        tilts = [design.matvec(np.ascontiguousarray(x))[first:] for x in moves.T]
         if tilts:
             self._tilt = np.column_stack(tilts) @ change
 

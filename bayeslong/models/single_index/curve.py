@@ -14,7 +14,7 @@ from bayeslong._typing import Array, Indices
 
 
 @dataclass(frozen=True)
-class Basis:
+class TruncatedPowerBasis:
     """The columns 1, s, ..., s^degree and (s - knot)+^degree, less their `centres`.
 
     Only those `kept` are in the design: the constant is not if the mean has an intercept.
@@ -26,7 +26,7 @@ class Basis:
     centres: Array
 
     @classmethod
-    def centred(cls, knots: Array, degree: int, kept: Indices, s: Array) -> "Basis":
+    def centred(cls, knots: Array, degree: int, kept: Indices, s: Array) -> "TruncatedPowerBasis":
         """The basis whose columns, but for the constant, average zero over `s`."""
         plain = cls(knots, degree, kept, np.zeros(len(kept)))
         return replace(plain, centres=plain.columns(s).mean(axis=0) * (kept > 0))
@@ -46,7 +46,7 @@ class Basis:
         columns -= self.centres
         return columns
 
-    def slopes(self, s: Array) -> Array:
+    def derivatives(self, s: Array) -> Array:
         """The derivatives of `columns`."""
         columns = self._powers(s, 1)
         columns *= np.minimum(self.kept, self.degree)
@@ -54,19 +54,21 @@ class Basis:
 
 
 @dataclass(frozen=True)
-class Pose:
+class Projection:
     """A unit `direction` among the whitened covariates, and the basis of the curve along it."""
 
     direction: Array
-    basis: Basis
+    basis: TruncatedPowerBasis
 
     @cached_property
     def plane(self) -> Array:
         """Orthonormal columns that span the sphere's tangent plane."""
         return null_space(self.direction[None])
 
-    def turned(self, u: Array) -> tuple["Pose", Array]:
+    def turned(self, u: Array) -> tuple["Projection", Array]:
         """The pose at the point `u` of the tangent plane, and its direction's derivative by `u`."""
         length = np.sqrt(1.0 + u @ u)
         direction = (self.direction + self.plane @ u) / length
-        return Pose(direction, self.basis), (self.plane - np.outer(direction, u / length)) / length
+        return Projection(direction, self.basis), (
+            self.plane - np.outer(direction, u / length)
+        ) / length

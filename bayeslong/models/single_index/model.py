@@ -1,29 +1,44 @@
 """The single-index mixed model."""
 
+import copy
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
+import scipy
 
 from bayeslong._checks import choose
 from bayeslong._typing import Array, Frame
 from bayeslong.core.graph import Graph
 from bayeslong.core.layout import parameter_vector
 from bayeslong.core.model import Model
-from bayeslong.errors import OptionError
+from bayeslong.core.priors import Priors
+from bayeslong.design import rank
+from bayeslong.design.table import Table
+from bayeslong.errors import DataError, EstimationError, OptionError
 from bayeslong.inference.estimate import Estimate
 from bayeslong.models.glmm import graph as mixed_graph
 from bayeslong.models.single_index import graph as graphs
 from bayeslong.models.single_index import nesting
-from bayeslong.models.single_index.core import IndexModel
+from bayeslong.models.single_index.curve import Projection, TruncatedPowerBasis
+from bayeslong.models.single_index.fitting import IndexColumns, IndexFitter
 from bayeslong.models.single_index.results import SingleIndexFit
-from bayeslong.models.single_index.term import LABEL
+from bayeslong.models.single_index.rows import IndexRows
+from bayeslong.models.single_index.starts import starting_directions
+from bayeslong.models.single_index.term import LABEL, IndexTerm
+from bayeslong.random_effects import optimization
+from bayeslong.random_effects.marginal_likelihood import MarginalLikelihood
+from bayeslong.random_effects.model import MixedModel
+from bayeslong.random_effects.modes import ConditionalMode
+
+#: A curve with a larger p-value than this may be flat.
+_FLAT = 0.001
 
 
-class SingleIndexModel(IndexModel):
+class SingleIndexModel(MixedModel):
     """A curve of one combination of covariates, with linear terms and group effects.
 
     The model of Chen (2010, chapter 3) is ``link(mean) = f(x' alpha) + w' beta + z' b``. The
@@ -40,6 +55,12 @@ class SingleIndexModel(IndexModel):
     family, link, trials, offset, priors, missing
         As for `GLMM`. The prior of the direction is uniform among the whitened covariates.
 
+    Notes
+    -----
+    At any one direction the model is a GLMM. Its parameters are the coefficients, then the
+    direction, then the variance components. An estimate's ``extras`` hold the curve's ``knots`` and
+    ``centres``, and the index's ``range``.
+
     Examples
     --------
     >>> import bayeslong as bl
@@ -50,7 +71,8 @@ class SingleIndexModel(IndexModel):
     """
 
     fit_class = SingleIndexFit
-    response_caches: ClassVar[tuple[str, ...]] = (*IndexModel.response_caches, "_reference")
+    response_caches: ClassVar[tuple[str, ...]] = (*MixedModel.response_caches, "_reference")
+    _extensions: ClassVar[tuple[str, ...]] = ("s", "offset", "group", "index")
 
     def __init__(
         self,
@@ -98,17 +120,191 @@ class SingleIndexModel(IndexModel):
         cov_type = choose("cov_type", cov_type, ("model", "robust"))
         return self._fitted(method=method, cov_type=cov_type)
 
+    def _configure(self) -> None:
+        super()._configure()
+        self.index_term = IndexTerm(self._formula, self.designs["mean"], self.scope)
+        self.designs["index"] = self.index_term.covariates
+
+    def _learn(self, table: Table) -> None:
+        index = self.index_term
+        self.matrices["index"] = index.learn(table)
+        super()._learn(table)
+        index.require_apart(self.matrices["index"], self.matrices["mean"])
+        if len(table) <= (least := len(index.mean.free) + len(index.columns)):
+            raise DataError(
+                f"This model needs more than {least} rows, but there are only {len(table)}. Use "
+                "fewer covariates."
+            )
+
+    @property
+    def title(self) -> str:
+        return f"Single-index model: {self.likelihood.title}"
+
+    def rows_of(self, table: Table) -> IndexRows:
+        return IndexRows(self, table)
+
+    def terms(self) -> dict[str, list[str]]:
+        design, names = self.index_term.covariates, self.index_term.names
+        own = {f"index~{x}": [names[k - 1] for k in at] for x, at in design.terms.items() if at[0]}
+        return super().terms() | own | {"index": names}
+
+    @property
+    def direction_slice(self) -> slice:
+        """Where the direction is among the parameters."""
+        return slice(len(self.layout.names), len(self.layout.names) + len(self.index_term.columns))
+
+    def projection(self, estimate: Estimate) -> Projection:
+        index, extras = self.index_term, estimate.extras
+        basis = TruncatedPowerBasis(
+            extras["knots"], index.smooth.degree, index.kept, extras["centres"]
+        )
+        return Projection(index.direction(estimate.finite[self.direction_slice]), basis)
+
+    @property
+    def columns(self) -> IndexColumns:
+        return IndexColumns(self.index_term, self.rows.z, self.rows.working["mean"])
+
+    def _at(self, projection: Projection) -> Self:
+        """This model as a GLMM at `projection`. Its `fixed_predictors` are not to be used."""
+        twin, rows = copy.copy(self), self.rows
+        _ = rows.random_design, rows.offsets  # so that the twin shares them
+        twin.rows = copy.copy(rows)
+        twin.rows.working = self.columns.sample(self.arrays(), projection).matrices
+        return twin
+
+    def curve(self, estimate: Estimate, rows: IndexRows) -> Array:
+        projection = self.projection(estimate)
+        return (
+            projection.basis.columns(rows.z @ projection.direction)
+            @ estimate.finite[self.index_term.where]
+        )
+
+    def fixed_predictors(self, estimate: Estimate, rows: Any) -> dict[str, Array]:
+        given = super().fixed_predictors(estimate, rows)
+        return given | {"mean": given["mean"] + self.curve(estimate, rows)}
+
+    def fixed_at_draws(self, params: Array, pilot: Estimate) -> dict[str, Array]:
+        found = [self.fixed_predictors(pilot.at(values), self.rows) for values in params]
+        return {name: np.array([x[name] for x in found]) for name in self.likelihood.parts}
+
+    def mean_jacobian(self, estimate: Estimate) -> tuple[Array, Array]:
+        projection, index = self.projection(estimate), self.index_term
+        columns, moves = MixedModel.mean_jacobian(self._at(projection), estimate)
+        tangent = self.columns.tangent(projection, moves @ estimate.finite)
+        turning = np.zeros((tangent.shape[1], len(estimate.names)))
+        turning[:, self.direction_slice] = np.linalg.pinv(
+            index.alpha(projection.direction)[1] @ projection.plane
+        )
+        return np.hstack([columns, tangent]), np.vstack([moves, turning])
+
+    def conditional_mode(
+        self, estimate: Estimate
+    ) -> tuple[MarginalLikelihood, Array, ConditionalMode]:
+        return MixedModel.conditional_mode(self._at(self.projection(estimate)), estimate)
+
+    def _starts(self) -> list[Array]:
+        """Directions to start from, judged by the residuals of the model without its index."""
+        rows, found, layout = self.rows, self.likelihood, self.layout
+        others = np.column_stack(
+            [np.ones(self.nobs), rows.matrices["mean"][:, self.index_term.mean.free]]
+        )
+        others = others[:, rank.independent(rank.triangle(others))]
+        others = np.linalg.qr(others)[0] * np.sqrt(self.nobs)
+        sample = self.arrays()
+        sample = replace(sample, matrices={**sample.matrices, "mean": others})
+        level = (
+            self.matrix("mean", self.table)
+            @ (self.index_term.mean.transform @ layout.parts["mean"].centre)
+        ).mean()
+        parts = layout.split(layout.centre) | {"mean": level * others.mean(axis=0)}
+        marginal = MarginalLikelihood(found, sample, rows.random_design, restricted=True)
+        mode = marginal.mode(optimization.cold_start(marginal, parts))
+        given = {name: sample.predictor(name, parts[name]) for name in found.parts}
+        given |= {} if mode is None else {"mean": mode.eta}
+        (slopes,) = found.density.derivatives([("mean",)], y=self.y, trials=rows.trials, **given)
+        weights = np.nan_to_num(found.weight(rows.trials, **given), posinf=0.0)
+        weights = np.maximum(weights, 1e-6 * weights.mean() + 1e-300)
+        return starting_directions(rows.z, others[:, 1:], np.nan_to_num(slopes / weights), weights)
+
+    def _index_fitter(
+        self, projection: Projection, priors: Priors | None, start: Estimate | None
+    ) -> IndexFitter:
+        fitter = IndexFitter.of(
+            self._at(projection).fitter(priors, start), self.columns, projection
+        )
+        if start is not None:
+            fitter.weights, fitter.warm = self.fitter_at(start).weights, True
+        return fitter
+
+    def _restricted(self, start: Estimate | None, robust: bool) -> Estimate:
+        """The best restricted fit from pooled starts, or from `start` with its sign and knots."""
+        index, found, failure = self.index_term, [], None
+        if start is None:
+            projections = [index.projection(self.rows.z, index.oriented(x)) for x in self._starts()]
+        for projection in projections if start is None else [self.projection(start)]:
+            fitter = self._index_fitter(projection, None, start)
+            fitter.follow, fitter.robust = start is None, robust
+            try:
+                found.append(self._on_boundary(*fitter.estimate("reml")))
+            except EstimationError as error:
+                failure = error
+        if failure and not found:
+            raise failure
+        best = max(found, key=lambda x: np.fmax(x.llf or 0.0, -np.inf) + 0.5 * x.converged)
+        objective = (
+            f"{best.extras['objective']}, of the index of {' + '.join(sorted(index.columns))}"
+        )
+        return replace(best, extras=best.extras | {"objective": objective})
+
+    def _doubts(self, estimate: Estimate) -> list[str]:
+        """Why the direction, or its sign, should not be taken at face value."""
+        index, smooth = self.index_term, estimate.extras["smooths"][LABEL]
+        if len(index.columns) == 1 or not estimate.converged:
+            return []
+        varying = index.where[index.kept > 0]
+        z = np.linalg.lstsq(estimate.root[varying], estimate.values[varying], rcond=None)[0]
+        if scipy.stats.chi2.sf(z @ z, smooth["edf"] + len(index.columns) - 1) > _FLAT:
+            return [
+                "The curve may be flat, and a flat curve has no direction. The direction's "
+                "standard errors, intervals and tests are not to be trusted."
+            ]
+        first = self.direction_slice.start
+        if abs(estimate.values[first]) < 2 * np.linalg.norm(estimate.root[first]):
+            return [
+                f"The first component of the direction, {index.names[0]!r}, is near zero, so the "
+                "sign of the direction is arbitrary: its opposite, with the curve mirrored, is the "
+                "same model. Put a covariate with a clear effect first."
+            ]
+        return []
+
+    def find_estimate(
+        self, priors: Priors | None, start: Estimate | None, **options: Any
+    ) -> Estimate:
+        robust = options.get("cov_type") == "robust"
+        estimate = self._restricted(start, robust)
+        if priors is not None or options.get("method") == "ml":
+            # The knots stay those of the restricted fit, so all fits and the graph share them.
+            warm = estimate if estimate.converged else None
+            fitter = self._index_fitter(self.projection(estimate), priors, warm)
+            fitter.follow, fitter.robust = False, robust
+            fitter.sides = 2 if start is None else 1
+            estimate = self._on_boundary(*fitter.estimate("ml"))
+        doubts = self._doubts(estimate)
+        return replace(
+            estimate, notes=estimate.notes + doubts, extras=estimate.extras | {"doubts": doubts}
+        )
+
     @cached_property
     def _reference(self) -> Estimate:
         """The restricted fit, whose knots every fit of this model shares."""
         return self._restricted(None, robust=False)
 
-    def _given(self, params: Any) -> Estimate:
+    def _checked_parameters(self, params: Any) -> Estimate:
         reference = self._reference
         values = parameter_vector(params, reference.names)
-        if not np.isclose(length := np.linalg.norm(values[self.turning]), 1, atol=1e-3):
+        if not np.isclose(length := np.linalg.norm(values[self.direction_slice]), 1, atol=1e-3):
             raise OptionError(f"In params, the direction must have length 1, not {length:g}.")
-        super()._given(np.delete(values, self.turning))
+        super()._checked_parameters(np.delete(values, self.direction_slice))
         return replace(reference, values=values, private={})
 
     def loglike(self, params: Any) -> float:
@@ -116,8 +312,8 @@ class SingleIndexModel(IndexModel):
 
         The curve's coefficients refer to the knots of this model's fit, on the standardised index.
         """
-        estimate = self._given(params)
-        return self._at(self.pose(estimate)).objective()(self.working_point(estimate)).value
+        estimate = self._checked_parameters(params)
+        return self._at(self.projection(estimate)).objective()(self.working_point(estimate)).value
 
     def embedding(self, smaller: Model) -> tuple[None, str]:
         return None, nesting.caveat(smaller, self)
@@ -131,7 +327,8 @@ class SingleIndexModel(IndexModel):
     def curve_draws(self, template: Estimate, params: Array) -> dict[str, tuple[pd.Index, Array]]:
         grid = pd.Index(np.linspace(-2, 2, 100), name="standardised index")
         curve = (
-            params[:, self.index_term.where] @ self.pose(template).basis.columns(grid.to_numpy()).T
+            params[:, self.index_term.where]
+            @ self.projection(template).basis.columns(grid.to_numpy()).T
         )
         others = {x: self._spline_draws(x, params) for x in self.layout.curves if x != LABEL}
         return {LABEL: (grid, curve), **others}

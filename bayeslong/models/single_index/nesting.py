@@ -1,15 +1,17 @@
 """The models that a single-index model contains, and its linear and additive rivals."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from bayeslong._typing import Array
 from bayeslong.models.glmm import GLMM
-from bayeslong.models.single_index.core import IndexModel
 from bayeslong.models.single_index.term import CONTINUOUS
 from bayeslong.regression.model import FamilyModel
 from bayeslong.results.comparison import not_nested
+
+if TYPE_CHECKING:
+    from bayeslong.models.single_index.model import SingleIndexModel
 
 
 def _spans(wide: Array, narrow: Array) -> bool:
@@ -26,7 +28,7 @@ def _same(first: Any, second: Any) -> bool:
     return bool(np.allclose(first, second, rtol=1e-9, atol=0))
 
 
-def _why_not(smaller: Any, larger: IndexModel) -> str:
+def _why_not(smaller: Any, larger: "SingleIndexModel") -> str:
     if not isinstance(smaller, FamilyModel):
         return f"a {type(smaller).__name__} is no special case of a single-index model"
     ours, theirs = smaller.rows, larger.rows
@@ -42,7 +44,7 @@ def _why_not(smaller: Any, larger: IndexModel) -> str:
         return "their group terms differ"
     if any(x.shape[1] > 1 for name, x in ours.matrices.items() if name != "mean"):
         return "only the first has a dispersion formula"
-    if isinstance(smaller, IndexModel):
+    if isinstance(smaller, type(larger)):
         curves = [(x.index_term.knots, x.index_term.smooth.degree) for x in (smaller, larger)]
         within = _spans(theirs.z, ours.z) and _spans(theirs.matrices["mean"], ours.matrices["mean"])
         within = within and curves[0] == curves[1]
@@ -57,11 +59,11 @@ def _why_not(smaller: Any, larger: IndexModel) -> str:
     return "" if within else "the terms of the second do not span those of the first"
 
 
-def caveat(smaller: Any, larger: IndexModel) -> str:
+def caveat(smaller: Any, larger: "SingleIndexModel") -> str:
     """What a test of `smaller` within `larger` must say. It is an error if it is not within."""
     if reason := _why_not(smaller, larger):
         raise not_nested(reason)
-    if isinstance(smaller, IndexModel):
+    if isinstance(smaller, type(larger)):
         return ""
     return (
         "A penalised curve with an estimated direction has no exact degrees of freedom, so this "
@@ -69,7 +71,7 @@ def caveat(smaller: Any, larger: IndexModel) -> str:
     )
 
 
-def rivals(model: IndexModel) -> dict[str, GLMM]:
+def rivals(model: "SingleIndexModel") -> dict[str, GLMM]:
     """GLMMs of the same rows, with the index's covariates as lines, and as a spline each."""
     index, matrix = model.index_term, model.matrix("index", model.table)
     options = f"basis='truncated', knots={index.knots}, degree={index.smooth.degree}"

@@ -8,7 +8,7 @@ from bayeslong._checks import listing, show
 from bayeslong._typing import Array
 from bayeslong.errors import OptionError
 from bayeslong.inference import intervals
-from bayeslong.models.glmm.uncertainty import Forecast
+from bayeslong.models.glmm.uncertainty import UncertainPredictors
 from bayeslong.plots import canvas
 from bayeslong.random_effects.groups import flat_labels
 
@@ -24,7 +24,7 @@ class _Picture:
         self.x, (self.grid, basis) = fit.index_values().to_numpy(), fit._curve_columns(None)
         self.mean = lambda eta: model.likelihood.inverse_link(mean=eta)
         rows, where = model.rows, model.index_term.where
-        forecast = Forecast(model, estimate, rows) if effects else None
+        forecast = UncertainPredictors(model, estimate, rows) if effects else None
 
         def beside(moved: Any) -> Array:
             """The predictor without the curve."""

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Mapping
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -12,11 +12,13 @@ from bayeslong._typing import Array, Frame
 from bayeslong.errors import BoundaryWarning, DataWarning, EstimationError, InferenceWarning
 from bayeslong.models.glmm.results import GLMMFit
 from bayeslong.models.single_index import nesting, plots
-from bayeslong.models.single_index.core import IndexModel
 from bayeslong.models.single_index.term import LABEL
 from bayeslong.plots import canvas
 from bayeslong.results.fit import LikelihoodFit
 from bayeslong.results.testing import TestResult
+
+if TYPE_CHECKING:
+    from bayeslong.models.single_index.model import SingleIndexModel
 
 
 def _deviance_row(fit: GLMMFit, turning: int = 0) -> dict[str, Any]:
@@ -40,13 +42,13 @@ class SingleIndexFit(GLMMFit):
     are ``f(index)[1]``, ``f(index)[2]``, ....
     """
 
-    model: IndexModel
+    model: "SingleIndexModel"
     _interval_methods: ClassVar[tuple[str, ...]] = ("wald", "bootstrap")
 
     @property
     def direction(self) -> pd.Series:
         """The unit direction, by covariate. It depends on the covariates' units."""
-        values = self.estimate.values[self.model.turning]
+        values = self.estimate.values[self.model.direction_slice]
         return pd.Series(values, self.model.index_term.columns, name="direction", copy=True)
 
     @property
@@ -66,7 +68,7 @@ class SingleIndexFit(GLMMFit):
         return table.labelled(values, name="index", complete=new is not None)
 
     def _index_range(self) -> Array:
-        mean, sd = self.model.index_term.location(self.model.pose(self.estimate).direction)
+        mean, sd = self.model.index_term.location(self.model.projection(self.estimate).direction)
         return mean + sd * np.array(self.estimate.extras["range"])
 
     def _warn_if_outside(self, values: Array) -> None:
@@ -81,12 +83,12 @@ class SingleIndexFit(GLMMFit):
 
     def _curve_columns(self, x: Any) -> tuple[pd.Index, Array]:
         """Values of the index, by default a grid over its range, and the curve's columns there."""
-        pose = self.model.pose(self.estimate)
-        mean, sd = self.model.index_term.location(pose.direction)
+        projection = self.model.projection(self.estimate)
+        mean, sd = self.model.index_term.location(projection.direction)
         low, high = self._index_range()
         x = np.linspace(low, high, 100) if x is None else np.array(x, float, ndmin=1)
         self._warn_if_outside(x)
-        return pd.Index(x, name="index"), pose.basis.columns((x - mean) / sd)
+        return pd.Index(x, name="index"), projection.basis.columns((x - mean) / sd)
 
     def spline(self, label: str = LABEL, x: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
         """One spline's ``estimate``, ``se`` and pointwise band, on the link's scale.

@@ -17,7 +17,7 @@ from bayeslong.design.matrix import Design
 from bayeslong.design.splines import Curve, Smooth, check_size
 from bayeslong.design.table import Table
 from bayeslong.errors import BayeslongError, DataError, FormulaError
-from bayeslong.models.single_index.curve import Basis, Pose
+from bayeslong.models.single_index.curve import Projection, TruncatedPowerBasis
 
 #: The curve's label among the splines.
 LABEL = "f(index)"
@@ -31,7 +31,7 @@ CONTINUOUS = 6
 class _Placeholder(Smooth):
     """The curve at a fixed direction. It names the columns, and conditions them for any other."""
 
-    index: "Index"
+    index: "IndexTerm"
 
     @property
     def label(self) -> str:
@@ -46,9 +46,13 @@ class _Placeholder(Smooth):
         check_size(len(s), count, LABEL)
         if "knots" not in self.state:
             self.state["knots"] = self._place_knots(s)[1:-1]
-            found = Basis.centred(self.state["knots"], self.degree, np.arange(count), s)
+            found = TruncatedPowerBasis.centred(
+                self.state["knots"], self.degree, np.arange(count), s
+            )
             self.state["centres"] = found.centres
-        basis = Basis(self.state["knots"], self.degree, np.arange(count), self.state["centres"])
+        basis = TruncatedPowerBasis(
+            self.state["knots"], self.degree, np.arange(count), self.state["centres"]
+        )
         return [Curve(LABEL, *np.hsplit(basis.columns(s), [1, self.degree + 1]))]
 
 
@@ -90,7 +94,7 @@ def _options(call: ast.Call, scope: Scope, shown: str) -> dict[str, Any]:
     return options
 
 
-class Index:
+class IndexTerm:
     """The one index of a formula. It adds its curve to the design of the `mean`.
 
     Attributes
@@ -199,11 +203,13 @@ class Index:
         length = float(np.linalg.norm(weights[1:]))
         return -weights[0] / length, 1.0 / length
 
-    def pose(self, z: Array, direction: Array) -> Pose:
+    def projection(self, z: Array, direction: Array) -> Projection:
         """The curve along `direction`, with its knots at the quantiles of the index."""
         s = z @ direction
         knots = self.smooth._place_knots(s)[1:-1]
-        return Pose(direction, Basis.centred(knots, self.smooth.degree, self.kept, s))
+        return Projection(
+            direction, TruncatedPowerBasis.centred(knots, self.smooth.degree, self.kept, s)
+        )
 
     def replaced(self, formula: str, terms: list[str]) -> str:
         """`formula` with other `terms` in place of the index."""

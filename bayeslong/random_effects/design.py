@@ -12,42 +12,42 @@ import numpy as np
 
 from bayeslong._typing import Array, Indices
 from bayeslong.engine.kernels import kernel
-from bayeslong.random_effects.cholesky import Pattern
+from bayeslong.random_effects.cholesky import SparsityPattern
 
 
 @kernel
-def gather(loads: Array, index: Indices, u: Array) -> Array:
+def gather(scaled_columns: Array, index: Indices, u: Array) -> Array:
     """A u, where row i of A holds ``loads[i]`` at ``index[i]``."""
-    result = np.zeros(len(loads))
-    for i in range(len(loads)):
-        for k in range(loads.shape[1]):
-            result[i] += loads[i, k] * u[index[i, k]]
+    result = np.zeros(len(scaled_columns))
+    for i in range(len(scaled_columns)):
+        for k in range(scaled_columns.shape[1]):
+            result[i] += scaled_columns[i, k] * u[index[i, k]]
     return result
 
 
 @kernel
-def scatter(loads: Array, index: Indices, values: Array, size: int) -> Array:
+def scatter(scaled_columns: Array, index: Indices, values: Array, size: int) -> Array:
     """A' times a vector."""
     result = np.zeros(size)
-    for i in range(len(loads)):
-        for k in range(loads.shape[1]):
-            result[index[i, k]] += loads[i, k] * values[i]
+    for i in range(len(scaled_columns)):
+        for k in range(scaled_columns.shape[1]):
+            result[index[i, k]] += scaled_columns[i, k] * values[i]
     return result
 
 
 @kernel
-def scatter_columns(loads: Array, index: Indices, values: Array, size: int) -> Array:
+def scatter_columns(scaled_columns: Array, index: Indices, values: Array, size: int) -> Array:
     """A' times a matrix."""
     result = np.zeros((size, values.shape[1]))
-    for i in range(len(loads)):
-        for k in range(loads.shape[1]):
+    for i in range(len(scaled_columns)):
+        for k in range(scaled_columns.shape[1]):
             for c in range(values.shape[1]):
-                result[index[i, k], c] += loads[i, k] * values[i, c]
+                result[index[i, k], c] += scaled_columns[i, k] * values[i, c]
     return result
 
 
 @dataclass(frozen=True)
-class Factor:
+class GroupingFactor:
     """One grouping factor.
 
     Attributes
@@ -70,14 +70,14 @@ class Factor:
         return self.columns.shape[1]
 
 
-def loading_entries(blocks: Sequence[int]) -> tuple[Indices, Indices]:
+def cholesky_positions(blocks: Sequence[int]) -> tuple[Indices, Indices]:
     """The row and the column of each loading in the block-diagonal L: each triangle, by rows."""
     owner = np.repeat(np.arange(len(blocks)), blocks)
     rows, columns = np.nonzero(np.tril(owner[:, None] == owner))
     return rows, columns
 
 
-class Structure:
+class RandomEffectsDesign:
     """The factors of `rows` rows, side by side. There may be none.
 
     Attributes
@@ -85,14 +85,14 @@ class Structure:
     columns, index
         Shaped (rows, width): every factor's columns, and the number of the effect that each
         multiplies. The factor with most effects is numbered first, and so eliminated first.
-    entries
-        `loading_entries`.
+    positions
+        `cholesky_positions`.
     """
 
-    def __init__(self, factors: Sequence[Factor], rows: int) -> None:
+    def __init__(self, factors: Sequence[GroupingFactor], rows: int) -> None:
         self.factors = list(factors)
         self.blocks = [size for factor in factors for size in factor.blocks]
-        self.entries = loading_entries(self.blocks)
+        self.positions = cholesky_positions(self.blocks)
         sizes = np.array([factor.levels * factor.width for factor in factors], np.intp)
         order = np.argsort(-sizes, kind="stable")
         self._origins = (np.cumsum(sizes[order]) - sizes[order])[np.argsort(order)]
@@ -108,18 +108,22 @@ class Structure:
             self.index[:, where] = first[:, None] + np.arange(factor.width)
 
     @cached_property
-    def pattern(self) -> Pattern:
-        return Pattern(self.index, self.size, self._first)
+    def pattern(self) -> SparsityPattern:
+        return SparsityPattern(self.index, self.size, self._first)
 
-    def root(self, loadings: Array) -> Array:
+    def root(self, cholesky_entries: Array) -> Array:
         """The block-diagonal L."""
         root = np.zeros((self.width, self.width))
-        root[self.entries] = loadings
+        root[self.positions] = cholesky_entries
         return root
 
-    def loads(self, loadings: Array) -> Array:
+    def scaled_columns(self, cholesky_entries: Array) -> Array:
         """The non-zero entries of A = Z L."""
-        return self.columns * loadings if self.width == 1 else self.columns @ self.root(loadings)
+        return (
+            self.columns * cholesky_entries
+            if self.width == 1
+            else self.columns @ self.root(cholesky_entries)
+        )
 
     def split(self, u: Array) -> list[Array]:
         """Each factor's share of a vector over all effects, as a view shaped (levels, effects)."""
@@ -128,7 +132,7 @@ class Structure:
             for x, origin in zip(self.factors, self._origins, strict=True)
         ]
 
-    def effects(self, loadings: Array, u: Array) -> list[Array]:
+    def effects(self, cholesky_entries: Array, u: Array) -> list[Array]:
         """Each factor's b = L u."""
-        root = self.root(loadings)
+        root = self.root(cholesky_entries)
         return [x @ root[at, at].T for x, at in zip(self.split(u), self.slices, strict=True)]

@@ -1,4 +1,4 @@
-"""The maximum of an `Integral`, with variances of zero found exactly.
+"""The maximum of an `MarginalLikelihood`, with variances of zero found exactly.
 
 The loadings are free in sign, so the likelihood is smooth and even about a variance of zero, and
 an ordinary climb arrives there. Such loadings are then set to zero and held.
@@ -12,20 +12,24 @@ import numpy as np
 from bayeslong._typing import Array, Mask
 from bayeslong.engine.linalg import inverse_root
 from bayeslong.engine.newton import Evaluation, Objective, Optimum, maximize, restricted
-from bayeslong.random_effects.marginal_likelihood import NEWTON, Integral, bound
-from bayeslong.random_effects.modes import Mode
+from bayeslong.random_effects.marginal_likelihood import (
+    VALUE_SCORE_SECOND,
+    MarginalLikelihood,
+    bind_derivatives,
+)
+from bayeslong.random_effects.modes import ConditionalMode
 
 #: A loading that adds less than this to the log-likelihood is zero.
 _GAIN = 1e-8
 
 
 @dataclass(frozen=True)
-class Fitted:
-    """A maximum of an `integral`, with the mode of the effects there and the coordinates `held`."""
+class MarginalSolution:
+    """A maximum of an `marginal`, with the mode of the effects there and the coordinates `held`."""
 
-    integral: Integral
+    marginal: MarginalLikelihood
     optimum: Optimum
-    mode: Mode
+    mode: ConditionalMode
     held: Mask
 
     @property
@@ -33,66 +37,70 @@ class Fitted:
         return self.optimum.point
 
     @property
-    def loadings(self) -> Array:
-        return self.point[self.integral.loadings]
+    def cholesky_entries(self) -> Array:
+        return self.point[self.marginal.cholesky_entries]
 
     @property
     def effects(self) -> list[Array]:
         """Each factor's conditional modes, shaped (levels, effects)."""
-        return self.integral.structure.effects(self.loadings, self.mode.u + self.mode.step)
+        return self.marginal.random_design.effects(
+            self.cholesky_entries, self.mode.u + self.mode.step
+        )
 
     @property
     def coefficients(self) -> dict[str, Array]:
         """The coefficients of each part, the mean first."""
-        integral = self.integral
-        found = {name: self.point[where] for name, where in integral.slices.items()}
-        if not integral.restricted:
+        marginal = self.marginal
+        found = {name: self.point[where] for name, where in marginal.slices.items()}
+        if not marginal.restricted:
             return found
-        u = (self.mode.u + self.mode.step)[integral.structure.size :]
-        return {"mean": u * integral.scales(self.point)[0], **found}
+        u = (self.mode.u + self.mode.step)[marginal.random_design.size :]
+        return {"mean": u * marginal.scales(self.point)[0], **found}
 
     @property
     def mean_root(self) -> Array:
         """If restricted, a root of the mean's coefficients' covariance, given the variances."""
-        return self.integral.scales(self.point)[0][:, None] * self.mode.curvature.root
+        return self.marginal.scales(self.point)[0][:, None] * self.mode.precision.root
 
     @property
     def weights(self) -> Array:
         """If restricted, the ridge weight of each penalty: one over its variance, but finite."""
-        scales, x = self.integral.scales(self.point)[0], self.integral.sample.matrices["mean"]
-        firsts = [penalty.columns[0] for penalty in self.integral.penalties]
-        information = np.abs(self.mode.bends) @ x[:, firsts] ** 2
+        scales, x = self.marginal.scales(self.point)[0], self.marginal.sample.matrices["mean"]
+        firsts = [penalty.columns[0] for penalty in self.marginal.penalties]
+        information = np.abs(self.mode.second_derivative) @ x[:, firsts] ** 2
         return 1.0 / (scales[firsts] ** 2 + 1e-8 / information)
 
     @property
     def edf(self) -> float:
         """The trace of the hat matrix: the effective number of effects, with any coefficients."""
-        return float(-self.mode.bends @ self.mode.curvature.at_rows[1])
+        return float(-self.mode.second_derivative @ self.mode.precision.at_rows[1])
 
 
-def variance_scale(integral: Integral, parts: Mapping[str, Array]) -> float:
+def variance_scale(marginal: MarginalLikelihood, parts: Mapping[str, Array]) -> float:
     """A plausible standard deviation of effects, given coefficients fitted without them."""
-    found, sample = integral.likelihood, integral.sample
-    share = 0.7 / np.sqrt(max(integral.structure.width, 1))
+    found, sample = marginal.likelihood, marginal.sample
+    share = 0.7 / np.sqrt(max(marginal.random_design.width, 1))
     if found.family.discrete and found.link.name != "identity":
         return share * (0.2 if np.isfinite(found.valid[1]) else 1.0)
     fixed = {name: sample.predictor(name, parts[name]) for name in found.parts}
     eta = fixed.pop("mean")
-    terms = bound(found, NEWTON, {"y": sample.y, "trials": sample.trials, **fixed}, None)
-    return share * (1.0 if integral.quadratic else 0.4) / np.sqrt(np.abs(terms(eta)[2]).mean())
+    terms = bind_derivatives(
+        found, VALUE_SCORE_SECOND, {"y": sample.y, "trials": sample.trials, **fixed}, None
+    )
+    return share * (1.0 if marginal.quadratic else 0.4) / np.sqrt(np.abs(terms(eta)[2]).mean())
 
 
-def cold_start(integral: Integral, parts: Mapping[str, Array]) -> Array:
+def cold_start(marginal: MarginalLikelihood, parts: Mapping[str, Array]) -> Array:
     """A point to start from, given the coefficients of each part in a fit without effects."""
-    point, scale = np.empty(integral.size), variance_scale(integral, parts)
-    for name, where in integral.slices.items():
+    point, scale = np.empty(marginal.size), variance_scale(marginal, parts)
+    for name, where in marginal.slices.items():
         point[where] = parts[name]
-    point[integral.loadings] = scale * np.equal(*integral.structure.entries)
-    point[integral.spreads] = 0.3 * scale
-    if integral.restricted:
-        scales, precision = integral.scales(point)
+    point[marginal.cholesky_entries] = scale * np.equal(*marginal.random_design.positions)
+    point[marginal.spline_sds] = 0.3 * scale
+    if marginal.restricted:
+        scales, precision = marginal.scales(point)
         mean = np.where(precision > 0, 0.0, parts["mean"] / scales)
-        integral.near = np.r_[np.zeros(integral.structure.size), mean]
+        marginal.near = np.r_[np.zeros(marginal.random_design.size), mean]
     return point
 
 
@@ -108,53 +116,53 @@ def triangular(root: Array) -> Array:
     return result
 
 
-def exact_curvature(integral: Integral, point: Array, sides: int = 2) -> Array:
+def observed_information(marginal: MarginalLikelihood, point: Array, sides: int = 2) -> Array:
     """Minus the Hessian, by differences of the exact gradient on one or two `sides`."""
-    here, near = integral(point), integral.near
+    here, near = marginal(point), marginal.near
     matrix = here.curvature().copy()
     # For a linear mixed model the approximation is exact in the coefficients of the mean.
-    known = integral.slices.get("mean", slice(0)).stop if integral.quadratic else 0
+    known = marginal.slices.get("mean", slice(0)).stop if marginal.quadratic else 0
     steps = (1e-3 if sides == 2 else 1e-4) / np.sqrt(np.abs(matrix.diagonal()) + 1e-300)
     # Where the curvature is next to nothing, a step moves a predictor by little all the same.
-    if isinstance(near, Mode):
-        unit = 1.0 / np.sqrt(np.abs(near.bends).mean() + 1e-300)
-        plain = integral.likelihood.link.name in ("identity", "inverse")
+    if isinstance(near, ConditionalMode):
+        unit = 1.0 / np.sqrt(np.abs(near.second_derivative).mean() + 1e-300)
+        plain = marginal.likelihood.link.name in ("identity", "inverse")
         most = np.full(len(point), 1e-3 * (unit if plain else min(unit, 1.0)))
         most = np.maximum(most, 1e-4 * np.abs(point))
-        for name in integral.others:
-            most[integral.slices[name]] = 1e-2
+        for name in marginal.others:
+            most[marginal.slices[name]] = 1e-2
         steps = np.minimum(steps, most)
 
     def gradient(k: int, step: float) -> Array:
-        integral.near, moved = near, point.copy()
+        marginal.near, moved = near, point.copy()
         moved[k] += step
-        there = integral(moved)
+        there = marginal(moved)
         return there.gradient if there.finite else np.full(len(point), np.nan)
 
     for k in range(known, len(point)):
         below = gradient(k, -steps[k]) if sides == 2 else here.gradient
         matrix[k] = (below - gradient(k, steps[k])) / (sides * steps[k])
     matrix[:known, known:] = matrix[known:, :known].T
-    integral.near = near
+    marginal.near = near
     return (matrix + matrix.T) / 2
 
 
 class _Search:
-    def __init__(self, integral: Integral, extra: Objective | None, sides: int) -> None:
-        self.integral, self.extra, self.sides = integral, extra, sides
-        others = [integral.slices[name] for name in integral.others]
-        self.logs = np.zeros(integral.size)
+    def __init__(self, marginal: MarginalLikelihood, extra: Objective | None, sides: int) -> None:
+        self.marginal, self.extra, self.sides = marginal, extra, sides
+        others = [marginal.slices[name] for name in marginal.others]
+        self.logs = np.zeros(marginal.size)
         for where in others:
             self.logs[where] = 1.0
         self._exact: tuple[bytes, Array] = (b"", np.empty(0))
 
     def objective(self, point: Array) -> Evaluation:
-        value = self.integral(point)
+        value = self.marginal(point)
         return value if self.extra is None else value + self.extra(point)
 
     def hessian(self, point: Array) -> Array:
         if self._exact[0] != point.tobytes():
-            matrix = exact_curvature(self.integral, point, self.sides)
+            matrix = observed_information(self.marginal, point, self.sides)
             matrix += 0.0 if self.extra is None else self.extra(point).curvature()
             self._exact = point.tobytes(), matrix
         return self._exact[1]
@@ -163,7 +171,7 @@ class _Search:
         here = self.objective(point)
         return Evaluation(here.value, here.gradient, lambda: self.hessian(point))
 
-    def climb(self, objective: Objective, start: Array, held: Mask, **options: float) -> Optimum:
+    def maximize(self, objective: Objective, start: Array, held: Mask, **options: float) -> Optimum:
         logs = self.logs[~held]
         reach: Callable[[Array], float] | None = None
         if logs.any():
@@ -180,32 +188,34 @@ class _Search:
 
     def tidy(self, point: Array) -> Array:
         """`point` with the signs of its loadings fixed."""
-        integral, point = self.integral, point.copy()
-        structure, loadings = integral.structure, point[integral.loadings]
-        if len(loadings) == structure.width:
-            loadings[:] = np.abs(loadings)
+        marginal, point = self.marginal, point.copy()
+        random_design, cholesky_entries = marginal.random_design, point[marginal.cholesky_entries]
+        if len(cholesky_entries) == random_design.width:
+            cholesky_entries[:] = np.abs(cholesky_entries)
         else:
-            loadings[:] = triangular(structure.root(loadings))[structure.entries]
-        point[integral.spreads] = np.abs(point[integral.spreads])
+            cholesky_entries[:] = triangular(random_design.root(cholesky_entries))[
+                random_design.positions
+            ]
+        point[marginal.spline_sds] = np.abs(point[marginal.spline_sds])
         return point
 
     def settle(self, top: Optimum) -> tuple[Array, Mask]:
         """The point with each pivot that is as good as zero set to zero, and which are."""
-        integral, point = self.integral, self.tidy(top.point)
-        rows, columns = integral.structure.entries
-        first, count = integral.loadings.start, len(integral.curves)
+        marginal, point = self.marginal, self.tidy(top.point)
+        rows, columns = marginal.random_design.positions
+        first, count = marginal.cholesky_entries.start, len(marginal.curves)
         pivots = first + np.r_[np.flatnonzero(rows == columns), len(rows) + np.arange(count)]
         for k in pivots:
             if point[k] and point[k] ** 2 * abs(top.curvature[k, k]) < 1e-2:
-                trial, near = point.copy(), integral.near
+                trial, near = point.copy(), marginal.near
                 trial[k] = 0.0
                 if self.objective(trial := self.tidy(trial)).value > top.value - _GAIN:
                     point = trial
                 else:
-                    integral.near = near
+                    marginal.near = near
         held = np.zeros(len(point), bool)
-        held[integral.loadings] = (point[pivots] == 0)[columns]
-        held[integral.spreads] = point[integral.spreads] == 0
+        held[marginal.cholesky_entries] = (point[pivots] == 0)[columns]
+        held[marginal.spline_sds] = point[marginal.spline_sds] == 0
         return point, held
 
     def highest(self, top: Optimum, tolerance: float) -> Optimum:
@@ -213,11 +223,11 @@ class _Search:
 
         The restricted likelihood of a nearly polynomial curve often has one maximum of each kind.
         """
-        spreads = self.integral.spreads
+        spreads = self.marginal.spline_sds
         for k in range(spreads.start, spreads.stop):
             if not top.converged or top.point[k] ** 2 * abs(top.curvature[k, k]) < 1e-6:
                 continue
-            trial, near = top.point.copy(), self.integral.near
+            trial, near = top.point.copy(), self.marginal.near
             trial[k] *= 1e-3
             there = self.objective(trial)
             if there.value > top.value - 2 and there.gradient[k] * trial[k] < 0:
@@ -225,13 +235,13 @@ class _Search:
                 trial, held = self.settle(
                     replace(top, point=trial, value=self.objective(trial).value)
                 )
-                other = self.climb(
+                other = self.maximize(
                     self.objective, trial, held, tolerance=tolerance, secant_below=4.0
                 )
                 if other.converged and other.value > top.value:
                     top = replace(other, iterations=top.iterations + other.iterations)
-                    near = self.integral.near
-            self.integral.near = near
+                    near = self.marginal.near
+            self.marginal.near = near
         return top
 
     def escape(self, top: Optimum, held: Mask) -> Array | None:
@@ -247,30 +257,30 @@ class _Search:
         return None
 
 
-def climb(
-    integral: Integral,
+def maximize_marginal(
+    marginal: MarginalLikelihood,
     start: Array,
     extra: Objective | None = None,
     *,
     sides: int = 2,
     tolerance: float = 1e-11,
-) -> Fitted | None:
-    """Maximise `integral`, plus any `extra` objective such as a prior. None if it cannot start.
+) -> MarginalSolution | None:
+    """Maximise `marginal`, plus any `extra` objective such as a prior. None if it cannot start.
 
     Parameters
     ----------
     start
-        Its variances must not be zero; see `off_zero`.
+        Its variances must not be zero; see `move_off_zero`.
     sides
         Those of the differences that give the Hessian, which also confirms the maximum. With 0
         there is no such Hessian, and the optimum's curvature is only an approximation.
     tolerance
         For the squared distance from the top, in standard errors.
     """
-    search, iterations = _Search(integral, extra, max(sides, 1)), 0
+    search, iterations = _Search(marginal, extra, max(sides, 1)), 0
     for _ in range(4):
-        integral.tolerance, held = max(tolerance / 100, 1e-13), np.zeros(len(start), bool)
-        top = search.climb(search.objective, start, held, tolerance=tolerance, secant_below=4.0)
+        marginal.tolerance, held = max(tolerance / 100, 1e-13), np.zeros(len(start), bool)
+        top = search.maximize(search.objective, start, held, tolerance=tolerance, secant_below=4.0)
         if not np.isfinite(top.value):
             return None
         if not iterations:
@@ -278,13 +288,13 @@ def climb(
         point, held = search.settle(top)
         iterations += top.iterations
         if sides or held.any() or not top.converged:
-            integral.tolerance = 1e-18
+            marginal.tolerance = 1e-18
             options = {"tolerance": 100 * tolerance, "max_iterations": 30, "secant_below": 1.0}
-            top = search.climb(search.exact, point, held, **options)
+            top = search.maximize(search.exact, point, held, **options)
             iterations += top.iterations
             point, now = search.settle(top)
             if (now != held).any() or (point * top.point < 0).any():
-                top, held = search.climb(search.exact, point, now, **options), now
+                top, held = search.maximize(search.exact, point, now, **options), now
         elif not np.array_equal(point, top.point):
             signs = np.where(point * top.point < 0, -1.0, 1.0)
             top = replace(top, point=point, curvature=top.curvature * np.outer(signs, signs))
@@ -293,23 +303,23 @@ def climb(
         start = higher
     else:
         top = replace(top, converged=False, reason="a variance did not settle on or off zero")
-    if not integral(top.point).finite or not isinstance(integral.near, Mode):
+    if not marginal(top.point).finite or not isinstance(marginal.near, ConditionalMode):
         return None
-    return Fitted(integral, replace(top, iterations=iterations), integral.near, held)
+    return MarginalSolution(marginal, replace(top, iterations=iterations), marginal.near, held)
 
 
-def off_zero(integral: Integral, point: Array, scale: float) -> Array:
+def move_off_zero(marginal: MarginalLikelihood, point: Array, scale: float) -> Array:
     """`point` with its pivots of about zero moved to a tenth of `scale`, as a warm start needs."""
     pivots = np.zeros(len(point), bool)
-    pivots[integral.loadings], pivots[integral.spreads] = (
-        np.equal(*integral.structure.entries),
+    pivots[marginal.cholesky_entries], pivots[marginal.spline_sds] = (
+        np.equal(*marginal.random_design.positions),
         True,
     )
     return np.where(pivots & (np.abs(point) < 1e-3 * scale), 0.1 * scale, point)
 
 
-def covariance_root(fitted: Fitted) -> Array | None:
+def covariance_root(solution: MarginalSolution) -> Array | None:
     """A root of the covariance of the point, with rows of zeros where it is held."""
-    free = ~fitted.held
-    root = inverse_root(fitted.optimum.curvature[np.ix_(free, free)])
+    free = ~solution.held
+    root = inverse_root(solution.optimum.curvature[np.ix_(free, free)])
     return None if root is None else np.eye(len(free))[:, free] @ root

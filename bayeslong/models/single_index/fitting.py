@@ -1,0 +1,312 @@
+"""A mixed model's integrated likelihood, maximised over the direction of the index too."""
+
+import copy
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from bayeslong._typing import Array, Mask
+from bayeslong.engine.linalg import inverse_root
+from bayeslong.engine.newton import Objective, restricted
+from bayeslong.engine.pointwise import MATRIX_BLOCK, row_blocks
+from bayeslong.engine.predictors import weighted_gram
+from bayeslong.errors import EstimationError
+from bayeslong.families.arrays import Sample
+from bayeslong.families.likelihood import Likelihood
+from bayeslong.inference.estimate import Estimate
+from bayeslong.models.single_index.curve import Projection
+from bayeslong.models.single_index.term import IndexTerm
+from bayeslong.random_effects import optimization
+from bayeslong.random_effects.fitting import MixedFitter
+from bayeslong.random_effects.marginal_likelihood import MarginalLikelihood
+from bayeslong.random_effects.modes import ConditionalMode, ConditionalPrecision, ScaledDesign
+from bayeslong.random_effects.optimization import MarginalSolution
+
+#: Knots follow the direction until they move less than this, in standard deviations of the index.
+_SETTLED, _ROUNDS = 1e-3, 8
+
+#: The precision of a "flat" prior on a log or logit. It changes no estimate that exists. Under
+#: separation it keeps the mode finite, so that the search ends soon and the flatness is reported.
+_FAINT = 1e-9
+
+
+@dataclass(frozen=True)
+class IndexColumns:
+    """The mean's working matrix at any pose, from the whitened covariates `z` and the `rest`."""
+
+    index: IndexTerm
+    z: Array
+    rest: Array
+
+    @property
+    def mixing(self) -> Array:
+        """From the curve's columns to the working ones."""
+        return self.index.mean.transform[self.index.where]
+
+    def sample(self, sample: Sample, projection: Projection) -> Sample:
+        matrix, mixing = np.array(self.rest, order="F"), self.mixing
+        for rows in row_blocks(len(matrix), MATRIX_BLOCK):
+            matrix[rows] += (
+                mixing.T @ projection.basis.columns(self.z[rows] @ projection.direction).T
+            ).T
+        return replace(sample, matrices={**sample.matrices, "mean": matrix})
+
+    def derivatives(self, projection: Projection) -> Iterator[tuple[slice, Array]]:
+        """The derivatives of the curve's columns, a block of rows at a time."""
+        for rows in row_blocks(len(self.z), MATRIX_BLOCK):
+            yield rows, projection.basis.derivatives(self.z[rows] @ projection.direction)
+
+    def slope(self, projection: Projection, working: Array) -> Array:
+        """The derivative of the curve at each row."""
+        coefficients = self.mixing @ working
+        return np.concatenate([slopes @ coefficients for _, slopes in self.derivatives(projection)])
+
+    def tangent(self, projection: Projection, working: Array) -> Array:
+        """The derivative of the predictor along the tangent plane."""
+        return self.slope(projection, working)[:, None] * (self.z @ projection.plane)
+
+
+class IndexLikelihood(MarginalLikelihood):
+    """An `MarginalLikelihood` whose point ends with coordinates in the tangent plane of `origin`.
+
+    The knots stay where they are on the standardised index, so it is smooth in those.
+    """
+
+    def __init__(
+        self, plain: MarginalLikelihood, columns: IndexColumns, origin: Projection
+    ) -> None:
+        vars(self).update(vars(plain), _last=None, _held=dict(plain._held), _bound={})
+        self.columns, self.origin, self.projection = columns, origin, origin
+        found = self.likelihood
+        self._faint = _FAINT * (found.family.discrete and found.link.name != "identity")
+        self.turn = slice(self.spline_sds.stop, self.spline_sds.stop + len(origin.direction) - 1)
+        self.size, self._turned = self.turn.stop, np.full(len(origin.direction) - 1, np.nan)
+
+    def scales(self, point: Array) -> tuple[Array, Array]:
+        scales, precision = super().scales(point)
+        return scales, np.maximum(precision, self._faint)
+
+    def _hold(self, point: Array) -> None:
+        super()._hold(point)
+        if len(point) == self.size and not (
+            len(self._turned) and np.array_equal(self._turned, point[self.turn])
+        ):
+            self._turned = point[self.turn].copy()
+            self.projection, self._moves = self.origin.turned(self._turned)
+            self.sample = self.columns.sample(self.sample, self.projection)
+
+    def _coefficients(self, point: Array, mode: ConditionalMode) -> Array:
+        if self.restricted:
+            return self.scales(point)[0] * mode.u[self.random_design.size :]
+        return point[self.slices["mean"]]
+
+    def _evaluate(self, point: Array, mode: ConditionalMode) -> tuple[float, Array]:
+        value, gradient = super()._evaluate(point, mode)
+        columns, last = self.columns, mode.precision.at_rows[2]
+        curve, by_index = columns.mixing @ self._coefficients(point, mode), np.empty(len(mode.eta))
+        if last is not None:
+            scales, precision = self.scales(point)
+            mixing = columns.mixing * scales
+            adjoint = mixing @ self.adjoint[self.random_design.size :]
+            value += 0.5 * np.log(2 * np.pi) * np.count_nonzero((precision > 0) & (precision < 1))
+        for rows, slopes in columns.derivatives(self.projection):
+            by_index[rows] = self.shifts[rows] * (slopes @ curve)
+            if last is not None:  # the columns are part of the curvature, and of its determinant
+                moved = np.einsum("ij,ij->i", slopes @ mixing, last[rows])
+                by_index[rows] += (
+                    mode.score[rows] * (slopes @ adjoint) + mode.second_derivative[rows] * moved
+                )
+        gradient[self.turn] = (by_index @ columns.z) @ self._moves
+        return value, gradient
+
+    def _approximate(self, point: Array, mode: ConditionalMode, gradient: Array) -> Array:
+        """For the direction, Gauss-Newton's information with the effects profiled out."""
+        self._hold(point)
+        plain, first = copy.copy(self), self.turn.start
+        plain.size, plain.__class__ = first, MarginalLikelihood  # type: ignore[assignment]
+        top = plain._approximate(point[:first], mode, gradient[:first])
+        slope = self.columns.slope(self.projection, self._coefficients(point, mode))
+        tangent = slope[:, None] * (self.columns.z @ self._moves)
+        weighted = tangent * -mode.second_derivative[:, None]
+        totals = mode.precision.design.rmatvec(weighted)
+        own = tangent.T @ weighted - totals.T @ mode.precision.solve(totals)
+        # Where the curve is flat, the added unit keeps a step on the near side of the sphere.
+        return block_diag(top, own + np.eye(len(own)))
+
+
+def _padded(objective: Objective | None, size: int, total: int) -> Objective | None:
+    """`objective` of the first `size` of `total` coordinates."""
+    return objective and restricted(objective, np.zeros(size), np.eye(size, total))
+
+
+class IndexFitter(MixedFitter):
+    """A `MixedFitter` that turns the index as it climbs.
+
+    Attributes
+    ----------
+    projection
+        Where the next climb starts, and after `estimate` where the last one ended.
+    follow
+        Whether the knots follow the direction, whose first component is then made positive.
+    warm
+        Whether the start's coefficients and the `weights` are those of a similar fit.
+    robust
+        Whether the covariance is the sandwich.
+    """
+
+    columns: IndexColumns
+    projection: Projection
+    follow, warm, robust = True, False, False
+
+    @classmethod
+    def of(
+        cls, fitter: MixedFitter, columns: IndexColumns, projection: Projection
+    ) -> "IndexFitter":
+        """`fitter` must hold the sample at `projection`."""
+        found = object.__new__(cls)
+        vars(found).update(vars(fitter), columns=columns, projection=projection)
+        return found
+
+    def extra(self, marginal: MarginalLikelihood, barrier: float | None = None) -> Objective | None:
+        if not isinstance(marginal, IndexLikelihood):
+            return super().extra(marginal, barrier)
+        plain = copy.copy(marginal)
+        plain.size = marginal.turn.start
+        return _padded(super().extra(plain, barrier), plain.size, marginal.size)
+
+    def point(self, marginal: MarginalLikelihood) -> Array:
+        point = super().point(marginal)
+        if self.warm and marginal.restricted:
+            free = [label for label, x in self._mean_curves.items() if x.weight is None]
+            point[marginal.spline_sds] = [self.weights[label] ** -0.5 for label in free]
+            point = optimization.move_off_zero(
+                marginal, point, optimization.variance_scale(marginal, self.start.parts)
+            )
+            mean = self.start.parts["mean"] / marginal.scales(point)[0]
+            marginal.near = np.r_[np.zeros(self.random_design.size), mean]
+        return point
+
+    def _turn(
+        self, plain: MarginalLikelihood, point: Array, projection: Projection, **options: Any
+    ) -> MarginalSolution | None:
+        turning = IndexLikelihood(plain, self.columns, projection)
+        start = np.r_[point[: turning.turn.start], np.zeros(len(projection.direction) - 1)]
+        solution = optimization.maximize_marginal(turning, start, self.extra(turning), **options)
+        if solution is not None:
+            turning._hold(solution.point)
+        return solution
+
+    def _climb(self, marginal: MarginalLikelihood) -> MarginalSolution:
+        projection, point, steps = self.projection, self.point(marginal), 0
+        scale = optimization.variance_scale(marginal, self.start.parts)
+        if not marginal.restricted or marginal.mode(point) is None:
+            point = super()._climb(marginal).point
+        for _ in range(_ROUNDS if self.follow else 0):
+            start = optimization.move_off_zero(marginal, point, scale)
+            solution = self._turn(marginal, start, projection, sides=0, tolerance=1e-4)
+            if solution is None or not isinstance(solution.marginal, IndexLikelihood):
+                break
+            before, index = solution.marginal.projection, self.columns.index
+            projection = index.projection(self.columns.z, index.oriented(before.direction))
+            steps += solution.optimum.iterations
+            flipped = before.direction @ projection.direction < 0
+            point, marginal.near = solution.point[: marginal.size], solution.mode
+            moved = np.abs(projection.basis.knots - before.basis.knots).max(initial=0.0)
+            if not solution.optimum.converged or (moved < _SETTLED and not flipped):
+                break
+        start = optimization.move_off_zero(marginal, point, scale)
+        solution = self._turn(
+            marginal, start, projection, sides=self.sides, tolerance=1e-7 if self.warm else 1e-10
+        )
+        if solution is None:
+            raise EstimationError(
+                "The effects have no conditional mode once the index turns. Check the response "
+                "and the covariates for extreme values, or use the log or logit link."
+            )
+        top = solution.optimum
+        return replace(solution, optimum=replace(top, iterations=steps + top.iterations))
+
+    def best(self, found: Likelihood, restricted: bool, quadrature: int = 1) -> MarginalSolution:
+        solution = super().best(found, restricted, quadrature)
+        assert isinstance(solution.marginal, IndexLikelihood)
+        self.projection, self.sample = solution.marginal.projection, solution.marginal.sample
+        return solution
+
+    def _joint_root(self, solution: MarginalSolution, working: Array) -> tuple[Array, float]:
+        """A root of the covariance of the mean's coefficients with the tangent coordinates.
+
+        With it comes the effective number of the coefficients and effects, given the direction.
+        """
+        mode, size, x = solution.mode, len(working), self.sample.matrices["mean"]
+        dense = np.hstack([x, self.columns.tangent(self.projection, working)])
+        ridge = np.r_[self.diagonal(self.layout)[:size], np.zeros(dense.shape[1] - size)]
+        scaled_columns = self.random_design.scaled_columns(solution.cholesky_entries)
+        given = ConditionalPrecision(
+            ScaledDesign(self.random_design, scaled_columns, x, ridge[:size]),
+            mode.second_derivative,
+        )
+        curvature = ConditionalPrecision(
+            ScaledDesign(self.random_design, scaled_columns, dense, ridge), mode.second_derivative
+        )
+        if not np.isfinite(given.sparse.logdet):
+            return np.full((len(ridge),) * 2, np.nan), np.nan
+        edf = float(-mode.second_derivative @ given.at_rows[1])
+        if self.priors is not None:
+            point = np.concatenate([solution.coefficients[name] for name in self.likelihood.parts])
+            curvature.schur[:size, :size] += self.priors(point).curvature()[:size, :size]
+            root = inverse_root(curvature.schur)
+            curvature.root = np.full_like(curvature.schur, np.nan) if root is None else root
+        root = curvature.root
+        if self.robust and np.isfinite(root).all():
+            # Each row's squared score replaces its information; the penalties keep their share.
+            influence = curvature.at_rows[2]
+            assert influence is not None
+            change = weighted_gram(influence, mode.score**2 + mode.second_derivative, influence)
+            whitened = np.linalg.solve(root, np.linalg.solve(root, change).T)
+            values, axes = np.linalg.eigh(np.eye(len(root)) + whitened)
+            root = root @ axes * np.sqrt(values.clip(0))
+        return root, edf
+
+    def _assemble(
+        self,
+        solution: MarginalSolution,
+        found: Likelihood,
+        parts: Mapping[str, Array],
+        curvature: Array,
+        held: Mask,
+        llf: float,
+    ) -> Estimate:
+        """The mixed model's estimate, with the direction put in before the variances."""
+        plain = super()._assemble(solution, found, parts, curvature, held, llf)
+        index, projection, size = self.columns.index, self.projection, len(parts["mean"])
+        joint, edf = self._joint_root(solution, parts["mean"])
+        alpha, moves = index.alpha(projection.direction)
+        place, others = len(plain.names) - len(self.components.names), plain.root[size:]
+        if len(others) and np.isfinite(others).all():
+            others = np.linalg.qr(others.T, mode="r").T
+        root = block_diag(index.mean.transform @ joint[:size], others)
+        turning = np.pad(moves @ projection.plane @ joint[size:], [(0, 0), (0, others.shape[1])])
+        s = self.columns.z @ projection.direction
+        own = {
+            "knots": projection.basis.knots,
+            "centres": projection.basis.centres,
+            "range": [float(s.min()), float(s.max())],
+        }
+        estimate = replace(
+            plain,
+            names=[*plain.names[:place], *index.names, *plain.names[place:]],
+            values=np.r_[plain.values[:place], alpha, plain.values[place:]],
+            root=np.vstack([root[:place], turning, root[place:]]),
+            df=plain.df + len(alpha) - 1,
+            errors="sandwich, by row"
+            if self.robust
+            else "Gauss-Newton information, given the variances",
+            extras=plain.extras | own | {"edf": edf, "objective_value": solution.optimum.value},
+        )
+        if estimate.converged and not np.isfinite(joint).all():
+            reason = "the curve is flat, so the index has no direction"
+            return replace(estimate, converged=False, reason=reason)
+        return estimate

@@ -1,0 +1,21 @@
+"""The arrays of some rows of a single-index model."""
+
+from functools import cached_property
+
+from bayeslong._typing import Array
+from bayeslong.random_effects.rows import MixedRows
+
+
+class IndexRows(MixedRows):
+    """Rows with their whitened covariates `z`. Their mean's matrix has zeros for the curve."""
+
+    @cached_property
+    def z(self) -> Array:
+        return self.model.index_term.whitened(self.model.matrix("index", self.table))
+
+    @cached_property
+    def matrices(self) -> dict[str, Array]:
+        found = dict(super().matrices)
+        found["mean"] = found["mean"].copy(order="F")
+        found["mean"][:, self.model.index_term.where] = 0.0
+        return found
