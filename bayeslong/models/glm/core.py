@@ -14,7 +14,7 @@ from bayeslong.errors import DataError
 from bayeslong.inference.estimate import Estimate
 from bayeslong.models.glm.clusters import cluster_codes
 from bayeslong.models.glm.covariance import estimate_of
-from bayeslong.models.glm.profile import Profile
+from bayeslong.models.glm.profile import boundary_profile_limits
 from bayeslong.regression.likelihood_model import RegressionModel
 from bayeslong.regression.model import Rows
 
@@ -73,7 +73,8 @@ class GLMCore(RegressionModel):
         optional = self.likelihood.optional
         if not optional or self.fit_priors is not None:
             return super().profile_limits(estimate, name, cutoff)
-        return Profile(self.layout, self.objective(), estimate, name, optional).limits(cutoff)
+        objective = self.objective()
+        return boundary_profile_limits(self.layout, objective, estimate, name, cutoff, optional)
 
     def draw_responses(self, estimate: Estimate, rows: Rows, rng: np.random.Generator) -> Array:
         return self.distribution(estimate, rows).draw(rng)

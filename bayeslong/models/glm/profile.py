@@ -1,21 +1,29 @@
 """Profile limits where the dispersion or the zero part can reach its boundary on the way."""
 
 import numpy as np
-from scipy.linalg import null_space
 
 from bayeslong._typing import Array
 from bayeslong.core import estimation
 from bayeslong.core.layout import Layout
-from bayeslong.engine.newton import Objective, maximize, restricted, ridge
+from bayeslong.engine.newton import Evaluation, Objective, Optimum, maximize, ridge
 from bayeslong.inference.estimate import EDGE, Estimate
-from bayeslong.inference.profile import crossing, require_followed
+from bayeslong.inference.profile import Profile, crossing
+
+#: The longest step in an optional part, on its log or logit scale. A longer one can overshoot to
+#: where the likelihood is flat.
+_MAX_STEP = 2.0
+#: The first log or logit tried as the upper limit of a parameter estimated at minus infinity.
+_FIRST_UPPER_LIMIT = -4.0
+#: The Newton decrement at which a search stops, which is about the error of the statistic.
+_TOLERANCE = 1e-10
 
 
-class Profile:
-    """The profile of one parameter.
+class _BoundaryProfile(Profile):
+    """The profile of the parameter at `index`, in a model with `optional` parts.
 
-    A climb that reaches the flat at minus infinity cannot come back. So each one starts afresh,
-    with the `optional` parts at the estimate and also at the centre of their priors.
+    The likelihood is flat where such a part tends to minus infinity, so a search that gets there
+    cannot come back. Each value is therefore searched afresh from two starts: the estimate, and
+    the estimate with the optional parts at the centre of their priors.
     """
 
     def __init__(
@@ -23,64 +31,57 @@ class Profile:
         layout: Layout,
         objective: Objective,
         estimate: Estimate,
-        name: str,
+        index: int,
         optional: tuple[str, ...],
     ) -> None:
-        diagonal = estimation.penalty_diagonal(layout, estimate)
-        self.objective: Objective = lambda x: objective(x) + ridge(x, diagonal)
-        self.estimate, self.place = estimate, layout.names.index(name)
-        self.row = layout.transform[self.place]
-        self.others = null_space(self.row[None, :])
-        self.top = layout.working(estimate.finite)
-        self.peak = self.objective(self.top).value
-        self.slow = np.zeros(len(self.top), bool)
+        penalty = estimation.penalty_diagonal(layout, estimate)
+        point, root = layout.working(estimate.finite), layout.working(estimate.root)
+
+        def penalised(x: Array) -> Evaluation:
+            return objective(x) + ridge(x, penalty)
+
+        super().__init__(penalised, penalised(point).value)
+        self.is_optional = np.zeros(len(point), bool)
         for part in optional:
-            self.slow[layout.slices[part]] = True
-        self.lifted = np.where(self.slow, layout.centre, self.top)
-        root = layout.working(estimate.root)
-        spread = self.row @ root
-        self.se = float(np.linalg.norm(spread))
-        # Directions that move the parameter by one: with the others in step, and with them still.
-        self.alone = np.linalg.solve(layout.transform, np.eye(len(self.top))[self.place])
-        self.along = root @ spread / self.se**2 if self.se else self.alone
+            self.is_optional[layout.slices[part]] = True
+        own_root = layout.transform[index] @ root
+        self.se = float(np.linalg.norm(own_root))
+        # Both directions raise the parameter by one. Along the first the others stay as they
+        # are, and along the second they follow their regression on it.
+        axis = layout.working(np.eye(len(point))[index])
+        tangent = root @ own_root / self.se**2 if self.se else axis
+        self._lines = [(point, tangent), (np.where(self.is_optional, layout.centre, point), axis)]
 
-    def _climb(self, start: Array) -> tuple[float, bool]:
-        top = maximize(
-            restricted(self.objective, start, self.others),
-            np.zeros(self.others.shape[1]),
-            tolerance=1e-10,
-            reach=lambda step: np.abs((self.others @ step)[self.slow]).max(initial=0.0) / 2,
-        )
-        if not np.isfinite(top.value):
-            return np.inf, False
-        settled = top.converged or np.abs(top.gradient).max(initial=0.0) < 1e-3
-        return 2 * (self.peak - top.value), bool(settled)
+    def starts(self, row: Array, value: float) -> list[Array]:
+        return [point + (value - row @ point) * direction for point, direction in self._lines]
 
-    def drop(self, value: float, cutoff: float) -> float:
-        """Twice what the log-likelihood loses when the parameter is held at `value`."""
-        starts = [
-            origin + (value - self.row @ origin) * direction
-            for origin, direction in ((self.top, self.along), (self.lifted, self.alone))
-        ]
-        drop, settled = min(map(self._climb, starts))
-        if not settled:
-            require_followed(drop, cutoff, "no climb settled")
-        return drop
+    def search(self, plane: Objective, directions: Array) -> Optimum:
+        def step_size(step: Array) -> float:
+            return np.abs((directions @ step)[self.is_optional]).max(initial=0.0) / _MAX_STEP
 
-    def limits(self, cutoff: float) -> tuple[float, float]:
-        """Where `drop` reaches `cutoff`."""
-        value = float(self.estimate.values[self.place])
-        if np.isnan(value):
-            return -np.inf, np.inf
-        if np.isinf(value):
-            return -np.inf, -EDGE + crossing(lambda x: self.drop(x - EDGE, cutoff), cutoff, 36.0)
-        if self.estimate.names[self.place] in self.estimate.boundary:
-            return np.nan, np.nan
-        step = np.sqrt(cutoff) * self.se
-        if self.slow[self.place]:
-            step = min(step, float(np.linalg.norm(self.row)))
+        return maximize(plane, np.zeros(directions.shape[1]), tolerance=_TOLERANCE, reach=step_size)
 
-        def side(first: float) -> float:
-            return value + crossing(lambda x: self.drop(value + x, cutoff), cutoff, first)
 
-        return side(-step), side(step)
+def boundary_profile_limits(
+    layout: Layout,
+    objective: Objective,
+    estimate: Estimate,
+    name: str,
+    cutoff: float,
+    optional: tuple[str, ...],
+) -> tuple[float, float]:
+    """The profile limits of one parameter, where the `optional` parts may be minus infinity."""
+    index = layout.names.index(name)
+    row, value = layout.transform[index], float(estimate.values[index])
+    if np.isnan(value):
+        return -np.inf, np.inf
+    profile = _BoundaryProfile(layout, objective, estimate, index, optional)
+    if np.isinf(value):
+        statistic = profile.statistic(row, cutoff)
+        return -np.inf, crossing(statistic, cutoff, _FIRST_UPPER_LIMIT + EDGE, -EDGE)
+    if name in estimate.boundary:
+        return np.nan, np.nan
+    first_step = np.sqrt(cutoff) * profile.se
+    if profile.is_optional[index]:  # near its boundary, the standard error is far too long a step
+        first_step = min(first_step, float(np.linalg.norm(row)))
+    return profile.limits(row, cutoff, value, first_step)
