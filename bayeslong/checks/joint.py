@@ -26,13 +26,13 @@ _ADVICE = {
     ),
 }
 
-#: The share of a sum's variance that fitting leaves is taken as at least this, since it is noisy.
-_LEAST_LEFT = 0.1
+#: A floor under the share of a sum's variance that remains after fitting, whose estimate is noisy.
+_MIN_VARIANCE_SHARE = 0.1
 
 
-def _sum_test(name: str, terms: Array, left: float, finding: str) -> TestResult:
-    """Whether uncorrelated `terms` average zero, given the share of variance `left` by fitting."""
-    z = float(terms.sum() / np.sqrt(terms @ terms * max(left, _LEAST_LEFT)))
+def _sum_test(name: str, terms: Array, share: float, finding: str) -> TestResult:
+    """Whether uncorrelated `terms` average zero, if this `share` of their variance remains."""
+    z = float(terms.sum() / np.sqrt(terms @ terms * max(share, _MIN_VARIANCE_SHARE)))
     return z_test(name, z, finding)
 
 
@@ -41,29 +41,27 @@ def _(fit: JointFit, alpha: float) -> Found:
     model, estimate, panel = fit.model, fit.estimate, fit.model.rows.panel
     mean, later = fit.predict().to_numpy()[panel.order], np.flatnonzero(panel.visits > 0)
 
-    def whitened(moved: Estimate) -> Array:
-        return JointFit(model, moved).residuals("whitened").to_numpy()[panel.order]
-
-    def sums(moved: Estimate) -> Array:
-        e = whitened(moved)
+    def sums(perturbed: Estimate) -> Array:
+        e = model.whitened_residuals(perturbed)
         return np.array([e[later] @ e[later - 1], e**2 @ (mean - mean.mean())])
 
-    # Fitting takes from each sum the variance that the estimates would give it (Pierce 1982).
+    # Estimating the parameters lowers each sum's variance by its delta-method variance (Pierce
+    # 1982). That identity needs the model-based covariance.
     if estimate.options.get("cov_type") == "robust":
         estimate = replace(estimate, root=model.find_estimate(model.fit_priors, estimate).root)
-    taken, e = intervals.delta_method(estimate, sums) ** 2, whitened(estimate)
-    found = {
+    explained, e = intervals.delta_method(estimate, sums) ** 2, model.whitened_residuals(estimate)
+    tests = {
         "normality": normality(e),
         "serial correlation": _sum_test(
             "Test of successive residuals",
             e[later] * e[later - 1],
-            1 - taken[0] / len(later),
+            1 - explained[0] / len(later),
             "correlation left in the residuals",
         ),
     }
     if (terms := spread_terms(e, mean)) is not None:
-        left = 1 - taken[1] / (2 * len(mean) * mean.var())
-        test = _sum_test("Test of squared residuals", terms, left, CHANGING_SPREAD)
-        found["variance with the mean"] = test
+        share = 1 - explained[1] / (2 * len(mean) * mean.var())
+        test = _sum_test("Test of squared residuals", terms, share, CHANGING_SPREAD)
+        tests["variance with the mean"] = test
     calm = "The whitened residuals look like independent standard normals."
-    return judged(found, _ADVICE, alpha, calm)
+    return judged(tests, _ADVICE, alpha, calm)

@@ -17,19 +17,19 @@ from bayeslong.models.joint.density import linked_whiten
 
 
 @cache
-def _below(size: int) -> tuple[Indices, ...]:
+def _lower_indices(size: int) -> tuple[Indices, ...]:
     return np.tril_indices(size, -1)
 
 
 def _triangles(values: Array, size: int) -> Array:
     """Strictly lower-triangular matrices, from their entries on the last axis."""
     matrices = np.zeros((*values.shape[:-1], size, size))
-    later, earlier = _below(size)
+    later, earlier = _lower_indices(size)
     matrices[..., later, earlier] = values
     return matrices
 
 
-def _before(values: Array, ufunc: np.ufunc) -> Array:
+def _exclusive_scan(values: Array, ufunc: np.ufunc) -> Array:
     """The running sum or product of the earlier entries of each row."""
     result = np.full_like(values, ufunc.identity)
     ufunc.accumulate(values[..., :-1], axis=-1, out=result[..., 1:])
@@ -47,8 +47,12 @@ def _inverse(lower: Array) -> Array:
 
 
 @dataclass
-class Batch:
-    """Subjects with m visits each: their sorted rows (n, m), pairs, sigma and phi (n, m, m)."""
+class CovarianceFactors:
+    """The factors L of n subjects with m visits each.
+
+    `rows` (n, m) and `pairs` (n, m (m - 1) / 2) number their sorted rows and pairs of visits.
+    `sigma` is shaped (n, m), and `phi` holds strictly lower triangles, shaped (n, m, m).
+    """
 
     structure: str
     rows: Indices
@@ -58,11 +62,12 @@ class Batch:
 
     @cached_property
     def _sines(self) -> tuple[Array, Array]:
+        """sin(phi), and the product of the sines before each in its row."""
         sines = np.sin(self.phi)
-        return sines, _before(sines, np.multiply)
+        return sines, _exclusive_scan(sines, np.multiply)
 
     @cached_property
-    def _unit(self) -> Array:
+    def _unscaled_factor(self) -> Array:
         """L without its scale: T for hpc, I + Phi for acd, and (I - Phi)^-1 for mcd."""
         if self.structure == "hpc":
             return np.cos(self.phi) * self._sines[1]
@@ -72,8 +77,8 @@ class Batch:
     @cached_property
     def factor(self) -> Array:
         """L, shaped (n, m, m)."""
-        lagged = self.structure == "mcd"
-        return self._unit * (self.sigma[:, None, :] if lagged else self.sigma[:, :, None])
+        scale = self.sigma[:, None, :] if self.structure == "mcd" else self.sigma[:, :, None]
+        return self._unscaled_factor * scale
 
     @cached_property
     def whitener(self) -> Array:
@@ -90,76 +95,92 @@ class Batch:
         if self.structure == "hpc":
             sines, products = self._sines
             cotangents = np.cos(self.phi) / np.where(sines == 0, 1.0, sines)
-            w = self._unit * _before(cotangents * w, np.add) - products * sines * w
+            w = (
+                self._unscaled_factor * _exclusive_scan(cotangents * w, np.add)
+                - products * sines * w
+            )
         changes = [0.5 * z[..., None] * self.factor, self.sigma[:, :, None] * w]
         return self.whitener @ np.concatenate(changes)
 
 
-def batch_of(
-    structure: str, panel: Panel, log_variance: Array, phi: Array, members: Indices
-) -> Batch:
-    """The batch of some subjects who have the same number of visits."""
-    size = int(panel.sizes[members[0]])
-    rows = panel.starts[members, None] + np.arange(size)
-    pairs = panel.pair_starts[members, None] + np.arange(size * (size - 1) // 2)
-    sigma = np.exp(0.5 * log_variance[rows])
-    return Batch(structure, rows, pairs, sigma, _triangles(phi[pairs], size))
+@dataclass(frozen=True)
+class SubjectCovariances:
+    """Each subject's covariance L L', from the `log_variance` of sorted rows and `phi` of pairs."""
 
+    structure: str
+    panel: Panel
+    log_variance: Array
+    phi: Array
 
-def batches(
-    structure: str, panel: Panel, log_variance: Array, phi: Array, width: int = 1
-) -> Iterator[Batch]:
-    """All the subjects of `panel`, in batches."""
-    for members, _ in panel.batches(width):
-        yield batch_of(structure, panel, log_variance, phi, members)
+    def factors(self, subjects: Indices) -> CovarianceFactors:
+        """The factors of some subjects who have the same number of visits."""
+        panel = self.panel
+        size = int(panel.sizes[subjects[0]])
+        rows = panel.starts[subjects, None] + np.arange(size)
+        pairs = panel.pair_starts[subjects, None] + np.arange(size * (size - 1) // 2)
+        sigma, phi = np.exp(0.5 * self.log_variance[rows]), _triangles(self.phi[pairs], size)
+        return CovarianceFactors(self.structure, rows, pairs, sigma, phi)
 
+    def batches(self, width: int = 1) -> Iterator[CovarianceFactors]:
+        """The factors of all the subjects, in batches: see `Panel.batches`."""
+        for subjects, _ in self.panel.batches(width):
+            yield self.factors(subjects)
 
-def expected_information(
-    structure: str, panel: Panel, log_variance: Array, phi: Array, x: Array, z: Array, w: Array
-) -> Array:
-    """The information for the coefficients of the mean, log-variance and phi.
+    def expected_information(self, x: Array, z: Array, w: Array) -> Array:
+        """The information for the coefficients of the mean, log-variance and phi.
 
-    `x`, `z` and `w` are the derivatives of those three by their coefficients. With A = L^-1 dL, the
-    covariance parameters have I_ab = tr(A_a A_b') + tr(A_a A_b), and none with the mean's.
-    """
-    count = z.shape[1] + w.shape[1]
-    mean, spread = np.zeros((x.shape[1],) * 2), np.zeros((count, count))
-    with np.errstate(all="ignore"):
-        for batch in batches(structure, panel, log_variance, phi, max(count, 1)):
-            (subjects, size), rows = batch.rows.shape, batch.rows
-            whitened = (batch.whitener @ x[rows]).reshape(rows.size, x.shape[1])
-            mean += whitened.T @ whitened
-            changes = batch.relative_changes(z.T[:, rows], _triangles(w.T[:, batch.pairs], size))
-            changes[..., range(size), range(size)] *= np.sqrt(2.0)
-            changes = changes.reshape(count, subjects * size * size)
-            spread += changes @ changes.T
-    return block_diag(mean, spread)
+        `x`, `z` and `w` are the derivatives of those three by their coefficients. With
+        A = L^-1 dL, the covariance parameters have I_ab = tr(A_a A_b') + tr(A_a A_b), and they
+        are orthogonal to the mean's.
+        """
+        count = z.shape[1] + w.shape[1]
+        of_mean, of_covariance = np.zeros((x.shape[1],) * 2), np.zeros((count, count))
+        with np.errstate(all="ignore"):
+            for batch in self.batches(max(count, 1)):
+                (subjects, size), rows = batch.rows.shape, batch.rows
+                whitened = (batch.whitener @ x[rows]).reshape(rows.size, x.shape[1])
+                of_mean += whitened.T @ whitened
+                a = batch.relative_changes(z.T[:, rows], _triangles(w.T[:, batch.pairs], size))
+                # A is triangular, so tr(A_a A_b) counts its diagonal a second time.
+                a[..., range(size), range(size)] *= np.sqrt(2.0)
+                a = a.reshape(count, subjects * size * size)
+                of_covariance += a @ a.T
+        return block_diag(of_mean, of_covariance)
 
+    def variances(self) -> Array:
+        """The variance of each sorted row."""
+        variance = np.exp(self.log_variance)
+        if self.structure != "hpc":
+            for batch in self.batches():
+                variance[batch.rows] = (batch.factor**2).sum(axis=2)
+        return variance
 
-def moments(structure: str, panel: Panel, log_variance: Array, phi: Array) -> tuple[Array, Array]:
-    """The variance of each sorted row, and the correlation of each pair."""
-    variance, correlation = np.empty(len(log_variance)), np.empty(len(phi))
-    for batch in batches(structure, panel, log_variance, phi):
-        variance[batch.rows] = (batch.factor**2).sum(axis=2)
-        unit = batch.factor / np.sqrt(variance[batch.rows])[:, :, None]
-        later, earlier = _below(batch.rows.shape[1])
-        correlation[batch.pairs] = (unit @ unit.swapaxes(1, 2))[:, later, earlier]
-    return variance, correlation
+    def moments(self) -> tuple[Array, Array]:
+        """The variance of each sorted row, and the correlation of each pair."""
+        variance, correlation = np.empty(len(self.log_variance)), np.empty(len(self.phi))
+        for batch in self.batches():
+            variance[batch.rows] = (batch.factor**2).sum(axis=2)
+            unit_rows = batch.factor / np.sqrt(variance[batch.rows])[:, :, None]
+            later, earlier = _lower_indices(batch.rows.shape[1])
+            correlation[batch.pairs] = (unit_rows @ unit_rows.swapaxes(1, 2))[:, later, earlier]
+        return variance, correlation
 
+    def whiten(self, residuals: Array) -> Array:
+        """L^-1 times the `residuals` of the sorted rows."""
+        whiten = linked_whiten(self.structure)
+        return whiten(residuals, self.log_variance, self.phi, self.panel.starts)[0]
 
-def colour(structure: str, panel: Panel, log_variance: Array, phi: Array, e: Array) -> Array:
-    """L e, the residuals whose whitened values are `e`."""
-    if structure == "mcd":
-        # (I - Phi)^-1 is the whitening matrix of the moving-average structure with -phi.
-        scaled, flat = e * np.exp(0.5 * log_variance), np.zeros(len(e))
-        return linked_whiten("acd")(scaled, flat, -phi, panel.starts)[0]
-    later, earlier = panel.pairs
-    diagonal = np.ones(len(e))
-    if structure == "hpc":
-        sines, phi = np.sin(phi), np.cos(phi)
-        for pairs in panel.pairs_by_visit:
-            phi[pairs] *= diagonal[later[pairs]]
-            diagonal[later[pairs]] *= sines[pairs]
-    return np.exp(0.5 * log_variance) * (
-        diagonal * e + np.bincount(later, phi * e[earlier], len(e))
-    )
+    def unwhiten(self, e: Array) -> Array:
+        """L e, the residuals whose whitened values are `e`."""
+        panel, sigma, phi = self.panel, np.exp(0.5 * self.log_variance), self.phi
+        if self.structure == "mcd":
+            # (I - Phi)^-1 is the whitening matrix of the moving-average structure with -phi.
+            return SubjectCovariances("acd", panel, np.zeros(len(e)), -phi).whiten(e * sigma)
+        later, earlier = panel.pairs
+        diagonal, off_diagonal = np.ones(len(e)), phi
+        if self.structure == "hpc":
+            sines, off_diagonal = np.sin(phi), np.cos(phi)
+            for pairs in panel.pairs_by_visit:
+                off_diagonal[pairs] *= diagonal[later[pairs]]
+                diagonal[later[pairs]] *= sines[pairs]
+        return sigma * (diagonal * e + np.bincount(later, off_diagonal * e[earlier], len(e)))

@@ -1,7 +1,7 @@
 """A joint model's three predictors as curves in time or lag."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -11,10 +11,12 @@ from bayeslong._typing import Array
 from bayeslong.design.table import Table
 from bayeslong.inference import intervals
 from bayeslong.inference.estimate import Estimate
-from bayeslong.models.joint.core import JointCore
+
+if TYPE_CHECKING:
+    from bayeslong.models.joint.model import JointModel
 
 #: Covariate patterns to average over; past this many, evenly spaced rows stand for all.
-_PATTERNS = 2000
+_MAX_PATTERNS = 2000
 
 
 def _patterns(frame: pd.DataFrame) -> tuple[pd.DataFrame, Array]:
@@ -23,14 +25,14 @@ def _patterns(frame: pd.DataFrame) -> tuple[pd.DataFrame, Array]:
         return frame.iloc[:1], np.ones(1)
     codes = frame.groupby(list(frame.columns), observed=True).ngroup().to_numpy()
     _, first, counts = np.unique(codes, return_index=True, return_counts=True)
-    if len(first) > _PATTERNS:
-        spaced = np.linspace(0, len(frame) - 1, _PATTERNS).astype(int)
-        first, counts = np.argsort(codes, kind="stable")[spaced], np.ones(_PATTERNS, int)
+    if len(first) > _MAX_PATTERNS:
+        spaced = np.linspace(0, len(frame) - 1, _MAX_PATTERNS).astype(int)
+        first, counts = np.argsort(codes, kind="stable")[spaced], np.ones(_MAX_PATTERNS, int)
     return frame.iloc[first], counts / counts.sum()
 
 
 def _design(
-    model: JointCore, part: str, x: Any, at: Mapping[str, Any]
+    model: "JointModel", part: str, x: Any, at: Mapping[str, Any]
 ) -> tuple[pd.Index, Array, Array]:
     """A grid, and the part's matrix and offset along it, averaged over other covariates."""
     design, pairs = model.designs[part], part == "correlation"
@@ -53,28 +55,28 @@ def _design(
     grid = patterns.iloc[np.tile(np.arange(len(shares)), len(x))].reset_index(drop=True)
     grid[along] = np.repeat(x, len(shares))
     if at:
-        given = model.schema.read({name: [value] for name, value in at.items()}, at).frame
+        settings = model.schema.read({name: [value] for name, value in at.items()}, at).frame
         for name in at:
-            grid[name] = given[name].array.take(np.zeros(len(grid), int))
+            grid[name] = settings[name].array.take(np.zeros(len(grid), int))
     table = Table(grid, np.arange(len(grid)), grid.index)
     matrix = shares @ design.matrix(table).reshape(len(x), len(shares), -1)
     offset = np.broadcast_to(design.offset(table), len(grid)).reshape(len(x), -1) @ shares
     return pd.Index(x, name=along), matrix, offset
 
 
-def _logged(model: JointCore, part: str) -> bool:
+def _is_log_scale(model: "JointModel", part: str) -> bool:
     return part == "variance" or (part == "mean" and model.gaussian.link.name == "log")
 
 
-def curve_draws(model: JointCore, part: str, params: Array) -> tuple[pd.Index, Array]:
+def curve_draws(model: "JointModel", part: str, params: Array) -> tuple[pd.Index, Array]:
     """A part's curve at each row of `params`."""
     grid, matrix, offset = _design(model, part, None, {})
     values = params[:, model.layout.slices[part]] @ matrix.T + offset
-    return grid, np.exp(values) if _logged(model, part) else values
+    return grid, np.exp(values) if _is_log_scale(model, part) else values
 
 
 def curve(
-    model: JointCore, estimate: Estimate, part: str, x: Any, at: Mapping[str, Any], alpha: float
+    model: "JointModel", estimate: Estimate, part: str, x: Any, at: Mapping[str, Any], alpha: float
 ) -> pd.DataFrame:
     """See `JointFit.curve`."""
     grid, matrix, offset = _design(model, part, x, at)
@@ -82,4 +84,4 @@ def curve(
     value = matrix @ estimate.values[where] + offset
     se = np.linalg.norm(matrix @ estimate.root[where], axis=1)
     table = intervals.band(estimate, value, se, alpha, grid)
-    return np.exp(table).assign(se=se * np.exp(value)) if _logged(model, part) else table
+    return np.exp(table).assign(se=se * np.exp(value)) if _is_log_scale(model, part) else table

@@ -22,41 +22,51 @@ from bayeslong.families.links import LINKS
 
 
 @kernel
-def _forward(u: Array, c: Array, s: Array, starts: Indices, lagged: Array) -> tuple[Array, Array]:
+def _forward(
+    u: Array, c: Array, s: Array, starts: Indices, autoregressive: Array
+) -> tuple[Array, Array]:
     e, diagonal = np.empty_like(u), np.empty_like(u)
-    b, pair = u if lagged[0] else e, 0
+    b, pair = u if autoregressive[0] else e, 0
     for i in range(len(starts) - 1):
         for j in range(starts[i], starts[i + 1]):
-            rest, product = u[j], 1.0
+            numerator, product = u[j], 1.0
             for k in range(starts[i], j):
-                rest -= product * c[pair] * b[k]
+                numerator -= product * c[pair] * b[k]
                 product *= s[pair]
                 pair += 1
-            e[j], diagonal[j] = rest / product, product
+            e[j], diagonal[j] = numerator / product, product
     return e, diagonal
 
 
 @kernel
 def _backward(
-    u: Array, c: Array, s: Array, starts: Indices, lagged: Array, e: Array, de: Array, dp: Array
+    u: Array,
+    c: Array,
+    s: Array,
+    starts: Indices,
+    autoregressive: Array,
+    e: Array,
+    de: Array,
+    dp: Array,
 ) -> tuple[Array, Array, Array]:
+    """The reverse pass: from the gradients by e and by the diagonal to those by u, c and s."""
     de, du, dc, ds = de.copy(), np.empty_like(u), np.empty_like(c), np.empty_like(c)
     du[:] = 0.0
-    b, db, end = u if lagged[0] else e, du if lagged[0] else de, len(c)
+    b, db, end = u if autoregressive[0] else e, du if autoregressive[0] else de, len(c)
     for i in range(len(starts) - 2, -1, -1):
         for j in range(starts[i + 1] - 1, starts[i] - 1, -1):
             first, product = end - (j - starts[i]), 1.0
             for pair in range(first, end):
                 ds[pair] = product  # holds P_jk until the loop below needs it
                 product *= s[pair]
-            drest = de[j] / product
-            dproduct = dp[j] - drest * e[j]
-            du[j] += drest
+            dnumerator = de[j] / product
+            dproduct = dp[j] - dnumerator * e[j]
+            du[j] += dnumerator
             for pair in range(end - 1, first - 1, -1):
                 k, product = starts[i] + pair - first, ds[pair]
-                ds[pair], dc[pair] = dproduct * product, -drest * product * b[k]
-                db[k] -= drest * product * c[pair]
-                dproduct = dproduct * s[pair] - drest * c[pair] * b[k]
+                ds[pair], dc[pair] = dproduct * product, -dnumerator * product * b[k]
+                db[k] -= dnumerator * product * c[pair]
+                dproduct = dproduct * s[pair] - dnumerator * c[pair] * b[k]
             end = first
     return du, dc, ds
 
@@ -66,7 +76,7 @@ class _WhitenReverse(KernelOp):
 
 
 class Whiten(KernelOp):
-    """From (u, c, s, starts, lagged) to e and the diagonal P_jj."""
+    """From (u, c, s, starts, autoregressive) to e and the diagonal P_jj."""
 
     loop, ndims = staticmethod(_forward), (1, 1)
 
@@ -80,15 +90,15 @@ def whiten(
     structure: str, residual: Tensor, log_variance: Tensor, phi: Tensor, starts: Tensor
 ) -> tuple[Tensor, Tensor]:
     """L^-1 times the residuals, and the log of the diagonal of L, where L L' is the covariance."""
-    scale, lagged = pt.exp(-0.5 * log_variance), np.array([float(structure == "mcd")])
+    scale, autoregressive = pt.exp(-0.5 * log_variance), np.array([float(structure == "mcd")])
     if structure == "hpc":
-        e, diagonal = Whiten()(residual * scale, pt.cos(phi), pt.sin(phi), starts, lagged)
+        e, diagonal = Whiten()(residual * scale, pt.cos(phi), pt.sin(phi), starts, autoregressive)
         return e, 0.5 * log_variance + pt.log(pt.abs(diagonal))
     if structure == "acd":
-        return Whiten()(residual * scale, phi, pt.ones_like(phi), starts, lagged)[
-            0
-        ], 0.5 * log_variance
-    return scale * Whiten()(residual, phi, pt.ones_like(phi), starts, lagged)[0], 0.5 * log_variance
+        e = Whiten()(residual * scale, phi, pt.ones_like(phi), starts, autoregressive)[0]
+    else:
+        e = scale * Whiten()(residual, phi, pt.ones_like(phi), starts, autoregressive)[0]
+    return e, 0.5 * log_variance
 
 
 def log_density(
@@ -101,7 +111,7 @@ def log_density(
 
 @cache
 def linked_score(structure: str, link_name: str) -> Linked:
-    """From y, the three predictors and starts, to the log-likelihood and its slope in each."""
+    """From y, the three predictors and starts, to the log-likelihood and its gradient by each."""
     y, *predictors = pt.dvectors("y", "mean", "variance", "correlation")
     starts, mean = pt.lvector("starts"), LINKS[link_name].mean(predictors[0])
     total = log_density(structure, y - mean, predictors[1], predictors[2], starts).sum()

@@ -1,5 +1,7 @@
 """A subject's next visits, given the earlier ones."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 import pandas as pd
 
@@ -7,9 +9,9 @@ from bayeslong._typing import Array, Frame
 from bayeslong.design.table import Table
 from bayeslong.errors import DataError
 from bayeslong.inference.estimate import Estimate
-from bayeslong.models.joint import covariance
-from bayeslong.models.joint.core import JointCore
-from bayeslong.models.joint.density import linked_whiten
+
+if TYPE_CHECKING:
+    from bayeslong.models.joint.model import JointModel
 
 
 def _stack(past: Table, future: Table) -> Table:
@@ -20,28 +22,32 @@ def _stack(past: Table, future: Table) -> Table:
     return Table(frame, np.arange(len(frame)), past.index.append(future.index))
 
 
-class Forecast:
+class JointForecast:
     """The distribution of the rows of `new`, given the same subjects' rows of `history`."""
 
-    def __init__(self, model: JointCore, new: Frame, history: Frame | None) -> None:
-        needs, subject = model.needed_columns(interval="forecast"), model.subject
-        self.model, self.table = model, model.schema.read(new, needs)
+    def __init__(self, model: "JointModel", new: Frame, history: Frame | None) -> None:
+        columns, subject = model.needed_columns(interval="forecast"), model.subject
+        self.model, self.table = model, model.schema.read(new, columns)
         if history is None:
             past = model.table
         else:
-            past = model.schema.read(history, [*needs, *model.response.roles()])
-        wanted = past.frame[subject].isin(self.table.frame[subject].unique().tolist()).to_numpy()
-        y = model.response.values(past)[wanted]
+            past = model.schema.read(history, [*columns, *model.response.roles()])
+        same_subjects = (
+            past.frame[subject].isin(self.table.frame[subject].unique().tolist()).to_numpy()
+        )
+        y = model.response.values(past)[same_subjects]
         past = Table(
-            past.frame[wanted].reset_index(drop=True), past.positions[wanted], past.source_index
+            past.frame[same_subjects].reset_index(drop=True),
+            past.positions[same_subjects],
+            past.source_index,
         )
         self.rows = model.rows_of(_stack(past, self.table))
         panel = self.rows.panel
-        self.known, self.past = panel.order < len(y), len(y)
+        self.observed, self.first_new = panel.order < len(y), len(y)
         self.y = np.r_[y, np.zeros(len(self.table))]
-        early = self.known[1:] & ~self.known[:-1] & (panel.visits[1:] > 0)
-        if early.any():
-            row = int(early.argmax())
+        misordered = self.observed[1:] & ~self.observed[:-1] & (panel.visits[1:] > 0)
+        if misordered.any():
+            row = int(misordered.argmax())
             raise DataError(
                 f"A forecast is of later visits, but {panel.subject_of(row)} has {model.time} = "
                 f"{panel.times[row]:g} in new and {panel.times[row + 1]:g} in the history. "
@@ -49,25 +55,23 @@ class Forecast:
             )
 
     @property
-    def visits_known(self) -> Array:
+    def earlier_visits(self) -> Array:
         """How many earlier visits inform each new row."""
         panel = self.rows.panel
-        return panel.unsort(panel.totals(self.known.astype(int))[panel.codes])[self.past :]
+        return panel.unsort(panel.totals(self.observed.astype(int))[panel.codes])[self.first_new :]
 
     def mean(self, estimate: Estimate) -> Array:
-        structure, panel, log_variance, phi = self.model.spread(estimate, self.rows)
+        """The conditional means: the whitened residuals of the history, with zeros after them."""
+        covariances, panel = self.model.covariances(estimate, self.rows), self.rows.panel
         mean = self.model.predict_rows(estimate, self.rows)
-        residuals = np.where(self.known, (self.y - mean)[panel.order], 0.0)
-        e = linked_whiten(structure)(residuals, log_variance, phi, panel.starts)[0]
-        carried = covariance.colour(
-            structure, panel, log_variance, phi, np.where(self.known, e, 0.0)
-        )
-        return (mean + panel.unsort(carried))[self.past :]
+        whitened = covariances.whiten(np.where(self.observed, (self.y - mean)[panel.order], 0.0))
+        expected = covariances.unwhiten(np.where(self.observed, whitened, 0.0))
+        return (mean + panel.unsort(expected))[self.first_new :]
 
     def variance(self, estimate: Estimate) -> Array:
+        """The conditional variances, to which only the new visits' columns of L contribute."""
         variance = np.empty(len(self.y))
-        for batch in covariance.batches(*self.model.spread(estimate, self.rows)):
-            variance[batch.rows] = (batch.factor**2 * ~self.known[batch.rows][:, None, :]).sum(
-                axis=2
-            )
-        return self.rows.panel.unsort(variance)[self.past :]
+        for batch in self.model.covariances(estimate, self.rows).batches():
+            is_new = ~self.observed[batch.rows][:, None, :]
+            variance[batch.rows] = (batch.factor**2 * is_new).sum(axis=2)
+        return self.rows.panel.unsort(variance)[self.first_new :]

@@ -1,19 +1,49 @@
 """The joint mean-variance-correlation model."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
+import pytensor.tensor as pt
 
-from bayeslong._checks import choose
-from bayeslong._typing import Array, Frame
+from bayeslong._checks import choose, plural, warn
+from bayeslong._typing import Array, Frame, Tensor
+from bayeslong.core import estimation
+from bayeslong.core.graph import Graph
+from bayeslong.core.model import Model
+from bayeslong.core.priors import Priors
+from bayeslong.design.columns import Role
+from bayeslong.design.formula import parse_formula
+from bayeslong.design.matrix import Design
+from bayeslong.design.panel import panel_columns, subjects_fact
+from bayeslong.design.response import Response
+from bayeslong.design.table import Table, merge_roles
+from bayeslong.engine.linalg import inverse_root
+from bayeslong.engine.newton import Objective, maximize
+from bayeslong.errors import DataError, DataWarning, EstimationError, OptionError
+from bayeslong.families.distribution import Normal
+from bayeslong.families.likelihood import likelihood
 from bayeslong.inference.estimate import Estimate
-from bayeslong.models.joint.core import JointCore
+from bayeslong.inference.predictor import LinearPredictor
+from bayeslong.inference.sandwich import Sandwich
+from bayeslong.models.joint.covariance import SubjectCovariances
 from bayeslong.models.joint.curves import curve_draws
+from bayeslong.models.joint.density import log_density
+from bayeslong.models.joint.likelihood import MAX_ITERATIONS, JointLikelihood
 from bayeslong.models.joint.results import JointFit
-from bayeslong.models.joint.visits import PARTS
+from bayeslong.models.joint.visits import PARTS, Visits, pair_columns
+from bayeslong.results.diagnosis import lag_correlations
+
+_STRUCTURES = {
+    "hpc": "hyperspherical angles",
+    "mcd": "modified Cholesky",
+    "acd": "alternative Cholesky",
+}
 
 
-class JointModel(JointCore):
+class JointModel(Model):
     """Normal repeated measurements, with a formula each for the mean, variance and correlation.
 
     A subject's visits, sorted by time, are N(mu, L L'). With D = diag(sigma) and a value phi_jk
@@ -88,6 +118,198 @@ class JointModel(JointCore):
         `cov_type` is "model", the expected information, or "robust", the sandwich by subject.
         """
         return self._fitted(cov_type=choose("cov_type", cov_type, ("model", "robust")))
+
+    def _configure(self) -> None:
+        options, scope = self.options, self.scope
+        self.structure = choose("structure", options["structure"], _STRUCTURES)
+        link = "identity" if options["link"] is None else options["link"]
+        self.gaussian = likelihood("gaussian", choose("link", link, ("identity", "log")))
+        self.subject, self.time = panel_columns(options["subject"], options["time"])
+        scope.columns = [*dict.fromkeys([*scope.columns, "lag"])]
+        mean = parse_formula(self.formula, response=True)
+        self.response = Response(str(mean.response), scope)
+        self.designs["mean"] = Design(mean, scope)
+        for name in PARTS[1:]:
+            self.designs[name] = Design(parse_formula(options[name], option=name), scope)
+        angles = self.designs["correlation"]
+        if self.structure == "hpc" and not (len(angles.formula.plain) or angles.smooths):
+            raise OptionError(
+                f"correlation={options['correlation']!r} has no terms, and an angle of zero is a "
+                "correlation of one. For independent visits, add structure='mcd'."
+            )
+
+    def column_roles(self) -> dict[str, Role]:
+        mean, variance, pairs = (self.designs[name].roles() for name in PARTS)
+        pairs.pop("lag", None)
+        own: dict[str, Role] = {self.subject: "label", self.time: "time"}
+        return merge_roles(self.response.roles(), mean, variance, pairs, own)
+
+    def needed_columns(self, **options: Any) -> list[str]:
+        names = list(self.designs["mean"].roles())
+        if options.get("interval") in ("prediction", "forecast"):
+            names += self.designs["variance"].roles()
+            # Only under hpc is a visit's variance free of the visits before it.
+            if self.structure != "hpc" or options["interval"] == "forecast":
+                names += [self.subject, self.time, *pair_columns(self.designs["correlation"])]
+        return list(dict.fromkeys(names))
+
+    def _note_ties(self) -> None:
+        panel = self.rows.panel
+        if len(panel.ties):
+            note = (
+                f"Tied times: {plural(len(panel.ties), 'row')} with the same {self.time!r} as "
+                "another of their subject. They stay in the order given, on which the fit depends."
+            )
+            self.learned["notes"] = [note]
+            first = f"The first is in {panel.subject_of(panel.ties[0])}."
+            warn(f"{note} {first} Average such rows or give them distinct times.", DataWarning)
+
+    def _learn(self, table: Table) -> None:
+        y, panel, link = self.y, self.rows.panel, self.gaussian.link
+        if panel.sizes.max() == 1:
+            raise DataError(
+                f"Every value of {self.subject!r} occurs once, so there is no correlation to "
+                "model. Check that it names the subjects, or use a GLM with a dispersion formula."
+            )
+        self.response.require_varied(y)
+        self.response.require_mean(y.mean(), link.name)
+        self._note_ties()
+        self.learned["visits"] = [len(panel.sizes), int(panel.sizes.min()), int(panel.sizes.max())]
+        # Each part's rows, and the centre and scale of its default prior.
+        defaults: tuple[tuple[Table, Any, float], ...] = (
+            (
+                table,
+                link.apply(np.asarray(y.mean())),
+                2.5 * y.std() if link.name == "identity" else 2.5,
+            ),
+            (table, np.log(y.var()), 2.5),
+            (self.rows.pair_table, np.pi / 2 * (self.structure == "hpc"), 1.0),
+        )
+        for name, (rows, level, scale) in zip(PARTS, defaults, strict=True):
+            self._learn_part(name, rows, level - self.designs[name].offset(rows), scale)
+
+    @property
+    def title(self) -> str:
+        return f"Joint mean-variance-correlation model: {_STRUCTURES[self.structure]}"
+
+    def facts(self) -> dict[str, str]:
+        facts = super().facts()
+        link = " (log link)" if self.gaussian.link.name == "log" else ""
+        return {
+            "Mean": facts["Formula"] + link,
+            "Log-variance": self.options["variance"],
+            "Angle" if self.structure == "hpc" else "Dependence": self.options["correlation"],
+            "Rows": facts["Rows"],
+            "Subjects": subjects_fact(*self.learned["visits"]),
+        }
+
+    def rows_of(self, table: Table) -> Visits:
+        return Visits(self, table)
+
+    def _likelihood(self) -> JointLikelihood:
+        y = self.y[self.rows.panel.order]
+        return JointLikelihood(self.structure, self.gaussian, self.layout, self.rows, y)
+
+    def objective(self) -> Objective:
+        return self._likelihood().objective()
+
+    def find_estimate(
+        self, priors: Priors | None, start: Estimate | None, **options: Any
+    ) -> Estimate:
+        layout, joint = self.layout, self._likelihood()
+        point = joint.start(self.response_label) if start is None else layout.working(start.finite)
+        solution = estimation.solve(layout, joint.objective(), point, priors, joint.solver())
+        fields: dict[str, Any] = {"errors": "expected information", "notes": []}
+        curvature = solution.smoothed.optimum.curvature
+        if options.get("cov_type") == "robust" and (root := inverse_root(curvature)) is not None:
+            scores = joint.subject_scores(solution.point)
+            if len(scores) <= solution.estimate().df:
+                raise EstimationError(
+                    f"Robust errors need more subjects ({len(scores)}) than parameters "
+                    f"({len(root)}). Use cov_type='model', or fewer terms."
+                )
+            sandwich = Sandwich(root, scores, solution.smoothed.diagonal)
+            fields |= {"errors": "robust, by subject", "root": layout.transform @ sandwich.root()}
+        phi = joint.predictors(solution.point)[2]
+        if self.structure == "hpc" and (outside := (phi <= 0) | (phi >= np.pi)).any():
+            fields["notes"].append(
+                f"{plural(int(outside.sum()), 'fitted angle')} outside (0, pi): the correlation "
+                "formula may be too flexible at rare lags, and this may be only a local maximum."
+            )
+        if not solution.smoothed.optimum.converged or layout.undetermined(curvature):
+            fields["converged"] = False
+            fields["reason"] = (
+                f"{solution.smoothed.optimum.reason}; a variance may be heading for zero or a "
+                "correlation for one, so simplify those formulas or pass priors='default'"
+            )
+        return solution.estimate(**fields)
+
+    def profile_limits(self, estimate: Estimate, name: str, cutoff: float) -> tuple[float, float]:
+        solver = partial(maximize, secant_below=np.inf, max_iterations=MAX_ITERATIONS)
+        objective, priors = self.objective(), self.fit_priors
+        return estimation.profile(self.layout, objective, estimate, name, cutoff, priors, solver)
+
+    def predict_rows(self, estimate: Estimate, rows: Visits, **options: Any) -> Array:
+        eta = rows.predictor("mean", self.layout.split(estimate.values))
+        return self.gaussian.inverse_link(mean=eta)
+
+    def prediction_range(self, rows: Any, **options: Any) -> tuple[Any, Any]:
+        return 0.0 if self.gaussian.link.name == "log" else -np.inf, np.inf
+
+    def linear_predictor(
+        self, estimate: Estimate, rows: Visits, part: str = "mean"
+    ) -> LinearPredictor:
+        """One part's predictor. That of "correlation" is phi, for each of ``rows.pair_table``."""
+        (matrix, offset), where = rows.part(part), self.layout.slices[part]
+        jacobian = np.zeros((len(matrix), len(estimate.names)))
+        jacobian[:, where] = matrix
+        return LinearPredictor(matrix @ estimate.finite[where] + offset, jacobian)
+
+    def covariances(self, estimate: Estimate, rows: Visits) -> SubjectCovariances:
+        """The fitted covariance of each subject of `rows`."""
+        return rows.covariances(self.layout.split(estimate.values))
+
+    def distribution(self, estimate: Estimate, rows: Visits) -> Normal:
+        variance = rows.panel.unsort(self.covariances(estimate, rows).variances())
+        return Normal(self.predict_rows(estimate, rows), variance)
+
+    def whitened_residuals(self, estimate: Estimate) -> Array:
+        """L^-1 (y - mu) of the fitted rows, sorted by subject and time."""
+        residuals = self.y - self.predict_rows(estimate, self.rows)
+        return self.covariances(estimate, self.rows).whiten(residuals[self.rows.panel.order])
+
+    def draw_responses(self, estimate: Estimate, rows: Visits, rng: np.random.Generator) -> Array:
+        """Draws from `distribution` that are correlated within each subject."""
+        residuals = self.covariances(estimate, rows).unwhiten(rng.standard_normal(len(rows.table)))
+        return self.predict_rows(estimate, rows) + rows.panel.unsort(residuals)
+
+    def _build(self, graph: Graph) -> None:
+        panel, structure, link = self.rows.panel, self.structure, self.gaussian.link
+        unsort = np.argsort(panel.order)
+
+        def logp(y: Tensor, eta: Tensor, log_variance: Tensor, phi: Tensor) -> Tensor:
+            residual = y[panel.order] - link.mean(eta)
+            return log_density(structure, residual, log_variance, phi, panel.starts)[unsort]
+
+        def random(*predictors: Array, rng: np.random.Generator, size: Any = None) -> Array:
+            eta, log_variance, phi = predictors
+            covariances = SubjectCovariances(structure, panel, log_variance, phi)
+            noise = covariances.unwhiten(rng.normal(size=len(eta)))
+            return (self.gaussian.inverse_link(mean=eta) + noise)[unsort]
+
+        predictors = [
+            pt.dot(matrix, graph.coefficients(name)) + offset
+            for name, (matrix, offset) in zip(PARTS, self.rows.working, strict=True)
+        ]
+        signature = "(n),(n),(p)->(n)"
+        rows = graph.observe(
+            self.modelled_responses(), logp, predictors, signature=signature, random=random
+        )
+        totals = pt.inc_subtensor(pt.zeros(len(panel.sizes))[panel.codes[unsort]], rows)
+        graph.units[self.subject] = panel.subjects, totals
+
+    def discrepancies(self) -> dict[str, Callable[[Array], float]]:
+        return super().discrepancies() | lag_correlations(self.rows.panel)
 
     def curve_draws(self, template: Estimate, params: Array) -> dict[str, tuple[pd.Index, Array]]:
         if self.stored_table is None:

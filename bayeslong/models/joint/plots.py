@@ -1,6 +1,6 @@
 """The picture of a joint model's fit."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -9,10 +9,11 @@ from bayeslong._typing import Array, Indices
 from bayeslong.design.panel import Panel
 from bayeslong.inference import intervals
 from bayeslong.inference.estimate import Estimate
-from bayeslong.models.joint import covariance
-from bayeslong.models.joint.core import JointCore
 from bayeslong.plots import canvas
 from bayeslong.plots.canvas import FAINT, FITTED, OBSERVED
+
+if TYPE_CHECKING:
+    from bayeslong.models.joint.model import JointModel
 
 
 def _means(values: Array, groups: list[Indices]) -> Array:
@@ -21,8 +22,8 @@ def _means(values: Array, groups: list[Indices]) -> Array:
 
 def _correlations(values: Array, panel: Panel, groups: list[Indices]) -> Array:
     later, earlier = (values[rows] for rows in panel.pairs)
-    spread = np.sqrt(_means(later**2, groups) * _means(earlier**2, groups))
-    return _means(later * earlier, groups) / spread
+    scale = np.sqrt(_means(later**2, groups) * _means(earlier**2, groups))
+    return _means(later * earlier, groups) / scale
 
 
 def _points(ax: Any, x: Array, y: Array) -> None:
@@ -30,7 +31,7 @@ def _points(ax: Any, x: Array, y: Array) -> None:
 
 
 def overview(
-    model: JointCore, estimate: Estimate, mean: pd.DataFrame, whitened: Array, axes: Any
+    model: "JointModel", estimate: Estimate, mean: pd.DataFrame, whitened: Array, axes: Any
 ) -> Any:
     """See `JointFit.plot`. Fitted variances and correlations are binned as the data are."""
     figure, axes = canvas.panels(6, axes)
@@ -39,7 +40,7 @@ def overview(
     residuals = y - model.predict_rows(estimate, rows)[panel.order]
     lags = rows.pair_table.frame["lag"].to_numpy()
     by_time, by_lag = canvas.bins(panel.times), canvas.bins(lags)
-    times, gaps = _means(panel.times, by_time), _means(lags, by_lag)
+    times, mean_lags = _means(panel.times, by_time), _means(lags, by_lag)
 
     for subject in canvas.thinned(len(panel.sizes), 150):
         visits = slice(*panel.starts[subject : subject + 2])
@@ -48,30 +49,37 @@ def overview(
     _points(axes[0], times, _means(y, by_time))
     canvas.label(axes[0], "Mean", time, model.response_label, legend=True)
 
-    def binned(moved: Estimate) -> Array:
-        variance, correlation = covariance.moments(*model.spread(moved, rows))
+    def binned(perturbed: Estimate) -> Array:
+        variance, correlation = model.covariances(perturbed, rows).moments()
         return np.r_[_means(variance, by_time), _means(correlation, by_lag)]
 
     fitted = binned(estimate)
-    reach = intervals.critical_value(estimate, 0.05) * intervals.delta_method(estimate, binned)
-    curves = np.array([fitted, fitted - reach, fitted + reach])
+    se = intervals.delta_method(estimate, binned)
+    half_width = intervals.critical_value(estimate, 0.05) * se
+    curves = np.array([fitted, fitted - half_width, fitted + half_width])
     canvas.band(axes[1], times, *curves[:, : len(times)])
     _points(axes[1], times, _means(residuals**2, by_time))
     axes[1].set_ylim(bottom=0)
     canvas.label(axes[1], "Variance", time, "variance")
-    sd = np.sqrt(covariance.moments(*model.spread(estimate, rows))[0])
-    canvas.band(axes[2], gaps, *curves[:, len(times) :])
-    _points(axes[2], gaps, _correlations(residuals / sd, panel, by_lag))
+    sd = np.sqrt(model.covariances(estimate, rows).variances())
+    canvas.band(axes[2], mean_lags, *curves[:, len(times) :])
+    _points(axes[2], mean_lags, _correlations(residuals / sd, panel, by_lag))
     axes[2].axhline(0, color=FAINT, linewidth=0.8)
     canvas.label(axes[2], "Correlation", f"lag in {time}", "correlation")
 
     canvas.residuals_against(axes[3], panel.times, whitened, time, "whitened residual")
     canvas.normal_quantiles(axes[4], whitened, "whitened residual")
-    noise = 1.96 / np.sqrt([len(pairs) for pairs in by_lag])
+    null_limit = 1.96 / np.sqrt([len(pairs) for pairs in by_lag])
     axes[5].fill_between(
-        gaps, -noise, noise, color=FITTED, alpha=0.2, linewidth=0, label="95% if none"
+        mean_lags,
+        -null_limit,
+        null_limit,
+        color=FITTED,
+        alpha=0.2,
+        linewidth=0,
+        label="95% if none",
     )
-    _points(axes[5], gaps, _correlations(whitened, panel, by_lag))
+    _points(axes[5], mean_lags, _correlations(whitened, panel, by_lag))
     canvas.label(
         axes[5], "Correlation left after whitening", f"lag in {time}", "correlation", legend=True
     )

@@ -1,57 +1,60 @@
 """The result of fitting a joint model."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
 from bayeslong._checks import choose
-from bayeslong._typing import Array, Frame
+from bayeslong._typing import Array, Frame, Seed
 from bayeslong.inference import intervals
-from bayeslong.models.joint import covariance, curves, plots
-from bayeslong.models.joint.core import JointCore
-from bayeslong.models.joint.density import linked_whiten
-from bayeslong.models.joint.forecast import Forecast
-from bayeslong.models.joint.visits import PARTS, Visits
+from bayeslong.models.joint import curves, plots
+from bayeslong.models.joint.forecast import JointForecast
+from bayeslong.models.joint.visits import PARTS
 from bayeslong.results.fit import LikelihoodFit, Limits
 
+if TYPE_CHECKING:
+    pass
 
-class JointFit(LikelihoodFit[JointCore]):
+
+class JointFit(LikelihoodFit["JointModel"]):
     """A fitted `JointModel`."""
 
-    def _variances(self, rows: Visits) -> Array:
-        return rows.panel.unsort(covariance.moments(*self.model.spread(self.estimate, rows))[0])
+    _residual_kinds: ClassVar[tuple[str, ...]] = ("response", "pearson", "whitened")
 
     def _prediction_limits(self, rows: Any, mean: Array, se: Array, alpha: float) -> Limits:
-        return self._normal_limits(mean, se**2 + self._variances(rows), alpha)
+        variance = self.model.distribution(self.estimate, rows).variance
+        return self._normal_limits(mean, se**2 + variance, alpha)
 
-    def residuals(self, kind: str = "response") -> pd.Series:
+    def residuals(self, kind: str = "response", *, random_seed: Seed = 0) -> pd.Series:
         """The residuals of the fitted rows, in the caller's order.
 
-        `kind` is "response" (y less its mean), "pearson" (that over its standard deviation) or
-        "whitened" (each visit's standardised surprise given the earlier ones, so independent
-        standard normals if the model holds).
+        Parameters
+        ----------
+        kind : {"response", "pearson", "whitened"}, default "response"
+            "response" is y less its mean, and "pearson" is that over its standard deviation.
+            "whitened" is the standardised error of predicting each visit from the earlier ones.
+            Those are independent standard normals if the model holds.
+        random_seed : int or numpy.random.Generator, default 0
+            Has no effect, since none of these residuals is randomised.
+
+        Returns
+        -------
+        pandas.Series
+            One residual for each fitted row, under the data's index.
         """
-        choose("kind", kind, ("response", "pearson", "whitened"))
-        model, rows = self.model, self.model.rows
-        values = model.y - model.predict_rows(self.estimate, rows)
-        if kind == "pearson":
-            values = values / np.sqrt(self._variances(rows))
-        elif kind == "whitened":
-            structure, panel, *spread = model.spread(self.estimate, rows)
-            values = panel.unsort(
-                linked_whiten(structure)(values[panel.order], *spread, panel.starts)[0]
-            )
-        return model.table.labelled(values, name=kind)
+        if choose("kind", kind, self._residual_kinds) != "whitened":
+            return super().residuals(kind, random_seed=random_seed)
+        model = self.model
+        whitened = model.rows.panel.unsort(model.whitened_residuals(self.estimate))
+        return model.table.labelled(whitened, name=kind)
 
     def covariance(self, subject: Any) -> pd.DataFrame:
         """The fitted covariance matrix of one subject's visits, labelled by their times."""
-        model = self.model
-        panel = model.rows.panel
+        model, panel = self.model, self.model.rows.panel
         number = panel.find(subject)
-        structure, _, log_variance, phi = model.spread(self.estimate, model.rows)
-        batch = covariance.batch_of(structure, panel, log_variance, phi, np.array([number]))
+        batch = model.covariances(self.estimate, model.rows).factors(np.array([number]))
         times = pd.Index(panel.times[batch.rows[0]], name=model.time)
         return pd.DataFrame(batch.factor[0] @ batch.factor[0].T, index=times, columns=times)
 
@@ -107,12 +110,18 @@ class JointFit(LikelihoodFit[JointCore]):
             the response, which include the uncertainty of the parameters, and the number of
             ``earlier_visits`` used.
         """
-        found, estimate = Forecast(self.model, new, history), self.estimate
-        mean = found.mean(estimate)
-        sd = np.sqrt(found.variance(estimate) + intervals.delta_method(estimate, found.mean) ** 2)
-        reach = intervals.critical_value(estimate, alpha) * sd
-        columns = {"mean": mean, "sd": sd, "lower": mean - reach, "upper": mean + reach}
-        return found.table.labelled(columns | {"earlier_visits": found.visits_known}, complete=True)
+        forecast, estimate = JointForecast(self.model, new, history), self.estimate
+        mean, se = forecast.mean(estimate), intervals.delta_method(estimate, forecast.mean)
+        sd = np.sqrt(forecast.variance(estimate) + se**2)
+        half_width = intervals.critical_value(estimate, alpha) * sd
+        columns = {
+            "mean": mean,
+            "sd": sd,
+            "lower": mean - half_width,
+            "upper": mean + half_width,
+            "earlier_visits": forecast.earlier_visits,
+        }
+        return forecast.table.labelled(columns, complete=True)
 
     def plot(self, *, axes: Any = None) -> Any:
         """The mean, variance and correlation against the data, then three checks of the residuals.

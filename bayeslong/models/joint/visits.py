@@ -15,6 +15,7 @@ from bayeslong.design.matrix import Design
 from bayeslong.design.panel import Panel
 from bayeslong.design.table import Table
 from bayeslong.errors import DataError
+from bayeslong.models.joint.covariance import SubjectCovariances
 
 PARTS = ("mean", "variance", "correlation")
 
@@ -29,7 +30,7 @@ class Visits:
 
     def __init__(self, model: Model, table: Table) -> None:
         self.model, self.table = model, table
-        self._built: dict[str, tuple[Array, Any]] = {}
+        self._parts: dict[str, tuple[Array, Any]] = {}
 
     @cached_property
     def panel(self) -> Panel:
@@ -73,31 +74,32 @@ class Visits:
 
     def part(self, name: str) -> tuple[Array, Any]:
         """A part's matrix and offset: for pairs, or for rows in the table's order."""
-        if name not in self._built:
+        if name not in self._parts:
             table = self.pair_table if name == "correlation" else self.table
-            known = self.model.matrices if self.table is self.model.stored_table else {}
+            learned = self.model.matrices if self.table is self.model.stored_table else {}
             design = self.model.designs[name]
-            matrix = known[name] if name in known else design.matrix(table)
-            self._built[name] = matrix, design.offset(table) if len(table) else 0.0
-        return self._built[name]
+            matrix = learned[name] if name in learned else design.matrix(table)
+            self._parts[name] = matrix, design.offset(table) if len(table) else 0.0
+        return self._parts[name]
 
     def predictor(self, name: str, coefficients: Mapping[str, Array]) -> Array:
         """A part's predictor, in the order of `part`."""
         matrix, offset = self.part(name)
         return matrix @ coefficients[name] + offset
 
-    def spread(self, coefficients: Mapping[str, Array]) -> tuple[Panel, Array, Array]:
-        """The panel, the log-variance of its sorted rows, and phi of its pairs."""
-        variance = self.predictor("variance", coefficients)[self.panel.order]
-        return self.panel, variance, self.predictor("correlation", coefficients)
+    def covariances(self, coefficients: Mapping[str, Array]) -> SubjectCovariances:
+        """The subjects' covariances at these coefficients."""
+        log_variance = self.predictor("variance", coefficients)[self.panel.order]
+        phi = self.predictor("correlation", coefficients)
+        return SubjectCovariances(self.model.options["structure"], self.panel, log_variance, phi)
 
     @cached_property
     def working(self) -> list[tuple[Array, Any]]:
         """The matrix and offset of each part, sorted, and in working coordinates."""
-        found = []
+        parts = []
         for name in PARTS:
             matrix, offset = self.part(name)
             order = slice(None) if name == "correlation" else self.panel.order
             matrix = matrix[order] @ self.model.designs[name].transform
-            found.append((matrix, offset[order] if np.ndim(offset) else offset))
-        return found
+            parts.append((matrix, offset[order] if np.ndim(offset) else offset))
+        return parts
