@@ -51,7 +51,7 @@ def _one_index(fit: SingleIndexFit) -> TestResult | None:
     mode = model.conditional_mode(estimate)[2]
     ridge = np.zeros(own.shape[1])
     size = model.layout.slices["mean"].stop
-    ridge[:size] = model.fitter_at(estimate).diagonal(model.layout)[:size]
+    ridge[:size] = model.fitter_at(estimate).ridge_diagonal(model.layout)[:size]
     design = ScaledDesign(
         model.rows.random_design, mode.precision.design.scaled_columns, own, ridge
     )

@@ -197,7 +197,7 @@ class SparsityPattern:
         self.tail = size - self.head
         remedy = "Pool the levels of the second largest grouping factor, or fit fewer of them."
         limits._enforce("DESIGN_CELLS", self.tail**2, "The square of crossed effects", remedy)
-        self.places = _locate(index, self.starts, self.rows, size)
+        self.pair_positions = _locate(index, self.starts, self.rows, size)
 
     def square(self, values: Array) -> Array:
         """The tail of `values`, as a view that LAPACK can write to."""
@@ -214,7 +214,7 @@ class SparseCholesky:
         self.values, self.logdet = _eliminate(
             scaled_columns,
             second_derivative,
-            pattern.places,
+            pattern.pair_positions,
             pattern.starts,
             pattern.rows,
             pattern.size,
@@ -249,4 +249,4 @@ class SparseCholesky:
 
     def at_rows(self) -> tuple[Array, Array]:
         """For each row a of A: the inverse times a, at a's own effects; and a' times that."""
-        return _at_rows(self.inverse(), self.pattern.places, self.scaled_columns)
+        return _at_rows(self.inverse(), self.pattern.pair_positions, self.scaled_columns)

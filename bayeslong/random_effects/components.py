@@ -51,7 +51,7 @@ class VarianceComponents:
     def basis(self) -> Array:
         return block_diag(np.empty((0, 0)), *(block.basis for block in self.blocks))
 
-    def natural(self, cholesky_entries: Array) -> tuple[Array, Array]:
+    def parameters(self, cholesky_entries: Array) -> tuple[Array, Array]:
         """The parameters, and their derivatives by the loadings.
 
         A correlation with an effect that has no variance is NaN.
@@ -92,7 +92,7 @@ class VarianceComponents:
         return np.abs(values[: self.width, None]) * root
 
     def cholesky_entries(self, values: Array) -> Array:
-        """The inverse of `natural`."""
+        """The inverse of `parameters`."""
         return triangular(np.linalg.solve(self.basis, self.root(values)))[self.positions]
 
     def boundary(self, cholesky_entries: Array, values: Array) -> tuple[list[str], str]:

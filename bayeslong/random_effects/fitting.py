@@ -59,7 +59,7 @@ class MixedFitter:
 
     def __post_init__(self) -> None:
         #: The ridge weight of each penalised curve, in working coordinates.
-        self.weights = {
+        self.ridge_weights = {
             label: 0.01 * len(self.sample.y) if penalty.weight is None else penalty.weight
             for label, penalty in self.layout.penalties.items()
         }
@@ -68,11 +68,11 @@ class MixedFitter:
         same = found is self.likelihood
         return self.layout if same else Layout([self.layout.parts[x] for x in found.parts])
 
-    def diagonal(self, layout: Layout) -> Array:
+    def ridge_diagonal(self, layout: Layout) -> Array:
         """The ridge weight of each coordinate of `layout`."""
         diagonal = np.zeros(len(layout.names))
         for label, penalty in layout.penalties.items():
-            diagonal[penalty.columns] = self.weights[label]
+            diagonal[penalty.columns] = self.ridge_weights[label]
         return diagonal
 
     @cached_property
@@ -93,7 +93,9 @@ class MixedFitter:
             quadrature=quadrature,
         )
 
-    def extra(self, marginal: MarginalLikelihood, barrier: float | None = None) -> Objective | None:
+    def penalty(
+        self, marginal: MarginalLikelihood, barrier: float | None = None
+    ) -> Objective | None:
         """The penalties and priors of the integral's point, if there are any."""
         priors, layout = self.priors, self.layout_of(marginal.likelihood)
         if marginal.restricted or priors is None:
@@ -102,7 +104,7 @@ class MixedFitter:
                 return None
         elif barrier is not None:
             priors = priors.softened(barrier)
-        count, diagonal = marginal.cholesky_entries.start, self.diagonal(layout)
+        count, diagonal = marginal.cholesky_entries.start, self.ridge_diagonal(layout)
         diagonal = np.r_[diagonal[len(diagonal) - count :], np.zeros(marginal.size - count)]
 
         def evaluate(point: Array) -> Evaluation:
@@ -117,7 +119,7 @@ class MixedFitter:
 
         return evaluate
 
-    def point(self, marginal: MarginalLikelihood) -> Array:
+    def starting_point(self, marginal: MarginalLikelihood) -> Array:
         """Where a climb of `marginal` starts."""
         point = optimization.cold_start(marginal, self.start.parts)
         if self.start.cholesky_entries is not None:
@@ -127,7 +129,7 @@ class MixedFitter:
         return point
 
     def _climb(self, marginal: MarginalLikelihood) -> MarginalSolution:
-        point, priors, others = self.point(marginal), self.priors, self.variance_priors
+        point, priors, others = self.starting_point(marginal), self.priors, self.variance_priors
         barriers: list[float | None] = [None]
         options: dict[str, Any] = {"sides": self.sides, "tolerance": 1e-11 if self.sides else 1e-7}
         if priors is not None and others is not None and not marginal.restricted:
@@ -137,7 +139,7 @@ class MixedFitter:
                 barriers[:0] = [x for x in (1.0, 1e-2, 1e-4, 1e-6) if x > priors.barrier]
         solution: Any = None
         for barrier in barriers:
-            extra = self.extra(marginal, barrier)
+            extra = self.penalty(marginal, barrier)
             solution = optimization.maximize_marginal(marginal, point, extra, **options)
             if solution is None:  # as when a link's range leaves no room for so large a variance
                 point[marginal.cholesky_entries] /= 30
@@ -184,7 +186,7 @@ class MixedFitter:
 
     def _restricted(self) -> MarginalSolution:
         solution = self.best(self.likelihood, True)
-        self.weights.update(zip(self._mean_curves, solution.weights, strict=True))
+        self.ridge_weights.update(zip(self._mean_curves, solution.ridge_weights, strict=True))
         return solution
 
     def smooth(self, restricted: bool) -> None:
@@ -202,13 +204,13 @@ class MixedFitter:
             point = np.concatenate([parts[name] for name in self.likelihood.parts])
             found = estimation.solve(self.layout, given.objective(self.likelihood), point)
             weights = dict(zip(self.layout.penalties, found.smoothed.weights, strict=True))
-            self.weights.update({label: weights[label] for label in others})
+            self.ridge_weights.update({label: weights[label] for label in others})
         if len(free) > len(others) and not restricted:
             solution = self._restricted()
             if self.priors is not None:  # a sampler cannot start from a curve with no variance
                 for label in free:
-                    self.weights[label] = min(
-                        self.weights[label], 1e3 * abs(solution.mode.second_derivative.sum())
+                    self.ridge_weights[label] = min(
+                        self.ridge_weights[label], 1e3 * abs(solution.mode.second_derivative.sum())
                     )
             elif solution.optimum.converged:
                 self._restart(solution)
@@ -226,13 +228,13 @@ class MixedFitter:
             else self.best(self.likelihood, False, quadrature)
         )
         found, marginal = solution.marginal.likelihood, solution.marginal
-        curvature, held = solution.optimum.curvature, solution.held
-        extra = self.extra(marginal)
+        curvature, held = solution.optimum.curvature, solution.at_zero
+        extra = self.penalty(marginal)
         llf = solution.optimum.value - (0.0 if extra is None else extra(solution.point).value)
         if method == "reml":
             scales = np.ones(len(solution.mean_root))
             for label, penalty in self._mean_curves.items():
-                scales[penalty.columns] = self.weights[label] ** -0.5
+                scales[penalty.columns] = self.ridge_weights[label] ** -0.5
             mean = solution.mode.precision.schur / np.outer(scales, scales)
             curvature, held = block_diag(mean, curvature), np.r_[np.zeros(len(mean), bool), held]
         estimate = self._assemble(solution, found, solution.coefficients, curvature, held, llf)
@@ -241,7 +243,7 @@ class MixedFitter:
             volume = np.linalg.slogdet(part.transform[np.ix_(part.free, part.free)])[1]
             smooths = estimate.extras["smooths"]
             shrunk = sum(smooths[x]["edf"] - len(smooths[x]["names"]) for x in self._mean_curves)
-            counted = len(part.free) + len(marginal.curves) - len(part.columns) - shrunk
+            counted = len(part.free) + len(marginal.spline_columns) - len(part.columns) - shrunk
             free = sorted(part.names[k] for k in part.free)
             text = f"the restricted likelihood, with the mean's columns {' + '.join(free) or 0}"
             extras = estimate.extras | {"objective": text}
@@ -253,8 +255,8 @@ class MixedFitter:
         first = self.best(self.likelihood, False)
         found, size = first.marginal.likelihood, len(self.layout.parts["mean"].columns)
         layout = self.layout_of(found)
-        solution = pql.fit(first, self.diagonal(layout), scale)
-        parts, curvature, held = solution.coefficients, solution.optimum.curvature, solution.held
+        solution = pql.fit(first, self.ridge_diagonal(layout), scale)
+        parts, curvature, held = solution.coefficients, solution.optimum.curvature, solution.at_zero
         extras: dict[str, object] = {"objective": "the quasi-likelihood"}
         if found.family.discrete:
             logs, count = parts["dispersion"], first.marginal.cholesky_entries.start
@@ -303,7 +305,7 @@ class MixedFitter:
             self.components,
             solution.cholesky_entries,
         )
-        count, diagonal = len(layout.names), self.diagonal(layout)
+        count, diagonal = len(layout.names), self.ridge_diagonal(layout)
         point, errors = (
             np.concatenate([parts[name] for name in found.parts]),
             "observed information",
@@ -313,12 +315,12 @@ class MixedFitter:
             curvature[:size, size:] = curvature[size:, :size] = 0.0
             errors += ", the mean's given the variances"
         optimum = replace(solution.optimum, point=point, curvature=curvature[:count, :count])
-        weights = np.array([self.weights[label] for label in layout.penalties])
+        weights = np.array([self.ridge_weights[label] for label in layout.penalties])
         smoothed = Smoothed(optimum, weights, diagonal)
         fixed = estimation.Solution(
             layout, smoothed, llf, np.diag(diagonal), self.priors
         ).estimate()
-        values, jacobian = components.natural(cholesky_entries)
+        values, jacobian = components.parameters(cholesky_entries)
         edge, sentence = components.boundary(cholesky_entries, values)
         if self.variance_priors is not None and (ends := self.variance_priors.on_edge(values)):
             sentence += f" The mode of {listing(ends)} is on the boundary of its prior's range."

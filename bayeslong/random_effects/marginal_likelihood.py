@@ -96,11 +96,11 @@ class MarginalLikelihood:
     ----------
     slices, cholesky_entries, spline_sds
         Where each part, the loadings and those standard deviations are in a point.
-    near
+    warm_start
         The last mode found, from which the next search starts. It may be set to a guess at u.
     tolerance
         That of `find_mode`.
-    shifts, adjoint
+    offset_gradient, adjoint
         At the last point evaluated: the gradient by each row's offset, and the solve behind it.
 
     Notes
@@ -123,17 +123,17 @@ class MarginalLikelihood:
         self.restricted, self.penalties = restricted, list(penalties)
         self.quadratic = found.linear
         self.quadrature = 1 if self.quadratic else quadrature
-        self.others = found.parts[1:]
+        self.other_parts = found.parts[1:]
         self.slices, end = {}, 0
-        for name in self.others if restricted else found.parts:
+        for name in self.other_parts if restricted else found.parts:
             self.slices[name] = slice(end, end := end + sample.matrices[name].shape[1])
         self.cholesky_entries = slice(end, end := end + len(random_design.positions[0]))
-        self.curves = [penalty.columns for penalty in penalties if penalty.weight is None]
-        self.spline_sds = slice(end, end + len(self.curves))
+        self.spline_columns = [penalty.columns for penalty in penalties if penalty.weight is None]
+        self.spline_sds = slice(end, end + len(self.spline_columns))
         self.size = self.spline_sds.stop
-        self.near: ConditionalMode | Array | None = None
+        self.warm_start: ConditionalMode | Array | None = None
         self.tolerance = 1e-18
-        self._constant = {name: sample.is_constant(name) for name in self.others}
+        self._constant = {name: sample.is_constant(name) for name in self.other_parts}
         self._bound: dict[Any, Callable[[Array], Sequence[Array]]] = {}
         self._held: dict[str, Any] = {"y": sample.y, "trials": sample.trials}
         self._last: tuple[bytes, float, Evaluation, ConditionalMode] | None = None
@@ -147,16 +147,16 @@ class MarginalLikelihood:
             )
         return self._bound[derivatives]
 
-    def _hold(self, point: Array) -> None:
+    def move_to(self, point: Array) -> None:
         """Fix the predictors of the parts other than the mean."""
-        for name in self.others:
+        for name in self.other_parts:
             matrix, working = self.sample.matrices[name], point[self.slices[name]]
             eta = (matrix[0] if self._constant[name] else matrix) @ working
             eta = eta + self.sample.offsets[name]
             if name not in self._held or not np.array_equal(eta, self._held[name]):
                 self._held[name], self._bound = eta, {}
 
-    def scales(self, point: Array) -> tuple[Array, Array]:
+    def mean_scales(self, point: Array) -> tuple[Array, Array]:
         """If restricted, the mean's coefficients over their u, and the priors' precisions."""
         count = self.sample.matrices["mean"].shape[1]
         scales, precision, spreads = np.ones(count), np.zeros(count), iter(point[self.spline_sds])
@@ -167,13 +167,13 @@ class MarginalLikelihood:
 
     def mode(self, point: Array) -> ConditionalMode | None:
         """The conditional mode of the effects at `point`, if it can be found."""
-        self._hold(point)
+        self.move_to(point)
         sample, scaled_columns = (
             self.sample,
             self.random_design.scaled_columns(point[self.cholesky_entries]),
         )
         if self.restricted:
-            scales, precision = self.scales(point)
+            scales, precision = self.mean_scales(point)
             design = ScaledDesign(
                 self.random_design, scaled_columns, sample.matrices["mean"] * scales, precision
             )
@@ -182,8 +182,10 @@ class MarginalLikelihood:
             design = ScaledDesign(self.random_design, scaled_columns)
             base = sample.predictor("mean", point[self.slices["mean"]])
         options: dict[str, Any] = {"tolerance": self.tolerance, "quadratic": self.quadratic}
-        mode = find_mode(self.derivatives(*VALUE_SCORE_SECOND), design, base, self.near, **options)
-        self.near = self.near if mode is None else mode
+        mode = find_mode(
+            self.derivatives(*VALUE_SCORE_SECOND), design, base, self.warm_start, **options
+        )
+        self.warm_start = self.warm_start if mode is None else mode
         return mode
 
     def _averages(self, mode: ConditionalMode, loading: float) -> _Averages:
@@ -215,7 +217,7 @@ class MarginalLikelihood:
     def _evaluate(self, point: Array, mode: ConditionalMode) -> tuple[float, Array]:
         random_design, curvature = self.random_design, mode.precision
         design, size = curvature.design, random_design.size
-        wanted = [(name, *_MEAN * order) for name in self.others for order in range(3)]
+        wanted = [(name, *_MEAN * order) for name in self.other_parts for order in range(3)]
         third, *others = self.derivatives(_MEAN * 3, *wanted)(mode.eta)
         products, leverage, last = curvature.at_rows
         value, firsts = mode.value - 0.5 * curvature.logdet, [mode.score, *others[::3]]
@@ -231,9 +233,9 @@ class MarginalLikelihood:
         adjoint = curvature.solve(drag) + (mode.step if self.quadrature == 1 else 0.0)
         moved = design.matvec(adjoint)
         shifts = firsts[0] + tilt + mode.second_derivative * moved
-        self.shifts, self.adjoint = shifts, adjoint
+        self.offset_gradient, self.adjoint = shifts, adjoint
         gradient, matrices = np.empty(self.size), self.sample.matrices
-        for k, name in enumerate(self.others):
+        for k, name in enumerate(self.other_parts):
             rows = firsts[k + 1] + moved * others[3 * k + 1] + 0.5 * leverage * others[3 * k + 2]
             gradient[self.slices[name]] = rows @ matrices[name]
         arrays = shifts, u, mode.score, adjoint, mode.second_derivative, products
@@ -245,7 +247,7 @@ class MarginalLikelihood:
             x = matrices["mean"]
             by_scale = (shifts @ x) * u[size:] + (mode.score @ x) * adjoint[size:]
             by_scale += weighted_gram(last, mode.second_derivative, x).diagonal()
-            gradient[self.spline_sds] = [by_scale[columns].sum() for columns in self.curves]
+            gradient[self.spline_sds] = [by_scale[columns].sum() for columns in self.spline_columns]
             value += 0.5 * np.log(2 * np.pi) * np.count_nonzero(design.prior_precision == 0)
         return float(value + (drag - pull) @ mode.step), gradient
 
@@ -260,12 +262,12 @@ class MarginalLikelihood:
             for a, b in zip(*random_design.positions, strict=True)
         ]
         x = self.sample.matrices["mean"]
-        curves = (np.bincount(at, mode.u[size + at], x.shape[1]) for at in self.curves)
+        curves = (np.bincount(at, mode.u[size + at], x.shape[1]) for at in self.spline_columns)
         return directions + [x @ (np.sqrt(2) * coefficients) for coefficients in curves]
 
     def _approximate(self, point: Array, mode: ConditionalMode, gradient: Array) -> Array:
         """Minus the Hessian of h with the effects profiled out, and the average information."""
-        self._hold(point)
+        self.move_to(point)
         names, first, matrices = (
             list(self.slices),
             self.cholesky_entries.start,
@@ -274,7 +276,7 @@ class MarginalLikelihood:
         pairs = [(a, b) for k, a in enumerate(names) for b in names[k:]]
         pairs = [*dict.fromkeys([*pairs, *(("mean", name) for name in names)])]
         second_derivative = {("mean", "mean"): mode.second_derivative}
-        if self.others:
+        if self.other_parts:
             second_derivative = dict(zip(pairs, self.derivatives(*pairs)(mode.eta), strict=True))
         matrix, pulls = np.zeros((self.size, self.size)), np.empty((len(mode.eta), self.size))
         for k, a in enumerate(names):
@@ -293,7 +295,8 @@ class MarginalLikelihood:
         matrix[:first, first:] = matrix[first:, :first] = 0.0
         # The information vanishes with a column of L, where the likelihood is a parabola in it.
         owner = np.r_[
-            self.random_design.positions[1], self.random_design.width + np.arange(len(self.curves))
+            self.random_design.positions[1],
+            self.random_design.width + np.arange(len(self.spline_columns)),
         ]
         values, slopes = point[first:], gradient[first:]
         lengths = np.bincount(owner, values**2) + 1e-300
@@ -305,7 +308,7 @@ class MarginalLikelihood:
     def __call__(self, point: Array) -> Evaluation:
         key, last = point.tobytes(), self._last
         if last is not None and last[0] == key and last[1] <= self.tolerance:
-            self.near = last[3]
+            self.warm_start = last[3]
             return last[2]
         if (mode := self.mode(point)) is None:
             return Evaluation(-np.inf, np.zeros(self.size), lambda: np.eye(self.size))

@@ -179,7 +179,9 @@ class MixedModel(RegressionModel):
         fitter = self.fitter(self.fit_priors, estimate)
         coefficients = replace(estimate, values=estimate.values[: len(self.layout.names)])
         diagonal = estimation.penalty_diagonal(self.layout, coefficients)
-        fitter.weights = {name: diagonal[x.columns[0]] for name, x in self.layout.penalties.items()}
+        fitter.ridge_weights = {
+            name: diagonal[x.columns[0]] for name, x in self.layout.penalties.items()
+        }
         return fitter
 
     def find_estimate(
@@ -252,7 +254,9 @@ class MixedModel(RegressionModel):
 
     def predictors(self, estimate: Estimate, rows: Any) -> dict[str, Array]:
         given = self.fixed_predictors(estimate, rows)
-        return given | {"mean": given["mean"] + rows.added(estimate.private.get("effects", []))}
+        return given | {
+            "mean": given["mean"] + rows.sum_effects(estimate.private.get("effects", []))
+        }
 
     def needed_columns(self, **options: Any) -> list[str]:
         effects = choose("effects", options.pop("effects", "predicted"), EFFECTS)
@@ -269,7 +273,7 @@ class MixedModel(RegressionModel):
         table, rows = super().new_rows(new, **options)
         if choose("effects", options.get("effects", "predicted"), EFFECTS) != "predicted":
             rows = copy.copy(rows)
-            vars(rows).pop("places", None)
+            vars(rows).pop("fitted_levels", None)
             rows.anonymous = True
         return table, rows
 
@@ -308,7 +312,7 @@ class MixedModel(RegressionModel):
         held = estimate.private.get("held", False)
         given = (self.predictors if held else self.fixed_predictors)(estimate, rows)
         root = self.components.root(self.variance_parameters(estimate))
-        given["mean"] = given["mean"] + rows.drawn(root, rng, new_only=held)
+        given["mean"] = given["mean"] + rows.draw_effects(root, rng, new_only=held)
         return self.draw_at(rows, given, rng)
 
     def draw_at(

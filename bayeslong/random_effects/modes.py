@@ -126,13 +126,15 @@ class ConditionalMode:
     step: Array
 
 
-def _forecast(design: ScaledDesign, base: Array, near: ConditionalMode) -> Array:
-    """The mode, were each row's log-density the parabola that it is at `near`."""
-    curvature = ConditionalPrecision(design, near.second_derivative)
+def _forecast(design: ScaledDesign, base: Array, warm_start: ConditionalMode) -> Array:
+    """The mode, were each row's log-density the parabola that it is at `warm_start`."""
+    curvature = ConditionalPrecision(design, warm_start.second_derivative)
     if not np.isfinite(curvature.logdet):
-        return near.u
-    slopes = near.score + near.second_derivative * (base + design.matvec(near.u) - near.eta)
-    return near.u + curvature.solve(design.rmatvec(slopes) - design.pull(near.u))
+        return warm_start.u
+    slopes = warm_start.score + warm_start.second_derivative * (
+        base + design.matvec(warm_start.u) - warm_start.eta
+    )
+    return warm_start.u + curvature.solve(design.rmatvec(slopes) - design.pull(warm_start.u))
 
 
 def _climb(
@@ -186,7 +188,7 @@ def find_mode(
     terms: RowDerivatives,
     design: ScaledDesign,
     base: Array,
-    near: ConditionalMode | Array | None = None,
+    warm_start: ConditionalMode | Array | None = None,
     *,
     tolerance: float = 1e-18,
     quadratic: bool = False,
@@ -195,17 +197,21 @@ def find_mode(
 
     Parameters
     ----------
-    near
+    warm_start
         The mode of a similar problem, or a guess at u.
     tolerance
         For the mean squared distance from the mode, in conditional standard deviations.
     quadratic
         Whether the log-density is a parabola, so that one factorisation serves.
     """
-    guesses = [] if near is None else [near.u if isinstance(near, ConditionalMode) else near]
+    guesses = (
+        []
+        if warm_start is None
+        else [warm_start.u if isinstance(warm_start, ConditionalMode) else warm_start]
+    )
     with np.errstate(all="ignore"):
-        if isinstance(near, ConditionalMode) and not quadratic:
-            guesses.insert(0, _forecast(design, base, near))
+        if isinstance(warm_start, ConditionalMode) and not quadratic:
+            guesses.insert(0, _forecast(design, base, warm_start))
         for u in [*guesses, np.zeros(design.size)]:
             mode = _climb(terms, design, base, u, tolerance * design.size, quadratic)
             if mode is not None:

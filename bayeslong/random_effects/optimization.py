@@ -25,12 +25,12 @@ _GAIN = 1e-8
 
 @dataclass(frozen=True)
 class MarginalSolution:
-    """A maximum of an `marginal`, with the mode of the effects there and the coordinates `held`."""
+    """A maximum of `marginal`, with the mode of the effects, and which variances are `at_zero`."""
 
     marginal: MarginalLikelihood
     optimum: Optimum
     mode: ConditionalMode
-    held: Mask
+    at_zero: Mask
 
     @property
     def point(self) -> Array:
@@ -55,17 +55,17 @@ class MarginalSolution:
         if not marginal.restricted:
             return found
         u = (self.mode.u + self.mode.step)[marginal.random_design.size :]
-        return {"mean": u * marginal.scales(self.point)[0], **found}
+        return {"mean": u * marginal.mean_scales(self.point)[0], **found}
 
     @property
     def mean_root(self) -> Array:
         """If restricted, a root of the mean's coefficients' covariance, given the variances."""
-        return self.marginal.scales(self.point)[0][:, None] * self.mode.precision.root
+        return self.marginal.mean_scales(self.point)[0][:, None] * self.mode.precision.root
 
     @property
-    def weights(self) -> Array:
+    def ridge_weights(self) -> Array:
         """If restricted, the ridge weight of each penalty: one over its variance, but finite."""
-        scales, x = self.marginal.scales(self.point)[0], self.marginal.sample.matrices["mean"]
+        scales, x = self.marginal.mean_scales(self.point)[0], self.marginal.sample.matrices["mean"]
         firsts = [penalty.columns[0] for penalty in self.marginal.penalties]
         information = np.abs(self.mode.second_derivative) @ x[:, firsts] ** 2
         return 1.0 / (scales[firsts] ** 2 + 1e-8 / information)
@@ -98,9 +98,9 @@ def cold_start(marginal: MarginalLikelihood, parts: Mapping[str, Array]) -> Arra
     point[marginal.cholesky_entries] = scale * np.equal(*marginal.random_design.positions)
     point[marginal.spline_sds] = 0.3 * scale
     if marginal.restricted:
-        scales, precision = marginal.scales(point)
+        scales, precision = marginal.mean_scales(point)
         mean = np.where(precision > 0, 0.0, parts["mean"] / scales)
-        marginal.near = np.r_[np.zeros(marginal.random_design.size), mean]
+        marginal.warm_start = np.r_[np.zeros(marginal.random_design.size), mean]
     return point
 
 
@@ -118,23 +118,23 @@ def triangular(root: Array) -> Array:
 
 def observed_information(marginal: MarginalLikelihood, point: Array, sides: int = 2) -> Array:
     """Minus the Hessian, by differences of the exact gradient on one or two `sides`."""
-    here, near = marginal(point), marginal.near
+    here, warm_start = marginal(point), marginal.warm_start
     matrix = here.curvature().copy()
     # For a linear mixed model the approximation is exact in the coefficients of the mean.
     known = marginal.slices.get("mean", slice(0)).stop if marginal.quadratic else 0
     steps = (1e-3 if sides == 2 else 1e-4) / np.sqrt(np.abs(matrix.diagonal()) + 1e-300)
     # Where the curvature is next to nothing, a step moves a predictor by little all the same.
-    if isinstance(near, ConditionalMode):
-        unit = 1.0 / np.sqrt(np.abs(near.second_derivative).mean() + 1e-300)
+    if isinstance(warm_start, ConditionalMode):
+        unit = 1.0 / np.sqrt(np.abs(warm_start.second_derivative).mean() + 1e-300)
         plain = marginal.likelihood.link.name in ("identity", "inverse")
         most = np.full(len(point), 1e-3 * (unit if plain else min(unit, 1.0)))
         most = np.maximum(most, 1e-4 * np.abs(point))
-        for name in marginal.others:
+        for name in marginal.other_parts:
             most[marginal.slices[name]] = 1e-2
         steps = np.minimum(steps, most)
 
     def gradient(k: int, step: float) -> Array:
-        marginal.near, moved = near, point.copy()
+        marginal.warm_start, moved = warm_start, point.copy()
         moved[k] += step
         there = marginal(moved)
         return there.gradient if there.finite else np.full(len(point), np.nan)
@@ -143,14 +143,14 @@ def observed_information(marginal: MarginalLikelihood, point: Array, sides: int 
         below = gradient(k, -steps[k]) if sides == 2 else here.gradient
         matrix[k] = (below - gradient(k, steps[k])) / (sides * steps[k])
     matrix[:known, known:] = matrix[known:, :known].T
-    marginal.near = near
+    marginal.warm_start = warm_start
     return (matrix + matrix.T) / 2
 
 
 class _Search:
     def __init__(self, marginal: MarginalLikelihood, extra: Objective | None, sides: int) -> None:
         self.marginal, self.extra, self.sides = marginal, extra, sides
-        others = [marginal.slices[name] for name in marginal.others]
+        others = [marginal.slices[name] for name in marginal.other_parts]
         self.logs = np.zeros(marginal.size)
         for where in others:
             self.logs[where] = 1.0
@@ -203,16 +203,16 @@ class _Search:
         """The point with each pivot that is as good as zero set to zero, and which are."""
         marginal, point = self.marginal, self.tidy(top.point)
         rows, columns = marginal.random_design.positions
-        first, count = marginal.cholesky_entries.start, len(marginal.curves)
+        first, count = marginal.cholesky_entries.start, len(marginal.spline_columns)
         pivots = first + np.r_[np.flatnonzero(rows == columns), len(rows) + np.arange(count)]
         for k in pivots:
             if point[k] and point[k] ** 2 * abs(top.curvature[k, k]) < 1e-2:
-                trial, near = point.copy(), marginal.near
+                trial, warm_start = point.copy(), marginal.warm_start
                 trial[k] = 0.0
                 if self.objective(trial := self.tidy(trial)).value > top.value - _GAIN:
                     point = trial
                 else:
-                    marginal.near = near
+                    marginal.warm_start = warm_start
         held = np.zeros(len(point), bool)
         held[marginal.cholesky_entries] = (point[pivots] == 0)[columns]
         held[marginal.spline_sds] = point[marginal.spline_sds] == 0
@@ -227,7 +227,7 @@ class _Search:
         for k in range(spreads.start, spreads.stop):
             if not top.converged or top.point[k] ** 2 * abs(top.curvature[k, k]) < 1e-6:
                 continue
-            trial, near = top.point.copy(), self.marginal.near
+            trial, warm_start = top.point.copy(), self.marginal.warm_start
             trial[k] *= 1e-3
             there = self.objective(trial)
             if there.value > top.value - 2 and there.gradient[k] * trial[k] < 0:
@@ -240,8 +240,8 @@ class _Search:
                 )
                 if other.converged and other.value > top.value:
                     top = replace(other, iterations=top.iterations + other.iterations)
-                    near = self.marginal.near
-            self.marginal.near = near
+                    warm_start = self.marginal.warm_start
+            self.marginal.warm_start = warm_start
         return top
 
     def escape(self, top: Optimum, held: Mask) -> Array | None:
@@ -303,9 +303,11 @@ def maximize_marginal(
         start = higher
     else:
         top = replace(top, converged=False, reason="a variance did not settle on or off zero")
-    if not marginal(top.point).finite or not isinstance(marginal.near, ConditionalMode):
+    if not marginal(top.point).finite or not isinstance(marginal.warm_start, ConditionalMode):
         return None
-    return MarginalSolution(marginal, replace(top, iterations=iterations), marginal.near, held)
+    return MarginalSolution(
+        marginal, replace(top, iterations=iterations), marginal.warm_start, held
+    )
 
 
 def move_off_zero(marginal: MarginalLikelihood, point: Array, scale: float) -> Array:
@@ -320,6 +322,6 @@ def move_off_zero(marginal: MarginalLikelihood, point: Array, scale: float) -> A
 
 def covariance_root(solution: MarginalSolution) -> Array | None:
     """A root of the covariance of the point, with rows of zeros where it is held."""
-    free = ~solution.held
+    free = ~solution.at_zero
     root = inverse_root(solution.optimum.curvature[np.ix_(free, free)])
     return None if root is None else np.eye(len(free))[:, free] @ root

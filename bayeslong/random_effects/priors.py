@@ -104,7 +104,7 @@ class VariancePriors:
 
     def inside(self, cholesky_entries: Array) -> Array:
         """`cholesky_entries`, with any parameter that its prior rules out moved inside it."""
-        values = self.components.natural(cholesky_entries)[0]
+        values = self.components.parameters(cholesky_entries)[0]
         for k, (density, _) in self._densities.items():
             if not all(np.isfinite(density(values[k] * np.asarray(x))).all() for x in (0.99, 1.01)):
                 values[k] = typical_value(self.chosen[k])
@@ -120,7 +120,7 @@ class VariancePriors:
 
     def _on_own_scale(self, cholesky_entries: Array, barrier: float) -> Evaluation:
         components = self.components
-        values, jacobian = components.natural(cholesky_entries)
+        values, jacobian = components.parameters(cholesky_entries)
         terms = np.zeros((3, len(values)))
         sd, precision = values[: components.width], self.own / self.scales**2
         terms[:, : components.width] = -0.5 * precision * sd**2, -precision * sd, -precision
@@ -134,7 +134,7 @@ class VariancePriors:
         def curvature() -> Array:
             step = 1e-6 * np.abs(cholesky_entries).max() + 1e-12 * self.scale
             turning = differenced_curvature(
-                lambda x: terms[1] @ components.natural(x)[1], cholesky_entries, step
+                lambda x: terms[1] @ components.parameters(x)[1], cholesky_entries, step
             )
             return turning - jacobian.T @ (terms[2][:, None] * jacobian)
 

@@ -42,7 +42,7 @@ class MixedRows(Rows):
         return groups.random_design(self.levels, self.columns, groups.components.basis)
 
     @cached_property
-    def places(self) -> dict[str, Indices]:
+    def fitted_levels(self) -> dict[str, Indices]:
         """For each factor, each row's level among the fitted ones, or -1 for a new one."""
         model = self.model
         if self.table is model.stored_table and not self.anonymous:
@@ -60,20 +60,20 @@ class MixedRows(Rows):
             for name, (codes, labels) in self.levels.items()
         }
 
-    def added(self, effects: list[Array]) -> Any:
+    def sum_effects(self, effects: list[Array]) -> Any:
         """What the `effects` of the fitted levels add to each row's predictor."""
         total: Any = 0.0
-        for k, (name, codes) in enumerate(self.places.items()):
+        for k, (name, codes) in enumerate(self.fitted_levels.items()):
             if effects and not self.anonymous:
                 columns = self.columns[:, self.model.groups.slices[name]]
                 total = total + np.einsum("ij,ij->i", columns, effects[k][codes]) * (codes >= 0)
         return total
 
-    def drawn(self, root: Array, rng: np.random.Generator, *, new_only: bool) -> Any:
+    def draw_effects(self, root: Array, rng: np.random.Generator, *, new_only: bool) -> Any:
         """What effects drawn with this `root` add, for every level or for the new ones."""
         total: Any = 0.0
         for name, where in self.model.groups.slices.items():
-            wanted = self.places[name] < 0 if new_only else np.True_
+            wanted = self.fitted_levels[name] < 0 if new_only else np.True_
             if wanted.any():
                 codes = np.arange(len(self.table)) if self.anonymous else self.levels[name][0]
                 block = root[where, where]

@@ -200,7 +200,7 @@ def test_saving_and_pickling(sleep, tmp_path):
     new = pd.DataFrame({"Days": [1, 2], "Subject": [308, 1]})
     sleep.save(tmp_path / "all")
     sleep.save(tmp_path / "bare", data=False)
-    for twin in (pickle.scaled_columns(pickle.dumps(sleep)), bl.load(tmp_path / "all")):
+    for twin in (pickle.loads(pickle.dumps(sleep)), bl.load(tmp_path / "all")):
         assert twin.predict(new, interval="confidence").equals(
             sleep.predict(new, interval="confidence")
         )

@@ -10,9 +10,7 @@ import pytest
 import bayeslong as bl
 from tests.support import data
 
-CASES = {
-    x["id"]: x for x in json.scaled_columns(Path(__file__).with_name("reference.json").read_text())
-}
+CASES = {x["id"]: x for x in json.loads(Path(__file__).with_name("reference.json").read_text())}
 EXPECTED_CURVATURE = CASES.pop("cbpp_cloglog_expected")
 
 

@@ -107,7 +107,7 @@ def test_the_gradient_is_exact(frame, restricted):
     projection = model.index_term.projection(model.rows.z, TRUE)
     fitter = model._index_fitter(projection, None, None)
     plain = fitter.marginal(model.likelihood, restricted)
-    point = np.r_[fitter.point(plain), 0.1, -0.2]
+    point = np.r_[fitter.starting_point(plain), 0.1, -0.2]
     turning = IndexLikelihood(plain, model.columns, projection)
     steps = 1e-5 * np.eye(len(point))[-4:]
     slopes = [(turning(point + h).value - turning(point - h).value) / 2e-5 for h in steps]
@@ -207,7 +207,7 @@ def test_plots(fit):
 
 def test_saving_and_pickling(frame, fit, tmp_path):
     fit.save(tmp_path / "fit", data=False)
-    for other in (bl.load(tmp_path / "fit"), pickle.scaled_columns(pickle.dumps(fit))):
+    for other in (bl.load(tmp_path / "fit"), pickle.loads(pickle.dumps(fit))):
         assert str(other.summary()) == str(fit.summary())
         options = {"interval": "confidence", "effects": "zero"}
         pd.testing.assert_frame_equal(

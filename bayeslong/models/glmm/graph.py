@@ -179,7 +179,7 @@ class GraphEffects:
         others = {"y": model.y, "trials": rows.trials, **self.at_pilot}
         eta = others.pop("mean")
         terms = bind_derivatives(model.likelihood, VALUE_SCORE_SECOND, others, rows.weights)
-        _, slopes, second_derivative = terms(eta + rows.added(pilot.private["effects"]))
+        _, slopes, second_derivative = terms(eta + rows.sum_effects(pilot.private["effects"]))
         second_derivative, layers = np.minimum(second_derivative, 0.0), {}
         scaled_columns = random_design.columns @ self.variances.root_at(pilot)
         for place, k in enumerate(self.order):

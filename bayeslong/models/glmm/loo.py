@@ -50,8 +50,8 @@ def _batch(
         bind_derivatives(found, VALUE_SCORE_SECOND, fixed, stacked(rows.weights)),
         ScaledDesign(random_design, scaled_columns),
     )
-    near = (effects[group] @ np.linalg.pinv(roots).transpose(0, 2, 1)).ravel()
-    mode = find_mode(terms, design, base, near, tolerance=1e-9, quadratic=model.is_linear)
+    warm_start = (effects[group] @ np.linalg.pinv(roots).transpose(0, 2, 1)).ravel()
+    mode = find_mode(terms, design, base, warm_start, tolerance=1e-9, quadratic=model.is_linear)
     if mode is None:
         raise EstimationError(
             f"The effects of {group!r} could not be integrated out at some draws. Sample with "

@@ -22,7 +22,11 @@ _POINTS = {1: 41, 2: 15, 3: 7, 4: 5}
 def covariances(mode: ConditionalMode) -> list[Array]:
     """For each factor, the conditional covariance of each level's u, shaped (levels, q, q)."""
     random_design = mode.precision.design.random_design
-    inverse, places, found = mode.precision.sparse.inverse(), random_design.pattern.places, []
+    inverse, places, found = (
+        mode.precision.sparse.inverse(),
+        random_design.pattern.pair_positions,
+        [],
+    )
     for factor, where in zip(random_design.factors, random_design.slices, strict=True):
         example = np.empty(factor.levels, np.intp)
         example[factor.codes] = np.arange(len(factor.codes))

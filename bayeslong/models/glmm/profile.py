@@ -47,10 +47,10 @@ class _Profile:
             fitter.marginal(found, whole, quadrature),
         )
         self.extra, self.scale = (
-            fitter.extra(self.marginal),
+            fitter.penalty(self.marginal),
             optimization.variance_scale(self.marginal, fitter.start.parts),
         )
-        self.start = fitter.point(self.marginal)
+        self.start = fitter.starting_point(self.marginal)
         top = optimization.maximize_marginal(self.marginal, self.start, self.extra)
         if top is None:
             raise EstimationError("The profile could not be started. Use method='wald'.")

@@ -118,7 +118,10 @@ class GLMMFit(RegressionFit[MixedModel]):
         x, curvature = model.rows.working["mean"], mode.precision
         weighted = np.multiply(x, -mode.second_derivative[:, None], order="C")
         shared = curvature.design.rmatvec(weighted)
-        regression, ridge = curvature.solve(shared), np.diag(fitter.diagonal(model.layout)[where])
+        regression, ridge = (
+            curvature.solve(shared),
+            np.diag(fitter.ridge_diagonal(model.layout)[where]),
+        )
         schur = x.T @ weighted - shared.T @ regression + ridge
         spent = np.trace(np.linalg.solve(schur, ridge + regression.T @ regression))
         return float(x.shape[1] - mode.second_derivative @ curvature.at_rows[1] - spent)
@@ -189,7 +192,7 @@ class GLMMFit(RegressionFit[MixedModel]):
         scaled_columns = rows.columns @ model.components.root(model.variance_parameters(estimate))
         variance = se**2 + model.distribution(estimate, rows).d
         for name, where in model.groups.slices.items():
-            variance += (rows.places[name] < 0) * (scaled_columns[:, where] ** 2).sum(axis=1)
+            variance += (rows.fitted_levels[name] < 0) * (scaled_columns[:, where] ** 2).sum(axis=1)
         return self._normal_limits(mean, variance, alpha)
 
     def simulate(

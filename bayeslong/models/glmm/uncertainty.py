@@ -30,7 +30,7 @@ class UncertainPredictors:
     def __init__(self, model: MixedModel, estimate: Estimate, rows: MixedRows) -> None:
         self.model, self.estimate, self.rows = model, estimate, rows
         self.spread, self._tilt = np.zeros(len(rows.table)), None
-        if not any((codes >= 0).any() for codes in rows.places.values()):
+        if not any((codes >= 0).any() for codes in rows.fitted_levels.values()):
             return
         marginal, point, mode = model.conditional_mode(estimate)
         design, curvature, fitted = mode.precision.design, mode.precision, model.rows
@@ -44,7 +44,10 @@ class UncertainPredictors:
             )
             factors = []
             for factor, where, codes in zip(
-                random_design.factors, random_design.slices, rows.places.values(), strict=True
+                random_design.factors,
+                random_design.slices,
+                rows.fitted_levels.values(),
+                strict=True,
             ):
                 scaled_columns[codes < 0, where] = 0.0
                 columns = np.vstack([factor.columns, scaled_columns[:, where]])
@@ -77,5 +80,5 @@ class UncertainPredictors:
         model, rows = self.model, self.rows
         given = self.predictors(moved, rng.standard_normal(len(self.spread)))
         root = model.components.root(model.variance_parameters(moved))
-        given["mean"] = given["mean"] + rows.drawn(root, rng, new_only=True)
+        given["mean"] = given["mean"] + rows.draw_effects(root, rng, new_only=True)
         return model.draw_at(rows, given, rng)

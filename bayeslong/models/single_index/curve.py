@@ -17,19 +17,21 @@ from bayeslong._typing import Array, Indices
 class TruncatedPowerBasis:
     """The columns 1, s, ..., s^degree and (s - knot)+^degree, less their `centres`.
 
-    Only those `kept` are in the design: the constant is not if the mean has an intercept.
+    Only those `included` are in the design: the constant is not if the mean has an intercept.
     """
 
     knots: Array
     degree: int
-    kept: Indices
+    included: Indices
     centres: Array
 
     @classmethod
-    def centred(cls, knots: Array, degree: int, kept: Indices, s: Array) -> "TruncatedPowerBasis":
+    def centred(
+        cls, knots: Array, degree: int, included: Indices, s: Array
+    ) -> "TruncatedPowerBasis":
         """The basis whose columns, but for the constant, average zero over `s`."""
-        plain = cls(knots, degree, kept, np.zeros(len(kept)))
-        return replace(plain, centres=plain.columns(s).mean(axis=0) * (kept > 0))
+        plain = cls(knots, degree, included, np.zeros(len(included)))
+        return replace(plain, centres=plain.columns(s).mean(axis=0) * (included > 0))
 
     def _powers(self, s: Array, lowered: int) -> Array:
         rows = np.empty((self.degree + 1 + len(self.knots), len(s)))
@@ -39,7 +41,7 @@ class TruncatedPowerBasis:
         pieces = rows[self.degree + 1 :]
         np.maximum(np.subtract(s, self.knots[:, None], out=pieces), 0.0, out=pieces)
         pieces **= self.degree - lowered
-        return rows[self.kept].T
+        return rows[self.included].T
 
     def columns(self, s: Array) -> Array:
         columns = self._powers(s, 0)
@@ -49,7 +51,7 @@ class TruncatedPowerBasis:
     def derivatives(self, s: Array) -> Array:
         """The derivatives of `columns`."""
         columns = self._powers(s, 1)
-        columns *= np.minimum(self.kept, self.degree)
+        columns *= np.minimum(self.included, self.degree)
         return columns
 
 

@@ -44,7 +44,7 @@ class IndexColumns:
     @property
     def mixing(self) -> Array:
         """From the curve's columns to the working ones."""
-        return self.index.mean.transform[self.index.where]
+        return self.index.mean.transform[self.index.curve_columns]
 
     def sample(self, sample: Sample, projection: Projection) -> Sample:
         matrix, mixing = np.array(self.rest, order="F"), self.mixing
@@ -85,12 +85,12 @@ class IndexLikelihood(MarginalLikelihood):
         self.turn = slice(self.spline_sds.stop, self.spline_sds.stop + len(origin.direction) - 1)
         self.size, self._turned = self.turn.stop, np.full(len(origin.direction) - 1, np.nan)
 
-    def scales(self, point: Array) -> tuple[Array, Array]:
-        scales, precision = super().scales(point)
+    def mean_scales(self, point: Array) -> tuple[Array, Array]:
+        scales, precision = super().mean_scales(point)
         return scales, np.maximum(precision, self._faint)
 
-    def _hold(self, point: Array) -> None:
-        super()._hold(point)
+    def move_to(self, point: Array) -> None:
+        super().move_to(point)
         if len(point) == self.size and not (
             len(self._turned) and np.array_equal(self._turned, point[self.turn])
         ):
@@ -100,7 +100,7 @@ class IndexLikelihood(MarginalLikelihood):
 
     def _coefficients(self, point: Array, mode: ConditionalMode) -> Array:
         if self.restricted:
-            return self.scales(point)[0] * mode.u[self.random_design.size :]
+            return self.mean_scales(point)[0] * mode.u[self.random_design.size :]
         return point[self.slices["mean"]]
 
     def _evaluate(self, point: Array, mode: ConditionalMode) -> tuple[float, Array]:
@@ -108,12 +108,12 @@ class IndexLikelihood(MarginalLikelihood):
         columns, last = self.columns, mode.precision.at_rows[2]
         curve, by_index = columns.mixing @ self._coefficients(point, mode), np.empty(len(mode.eta))
         if last is not None:
-            scales, precision = self.scales(point)
+            scales, precision = self.mean_scales(point)
             mixing = columns.mixing * scales
             adjoint = mixing @ self.adjoint[self.random_design.size :]
             value += 0.5 * np.log(2 * np.pi) * np.count_nonzero((precision > 0) & (precision < 1))
         for rows, slopes in columns.derivatives(self.projection):
-            by_index[rows] = self.shifts[rows] * (slopes @ curve)
+            by_index[rows] = self.offset_gradient[rows] * (slopes @ curve)
             if last is not None:  # the columns are part of the curvature, and of its determinant
                 moved = np.einsum("ij,ij->i", slopes @ mixing, last[rows])
                 by_index[rows] += (
@@ -124,7 +124,7 @@ class IndexLikelihood(MarginalLikelihood):
 
     def _approximate(self, point: Array, mode: ConditionalMode, gradient: Array) -> Array:
         """For the direction, Gauss-Newton's information with the effects profiled out."""
-        self._hold(point)
+        self.move_to(point)
         plain, first = copy.copy(self), self.turn.start
         plain.size, plain.__class__ = first, MarginalLikelihood  # type: ignore[assignment]
         top = plain._approximate(point[:first], mode, gradient[:first])
@@ -152,7 +152,7 @@ class IndexFitter(MixedFitter):
     follow
         Whether the knots follow the direction, whose first component is then made positive.
     warm
-        Whether the start's coefficients and the `weights` are those of a similar fit.
+        Whether the start's coefficients and the `ridge_weights` are those of a similar fit.
     robust
         Whether the covariance is the sandwich.
     """
@@ -170,23 +170,25 @@ class IndexFitter(MixedFitter):
         vars(found).update(vars(fitter), columns=columns, projection=projection)
         return found
 
-    def extra(self, marginal: MarginalLikelihood, barrier: float | None = None) -> Objective | None:
+    def penalty(
+        self, marginal: MarginalLikelihood, barrier: float | None = None
+    ) -> Objective | None:
         if not isinstance(marginal, IndexLikelihood):
-            return super().extra(marginal, barrier)
+            return super().penalty(marginal, barrier)
         plain = copy.copy(marginal)
         plain.size = marginal.turn.start
-        return _padded(super().extra(plain, barrier), plain.size, marginal.size)
+        return _padded(super().penalty(plain, barrier), plain.size, marginal.size)
 
-    def point(self, marginal: MarginalLikelihood) -> Array:
-        point = super().point(marginal)
+    def starting_point(self, marginal: MarginalLikelihood) -> Array:
+        point = super().starting_point(marginal)
         if self.warm and marginal.restricted:
             free = [label for label, x in self._mean_curves.items() if x.weight is None]
-            point[marginal.spline_sds] = [self.weights[label] ** -0.5 for label in free]
+            point[marginal.spline_sds] = [self.ridge_weights[label] ** -0.5 for label in free]
             point = optimization.move_off_zero(
                 marginal, point, optimization.variance_scale(marginal, self.start.parts)
             )
-            mean = self.start.parts["mean"] / marginal.scales(point)[0]
-            marginal.near = np.r_[np.zeros(self.random_design.size), mean]
+            mean = self.start.parts["mean"] / marginal.mean_scales(point)[0]
+            marginal.warm_start = np.r_[np.zeros(self.random_design.size), mean]
         return point
 
     def _turn(
@@ -194,13 +196,13 @@ class IndexFitter(MixedFitter):
     ) -> MarginalSolution | None:
         turning = IndexLikelihood(plain, self.columns, projection)
         start = np.r_[point[: turning.turn.start], np.zeros(len(projection.direction) - 1)]
-        solution = optimization.maximize_marginal(turning, start, self.extra(turning), **options)
+        solution = optimization.maximize_marginal(turning, start, self.penalty(turning), **options)
         if solution is not None:
-            turning._hold(solution.point)
+            turning.move_to(solution.point)
         return solution
 
     def _climb(self, marginal: MarginalLikelihood) -> MarginalSolution:
-        projection, point, steps = self.projection, self.point(marginal), 0
+        projection, point, steps = self.projection, self.starting_point(marginal), 0
         scale = optimization.variance_scale(marginal, self.start.parts)
         if not marginal.restricted or marginal.mode(point) is None:
             point = super()._climb(marginal).point
@@ -213,7 +215,7 @@ class IndexFitter(MixedFitter):
             projection = index.projection(self.columns.z, index.oriented(before.direction))
             steps += solution.optimum.iterations
             flipped = before.direction @ projection.direction < 0
-            point, marginal.near = solution.point[: marginal.size], solution.mode
+            point, marginal.warm_start = solution.point[: marginal.size], solution.mode
             moved = np.abs(projection.basis.knots - before.basis.knots).max(initial=0.0)
             if not solution.optimum.converged or (moved < _SETTLED and not flipped):
                 break
@@ -242,7 +244,7 @@ class IndexFitter(MixedFitter):
         """
         mode, size, x = solution.mode, len(working), self.sample.matrices["mean"]
         dense = np.hstack([x, self.columns.tangent(self.projection, working)])
-        ridge = np.r_[self.diagonal(self.layout)[:size], np.zeros(dense.shape[1] - size)]
+        ridge = np.r_[self.ridge_diagonal(self.layout)[:size], np.zeros(dense.shape[1] - size)]
         scaled_columns = self.random_design.scaled_columns(solution.cholesky_entries)
         given = ConditionalPrecision(
             ScaledDesign(self.random_design, scaled_columns, x, ridge[:size]),

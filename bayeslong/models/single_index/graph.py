@@ -45,7 +45,7 @@ def _curve(basis: TruncatedPowerBasis, s: Tensor, mixing: Array, working: Tensor
     """
     degree, count = basis.degree, len(basis.knots)
     places = np.linspace(-1.0, 1.0, degree + 1)
-    whole = np.eye(degree + 1 + count)[:, basis.kept] @ mixing
+    whole = np.eye(degree + 1 + count)[:, basis.included] @ mixing
     whole[0] -= basis.centres @ mixing
     expansions = np.array([np.poly([c] * degree)[::-1] for c in places]).T
     whole[: degree + 1] = np.linalg.solve(expansions, whole[: degree + 1])

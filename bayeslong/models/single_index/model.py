@@ -156,7 +156,7 @@ class SingleIndexModel(MixedModel):
     def projection(self, estimate: Estimate) -> Projection:
         index, extras = self.index_term, estimate.extras
         basis = TruncatedPowerBasis(
-            extras["knots"], index.smooth.degree, index.kept, extras["centres"]
+            extras["knots"], index.smooth.degree, index.included, extras["centres"]
         )
         return Projection(index.direction(estimate.finite[self.direction_slice]), basis)
 
@@ -176,7 +176,7 @@ class SingleIndexModel(MixedModel):
         projection = self.projection(estimate)
         return (
             projection.basis.columns(rows.z @ projection.direction)
-            @ estimate.finite[self.index_term.where]
+            @ estimate.finite[self.index_term.curve_columns]
         )
 
     def fixed_predictors(self, estimate: Estimate, rows: Any) -> dict[str, Array]:
@@ -233,7 +233,7 @@ class SingleIndexModel(MixedModel):
             self._at(projection).fitter(priors, start), self.columns, projection
         )
         if start is not None:
-            fitter.weights, fitter.warm = self.fitter_at(start).weights, True
+            fitter.ridge_weights, fitter.warm = self.fitter_at(start).ridge_weights, True
         return fitter
 
     def _restricted(self, start: Estimate | None, robust: bool) -> Estimate:
@@ -261,7 +261,7 @@ class SingleIndexModel(MixedModel):
         index, smooth = self.index_term, estimate.extras["smooths"][LABEL]
         if len(index.columns) == 1 or not estimate.converged:
             return []
-        varying = index.where[index.kept > 0]
+        varying = index.curve_columns[index.included > 0]
         z = np.linalg.lstsq(estimate.root[varying], estimate.values[varying], rcond=None)[0]
         if scipy.stats.chi2.sf(z @ z, smooth["edf"] + len(index.columns) - 1) > _FLAT:
             return [
@@ -327,7 +327,7 @@ class SingleIndexModel(MixedModel):
     def curve_draws(self, template: Estimate, params: Array) -> dict[str, tuple[pd.Index, Array]]:
         grid = pd.Index(np.linspace(-2, 2, 100), name="standardised index")
         curve = (
-            params[:, self.index_term.where]
+            params[:, self.index_term.curve_columns]
             @ self.projection(template).basis.columns(grid.to_numpy()).T
         )
         others = {x: self._spline_draws(x, params) for x in self.layout.curves if x != LABEL}

@@ -23,7 +23,7 @@ class _Picture:
         self.fit, self.critical = fit, intervals.critical_value(estimate, alpha)
         self.x, (self.grid, basis) = fit.index_values().to_numpy(), fit._curve_columns(None)
         self.mean = lambda eta: model.likelihood.inverse_link(mean=eta)
-        rows, where = model.rows, model.index_term.where
+        rows, where = model.rows, model.index_term.curve_columns
         forecast = UncertainPredictors(model, estimate, rows) if effects else None
 
         def beside(moved: Any) -> Array:

@@ -98,7 +98,7 @@ class SingleIndexFit(GLMMFit):
         """
         if label != LABEL:
             return super().spline(label, x, alpha=alpha)
-        return self._band(*self._curve_columns(x), self.model.index_term.where, alpha)
+        return self._band(*self._curve_columns(x), self.model.index_term.curve_columns, alpha)
 
     def predict(
         self,

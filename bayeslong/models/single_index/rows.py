@@ -17,5 +17,5 @@ class IndexRows(MixedRows):
     def matrices(self) -> dict[str, Array]:
         found = dict(super().matrices)
         found["mean"] = found["mean"].copy(order="F")
-        found["mean"][:, self.model.index_term.where] = 0.0
+        found["mean"][:, self.model.index_term.curve_columns] = 0.0
         return found

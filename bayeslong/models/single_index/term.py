@@ -142,7 +142,7 @@ class IndexTerm:
 
     def require_apart(self, covariates: Array, mean: Array) -> None:
         """Refuse other terms of the mean that repeat the covariates."""
-        others = np.setdiff1d(self.mean.free, self.where)
+        others = np.setdiff1d(self.mean.free, self.curve_columns)
         others = others[np.ptp(mean[:, others], axis=0) > 0]
         factor, first = rank.triangle(np.hstack([covariates, mean[:, others]])), covariates.shape[1]
         level = len(rank.independent(factor[:, [0, *range(first, factor.shape[1])]]))
@@ -165,13 +165,15 @@ class IndexTerm:
         return [f"index~{column}" for column in self.columns]
 
     @property
-    def where(self) -> Indices:
+    def curve_columns(self) -> Indices:
         """The curve's columns in the design of the mean."""
         return self.mean.terms[LABEL]
 
     @cached_property
-    def kept(self) -> Indices:
-        return np.array([int(self.mean.names[k].rpartition("[")[2][:-1]) for k in self.where])
+    def included(self) -> Indices:
+        return np.array(
+            [int(self.mean.names[k].rpartition("[")[2][:-1]) for k in self.curve_columns]
+        )
 
     @property
     def whitening(self) -> Array:
@@ -208,7 +210,7 @@ class IndexTerm:
         s = z @ direction
         knots = self.smooth._place_knots(s)[1:-1]
         return Projection(
-            direction, TruncatedPowerBasis.centred(knots, self.smooth.degree, self.kept, s)
+            direction, TruncatedPowerBasis.centred(knots, self.smooth.degree, self.included, s)
         )
 
     def replaced(self, formula: str, terms: list[str]) -> str:
