@@ -28,8 +28,12 @@ _MAX_STEPS_OUT = 2_000.0
 _CLEARLY_OUTSIDE = 20.0
 #: Statistics are capped at this multiple of the cut-off, since root finding needs finite values.
 _CAP = 1e4
-#: Limits are found to this fraction of the first step, or of the distance to a bound.
-_LIMIT_TOLERANCE = 1e-8
+#: Limits are found to this fraction of the first step.
+_STEP_TOLERANCE = 1e-8
+#: In a bounded range, they are found to this fraction of the distance to the bound.
+_RANGE_TOLERANCE = 1e-7
+#: Eigenvalues of the curvature under this fraction of the largest are rounding error.
+CURVATURE_FLOOR = 1e-14
 
 
 def _root_excess(statistic: Statistic, cutoff: float, estimate: float) -> Statistic:
@@ -56,7 +60,7 @@ def crossing(
         inner, outer = outer, 2 * outer
         if abs(outer) > _MAX_STEPS_OUT * abs(first_step):
             return float(np.copysign(np.inf, first_step))
-    tolerance = _LIMIT_TOLERANCE * abs(first_step)
+    tolerance = _STEP_TOLERANCE * abs(first_step)
     return float(estimate + scipy.optimize.brentq(excess, inner, outer, xtol=tolerance))
 
 
@@ -65,7 +69,7 @@ def bounded_crossing(statistic: Statistic, cutoff: float, bound: float, estimate
     excess = _root_excess(statistic, cutoff, estimate)
     if excess(bound) <= 0:
         return bound
-    tolerance = _LIMIT_TOLERANCE * abs(bound - estimate)
+    tolerance = _RANGE_TOLERANCE * abs(bound - estimate)
     return float(scipy.optimize.brentq(excess, estimate, bound, xtol=tolerance))
 
 
@@ -136,7 +140,7 @@ class _InteriorProfile(Profile):
         solver: Callable[[Objective, Array], Optimum],
     ) -> None:
         super().__init__(objective, optimum.value)
-        covariances = np.linalg.solve(made_positive(optimum.curvature, 1e-14), row)
+        covariances = np.linalg.solve(made_positive(optimum.curvature, CURVATURE_FLOOR), row)
         self.estimate, self.variance = float(row @ optimum.point), float(row @ covariances)
         # How the constrained maximum of a quadratic objective moves with the value held.
         self._tangent = covariances / self.variance
@@ -166,8 +170,3 @@ def profile_limits(
     """The profile limits of ``row @ point``, for an `optimum` that is on no boundary."""
     profile = _InteriorProfile(objective, optimum, row, solver)
     return profile.limits(row, cutoff, profile.estimate, np.sqrt(cutoff * profile.variance))
-
-
-def require_followed(drop: float, cutoff: float, reason: str) -> None:
-    if cutoff < drop < 20 * cutoff:
-        raise EstimationError(f"The profile could not be followed: {reason}. Use method='wald'.")

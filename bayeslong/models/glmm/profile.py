@@ -1,29 +1,41 @@
 """Profile-likelihood limits of coefficients, standard deviations and correlations.
 
 Each profile holds one linear function of the point. For a variance parameter, the block's basis
-is first turned so that the effects in question come first; their standard deviation is then one
-loading, and a correlation fixes the ratio of two others.
+is first rotated so that the effects in question come first. A standard deviation is then one
+entry of the Cholesky factor, and a correlation fixes the ratio of two others.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-import scipy
-from scipy.linalg import null_space
 
 from bayeslong._typing import Array
-from bayeslong.engine.newton import Evaluation, maximize, restricted
+from bayeslong.engine.newton import Evaluation, Objective, Optimum, maximize
 from bayeslong.errors import EstimationError
 from bayeslong.inference.estimate import Estimate
-from bayeslong.inference.profile import crossing, require_followed
+from bayeslong.inference.profile import Profile, bounded_crossing, crossing
 from bayeslong.random_effects import optimization
 from bayeslong.random_effects.components import VarianceComponents
 from bayeslong.random_effects.model import MixedModel
 
+#: The Newton decrement at which a search stops, which is about the error of the statistic.
+_TOLERANCE = 1e-9
+#: Within two standard errors of a maximum, BFGS updates replace the costly curvature.
+_BFGS_DECREMENT = 4.0
+#: A gradient is negligible under this, for a step of one plausible standard deviation of effects.
+_NEGLIGIBLE_GRADIENT = 1e-2
+#: Below this log or logit the likelihood is too flat in an optional part for a search to start.
+_FLAT_PREDICTOR = -12.0
+#: For a parameter estimated at minus infinity: a stand-in for that, and the first limit tried.
+_MINUS_INFINITY, _FIRST_UPPER_LIMIT = -25.0, -18.0
+#: The first step from a standard deviation is this share of it, or of a plausible one if it is 0.
+_SD_STEP = 0.3
+#: Near a boundary a standard error is too long a first step, so it moves a predictor at most this.
+_MAX_FIRST_STEP = 3.0
 
-class _Profile:
-    """The objective of `estimate`, in the basis of `components`."""
+
+class _MixedProfile(Profile):
+    """The profile of `name` in the objective of `estimate`, in the basis of `components`."""
 
     def __init__(
         self, model: MixedModel, estimate: Estimate, name: str, components: VarianceComponents
@@ -38,109 +50,118 @@ class _Profile:
                 fitter.variance_priors = priors.in_basis(components)
         cholesky_entries = components.cholesky_entries(model.variance_parameters(estimate))
         fitter.start = replace(fitter.start, cholesky_entries=cholesky_entries)
-        whole = estimate.options.get("method") == "reml" and name not in layout.parts["mean"].names
+        reml = estimate.options.get("method") == "reml" and name not in layout.parts["mean"].names
         quadrature, values = estimate.options.get("quadrature", 1), layout.split(estimate.values)
         absent = [x for x in model.likelihood.optional if not np.isfinite(values[x]).all()]
-        found = model.likelihood.without(*(x for x in absent if name not in layout.parts[x].names))
-        self.layout, self.marginal = (
-            fitter.layout_of(found),
-            fitter.marginal(found, whole, quadrature),
+        likelihood = model.likelihood.without(
+            *(x for x in absent if name not in layout.parts[x].names)
         )
-        self.extra, self.scale = (
-            fitter.penalty(self.marginal),
-            optimization.variance_scale(self.marginal, fitter.start.parts),
-        )
-        self.start = fitter.starting_point(self.marginal)
-        top = optimization.maximize_marginal(self.marginal, self.start, self.extra)
-        if top is None:
+        self.layout = fitter.layout_of(likelihood)
+        self.marginal = marginal = fitter.marginal(likelihood, reml, quadrature)
+        self.scale = optimization.variance_scale(marginal, fitter.start.parts)
+        self.negligible_gradient = _NEGLIGIBLE_GRADIENT / self.scale
+        penalty, start = fitter.penalty(marginal), fitter.starting_point(marginal)
+        solution = optimization.maximize_marginal(marginal, start, penalty)
+        if solution is None:
             raise EstimationError("The profile could not be started. Use method='wald'.")
-        self.top, self.last = top, top.point
 
-    def objective(self, point: Array) -> Evaluation:
-        value = self.marginal(point)
-        return value if self.extra is None else value + self.extra(point)
+        def objective(point: Array) -> Evaluation:
+            return marginal(point) if penalty is None else marginal(point) + penalty(point)
 
-    def drop(self, row: Array, value: float, cutoff: float) -> float:
-        """Twice the fall of the objective, once ``row @ point`` is held at `value`."""
-        origin, others = row * value / (row @ row), null_space(row[None, :])
-        start = optimization.move_off_zero(self.marginal, self.top.point, self.scale)
-        for name in self.marginal.likelihood.optional:  # off the flat of a part that is absent
-            where = self.marginal.slices[name]
-            if self.marginal.sample.predictor(name, start[where]).max() < -12:
-                start[where] = self.start[where]
-        plane = restricted(self.objective, origin, others)
-        found = maximize(plane, start @ others, tolerance=1e-9, secant_below=4.0)
-        self.last, drop = origin + others @ found.point, 2 * (self.top.optimum.value - found.value)
-        if not found.converged and np.abs(found.gradient * self.scale).max() > 1e-2:
-            require_followed(drop, cutoff, found.reason)
-        return drop if np.isfinite(drop) else np.inf
+        super().__init__(objective, solution.optimum.value)
+        self.point = solution.point
+        self._start = optimization.move_off_zero(marginal, self.point, self.scale)
+        for part in likelihood.optional:
+            where = marginal.slices[part]
+            if marginal.sample.predictor(part, self._start[where]).max() < _FLAT_PREDICTOR:
+                self._start[where] = start[where]
+
+    def starts(self, row: Array, value: float) -> list[Array]:
+        return [self._start]
+
+    def search(self, plane: Objective, directions: Array) -> Optimum:
+        start = np.zeros(directions.shape[1])
+        return maximize(plane, start, tolerance=_TOLERANCE, secant_below=_BFGS_DECREMENT)
 
 
-def _turned(components: VarianceComponents, first: list[int]) -> tuple[VarianceComponents, Array]:
-    """`components` in a basis where these effects are triangular in the block's first ones.
+def _rotated(
+    components: VarianceComponents, effects: list[int]
+) -> tuple[VarianceComponents, Array]:
+    """`components` in a basis where `effects` are triangular in their block's first columns.
 
-    It also gives the rows that take the loadings to the entries of that triangle, by rows.
+    It also gives the rows that take the Cholesky entries to those of that triangle, row by row.
     """
-    owner = int(components.owner[first[0]])
-    origin, blocks = int(np.argmax(components.owner == owner)), list(components.blocks)
+    owner = int(components.owner[effects[0]])
+    first, blocks = int(np.argmax(components.owner == owner)), list(components.blocks)
     basis = blocks[owner].basis
-    q, r = np.linalg.qr(basis[np.array(first) - origin].T, mode="complete")
-    q[:, : len(first)] *= np.sign(r.diagonal())
+    q, r = np.linalg.qr(basis[np.array(effects) - first].T, mode="complete")
+    q[:, : len(effects)] *= np.sign(r.diagonal())
     blocks[owner] = replace(blocks[owner], basis=basis @ q)
-    turned = VarianceComponents(blocks)
-    rows, columns = turned.positions
-    entries = [(effect, origin + b) for a, effect in enumerate(first) for b in range(a + 1)]
-    return turned, np.array([turned.basis[a, rows] * (columns == b) for a, b in entries])
+    rotated = VarianceComponents(blocks)
+    rows, columns = rotated.positions
+    triangle = [(effect, first + b) for a, effect in enumerate(effects) for b in range(a + 1)]
+    return rotated, np.array([rotated.basis[a, rows] * (columns == b) for a, b in triangle])
 
 
-def _end(
-    drop: float, statistic: Callable[[float], float], cutoff: float, inner: float, outer: float
-) -> float:
-    """Where `statistic` reaches `cutoff` before the end `outer`, at which it is `drop`."""
-    if drop <= cutoff:
-        return outer
-
-    def gap(x: float) -> float:
-        value = 0.0 if x == inner else drop if x == outer else statistic(x)
-        return float(np.sqrt(np.clip(value, 0.0, 1e4 * cutoff)) - np.sqrt(cutoff))
-
-    return float(scipy.optimize.brentq(gap, inner, outer, xtol=1e-7 * abs(outer - inner)))
+def _triangle_profile(
+    model: MixedModel, estimate: Estimate, name: str, effects: list[int]
+) -> tuple[_MixedProfile, Array]:
+    """A profile, and the rows that take its point to the Cholesky factor of `effects` alone."""
+    rotated, triangle = _rotated(model.components, effects)
+    profile = _MixedProfile(model, estimate, name, rotated)
+    rows = np.zeros((len(triangle), profile.marginal.size))
+    rows[:, profile.marginal.cholesky_entries] = triangle
+    return profile, rows
 
 
-def _variance_limits(
+def _sd_limits(
+    model: MixedModel, estimate: Estimate, name: str, effect: int, cutoff: float
+) -> tuple[float, float]:
+    profile, (row,) = _triangle_profile(model, estimate, name, [effect])
+    sd, statistic = estimate.values[estimate.names.index(name)], profile.statistic(row, cutoff)
+    first_step = _SD_STEP * max(sd, _SD_STEP * profile.scale * np.linalg.norm(row))
+    upper = crossing(statistic, cutoff, first_step, sd)
+    return bounded_crossing(statistic, cutoff, 0.0, sd), upper
+
+
+def _correlation_limits(
+    model: MixedModel, estimate: Estimate, name: str, effects: list[int], cutoff: float
+) -> tuple[float, float]:
+    for effect in effects:  # where either variance may be zero, the correlation may be anything
+        profile, (row,) = _triangle_profile(model, estimate, model.components.sds[effect], [effect])
+        if profile.statistic(row, cutoff)(0.0) <= cutoff:
+            return -1.0, 1.0
+    profile, (l11, l21, l22) = _triangle_profile(model, estimate, name, effects)
+
+    def statistic(r: float) -> float:
+        value, point = profile.constrained(np.sqrt(1 - r * r) * l21 - r * l22, 0.0, cutoff)
+        # With the opposite sign, the search has passed through a variance of zero.
+        return np.inf if (l11 @ point) * (l21 @ point) * r < 0 else value
+
+    correlation = estimate.values[estimate.names.index(name)]
+    lower, upper = (bounded_crossing(statistic, cutoff, x, correlation) for x in (-1.0, 1.0))
+    return lower, upper
+
+
+def _coefficient_limits(
     model: MixedModel, estimate: Estimate, name: str, cutoff: float
 ) -> tuple[float, float]:
-    components = model.components
-    k, value = components.names.index(name), estimate.values[estimate.names.index(name)]
-    first = [k] if k < components.width else [x[k - components.width] for x in components.pairs]
-    turned, entries = _turned(components, first)
-    profile = _Profile(model, estimate, name, turned)
-    rows = np.zeros((len(entries), profile.marginal.size))
-    rows[:, profile.marginal.cholesky_entries] = entries
-    if len(first) == 1:
-
-        def at_sd(sd: float) -> float:
-            return profile.drop(rows[0], sd, cutoff)
-
-        step = 0.3 * max(value, 0.3 * profile.scale * np.linalg.norm(rows[0]))
-        upper = value + crossing(lambda distance: at_sd(value + distance), cutoff, step)
-        return _end(at_sd(0.0) if value else 0.0, at_sd, cutoff, value, 0.0), upper
-    # Where either variance may be zero, so may the correlation be anything.
-    for sd in (components.sds[effect] for effect in first):
-        other = _turned(components, [components.sds.index(sd)])
-        alone = _Profile(model, estimate, sd, other[0])
-        row = np.zeros(alone.marginal.size)
-        row[alone.marginal.cholesky_entries] = other[1][0]
-        if alone.drop(row, 0.0, cutoff) <= cutoff:
-            return -1.0, 1.0
-
-    def at_correlation(r: float) -> float:
-        drop = profile.drop(np.sqrt(1 - r * r) * rows[1] - r * rows[2], 0.0, cutoff)
-        a, b, _ = rows @ profile.last
-        return np.inf if a * b * r < 0 else drop  # it passed through a variance of zero
-
-    lower, upper = (_end(at_correlation(x), at_correlation, cutoff, value, x) for x in (-1.0, 1.0))
-    return lower, upper
+    index = estimate.names.index(name)
+    if np.isnan(estimate.values[index]):
+        return -np.inf, np.inf
+    profile = _MixedProfile(model, estimate, name, model.components)
+    count, layout = profile.marginal.cholesky_entries.start, profile.layout
+    row = np.zeros(profile.marginal.size)
+    row[:count] = layout.transform[layout.names.index(name)][len(layout.names) - count :]
+    if np.isinf(estimate.values[index]):
+        first_step = _FIRST_UPPER_LIMIT - _MINUS_INFINITY
+        upper = crossing(profile.statistic(row, cutoff), cutoff, first_step, _MINUS_INFINITY)
+        return -np.inf, upper
+    first_step = min(
+        np.sqrt(cutoff) * np.linalg.norm(estimate.root[index]),
+        _MAX_FIRST_STEP * np.linalg.norm(row) * max(profile.scale, 1.0),
+    )
+    return profile.limits(row, cutoff, float(row @ profile.point), first_step)
 
 
 def limits(model: MixedModel, estimate: Estimate, name: str, cutoff: float) -> tuple[float, float]:
@@ -152,24 +173,11 @@ def limits(model: MixedModel, estimate: Estimate, name: str, cutoff: float) -> t
         raise EstimationError(
             "PQL has no likelihood to profile. Use method='wald' or 'bootstrap', or refit by 'ml'."
         )
-    if name in model.components.names:
-        return _variance_limits(model, estimate, name, cutoff)
-    place = estimate.names.index(name)
-    if np.isnan(estimate.values[place]):
-        return -np.inf, np.inf
-    profile = _Profile(model, estimate, name, model.components)
-    count, layout = profile.marginal.cholesky_entries.start, profile.layout
-    row = np.zeros(profile.marginal.size)
-    row[:count] = layout.transform[layout.names.index(name)][len(layout.names) - count :]
-    if np.isinf(estimate.values[place]):
-        return -np.inf, crossing(lambda x: profile.drop(row, x - 25.0, cutoff), cutoff, 7.0) - 25.0
-    centre = float(row @ profile.top.point)
-    step = min(
-        np.sqrt(cutoff) * np.linalg.norm(estimate.root[place]),
-        3 * np.linalg.norm(row) * max(profile.scale, 1.0),
-    )
-    lower, upper = (
-        centre + crossing(lambda x: profile.drop(row, centre + x, cutoff), cutoff, side * step)
-        for side in (-1, 1)
-    )
-    return lower, upper
+    components = model.components
+    if name not in components.names:
+        return _coefficient_limits(model, estimate, name, cutoff)
+    index = components.names.index(name)
+    if index < components.width:
+        return _sd_limits(model, estimate, name, index, cutoff)
+    effects = [side[index - components.width] for side in components.pairs]
+    return _correlation_limits(model, estimate, name, effects, cutoff)
