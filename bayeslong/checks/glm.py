@@ -7,9 +7,10 @@ import numpy as np
 import scipy
 
 from bayeslong.checks.neighbours import PLAIN, Checker, best_parts
-from bayeslong.checks.shared import NO_FAULT, NOT_NORMAL, SINGLE_TRIALS, Found, normality, z_test
+from bayeslong.checks.shared import NO_DISPERSION_TEST, NO_FAULT, NOT_NORMAL, SINGLE_TRIALS, Found, normality, z_test
 from bayeslong.errors import BayeslongWarning
 from bayeslong.gof.score.efficient import NullScores
+from bayeslong.gof.score.mixture import can_gain_parts
 from bayeslong.gof.sparse import modified
 from bayeslong.models.glm import GLMFit
 from bayeslong.results.testing import TestResult, fit_checks
@@ -56,6 +57,8 @@ def _discrete(checker: Checker) -> list[str]:
     fit, model = checker.fit, checker.model
     if model.single_trials:
         return [*(_shape(checker) or [NO_FAULT]), SINGLE_TRIALS]
+    if not can_gain_parts(model.likelihood.family):
+        return [*(_shape(checker) or [NO_FAULT]), NO_DISPERSION_TEST]
     parts, reason = best_parts(checker)
     doubts = []
     if not checker.own:

@@ -59,7 +59,7 @@ def _mean_test(state: State, diagonal: Array) -> TestResult | None:
 def _variance_test(state: State) -> TestResult | None:
     """Whether the squared residuals rise with the rank of the fitted mean."""
     equations = state.equations
-    if equations.likelihood.family.support == "successes" and (equations.trials == 1).all():
+    if equations.likelihood.family.support.has_trials and (equations.trials == 1).all():
         return None  # the mean of a binary response fixes its variance
     eta = equations.predictor(state.point)
     ranks = scipy.stats.rankdata(np.round(eta / max(np.abs(eta).max(), 1e-300), 10)) / len(eta)

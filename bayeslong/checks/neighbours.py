@@ -5,8 +5,10 @@ from functools import partial
 from typing import Any
 
 from bayeslong.errors import BayeslongError
+from bayeslong.families.catalogue import overdispersed
+from bayeslong.families.family import Family
 from bayeslong.gof.score import mixture
-from bayeslong.gof.score.efficient import RARE_ZEROS, dispersed_family
+from bayeslong.gof.score.efficient import RARE_ZEROS
 from bayeslong.models.glm import GLMFit
 from bayeslong.nested.anova import CAUTIOUS_ZEROS, nested_test
 from bayeslong.nested.candidate import Candidate
@@ -16,12 +18,6 @@ Parts = frozenset[str]
 PLAIN, _DISPERSED, _INFLATED = Parts(), Parts({"dispersion"}), Parts({"zero"})
 _BOTH = _DISPERSED | _INFLATED
 _SCORE_TESTS = {"dispersion": mixture.overdispersion, "zero": mixture.zero_inflation}
-_FAMILIES = {
-    "poisson": "Poisson",
-    "negative_binomial": "negative binomial",
-    "binomial": "binomial",
-    "beta_binomial": "beta-binomial",
-}
 
 
 class Checker:
@@ -50,12 +46,16 @@ class Checker:
     def rejects(self, name: str) -> bool:
         return name in self.tests and self.tests[name].pvalue <= self.alpha
 
+    def _family(self, parts: Parts) -> Family:
+        if "dispersion" not in parts:
+            return self.model.likelihood.without("dispersion").family
+        return overdispersed(self.model.likelihood.family) or self.model.likelihood.family
+
     def _changes(self, parts: Parts) -> dict[str, Any]:
         """The options that give the model just these parts, with its own formulas for them."""
-        options, plain = self.model.options, self.model.likelihood.without("dispersion").family
-        dispersed = "dispersion" in parts
+        options, dispersed = self.model.options, "dispersion" in parts
         return {
-            "family": dispersed_family(plain.name) if dispersed else plain.name,
+            "family": self._family(parts).name,
             "dispersion": options["dispersion"] if dispersed else "~ 1",
             "zero_inflation": (options["zero_inflation"] or "~ 1") if "zero" in parts else None,
         }
@@ -79,7 +79,7 @@ class Checker:
         return self.run(name, partial(self._part_test, part, given))
 
     def title(self, parts: Parts) -> str:
-        return "zero-inflated " * ("zero" in parts) + _FAMILIES[self._changes(parts)["family"]]
+        return "zero-inflated " * ("zero" in parts) + self._family(parts).noun
 
     def points_to(self, parts: Parts) -> str:
         if parts == self.own:

@@ -16,6 +16,10 @@ SINGLE_TRIALS = (
     "Every row has one trial, so there is no test of over-dispersion or excess zeros. "
     "bl.gof.cramer_von_mises tests the fit by a bootstrap."
 )
+NO_DISPERSION_TEST = (
+    "Over-dispersion was not tested, since this family has no over-dispersed form to compare with. "
+    "bl.gof.cramer_von_mises tests its distribution by a bootstrap."
+)
 NOT_NORMAL = (
     "The quantile residuals are not normal, so the response does not follow this family. Look at "
     "plot() for outliers, transform the response or try another family; prediction intervals "

@@ -9,6 +9,7 @@ from bayeslong._checks import listing
 from bayeslong._typing import Array
 from bayeslong.checks.shared import NOT_NORMAL, Found, chi2_test, judged, normality
 from bayeslong.errors import OptionError
+from bayeslong.families.support import COUNTS
 from bayeslong.gof.cvm.cramer_von_mises import cramer_von_mises
 from bayeslong.models.single_index import SingleIndexFit
 from bayeslong.models.single_index.term import LABEL
@@ -72,7 +73,7 @@ def _dispersion(fit: SingleIndexFit) -> TestResult | None:
     """Farrington's (1996) form of Pearson's statistic, for Poisson or binomial responses."""
     model = fit.model
     found, trials = model.likelihood, model.rows.trials
-    counts = found.family.support == "count"
+    counts = found.family.support == COUNTS
     shares = np.broadcast_to(1.0 if counts else 1.0 - 1.0 / trials, model.y.shape)
     if found.family.dispersion or not shares.any():
         return None

@@ -106,8 +106,9 @@ class Model(Specification):
     def discrepancies(self) -> dict[str, Callable[[Array], float]]:
         """The statistics of a response that posterior predictive checks compare."""
         if self.discrete:
+            lowest = self.response.support.low
             return {
-                "share of zeros": lambda y: np.mean(y == 0),
+                f"share at {lowest:g}" if lowest else "share of zeros": lambda y: np.mean(y == lowest),
                 "dispersion (variance / mean)": lambda y: y.var() / y.mean(),
                 "maximum": np.max,
             }

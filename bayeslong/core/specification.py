@@ -139,7 +139,7 @@ class Specification(ABC):
 
     @property
     def discrete(self) -> bool:
-        return self.response.support in ("count", "successes")
+        return self.response.support.discrete
 
     @property
     def response_label(self) -> str:

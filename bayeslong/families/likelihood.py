@@ -1,6 +1,7 @@
 """A family with its link and zero part: the row-wise likelihood of every GLM-like model."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cache, cached_property
 from typing import Any
 
@@ -11,7 +12,9 @@ from bayeslong._checks import choose
 from bayeslong._typing import Array, Tensor
 from bayeslong.engine.pointwise import Pointwise
 from bayeslong.errors import OptionError
-from bayeslong.families.distributions import FAMILIES, Family
+from bayeslong.families.catalogue import FAMILIES
+from bayeslong.families.family import Family
+from bayeslong.families.fitted import FamilyDistribution
 from bayeslong.families.links import LINKS, Link
 
 
@@ -22,15 +25,20 @@ class Likelihood:
     The predictors are named after the parts of a model: ``mean`` is on the link's scale,
     ``dispersion`` is the log of the family's dispersion, and ``zero`` is the logit of the
     probability of a structural zero. The last two may be minus infinity. Get one from
-    `likelihood`, so that its linked functions are shared.
+    `likelihood` or `Likelihood.of`, so that its linked functions are shared.
     """
 
     family: Family
     link: Link
     inflated: bool
 
-    def __reduce__(self) -> tuple[Any, tuple[str, str, bool]]:
-        return likelihood, (self.family.name, self.link.name, self.inflated)
+    @staticmethod
+    def of(family: Family, link: Link, inflated: bool = False) -> "Likelihood":
+        """The one shared likelihood with these pieces, whether or not the family lists the link."""
+        return _shared(family, link, inflated)
+
+    def __reduce__(self) -> tuple[Any, tuple[Family, Link, bool]]:
+        return _shared, (self.family, self.link, self.inflated)
 
     @property
     def parts(self) -> tuple[str, ...]:
@@ -45,63 +53,59 @@ class Likelihood:
 
     def without(self, *parts: str) -> "Likelihood":
         """The simpler likelihood that lacks some of the `optional` parts."""
-        family = ("dispersion" in parts and self.family.limit) or self.family.name
-        return _shared(family, self.link.name, self.inflated and "zero" not in parts)
+        family = ("dispersion" in parts and self.family.limit) or self.family
+        return _shared(family, self.link, self.inflated and "zero" not in parts)
 
     @property
     def linear(self) -> bool:
         """Whether the log-density is a parabola in the mean's predictor."""
-        return (self.family.name, self.link.name) == ("gaussian", "identity")
+        return self.family.normal and self.link.name == "identity"
 
     @property
     def valid(self) -> tuple[float, float]:
         """The open range of the mean's predictor in which the density exists."""
-        support, link = self.family.support, self.link.name
-        if support == "successes":
-            return {"identity": (0.0, 1.0), "log": (-np.inf, 0.0)}.get(link, (-np.inf, np.inf))
-        return (-np.inf if support == "real" or link == "log" else 0.0), np.inf
+        return self.link.preimage(*self.family.mu_range)
 
     @property
     def title(self) -> str:
-        title = self.family.title
-        inside = title if title == "Poisson" else title.lower()
-        return f"{f'Zero-inflated {inside}' if self.inflated else title}, {self.link.name} link"
+        title = f"Zero-inflated {self.family.noun}" if self.inflated else self.family.title
+        return f"{title}, {self.link.name} link"
 
     def logp(
         self, y: Tensor, trials: Tensor, mean: Tensor, dispersion: Tensor = 0.0, zero: Tensor = None
     ) -> Tensor:
         """The log-density, as a PyTensor expression of scalars or of arrays."""
-        return self._mixed(
-            y, self.family.logp(y, trials, self.link, mean, pt.exp(dispersion)), zero
-        )
+        logp = self.family.logp(y, trials, self.link, mean, pt.exp(dispersion))
+        return self._with_zeros(y, logp, zero)
 
-    def _mixed(self, y: Tensor, plain: Tensor, zero: Tensor) -> Tensor:
+    def _with_zeros(self, y: Tensor, logp: Tensor, zero: Tensor) -> Tensor:
         if not self.inflated:
-            return plain
+            return logp
         # At y = 0 the density is (e^zero + f) / (1 + e^zero); the larger term is factored out.
         is_zero = pt.eq(y, 0)
-        structural = pt.and_(is_zero, zero > plain)
-        larger, smaller = pt.switch(structural, zero, plain), pt.switch(structural, plain, zero)
+        structural = pt.and_(is_zero, zero > logp)
+        larger, smaller = pt.switch(structural, zero, logp), pt.switch(structural, logp, zero)
         ratio = is_zero * pt.exp(pt.switch(is_zero, smaller - larger, 0.0))
         return larger + pt.log1p(ratio) - pt.softplus(zero)
 
     @cached_property
     def separated(self) -> tuple[Pointwise, Pointwise]:
-        """`density` as a sum: the family's kernel, and its rest, of ``y`` and ``dispersion``."""
+        """`density` as a sum: the family's kernel, and its terms in ``y`` and ``dispersion``."""
 
         def kernel(
             y: Tensor, trials: Tensor, mean: Tensor, dispersion: Tensor, zero: Tensor = None
         ) -> Tensor:
-            plain = self.family.kernel(y, trials, self.link, mean, pt.exp(dispersion))
-            return self._mixed(y, plain, zero)
+            logp = self.family.kernel(y, trials, self.link, mean, pt.exp(dispersion))
+            return self._with_zeros(y, logp, zero)
+
+        def response_terms(y: Tensor, dispersion: Tensor) -> Tensor:
+            return self.family.response_terms(y, pt.exp(dispersion))
 
         if self.inflated:
-            rest = self.without("zero").separated[1]
+            terms = self.without("zero").separated[1]
         else:
-            rest = Pointwise(
-                lambda y, dispersion: self.family.rest(y, pt.exp(dispersion)), ("y", "dispersion")
-            )
-        return Pointwise(kernel, ("y", "trials", *self.parts)), rest
+            terms = Pointwise(response_terms, ("y", "dispersion"))
+        return Pointwise(kernel, ("y", "trials", *self.parts)), terms
 
     @cached_property
     def density(self) -> Pointwise:
@@ -122,87 +126,74 @@ class Likelihood:
 
     @cached_property
     def inverse_link(self) -> Pointwise:
-        """The family's mean parameter, of ``mean``."""
+        """The family's parameter mu, of ``mean``. The mean of y is `expectation`."""
         return Pointwise(lambda mean: self.link.mean(mean), ("mean",))
 
     def _moments(
         self, trials: Tensor, mean: Tensor, dispersion: Tensor = 0.0, zero: Tensor = None
     ) -> tuple[Tensor, Tensor]:
-        mu = self.link.mean(mean)
-        first = trials * mu if self.family.support == "successes" else mu
-        second = self.family.variance(trials, mu, pt.exp(dispersion))
+        parameters = trials, self.link.mean(mean), pt.exp(dispersion)
+        expectation, variance = self.family.mean(*parameters), self.family.variance(*parameters)
         if not self.inflated:
-            return first, second
-        kept = pt.sigmoid(-zero)
-        return kept * first, kept * (second + pt.sigmoid(zero) * first * first)
+            return expectation, variance
+        at_risk = pt.sigmoid(-zero)
+        variance = variance + pt.sigmoid(zero) * expectation * expectation
+        return at_risk * expectation, at_risk * variance
 
     @cached_property
     def expectation(self) -> Pointwise:
         """The mean of y, of ``trials`` and the `parts`."""
-        return Pointwise(lambda **given: self._moments(**given)[0], ("trials", *self.parts))
+        return Pointwise(lambda **values: self._moments(**values)[0], ("trials", *self.parts))
 
     @cached_property
     def variance(self) -> Pointwise:
         """The variance of y, of ``trials`` and the `parts`."""
-        return Pointwise(lambda **given: self._moments(**given)[1], ("trials", *self.parts))
+        return Pointwise(lambda **values: self._moments(**values)[1], ("trials", *self.parts))
 
     def weight(self, trials: Any, **predictors: Any) -> Array:
-        """Each row's expected information about ``mean``, where there is no zero inflation."""
+        """Each row's working weight, as in iteratively reweighted least squares.
+
+        For an orthogonal family without zero inflation, it is the expected information of ``mean``.
+        """
         (slope,) = self.expectation.derivatives([("mean",)], trials=trials, **predictors)
         variance = self.variance(trials=trials, **predictors)
         with np.errstate(all="ignore"):
             return np.where(variance > 0, slope * (slope / variance), 0.0)
 
-    def at(self, trials: Any, **predictors: Any) -> "Distribution":
+    def at(self, trials: Any, **predictors: Any) -> "RegressionDistribution":
         """The distribution of each row, at given values of the `parts`."""
         with np.errstate(over="ignore"):
             omega = 1 / (1 + np.exp(-predictors["zero"])) if self.inflated else 0.0
             d = np.exp(predictors["dispersion"]) if self.family.dispersion else 0.0
-        return Distribution(self.family, trials, self.inverse_link(**predictors), d, omega)
+        parameters = self.family, trials, self.inverse_link(**predictors), d, omega
+        return RegressionDistribution(*parameters, likelihood=self, predictors=predictors)
 
 
 @dataclass(frozen=True)
-class Distribution:
-    """Fitted distributions, one for each row; `omega` is the probability of a structural zero."""
+class RegressionDistribution(FamilyDistribution):
+    """A family's distribution that keeps its linear predictors, for accuracy in the tails."""
 
-    family: Family
-    trials: Any
-    mu: Array
-    d: Any
-    omega: Any
+    likelihood: Likelihood = field(kw_only=True)
+    predictors: Mapping[str, Any] = field(kw_only=True)
 
-    def _plain(self, method: str, x: Any) -> Array:
-        distribution, arguments = self.family.scipy(self.trials, self.mu, self.d)
-        return getattr(distribution, method)(x, *arguments)
+    def unit_deviance(self, y: Array) -> Array:
+        """The dispersion and the probability of a structural zero stay as they are."""
+        values = {"y": y, "trials": self.trials, **self.predictors}
+        mu = self.family.saturated_mu(y, self.trials, self.d)
+        unlinked = _shared(self.family, LINKS["identity"], self.likelihood.inflated)
+        saturated = unlinked.density(**values | {"mean": mu})
+        return 2 * np.maximum(saturated - self.likelihood.density(**values), 0.0)
 
-    def take(self, rows: Any) -> "Distribution":
-        """The distributions of some rows. Index with ``(rows, None)`` to get a column."""
-        fields = (self.trials, self.mu, self.d, self.omega)
-        return Distribution(self.family, *(x[rows] if np.ndim(x) else x for x in fields))
-
-    def cdf(self, y: Any) -> Array:
-        return self.omega * (np.asarray(y) >= 0) + (1 - self.omega) * self._plain("cdf", y)
-
-    def sf(self, y: Any) -> Array:
-        return self.omega * (np.asarray(y) < 0) + (1 - self.omega) * self._plain("sf", y)
-
-    def pmf(self, y: Any) -> Array:
-        return self.omega * (np.asarray(y) == 0) + (1 - self.omega) * self._plain("pmf", y)
-
-    def quantile(self, level: Any) -> Array:
-        with np.errstate(divide="ignore"):
-            values = self._plain("ppf", np.maximum((level - self.omega) / (1 - self.omega), 0.0))
-        return np.maximum(values, 0.0) if self.family.discrete else values
-
-    def draw(self, rng: np.random.Generator) -> Array:
-        mu = self.mu if self.family.support == "real" else np.maximum(self.mu, 0.0)
-        values = self.family.draw(rng, self.trials, mu, self.d)
-        return values * (rng.random(values.shape) >= self.omega) if np.any(self.omega) else values
+    def unscaled(self) -> "RegressionDistribution":
+        """With a constant scale taken as one, as in R's ``glm``."""
+        if not self.family.dispersion_is_scale or np.ptp(self.d) > 0:
+            return self
+        return self.likelihood.at(self.trials, **{**self.predictors, "dispersion": 0.0})
 
 
 @cache
-def _shared(family: str, link: str, inflated: bool) -> Likelihood:
-    return Likelihood(FAMILIES[family], LINKS[link], inflated)
+def _shared(family: Family, link: Link, inflated: bool) -> Likelihood:
+    return Likelihood(FAMILIES[family.name], link, inflated)
 
 
 def likelihood(family: str, link: str | None = None, inflated: bool = False) -> Likelihood:
@@ -213,8 +204,9 @@ def likelihood(family: str, link: str | None = None, inflated: bool = False) -> 
         raise OptionError(
             f"link={link!r} does not apply to family={family!r}. Choose one of {chosen.links}."
         )
-    if inflated and not chosen.discrete:
+    if inflated and not chosen.support.counts_from_zero:
         raise OptionError(
-            f"zero_inflation needs a family of counts or proportions, not family={family!r}."
+            "zero_inflation needs a family of counts or proportions that can be zero, such as "
+            f"'poisson' or 'binomial', not family={family!r}."
         )
-    return _shared(family, link, inflated)
+    return _shared(chosen, LINKS[link], inflated)

@@ -33,6 +33,14 @@ class Link:
     def __reduce__(self) -> tuple[Callable[[str], "Link"], tuple[str]]:
         return _named, (self.name,)
 
+    def preimage(self, low: float, high: float) -> tuple[float, float]:
+        """The open range of eta in which the mean lies between `low` and `high`."""
+        if low < 0 or self.name in ("logit", "probit", "cloglog"):
+            return -np.inf, np.inf
+        with np.errstate(divide="ignore"):
+            lower, upper = sorted(float(self.apply(np.array(x))) for x in (low, high))
+        return lower, upper
+
 
 def _log_normal_cdf(x: Tensor) -> Tensor:
     # The far tail is a series: erfcx would serve, but its higher derivatives cancel badly.

@@ -3,9 +3,13 @@
 A branch that is not taken gets a harmless argument, since a NaN there would reach the gradient.
 """
 
+import numpy as np
 import pytensor.tensor as pt
 
 from bayeslong._typing import Tensor
+
+#: For t below this, four terms of Stirling's series give log Gamma(1/t) to double precision.
+_STIRLING_BELOW = 1 / 30
 
 
 def log1p_over(x: Tensor) -> Tensor:
@@ -16,22 +20,30 @@ def log1p_over(x: Tensor) -> Tensor:
     return pt.switch(small, series, pt.log1p(safe) / safe)
 
 
-def stirling_rest(t: Tensor) -> Tensor:
-    """What Stirling's formula leaves of log Gamma(1/t), for 0 <= t <= 1/30."""
+def _stirling_series(t: Tensor) -> Tensor:
+    """`stirling_error`, for small t."""
     square = t * t
     return t * (1 / 12 + square * (-1 / 360 + square * (1 / 1260 - square * (1 / 1680))))
 
 
+def stirling_error(t: Tensor) -> Tensor:
+    """log Gamma(x) less Stirling's (x - 1/2) log x - x + log(2 pi) / 2, at x = 1/t, for t >= 0."""
+    small = t < _STIRLING_BELOW
+    x = 1.0 / pt.switch(small, 1.0, t)
+    exact = pt.gammaln(x) - (x - 0.5) * pt.log(x) + x - 0.5 * np.log(2 * np.pi)
+    return pt.switch(small, _stirling_series(pt.switch(small, t, 0.0)), exact)
+
+
 def log_rising(y: Tensor, c: Tensor) -> Tensor:
     """The sum of log(1 + c j) over j < y, for c >= 0. It is smooth at c = 0."""
-    small = c < 1 / 30
+    small = c < _STIRLING_BELOW
     t, size = pt.switch(small, c, 0.0), 1.0 / pt.switch(small, 1.0, c)
     x = t * y
     near = (
         y * (log1p_over(x) - 1.0)
         + (y - 0.5) * pt.log1p(x)
-        + stirling_rest(t / (1.0 + x))
-        - stirling_rest(t)
+        + _stirling_series(t / (1.0 + x))
+        - _stirling_series(t)
     )
     return pt.switch(small, near, pt.gammaln(y + size) - pt.gammaln(size) - y * pt.log(size))
 

@@ -1,66 +1,69 @@
-"""Tables of discrete probabilities, a block of rows at a time."""
+"""The values that a response can take."""
 
-from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from bayeslong._typing import Array, Indices
-from bayeslong.families.likelihood import Distribution, likelihood
-
-#: Probabilities held at a time, unless one row alone has more.
-CELLS = 65_536
+from bayeslong._typing import Array, Mask
 
 
-def log_mass(fitted: Distribution, y: Array) -> Array:
-    """The log-probability of `y`, without structural zeros; minus infinity above the trials."""
-    family = fitted.family
-    bounded = family.support == "successes"
-    mean = np.clip(fitted.mu, 1e-300, 1 - 1e-16 if bounded else np.inf)
-    inside = np.minimum(y, fitted.trials) if bounded else y
-    dispersion = np.log(np.maximum(fitted.d, 1e-300))
-    density = likelihood(family.name, "identity").density
-    values = density(y=inside, trials=fitted.trials, mean=mean, dispersion=dispersion)
-    return np.where(y > inside, -np.inf, values) if bounded else values
+@dataclass(frozen=True)
+class Support:
+    """An interval from `low` to `high`, or the whole numbers in one.
 
-
-def moments(fitted: Distribution) -> tuple[Array, Array]:
-    """The mean and standard deviation of each row, without structural zeros."""
-    found = likelihood(fitted.family.name, "identity")
-    given = {"mean": fitted.mu, "dispersion": np.log(np.maximum(fitted.d, 1e-300))}
-    variance = found.variance(trials=fitted.trials, **given)
-    return found.expectation(trials=fitted.trials, **given), np.sqrt(np.maximum(variance, 0.0))
-
-
-def extent(fitted: Distribution) -> tuple[Array, Array]:
-    """For each row, the counts below and above which less than about 1e-12 is left."""
-    mean, sd = moments(fitted)
-    if fitted.family.name == "beta_binomial":  # which may have a peak at each end
-        return np.zeros_like(mean), fitted.trials + np.zeros_like(mean)
-    reach = 7.5 * sd + 10.0
-    last = np.ceil(mean + reach + 30 * fitted.d * mean)  # the negative binomial's tail is geometric
-    if fitted.family.support == "successes":
-        last = np.minimum(last, fitted.trials)
-    return np.maximum(np.floor(mean - reach), 0.0), last
-
-
-def tables(
-    fitted: Distribution, first: Array, last: Array, step: Any = 1.0
-) -> Iterator[tuple[Indices, Array, Array]]:
-    """Blocks of rows, with their counts from `first` to `last` and the probabilities of those.
-
-    Rows of about one length go together, and the shorter are padded with a probability of zero.
+    Attributes
+    ----------
+    closed
+        Whether the ends belong to it.
+    discrete
+        Whether it holds whole numbers only.
+    has_trials
+        Whether the response counts successes, so that `high` is that of one trial.
+    rule
+        What a response outside it is told, with the remedy. It follows the word "but".
     """
-    step = np.broadcast_to(step, first.shape)
-    lengths = ((last - first) // step).astype(np.intp) + 1
-    order = np.argsort(-lengths, kind="stable")
-    start = 0
-    while start < len(order):
-        width = lengths[order[start]]
-        rows = order[start : start + max(CELLS // width, 1)]
-        start += len(rows)
-        shared = not first[rows].any() and bool((step[rows] == 1).all())
-        places = np.arange(width, dtype=float)[None, :]
-        counts = places if shared else first[rows, None] + step[rows, None] * places
-        mass = np.exp(log_mass(fitted.take((rows, None)), counts))
-        yield rows, counts, np.where(places < lengths[rows, None], mass, 0.0)
+
+    low: float = -np.inf
+    high: float = np.inf
+    closed: bool = False
+    discrete: bool = False
+    has_trials: bool = False
+    rule: str = ""
+
+    @property
+    def is_real_line(self) -> bool:
+        return self.low == -np.inf and self.high == np.inf
+
+    @property
+    def is_bounded(self) -> bool:
+        return self.high < np.inf
+
+    @property
+    def counts_from_zero(self) -> bool:
+        """Whether zero is one of its whole numbers, so that there can be an excess of zeros."""
+        return self.discrete and self.low == 0
+
+    def highest(self, trials: Any) -> Any:
+        """The upper end, for rows with these numbers of trials."""
+        return self.high * trials if self.has_trials else self.high
+
+    def excludes(self, y: Array, trials: Any = 1.0) -> Mask:
+        """Which of `y` lie beyond its ends."""
+        high = self.highest(trials)
+        return (y < self.low) | (y > high) if self.closed else (y <= self.low) | (y >= high)
+
+
+REAL = Support()
+POSITIVE = Support(
+    0.0, rule="this family needs a positive response. Correct it, or choose another family."
+)
+COUNTS = Support(0.0, closed=True, discrete=True, rule="counts must be 0 or more. Correct it.")
+SUCCESSES = Support(
+    0.0,
+    1.0,
+    closed=True,
+    discrete=True,
+    has_trials=True,
+    rule="a binary response must be 0 or 1. Recode it, or give trials=.",
+)

@@ -14,7 +14,6 @@ from bayeslong._checks import listing
 from bayeslong._typing import Array, Indices, Mask
 from bayeslong.core.layout import qualified
 from bayeslong.errors import DataError, OptionError
-from bayeslong.gof.score.efficient import dispersed_family
 from bayeslong.models.joint import JointModel
 from bayeslong.models.joint.visits import PARTS
 from bayeslong.models.logconcave import LogConcaveGLM
@@ -163,7 +162,7 @@ def _plane(name: str, smaller: Any, larger: Any, ours: Any, theirs: Any) -> Plan
 def _require_same_family(smaller: FamilyModel, larger: FamilyModel, order: Any) -> list[str]:
     """The parts that only the larger has."""
     ours, theirs = smaller.likelihood, larger.likelihood
-    if theirs.family.name not in (ours.family.name, dispersed_family(ours.family.name)):
+    if ours.family not in (theirs.family, theirs.family.limit):
         raise not_nested(f"{ours.family.name} is no special case of {theirs.family.name}")
     if ours.link.name != theirs.link.name:
         raise not_nested(f"their links differ ({ours.link.name} and {theirs.link.name})")

@@ -345,7 +345,7 @@ def wald(
 
 
 def _is_gaussian(model: Any) -> bool:
-    return model.likelihood.family.name == "gaussian"
+    return model.likelihood.family.normal
 
 
 def has_f_test(model: Any) -> bool:

@@ -68,7 +68,7 @@ class RegressionModel(FamilyModel):
         if kind == "link":
             return given["mean"]
         if kind == "conditional":
-            return self.likelihood.inverse_link(**given)
+            return self.likelihood.without("zero").expectation(trials=1.0, **given)
         if kind in ("zero", "dispersion"):
             if self.lacks(estimate, kind):
                 return np.zeros(len(given[kind]))
@@ -92,7 +92,7 @@ class RegressionModel(FamilyModel):
             return float(np.sqrt(np.cov(y, aweights=weights, ddof=0)))
 
         zeros = {"share of zeros": lambda y: np.average(y == 0, weights=weights)}
-        return {**(zeros if self.discrete else {}), "standard deviation": sd}
+        return {**(zeros if self.response.support.counts_from_zero else {}), "standard deviation": sd}
 
 
 M = TypeVar("M", bound=RegressionModel)
@@ -113,7 +113,7 @@ class RegressionFit(FamilyFit[M], LikelihoodFit[M]):
     @property
     def deviance(self) -> float:
         """The sum of squares of the deviance residuals."""
-        return self._total(self._unit_deviances())
+        return self._total(self.residuals("deviance").to_numpy() ** 2)
 
     @property
     def pearson_chi2(self) -> float:

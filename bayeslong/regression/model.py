@@ -24,10 +24,14 @@ from bayeslong.design.table import Table
 from bayeslong.engine.predictors import PredictorObjective
 from bayeslong.errors import DataError, OptionError
 from bayeslong.families.arrays import Sample
-from bayeslong.families.likelihood import Distribution, Likelihood, likelihood
+from bayeslong.families.catalogue import overdispersed
+from bayeslong.families.fitted import FamilyDistribution
+from bayeslong.families.likelihood import Likelihood, likelihood
 from bayeslong.inference.estimate import Estimate
 from bayeslong.regression.search import Maximum, Search, constant_columns
 
+#: A large standard deviation of a probability, which sets priors under the identity link.
+_PROPORTION_SD = 0.4
 _ABSENT = {"dispersion": "over-dispersion", "zero": "excess zeros"}
 _FRACTIONAL = (
     "The weights are not whole numbers, but count as frequencies: the standard errors depend on "
@@ -93,9 +97,10 @@ class FamilyModel(Model):
         if family.dispersion:
             self.designs["dispersion"] = Design(spread, scope)
         elif spread.codes or spread.smooths or spread.offsets:
+            wider = overdispersed(family)
             raise OptionError(
                 f"family={family.name!r} has no dispersion, so dispersion={dispersion!r} cannot "
-                "apply. Use family='negative_binomial' or 'beta_binomial'."
+                "apply. " + (f"Use family={wider.name!r}." if wider else "Leave it out.")
             )
         if zero is not None:
             self.designs["zero"] = Design(parse_formula(zero, option="zero_inflation"), scope)
@@ -103,29 +108,29 @@ class FamilyModel(Model):
     def _levels(self) -> tuple[float, float, float]:
         """A typical mean parameter, the prior scale of its predictor, and a typical dispersion."""
         family, link = self.likelihood.family, self.likelihood.link
-        y, rows = self.y, self.rows
+        y, rows, support = self.y, self.rows, family.support
         mean = float(np.average(y, weights=rows.weights))
-        if family.discrete:
+        if support.closed:  # half an event keeps the mean off the ends of its range
             count = len(y) if rows.weights is None else rows.weights.sum()
             trials = np.average(np.broadcast_to(rows.trials, y.shape), weights=rows.weights)
-            mean = (mean * count + 0.5) / (trials * count + 1.0)
-        variance = float(np.average((y - mean) ** 2, weights=rows.weights))
-        if not family.discrete:
+            mean = (mean * count + support.low + 0.5) / (trials * count + 1.0)
+        else:
             self.response.require_varied(y)
-        if family.support == "real":
+        variance = float(np.average((y - mean) ** 2, weights=rows.weights))
+        if support.is_real_line:
             self.response.require_mean(mean, link.name)
-        spread = 0.4 if family.support == "successes" else np.sqrt(variance + family.discrete)
-        unit = {"identity": spread, "inverse": 1 / max(abs(mean), 1e-300)}.get(link.name, 1.0)
-        typical = {"real": variance, "positive": variance / max(mean**2, 1e-300), "count": 0.3}
-        return mean, 2.5 * unit, typical.get(family.support, 0.1)
+        sd = _PROPORTION_SD if support.has_trials else np.sqrt(variance + family.discrete)
+        unit = {"identity": sd, "inverse": 1 / max(abs(mean), 1e-300)}.get(link.name, 1.0)
+        return family.typical_mu(mean), 2.5 * unit, family.typical_dispersion(mean, variance)
 
     def _learn(self, table: Table) -> None:
         mean, scale, dispersion = self._levels()
-        if self.likelihood.family.name == "beta_binomial" and self.single_trials:
+        family = self.likelihood.family
+        if family.limit is not None and self.single_trials:
             raise DataError(
                 "Every row has one trial, and a single trial cannot be over-dispersed, so the "
-                "beta-binomial's dispersion cannot be estimated. Give trials=, or use "
-                "family='binomial'."
+                f"{family.noun}'s dispersion cannot be estimated. Give trials=, or use "
+                f"family={family.limit.name!r}."
             )
         if (weights := self.rows.weights) is not None:
             self.learned["size"] = float(weights.sum())
@@ -149,8 +154,7 @@ class FamilyModel(Model):
     @property
     def single_trials(self) -> bool:
         """Whether each response is the outcome of one trial."""
-        binomial = self.likelihood.family.support == "successes"
-        return binomial and bool(np.all(self.rows.trials == 1))
+        return self.likelihood.family.support.has_trials and bool(np.all(self.rows.trials == 1))
 
     def rows_of(self, table: Table) -> Rows:
         return Rows(self, table)
@@ -175,18 +179,14 @@ class FamilyModel(Model):
         support = self.likelihood.family.support
         if self.likelihood.link.name == "identity":
             return -np.inf, np.inf
-        return 0.0, 1.0 if support == "successes" else np.inf
-
-    def _fixed_objective(self) -> PredictorObjective:
-        """The log-likelihood of the parts' own coefficients, with no other effects."""
-        return self.arrays().rowwise(self.likelihood)
+        return max(support.low, 0.0), support.high
 
     def arrays(self) -> Sample:
         rows = self.rows
         return Sample(self.y, rows.trials, rows.weights, rows.working, rows.offsets)
 
     def _fixed_maximum(self, priors: Priors | None = None, warm: Any = None) -> Maximum:
-        """The maximum of `_fixed_objective`, from robust starts or from the `warm` coordinates.
+        """The maximum without random effects, from robust starts or the `warm` coordinates.
 
         Its likelihood is a simpler one if the dispersion or the zero part is on the boundary.
         """
@@ -277,7 +277,7 @@ class FamilyModel(Model):
         """Each part's whole predictor. A model with other effects adds their predictions."""
         return self.fixed_predictors(estimate, rows)
 
-    def distribution(self, estimate: Estimate, rows: Any) -> Distribution:
+    def distribution(self, estimate: Estimate, rows: Any) -> FamilyDistribution:
         """The fitted distribution of each of `rows`, given `predictors`."""
         return self.likelihood.at(rows.trials, **self.predictors(estimate, rows))
 

@@ -9,7 +9,6 @@ from bayeslong._checks import choose, whole_number
 from bayeslong._typing import Array, Seed
 from bayeslong.engine.pointwise import row_blocks
 from bayeslong.errors import OptionError
-from bayeslong.families.residuals import quantile_residuals, unit_deviance
 from bayeslong.plots import canvas, counts
 from bayeslong.regression.model import FamilyModel
 from bayeslong.results.fit import Fit
@@ -51,47 +50,6 @@ class RatioFit(Fit[M]):
 class FamilyFit(RatioFit[M]):
     """A fit whose rows have the distributions that its model's `predictors` give."""
 
-    def _unit_deviances(self) -> Array:
-        model = self.model
-        given = model.predictors(self.estimate, model.rows)
-        return unit_deviance(model.likelihood, model.y, model.rows.trials, self._unscaled(given))
-
-    def _unscaled(self, predictors: dict[str, Array]) -> dict[str, Any]:
-        """`predictors`, with a constant Gaussian or gamma dispersion taken as one, as in R."""
-        spread = predictors.get("dispersion")
-        if self.model.discrete or spread is None or np.ptp(spread) > 0:
-            return predictors
-        return predictors | {"dispersion": 0.0}
-
-    def residuals(self, kind: str = "response", *, random_seed: Seed = 0) -> pd.Series:
-        """The residuals of the fitted rows, in the caller's order.
-
-        Parameters
-        ----------
-        kind
-            "response" (y, or y / trials, less `predict`), "pearson", "deviance", or "quantile"
-            (Dunn and Smyth 1996; standard normal if the model holds). As in R's ``glm``, Pearson
-            and deviance residuals are not divided by a constant Gaussian or gamma dispersion.
-        random_seed
-            For the quantile residuals of a discrete family, which are randomised.
-        """
-        choose("kind", kind, ("response", "pearson", "deviance", "quantile"))
-        model = self.model
-        found, y, trials = model.likelihood, model.y, model.rows.trials
-        given = model.predictors(self.estimate, model.rows)
-        gaps = y - found.expectation(trials=trials, **given)
-        if kind == "response":
-            values = gaps / trials
-        elif kind == "pearson":
-            variance = found.variance(trials=trials, **self._unscaled(given))
-            values = gaps / np.sqrt(np.maximum(variance, np.finfo(float).tiny))
-        elif kind == "deviance":
-            values = np.sign(gaps) * np.sqrt(self._unit_deviances())
-        else:
-            rng = np.random.default_rng(random_seed)
-            values = quantile_residuals(found.at(trials, **given), y, rng)
-        return model.table.labelled(values, name=kind)
-
     def frequencies(self, largest: int | None = None) -> pd.DataFrame:
         """How often each count is ``observed`` and ``expected``, up to `largest`.
 
@@ -111,7 +69,8 @@ class FamilyFit(RatioFit[M]):
             last = int(y.max() if y.max() <= max(1.5 * usual, 20) else max(usual, 20))
         else:
             last = whole_number("largest", largest, 0)
-        first = int(y.min()) if _MOST_BARS < y.min() <= last else 0
+        lowest = min(model.likelihood.family.support.low, last)
+        first = int(y.min() if _MOST_BARS < y.min() <= last else lowest)
         width = -(-(last - first + 1) // _MOST_BARS)
         edges = np.r_[np.arange(first, last + 1, width), last + 1] - 1.0
         fitted = model.distribution(self.estimate, model.rows)
@@ -145,7 +104,7 @@ class FamilyFit(RatioFit[M]):
         figure.
         """
         model, name = self.model, "quantile residual"
-        residuals = FamilyFit.residuals(self, "quantile").to_numpy()
+        residuals = Fit.residuals(self, "quantile").to_numpy()
         given = model.predictors(self.estimate, model.rows)
         mean = model.likelihood.expectation(trials=1.0, **given)
         figure, (first, second, third) = canvas.panels(3, axes)

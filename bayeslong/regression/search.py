@@ -112,7 +112,7 @@ class Search:
         edge = maximize(objective, near, max_iterations=20)
         if not self._is_at_edge(edge.point):
             return edge
-        mean = "probability of 0 or 1" if found.family.support == "successes" else "mean of 0"
+        mean = "probability of 0 or 1" if found.family.support.is_bounded else "mean of 0"
         reason = (
             f"the likelihood is highest where some row has a fitted {mean}, at the edge of what "
             f"link={found.link.name!r} allows; the estimates are those at that edge, and their "

@@ -112,7 +112,7 @@ class Starts:
 
         def log_dispersion(mean: Array) -> float:
             eta = sample.predictor("mean", mean)
-            gaps = sample.y - found.inverse_link(mean=eta)
+            gaps = sample.y - found.expectation(trials=1.0, mean=eta, dispersion=0.0)
             unit = found.variance(trials=1.0, mean=eta, dispersion=0.0)
             return float(np.log(max(sample.average(gaps**2 / unit), 1e-300)))
 

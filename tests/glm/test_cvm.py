@@ -11,8 +11,8 @@ from scipy import stats
 import bayeslong as bl
 from bayeslong.engine import linker
 from bayeslong.errors import ConvergenceWarning, EstimationError, InferenceWarning, OptionError
-from bayeslong.families.distributions import FAMILIES
-from bayeslong.families.likelihood import Distribution
+from bayeslong.families.catalogue import FAMILIES
+from bayeslong.families.fitted import FamilyDistribution
 from bayeslong.gof.cvm import process as cvm_process
 from bayeslong.gof.cvm.process import residual_process
 from tests.glm.cases import REFERENCE, fitted
@@ -20,7 +20,7 @@ from tests.support import data
 
 
 def laws(family, mu, d=0.0, omega=0.0, trials=1.0):
-    return Distribution(FAMILIES[family], trials, np.asarray(mu, float), d, omega)
+    return FamilyDistribution(FAMILIES[family], trials, np.asarray(mu, float), d, omega)
 
 
 def by_definition(cdfs, y):

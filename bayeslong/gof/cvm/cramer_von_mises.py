@@ -10,7 +10,7 @@ from bayeslong._checks import choose, probability
 from bayeslong._typing import Array, Seed
 from bayeslong.engine.resample import Resampled, resample
 from bayeslong.errors import EstimationError, OptionError
-from bayeslong.families.likelihood import Distribution
+from bayeslong.families.fitted import FamilyDistribution
 from bayeslong.gof.cvm.process import Process, residual_process
 from bayeslong.inference.estimate import Estimate
 from bayeslong.inference.intervals import central_limits
@@ -55,7 +55,7 @@ def _summarised(process: Process) -> tuple[float, Array]:
     return round(process.statistic, _DECIMALS), process.at(_SHOWN)
 
 
-def _fitted(model: Any, estimate: Estimate, predictor: str) -> Distribution:
+def _fitted(model: Any, estimate: Estimate, predictor: str) -> FamilyDistribution:
     if predictor != "mode":
         estimate = model.with_predictor(estimate, predictor)
     return model.distribution(estimate, model.rows)
@@ -64,7 +64,7 @@ def _fitted(model: Any, estimate: Estimate, predictor: str) -> Distribution:
 def _replicate(
     model: FamilyModel,
     estimate: Estimate,
-    fitted: Distribution,
+    fitted: FamilyDistribution,
     predictor: str,
     rng: np.random.Generator,
 ) -> tuple[float, Array]:

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from bayeslong._typing import Array
-from bayeslong.families import support
-from bayeslong.families.likelihood import Distribution
+from bayeslong.families import enumeration
+from bayeslong.families.fitted import FamilyDistribution
 
 #: Up to this many steps are sorted. More are added into a fixed grid of `_GRID` cells.
 _SORTED = 200_000
@@ -41,7 +41,7 @@ class _Continuous(Process):
         return super().at(t) - self.heights[-1] * t
 
 
-def _continuous(fitted: Distribution, y: Array, weights: Array) -> Process:
+def _continuous(fitted: FamilyDistribution, y: Array, weights: Array) -> Process:
     places = fitted.cdf(y)
     order = np.argsort(places)
     places, weights, size = places[order], weights[order], weights.sum()
@@ -51,7 +51,7 @@ def _continuous(fitted: Distribution, y: Array, weights: Array) -> Process:
     return _Continuous(places, counted / np.sqrt(size), float(statistic))
 
 
-def _distinct(fitted: Distribution, weights: Array) -> tuple[Distribution, Array, Any]:
+def _distinct(fitted: FamilyDistribution, weights: Array) -> tuple[FamilyDistribution, Array, Any]:
     """Each distribution once, with its total weight, and which one each row has."""
     keys = [x for x in (fitted.trials, fitted.mu, fitted.d, fitted.omega) if np.ndim(x)]
     order = np.lexsort(keys)
@@ -61,22 +61,21 @@ def _distinct(fitted: Distribution, weights: Array) -> tuple[Distribution, Array
     return fitted.take(order[fresh]), np.bincount(codes, weights), codes
 
 
-def _likely(fitted: Distribution, first: Array, last: Array) -> tuple[Array, Array]:
+def _likely(fitted: FamilyDistribution, mode: Array, first: Array, last: Array) -> tuple[Array, Array]:
     """The counts around the mode whose probabilities are at least `_SLIGHT`, by bisection."""
-    mode = np.floor(fitted.trials * fitted.mu * np.maximum(1 - fitted.d, 0.0))
     ends = []
     for outer in (first - 1, last + 1):
         inner = mode
         while (np.abs(outer - inner) > 1).any():
             middle = inner + np.trunc((outer - inner) / 2)
-            likely = support.log_mass(fitted, middle) >= np.log(_SLIGHT)
+            likely = enumeration.log_mass(fitted, middle) >= np.log(_SLIGHT)
             inner, outer = np.where(likely, middle, inner), np.where(likely, outer, middle)
         ends.append(inner)
     return ends[0], ends[1]
 
 
 def _steps(
-    fitted: Distribution, weights: Array, first: Array, last: Array
+    fitted: FamilyDistribution, weights: Array, first: Array, last: Array
 ) -> Iterator[tuple[Array, Array]]:
     """The places and sizes of the downward steps, a block at a time."""
     omega, skips = np.broadcast_to(fitted.omega, first.shape), first > 0
@@ -84,7 +83,7 @@ def _steps(
     if skips.any():
         below[skips] = fitted.take(skips).cdf(first[skips] - 1)
         yield np.zeros(1), -np.array([weights[skips] @ omega[skips]])
-    for rows, _, mass in support.tables(fitted, first, last):
+    for rows, _, mass in enumeration.tables(fitted, first, last):
         mass = mass * (1 - omega[rows, None])
         mass[:, 0] += np.where(skips[rows], 0.0, omega[rows])
         places = below[rows, None] + np.cumsum(mass, axis=1) - mass
@@ -96,14 +95,14 @@ def _cells(places: Array) -> Any:
     return np.rint(np.clip(places, 0.0, 1.0) * _GRID).astype(np.intp)
 
 
-def residual_process(fitted: Distribution, y: Array, weights: Array | None = None) -> Process:
+def residual_process(fitted: FamilyDistribution, y: Array, weights: Array | None = None) -> Process:
     """The process of responses `y` with these distributions, each counted `weights` times."""
     weights = np.ones(len(y)) if weights is None else weights
     if not fitted.family.discrete:
         return _continuous(fitted, y, weights)
     size, observed = weights.sum(), fitted.cdf(y - 1)
     kinds, totals, codes = _distinct(fitted, weights)
-    first, last = support.extent(kinds)
+    first, last = enumeration.count_range(kinds)
     steps = (last - first + 1).sum() + len(y)
     if steps <= _SORTED:
         blocks = [(observed, weights), *_steps(kinds, totals, first, last)]
@@ -112,10 +111,11 @@ def residual_process(fitted: Distribution, y: Array, weights: Array | None = Non
         places, heights = np.minimum(places[order], 1.0), np.cumsum(sizes[order]) / np.sqrt(size)
         return Process(places, heights, float(heights**2 @ np.diff(places, append=1.0)))
     grid = np.zeros(_GRID + 1)
-    wide = (last - first > _WIDE) & (steps > _MANY and fitted.family.name != "beta_binomial")
-    if wide.any():
+    wide = (last - first > _WIDE) & (steps > _MANY)
+    mode = kinds.family.mode(kinds.trials, kinds.mu, kinds.d)
+    if wide.any() and mode is not None:
         smooth = kinds.take(wide)
-        first[wide], last[wide] = _likely(smooth, first[wide], last[wide])
+        first[wide], last[wide] = _likely(smooth, mode[wide], first[wide], last[wide])
         # Outside those counts a row's F(t) is t, and its V the middle of its step.
         omega = np.where(first[wide] > 0, smooth.omega, 0.0)
         turns = (omega, smooth.cdf(first[wide] - 1), smooth.cdf(last[wide]))

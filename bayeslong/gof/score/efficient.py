@@ -13,8 +13,8 @@ from bayeslong._typing import Array
 from bayeslong.core import estimation
 from bayeslong.engine.predictors import weighted_gram
 from bayeslong.errors import EstimationError
-from bayeslong.families.distributions import FAMILIES
-from bayeslong.families.likelihood import likelihood
+from bayeslong.families.catalogue import overdispersed
+from bayeslong.families.likelihood import Likelihood
 from bayeslong.gof.score.information import row_information
 from bayeslong.inference.estimate import Estimate
 from bayeslong.regression.model import FamilyModel
@@ -137,11 +137,6 @@ class RowScores:
         return Efficient.of(gradient, information, int(ends[-1] - ends[len(estimated)]))
 
 
-def dispersed_family(name: str) -> str:
-    """The family of which this one is the limit at no dispersion, or else itself."""
-    return next((family.name for family in FAMILIES.values() if family.limit == name), name)
-
-
 def require_trials(model: FamilyModel) -> None:
     """Refuse to look for over-dispersion in single trials."""
     if model.single_trials:
@@ -175,8 +170,8 @@ class NullScores:
     def __init__(self, model: FamilyModel, estimate: Estimate, added: Collection[str] = ()) -> None:
         own, rows, y = model.likelihood, model.rows, model.y
         parts, self.weights = {*own.parts, *added}, rows.weights
-        family = dispersed_family(own.family.name) if "dispersion" in parts else own.family.name
-        plain = likelihood(family, own.link.name)
+        family = ("dispersion" in parts and overdispersed(own.family)) or own.family
+        plain = Likelihood.of(family, own.link)
         predictors, edge = (
             model.fixed_predictors(estimate, rows),
             parts_on_boundary(model, estimate),

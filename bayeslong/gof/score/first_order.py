@@ -19,7 +19,7 @@ from bayeslong.engine.predictors import PredictorObjective
 from bayeslong.errors import EstimationError, OptionError
 from bayeslong.families.likelihood import Likelihood
 from bayeslong.gof.score.efficient import Efficient, RowScores, require_trials
-from bayeslong.gof.score.information import moments, summed_information, support_range
+from bayeslong.gof.score.information import summed_information, support_range
 from bayeslong.inference.estimate import Estimate
 from bayeslong.regression.model import FamilyModel
 
@@ -30,7 +30,7 @@ def _expressions(plain: Likelihood) -> tuple[Pointwise, Pointwise]:
 
     def bend(y: Tensor, trials: Tensor, mean: Tensor) -> Tensor:
         mu, rest = plain.link.mean(mean), trials - y
-        if plain.family.support == "count":
+        if not plain.family.support.has_trials:
             return ((y - mu) ** 2 - mu) / 2
         return (y * (y - 1) / mu + rest * (rest - 1) / (1 - mu) - trials * (trials - 1)) / 2
 
@@ -55,7 +55,12 @@ class FirstOrder:
     def of(cls, model: FamilyModel, estimate: Estimate) -> "FirstOrder":
         """Fit the model's own response, starting from its `estimate`."""
         require_trials(model)
-        layout = model.layout
+        layout, family = model.layout, model.likelihood.without("dispersion").family
+        if not family.independent_events:
+            raise OptionError(
+                f"first_order=True mixes a Poisson or a binomial, not family={family.name!r}. "
+                "Leave it out."
+            )
         if layout.penalties:
             raise OptionError(
                 "first_order=True fits by plain maximum likelihood, so it takes no penalised "
@@ -108,9 +113,9 @@ class FirstOrder:
     def limit(self) -> float:
         """The tau at which some row's probability of some count first reaches zero."""
         trials, eta, _ = (x[:, None] for x in self._given.values())
-        top = trials if self.plain.family.support == "successes" else np.inf
+        top = self.plain.family.support.highest(trials)
         # k is a parabola with its lowest point within a half of the mean.
-        y = np.clip(np.floor(moments(self.plain, trials, eta, 0.0)[0]) + np.arange(-1, 3), 0, top)
+        y = np.clip(np.floor(self.plain.expectation(trials=trials, mean=eta)) + np.arange(-1, 3), 0, top)
         depth = -float(_expressions(self.plain)[0](y=y, trials=trials, mean=eta).min())
         return 1 / depth if depth > 0 else np.inf
 

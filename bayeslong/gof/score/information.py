@@ -13,6 +13,7 @@ from scipy import special
 
 from bayeslong._typing import Array, Indices
 from bayeslong.engine.pointwise import BLOCK, Pointwise, row_blocks
+from bayeslong.families.fitted import FamilyDistribution
 from bayeslong.families.likelihood import Likelihood
 
 #: A support of more values than this is integrated, on as many nodes.
@@ -21,22 +22,15 @@ _NODES = 256
 _EDGE = 30
 #: The step of the linear predictor at which many rows' information is tabulated.
 _STEP = 0.01
+#: Each tail that is left out holds less than exp(-36), which is lost beside one.
+_TAIL = 36.0
+#: Gauss-Hermite points over the quantiles of a continuous response.
+_POINTS = 20
 
 
-def moments(found: Likelihood, trials: Any, eta: Any, d: Any) -> tuple[Array, Array]:
-    """The mean and variance of a response without inflation."""
-    with np.errstate(divide="ignore"):
-        given = {"trials": trials, "mean": eta, "dispersion": np.log(d)}
-    return found.expectation(**given), found.variance(**given)
-
-
-def support_range(found: Likelihood, trials: Any, eta: Any, d: Any) -> tuple[Array, Array]:
-    """Counts beyond which each tail holds under exp(-36), by Bernstein's inequality."""
-    mean, variance = moments(found, trials, eta, d)
-    inflation = (variance + 1e-300) / (moments(found, trials, eta, 0.0)[1] + 1e-300)
-    reach = np.sqrt(72 * variance) + 36 * (np.maximum(inflation, 1.0) - 2 / 3)
-    top = trials if found.family.support == "successes" else np.inf
-    return np.maximum(np.floor(mean - reach), 0.0), np.minimum(np.ceil(mean + reach), top)
+def support_range(likelihood: Likelihood, trials: Any, eta: Any, d: Any) -> tuple[Array, Array]:
+    """Each row's first and last count that can be told from nothing in double precision."""
+    return likelihood.family.count_range(trials, likelihood.inverse_link(mean=eta), d, _TAIL)
 
 
 def _inside(distance: Array) -> Array:
@@ -85,11 +79,12 @@ def summed_information(
     `given` holds the ``trials``, ``mean`` and ``d`` of each row, and `found` sets their tails.
     """
     low, high = support_range(found, given["trials"], given["mean"], given["d"])
-    bounded = found.family.support == "successes"
-    top = given["trials"] if bounded else np.full(len(low), np.inf)
+    support = found.family.support
+    top = np.broadcast_to(support.highest(given["trials"]), low.shape)
     pairs = list(combinations_with_replacement(range(len(names)), 2))
     totals = np.empty((len(pairs), len(low)))
     for rows, y, weights in _node_blocks(low, high, top):
+        y, weights = np.maximum(y, support.low), weights * (y >= support.low)
         columns = {name: values[rows, None] for name, values in given.items()}
         with np.errstate(all="ignore"):
             logp, *scores = density.derivatives([(), *((x,) for x in names)], y=y, **columns)
@@ -139,32 +134,43 @@ def _discrete(found: Likelihood, trials: Array, eta: Array, d: Array) -> Array:
     return information
 
 
-def _continuous_dispersion(found: Likelihood, d: Array) -> Array:
-    """The information on a continuous family's dispersion, which its mean does not affect."""
+def _continuous(likelihood: Likelihood, eta: Array, d: Array) -> Array:
+    """E[s_a s_b] for each pair of ``mean`` and ``d``, by quadrature over each row's quantiles."""
+    family, totals = likelihood.family, np.empty((3, len(eta)))
+    z, weights = special.roots_hermitenorm(_POINTS)
+    inside = np.nextafter(family.support.high, 0.0)
+    for rows in row_blocks(len(eta), BLOCK // _POINTS):
+        values = {"trials": 1.0, "mean": eta[rows, None], "d": d[rows, None]}
+        mu = likelihood.inverse_link(**values)
+        y = FamilyDistribution(family, 1.0, mu, values["d"]).quantile(special.ndtr(z))
+        y = np.clip(y, family.support.low + 1e-300, inside)
+        scores = likelihood.natural_density.derivatives([("mean",), ("d",)], y=y, **values)
+        totals[:, rows] = [(a * b) @ weights for a, b in combinations_with_replacement(scores, 2)]
+    return totals / weights.sum()
+
+
+def _of_scale(likelihood: Likelihood, d: Array) -> Array:
+    """The information on a dispersion that is a scale, which the mean does not affect."""
     values, inverse = np.unique(d, return_inverse=True)
-    z, weights = special.roots_hermitenorm(20)
-    mu = np.sqrt(values)[:, None]  # any would do, and this one loses no digits
-    distribution, arguments = found.family.scipy(1.0, mu, values[:, None])
-    y = distribution.ppf(special.ndtr(z), *arguments)
-    y = np.maximum(y, 1e-300) if found.family.support == "positive" else y
-    given = {"y": y, "trials": 1.0, "mean": found.link.apply(mu), "d": values[:, None]}
-    (score,) = found.natural_density.derivatives([("d",)], **given)
-    return (score**2 @ weights / weights.sum())[inverse]
+    eta = likelihood.link.apply(np.sqrt(values))  # any mean would do; this one loses no digits
+    return _continuous(likelihood, eta, values)[-1, inverse]
 
 
 def row_information(
-    found: Likelihood, trials: Any, eta: Array, d: Any
+    likelihood: Likelihood, trials: Any, eta: Array, d: Any
 ) -> dict[tuple[str, str], Array]:
     """Each row's information on its linear predictor and, if the family has one, on `d`."""
-    family = found.family
+    family = likelihood.family
     trials, eta, d = np.broadcast_arrays(trials, eta, d)
-    if family.dispersion and family.discrete:
-        pairs = combinations_with_replacement(("mean", "dispersion"), 2)
-        return dict(zip(pairs, _discrete(found, trials, eta, d), strict=True))
-    if not family.dispersion:
-        return {("mean", "mean"): found.weight(trials, mean=eta)}
-    return {
-        ("mean", "mean"): found.weight(trials, mean=eta, dispersion=np.log(d)),
-        ("mean", "dispersion"): np.zeros(len(eta)),
-        ("dispersion", "dispersion"): _continuous_dispersion(found, d),
-    }
+    pairs = list(combinations_with_replacement(likelihood.parts, 2))
+    totals: Any
+    if family.dispersion_is_scale:
+        weights = likelihood.weight(trials, mean=eta, dispersion=np.log(d))
+        totals = weights, np.zeros(len(eta)), _of_scale(likelihood, d)
+    elif family.orthogonal and not family.dispersion:
+        totals = [likelihood.weight(trials, mean=eta)]
+    elif family.discrete:
+        totals = _discrete(likelihood, trials, eta, d)
+    else:
+        totals = _continuous(likelihood, eta, d)
+    return dict(zip(pairs, totals[: len(pairs)], strict=True))

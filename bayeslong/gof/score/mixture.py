@@ -12,6 +12,8 @@ from bayeslong._checks import choose, listing, warn
 from bayeslong._typing import Array, Seed
 from bayeslong.engine.resample import resample
 from bayeslong.errors import EstimationError, InferenceWarning, OptionError
+from bayeslong.families.catalogue import overdispersed
+from bayeslong.families.family import Family
 from bayeslong.gof.score.efficient import (
     RARE_ZEROS,
     Efficient,
@@ -36,6 +38,11 @@ SKEWED_SCORE = (
 )
 
 
+def can_gain_parts(family: Family) -> bool:
+    """Whether the family has both an over-dispersed form and zeros that could be inflated."""
+    return family.support.counts_from_zero and overdispersed(family) is not None
+
+
 def _require_null(fit: Any, parts: tuple[str, ...]) -> None:
     wanted = " and ".join(NAMES[part] for part in parts)
     if not isinstance(fit, GLMFit):
@@ -52,8 +59,14 @@ def _require_null(fit: Any, parts: tuple[str, ...]) -> None:
             f"The test for {wanted} is for counts and proportions, not "
             f"family={found.family.name!r}. Use fit.check()."
         )
+    if not can_gain_parts(found.family):
+        raise OptionError(
+            f"The test for {wanted} does not apply to family={found.family.name!r}. Test its "
+            "distribution with bl.gof.cramer_von_mises."
+        )
     for part in set(parts) & set(found.parts):
-        remedy = "no zero_inflation" if part == "zero" else f"family={found.family.limit!r}"
+        simpler = found.without("dispersion").family
+        remedy = "no zero_inflation" if part == "zero" else f"family={simpler.name!r}"
         raise OptionError(
             f"The null hypothesis is the fit passed in, and this one ({found.title}) already has "
             f"{NAMES[part]}. Pass a fit with {remedy}, or compare the two with bl.anova."
@@ -73,7 +86,7 @@ def _efficient(
     except Unidentified:
         most = float(np.max(model.rows.trials))
         cause = "the null model can already fit every row's share of zeros"
-        if model.likelihood.family.support == "successes" and most <= 2:
+        if model.likelihood.family.support.has_trials and most <= 2:
             cause = f"with at most {most:g} trial{'s' * (most > 1)} a row, {cause}"
         raise EstimationError(
             f"The data cannot identify the test for {' and '.join(NAMES[x] for x in parts)}: "
@@ -121,7 +134,7 @@ def _wording(fit: GLMFit, parts: tuple[str, ...], tail: _Tail, given: list[str])
     own, opposite = NAMES[parts[0]], _OPPOSITES[parts[0]]
     findings = {"greater": own, "less": opposite, "two-sided": f"{own} or {opposite}"}
     if tail.alternative is None:
-        family = fit.model.likelihood.family.name.replace("poisson", "Poisson")
+        family = fit.model.likelihood.family.noun
         return name, f"a variance or a share of zeros unlike the {family} model's"
     return name, findings[tail.alternative] + beyond
 

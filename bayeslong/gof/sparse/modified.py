@@ -118,7 +118,7 @@ def _require_sparse(fit: Any, name: str) -> None:
         hint = "Call its fit() first" if hasattr(fit, "sample") else "Use its check()"
         raise OptionError(f"The {name} takes the fit of a GLM, not a {type(fit).__name__}. {hint}.")
     model = fit.model
-    if model.likelihood.parts != ("mean",):
+    if model.likelihood.inflated or not model.likelihood.family.independent_events:
         raise OptionError(
             f"The {name} is for a Poisson or binomial fit without zero inflation, not this one "
             f"({model.likelihood.title}). Use bl.gof.cramer_von_mises."

@@ -11,8 +11,8 @@ import numpy as np
 from scipy import special
 
 from bayeslong._typing import Array
-from bayeslong.families import support
-from bayeslong.families.likelihood import Distribution
+from bayeslong.families import enumeration
+from bayeslong.families.fitted import FamilyDistribution
 from bayeslong.inference.estimate import Estimate
 from bayeslong.regression.model import FamilyModel
 
@@ -22,7 +22,7 @@ class Cells:
     """Each row's count and fitted moments. A binomial row counts its rarer outcome."""
 
     y: Array
-    fitted: Distribution
+    fitted: FamilyDistribution
     mean: Array
     variance: Array
     per_trial: Any  # 1 / trials, and zero for a Poisson count
@@ -32,11 +32,11 @@ class Cells:
         found, y, trials = model.likelihood, model.y, model.rows.trials
         eta = model.predictors(estimate, model.rows)["mean"]
         mu = np.maximum(found.inverse_link(mean=eta), 1e-100)
-        if found.family.name == "poisson":
-            return cls(y, Distribution(found.family, 1.0, mu, 0.0, 0.0), mu, mu, 0.0)
+        if not found.family.support.has_trials:
+            return cls(y, FamilyDistribution(found.family, 1.0, mu), mu, mu, 0.0)
         failure = np.maximum(np.exp(found.density(y=0.0, trials=1.0, mean=eta)), 1e-100)
         y, mu = np.where(failure < mu, trials - y, y), np.fmin(mu, failure)
-        fitted = Distribution(found.family, trials, mu, 0.0, 0.0)
+        fitted = FamilyDistribution(found.family, trials, mu)
         return cls(y, fitted, trials * mu, trials * mu * (1 - mu), 1 / trials)
 
 
@@ -60,10 +60,10 @@ def pearson_terms(cells: Cells) -> Terms:
     return Terms(plain, value, 2 * share, 2 * share, cube)
 
 
-def _unit_deviance(y: Array, fitted: Distribution) -> Array:
+def _unit_deviance(y: Array, fitted: FamilyDistribution) -> Array:
     mean = fitted.trials * fitted.mu
     half = special.kl_div(y, mean)
-    if fitted.family.name == "binomial":
+    if fitted.family.support.has_trials:
         # In terms of log1p, since a tiny probability is lost in trials - mean.
         failures = np.maximum(fitted.trials - y, 0.0)
         half += special.xlog1py(failures, np.maximum((mean - y) / (fitted.trials - mean), -1.0))
@@ -77,7 +77,7 @@ def deviance_terms(cells: Cells) -> Terms:
     # Far from the ends of the support, every (sd / 2)-th count gives a smooth sum to all digits.
     sd = np.sqrt(cells.variance)
     step = np.where(sd > 12, np.floor(sd / 2), 1.0)
-    for rows, counts, mass in support.tables(cells.fitted, *support.extent(cells.fitted), step):
+    for rows, counts, mass in enumeration.tables(cells.fitted, *enumeration.count_range(cells.fitted), step):
         mass = mass / mass.sum(axis=1, keepdims=True)
         mean, variance = cells.mean[rows, None], cells.variance[rows, None]
         gaps, d = counts - mean, _unit_deviance(counts, cells.fitted.take((rows, None)))

@@ -26,6 +26,7 @@ from bayeslong.design.response import Response
 from bayeslong.design.table import Table, merge_roles
 from bayeslong.engine.newton import Objective
 from bayeslong.errors import DataError, DataWarning, FormulaError, OptionError
+from bayeslong.families.support import SUCCESSES
 from bayeslong.inference.estimate import Estimate
 from bayeslong.models.alr import graph as graphs
 from bayeslong.models.alr import nesting, parameters, wording
@@ -178,7 +179,7 @@ class ALR(Model):
         modelled = self.form != "lags" if options["first_visit"] is None else options["first_visit"]
         self.first = 0 if modelled else 1
         formula = parse_formula(self.formula, response=True)
-        self.response = _StateResponse(str(formula.response), self.scope, "successes")
+        self.response = _StateResponse(str(formula.response), self.scope, SUCCESSES)
         design = self.designs["mean"] = Design(formula, self.scope)
         if self.response.has_trials or not any(str(term) == "1" for term in formula.plain):
             raise FormulaError(

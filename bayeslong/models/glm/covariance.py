@@ -24,7 +24,7 @@ def _predictors(top: Maximum, sample: Sample) -> dict[str, Array]:
 def _is_plain(top: Maximum, sample: Sample) -> bool:
     """Whether ``glm`` or ``glm.nb`` could fit it."""
     found = top.likelihood
-    if top.solution.is_map or found.inflated or found.family.name == "beta_binomial":
+    if top.solution.is_map or found.inflated or not found.family.orthogonal:
         return False
     return "dispersion" not in found.parts or sample.is_constant("dispersion")
 
@@ -32,7 +32,7 @@ def _is_plain(top: Maximum, sample: Sample) -> bool:
 def _expected(top: Maximum, sample: Sample) -> Array:
     """The information: expected for the mean, which is then orthogonal to the dispersion."""
     found, information = top.likelihood, top.solution.information
-    if (found.family.name, found.link.name) in (("poisson", "log"), ("binomial", "logit")):
+    if found.link.name == found.family.canonical_link:
         return information
     mean, matrix = top.solution.layout.slices["mean"], sample.matrices["mean"]
     weights = found.weight(sample.trials, **_predictors(top, sample))
@@ -153,7 +153,7 @@ def estimate_of(
         if np.isfinite(estimate.root).all() and _only_looks_separated(top, sample):
             estimate = replace(estimate, converged=True, reason="the gradient vanished")
     unscaled = estimate.root
-    if plain and not top.likelihood.family.discrete:
+    if plain and top.likelihood.family.dispersion_is_scale:
         estimate = _with_pearson_scale(estimate, top, sample, size)
     if cov_type == "model":
         return estimate

@@ -35,24 +35,28 @@ class GLMFit(RegressionFit[GLMCore]):
         self, rows: Any, mean: Array, se: Array, alpha: float, **options: Any
     ) -> Limits:
         model, estimate, kind = self.model, self.estimate, options.get("kind", "response")
-        found = model.likelihood
-        absent = model.lacks(estimate, "zero")
-        if kind in ("link", "zero", "dispersion") or not (absent or kind == "conditional"):
+        likelihood = model.likelihood.without("zero")
+        of_one_predictor = not likelihood.family.mean_depends_on_dispersion and (
+            kind == "conditional" or model.lacks(estimate, "zero")
+        )
+        if kind in ("link", "zero", "dispersion") or not of_one_predictor:
             return super()._confidence_limits(rows, mean, se, alpha, **options)
-        eta = model.predict_rows(estimate, rows, kind="link")
-        spread = rows.matrices["mean"] @ estimate.root[model.layout.slices["mean"]]
-        reach = intervals.critical_value(estimate, alpha) * np.linalg.norm(spread, axis=1)
-        bounds: tuple[Any, Any] = found.valid
-        if found.link.name == "inverse":  # the mean is infinite where the predictor changes sign
+        # As in R, the interval of the linear predictor is carried to the scale of the mean.
+        predictor = model.linear_predictor(estimate, rows)
+        eta = predictor.value
+        half_width = intervals.critical_value(estimate, alpha) * predictor.standard_errors(estimate)
+        bounds: tuple[Any, Any] = likelihood.valid
+        if likelihood.link.name == "inverse":  # the mean is infinite where eta changes sign
             bounds = np.where(eta > 0, 0.0, -np.inf), np.where(eta > 0, np.inf, -0.0)
-        sides = (np.clip(eta + sign * reach, *bounds) for sign in (-1, 1))
-        ends = np.sort([found.inverse_link(mean=x) for x in sides], axis=0)
+        sides = (np.clip(eta + sign * half_width, *bounds) for sign in (-1, 1))
+        means = [likelihood.expectation(trials=1.0, mean=x, dispersion=0.0) for x in sides]
+        ends = np.sort(means, axis=0)
         lower, upper = ends * rows.trials if kind == "count" else ends
         return lower, upper
 
     def _prediction_limits(self, rows: Any, mean: Array, se: Array, alpha: float) -> Limits:
         model, estimate = self.model, self.estimate
-        if model.likelihood.family.name != "gaussian":
+        if not model.likelihood.family.normal:
             return super()._prediction_limits(rows, mean, se, alpha)
-        variance = estimate.extras.get("scale") or model.distribution(estimate, rows).d
+        variance = estimate.extras.get("scale") or model.distribution(estimate, rows).variance
         return self._normal_limits(mean, se**2 + variance, alpha)

@@ -8,6 +8,7 @@ import numpy as np
 from bayeslong._checks import choose
 from bayeslong._typing import Array
 from bayeslong.errors import OptionError
+from bayeslong.families.support import COUNTS
 from bayeslong.inference.estimate import Estimate
 from bayeslong.random_effects.design import gather
 from bayeslong.random_effects.marginal_likelihood import MarginalLikelihood, gauss_hermite
@@ -75,7 +76,7 @@ def _conditional_mean(marginal: MarginalLikelihood, mode: ConditionalMode) -> Ar
 def _best_linear(model: MixedModel, estimate: Estimate) -> Array:
     """Hansen's (2012) predictor of a random intercept, from the marginal moments of counts."""
     found, rows = model.likelihood, model.rows
-    counts = found.family.support == "count" and found.link.name == "log" and not found.inflated
+    counts = found.family.support == COUNTS and found.link.name == "log" and not found.inflated
     if not counts or model.components.effects != ["Intercept"]:
         raise OptionError(
             "The eBLP needs one random intercept, with family='poisson' or 'negative_binomial', "

@@ -16,7 +16,6 @@ from bayeslong.engine.newton import Objective, restricted, ridge
 from bayeslong.engine.predictors import PredictorObjective, weighted_gram
 from bayeslong.engine.smoothing import Smoothed
 from bayeslong.errors import DataError, EstimationError
-from bayeslong.families.residuals import unit_deviance
 from bayeslong.inference.estimate import Estimate
 from bayeslong.models.marginal import scoring
 from bayeslong.models.marginal.empirical import EmpiricalObjective, log_ratio
@@ -101,7 +100,7 @@ class MarginalModel(PanelModel):
     def _qic(self, state: State, root: Array) -> float:
         equations = state.equations
         given = {"mean": equations.predictor(state.point), "dispersion": 0.0}
-        deviance = unit_deviance(self.likelihood, equations.y, equations.trials, given).sum()
+        deviance = self.likelihood.at(equations.trials, **given).unit_deviance(equations.y).sum()
         plain = weighted_gram(equations.matrix, state.slopes**2, equations.matrix)
         return float(deviance + 2 * np.sum(root * (plain @ root)))
 

@@ -24,6 +24,7 @@ from bayeslong.design.panel import Panel
 from bayeslong.engine.kernels import KernelOp, kernel
 from bayeslong.engine.linker import Linked, link
 from bayeslong.families.likelihood import Likelihood
+from bayeslong.families.support import POSITIVE
 from bayeslong.models.marginal.correlation import Blocks, Structure, apply_blocks
 
 
@@ -96,14 +97,14 @@ def _slope(values: Tensor, eta: Tensor) -> Tensor:
 def standardised(found: Likelihood, eta: Tensor, y: Tensor, trials: Tensor) -> list[Tensor]:
     """The slopes s and Pearson residuals r; NaN where the mean is out of its range."""
     family, inverse = found.family, found.link
-    if family.support == "successes":  # through the odds, since mu (1 - mu) rounds to zero
+    if family.support.has_trials:  # through the odds, since mu (1 - mu) rounds to zero
         log_mean = inverse.log_mean(eta)
         root_odds = pt.exp(0.5 * pt.clip(log_mean - inverse.log_complement(eta), -600.0, 600.0))
         residuals = (y / root_odds - (trials - y) * root_odds) / pt.sqrt(trials)
         return [pt.sqrt(trials) * root_odds * _slope(log_mean, eta), residuals]
     mu = inverse.mean(eta)
     sd = pt.sqrt(family.variance(trials, mu, np.float64(1.0)))
-    if family.support == "positive":
+    if family.support == POSITIVE:
         sd = sd * pt.switch(mu > 0, 1.0, np.nan)
     return [_slope(mu, eta) / sd, (y - mu) / sd]
 

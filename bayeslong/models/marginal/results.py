@@ -14,7 +14,6 @@ from bayeslong._typing import Array
 from bayeslong.core.layout import Layout
 from bayeslong.engine.newton import maximize
 from bayeslong.errors import EstimationError, InferenceWarning, OptionError
-from bayeslong.families.residuals import unit_deviance
 from bayeslong.inference.estimate import Estimate
 from bayeslong.models.marginal import plots, scoring
 from bayeslong.models.marginal.core import MarginalModel
@@ -126,7 +125,7 @@ class MarginalFit(RatioFit[MarginalModel]):
             values = model.panel.unsort(model.equations.rows(point)[1])
         elif kind == "deviance":
             given = model.predictors(self.estimate, rows)
-            deviances = unit_deviance(model.likelihood, model.y, rows.trials, given)
+            deviances = model.likelihood.at(rows.trials, **given).unit_deviance(model.y)
             values = np.sign(values) * np.sqrt(deviances)
         return model.table.labelled(values, name=kind)
 

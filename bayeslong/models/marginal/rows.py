@@ -12,7 +12,8 @@ from bayeslong.design.grid import Grid, spacing_option
 from bayeslong.design.panel import Panel, column_option, panel_columns, subjects_fact
 from bayeslong.design.table import Table, merge_roles
 from bayeslong.errors import DataError, DataWarning, OptionError
-from bayeslong.families.likelihood import Distribution, _shared
+from bayeslong.families.fitted import FamilyDistribution
+from bayeslong.families.likelihood import Likelihood
 from bayeslong.families.links import LINKS
 from bayeslong.inference.estimate import Estimate
 from bayeslong.models.marginal import responses
@@ -55,7 +56,7 @@ class PanelModel(FamilyModel):
         super()._configure()
         self.options = options
         if link is not None:
-            self.likelihood = _shared(family, choose("link", link, LINKS), False)
+            self.likelihood = Likelihood.of(self.likelihood.family, LINKS[choose("link", link, LINKS)])
         self.designs.pop("dispersion", None)
 
     def column_roles(self) -> dict[str, Role]:
@@ -149,7 +150,7 @@ class PanelModel(FamilyModel):
         """Whether every value of the predictor gives a mean in the variance function's range."""
         support, link = self.likelihood.family.support, self.likelihood.link.name
         if link in ("identity", "log", "inverse"):
-            return support == "real" or (link == "log" and support != "successes")
+            return support.is_real_line or (link == "log" and not support.has_trials)
         return True
 
     def facts(self) -> dict[str, str]:
@@ -175,13 +176,13 @@ class PanelModel(FamilyModel):
 
     def prediction_range(self, rows: Any, **options: Any) -> tuple[Any, Any]:
         support, link = self.likelihood.family.support, self.likelihood.link.name
-        kind, signed = options.get("kind"), support == "real" and link == "inverse"
+        kind, signed = options.get("kind"), support.is_real_line and link == "inverse"
         if kind == "link" or link == "identity" or signed:
             return -np.inf, np.inf
-        bounded = support == "successes" or link in ("logit", "probit", "cloglog")
+        bounded = support.has_trials or link in ("logit", "probit", "cloglog")
         return 0.0, (rows.trials if kind == "count" else 1.0) if bounded else np.inf
 
-    def distribution(self, estimate: Estimate, rows: Rows) -> Distribution:
+    def distribution(self, estimate: Estimate, rows: Rows) -> FamilyDistribution:
         mu = self.predict_rows(estimate, rows)
         trials = np.broadcast_to(rows.trials, mu.shape)
         return responses.margins(self.likelihood.family, mu, trials, estimate.extras["scale"])

@@ -1,0 +1,42 @@
+"""The Gaussian family."""
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+import scipy
+
+from bayeslong._typing import Array, Tensor
+from bayeslong.families.binomial import Binomial
+from bayeslong.families.family import NEGLIGIBLE_DISPERSION, Family, Probabilities
+from bayeslong.families.links import Link
+from bayeslong.families.poisson import Poisson
+from bayeslong.families.special import log1p_over, log_choose, log_rising, stirling_error
+from bayeslong.families.support import COUNTS, POSITIVE, REAL, SUCCESSES
+
+
+class Gaussian(Family):
+    """Normal, with variance d."""
+
+    name, noun, support, dispersion = "gaussian", "Gaussian", REAL, "variance"
+    links = ("identity", "log", "inverse")
+    orthogonal = dispersion_is_scale = normal = True
+
+    def logp(self, y: Tensor, trials: Tensor, link: Link, eta: Tensor, d: Tensor) -> Tensor:
+        return -0.5 * (pt.sqr(y - link.mean(eta)) / d + pt.log(d) + np.log(2 * np.pi))
+
+    def mean(self, trials: Tensor, mu: Tensor, d: Tensor) -> Tensor:
+        return mu
+
+    def variance(self, trials: Tensor, mu: Tensor, d: Tensor) -> Tensor:
+        return d
+
+    def probabilities(self, trials: Any, mu: Any, d: Any) -> Probabilities:
+        return scipy.stats.norm, (mu, np.sqrt(d))
+
+    def draw(self, rng: np.random.Generator, trials: Any, mu: Array, d: Any) -> Array:
+        return rng.normal(mu, np.sqrt(d))
+
+    def typical_dispersion(self, mean: float, variance: float) -> float:
+        return variance
