@@ -7,7 +7,15 @@ import numpy as np
 import scipy
 
 from bayeslong.checks.neighbours import PLAIN, Checker, best_parts
-from bayeslong.checks.shared import NO_DISPERSION_TEST, NO_FAULT, NOT_NORMAL, SINGLE_TRIALS, Found, normality, z_test
+from bayeslong.checks.shared import (
+    NO_DISPERSION_TEST,
+    NO_FAULT,
+    NOT_NORMAL,
+    SINGLE_TRIALS,
+    Found,
+    normality,
+    z_test,
+)
 from bayeslong.errors import BayeslongWarning
 from bayeslong.gof.score.efficient import NullScores
 from bayeslong.gof.score.mixture import can_gain_parts
@@ -46,8 +54,8 @@ def _shape(checker: Checker) -> list[str]:
     if not model.discrete:
         if patterns > 1 and len(model.designs["dispersion"].names) == 1:
             finding = "a dispersion that changes with the mean"
-            spread = partial(_added_predictor, fit, "dispersion", 1, finding)
-            checker.run("variance with the mean", spread)
+            dispersion_test = partial(_added_predictor, fit, "dispersion", 1, finding)
+            checker.run("variance with the mean", dispersion_test)
         if model.rows.weights is None and (test := normality(fit.residuals("quantile").to_numpy())):
             checker.tests["normality"] = test
     return [advice for name, advice in _ADVICE.items() if checker.rejects(name)]
@@ -66,11 +74,11 @@ def _discrete(checker: Checker) -> list[str]:
         deviance = checker.run("modified deviance", partial(modified.modified_deviance, fit))
         if pearson or deviance:
             doubts.append("The modified statistics show a lack of fit: look at the residuals.")
-    spread = checker.tests.get("over-dispersion")
+    dispersion_test = checker.tests.get("over-dispersion")
     if (
-        spread
-        and spread.symbol == "z"
-        and scipy.stats.norm.cdf(spread.statistic) < checker.alpha / 2
+        dispersion_test
+        and dispersion_test.symbol == "z"
+        and scipy.stats.norm.cdf(dispersion_test.statistic) < checker.alpha / 2
     ):
         doubts.append(
             "The responses vary less than it allows (under-dispersion), so its standard errors are "

@@ -54,12 +54,12 @@ def spread_terms(residuals: Array, mean: Array) -> Array | None:
 
 
 def judged(
-    found: Mapping[str, TestResult | None],
+    attempted: Mapping[str, TestResult | None],
     advice: Mapping[str, str],
     alpha: float,
-    calm: str = NO_FAULT,
+    all_clear: str = NO_FAULT,
 ) -> Found:
-    """The tests that could be run, and the advice of those that reject, or else `calm`."""
-    tests = {name: test for name, test in found.items() if test is not None}
+    """The tests that could be run, and the advice of those that reject, or else `all_clear`."""
+    tests = {name: test for name, test in attempted.items() if test is not None}
     verdict = [advice[name] for name, test in tests.items() if test.pvalue <= alpha]
-    return tests, verdict or [calm if tests else "No test applies to this model."]
+    return tests, verdict or [all_clear if tests else "No test applies to this model."]

@@ -120,7 +120,7 @@ class Sampler:
         why = graph.no_likelihood or "It was sampled with loo_by=False."
         info |= {"no_likelihood": why, "notes": graph.notes, "private": graph.private}
         posterior = Posterior(self.model, compat.container(groups), template, graph.sources, info)
-        if problems := posterior._problems:
+        if problems := posterior.problems:
             warn(" ".join(problems), ConvergenceWarning)
         return posterior
 
@@ -134,9 +134,9 @@ class Sampler:
 
     def laplace(self, draws: int, random_seed: Seed, loo_by: str | bool | None = None) -> Posterior:
         unit, rng = self._unit(loo_by, draws), np.random.default_rng(random_seed)
-        found = sampling.importance_draws(*self._whitened(), draws, rng)
-        info = {"method": "laplace", "pareto_k": found.pareto_k, "ess": found.ess}
-        return self._posterior(found.draws[None], unit, rng, info)
+        weighted = sampling.importance_draws(*self._whitened(), draws, rng)
+        info = {"method": "laplace", "pareto_k": weighted.pareto_k, "ess": weighted.ess}
+        return self._posterior(weighted.draws[None], unit, rng, info)
 
     def prior(self, draws: int, random_seed: Seed) -> Prior:
         self._unit(False, draws)

@@ -18,6 +18,9 @@ from bayeslong.inference.profile import profile_limits
 
 Solver = Callable[[Objective, Array], Optimum]
 
+#: The weights of a log barrier, in the order in which they approach a bounded prior's mode.
+BARRIERS = (1.0, 1e-2, 1e-4, 1e-6)
+
 MAP_NOTE = (
     "This is the posterior mode under the model's priors, not the maximum-likelihood estimate."
 )
@@ -50,13 +53,13 @@ class Solution:
         """The objective's own curvature, without penalties and priors."""
         return self.smoothed.optimum.curvature - self.added
 
-    def _smooths(self, shares: Array) -> dict[str, dict[str, Any]]:
+    def _smooths(self, edf: Array) -> dict[str, dict[str, Any]]:
         weights = dict(zip(self.layout.penalties, self.smoothed.weights, strict=True))
         smooths = {}
         for label, (part, block) in self.layout.curves.items():
             smooths[label] = {
                 "names": [part.names[k] for k in block.columns],
-                "edf": float(shares[self.layout.slices[part.name]][block.columns].sum()),
+                "edf": float(edf[self.layout.slices[part.name]][block.columns].sum()),
                 "penalty": float(weights[label] / part.unit(block) ** 2)
                 if label in weights
                 else 0.0,
@@ -68,37 +71,37 @@ class Solution:
         layout, optimum = self.layout, self.smoothed.optimum
         curvature = optimum.curvature if information is None else information + self.added
         root, converged, reason = inverse_root(curvature), optimum.converged, optimum.reason
-        if flat := layout.undetermined(optimum.curvature):
+        if undetermined := layout.undetermined(optimum.curvature):
             converged, reason = (
                 False,
                 (
-                    f"no finite estimate exists for {listing(flat)}, as under separation or with a "
-                    "group whose responses are all zero; remove or pool those terms, or pass "
-                    "priors='default'"
+                    f"no finite estimate exists for {listing(undetermined)}, as under separation "
+                    "or with a group whose responses are all zero; remove or pool those terms, or "
+                    "pass priors='default'"
                 ),
             )
         elif root is None and converged:
             converged, reason = False, "the information matrix is singular"
         root = np.full_like(curvature, np.nan) if root is None else root
-        shares = 1.0 - np.nan_to_num((root**2).sum(axis=1)) * self.smoothed.diagonal
-        found: dict[str, Any] = {
+        edf = 1.0 - np.nan_to_num((root**2).sum(axis=1)) * self.smoothed.diagonal
+        values: dict[str, Any] = {
             "names": layout.names,
             "values": layout.transform @ optimum.point,
             "root": layout.transform @ root,
             "llf": self.llf,
-            "df": float(shares.sum()),
+            "df": float(edf.sum()),
             "converged": converged,
             "iterations": optimum.iterations,
             "reason": reason,
             **fields,
         }
-        found["notes"] = [MAP_NOTE] * self.is_map + fields.get("notes", [])
-        found["extras"] = {"smooths": self._smooths(shares), **fields.get("extras", {})}
+        values["notes"] = [MAP_NOTE] * self.is_map + fields.get("notes", [])
+        values["extras"] = {"smooths": self._smooths(edf), **fields.get("extras", {})}
         if self.priors is not None and (edge := self.priors.on_edge(optimum.point, root)):
             note = f"The mode of {listing(edge)} is on the boundary of its prior's range."
-            found |= {"boundary": edge, "notes": [*found["notes"], note]}
-            found["extras"]["boundary"] = note
-        return Estimate(**found)
+            values |= {"boundary": edge, "notes": [*values["notes"], note]}
+            values["extras"]["boundary"] = note
+        return Estimate(**values)
 
 
 def solve(
@@ -112,7 +115,7 @@ def solve(
     start = start if priors is None else priors.inside(start)
     penalties = list(layout.penalties.values())
     if priors is not None and priors.bounded:
-        for barrier in [x for x in (1.0, 1e-2, 1e-4, 1e-6) if x > priors.barrier]:
+        for barrier in [x for x in BARRIERS if x > priors.barrier]:
             softer = _with_priors(objective, priors.softened(barrier))
             start = smooth_fit(softer, start, penalties, solver).optimum.point
     smoothed = smooth_fit(_with_priors(objective, priors), start, penalties, solver)

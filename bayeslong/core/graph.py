@@ -24,10 +24,10 @@ def variable_name(text: Any) -> str:
     return str(text).replace("/", "∕").replace("::", ":").strip() or "unnamed"
 
 
-def _given_sd(sd: Any, precision: Array, pull: Array) -> tuple[Any, Any]:
-    """Mean and spread of N(0, sd^2) effects given a likelihood exp(pull b - precision b^2/2)."""
+def _conditional_moments(sd: Any, precision: Array, score: Array) -> tuple[Any, Any]:
+    """Mean and SD of N(0, sd^2) effects b, given a likelihood exp(score b - precision b^2/2)."""
     variance = sd**2 / (1.0 + precision * sd**2)
-    return variance * pull, variance**0.5
+    return variance * score, variance**0.5
 
 
 class Graph:
@@ -111,12 +111,12 @@ class Graph:
         name: str,
         sd: Tensor,
         precision: Array,
-        pull: Array,
+        score: Array,
         locate: Callable[[Estimate], tuple[Any, Array]],
     ) -> Tensor:
         """Independent N(0, sd^2) effects, each as centred as its own data warrant.
 
-        The log-likelihood of an effect b is roughly ``pull * b - precision * b**2 / 2``. The free
+        The log-likelihood of an effect b is roughly ``score * b - precision * b**2 / 2``. The free
         variable is b standardised by the posterior that this implies given `sd`. So it is centred
         where the data are strong, non-centred where they are weak, and has no funnel in either
         case. `locate` gives the sd and the effects at an estimate.
@@ -124,12 +124,12 @@ class Graph:
 
         def standardised(estimate: Estimate) -> Array:
             value, effects = locate(estimate)
-            mean, spread = _given_sd(value, precision, pull)
-            return (effects - mean) / spread
+            mean, posterior_sd = _conditional_moments(value, precision, score)
+            return (effects - mean) / posterior_sd
 
-        mean, spread = _given_sd(sd, precision, pull)
-        prior = self.pm.Normal.dist(-mean / spread, sd / spread, shape=len(pull))
-        return mean + spread * self.free(name, prior, standardised)
+        mean, posterior_sd = _conditional_moments(sd, precision, score)
+        prior = self.pm.Normal.dist(-mean / posterior_sd, sd / posterior_sd, shape=len(score))
+        return mean + posterior_sd * self.free(name, prior, standardised)
 
     def _working(self, part: Part, values: Array) -> Array:
         return np.linalg.solve(part.transform, values[self.priors.layout.slices[part.name]])
@@ -145,54 +145,61 @@ class Graph:
         label, unit, columns = qualified(part.name, block.label), part.unit(block), block.penalised
         variances, axes = np.linalg.eigh(covariance[np.ix_(columns, columns)])
 
-        def spread(estimate: Estimate) -> float:
+        def coefficient_sd(estimate: Estimate) -> float:
             return float(estimate.extras["smooths"][label]["penalty"] ** -0.5)
 
         def locate(estimate: Estimate) -> tuple[float, Array]:
-            return spread(estimate) / unit, self._working(part, estimate.finite)[columns] @ axes
+            return coefficient_sd(estimate) / unit, self._working(part, estimate.finite)[
+                columns
+            ] @ axes
 
-        sd: Any = spread(self.pilot)
+        sd: Any = coefficient_sd(self.pilot)
         precision = np.maximum(1 / variances - (unit / sd) ** 2, 0.0)
-        pull = locate(self.pilot)[1] / variances
+        score = locate(self.pilot)[1] / variances
         if block.penalty is None:
             key, default = f"sd({label})", self.pm.HalfNormal.dist(Priors.roughness(part, block))
-            sd = self.report(key, self.free(key, self.priors.chosen.get(key, default), spread))
-        return pt.dot(axes, self.effects(f"{label}_raw", sd / unit, precision, pull, locate))
+            sd = self.report(
+                key, self.free(key, self.priors.chosen.get(key, default), coefficient_sd)
+            )
+        return pt.dot(axes, self.effects(f"{label}_raw", sd / unit, precision, score, locate))
 
     def _default_part(self, part: Part, working: Tensor, root: Array) -> Tensor:
-        """The free working coordinates, each in units of about its posterior spread.
+        """The free working coordinates, each in units of about its posterior SD.
 
-        They are measured from their regression on the penalised ones. The design makes the two
-        orthogonal only under equal weights, and with the smoothness sampled the rest is a funnel.
+        Each is sampled as its residual from a regression on the penalised coordinates. The two
+        sets are correlated unless all rows have equal weight, and that correlation would form a
+        funnel once the smoothness is sampled too.
         """
         centre, shift = part.centre[part.free], 0.0
         penalised = np.setdiff1d(np.arange(len(part.columns)), part.free)
-        spread, slopes = np.linalg.norm(root[part.free], axis=1), np.zeros((len(centre), 0))
+        sd, regression = np.linalg.norm(root[part.free], axis=1), np.zeros((len(centre), 0))
         if len(penalised):
-            slopes = np.linalg.lstsq(root[penalised].T, root[part.free].T, rcond=None)[0].T
-            shift = pt.dot(slopes / spread[:, None], working[penalised])
-        prior = self.pm.Normal.dist(-shift, part.scale / spread, shape=len(centre))
+            regression = np.linalg.lstsq(root[penalised].T, root[part.free].T, rcond=None)[0].T
+            shift = pt.dot(regression / sd[:, None], working[penalised])
+        prior = self.pm.Normal.dist(-shift, part.scale / sd, shape=len(centre))
 
         def locate(estimate: Estimate) -> Array:
-            found = self._working(part, estimate.finite)
-            return (found[part.free] - slopes @ found[penalised] - centre) / spread
+            values = self._working(part, estimate.finite)
+            return (values[part.free] - regression @ values[penalised] - centre) / sd
 
-        return centre + spread * (self.free(f"{part.name}_raw", prior, locate) + shift)
+        return centre + sd * (self.free(f"{part.name}_raw", prior, locate) + shift)
 
     def _chosen_part(self, part: Part, working: Tensor) -> Tensor:
         """The free working coordinates, when the user gave some of their priors."""
         square = part.transform[np.ix_(part.free, part.free)]
-        kept, mean, root = self.priors.defaults(part)
+        defaulted, mean, root = self.priors.defaults(part)
         values = pt.zeros(len(part.columns))
-        if len(kept):
+        if len(defaulted):
 
             def locate(estimate: Estimate) -> Array:
                 free = self._working(part, estimate.finite)[part.free]
-                return np.linalg.solve(root, part.transform[np.ix_(kept, part.free)] @ free - mean)
+                return np.linalg.solve(
+                    root, part.transform[np.ix_(defaulted, part.free)] @ free - mean
+                )
 
-            raw = self.free(f"{part.name}_raw", self.pm.Normal.dist(shape=len(kept)), locate)
-            values = pt.set_subtensor(values[kept], mean + pt.dot(root, raw))
-        for k in np.setdiff1d(part.free, kept).tolist():
+            raw = self.free(f"{part.name}_raw", self.pm.Normal.dist(shape=len(defaulted)), locate)
+            values = pt.set_subtensor(values[defaulted], mean + pt.dot(root, raw))
+        for k in np.setdiff1d(part.free, defaulted).tolist():
             name, place = part.names[k], self.priors.layout.slices[part.name].start + k
             prior = self.priors.chosen[name]
             value = self.free(f"{part.name}[{part.columns[k]}]", prior, _element(place))

@@ -14,6 +14,12 @@ from bayeslong.design.matrix import Block, Design
 from bayeslong.engine.smoothing import Penalty
 from bayeslong.errors import OptionError
 
+#: A curvature below this, in units of the prior's scale, is flat: the standard error is then a
+#: thousand prior standard deviations, as under separation.
+FLAT = 1e-6
+#: A parameter takes part in a flat direction if that moves it by this share of its own scale.
+_INVOLVED = 1e-3
+
 
 def qualified(part: str, term: str) -> str:
     """A term's name among all the parameters."""
@@ -48,8 +54,8 @@ class Part:
     @cached_property
     def free(self) -> Indices:
         """The columns that carry no penalty."""
-        taken = [column for block in self.blocks for column in block.penalised]
-        return np.setdiff1d(np.arange(len(self.columns)), taken)
+        penalised = [column for block in self.blocks for column in block.penalised]
+        return np.setdiff1d(np.arange(len(self.columns)), penalised)
 
     def unit(self, block: Block) -> float:
         """A penalised coefficient of `block`, divided by its working coordinate."""
@@ -110,32 +116,29 @@ class Layout:
         }
 
     def undetermined(self, curvature: Array) -> list[str]:
-        """The parameters that move along directions in which the objective is flat.
-
-        Flat means a standard error of a thousand prior standard deviations, as under separation.
-        """
+        """The parameters that move along directions in which the objective is `FLAT`."""
         if not np.isfinite(curvature).all() or not len(curvature):
             return []
         values, vectors = np.linalg.eigh(curvature * np.outer(self.scales, self.scales))
-        flat = vectors[:, np.abs(values) < 1e-6]
+        flat = vectors[:, np.abs(values) < FLAT]
         moves = np.linalg.norm(self.transform @ flat, axis=1) / np.linalg.norm(
             self.transform, axis=1
         )
-        return [name for name, move in zip(self.names, moves, strict=True) if move > 1e-3]
+        return [name for name, move in zip(self.names, moves, strict=True) if move > _INVOLVED]
 
 
 def parameter_vector(params: Any, names: Sequence[str]) -> Array:
     """A user's parameters, by name or in order, as an array in the order of `names`."""
     if hasattr(params, "keys"):
-        given = dict(params)
-        for name in given.keys() - set(names):
+        by_name = dict(params)
+        for name in by_name.keys() - set(names):
             raise OptionError(
                 f"There is no parameter {name!r}.{nearest(name, names)} "
                 f"The parameters are {listing(names, 30)}."
             )
-        if missing := [name for name in names if name not in given]:
+        if missing := [name for name in names if name not in by_name]:
             raise OptionError(f"params gives no value for {listing(missing)}. Give every one.")
-        params = [given[name] for name in names]
+        params = [by_name[name] for name in names]
     values = np.asarray(params, dtype=float)
     if values.shape != (len(names),):
         raise OptionError(

@@ -108,7 +108,9 @@ class Model(Specification):
         if self.discrete:
             lowest = self.response.support.low
             return {
-                f"share at {lowest:g}" if lowest else "share of zeros": lambda y: np.mean(y == lowest),
+                f"share at {lowest:g}" if lowest else "share of zeros": lambda y: np.mean(
+                    y == lowest
+                ),
                 "dispersion (variance / mean)": lambda y: y.var() / y.mean(),
                 "maximum": np.max,
             }
@@ -149,10 +151,12 @@ class Model(Specification):
 
     def refit(self, estimate: Estimate, y: Array) -> Estimate:
         """Fit other responses as `estimate` was fitted, starting there. Failure is an error."""
-        found = self.with_response(y).find_estimate(self.fit_priors, estimate, **estimate.options)
-        if not found.converged:
-            raise EstimationError(f"The refit did not converge: {found.reason}.")
-        return replace(found, options=estimate.options)
+        refitted = self.with_response(y).find_estimate(
+            self.fit_priors, estimate, **estimate.options
+        )
+        if not refitted.converged:
+            raise EstimationError(f"The refit did not converge: {refitted.reason}.")
+        return replace(refitted, options=estimate.options)
 
     def _new_graph(self, pilot: Estimate) -> Graph:
         graph = Graph(self.priors, pilot)

@@ -48,8 +48,8 @@ def log_density(prior: Tensor) -> Linked:
     """A function from a number to its log prior density and the first two derivatives of that."""
     x = pt.dscalar("x")
     (value,) = simplified([compat.pymc().logp(prior, x)])
-    slope = pytensor.grad(value, x, disconnected_inputs="ignore")
-    return link([x], [value, slope, pytensor.grad(slope, x, disconnected_inputs="ignore")])
+    score = pytensor.grad(value, x, disconnected_inputs="ignore")
+    return link([x], [value, score, pytensor.grad(score, x, disconnected_inputs="ignore")])
 
 
 def typical_value(prior: Tensor) -> float:
@@ -69,8 +69,8 @@ def edges(prior: Tensor) -> Array:
     if transform is None:
         return np.empty(0)
     ends = [transform.backward(pt.as_tensor(x), *prior.owner.inputs) for x in (-np.inf, np.inf)]
-    found = np.array(link([], simplified(ends))(), float)
-    return found[np.isfinite(found)]
+    values = np.array(link([], simplified(ends))(), float)
+    return values[np.isfinite(values)]
 
 
 class Priors:
@@ -78,7 +78,7 @@ class Priors:
 
     Parameters
     ----------
-    given
+    user_priors
         None, "default", or PyMC distributions by parameter, term or part; the narrowest key wins.
     others
         Parameters outside the `layout`, such as standard deviations, with their defaults as text.
@@ -94,43 +94,46 @@ class Priors:
 
     barrier = 1e-8
 
-    def __init__(self, given: Any, layout: Layout, others: Mapping[str, str]) -> None:
-        if not (given is None or isinstance(given, Mapping) or str(given) == "default"):
+    def __init__(self, user_priors: Any, layout: Layout, others: Mapping[str, str]) -> None:
+        if not (
+            user_priors is None or isinstance(user_priors, Mapping) or str(user_priors) == "default"
+        ):
             raise OptionError(
-                f"priors={show(given)} must be None, 'default', or a dict of PyMC distributions by "
-                "term or part, such as {'x': pm.Normal.dist(0, 1)}."
+                f"priors={show(user_priors)} must be None, 'default', or a dict of PyMC "
+                "distributions by term or part, such as {'x': pm.Normal.dist(0, 1)}."
             )
         self.layout, self.others = layout, dict(others)
         for label, penalty in layout.penalties.items():
             if penalty.weight is None:
                 part, block = layout.curves[label]
                 self.others[f"sd({label})"] = f"HalfNormal({self.roughness(part, block):.3g})"
-        self.chosen = self._resolve(given) if isinstance(given, Mapping) else {}
+        self.chosen = self._resolve(user_priors) if isinstance(user_priors, Mapping) else {}
 
     @staticmethod
     def roughness(part: Part, block: Any) -> float:
         """The scale of the default prior on the standard deviation of a curve's coefficients."""
         return part.scale * part.unit(block) / np.sqrt(len(block.penalised))
 
-    def _resolve(self, given: Mapping[str, Any]) -> dict[str, Tensor]:
+    def _resolve(self, user_priors: Mapping[str, Any]) -> dict[str, Tensor]:
         parts = self.layout.parts.values()
         free = [part.names[k] for part in parts for k in part.free]
         keys = {part.name: part.names for part in parts} | self.layout.terms
         keys = {key: [name for name in names if name in free] for key, names in keys.items()}
         keys |= {name: [name] for name in [*free, *self.others]}
         keys = {key: names for key, names in keys.items() if names}
-        given = {
-            key if key in keys else str(key).removeprefix("mean~"): x for key, x in given.items()
+        user_priors = {
+            key if key in keys else str(key).removeprefix("mean~"): x
+            for key, x in user_priors.items()
         }
-        for key in given.keys() - keys.keys():
+        for key in user_priors.keys() - keys.keys():
             raise OptionError(
                 f"There is a prior for {show(key)}, which is not a term or part of this model."
                 f"{nearest(key, keys)} The known ones are {listing(keys, 60)}."
             )
         widest_first = sorted(
-            given, key=lambda key: (key not in self.layout.parts, -len(keys[key]))
+            user_priors, key=lambda key: (key not in self.layout.parts, -len(keys[key]))
         )
-        return {name: _checked(key, given[key]) for key in widest_first for name in keys[key]}
+        return {name: _checked(key, user_priors[key]) for key in widest_first for name in keys[key]}
 
     def defaults(self, part: Part) -> tuple[Indices, Array, Array]:
         """The columns left to the default prior, and its mean and a root of its covariance.
@@ -138,24 +141,28 @@ class Priors:
         It is the joint default's margin for those coefficients, with the spline penalties' columns
         at zero.
         """
-        kept = np.array([k for k in part.free if part.names[k] not in self.chosen], dtype=np.intp)
-        rows = part.transform[np.ix_(kept, part.free)]
-        root = rows if len(kept) == len(part.free) else np.linalg.qr(rows.T, mode="r").T
-        return kept, rows @ part.centre[part.free], part.scale * root
+        defaulted = np.array(
+            [k for k in part.free if part.names[k] not in self.chosen], dtype=np.intp
+        )
+        rows = part.transform[np.ix_(defaulted, part.free)]
+        root = rows if len(defaulted) == len(part.free) else np.linalg.qr(rows.T, mode="r").T
+        return defaulted, rows @ part.centre[part.free], part.scale * root
 
     @cached_property
     def _normal(self) -> tuple[Array, Array]:
         """A and b such that the default log prior is ``-|A z - b|^2 / 2`` of the working z."""
         size, rows, targets = len(self.layout.names), [], []
         for part in self.layout.parts.values():
-            kept, mean, root = self.defaults(part)
-            block = np.zeros((len(kept), size))
+            defaulted, mean, root = self.defaults(part)
+            block = np.zeros((len(defaulted), size))
             columns = part.free + self.layout.slices[part.name].start
-            if len(kept) == len(part.free):
-                block[:, columns], target = np.eye(len(kept)), part.centre[kept]
+            if len(defaulted) == len(part.free):
+                block[:, columns], target = np.eye(len(defaulted)), part.centre[defaulted]
                 block, target = block / part.scale, target / part.scale
             else:
-                block[:, columns] = np.linalg.solve(root, part.transform[np.ix_(kept, part.free)])
+                block[:, columns] = np.linalg.solve(
+                    root, part.transform[np.ix_(defaulted, part.free)]
+                )
                 target = np.linalg.solve(root, mean)
             rows.append(block)
             targets.append(target)
@@ -187,14 +194,14 @@ class Priors:
         gap = matrix @ point - target
         value, gradient, curvature = -0.5 * gap @ gap, -gap @ matrix, matrix.T @ matrix
         for row, density, ends in self._densities.values():
-            log, slope, bend = density(np.asarray(row @ point))
+            log, score, second_derivative = density(np.asarray(row @ point))
             with np.errstate(all="ignore"):
                 gaps = row @ point - ends
                 log = log + self.barrier * np.log(np.abs(gaps)).sum()
-                slope = slope + self.barrier * (1 / gaps).sum()
-                bend = bend - self.barrier * (1 / gaps**2).sum()
-                value, gradient = value + log, gradient + slope * row
-                curvature = curvature - bend * np.outer(row, row)
+                score = score + self.barrier * (1 / gaps).sum()
+                second_derivative = second_derivative - self.barrier * (1 / gaps**2).sum()
+                value, gradient = value + log, gradient + score * row
+                curvature = curvature - second_derivative * np.outer(row, row)
         return Evaluation(float(value), gradient, lambda: curvature)
 
     def inside(self, point: Array) -> Array:
@@ -217,23 +224,23 @@ class Priors:
 
     def strained(self, values: Mapping[str, float]) -> list[str]:
         """The coefficients whose `values` are over three standard deviations out in a default."""
-        found = []
+        names = []
         for part in self.layout.parts.values():
-            kept, mean, root = self.defaults(part)
-            for k, centre, sd in zip(kept, mean, np.linalg.norm(root, axis=1), strict=True):
+            defaulted, mean, root = self.defaults(part)
+            for k, centre, sd in zip(defaulted, mean, np.linalg.norm(root, axis=1), strict=True):
                 if abs(values.get(part.names[k], centre) - centre) > 3 * sd:
-                    found.append(part.names[k])
-        return found
+                    names.append(part.names[k])
+        return names
 
     def lines(self) -> dict[str, str]:
         """Each parameter's prior as text. A default is shown by its margin."""
         lines: dict[str, str] = {}
         for part in self.layout.parts.values():
-            kept, mean, root = self.defaults(part)
+            defaulted, mean, root = self.defaults(part)
             sd = np.linalg.norm(root, axis=1)
             mean = np.where(np.abs(mean) < 1e-9 * sd, 0.0, mean)
             margins = {
-                k: f"Normal({m:.3g}, {s:.3g})" for k, m, s in zip(kept, mean, sd, strict=True)
+                k: f"Normal({m:.3g}, {s:.3g})" for k, m, s in zip(defaulted, mean, sd, strict=True)
             }
             lines |= {part.names[k]: margins.get(k, "") for k in part.free}
         return lines | self.others | {name: describe(prior) for name, prior in self.chosen.items()}

@@ -12,6 +12,7 @@ from bayeslong.design.columns import Role
 from bayeslong.design.expressions import Expression, Scope, parse
 from bayeslong.design.table import Table, merge_roles
 from bayeslong.errors import DataError, OptionError
+from bayeslong.families.support import REAL, Support
 
 _EVENTS = ("yes", "y", "true", "t", "present", "positive", "success", "case", "event", "1")
 
@@ -40,16 +41,16 @@ class Response:
     Parameters
     ----------
     code
-        The aliased left side. For "successes" it may be ``cbind(successes, failures)``.
+        The aliased left side. For a response with trials it may be ``cbind(successes, failures)``.
     support
-        "real", "positive", "count" or "successes".
+        The values that the response can take.
     """
 
     def __init__(
         self,
         code: str,
         scope: Scope,
-        support: str = "real",
+        support: Support = REAL,
         trials: Any = None,
         weights: Any = None,
     ) -> None:
@@ -62,7 +63,7 @@ class Response:
                 raise OptionError("Give either cbind(successes, failures) or trials=, not both.")
             code, failures = (ast.unparse(argument) for argument in tree.args)
             self._trials = Expression(f"({code}) + ({failures})", scope)
-        if self._trials is not None and support != "successes":
+        if self._trials is not None and not support.has_trials:
             raise OptionError(
                 "trials applies only to family='binomial' or 'beta_binomial'. For an exposure, "
                 "use offset='log(exposure)'."
@@ -92,7 +93,7 @@ class Response:
 
     def roles(self) -> dict[str, Role]:
         """All the columns that it reads."""
-        labels = self.support == "successes" and self._trials is None
+        labels = self.support.has_trials and self._trials is None
         own = self.expression.roles("response" if labels else "number")
         return merge_roles(own, self.trial_roles(), self._weights.roles() if self._weights else {})
 
@@ -127,7 +128,7 @@ class Response:
     def labels(self, table: Table) -> list[Any] | None:
         """For a response of two labels, the non-event and the event."""
         column = self.expression.column(table)
-        if self.support != "successes" or column.dtype.kind in "biuf":
+        if not self.support.has_trials or column.dtype.kind in "biuf":
             return None
         levels = pd.Categorical(column).remove_unused_categories().categories.tolist()
         if len(levels) != 2:
@@ -166,22 +167,21 @@ class Response:
         if (levels := self.labels(table)) is not None:
             return (self.expression.column(table) == levels[1]).to_numpy(dtype=float)
         y = self.expression.numbers(table)
-        if self.support == "positive":
-            rule = "this family needs a positive response. Correct it, or choose another family."
-            _refuse(y <= 0, self.label, y, table, rule)
-        elif self.support == "count":
-            remedy = "For a rate, give the count and offset='log(exposure)'."
-            y = _whole(y, self.label, table, "counts", remedy)
-        elif self.support == "successes":
+        support = self.support
+        if support.discrete and support.has_trials:
             remedy = "For a proportion, give the number of successes and trials=."
             y = _whole(y, self.label, table, "numbers of successes", remedy)
-            trials = np.broadcast_to(self.trials(table), y.shape)
-            above = y > trials
-            rule = "a binary response must be 0 or 1. Recode it, or give trials=."
-            if self._trials is not None:
-                rule = (
-                    f"its trials, {self._trials.label!r}, are only {trials[above.argmax()]:g}. "
-                    "Successes cannot exceed trials: correct one of the two."
-                )
-            _refuse(above, self.label, y, table, rule)
+        elif support.discrete:
+            remedy = "For a rate, give the count and offset='log(exposure)'."
+            y = _whole(y, self.label, table, "counts", remedy)
+        if support.is_real_line:
+            return y
+        trials = np.broadcast_to(self.trials(table), y.shape)
+        outside, rule = support.excludes(y, trials), support.rule
+        if self._trials is not None and y[outside.argmax()] > 0:
+            rule = (
+                f"its trials, {self._trials.label!r}, are only {trials[outside.argmax()]:g}. "
+                "Successes cannot exceed trials: correct one of the two."
+            )
+        _refuse(outside, self.label, y, table, rule)
         return y

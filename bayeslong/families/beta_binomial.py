@@ -11,9 +11,8 @@ from bayeslong._typing import Array, Tensor
 from bayeslong.families.binomial import Binomial
 from bayeslong.families.family import NEGLIGIBLE_DISPERSION, Family, Probabilities
 from bayeslong.families.links import Link
-from bayeslong.families.poisson import Poisson
-from bayeslong.families.special import log1p_over, log_choose, log_rising, stirling_error
-from bayeslong.families.support import COUNTS, POSITIVE, REAL, SUCCESSES
+from bayeslong.families.special import log_rising
+from bayeslong.families.support import SUCCESSES
 
 #: Probabilities summed at a time.
 _TERMS = 200_000

@@ -1,18 +1,15 @@
 """The binomial family."""
 
-from functools import cache
 from typing import Any
 
 import numpy as np
-import pytensor.tensor as pt
 import scipy
 
 from bayeslong._typing import Array, Tensor
-from bayeslong.families.family import NEGLIGIBLE_DISPERSION, Family, Probabilities
+from bayeslong.families.family import Family, Probabilities
 from bayeslong.families.links import Link
-from bayeslong.families.poisson import Poisson
-from bayeslong.families.special import log1p_over, log_choose, log_rising, stirling_error
-from bayeslong.families.support import COUNTS, POSITIVE, REAL, SUCCESSES
+from bayeslong.families.special import log_choose
+from bayeslong.families.support import SUCCESSES
 
 
 class Binomial(Family):

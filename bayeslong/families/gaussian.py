@@ -1,6 +1,5 @@
 """The Gaussian family."""
 
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -8,12 +7,9 @@ import pytensor.tensor as pt
 import scipy
 
 from bayeslong._typing import Array, Tensor
-from bayeslong.families.binomial import Binomial
-from bayeslong.families.family import NEGLIGIBLE_DISPERSION, Family, Probabilities
+from bayeslong.families.family import Family, Probabilities
 from bayeslong.families.links import Link
-from bayeslong.families.poisson import Poisson
-from bayeslong.families.special import log1p_over, log_choose, log_rising, stirling_error
-from bayeslong.families.support import COUNTS, POSITIVE, REAL, SUCCESSES
+from bayeslong.families.support import REAL
 
 
 class Gaussian(Family):

@@ -23,8 +23,13 @@ def critical_value(estimate: Estimate, alpha: float) -> float:
 
 def band(estimate: Estimate, value: Array, se: Array, alpha: float, index: Any) -> pd.DataFrame:
     """A frame of ``estimate``, ``se``, ``lower`` and ``upper``."""
-    reach = critical_value(estimate, alpha) * se
-    columns = {"estimate": value, "se": se, "lower": value - reach, "upper": value + reach}
+    half_width = critical_value(estimate, alpha) * se
+    columns = {
+        "estimate": value,
+        "se": se,
+        "lower": value - half_width,
+        "upper": value + half_width,
+    }
     return pd.DataFrame(columns, index=index)
 
 
@@ -37,18 +42,18 @@ def delta_method(estimate: Estimate, function: Callable[[Estimate], Array]) -> A
     return np.sqrt(total)
 
 
-def bounded_limits(value: Array, reach: Array, low: Any, high: Any) -> tuple[Array, Array]:
-    """``value +- reach``, taken on the log or logit scale where the range is bounded."""
+def bounded_limits(value: Array, half_width: Array, low: Any, high: Any) -> tuple[Array, Array]:
+    """``value +- half_width``, taken on the log or logit scale where the range is bounded."""
     if np.all(np.isinf(low)):
-        return value - reach, value + reach
+        return value - half_width, value + half_width
     with np.errstate(all="ignore"):
         if np.all(np.isinf(high)):
-            factor = np.exp(np.where(reach > 0, reach / (value - low), 0.0))
+            factor = np.exp(np.where(half_width > 0, half_width / (value - low), 0.0))
             return low + (value - low) / factor, low + (value - low) * factor
         width = high - low
         share = (value - low) / width
         centre = special.logit(share)
-        half = np.where(reach > 0, reach / (width * share * (1 - share)), 0.0)
+        half = np.where(half_width > 0, half_width / (width * share * (1 - share)), 0.0)
         lower, upper = (low + width * special.expit(centre + sign * half) for sign in (-1, 1))
     return lower, upper
 

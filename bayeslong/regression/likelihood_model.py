@@ -63,17 +63,21 @@ class RegressionModel(FamilyModel):
         kind = self._kind(**options)
         return self._of_kind(estimate, rows, kind, self.predictors(estimate, rows))
 
-    def _of_kind(self, estimate: Estimate, rows: Any, kind: str, given: dict[str, Array]) -> Array:
-        """One of the `KINDS` of prediction, at the predictors `given`."""
+    def _of_kind(
+        self, estimate: Estimate, rows: Any, kind: str, predictors: dict[str, Array]
+    ) -> Array:
+        """One of the `KINDS` of prediction, at these `predictors`."""
         if kind == "link":
-            return given["mean"]
+            return predictors["mean"]
         if kind == "conditional":
-            return self.likelihood.without("zero").expectation(trials=1.0, **given)
+            return self.likelihood.without("zero").expectation(trials=1.0, **predictors)
         if kind in ("zero", "dispersion"):
             if self.lacks(estimate, kind):
-                return np.zeros(len(given[kind]))
-            return special.expit(given[kind]) if kind == "zero" else np.exp(given[kind])
-        return self.likelihood.expectation(trials=rows.trials if kind == "count" else 1.0, **given)
+                return np.zeros(len(predictors[kind]))
+            return special.expit(predictors[kind]) if kind == "zero" else np.exp(predictors[kind])
+        return self.likelihood.expectation(
+            trials=rows.trials if kind == "count" else 1.0, **predictors
+        )
 
     def prediction_range(self, rows: Any, **options: Any) -> tuple[Any, Any]:
         kind = self._kind(**options)
@@ -92,7 +96,10 @@ class RegressionModel(FamilyModel):
             return float(np.sqrt(np.cov(y, aweights=weights, ddof=0)))
 
         zeros = {"share of zeros": lambda y: np.average(y == 0, weights=weights)}
-        return {**(zeros if self.response.support.counts_from_zero else {}), "standard deviation": sd}
+        return {
+            **(zeros if self.response.support.counts_from_zero else {}),
+            "standard deviation": sd,
+        }
 
 
 M = TypeVar("M", bound=RegressionModel)
@@ -148,9 +155,9 @@ class RegressionFit(FamilyFit[M], LikelihoodFit[M]):
 
     def _tables(self, alpha: float) -> dict[str, pd.DataFrame]:
         """Constant dispersions and zero parts on their own scales too."""
-        tables, found, rows = super()._tables(alpha), self.model.likelihood, {}
-        labels = {"dispersion": found.family.dispersion, "zero": "share of structural zeros"}
-        for part in found.parts[1:]:
+        tables, likelihood, rows = super()._tables(alpha), self.model.likelihood, {}
+        labels = {"dispersion": likelihood.family.dispersion, "zero": "share of structural zeros"}
+        for part in likelihood.parts[1:]:
             design, name = self.model.designs[part], f"{part}~Intercept"
             if design.names == ["Intercept"] and not design.offsets:
                 logs = np.r_[self.params[name], self._wald_limits([name], alpha)[0]]

@@ -21,7 +21,6 @@ from bayeslong.design.formula import parse_formula
 from bayeslong.design.matrix import Design
 from bayeslong.design.response import Response
 from bayeslong.design.table import Table
-from bayeslong.engine.predictors import PredictorObjective
 from bayeslong.errors import DataError, OptionError
 from bayeslong.families.arrays import Sample
 from bayeslong.families.catalogue import overdispersed
@@ -93,10 +92,10 @@ class FamilyModel(Model):
         offset = options.get("offset")
         offset = None if offset is None else Expression.of_option("offset", offset, scope)
         self.designs["mean"] = Design(self._formula, scope, offset)
-        spread = parse_formula(dispersion, option="dispersion")
+        dispersion_formula = parse_formula(dispersion, option="dispersion")
         if family.dispersion:
-            self.designs["dispersion"] = Design(spread, scope)
-        elif spread.codes or spread.smooths or spread.offsets:
+            self.designs["dispersion"] = Design(dispersion_formula, scope)
+        elif dispersion_formula.codes or dispersion_formula.smooths or dispersion_formula.offsets:
             wider = overdispersed(family)
             raise OptionError(
                 f"family={family.name!r} has no dispersion, so dispersion={dispersion!r} cannot "
@@ -142,8 +141,8 @@ class FamilyModel(Model):
             "zero": (-1.0, 2.5),
         }
         for name in self.likelihood.parts:
-            level, spread = levels[name]
-            self._learn_part(name, table, level - self.rows.offsets[name], spread)
+            level, prior_scale = levels[name]
+            self._learn_part(name, table, level - self.rows.offsets[name], prior_scale)
         self.learned["notes"] = self.learned.get("notes", []) + self.response.notes(table)
 
     @property
@@ -211,22 +210,22 @@ class FamilyModel(Model):
         absent = [name for name in self.likelihood.parts if name not in simpler.parts]
         if not absent:
             return estimate
-        lost = Layout([self.layout.parts[name] for name in absent])
+        absent_layout = Layout([self.layout.parts[name] for name in absent])
         names = pd.Index(list(dict.fromkeys([*self.layout.names, *estimate.names])))
         values, root = np.full(len(names), np.nan), np.zeros((len(names), estimate.root.shape[1]))
-        kept = names.get_indexer(estimate.names)
-        values[kept], root[kept] = estimate.values, estimate.root
-        for name, part in lost.parts.items():
+        places = names.get_indexer(estimate.names)
+        values[places], root[places] = estimate.values, estimate.root
+        for name, part in absent_layout.parts.items():
             columns = constant_columns(self.rows.working[name], part)
             values[names.get_indexer(part.names)[columns]] = -np.inf
         smooths = {
             label: {"names": [part.names[k] for k in block.columns], "edf": 0.0, "penalty": 1.0}
-            for label, (part, block) in lost.curves.items()
+            for label, (part, block) in absent_layout.curves.items()
         }
         sentence = (
             f"The data show no {' and no '.join(_ABSENT[name] for name in absent)}, so the "
-            f"estimate of {listing(lost.names)} is on the boundary and has no standard error. The "
-            f"other estimates are those of the simpler model ({simpler.title})."
+            f"estimate of {listing(absent_layout.names)} is on the boundary and has no standard "
+            f"error. The other estimates are those of the simpler model ({simpler.title})."
         )
         extras = {
             "smooths": estimate.extras.get("smooths", {}) | smooths,
@@ -237,8 +236,8 @@ class FamilyModel(Model):
             names=list(names),
             values=values,
             root=root,
-            df=estimate.df + sum(len(part.free) for part in lost.parts.values()),
-            boundary=[*estimate.boundary, *lost.names],
+            df=estimate.df + sum(len(part.free) for part in absent_layout.parts.values()),
+            boundary=[*estimate.boundary, *absent_layout.names],
             notes=[*estimate.notes, sentence],
             extras=estimate.extras | extras,
         )
@@ -291,16 +290,16 @@ class FamilyModel(Model):
 
     def observe(self, graph: Graph, predictors: Mapping[str, Tensor]) -> Tensor:
         """Add the response to the graph, and give each row's weighted log-density."""
-        found, rows, names = self.likelihood, self.rows, list(predictors)
+        likelihood, rows, names = self.likelihood, self.rows, list(predictors)
 
         def logp(y: Tensor, *values: Tensor) -> Tensor:
-            density = found.logp(
+            density = likelihood.logp(
                 y, pt.as_tensor(np.asarray(rows.trials)), **dict(zip(names, values, strict=True))
             )
             return density if rows.weights is None else rows.weights * density
 
         def random(*values: Array, rng: np.random.Generator, size: Any = None) -> Array:
-            return found.at(rows.trials, **dict(zip(names, values, strict=True))).draw(rng)
+            return likelihood.at(rows.trials, **dict(zip(names, values, strict=True))).draw(rng)
 
         return graph.observe(
             self.modelled_responses(), logp, list(predictors.values()), random=random

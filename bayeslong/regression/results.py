@@ -5,8 +5,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from bayeslong._checks import choose, whole_number
-from bayeslong._typing import Array, Seed
+from bayeslong._checks import whole_number
 from bayeslong.engine.pointwise import row_blocks
 from bayeslong.errors import OptionError
 from bayeslong.plots import canvas, counts
@@ -105,8 +104,8 @@ class FamilyFit(RatioFit[M]):
         """
         model, name = self.model, "quantile residual"
         residuals = Fit.residuals(self, "quantile").to_numpy()
-        given = model.predictors(self.estimate, model.rows)
-        mean = model.likelihood.expectation(trials=1.0, **given)
+        predictors = model.predictors(self.estimate, model.rows)
+        mean = model.likelihood.expectation(trials=1.0, **predictors)
         figure, (first, second, third) = canvas.panels(3, axes)
         if model.discrete and not model.single_trials:
             counts.rootogram(first, self.frequencies())

@@ -14,7 +14,9 @@ from bayeslong.engine.newton import Evaluation, Objective, Optimum, maximize, ri
 from bayeslong.engine.predictors import weighted_gram
 from bayeslong.errors import EstimationError
 from bayeslong.families.arrays import Sample
-from bayeslong.families.likelihood import Likelihood, likelihood
+from bayeslong.families.binomial import Binomial
+from bayeslong.families.likelihood import Likelihood
+from bayeslong.families.links import LINKS
 
 #: Working coordinates, by part.
 Point = dict[str, Array]
@@ -26,20 +28,20 @@ _PILOT_ROWS = 4_000
 class Starts:
     """Rough fits, on a share of the rows if they are many, and kept finite by weak priors."""
 
-    def __init__(self, found: Likelihood, sample: Sample, parts: Mapping[str, Part]) -> None:
-        self.likelihood, self.sample, self.parts = found, sample, parts
-        rows = len(sample.y)
+    def __init__(self, likelihood: Likelihood, arrays: Sample, parts: Mapping[str, Part]) -> None:
+        self.likelihood, self.arrays, self.parts = likelihood, arrays, parts
+        rows = len(arrays.y)
         size = _PILOT_ROWS + 50 * sum(len(part.columns) for part in parts.values())
         self.thinned = rows > 3 * size
-        self.pilot = sample
+        self.pilot = arrays
         if self.thinned:  # at random, since evenly spaced rows might all be one visit
             chosen = np.random.default_rng(0).choice(rows, size, replace=False)
-            self.pilot = sample.take(np.sort(chosen))
+            self.pilot = arrays.take(np.sort(chosen))
 
     def level(self, name: str, predictor: Any) -> Array:
         """The working coordinates that come nearest to giving one part this `predictor`."""
-        matrix, part = self.sample.matrices[name], self.parts[name]
-        target = np.broadcast_to(predictor - self.sample.offsets[name], len(matrix))
+        matrix, part = self.arrays.matrices[name], self.parts[name]
+        target = np.broadcast_to(predictor - self.arrays.offsets[name], len(matrix))
         working = np.zeros(len(part.columns))
         working[part.free] = (target @ matrix)[part.free] / len(matrix)
         return working
@@ -57,17 +59,17 @@ class Starts:
         low, high = self.likelihood.valid
         if np.isinf(low) and np.isinf(high):
             return True
-        eta = self.sample.predictor("mean", mean)
+        eta = self.arrays.predictor("mean", mean)
         return bool(low < eta.min() and eta.max() < high)
 
     @cached_property
     def valid_mean(self) -> Array:
         """The prior's centre, moved if need be until every row's mean is allowed."""
         point, (low, high) = self.parts["mean"].centre, self.likelihood.valid
-        matrix, margin = self.sample.matrices["mean"], 0.04 * self.parts["mean"].scale
+        matrix, margin = self.arrays.matrices["mean"], 0.04 * self.parts["mean"].scale
 
         def shortfall(working: Array) -> Evaluation:
-            eta = self.sample.predictor("mean", working)
+            eta = self.arrays.predictor("mean", working)
             gap = (np.clip(eta, low + margin, high - margin) - eta) / margin
 
             def curvature() -> Array:
@@ -86,9 +88,9 @@ class Starts:
             "or use another link."
         )
 
-    def _rough_mean(self, sample: Sample) -> Array:
+    def _rough_mean(self, arrays: Sample) -> Array:
         plain = self.likelihood.without(*self.likelihood.optional)
-        objective = self.shrunk(sample.objective(plain), ("mean",))
+        objective = self.shrunk(arrays.objective(plain), ("mean",))
         return self.allowed(maximize(objective, self.valid_mean, tolerance=0.1).point)
 
     def allowed(self, mean: Array) -> Array:
@@ -104,94 +106,103 @@ class Starts:
 
     def continuous(self, mean: Array | None = None) -> Point:
         """The mean at a constant dispersion, which does not depend on that, then the dispersion."""
-        found, sample = self.likelihood, self.sample
+        likelihood, arrays = self.likelihood, self.arrays
         mean = self.valid_mean if mean is None else mean
         splines = np.ones(len(mean))
         splines[self.parts["mean"].free] = 0.0
         splines /= self.parts["mean"].scale ** 2
 
         def log_dispersion(mean: Array) -> float:
-            eta = sample.predictor("mean", mean)
-            gaps = sample.y - found.expectation(trials=1.0, mean=eta, dispersion=0.0)
-            unit = found.variance(trials=1.0, mean=eta, dispersion=0.0)
-            return float(np.log(max(sample.average(gaps**2 / unit), 1e-300)))
+            eta = arrays.predictor("mean", mean)
+            residuals = arrays.y - likelihood.expectation(trials=1.0, mean=eta, dispersion=0.0)
+            unit = likelihood.variance(trials=1.0, mean=eta, dispersion=0.0)
+            return float(np.log(max(arrays.average(residuals**2 / unit), 1e-300)))
 
-        held = sample.rowwise(found, dispersion=log_dispersion(mean))
+        held = arrays.rowwise(likelihood, dispersion=log_dispersion(mean))
         mean = maximize(lambda x: held(x) + ridge(x, splines), mean, tolerance=1e-8).point
         return {"mean": mean, "dispersion": self.level("dispersion", log_dispersion(mean))}
 
-    def _dispersion(self, sample: Sample, mean: Array) -> Array:
+    def _dispersion(self, arrays: Sample, mean: Array) -> Array:
         """By moments, and at least enough to add a tenth to the variance."""
-        found = self.likelihood.without("zero")
-        given = {"trials": sample.trials, "mean": sample.predictor("mean", mean)}
-        gaps = sample.y - found.expectation(**given, dispersion=0.0)
-        plain = found.variance(**given, dispersion=-np.inf) + 1e-300
-        slope = sample.average(found.variance(**given, dispersion=np.log(0.1)) / plain - 1) / 0.1
-        excess = max(sample.average(gaps**2 / plain) - 1, 0.1)
+        likelihood = self.likelihood.without("zero")
+        predictors = {"trials": arrays.trials, "mean": arrays.predictor("mean", mean)}
+        residuals = arrays.y - likelihood.expectation(**predictors, dispersion=0.0)
+        plain = likelihood.variance(**predictors, dispersion=-np.inf) + 1e-300
+        slope = (
+            arrays.average(likelihood.variance(**predictors, dispersion=np.log(0.1)) / plain - 1)
+            / 0.1
+        )
+        excess = max(arrays.average(residuals**2 / plain) - 1, 0.1)
         return self.level("dispersion", np.log(min(excess / max(slope, 1e-3), 2.0)))
 
-    def _zeros_from_the_count(self, found: Likelihood) -> Point:
+    def _zeros_from_the_count(self, likelihood: Likelihood) -> Point:
         """As few structural zeros as the plain fit leaves unexplained."""
         pilot, point = self.pilot, {"mean": self._mean}
-        if "dispersion" in found.parts:
+        if "dispersion" in likelihood.parts:
             point["dispersion"] = self._dispersion(pilot, self._mean)
-        if found.inflated:
-            given = {name: pilot.predictor(name, x) for name, x in point.items()}
-            zeros = np.exp(found.without("zero").density(y=0.0, trials=pilot.trials, **given))
+        if likelihood.inflated:
+            predictors = {name: pilot.predictor(name, x) for name, x in point.items()}
+            zeros = np.exp(
+                likelihood.without("zero").density(y=0.0, trials=pilot.trials, **predictors)
+            )
             share = pilot.average((pilot.y == 0) - zeros) / max(1 - pilot.average(zeros), 1e-9)
             point["zero"] = self.level("zero", special.logit(np.clip(share, 0.05, 0.9)))
         return point
 
-    def _zeros_all_structural(self, found: Likelihood) -> Point:
+    def _zeros_all_structural(self, likelihood: Likelihood) -> Point:
         """The count part from the positive rows, and the zero part from a logistic regression."""
         pilot = self.pilot
         positive = pilot.take(pilot.y > 0)
         point = {"mean": self._rough_mean(positive)}
-        if "dispersion" in found.parts:
+        if "dispersion" in likelihood.parts:
             point["dispersion"] = self._dispersion(positive, point["mean"])
         binary = replace(
             pilot.with_response(np.asarray(pilot.y == 0, float)),
             matrices={"mean": pilot.matrices["zero"]},
             offsets={"mean": pilot.offsets["zero"]},
         )
-        objective = self.shrunk(binary.objective(likelihood("binomial")), ("zero",))
+        objective = self.shrunk(
+            binary.objective(Likelihood.of(Binomial(), LINKS["logit"])), ("zero",)
+        )
         return point | {"zero": maximize(objective, self.parts["zero"].centre, tolerance=0.1).point}
 
-    def candidates(self, found: Likelihood) -> list[Point]:
+    def candidates(self, likelihood: Likelihood) -> list[Point]:
         """Starts for `found`, which is this likelihood or a simpler one."""
-        if not found.family.discrete:
+        if not likelihood.family.discrete:
             return [self.continuous()]
-        if not found.optional:
+        if not likelihood.optional:
             return [{"mean": self._mean if self.thinned else self.valid_mean}]
-        points = [self._zeros_from_the_count(found)]
-        if found.inflated and 0 < np.count_nonzero(self.pilot.y) < len(self.pilot.y):
-            points.append(self._zeros_all_structural(found))
+        points = [self._zeros_from_the_count(likelihood)]
+        if likelihood.inflated and 0 < np.count_nonzero(self.pilot.y) < len(self.pilot.y):
+            points.append(self._zeros_all_structural(likelihood))
         return points
 
 
-def along_the_edge(objective: Objective, start: Array, found: Likelihood, sample: Sample) -> Array:
+def along_the_edge(
+    objective: Objective, start: Array, likelihood: Likelihood, arrays: Sample
+) -> Array:
     """The maximum within the valid range of the link, by a log barrier that fades.
 
     A row at the end of its support does not repel its mean from the edge, so Newton's steps can
     stall against it. The mean's coordinates come first in `start`.
     """
-    matrix = sample.matrices["mean"]
+    matrix = arrays.matrices["mean"]
     size = matrix.shape[1]
-    edges = [(x, sign) for x, sign in zip(found.valid, (1, -1), strict=True) if np.isfinite(x)]
+    edges = [(x, sign) for x, sign in zip(likelihood.valid, (1, -1), strict=True) if np.isfinite(x)]
 
     def barrier(point: Array, weight: float) -> Evaluation:
-        eta = sample.predictor("mean", point[:size])
+        eta = arrays.predictor("mean", point[:size])
         gradient, curvature = np.zeros(len(point)), np.zeros((len(point), len(point)))
         with np.errstate(all="ignore"):
             value = sum(np.log(sign * (eta - edge)).sum() for edge, sign in edges)
             gradient[:size] = sum(1 / (eta - edge) for edge, _ in edges) @ matrix
-            bend: Any = sum((eta - edge) ** -2 for edge, _ in edges)
-            curvature[:size, :size] = weighted_gram(matrix, bend, matrix)
+            precision: Any = sum((eta - edge) ** -2 for edge, _ in edges)
+            curvature[:size, :size] = weighted_gram(matrix, precision, matrix)
         return Evaluation(weight * value, weight * gradient, lambda: weight * curvature)
 
-    def climb(point: Array, weight: float) -> Optimum:
+    def penalised_maximum(point: Array, weight: float) -> Optimum:
         return maximize(lambda x: objective(x) + barrier(x, weight), point, tolerance=weight / 100)
 
     for weight in np.logspace(-1, -9, 9):
-        start = climb(start, weight).point
+        start = penalised_maximum(start, weight).point
     return start

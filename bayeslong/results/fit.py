@@ -108,15 +108,15 @@ class Fit(Generic[M]):
         names, terms = self.estimate.names, self.model.terms()
         if keys is None:
             return list(names)
-        found: list[str] = []
+        chosen: list[str] = []
         for key in [keys] if isinstance(keys, str) else keys:
             if key not in names and key not in terms:
                 raise OptionError(
                     f"There is no parameter or term {show(key)}.{nearest(key, [*names, *terms])} "
                     f"The parameters are {listing(names, 30)}."
                 )
-            found += [key] if key in names else terms[key]
-        return list(dict.fromkeys(found))
+            chosen += [key] if key in names else terms[key]
+        return list(dict.fromkeys(chosen))
 
     def warn_if_unconverged(self, what: str) -> None:
         if not self.converged:
@@ -128,8 +128,8 @@ class Fit(Generic[M]):
             raise EstimationError(f"{what} needs a converged fit, but {self.estimate.reason}.")
 
     def _wald_limits(self, names: list[str], alpha: float) -> Array:
-        reach = intervals.critical_value(self.estimate, alpha) * self.bse[names]
-        return np.column_stack([self.params[names] - reach, self.params[names] + reach])
+        half_width = intervals.critical_value(self.estimate, alpha) * self.bse[names]
+        return np.column_stack([self.params[names] - half_width, self.params[names] + half_width])
 
     def _bootstrap_task(self) -> Any:
         return partial(_bootstrap_values, self.model, self.estimate)
@@ -168,14 +168,14 @@ class Fit(Generic[M]):
                 [self.model.profile_limits(self.estimate, name, cutoff) for name in chosen]
             )
         else:
-            done = resample(
+            resampled = resample(
                 self._bootstrap_task(),
                 replicates,
                 random_seed=random_seed,
                 n_jobs=n_jobs,
                 progressbar=progressbar,
             )
-            draws = pd.DataFrame(done.values, columns=self.estimate.names)[chosen].to_numpy()
+            draws = pd.DataFrame(resampled.values, columns=self.estimate.names)[chosen].to_numpy()
             ends = np.column_stack(intervals.central_limits(draws, alpha, discrete=True))
         return pd.DataFrame(ends.reshape(-1, 2), index=chosen, columns=["lower", "upper"])
 
@@ -204,8 +204,8 @@ class Fit(Generic[M]):
                 f"{listing(null.index[~np.isfinite(sizes)])} has no standard error, so no Wald "
                 "test. Compare two fits with bl.anova."
             )
-        gaps = (self.params[null.index] - null).to_numpy() / sizes
-        z, _, rank, _ = np.linalg.lstsq(root / sizes[:, None], gaps, rcond=1e-12)
+        standardised = (self.params[null.index] - null).to_numpy() / sizes
+        z, _, rank, _ = np.linalg.lstsq(root / sizes[:, None], standardised, rcond=1e-12)
         if rank < len(null):
             raise EstimationError(
                 f"The covariance of {listing(null.index)} has rank {rank}, so they cannot be "
@@ -259,8 +259,10 @@ class Fit(Generic[M]):
     def _confidence_limits(
         self, rows: Any, mean: Array, se: Array, alpha: float, **options: Any
     ) -> Limits:
-        reach = intervals.critical_value(self.estimate, alpha) * se
-        return intervals.bounded_limits(mean, reach, *self.model.prediction_range(rows, **options))
+        half_width = intervals.critical_value(self.estimate, alpha) * se
+        return intervals.bounded_limits(
+            mean, half_width, *self.model.prediction_range(rows, **options)
+        )
 
     def _prediction_limits(self, rows: Any, mean: Array, se: Array, alpha: float) -> Limits:
         """Limits for new responses, on the scale of the model's `draw_responses`."""
@@ -275,8 +277,8 @@ class Fit(Generic[M]):
         return intervals.central_limits(draws, alpha, discrete=self.model.discrete)
 
     def _normal_limits(self, mean: Array, variance: Array, alpha: float) -> Limits:
-        reach = intervals.critical_value(self.estimate, alpha) * np.sqrt(variance)
-        return mean - reach, mean + reach
+        half_width = intervals.critical_value(self.estimate, alpha) * np.sqrt(variance)
+        return mean - half_width, mean + half_width
 
     def _mean_errors(self, rows: Any, **options: Any) -> Array:
         """The standard error of each prediction."""

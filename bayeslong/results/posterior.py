@@ -57,8 +57,8 @@ class _Draws:
     @cached_property
     def _params(self) -> Array:
         """Shaped (chain, draw, parameter)."""
-        found = [self._dataset(self._group)[name].to_numpy() for name in self._sources]
-        return np.concatenate([x.reshape(*x.shape[:2], -1) for x in found], axis=2)
+        variables = [self._dataset(self._group)[name].to_numpy() for name in self._sources]
+        return np.concatenate([x.reshape(*x.shape[:2], -1) for x in variables], axis=2)
 
     @property
     def draws(self) -> pd.DataFrame:
@@ -148,7 +148,7 @@ class Posterior(_Draws):
     @property
     def converged(self) -> bool:
         """Whether the diagnostics that `check` explains found nothing wrong."""
-        return not self._problems
+        return not self.problems
 
     @cached_property
     def _diagnostics(self) -> pd.DataFrame:
@@ -157,7 +157,8 @@ class Posterior(_Draws):
         return pd.DataFrame(self._info["diagnostics"], index=self._template.names)
 
     @property
-    def _problems(self) -> list[str]:
+    def problems(self) -> list[str]:
+        """A sentence for each thing that is wrong with the run, with its remedy."""
         return diagnosis.problems(self._diagnostics, self._info)
 
     def summary(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -202,7 +203,7 @@ class Posterior(_Draws):
 
     def check(self) -> Checks:
         """Say what the diagnostics mean for this run, and test the model against its replicates."""
-        notes = self._problems or [diagnosis.reassurance(self._diagnostics, self._info)]
+        notes = self.problems or [diagnosis.reassurance(self._diagnostics, self._info)]
         notes, tables = [*notes, *self._info.get("notes", [])], {}
         if (replicates := self._replicates()) is not None:
             table = diagnosis.predictive(
@@ -236,9 +237,9 @@ class Posterior(_Draws):
         """The classical intervals of `fit` beside the posterior ones."""
         hidden = self._template.spline_names
         classical = fit.conf_int(alpha, names=names).assign(mean=fit.params)
-        kept = [name for name in classical.index if names or name not in hidden]
-        kept = [name for name in kept if name in self._template.names]
-        tables = {"classical": classical.loc[kept], "posterior": self.summary(alpha).loc[kept]}
+        shown = [name for name in classical.index if names or name not in hidden]
+        shown = [name for name in shown if name in self._template.names]
+        tables = {"classical": classical.loc[shown], "posterior": self.summary(alpha).loc[shown]}
         return drawing.side_by_side(tables, ax)
 
     def save(self, path: str | PathLike[str], *, data: bool = True) -> None:

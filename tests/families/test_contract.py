@@ -50,7 +50,7 @@ class Point:
         else:  # the trapezoid rule, after a map from the real line onto the support
             t, step = np.linspace(-35, 35, 70_001, retstep=True)
             if support.is_real_line:
-                y, width = np.sinh(t), np.cosh(t) * step
+                y, width = self.mu + np.sinh(t), np.cosh(t) * step
             elif support.is_bounded:
                 y, width = special.expit(t), special.expit(t) * special.expit(-t) * step
             else:

@@ -6,7 +6,7 @@ from scipy import special, stats
 import bayeslong as bl
 from bayeslong.errors import BoundaryWarning, EstimationError, InferenceWarning, OptionError
 from bayeslong.families.likelihood import likelihood
-from bayeslong.gof.score.first_order import FirstOrder
+from bayeslong.gof.score.first_order import FirstOrderMixture
 from bayeslong.gof.score.information import row_information
 from tests.support import data
 
@@ -163,7 +163,7 @@ def test_the_bootstrap_agrees_with_the_normal_tail_and_repeats():
 
 def test_the_first_order_bootstrap_draws_from_the_mixture():
     fit = bl.GLM("dmft ~ 1", data("dmft"), family="poisson").fit()
-    null, rng = FirstOrder.of(fit.model, fit.estimate), np.random.default_rng(0)
+    null, rng = FirstOrderMixture.of(fit.model, fit.estimate), np.random.default_rng(0)
     drawn = np.concatenate([null.draw(rng) for _ in range(300)]).astype(int)
     mu, y = np.exp(null.params["Intercept"]), np.arange(8)
     wanted = stats.poisson.pmf(y, mu) * (1 + null.tau * ((y - mu) ** 2 - mu) / 2)

@@ -11,7 +11,7 @@ from bayeslong._typing import Array, Seed
 from bayeslong.engine.resample import Resampled, resample
 from bayeslong.errors import EstimationError, OptionError
 from bayeslong.families.fitted import FamilyDistribution
-from bayeslong.gof.cvm.process import Process, residual_process
+from bayeslong.gof.cvm.process import ResidualProcess, residual_process
 from bayeslong.inference.estimate import Estimate
 from bayeslong.inference.intervals import central_limits
 from bayeslong.plots import canvas
@@ -49,7 +49,7 @@ class CramerVonMises(TestResult):
         return ax
 
 
-def _summarised(process: Process) -> tuple[float, Array]:
+def _summarised(process: ResidualProcess) -> tuple[float, Array]:
     if not np.isfinite(process.statistic):
         raise EstimationError("The fitted distributions are not finite, so W2 is not either.")
     return round(process.statistic, _DECIMALS), process.at(_SHOWN)
@@ -132,20 +132,20 @@ def cramer_von_mises(
     fitted = _fitted(model, estimate, predictor)
     statistic, process = _summarised(residual_process(fitted, model.y))
     task = partial(_replicate, model, estimate, fitted, predictor)
-    done = resample(
+    resampled = resample(
         task, replicates, random_seed=random_seed, n_jobs=n_jobs, progressbar=progressbar
     )
-    null, curves = (np.array(x) for x in zip(*done.values, strict=True))
+    null, curves = (np.array(x) for x in zip(*resampled.values, strict=True))
     t = pd.Index(_SHOWN, name="t")
     return CramerVonMises(
         "Cramér-von Mises test",
         statistic,
-        Resampled(list(null), done.errors).pvalue(statistic),
+        Resampled(list(null), resampled.errors).pvalue(statistic),
         None,
         finding=f"a departure from the fitted distribution ({model.likelihood.title})",
         symbol="W2",
-        notes=[done.note()],
-        **done.counts,
+        notes=[resampled.note()],
+        **resampled.counts,
         null_distribution=null,
         process=pd.Series(process, t, name="process"),
         replicated=pd.DataFrame(curves, columns=t),

@@ -1,4 +1,4 @@
-"""The one score test, of any parameters given all that were estimated."""
+"""Rao's score test of any added parameters, given all that were estimated."""
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
@@ -52,16 +52,16 @@ class Efficient:
         scale = np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
         gradient, information = gradient / scale, information / np.outer(scale, scale)
         own, rest = slice(len(gradient) - tested, None), slice(len(gradient) - tested)
-        loads = information[own, rest]
-        if loads.size:
-            loads = loads @ pinvh(information[rest, rest], atol=1e-12)
-        variance = information[own, own] - loads @ information[rest, own]
+        regression = information[own, rest]
+        if regression.size:
+            regression = regression @ pinvh(information[rest, rest], atol=1e-12)
+        variance = information[own, own] - regression @ information[rest, own]
         if np.linalg.eigvalsh(variance)[0] < _SINGULAR:
             raise Unidentified(
                 "The data cannot tell the tested parameters from those of the null fit: their "
                 "information is singular. Use a likelihood-ratio test, or test fewer parameters."
             )
-        return cls(gradient[own] - loads @ gradient[rest], variance)
+        return cls(gradient[own] - regression @ gradient[rest], variance)
 
     @property
     def z(self) -> float:
@@ -90,20 +90,20 @@ class RowScores:
         `at_zero` and `log_f0` are the scores and the log-density at a response of zero.
         """
         with np.errstate(all="ignore"):
-            kept = 1.0 - omega
-            log_p0 = np.logaddexp(np.log(omega), np.log(kept) + log_f0)
+            at_risk = 1.0 - omega
+            log_p0 = np.logaddexp(np.log(omega), np.log(at_risk) + log_f0)
             share = np.exp(log_f0 - log_p0)
             # Without inflation 1 / P(0) may overflow, so omega is measured in units to suit.
             shift = 0.0 if np.any(omega) else float(-log_p0.min()) / 2
             unit = np.exp(-shift)
-            scores = {a: np.where(is_zero, kept * share * s, s) for a, s in self.scores.items()}
-            scores["zero"] = (np.where(is_zero, np.exp(-log_p0 - shift), 0.0) - unit) / kept
+            scores = {a: np.where(is_zero, at_risk * share * s, s) for a, s in self.scores.items()}
+            scores["zero"] = (np.where(is_zero, np.exp(-log_p0 - shift), 0.0) - unit) / at_risk
             information = {
-                (a, b): kept * (plain - omega * share * at_zero[a] * at_zero[b])
-                for (a, b), plain in self.information.items()
+                (a, b): at_risk * (uninflated - omega * share * at_zero[a] * at_zero[b])
+                for (a, b), uninflated in self.information.items()
             }
             information |= {(a, "zero"): unit * share * at_zero[a] for a in self.scores}
-            information["zero", "zero"] = -np.expm1(log_f0) * np.exp(-log_p0 - 2 * shift) / kept
+            information["zero", "zero"] = -np.expm1(log_f0) * np.exp(-log_p0 - 2 * shift) / at_risk
         return RowScores(scores, information)
 
     def efficient(
@@ -148,7 +148,7 @@ def require_trials(model: FamilyModel) -> None:
 
 
 def parts_on_boundary(model: FamilyModel, estimate: Estimate) -> list[str]:
-    """The parts, of dispersion and zero, that the estimate puts at nothing in every row."""
+    """The parts, of dispersion and zero, that the estimate puts at zero in every row."""
     values = model.layout.split(estimate.values)
     return [name for name in PARTS[1:] if np.isneginf(values.get(name, 0.0)).any()]
 
@@ -171,7 +171,7 @@ class NullScores:
         own, rows, y = model.likelihood, model.rows, model.y
         parts, self.weights = {*own.parts, *added}, rows.weights
         family = ("dispersion" in parts and overdispersed(own.family)) or own.family
-        plain = Likelihood.of(family, own.link)
+        uninflated = Likelihood.of(family, own.link)
         predictors, edge = (
             model.fixed_predictors(estimate, rows),
             parts_on_boundary(model, estimate),
@@ -180,7 +180,7 @@ class NullScores:
         d = np.exp(predictors["dispersion"]) if "dispersion" in inside else 0.0
         omega = special.expit(predictors["zero"]) if "zero" in inside else 0.0
 
-        # A part at nothing has no predictor, so its columns act on d or omega itself.
+        # A part on its boundary has no finite predictor, so its columns act on d or omega itself.
         slopes: dict[str, Any] = {"dispersion": d, "zero": omega * (1 - omega)}
         self._slopes = {part: slope for part, slope in slopes.items() if part in inside}
         self._estimated = self._natural({part: rows.working[part] for part in inside})
@@ -192,14 +192,14 @@ class NullScores:
             ridge, point = (np.concatenate([layout.split(x)[k] for k in inside]) for x in vectors)
             self._penalty = ridge, point
 
-        names = plain.parts
+        names = uninflated.parts
         wanted = [(), ("mean",), ("d",)][: len(names) + 1]
-        given = {"trials": rows.trials, "mean": predictors["mean"], "d": d}
-        _, *scores = plain.natural_density.derivatives(wanted, y=y, **given)
-        information = row_information(plain, rows.trials, predictors["mean"], d)
+        values = {"trials": rows.trials, "mean": predictors["mean"], "d": d}
+        _, *scores = uninflated.natural_density.derivatives(wanted, y=y, **values)
+        information = row_information(uninflated, rows.trials, predictors["mean"], d)
         self._rows = RowScores(dict(zip(names, scores, strict=True)), information)
         if "zero" in parts:
-            self.log_f0, *scores = plain.natural_density.derivatives(wanted, y=0.0, **given)
+            self.log_f0, *scores = uninflated.natural_density.derivatives(wanted, y=0.0, **values)
             at_zero = dict(zip(names, scores, strict=True))
             self._rows = self._rows.inflated(y == 0, at_zero, self.log_f0, omega)
 
@@ -221,7 +221,7 @@ RARE_ZEROS = 1.0
 
 def zero_skewness(log_f0: Array, weights: Array | None) -> float:
     """The skewness of the score for zero inflation, which is large where zeros are rare."""
-    w, top = 1.0 if weights is None else weights, float(-log_f0.min())
-    f0, rarity = np.exp(log_f0), np.exp(-log_f0 - top)
+    w, log_rarest = 1.0 if weights is None else weights, float(-log_f0.min())
+    f0, rarity = np.exp(log_f0), np.exp(-log_f0 - log_rarest)
     second, third = np.sum(w * (1 - f0) * rarity), np.sum(w * (1 - f0) * (1 - 2 * f0) * rarity**2)
-    return float(third / second**1.5 * np.exp(min(top / 2, 300.0)))
+    return float(third / second**1.5 * np.exp(min(log_rarest / 2, 300.0)))

@@ -38,25 +38,27 @@ def _inside(distance: Array) -> Array:
     return special.ndtr((distance - _EDGE / 2) / 1.6)
 
 
-def _wide_nodes(low: Array, high: Array, top: Array) -> tuple[Array, Array]:
-    """Nodes and weights that stand for the integers from `low` to `high`, of those up to `top`.
+def _wide_nodes(low: Array, high: Array, trials: Array) -> tuple[Array, Array]:
+    """Nodes and weights that stand for the integers from `low` to `high`, of those up to `trials`.
 
     Away from the ends of the support a sum of smooth terms equals their integral, which the
     trapezoid rule gives almost exactly on a log (or logit) scale.
     """
-    ends = np.maximum(low, 2.0), np.minimum(high, top - 2.0)
-    first, last = (np.log(y) - np.log1p(-y / top) for y in ends)
+    ends = np.maximum(low, 2.0), np.minimum(high, trials - 2.0)
+    first, last = (np.log(y) - np.log1p(-y / trials) for y in ends)
     odds = np.exp(first + (last - first) * np.linspace(0, 1, _NODES))
-    y = odds / (1 + odds / top)
-    weights = (last - first) / (_NODES - 1) * y * (1 - y / top) * _inside(y) * _inside(top - y)
+    y = odds / (1 + odds / trials)
+    weights = (
+        (last - first) / (_NODES - 1) * y * (1 - y / trials) * _inside(y) * _inside(trials - y)
+    )
     near = np.arange(_EDGE, dtype=float) + np.zeros_like(low)
     nodes, shares = [y, near], [weights, 1 - _inside(near)]
-    if np.isfinite(top).all():
-        nodes, shares = [*nodes, top - near], [*shares, shares[1]]
+    if np.isfinite(trials).all():
+        nodes, shares = [*nodes, trials - near], [*shares, shares[1]]
     return np.hstack(nodes), np.hstack(shares)
 
 
-def _node_blocks(low: Array, high: Array, top: Array) -> Iterator[tuple[Indices, Array, Any]]:
+def _node_blocks(low: Array, high: Array, trials: Array) -> Iterator[tuple[Indices, Array, Any]]:
     """Rows of like width, with the nodes and weights of a sum over their supports."""
     width = high - low + 1
     sizes = np.where(width > 32, 16 * np.ceil(np.minimum(width, _NODES + 1) / 16), width)
@@ -65,27 +67,30 @@ def _node_blocks(low: Array, high: Array, top: Array) -> Iterator[tuple[Indices,
         for block in row_blocks(len(alike), BLOCK // size):
             rows = alike[block]
             if size > _NODES:
-                yield rows, *_wide_nodes(low[rows, None], high[rows, None], top[rows, None])
+                yield rows, *_wide_nodes(low[rows, None], high[rows, None], trials[rows, None])
             else:
                 y = low[rows, None] + np.arange(size)
                 yield rows, np.minimum(y, high[rows, None]), y <= high[rows, None]
 
 
 def summed_information(
-    found: Likelihood, density: Pointwise, names: Sequence[str], given: Mapping[str, Array]
+    likelihood: Likelihood,
+    density: Pointwise,
+    names: Sequence[str],
+    parameters: Mapping[str, Array],
 ) -> Array:
     """E[s_a s_b] for each pair of `names`, one column a row.
 
-    `given` holds the ``trials``, ``mean`` and ``d`` of each row, and `found` sets their tails.
+    `parameters` holds each row's ``trials``, ``mean`` and ``d``; `likelihood` sets the tails.
     """
-    low, high = support_range(found, given["trials"], given["mean"], given["d"])
-    support = found.family.support
-    top = np.broadcast_to(support.highest(given["trials"]), low.shape)
+    low, high = support_range(likelihood, parameters["trials"], parameters["mean"], parameters["d"])
+    support = likelihood.family.support
+    trials = np.broadcast_to(support.highest(parameters["trials"]), low.shape)
     pairs = list(combinations_with_replacement(range(len(names)), 2))
     totals = np.empty((len(pairs), len(low)))
-    for rows, y, weights in _node_blocks(low, high, top):
+    for rows, y, weights in _node_blocks(low, high, trials):
         y, weights = np.maximum(y, support.low), weights * (y >= support.low)
-        columns = {name: values[rows, None] for name, values in given.items()}
+        columns = {name: values[rows, None] for name, values in parameters.items()}
         with np.errstate(all="ignore"):
             logp, *scores = density.derivatives([(), *((x,) for x in names)], y=y, **columns)
             mass = weights * np.exp(logp)
@@ -94,41 +99,47 @@ def summed_information(
     return totals
 
 
-def _summed(found: Likelihood, trials: Any, eta: Array, d: Any) -> Array:
-    given = dict(zip(("trials", "mean", "d"), np.broadcast_arrays(trials, eta, d), strict=True))
-    return summed_information(found, found.natural_density, ("mean", "d"), given)
+def _summed(likelihood: Likelihood, trials: Any, eta: Array, d: Any) -> Array:
+    parameters = dict(
+        zip(("trials", "mean", "d"), np.broadcast_arrays(trials, eta, d), strict=True)
+    )
+    return summed_information(likelihood, likelihood.natural_density, ("mean", "d"), parameters)
 
 
-def _tabulated(found: Likelihood, trials: float, eta: Array, d: float) -> Array | None:
+def _tabulated(likelihood: Likelihood, trials: float, eta: Array, d: float) -> Array | None:
     """The information of rows that differ only in their sorted `eta`, if a table saves work."""
     size = int((eta[-1] - eta[0]) / _STEP) + 8
-    if np.isfinite(found.valid).any() or 2 * size > len(eta):
+    if np.isfinite(likelihood.valid).any() or 2 * size > len(eta):
         return None
     grid = eta[0] + _STEP * (np.arange(size) - 3)
-    mean, cross, spread = _summed(found, trials, grid, d)
+    mean, cross, of_dispersion = _summed(likelihood, trials, grid, d)
     with np.errstate(all="ignore"):
-        table = np.array([np.log(mean), cross / np.sqrt(mean * spread), np.log(spread)])
+        table = np.array(
+            [np.log(mean), cross / np.sqrt(mean * of_dispersion), np.log(of_dispersion)]
+        )
     if not np.isfinite(table).all():
         return None
-    mean, correlation, spread = scipy.interpolate.CubicSpline(grid, table, axis=1)(eta)
-    return np.array([np.exp(mean), correlation * np.exp((mean + spread) / 2), np.exp(spread)])
+    mean, correlation, of_dispersion = scipy.interpolate.CubicSpline(grid, table, axis=1)(eta)
+    return np.array(
+        [np.exp(mean), correlation * np.exp((mean + of_dispersion) / 2), np.exp(of_dispersion)]
+    )
 
 
-def _discrete(found: Likelihood, trials: Array, eta: Array, d: Array) -> Array:
+def _discrete(likelihood: Likelihood, trials: Array, eta: Array, d: Array) -> Array:
     order = np.lexsort((eta, d, trials))
     trials, eta, d = trials[order], eta[order], d[order]
     new_group = np.r_[True, (np.diff(trials) != 0) | (np.diff(d) != 0)]
     distinct = new_group | np.r_[True, np.diff(eta) != 0]
     trials, eta, d = trials[distinct], eta[distinct], d[distinct]
     starts = np.r_[np.flatnonzero(new_group[distinct]), len(eta)]
-    totals, left = np.empty((3, len(eta))), np.ones(len(eta), bool)
+    totals, pending = np.empty((3, len(eta))), np.ones(len(eta), bool)
     for group in np.flatnonzero(np.diff(starts) > 500):
         rows = slice(starts[group], starts[group + 1])
-        table = _tabulated(found, trials[rows.start], eta[rows], d[rows.start])
+        table = _tabulated(likelihood, trials[rows.start], eta[rows], d[rows.start])
         if table is not None:
-            totals[:, rows], left[rows] = table, False
-    if left.any():
-        totals[:, left] = _summed(found, trials[left], eta[left], d[left])
+            totals[:, rows], pending[rows] = table, False
+    if pending.any():
+        totals[:, pending] = _summed(likelihood, trials[pending], eta[pending], d[pending])
     information = np.empty((3, len(order)))
     information[:, order] = totals[:, np.cumsum(distinct) - 1]
     return information

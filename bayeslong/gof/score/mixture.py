@@ -22,7 +22,7 @@ from bayeslong.gof.score.efficient import (
     require_trials,
     zero_skewness,
 )
-from bayeslong.gof.score.first_order import FirstOrder
+from bayeslong.gof.score.first_order import FirstOrderMixture
 from bayeslong.inference.estimate import Estimate
 from bayeslong.models.glm import GLMFit
 from bayeslong.regression.model import FamilyModel
@@ -53,23 +53,23 @@ def _require_null(fit: Any, parts: tuple[str, ...]) -> None:
             f"The score test for {wanted} takes the fit of a GLM, not a {type(fit).__name__}. "
             f"{hint}."
         )
-    found = fit.model.likelihood
-    if not found.family.discrete:
+    likelihood = fit.model.likelihood
+    if not likelihood.family.discrete:
         raise OptionError(
             f"The test for {wanted} is for counts and proportions, not "
-            f"family={found.family.name!r}. Use fit.check()."
+            f"family={likelihood.family.name!r}. Use fit.check()."
         )
-    if not can_gain_parts(found.family):
+    if not can_gain_parts(likelihood.family):
         raise OptionError(
-            f"The test for {wanted} does not apply to family={found.family.name!r}. Test its "
+            f"The test for {wanted} does not apply to family={likelihood.family.name!r}. Test its "
             "distribution with bl.gof.cramer_von_mises."
         )
-    for part in set(parts) & set(found.parts):
-        simpler = found.without("dispersion").family
+    for part in set(parts) & set(likelihood.parts):
+        simpler = likelihood.without("dispersion").family
         remedy = "no zero_inflation" if part == "zero" else f"family={simpler.name!r}"
         raise OptionError(
-            f"The null hypothesis is the fit passed in, and this one ({found.title}) already has "
-            f"{NAMES[part]}. Pass a fit with {remedy}, or compare the two with bl.anova."
+            f"The null hypothesis is the fit passed in, and this one ({likelihood.title}) already "
+            f"has {NAMES[part]}. Pass a fit with {remedy}, or compare the two with bl.anova."
         )
     if "dispersion" in parts:
         require_trials(fit.model)
@@ -82,7 +82,7 @@ def _efficient(
     """The efficient score of a constant in each of `parts`, and the log-probabilities of zero."""
     null = NullScores(model, estimate, parts)
     try:
-        found = null.test(dict.fromkeys(parts, np.ones((len(model.y), 1))))
+        score = null.test(dict.fromkeys(parts, np.ones((len(model.y), 1))))
     except Unidentified:
         most = float(np.max(model.rows.trials))
         cause = "the null model can already fit every row's share of zeros"
@@ -92,42 +92,48 @@ def _efficient(
             f"The data cannot identify the test for {' and '.join(NAMES[x] for x in parts)}: "
             f"{cause}, so its information is singular. It needs more trials, or covariates."
         ) from None
-    return found, null.log_f0 if "zero" in parts else None
+    return score, null.log_f0 if "zero" in parts else None
 
 
 @dataclass(frozen=True)
-class _Tail:
+class _Alternative:
     """Which statistics count as extreme. With no `alternative` it is chi-square on 2 df."""
 
     alternative: str | None
 
-    def size(self, found: Efficient) -> float:
+    def extremity(self, score: Efficient) -> float:
         if self.alternative is None:
-            return found.chi2
-        return {"greater": found.z, "less": -found.z, "two-sided": abs(found.z)}[self.alternative]
+            return score.chi2
+        return {"greater": score.z, "less": -score.z, "two-sided": abs(score.z)}[self.alternative]
 
-    def pvalue(self, found: Efficient) -> float:
+    def pvalue(self, score: Efficient) -> float:
         if self.alternative in (None, "two-sided"):
-            return float(scipy.stats.chi2.sf(found.chi2, len(found.score)))
-        return float(scipy.stats.norm.sf(self.size(found)))
+            return float(scipy.stats.chi2.sf(score.chi2, len(score.score)))
+        return float(scipy.stats.norm.sf(self.extremity(score)))
 
 
 def _replicate(
     model: FamilyModel,
     estimate: Estimate,
     parts: tuple[str, ...],
-    tail: _Tail,
+    tail: _Alternative,
     rng: np.random.Generator,
 ) -> float:
     y = model.draw_responses(estimate, model.rows, rng)
-    return tail.size(_efficient(model.with_response(y), model.refit(estimate, y), parts)[0])
+    return tail.extremity(_efficient(model.with_response(y), model.refit(estimate, y), parts)[0])
 
 
-def _first_order_replicate(null: FirstOrder, tail: _Tail, rng: np.random.Generator) -> float:
-    return tail.size(FirstOrder.fitted(null.model, null.draw(rng), null.point).test()[0])
+def _first_order_replicate(
+    null: FirstOrderMixture, tail: _Alternative, rng: np.random.Generator
+) -> float:
+    return tail.extremity(
+        FirstOrderMixture.fitted(null.model, null.draw(rng), null.point).test()[0]
+    )
 
 
-def _wording(fit: GLMFit, parts: tuple[str, ...], tail: _Tail, given: list[str]) -> tuple[str, str]:
+def _wording(
+    fit: GLMFit, parts: tuple[str, ...], tail: _Alternative, given: list[str]
+) -> tuple[str, str]:
     """The test's name, and what a small p-value shows."""
     beyond = "".join(f", given {NAMES[part]}" for part in given)
     name = f"Score test for {' and '.join(NAMES[part] for part in parts)}{beyond}"
@@ -150,7 +156,7 @@ def _score_test(
     _require_null(fit, parts)
     if len(parts) == 1:
         choose("alternative", alternative, ("greater", "less", "two-sided"))
-    model, estimate, tail = fit.model, fit.estimate, _Tail(alternative)
+    model, estimate, tail = fit.model, fit.estimate, _Alternative(alternative)
     if replicates is not None:
         model = model.unweighted("A bootstrap")
     details: dict[str, Any] = {"boundary": fit.boundary}
@@ -158,8 +164,8 @@ def _score_test(
     task: Callable[[np.random.Generator], float]
     log_f0: Array | None
     if first_order:
-        null = FirstOrder.of(model, estimate)
-        (found, log_f0), task = null.test(), partial(_first_order_replicate, null, tail)
+        null = FirstOrderMixture.of(model, estimate)
+        (score, log_f0), task = null.test(), partial(_first_order_replicate, null, tail)
         details = {"tau": null.tau, "tau_limit": null.limit, "llf": null.llf, "params": null.params}
         details["boundary"], given = ["tau"] * (null.tau == 0), ["dispersion"]
         notes.append(
@@ -167,7 +173,7 @@ def _score_test(
             "over-dispersion: under more, this test rejects far too often."
         )
     else:
-        found, log_f0 = _efficient(model, estimate, parts)
+        score, log_f0 = _efficient(model, estimate, parts)
         task = partial(_replicate, model, estimate, parts, tail)
     if details["boundary"]:
         notes.append(
@@ -176,25 +182,25 @@ def _score_test(
         )
     if estimate.options.get("cov_type") == "cluster":
         notes.append("The test takes the rows as independent, whatever the fit's clusters.")
-    pvalue = details["pvalue_asymptotic"] = tail.pvalue(found)
+    pvalue = details["pvalue_asymptotic"] = tail.pvalue(score)
     if log_f0 is not None:
         details["skewness"] = zero_skewness(log_f0, model.rows.weights)
     if replicates is not None:
-        done = resample(task, replicates, **resampling)
-        pvalue = done.pvalue(tail.size(found))
-        details |= done.counts
-        notes.append(done.note())
+        resampled = resample(task, replicates, **resampling)
+        pvalue = resampled.pvalue(tail.extremity(score))
+        details |= resampled.counts
+        notes.append(resampled.note())
     elif details.get("skewness", 0.0) > RARE_ZEROS:
         notes.append(SKEWED_SCORE)
         warn(SKEWED_SCORE, InferenceWarning)
     name, finding = _wording(fit, parts, tail, given)
-    details |= {"finding": finding, "chi2": found.chi2}
+    details |= {"finding": finding, "chi2": score.chi2}
     if alternative is None:
-        return TestResult(name, found.chi2, pvalue, 2, notes=notes, **details)
-    if alternative == "greater" and found.z < scipy.stats.norm.ppf(0.025):
+        return TestResult(name, score.chi2, pvalue, 2, notes=notes, **details)
+    if alternative == "greater" and score.z < scipy.stats.norm.ppf(0.025):
         notes.insert(0, f"The negative z points to {_OPPOSITES[parts[0]]}.")
-    details |= {"z": found.z, "alternative": alternative}
-    return TestResult(name, found.z, pvalue, 1, symbol="z", notes=notes, **details)
+    details |= {"z": score.z, "alternative": alternative}
+    return TestResult(name, score.z, pvalue, 1, symbol="z", notes=notes, **details)
 
 
 def overdispersion(

@@ -16,7 +16,7 @@ from bayeslong.engine.pointwise import row_blocks
 from bayeslong.engine.predictors import weighted_gram
 from bayeslong.engine.resample import resample
 from bayeslong.errors import EstimationError, InferenceWarning, OptionError
-from bayeslong.gof.sparse.row_terms import Cells, Terms, deviance_terms, pearson_terms
+from bayeslong.gof.sparse.row_terms import Cells, RowTerms, deviance_terms, pearson_terms
 from bayeslong.inference.estimate import Estimate
 from bayeslong.models.glm import GLMFit
 from bayeslong.regression.model import FamilyModel
@@ -47,34 +47,34 @@ def _leverages(model: FamilyModel, estimate: Estimate) -> Array:
 
 
 @dataclass(frozen=True)
-class _Found:
-    """A statistic, its moments given the estimates, and the `plain` statistic that it modifies."""
+class _Statistic:
+    """A statistic, its moments given the estimates, and its `unmodified` form."""
 
-    statistic: float
+    value: float
     mean: float
     variance: float
     skewness: float
-    plain: float
+    unmodified: float
     size: float
     df_resid: float
     degenerate: int
 
     def z(self, version: int) -> float:
         centre = (self.mean, self.size, self.df_resid)[version - 1]
-        return float((self.statistic - centre) / np.sqrt(self.variance))
+        return float((self.value - centre) / np.sqrt(self.variance))
 
 
 @dataclass(frozen=True)
-class _Test:
+class _SparseTest:
     """One statistic, with the conventions by which it is judged."""
 
-    terms: Callable[[Cells], Terms]
+    terms: Callable[[Cells], RowTerms]
     symbol: str
     df_adjusted: bool
     alternative: str
     version: int = 1
 
-    def find(self, model: FamilyModel, estimate: Estimate) -> _Found:
+    def evaluate(self, model: FamilyModel, estimate: Estimate) -> _Statistic:
         cells, size, weights = Cells.of(model, estimate), model.observations, model.rows.weights
         terms, df = self.terms(cells), size - estimate.df
 
@@ -84,12 +84,12 @@ class _Test:
 
         factor = df / size if self.df_adjusted else 1.0
         variance = factor * total(terms.square)
-        return _Found(
-            statistic=size + total(terms.value),
+        return _Statistic(
+            value=size + total(terms.value),
             mean=size - 0.5 * total(_leverages(model, estimate) * terms.bias),
             variance=variance,
             skewness=factor * total(terms.cube) / variance**1.5,
-            plain=total(terms.plain),
+            unmodified=total(terms.unmodified),
             size=size,
             df_resid=df,
             degenerate=int((cells.variance < _NO_VARIANCE).sum()),
@@ -109,8 +109,8 @@ class _Test:
 
     def replicate(self, model: FamilyModel, estimate: Estimate, rng: np.random.Generator) -> float:
         y = model.draw_responses(estimate, model.rows, rng)
-        found = self.find(model.with_response(y), model.refit(estimate, y))
-        return self.extremity(found.z(self.version))
+        statistic = self.evaluate(model.with_response(y), model.refit(estimate, y))
+        return self.extremity(statistic.z(self.version))
 
 
 def _require_sparse(fit: Any, name: str) -> None:
@@ -139,51 +139,56 @@ def _require_sparse(fit: Any, name: str) -> None:
 
 
 def _run(
-    fit: GLMFit, name: str, test: _Test, method: str, replicates: int | None, **resampling: Any
+    fit: GLMFit,
+    name: str,
+    test: _SparseTest,
+    method: str,
+    replicates: int | None,
+    **resampling: Any,
 ) -> TestResult:
     _require_sparse(fit, name)
     choose("alternative", test.alternative, _FINDINGS)
     choose("method", method, ("normal", "edgeworth"))
-    found, notes = test.find(fit.model, fit.estimate), []
-    z = found.z(test.version)
+    statistic, notes = test.evaluate(fit.model, fit.estimate), []
+    z = statistic.z(test.version)
     details: dict[str, Any] = {
         "z": z,
-        "mean": found.mean,
-        "variance": found.variance,
-        "skewness": found.skewness,
+        "mean": statistic.mean,
+        "variance": statistic.variance,
+        "skewness": statistic.skewness,
         "pvalue_normal": test.pvalue(z),
-        "pvalue_edgeworth": test.pvalue(z, found.skewness),
-        "unmodified": found.plain,
-        "df_resid": found.df_resid,
-        "pvalue_unmodified": float(scipy.stats.chi2.sf(found.plain, found.df_resid)),
+        "pvalue_edgeworth": test.pvalue(z, statistic.skewness),
+        "unmodified": statistic.unmodified,
+        "df_resid": statistic.df_resid,
+        "pvalue_unmodified": float(scipy.stats.chi2.sf(statistic.unmodified, statistic.df_resid)),
         "alternative": test.alternative,
     }
     pvalue, doubts = details[f"pvalue_{method}"], []
-    if found.degenerate:
+    if statistic.degenerate:
         doubts.append(
-            f"The fitted variance is about zero in {plural(found.degenerate, 'row')}, which makes "
-            "the statistic unstable. Pool or leave out those rows."
+            f"The fitted variance is about zero in {plural(statistic.degenerate, 'row')}, which "
+            "makes the statistic unstable. Pool or leave out those rows."
         )
     if replicates is not None:
         task = partial(test.replicate, fit.model.unweighted("A bootstrap"), fit.estimate)
-        done = resample(task, replicates, **resampling)
-        pvalue = done.pvalue(test.extremity(z))
-        details |= done.counts
-        notes.append(done.note())
-    elif found.skewness > 1:
+        resampled = resample(task, replicates, **resampling)
+        pvalue = resampled.pvalue(test.extremity(z))
+        details |= resampled.counts
+        notes.append(resampled.note())
+    elif statistic.skewness > 1:
         doubts.append(
-            f"The statistic's skewness is {found.skewness:.3g}, too much for a normal or Edgeworth "
-            "p-value. Pass replicates=999 for a bootstrap p-value."
+            f"The statistic's skewness is {statistic.skewness:.3g}, too much for a normal or "
+            "Edgeworth p-value. Pass replicates=999 for a bootstrap p-value."
         )
     for doubt in doubts:
         warn(doubt, InferenceWarning)
     title = name[0].upper() + name[1:]
     details |= {"finding": _FINDINGS[test.alternative], "symbol": test.symbol}
     if test.symbol == "z":
-        details |= {f"z{k}": found.z(k) for k in (1, 2, 3)}
+        details |= {f"z{k}": statistic.z(k) for k in (1, 2, 3)}
         return TestResult(f"{title} Z{test.version}", z, pvalue, 1, notes=notes + doubts, **details)
-    notes.insert(0, f"Its mean under the model is {found.mean:.5g}, and z = {z:.3f}.")
-    return TestResult(title, found.statistic, pvalue, None, notes=notes + doubts, **details)
+    notes.insert(0, f"Its mean under the model is {statistic.mean:.5g}, and z = {z:.3f}.")
+    return TestResult(title, statistic.value, pvalue, None, notes=notes + doubts, **details)
 
 
 def modified_pearson(
@@ -231,7 +236,7 @@ def modified_pearson(
     2.19
     """
     resampling = {"random_seed": random_seed, "n_jobs": n_jobs, "progressbar": progressbar}
-    test = _Test(pearson_terms, "X*2", df_adjusted, alternative)
+    test = _SparseTest(pearson_terms, "X*2", df_adjusted, alternative)
     return _run(fit, "modified Pearson test", test, method, replicates, **resampling)
 
 
@@ -248,7 +253,7 @@ def modified_deviance(
 ) -> TestResult:
     """Deng's (2001) modified deviance. Its arguments and result are as for `modified_pearson`."""
     resampling = {"random_seed": random_seed, "n_jobs": n_jobs, "progressbar": progressbar}
-    test = _Test(deviance_terms, "D*", df_adjusted, alternative)
+    test = _SparseTest(deviance_terms, "D*", df_adjusted, alternative)
     return _run(fit, "modified deviance test", test, method, replicates, **resampling)
 
 
@@ -273,5 +278,5 @@ def sparse_score(
     if whole_number("version", version) > 3:
         raise OptionError(f"version={version} must be 1, 2 or 3.")
     resampling = {"random_seed": random_seed, "n_jobs": n_jobs, "progressbar": progressbar}
-    test = _Test(pearson_terms, "z", df_adjusted, alternative, version)
+    test = _SparseTest(pearson_terms, "z", df_adjusted, alternative, version)
     return _run(fit, "sparse score test", test, method, replicates, **resampling)

@@ -29,35 +29,35 @@ class Cells:
 
     @classmethod
     def of(cls, model: FamilyModel, estimate: Estimate) -> "Cells":
-        found, y, trials = model.likelihood, model.y, model.rows.trials
+        likelihood, y, trials = model.likelihood, model.y, model.rows.trials
         eta = model.predictors(estimate, model.rows)["mean"]
-        mu = np.maximum(found.inverse_link(mean=eta), 1e-100)
-        if not found.family.support.has_trials:
-            return cls(y, FamilyDistribution(found.family, 1.0, mu), mu, mu, 0.0)
-        failure = np.maximum(np.exp(found.density(y=0.0, trials=1.0, mean=eta)), 1e-100)
+        mu = np.maximum(likelihood.inverse_link(mean=eta), 1e-100)
+        if not likelihood.family.support.has_trials:
+            return cls(y, FamilyDistribution(likelihood.family, 1.0, mu), mu, mu, 0.0)
+        failure = np.maximum(np.exp(likelihood.density(y=0.0, trials=1.0, mean=eta)), 1e-100)
         y, mu = np.where(failure < mu, trials - y, y), np.fmin(mu, failure)
-        fitted = FamilyDistribution(found.family, trials, mu)
+        fitted = FamilyDistribution(likelihood.family, trials, mu)
         return cls(y, fitted, trials * mu, trials * mu * (1 - mu), 1 / trials)
 
 
 @dataclass(frozen=True)
-class Terms:
+class RowTerms:
     """For each row: d(y), t(y), E[t (y - mu)^2] / V, E t^2 and E t^3."""
 
-    plain: Array
+    unmodified: Array
     value: Array
     bias: Any
     square: Any
     cube: Any
 
 
-def pearson_terms(cells: Cells) -> Terms:
-    gaps, share = cells.y - cells.mean, 1 - cells.per_trial
+def pearson_terms(cells: Cells) -> RowTerms:
+    residuals, share = cells.y - cells.mean, 1 - cells.per_trial
     skew = 1 - 2 * cells.mean * cells.per_trial
-    plain = gaps**2 / cells.variance
-    value = np.where(share > 0, gaps * (gaps - skew) / cells.variance - 1, 0.0)
+    unmodified = residuals**2 / cells.variance
+    value = np.where(share > 0, residuals * (residuals - skew) / cells.variance - 1, 0.0)
     cube = share * (4 * skew**2 / cells.variance + 8 * (1 - 2 * cells.per_trial))
-    return Terms(plain, value, 2 * share, 2 * share, cube)
+    return RowTerms(unmodified, value, 2 * share, 2 * share, cube)
 
 
 def _unit_deviance(y: Array, fitted: FamilyDistribution) -> Array:
@@ -71,23 +71,27 @@ def _unit_deviance(y: Array, fitted: FamilyDistribution) -> Array:
     return 2 * half
 
 
-def deviance_terms(cells: Cells) -> Terms:
-    plain = _unit_deviance(cells.y, cells.fitted)
-    value, bias, square, cube = np.empty((4, len(plain)))
+def deviance_terms(cells: Cells) -> RowTerms:
+    unmodified = _unit_deviance(cells.y, cells.fitted)
+    value, bias, square, cube = np.empty((4, len(unmodified)))
     # Far from the ends of the support, every (sd / 2)-th count gives a smooth sum to all digits.
     sd = np.sqrt(cells.variance)
     step = np.where(sd > 12, np.floor(sd / 2), 1.0)
-    for rows, counts, mass in enumeration.tables(cells.fitted, *enumeration.count_range(cells.fitted), step):
+    for rows, counts, mass in enumeration.tables(
+        cells.fitted, *enumeration.count_range(cells.fitted), step
+    ):
         mass = mass / mass.sum(axis=1, keepdims=True)
         mean, variance = cells.mean[rows, None], cells.variance[rows, None]
-        gaps, d = counts - mean, _unit_deviance(counts, cells.fitted.take((rows, None)))
+        residuals, d = counts - mean, _unit_deviance(counts, cells.fitted.take((rows, None)))
         d = np.where(mass > 0, d, 0.0)
         size = (mass * d).sum(axis=1, keepdims=True)
-        slope = (mass * d * gaps).sum(axis=1, keepdims=True) / variance
-        t = (d - slope * gaps) / size - 1
-        value[rows] = (plain[rows] - slope[:, 0] * (cells.y - cells.mean)[rows]) / size[:, 0] - 1
+        slope = (mass * d * residuals).sum(axis=1, keepdims=True) / variance
+        t = (d - slope * residuals) / size - 1
+        value[rows] = (unmodified[rows] - slope[:, 0] * (cells.y - cells.mean)[rows]) / size[
+            :, 0
+        ] - 1
         weighted = mass * t
-        bias[rows] = (weighted * gaps * gaps).sum(axis=1) / variance[:, 0]
+        bias[rows] = (weighted * residuals * residuals).sum(axis=1) / variance[:, 0]
         square[rows], cube[rows] = (weighted * t).sum(axis=1), (weighted * t * t).sum(axis=1)
     several = np.asarray(cells.per_trial) < 1
-    return Terms(plain, *(np.where(several, x, 0.0) for x in (value, bias, square, cube)))
+    return RowTerms(unmodified, *(np.where(several, x, 0.0) for x in (value, bias, square, cube)))

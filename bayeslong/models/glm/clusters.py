@@ -28,10 +28,10 @@ def check_options(cov_type: str, groups: Any) -> None:
     if cov_type != "cluster" and groups is not None:
         raise OptionError(f"groups applies to cov_type='cluster', not to cov_type={cov_type!r}.")
     if cov_type == "cluster" and not isinstance(groups, str):
-        given = "nothing" if groups is None else f"a {type(groups).__name__}"
+        received = "nothing" if groups is None else f"a {type(groups).__name__}"
         raise OptionError(
             "cov_type='cluster' needs the name of the data's column of clusters, as in "
-            f"groups='id', but was given {given}."
+            f"groups='id', but was given {received}."
         )
 
 

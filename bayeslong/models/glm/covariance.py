@@ -6,6 +6,7 @@ import numpy as np
 
 from bayeslong._checks import listing
 from bayeslong._typing import Array, Indices
+from bayeslong.core.layout import FLAT
 from bayeslong.design import rank
 from bayeslong.engine.predictors import weighted_gram
 from bayeslong.families.arrays import Sample
@@ -15,48 +16,57 @@ from bayeslong.regression.search import Maximum
 
 #: With fewer clusters than this, the sandwich is known to be too small.
 _FEW_CLUSTERS = 30
+#: A log dispersion or a logit of zeros has vanished in a row if it is below the first of these,
+#: and is not running off to infinity if it is below the second.
+_VANISHED, _MODERATE = -15.0, 8.0
+#: The largest gradient, in working coordinates, at which the other estimates count as found.
+_STATIONARY = 1e-5
+#: A row with a smaller working weight than this is fitted exactly.
+_UNINFORMATIVE = 1e-6
 
 
-def _predictors(top: Maximum, sample: Sample) -> dict[str, Array]:
-    return {name: sample.predictor(name, working) for name, working in top.point.items()}
+def _predictors(maximum: Maximum, arrays: Sample) -> dict[str, Array]:
+    return {name: arrays.predictor(name, working) for name, working in maximum.point.items()}
 
 
-def _is_plain(top: Maximum, sample: Sample) -> bool:
-    """Whether ``glm`` or ``glm.nb`` could fit it."""
-    found = top.likelihood
-    if top.solution.is_map or found.inflated or not found.family.orthogonal:
+def _has_expected_information(maximum: Maximum, arrays: Sample) -> bool:
+    """Whether the errors follow R's ``glm`` and ``glm.nb``, which use the expected information."""
+    likelihood = maximum.likelihood
+    if maximum.solution.is_map or likelihood.inflated or not likelihood.family.orthogonal:
         return False
-    return "dispersion" not in found.parts or sample.is_constant("dispersion")
+    return "dispersion" not in likelihood.parts or arrays.is_constant("dispersion")
 
 
-def _expected(top: Maximum, sample: Sample) -> Array:
+def _expected_information(maximum: Maximum, arrays: Sample) -> Array:
     """The information: expected for the mean, which is then orthogonal to the dispersion."""
-    found, information = top.likelihood, top.solution.information
-    if found.link.name == found.family.canonical_link:
+    likelihood, information = maximum.likelihood, maximum.solution.information
+    if likelihood.link.name == likelihood.family.canonical_link:
         return information
-    mean, matrix = top.solution.layout.slices["mean"], sample.matrices["mean"]
-    weights = found.weight(sample.trials, **_predictors(top, sample))
-    weights = weights if sample.weights is None else weights * sample.weights
+    mean, matrix = maximum.solution.layout.slices["mean"], arrays.matrices["mean"]
+    weights = likelihood.weight(arrays.trials, **_predictors(maximum, arrays))
+    weights = weights if arrays.weights is None else weights * arrays.weights
     information[mean], information[:, mean] = 0.0, 0.0
     information[mean, mean] = weighted_gram(matrix, weights, matrix)
     return information
 
 
-def _with_pearson_scale(estimate: Estimate, top: Maximum, sample: Sample, size: float) -> Estimate:
+def _with_pearson_scale(
+    estimate: Estimate, maximum: Maximum, arrays: Sample, size: float
+) -> Estimate:
     """The errors of a Gaussian or gamma mean, from Pearson's dispersion, and Student's t."""
-    found, given = top.likelihood, _predictors(top, sample)
-    gaps = sample.y - found.expectation(trials=1.0, **given)
+    likelihood, predictors = maximum.likelihood, _predictors(maximum, arrays)
+    residuals = arrays.y - likelihood.expectation(trials=1.0, **predictors)
     df = size - (estimate.df - 1)
-    if df < 1e-6 or np.all(np.abs(gaps) <= 1e-12 * np.abs(sample.y).max()):
+    if df < 1e-6 or np.all(np.abs(residuals) <= 1e-12 * np.abs(arrays.y).max()):
         reason = (
             "the mean fits every row exactly, which leaves nothing to estimate the dispersion "
             "from; remove terms, or check that the response is not among them"
         )
         return replace(estimate, root=estimate.root * np.nan, converged=False, reason=reason)
-    ratio = sample.average(gaps**2 / found.variance(trials=1.0, **given)) * size / df
+    ratio = arrays.average(residuals**2 / likelihood.variance(trials=1.0, **predictors)) * size / df
     root = estimate.root.copy()
-    root[top.solution.layout.slices["mean"]] *= np.sqrt(ratio)
-    scale = float(ratio * np.exp(given["dispersion"][0]))
+    root[maximum.solution.layout.slices["mean"]] *= np.sqrt(ratio)
+    scale = float(ratio * np.exp(predictors["dispersion"][0]))
     return replace(
         estimate,
         root=root,
@@ -66,21 +76,23 @@ def _with_pearson_scale(estimate: Estimate, top: Maximum, sample: Sample, size: 
     )
 
 
-def _partly_on_boundary(estimate: Estimate, top: Maximum, sample: Sample) -> Estimate:
+def _partly_on_boundary(estimate: Estimate, maximum: Maximum, arrays: Sample) -> Estimate:
     """If the dispersion or the excess zeros vanish in some rows only, the rest is still a fit."""
-    layout, optimum = top.solution.layout, top.solution.smoothed.optimum
-    flat, given = layout.undetermined(optimum.curvature), _predictors(top, sample)
+    layout, optimum = maximum.solution.layout, maximum.solution.smoothed.optimum
+    flat, predictors = layout.undetermined(optimum.curvature), _predictors(maximum, arrays)
     parts = [name for name, part in layout.parts.items() if set(part.names) & set(flat)]
     vanishing = all(
-        name in top.likelihood.optional and given[name].min() < -15 and given[name].max() < 8
+        name in maximum.likelihood.optional
+        and predictors[name].min() < _VANISHED
+        and predictors[name].max() < _MODERATE
         for name in parts
     )
-    if not flat or not vanishing or np.abs(optimum.gradient).max() > 1e-5:
+    if not flat or not vanishing or np.abs(optimum.gradient).max() > _STATIONARY:
         return estimate
     values, vectors = np.linalg.eigh(optimum.curvature * np.outer(layout.scales, layout.scales))
-    if values.min() < -1e-6:
+    if values.min() < -FLAT:
         return estimate
-    root = layout.scales[:, None] * vectors[:, values >= 1e-6] / np.sqrt(values[values >= 1e-6])
+    root = layout.scales[:, None] * vectors[:, values >= FLAT] / np.sqrt(values[values >= FLAT])
     sentence = (
         f"In some rows the {' and the '.join(parts)} part has no effect, so the estimate of "
         f"{listing(flat)} is on the boundary: the values shown stand for infinite ones, and have "
@@ -97,16 +109,16 @@ def _partly_on_boundary(estimate: Estimate, top: Maximum, sample: Sample) -> Est
     )
 
 
-def _only_looks_separated(top: Maximum, sample: Sample) -> bool:
+def _only_looks_separated(maximum: Maximum, arrays: Sample) -> bool:
     """Whether the rows that are not fitted exactly settle every coefficient of the mean.
 
     A far outlier in a covariate makes the likelihood look flat, on that covariate's scale.
     """
-    found = top.likelihood
-    if found.parts != ("mean",) or not top.solution.smoothed.optimum.converged:
+    likelihood = maximum.likelihood
+    if likelihood.parts != ("mean",) or not maximum.solution.smoothed.optimum.converged:
         return False
-    telling = found.weight(sample.trials, **_predictors(top, sample)) > 1e-6
-    matrix = sample.matrices["mean"][telling]
+    informative = likelihood.weight(arrays.trials, **_predictors(maximum, arrays)) > _UNINFORMATIVE
+    matrix = arrays.matrices["mean"][informative]
     if len(matrix) <= matrix.shape[1]:
         return False
     values = np.linalg.svd(rank.triangle(matrix), compute_uv=False)
@@ -114,11 +126,11 @@ def _only_looks_separated(top: Maximum, sample: Sample) -> bool:
 
 
 def _sandwich(
-    estimate: Estimate, top: Maximum, sample: Sample, clusters: Indices | None
+    estimate: Estimate, maximum: Maximum, arrays: Sample, clusters: Indices | None
 ) -> Estimate:
-    layout, notes = top.solution.layout, []
-    scores = sample.rowwise(top.likelihood).scores(top.solution.point)
-    weights = np.ones(len(scores)) if sample.weights is None else sample.weights
+    layout, notes = maximum.solution.layout, []
+    scores = arrays.rowwise(maximum.likelihood).scores(maximum.solution.point)
+    weights = np.ones(len(scores)) if arrays.weights is None else arrays.weights
     if clusters is None:
         scores, errors = scores * np.sqrt(weights)[:, None], "robust (sandwich, HC0)"
     else:
@@ -138,23 +150,25 @@ def _sandwich(
 
 
 def estimate_of(
-    top: Maximum, sample: Sample, size: float, cov_type: str, clusters: Indices | None
+    maximum: Maximum, arrays: Sample, size: float, cov_type: str, clusters: Indices | None
 ) -> Estimate:
-    """The estimate at `top`, from `size` observations."""
-    plain = _is_plain(top, sample)
-    if plain:
-        estimate = top.solution.estimate(_expected(top, sample), errors="expected information")
+    """The estimate at `maximum`, from `size` observations."""
+    expected = _has_expected_information(maximum, arrays)
+    if expected:
+        estimate = maximum.solution.estimate(
+            _expected_information(maximum, arrays), errors="expected information"
+        )
     else:
-        estimate = top.solution.estimate()
-    if top.at_edge:
-        estimate = replace(estimate, reason=top.solution.smoothed.optimum.reason)
+        estimate = maximum.solution.estimate()
+    if maximum.at_edge:
+        estimate = replace(estimate, reason=maximum.solution.smoothed.optimum.reason)
     elif not estimate.converged:
-        estimate = _partly_on_boundary(estimate, top, sample)
-        if np.isfinite(estimate.root).all() and _only_looks_separated(top, sample):
+        estimate = _partly_on_boundary(estimate, maximum, arrays)
+        if np.isfinite(estimate.root).all() and _only_looks_separated(maximum, arrays):
             estimate = replace(estimate, converged=True, reason="the gradient vanished")
     unscaled = estimate.root
-    if plain and top.likelihood.family.dispersion_is_scale:
-        estimate = _with_pearson_scale(estimate, top, sample, size)
+    if expected and maximum.likelihood.family.dispersion_is_scale:
+        estimate = _with_pearson_scale(estimate, maximum, arrays, size)
     if cov_type == "model":
         return estimate
-    return _sandwich(replace(estimate, root=unscaled), top, sample, clusters)
+    return _sandwich(replace(estimate, root=unscaled), maximum, arrays, clusters)

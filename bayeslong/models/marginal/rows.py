@@ -56,7 +56,9 @@ class PanelModel(FamilyModel):
         super()._configure()
         self.options = options
         if link is not None:
-            self.likelihood = Likelihood.of(self.likelihood.family, LINKS[choose("link", link, LINKS)])
+            self.likelihood = Likelihood.of(
+                self.likelihood.family, LINKS[choose("link", link, LINKS)]
+            )
         self.designs.pop("dispersion", None)
 
     def column_roles(self) -> dict[str, Role]:
