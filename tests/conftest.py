@@ -9,6 +9,8 @@ import sys  # noqa: E402
 import pytest  # noqa: E402
 from hypothesis import HealthCheck, settings  # noqa: E402
 
+pytest.register_assert_rewrite("tests.peers")
+
 settings.register_profile(
     "seeded",
     derandomize=True,
