@@ -1,5 +1,6 @@
 """The list of families."""
 
+from bayeslong.families.beta import Beta
 from bayeslong.families.beta_binomial import BetaBinomial
 from bayeslong.families.binomial import Binomial
 from bayeslong.families.family import Family
@@ -7,6 +8,7 @@ from bayeslong.families.gamma import Gamma
 from bayeslong.families.gaussian import Gaussian
 from bayeslong.families.negative_binomial import NegativeBinomial
 from bayeslong.families.poisson import Poisson
+from bayeslong.families.truncated_poisson import TruncatedPoisson
 
 FAMILIES: dict[str, Family] = {
     family.name: family
@@ -17,6 +19,8 @@ FAMILIES: dict[str, Family] = {
         NegativeBinomial(),
         Binomial(),
         BetaBinomial(),
+        Beta(),
+        TruncatedPoisson(),
     )
 }
 

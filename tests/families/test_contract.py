@@ -198,10 +198,10 @@ def test_predictions_and_residuals_agree_with_simulation(name):
     errors = draws.std(axis=1) / np.sqrt(2000)
     assert (abs(fit.predict(kind="count") - draws.mean(axis=1)) < 4.5 * errors).all()
     np.testing.assert_allclose(fit.predict(kind="conditional"), fit.predict())
-    limits = fit.predict(interval="confidence")
+    large = glm(name, 10_000)  # whose intervals are short enough to be nearly symmetric
+    limits = large.predict(interval="confidence")
     np.testing.assert_allclose(limits["upper"] - limits["lower"], 3.92 * limits["se"], rtol=0.03)
     assert ((limits["lower"] < limits["mean"]) & (limits["mean"] < limits["upper"])).all()
-    large = glm(name, 10_000)
     assert stats.kstest(large.residuals("quantile"), "norm").pvalue > 1e-3
     scale = large.dispersion if FAMILIES[name].dispersion_is_scale else 1.0
     assert np.mean(large.residuals("pearson") ** 2) == pytest.approx(scale, rel=0.06)

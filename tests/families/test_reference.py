@@ -1,0 +1,85 @@
+"""The beta and zero-truncated Poisson families against glmmTMB, and at their extremes."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import bayeslong as bl
+from bayeslong.errors import ConvergenceWarning, OptionError
+from bayeslong.families.likelihood import likelihood
+from tests.support import data
+
+REFERENCE = json.loads(Path(__file__).with_name("reference.json").read_text())
+
+
+def shares():
+    return data("macs_cd4pct").eval("share = cd4pct / 100")
+
+
+def stays():
+    return data("nmes").query("hospital > 0")
+
+
+def seizures():
+    return data("epilepsy").query("y > 0")
+
+
+BETA, TRUNCATED = {"family": "beta"}, {"family": "truncated_poisson"}
+CASES = {
+    "beta-glm": (bl.GLM, "share ~ time + smoke + precd4", shares, BETA | {"dispersion": "~ time"}),
+    "beta-glmm": (bl.GLMM, "share ~ time + smoke + precd4 + (1 + time | id)", shares, BETA),
+    "truncated-poisson-glm": (bl.GLM, "hospital ~ chronic + age", stays, TRUNCATED),
+    "truncated-poisson-glmm": (
+        bl.GLMM,
+        "y ~ lbase + trt + V4 + (1 | subject)",
+        seizures,
+        TRUNCATED,
+    ),
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_fit_is_that_of_glmmtmb(case):
+    (model, formula, frame, options), expected = CASES[case], REFERENCE[case]
+    fit = model(formula, frame(), **options).fit()
+    params, se = pd.Series(expected["params"]), pd.Series(expected["se"])
+    assert fit.llf == pytest.approx(expected["llf"], abs=1e-3)
+    assert (abs(fit.params[params.index] - params) < 0.01 * fit.bse[params.index]).all()
+    np.testing.assert_allclose(fit.bse[se.index], se, rtol=5e-3)
+    np.testing.assert_allclose(fit.predict(frame().head(3)), expected["predictions"], rtol=1e-3)
+
+
+@pytest.mark.parametrize("d", [1e-6, 0.02, 0.04, 5.0])
+def test_the_beta_density_is_scipys(d):
+    y, eta = np.array([1e-9, 0.3, 0.3001, 1 - 1e-9]), np.log(0.3 / 0.7)
+    ours = likelihood("beta").density(y=y, trials=1.0, mean=eta, dispersion=np.log(d))
+    np.testing.assert_allclose(ours, stats.beta.logpdf(y, 0.3 / d, 0.7 / d), rtol=1e-8)
+
+
+def test_a_truncated_poisson_with_a_tiny_rate_keeps_its_digits():
+    """As mu goes to 0, P(2) is mu / 2, and so are the mean less one and the variance."""
+    fitted, half = likelihood("truncated_poisson").at(1.0, mean=np.array([-25.0])), np.exp(-25) / 2
+    np.testing.assert_allclose([fitted.pmf(2), fitted.sf(1), fitted.variance], half, rtol=1e-9)
+    logp = fitted.likelihood.density(y=np.array([1.0, 2.0]), trials=1.0, mean=-25.0)
+    np.testing.assert_allclose(logp, [-half, np.log(half)], rtol=1e-9)
+
+
+def test_a_group_of_ones_has_no_finite_truncated_rate():
+    frame = pd.DataFrame({"y": [1, 1, 1, 1, 2, 4, 1, 3], "arm": list("aaaabbbb")})
+    with pytest.warns(ConvergenceWarning, match="no finite estimate"):
+        assert not bl.GLM("y ~ arm", frame, **TRUNCATED).fit().converged
+
+
+def test_what_assumes_a_plain_poisson_refuses_a_truncated_one():
+    fit = bl.GLM("y ~ lbase", seizures(), **TRUNCATED).fit()
+    for test in (bl.gof.overdispersion, bl.gof.zero_inflation, bl.gof.modified_pearson):
+        with pytest.raises(OptionError, match="cramer_von_mises"):
+            test(fit)
+    with pytest.raises(OptionError, match="that can be zero"):
+        bl.GLM("y ~ lbase", seizures(), zero_inflation="~ 1", **TRUNCATED)
+    assert any("Over-dispersion was not tested" in note for note in fit.check().notes)
+    assert fit.frequencies().index[0] == 1
