@@ -11,7 +11,9 @@ strict <- glm.control(epsilon = 1e-14, maxit = 200)
 from_glm <- function(fit, dispersion = NULL, llf = logLik(fit)) {
   list(
     llf = as.numeric(llf),
-    params = c(by_name(coef(fit)), if (!is.null(dispersion)) list(`dispersion~Intercept` = log(dispersion))),
+    params = c(
+      by_name(coef(fit)), if (!is.null(dispersion)) list(`dispersion~Intercept` = log(dispersion))
+    ),
     bse = by_name(standard_errors(vcov(fit))),
     robust_bse = by_name(standard_errors(sandwich::sandwich(fit)))
   )

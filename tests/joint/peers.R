@@ -143,9 +143,9 @@ for (structure in c("mcd", "acd", "hpc")) {
       fit_jmcm(macs, structure, ~ time + I(time^2) + smoke + precd4, ~ time + smoke, ~ lag + smoke)
     ),
     log_link = log_link(structure),
-    splines = curves(
-      fit_jmcm(macs, structure, ~ bs(time, knots = c(1.5, 3)), ~ bs(time, knots = 2), ~ bs(lag, knots = 2))
-    ),
+    splines = curves(fit_jmcm(
+      macs, structure, ~ bs(time, knots = c(1.5, 3)), ~ bs(time, knots = 2), ~ bs(lag, knots = 2)
+    )),
     varying = curves(fit_jmcm(macs, structure, ~ bs(time, knots = 2) * smoke, ~time, ~lag)),
     penalised = penalised(structure)
   )

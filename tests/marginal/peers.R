@@ -19,7 +19,8 @@ pairs_of <- function(rows) {
 
 gee <- function(formula, family, rows, corstr, zcor = NULL) {
   control <- geese.control(epsilon = 1e-12, maxit = 200)
-  fit <- do.call(geeglm, list(formula, family, rows, id = rows$id, corstr = corstr, zcor = zcor, control = control))
+  settings <- list(id = rows$id, corstr = corstr, zcor = zcor, control = control)
+  fit <- do.call(geeglm, c(list(formula, family, rows), settings))
   stopifnot(fit$geese$error == 0)
   fit
 }
@@ -63,8 +64,8 @@ summarise <- function(fit) {
 estimating_functions <- function(fit, rows, correlation) {
   x <- model.matrix(fit)
   members <- split(seq_len(nrow(rows)), rows$id)
-  inverses <- lapply(members, function(i) solve(correlation(abs(outer(rows$visit[i], rows$visit[i], "-")))))
-  inverse <- Matrix::bdiag(inverses)
+  lags <- lapply(members, function(i) abs(outer(rows$visit[i], rows$visit[i], "-")))
+  inverse <- Matrix::bdiag(lapply(lags, function(lag) solve(correlation(lag))))
   function(beta) {
     eta <- drop(x %*% beta)
     mu <- fit$family$linkinv(eta)

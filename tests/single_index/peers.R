@@ -73,5 +73,7 @@ bump <- read_data("sine_bump")[c(TRUE, FALSE, FALSE), ]
 # The searches start from the linear fit, and from the direction that generated the data.
 write_peers("single_index", c("mgcv", "numDeriv"), list(
   gaussian = single_index(air$Ozone^(1 / 3), weather, gaussian, coef(lm(air$Ozone ~ weather))[-1]),
-  poisson_groups = single_index(bump$y, as.matrix(bump[c("x1", "x2", "x3")]), poisson, c(1, 1, 1), bump$group)
+  poisson_groups = single_index(
+    bump$y, as.matrix(bump[c("x1", "x2", "x3")]), poisson, c(1, 1, 1), bump$group
+  )
 ))
