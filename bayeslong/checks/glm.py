@@ -19,6 +19,7 @@ from bayeslong.checks.shared import (
 from bayeslong.errors import BayeslongWarning
 from bayeslong.gof.score.efficient import NullScores
 from bayeslong.gof.score.mixture import can_gain_parts
+from bayeslong.gof.score.variance import excess_variance_z
 from bayeslong.gof.sparse import modified
 from bayeslong.models.glm import GLMFit
 from bayeslong.results.testing import TestResult, fit_checks
@@ -61,12 +62,33 @@ def _shape(checker: Checker) -> list[str]:
     return [advice for name, advice in _ADVICE.items() if checker.rejects(name)]
 
 
+def _without_neighbours(checker: Checker) -> list[str]:
+    """The checks of counts whose family can gain neither a dispersion nor a zero part."""
+    fit, model = checker.fit, checker.model
+    if model.likelihood.parts != ("mean",):
+        return [*(_shape(checker) or [NO_FAULT]), NO_DISPERSION_TEST]
+
+    def test() -> TestResult:
+        z = excess_variance_z(model, fit.estimate)
+        return z_test("Score test of the variance", z, "over- or under-dispersion")
+
+    if not checker.run("variance", test):
+        return _shape(checker) or [NO_FAULT]
+    more, errors = (
+        ("more", "small") if checker.tests["variance"].statistic > 0 else ("less", "large")
+    )
+    return [
+        f"The responses vary {more} than the {model.likelihood.family.noun} model allows, so its "
+        f"standard errors are too {errors}. fit(cov_type='robust') corrects them."
+    ]
+
+
 def _discrete(checker: Checker) -> list[str]:
     fit, model = checker.fit, checker.model
     if model.single_trials:
         return [*(_shape(checker) or [NO_FAULT]), SINGLE_TRIALS]
     if not can_gain_parts(model.likelihood.family):
-        return [*(_shape(checker) or [NO_FAULT]), NO_DISPERSION_TEST]
+        return _without_neighbours(checker)
     parts, reason = best_parts(checker)
     doubts = []
     if not checker.own:

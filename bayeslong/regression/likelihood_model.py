@@ -1,21 +1,27 @@
-"""What the likelihood models of a family share: kinds of prediction, and summaries of a fit."""
+"""What the models with a family's likelihood share: its maximum, its graph and its predictions."""
 
-import copy
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
+import pytensor.tensor as pt
 from scipy import special
 
-from bayeslong._checks import choose
-from bayeslong._typing import Array
+from bayeslong._checks import choose, listing
+from bayeslong._typing import Array, Tensor
+from bayeslong.core.graph import Graph
+from bayeslong.core.layout import Layout
+from bayeslong.core.priors import Priors
 from bayeslong.errors import OptionError
+from bayeslong.families.arrays import Sample
+from bayeslong.families.likelihood import Likelihood
 from bayeslong.inference.estimate import Estimate
 from bayeslong.regression.model import FamilyModel
-from bayeslong.regression.results import FamilyFit
-from bayeslong.results.fit import Fit, LikelihoodFit
+from bayeslong.regression.search import Maximum, Search, constant_columns
 
+_ABSENT = {"dispersion": "over-dispersion", "zero": "excess zeros"}
 KINDS = ("response", "count", "link", "conditional", "zero", "dispersion")
 
 
@@ -101,72 +107,89 @@ class RegressionModel(FamilyModel):
             "standard deviation": sd,
         }
 
+    def arrays(self) -> Sample:
+        rows = self.rows
+        return Sample(self.y, rows.trials, rows.weights, rows.working, rows.offsets)
 
-M = TypeVar("M", bound=RegressionModel)
+    def _fixed_maximum(self, priors: Priors | None = None, warm: Any = None) -> Maximum:
+        """The maximum without random effects, from robust starts or the `warm` coordinates.
 
-
-class RegressionFit(FamilyFit[M], LikelihoodFit[M]):
-    """The fit of a `RegressionModel`."""
-
-    @property
-    def bic(self) -> float:
-        """Schwarz's criterion, with each row counted as often as its weight says."""
-        return -2 * self.llf + float(np.log(self.model.observations)) * self.edf
-
-    def _total(self, values: Array) -> float:
-        weights = self.model.rows.weights
-        return float(values.sum() if weights is None else values @ weights)
-
-    @property
-    def deviance(self) -> float:
-        """The sum of squares of the deviance residuals."""
-        return self._total(self.residuals("deviance").to_numpy() ** 2)
-
-    @property
-    def pearson_chi2(self) -> float:
-        """The sum of squares of the Pearson residuals."""
-        return self._total(self.residuals("pearson").to_numpy() ** 2)
-
-    def _constant(self, part: str) -> float:
-        if part not in self.model.likelihood.parts:
-            return 0.0
-        design = self.model.designs[part]
-        if design.names != ["Intercept"] or design.offsets:
-            raise OptionError(
-                f"The {part} part has a formula, so it has no single value. Use "
-                f"predict(kind={part!r})."
-            )
-        return float(np.exp(self.params[f"{part}~Intercept"]))
-
-    @property
-    def dispersion(self) -> float:
-        """A constant dispersion on its own scale, by maximum likelihood; 0 if the family has none.
-
-        It is the Gaussian variance, the gamma's 1/shape, c in the negative binomial's variance
-        mu + c mu^2, or the beta-binomial's theta = rho / (1 - rho).
+        Its likelihood is a simpler one if the dispersion or the zero part is on the boundary.
         """
-        return self._constant("dispersion")
+        parts = {name: self.layout.parts[name] for name in self.likelihood.parts}
+        return Search(self.likelihood, self.arrays(), parts, warm).run(priors)
 
-    @property
-    def zero_probability(self) -> float:
-        """A constant probability of a structural zero; 0 without zero inflation."""
-        odds = self._constant("zero")
-        return odds / (1 + odds)
+    def _fixed_start(self) -> dict[str, Array]:
+        """Finite working coordinates of each part, near the fit that has no other effects."""
+        parts = {name: self.layout.parts[name] for name in self.likelihood.parts}
+        return Search(self.likelihood, self.arrays(), parts, None).rough()
 
-    def _tables(self, alpha: float) -> dict[str, pd.DataFrame]:
-        """Constant dispersions and zero parts on their own scales too."""
-        tables, likelihood, rows = super()._tables(alpha), self.model.likelihood, {}
-        labels = {"dispersion": likelihood.family.dispersion, "zero": "share of structural zeros"}
-        for part in likelihood.parts[1:]:
-            design, name = self.model.designs[part], f"{part}~Intercept"
-            if design.names == ["Intercept"] and not design.offsets:
-                logs = np.r_[self.params[name], self._wald_limits([name], alpha)[0]]
-                with np.errstate(over="ignore"):
-                    rows[labels[part]] = 1 / (np.exp(-logs) + (part == "zero"))
-        natural = pd.DataFrame.from_dict(rows, "index", columns=["estimate", "lower", "upper"])
-        return tables | {"On their own scales": natural}
+    def quick_refit(self, estimate: Estimate, y: Array) -> Estimate:
+        """`refit`, for callers that read no standard errors, which a model may then skip."""
+        return self.refit(estimate, y)
 
-    def _bootstrap_task(self) -> Any:
-        twin = copy.copy(self)
-        twin.model = self.model.unweighted("A bootstrap")
-        return Fit._bootstrap_task(twin)
+    def _on_boundary(self, estimate: Estimate, simpler: Likelihood) -> Estimate:
+        """An `estimate` of a `simpler` likelihood, with the parts that it lacks at minus infinity.
+
+        Their other coefficients then have no meaning, and are NaN. Parameters of `estimate` that
+        are outside `layout` come last.
+        """
+        absent = [name for name in self.likelihood.parts if name not in simpler.parts]
+        if not absent:
+            return estimate
+        absent_layout = Layout([self.layout.parts[name] for name in absent])
+        names = pd.Index(list(dict.fromkeys([*self.layout.names, *estimate.names])))
+        values, root = np.full(len(names), np.nan), np.zeros((len(names), estimate.root.shape[1]))
+        places = names.get_indexer(estimate.names)
+        values[places], root[places] = estimate.values, estimate.root
+        for name, part in absent_layout.parts.items():
+            columns = constant_columns(self.rows.working[name], part)
+            values[names.get_indexer(part.names)[columns]] = -np.inf
+        smooths = {
+            label: {"names": [part.names[k] for k in block.columns], "edf": 0.0, "penalty": 1.0}
+            for label, (part, block) in absent_layout.curves.items()
+        }
+        sentence = (
+            f"The data show no {' and no '.join(_ABSENT[name] for name in absent)}, so the "
+            f"estimate of {listing(absent_layout.names)} is on the boundary and has no standard "
+            f"error. The other estimates are those of the simpler model ({simpler.title})."
+        )
+        extras = {
+            "smooths": estimate.extras.get("smooths", {}) | smooths,
+            "boundary": f"{estimate.extras.get('boundary', '')} {sentence}".strip(),
+        }
+        return replace(
+            estimate,
+            names=list(names),
+            values=values,
+            root=root,
+            df=estimate.df + sum(len(part.free) for part in absent_layout.parts.values()),
+            boundary=[*estimate.boundary, *absent_layout.names],
+            notes=[*estimate.notes, sentence],
+            extras=estimate.extras | extras,
+        )
+
+    def fixed_tensors(self, graph: Graph) -> dict[str, Tensor]:
+        """`fixed_predictors` of the fitted rows, in the graph, with their priors."""
+        rows = self.rows
+        return {
+            name: pt.dot(x, graph.coefficients(name)) + rows.offsets[name]
+            for name, x in rows.working.items()
+        }
+
+    def observe(self, graph: Graph, predictors: Mapping[str, Tensor]) -> Tensor:
+        """Add the response to the graph, and give each row's weighted log-density."""
+        likelihood, rows, names = self.likelihood, self.rows, list(predictors)
+
+        def logp(y: Tensor, *values: Tensor) -> Tensor:
+            density = likelihood.logp(
+                y, pt.as_tensor(np.asarray(rows.trials)), **dict(zip(names, values, strict=True))
+            )
+            return density if rows.weights is None else rows.weights * density
+
+        def random(*values: Array, rng: np.random.Generator, size: Any = None) -> Array:
+            return likelihood.at(rows.trials, **dict(zip(names, values, strict=True))).draw(rng)
+
+        return graph.observe(
+            self.modelled_responses(), logp, list(predictors.values()), random=random
+        )

@@ -1,37 +1,27 @@
-"""What the models with a family share: their options, rows, starting values and priors' scales."""
+"""What the models with a family share, GEE among them: their options, rows and priors' scales."""
 
-from collections.abc import Mapping
-from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
-import pandas as pd
-import pytensor.tensor as pt
 
 from bayeslong import limits
-from bayeslong._checks import listing, show
-from bayeslong._typing import Array, Frame, Tensor
-from bayeslong.core.graph import Graph
-from bayeslong.core.layout import Layout
+from bayeslong._checks import show
+from bayeslong._typing import Array, Frame
 from bayeslong.core.model import Model
-from bayeslong.core.priors import Priors
 from bayeslong.design.expressions import Expression
 from bayeslong.design.formula import parse_formula
 from bayeslong.design.matrix import Design
 from bayeslong.design.response import Response
 from bayeslong.design.table import Table
 from bayeslong.errors import DataError, OptionError
-from bayeslong.families.arrays import Sample
 from bayeslong.families.catalogue import overdispersed
 from bayeslong.families.fitted import FamilyDistribution
-from bayeslong.families.likelihood import Likelihood, likelihood
+from bayeslong.families.likelihood import likelihood
 from bayeslong.inference.estimate import Estimate
-from bayeslong.regression.search import Maximum, Search, constant_columns
 
 #: A large standard deviation of a probability, which sets priors under the identity link.
 _PROPORTION_SD = 0.4
-_ABSENT = {"dispersion": "over-dispersion", "zero": "excess zeros"}
 _FRACTIONAL = (
     "The weights are not whole numbers, but count as frequencies: the standard errors depend on "
     "their sum. They are neither precision nor sampling weights."
@@ -180,68 +170,6 @@ class FamilyModel(Model):
             return -np.inf, np.inf
         return max(support.low, 0.0), support.high
 
-    def arrays(self) -> Sample:
-        rows = self.rows
-        return Sample(self.y, rows.trials, rows.weights, rows.working, rows.offsets)
-
-    def _fixed_maximum(self, priors: Priors | None = None, warm: Any = None) -> Maximum:
-        """The maximum without random effects, from robust starts or the `warm` coordinates.
-
-        Its likelihood is a simpler one if the dispersion or the zero part is on the boundary.
-        """
-        parts = {name: self.layout.parts[name] for name in self.likelihood.parts}
-        return Search(self.likelihood, self.arrays(), parts, warm).run(priors)
-
-    def _fixed_start(self) -> dict[str, Array]:
-        """Finite working coordinates of each part, near the fit that has no other effects."""
-        parts = {name: self.layout.parts[name] for name in self.likelihood.parts}
-        return Search(self.likelihood, self.arrays(), parts, None).rough()
-
-    def quick_refit(self, estimate: Estimate, y: Array) -> Estimate:
-        """`refit`, for callers that read no standard errors, which a model may then skip."""
-        return self.refit(estimate, y)
-
-    def _on_boundary(self, estimate: Estimate, simpler: Likelihood) -> Estimate:
-        """An `estimate` of a `simpler` likelihood, with the parts that it lacks at minus infinity.
-
-        Their other coefficients then have no meaning, and are NaN. Parameters of `estimate` that
-        are outside `layout` come last.
-        """
-        absent = [name for name in self.likelihood.parts if name not in simpler.parts]
-        if not absent:
-            return estimate
-        absent_layout = Layout([self.layout.parts[name] for name in absent])
-        names = pd.Index(list(dict.fromkeys([*self.layout.names, *estimate.names])))
-        values, root = np.full(len(names), np.nan), np.zeros((len(names), estimate.root.shape[1]))
-        places = names.get_indexer(estimate.names)
-        values[places], root[places] = estimate.values, estimate.root
-        for name, part in absent_layout.parts.items():
-            columns = constant_columns(self.rows.working[name], part)
-            values[names.get_indexer(part.names)[columns]] = -np.inf
-        smooths = {
-            label: {"names": [part.names[k] for k in block.columns], "edf": 0.0, "penalty": 1.0}
-            for label, (part, block) in absent_layout.curves.items()
-        }
-        sentence = (
-            f"The data show no {' and no '.join(_ABSENT[name] for name in absent)}, so the "
-            f"estimate of {listing(absent_layout.names)} is on the boundary and has no standard "
-            f"error. The other estimates are those of the simpler model ({simpler.title})."
-        )
-        extras = {
-            "smooths": estimate.extras.get("smooths", {}) | smooths,
-            "boundary": f"{estimate.extras.get('boundary', '')} {sentence}".strip(),
-        }
-        return replace(
-            estimate,
-            names=list(names),
-            values=values,
-            root=root,
-            df=estimate.df + sum(len(part.free) for part in absent_layout.parts.values()),
-            boundary=[*estimate.boundary, *absent_layout.names],
-            notes=[*estimate.notes, sentence],
-            extras=estimate.extras | extras,
-        )
-
     def unweighted(self, purpose: str) -> Self:
         """This model with each row repeated as its weight says, as simulating for `purpose` needs.
 
@@ -279,28 +207,3 @@ class FamilyModel(Model):
     def distribution(self, estimate: Estimate, rows: Any) -> FamilyDistribution:
         """The fitted distribution of each of `rows`, given `predictors`."""
         return self.likelihood.at(rows.trials, **self.predictors(estimate, rows))
-
-    def fixed_tensors(self, graph: Graph) -> dict[str, Tensor]:
-        """`fixed_predictors` of the fitted rows, in the graph, with their priors."""
-        rows = self.rows
-        return {
-            name: pt.dot(x, graph.coefficients(name)) + rows.offsets[name]
-            for name, x in rows.working.items()
-        }
-
-    def observe(self, graph: Graph, predictors: Mapping[str, Tensor]) -> Tensor:
-        """Add the response to the graph, and give each row's weighted log-density."""
-        likelihood, rows, names = self.likelihood, self.rows, list(predictors)
-
-        def logp(y: Tensor, *values: Tensor) -> Tensor:
-            density = likelihood.logp(
-                y, pt.as_tensor(np.asarray(rows.trials)), **dict(zip(names, values, strict=True))
-            )
-            return density if rows.weights is None else rows.weights * density
-
-        def random(*values: Array, rng: np.random.Generator, size: Any = None) -> Array:
-            return likelihood.at(rows.trials, **dict(zip(names, values, strict=True))).draw(rng)
-
-        return graph.observe(
-            self.modelled_responses(), logp, list(predictors.values()), random=random
-        )

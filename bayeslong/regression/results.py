@@ -1,21 +1,22 @@
-"""What the fits of the models with a family share: residuals, ratios, frequencies and plots."""
+"""What the fits of the models with a family share."""
 
+import copy
 from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from bayeslong._checks import whole_number
-from bayeslong.engine.pointwise import row_blocks
+from bayeslong._typing import Array
 from bayeslong.errors import OptionError
 from bayeslong.plots import canvas, counts
+from bayeslong.regression.frequencies import frequency_table
+from bayeslong.regression.likelihood_model import RegressionModel
 from bayeslong.regression.model import FamilyModel
-from bayeslong.results.fit import Fit
+from bayeslong.regression.plots import plot_fit
+from bayeslong.results.fit import Fit, LikelihoodFit
 
 M = TypeVar("M", bound=FamilyModel)
-
-#: A rootogram pools neighbouring counts so as to have no more bars than this.
-_MOST_BARS = 60
+R = TypeVar("R", bound=RegressionModel)
 
 
 class RatioFit(Fit[M]):
@@ -46,8 +47,53 @@ class RatioFit(Fit[M]):
             return np.exp(table)
 
 
-class FamilyFit(RatioFit[M]):
-    """A fit whose rows have the distributions that its model's `predictors` give."""
+class RegressionFit(RatioFit[R], LikelihoodFit[R]):
+    """The fit of a `RegressionModel`."""
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, with each row counted as often as its weight says."""
+        return -2 * self.llf + float(np.log(self.model.observations)) * self.edf
+
+    def _total(self, values: Array) -> float:
+        weights = self.model.rows.weights
+        return float(values.sum() if weights is None else values @ weights)
+
+    @property
+    def deviance(self) -> float:
+        """The sum of squares of the deviance residuals."""
+        return self._total(self.residuals("deviance").to_numpy() ** 2)
+
+    @property
+    def pearson_chi2(self) -> float:
+        """The sum of squares of the Pearson residuals."""
+        return self._total(self.residuals("pearson").to_numpy() ** 2)
+
+    def _constant(self, part: str) -> float:
+        if part not in self.model.likelihood.parts:
+            return 0.0
+        design = self.model.designs[part]
+        if design.names != ["Intercept"] or design.offsets:
+            raise OptionError(
+                f"The {part} part has a formula, so it has no single value. Use "
+                f"predict(kind={part!r})."
+            )
+        return float(np.exp(self.params[f"{part}~Intercept"]))
+
+    @property
+    def dispersion(self) -> float:
+        """A constant dispersion on its own scale, by maximum likelihood; 0 if the family has none.
+
+        It is the Gaussian variance, the gamma's 1/shape, c in the negative binomial's variance
+        mu + c mu^2, the beta-binomial's theta = rho / (1 - rho), or the beta's 1/precision.
+        """
+        return self._constant("dispersion")
+
+    @property
+    def zero_probability(self) -> float:
+        """A constant probability of a structural zero; 0 without zero inflation."""
+        odds = self._constant("zero")
+        return odds / (1 + odds)
 
     def frequencies(self, largest: int | None = None) -> pd.DataFrame:
         """How often each count is ``observed`` and ``expected``, up to `largest`.
@@ -55,37 +101,7 @@ class FamilyFit(RatioFit[M]):
         By default `largest` is the 99th percentile, or the maximum if that is near. Where there
         are many counts, a row pools those from its label up to its ``to``.
         """
-        model = self.model
-        if not model.discrete:
-            raise OptionError(
-                f"Frequencies and rootograms are for counts, not for family="
-                f"{model.likelihood.family.name!r}. Use plot() for a normal quantile plot."
-            )
-        y, weights = model.y, model.rows.weights
-        weights = np.ones(len(y)) if weights is None else weights
-        if largest is None:
-            usual = np.quantile(y, 0.99, weights=weights, method="inverted_cdf")
-            last = int(y.max() if y.max() <= max(1.5 * usual, 20) else max(usual, 20))
-        else:
-            last = whole_number("largest", largest, 0)
-        lowest = min(model.likelihood.family.support.low, last)
-        first = int(y.min() if _MOST_BARS < y.min() <= last else lowest)
-        width = -(-(last - first + 1) // _MOST_BARS)
-        edges = np.r_[np.arange(first, last + 1, width), last + 1] - 1.0
-        fitted = model.distribution(self.estimate, model.rows)
-        expected, observed = np.zeros((2, len(edges)))
-        for rows in row_blocks(len(y), 4096):
-            block = fitted.take((rows, None))
-            below = block.cdf(edges) if width > 1 else np.cumsum(block.pmf(edges), axis=1)
-            expected += weights[rows] @ below
-            observed += weights[rows] @ (y[rows, None] <= edges)
-        columns = {
-            "to": edges[1:].astype(np.int64),
-            "observed": np.diff(observed),
-            "expected": np.maximum(np.diff(expected), 0.0),
-        }
-        index = pd.Index(edges[:-1].astype(np.int64) + 1, name=model.response_label)
-        return pd.DataFrame(columns, index=index)
+        return frequency_table(self.model, self.estimate, largest)
 
     def rootogram(self, largest: int | None = None, *, ax: Any = None) -> Any:
         """A hanging rootogram of `frequencies`; returns the axes.
@@ -102,26 +118,22 @@ class FamilyFit(RatioFit[M]):
         The first is a rootogram for counts. It draws on three `axes` if given, and returns the
         figure.
         """
-        model, name = self.model, "quantile residual"
-        residuals = Fit.residuals(self, "quantile").to_numpy()
-        predictors = model.predictors(self.estimate, model.rows)
-        mean = model.likelihood.expectation(trials=1.0, **predictors)
-        figure, (first, second, third) = canvas.panels(3, axes)
-        if model.discrete and not model.single_trials:
-            counts.rootogram(first, self.frequencies())
-        else:
-            shown, groups = canvas.thinned(len(mean)), canvas.bins(mean)
-            weights = np.ones(len(mean)) if model.rows.weights is None else model.rows.weights
-            means = [
-                [np.average(x[rows], weights=weights[rows]) for rows in groups]
-                for x in (mean, model.y)
-            ]
-            first.scatter(mean[shown], model.y[shown], 6, canvas.FAINT, alpha=0.5, linewidth=0)
-            first.axline((mean[0], mean[0]), slope=1, color=canvas.FITTED, linewidth=1)
-            first.plot(*means, "o", color=canvas.OBSERVED, markersize=4)
-            canvas.label(first, "Data, with binned means", "fitted mean", model.response_label)
-        canvas.residuals_against(second, mean, residuals, "fitted mean", name)
-        if model.likelihood.link.name == "log" and mean.max() > 50 * mean.min() > 0:
-            second.set_xscale("log")
-        canvas.normal_quantiles(third, residuals, name)
-        return figure
+        return plot_fit(self.model, self.estimate, self.residuals("quantile").to_numpy(), axes)
+
+    def _tables(self, alpha: float) -> dict[str, pd.DataFrame]:
+        """Constant dispersions and zero parts on their own scales too."""
+        tables, likelihood, rows = super()._tables(alpha), self.model.likelihood, {}
+        labels = {"dispersion": likelihood.family.dispersion, "zero": "share of structural zeros"}
+        for part in likelihood.parts[1:]:
+            design, name = self.model.designs[part], f"{part}~Intercept"
+            if design.names == ["Intercept"] and not design.offsets:
+                logs = np.r_[self.params[name], self._wald_limits([name], alpha)[0]]
+                with np.errstate(over="ignore"):
+                    rows[labels[part]] = 1 / (np.exp(-logs) + (part == "zero"))
+        natural = pd.DataFrame.from_dict(rows, "index", columns=["estimate", "lower", "upper"])
+        return tables | {"On their own scales": natural}
+
+    def _bootstrap_task(self) -> Any:
+        twin = copy.copy(self)
+        twin.model = self.model.unweighted("A bootstrap")
+        return Fit._bootstrap_task(twin)

@@ -11,6 +11,7 @@ from scipy import stats
 import bayeslong as bl
 from bayeslong.errors import ConvergenceWarning, OptionError
 from bayeslong.families.likelihood import likelihood
+from bayeslong.gof.score.variance import excess_variance_z
 from tests.support import data
 
 REFERENCE = json.loads(Path(__file__).with_name("reference.json").read_text())
@@ -81,5 +82,17 @@ def test_what_assumes_a_plain_poisson_refuses_a_truncated_one():
             test(fit)
     with pytest.raises(OptionError, match="that can be zero"):
         bl.GLM("y ~ lbase", seizures(), zero_inflation="~ 1", **TRUNCATED)
-    assert any("Over-dispersion was not tested" in note for note in fit.check().notes)
     assert fit.frequencies().index[0] == 1
+
+
+def test_the_check_of_a_truncated_poisson_sees_over_dispersion():
+    checks = bl.GLM("y ~ lbase", seizures(), **TRUNCATED).fit().check()
+    assert checks["variance"].pvalue < 1e-6
+    assert "vary more than the zero-truncated Poisson" in checks.notes[0]
+
+
+def test_the_test_of_variance_is_dean_and_lawless_s_for_a_poisson():
+    fit = bl.GLM("y ~ lbase", data("epilepsy"), family="poisson").fit()
+    y, mu = data("epilepsy")["y"], fit.predict()
+    expected = ((y - mu) ** 2 - y).sum() / np.sqrt(2 * (mu**2).sum())
+    assert excess_variance_z(fit.model, fit.estimate) == pytest.approx(expected, rel=1e-6)

@@ -15,8 +15,8 @@ from bayeslong.gof.cvm.process import ResidualProcess, residual_process
 from bayeslong.inference.estimate import Estimate
 from bayeslong.inference.intervals import central_limits
 from bayeslong.plots import canvas
-from bayeslong.regression.model import FamilyModel
-from bayeslong.results.fit import LikelihoodFit
+from bayeslong.regression.likelihood_model import RegressionModel
+from bayeslong.regression.results import RegressionFit
 from bayeslong.results.testing import TestResult
 
 #: Where each process is kept, for the plot.
@@ -62,7 +62,7 @@ def _fitted(model: Any, estimate: Estimate, predictor: str) -> FamilyDistributio
 
 
 def _replicate(
-    model: FamilyModel,
+    model: RegressionModel,
     estimate: Estimate,
     fitted: FamilyDistribution,
     predictor: str,
@@ -114,8 +114,8 @@ def cramer_von_mises(
     >>> bl.gof.cramer_von_mises(fit, 99, random_seed=1).pvalue
     0.01
     """
-    if not (isinstance(fit, LikelihoodFit) and isinstance(fit.model, FamilyModel)):
-        hint = "Call its fit() first" if isinstance(fit, FamilyModel) else "Use its check()"
+    if not isinstance(fit, RegressionFit):
+        hint = "Call its fit() first" if isinstance(fit, RegressionModel) else "Use its check()"
         raise OptionError(
             "The Cramér-von Mises test takes the fit of a GLM, GLMM or SingleIndexModel, not a "
             f"{type(fit).__name__}. {hint}."

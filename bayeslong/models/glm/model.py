@@ -1,15 +1,27 @@
 """The generalised linear model."""
 
-from typing import Any
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
 
 from bayeslong._checks import choose
-from bayeslong._typing import Frame
+from bayeslong._typing import Array, Frame
+from bayeslong.core.graph import Graph
+from bayeslong.core.priors import Priors
+from bayeslong.design.table import Table
+from bayeslong.engine.newton import Objective
+from bayeslong.errors import DataError
+from bayeslong.inference.estimate import Estimate
 from bayeslong.models.glm import clusters
-from bayeslong.models.glm.core import GLMCore
+from bayeslong.models.glm.covariance import estimate_of
+from bayeslong.models.glm.profile import boundary_profile_limits
 from bayeslong.models.glm.results import GLMFit
+from bayeslong.regression.likelihood_model import RegressionModel
+from bayeslong.regression.model import Rows
 
 
-class GLM(GLMCore):
+class GLM(RegressionModel):
     """A generalised linear model, perhaps with formulas for its dispersion and excess zeros.
 
     Parameters
@@ -19,7 +31,8 @@ class GLM(GLMCore):
     data
         A pandas or polars frame.
     family
-        "gaussian", "gamma", "poisson", "negative_binomial", "binomial" or "beta_binomial".
+        "gaussian", "gamma", "poisson", "negative_binomial", "truncated_poisson", "binomial",
+        "beta_binomial" or "beta".
     link
         "identity", "log", "inverse", "logit", "probit" or "cloglog"; by default as in R.
     trials, offset, weights
@@ -29,7 +42,7 @@ class GLM(GLMCore):
         The terms of the logit of the probability of a structural zero, such as ``"~ 1"``.
     dispersion
         The terms of the log of the dispersion: the Gaussian variance, the gamma's 1/shape, c in
-        the negative binomial's variance mu + c mu^2, or the beta-binomial's 1/(a + b).
+        the negative binomial's variance mu + c mu^2, or 1/(a + b) of the beta and beta-binomial.
     priors
         None (``fit`` is maximum likelihood), "default", or PyMC distributions by term or part.
     missing
@@ -45,6 +58,8 @@ class GLM(GLMCore):
     """
 
     fit_class = GLMFit
+    #: The caller's frame as it was, for a column of clusters. It is never saved.
+    _snapshot: Frame | None = None
 
     def __init__(
         self,
@@ -89,3 +104,67 @@ class GLM(GLMCore):
         """
         clusters.check_options(choose("cov_type", cov_type, ("model", "robust", "cluster")), groups)
         return self._fitted(cov_type=cov_type, groups=groups)
+
+    @property
+    def title(self) -> str:
+        return f"GLM: {self.likelihood.title}"
+
+    def _learn(self, table: Table) -> None:
+        super()._learn(table)
+        if self.likelihood.inflated and self.single_trials:
+            matrix, offset = self.rows.matrices["mean"], self.rows.offsets["mean"]
+            # Under irrational coefficients, distinct rows of the design have distinct predictors.
+            irrational = np.sqrt(np.arange(2.0, 2 + matrix.shape[1]))
+            patterns = len(np.unique((matrix * irrational).sum(axis=1) + offset))
+            if len(self.designs["zero"].names) == 1 and patterns <= matrix.shape[1]:
+                raise DataError(
+                    "Every row has one trial and the mean can fit each group exactly, so a "
+                    "structural zero cannot be told from a failure. Give trials=, or leave out "
+                    "zero_inflation."
+                )
+
+    def rebuilt(self, formula: str | None = None, **options: Any) -> Self:
+        twin = super().rebuilt(formula, **options)
+        twin._snapshot = self._snapshot
+        return twin
+
+    def objective(self) -> Objective:
+        return self.arrays().objective(self.likelihood)
+
+    def _warm(self, start: Estimate) -> dict[str, Array]:
+        """The working coordinates of those parts of `start` that are off the boundary."""
+        layout = self.layout
+        point, edge = layout.split(layout.working(start.finite)), set(start.boundary)
+        return {name: point[name] for name, x in layout.parts.items() if edge.isdisjoint(x.names)}
+
+    def find_estimate(
+        self, priors: Priors | None, start: Estimate | None, **options: Any
+    ) -> Estimate:
+        """A refit has the model's own errors, since nothing reads those of a replicate."""
+        cov_type = options.get("cov_type", "model") if start is None else "model"
+        codes = None
+        if cov_type == "cluster":
+            codes = clusters.cluster_codes(options["groups"], self.table, self._snapshot)
+        maximum = self._fixed_maximum(priors, None if start is None else self._warm(start))
+        estimate = estimate_of(maximum, self.arrays(), self.observations, cov_type, codes)
+        estimate = self._on_boundary(estimate, maximum.likelihood)
+        return replace(estimate, private={} if codes is None else {"clusters": codes})
+
+    def profile_limits(self, estimate: Estimate, name: str, cutoff: float) -> tuple[float, float]:
+        optional = self.likelihood.optional
+        if not optional or self.fit_priors is not None:
+            return super().profile_limits(estimate, name, cutoff)
+        objective = self.objective()
+        return boundary_profile_limits(self.layout, objective, estimate, name, cutoff, optional)
+
+    def draw_responses(self, estimate: Estimate, rows: Rows, rng: np.random.Generator) -> Array:
+        return self.distribution(estimate, rows).draw(rng)
+
+    def _build(self, graph: Graph) -> None:
+        densities = self.observe(graph, self.fixed_tensors(graph))
+        graph.units["row"] = (self.modelled_responses().index, densities)
+        if self.rows.weights is not None:
+            graph.notes.append(
+                "A weighted row is simulated, and left out, as a whole, so these checks are weak. "
+                "Repeat the rows for full power."
+            )

@@ -1,17 +1,19 @@
 """The result of fitting a generalised linear model."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from bayeslong._typing import Array
 from bayeslong.inference import intervals
-from bayeslong.models.glm.core import GLMCore
-from bayeslong.regression.likelihood_model import RegressionFit
+from bayeslong.regression.results import RegressionFit
 from bayeslong.results.fit import Limits
 
+if TYPE_CHECKING:
+    from bayeslong.models.glm.model import GLM  # noqa: F401
 
-class GLMFit(RegressionFit[GLMCore]):
+
+class GLMFit(RegressionFit["GLM"]):
     """A fitted `GLM`.
 
     Its ``predict`` takes ``kind=``: "response" (the mean; for proportions, a probability), "count"

@@ -16,7 +16,7 @@ from bayeslong.models.glmm.uncertainty import UncertainPredictors
 from bayeslong.plots import canvas
 from bayeslong.random_effects.groups import flat_labels
 from bayeslong.random_effects.model import MixedModel
-from bayeslong.regression.likelihood_model import RegressionFit
+from bayeslong.regression.results import RegressionFit
 from bayeslong.results.fit import Fit, Limits
 
 #: A caterpillar plot names its levels if there are no more than this.
