@@ -1,7 +1,7 @@
 """What ``check()`` runs on a marginal model: tests of its mean, variance and correlation.
 
-Each is a sum over subjects, corrected for what was estimated and referred to its own spread, so it
-needs no distribution (Boos 1992).
+Each is a sum over subjects, corrected for what was estimated and referred to its own variance, so
+it needs no distribution (Boos 1992).
 """
 
 import numpy as np
@@ -12,11 +12,17 @@ from bayeslong._typing import Array
 from bayeslong.checks.shared import Found, chi2_test, judged
 from bayeslong.core import estimation
 from bayeslong.models.marginal.results import MarginalFit
-from bayeslong.models.marginal.scoring import State
+from bayeslong.models.marginal.scoring import EvaluatedEquations
 from bayeslong.results.testing import TestResult, fit_checks
 
 #: The correlations at this many of the shortest lags are tested.
 _LAGS = 4
+#: Terms that vary by less than this fraction of their typical size are zero by construction.
+_NO_VARIATION = 1e-6
+#: Linear predictors that agree to this many digits are equal but for rounding.
+_DIGITS = 10
+#: The step of central differences in a correlation parameter.
+_ALPHA_STEP = 1e-5
 _ADVICE = {
     "mean": (
         "The residuals curve with the fitted mean. Unlike the variance and the correlation, the "
@@ -34,75 +40,86 @@ _ADVICE = {
 }
 
 
-def _sum_test(name: str, terms: Array, size: float, finding: str) -> TestResult | None:
-    """Whether the subjects' `terms` average zero, in the directions in which they vary."""
-    vectors, spreads, _ = np.linalg.svd(terms, full_matrices=False)
-    totals = vectors[:, spreads > 1e-6 * size].sum(axis=0)
+def _sum_test(name: str, terms: Array, typical: float, finding: str) -> TestResult | None:
+    """Whether the subjects' `terms` average zero, in the directions in which they vary.
+
+    `typical` is the size of the terms before the correction for what was estimated.
+    """
+    vectors, singular_values, _ = np.linalg.svd(terms, full_matrices=False)
+    totals = vectors[:, singular_values > _NO_VARIATION * typical].sum(axis=0)
     if not 0 < len(totals) < len(terms) - 1:
         return None
     return chi2_test(name, float(totals @ totals), len(totals), finding)
 
 
-def _mean_test(state: State, diagonal: Array) -> TestResult | None:
+def _mean_test(solution: EvaluatedEquations, penalty: Array) -> TestResult | None:
     """The score test of adding the squared predictor (Pregibon 1980)."""
-    equations, root = state.equations, state.sandwich(diagonal).model_root
-    eta = equations.matrix @ state.point
-    added = state.slopes * (eta - eta.mean()) ** 2
-    own = equations.panel.totals(added * state.inverse(state.residuals))
-    shared = (state.inverse(added) * state.slopes) @ equations.matrix
-    scores = state.scores - state.scores.mean(axis=0) * bool(diagonal.any())
-    terms = own - scores @ (root @ (root.T @ shared))
-    size = float(np.linalg.norm(own)) if np.ptp(eta) > 1e-10 * np.abs(eta).max() else np.inf
-    return _sum_test("Score test of the link", terms[:, None], size, "curvature left in the mean")
+    equations, root = solution.equations, solution.sandwich(penalty).model_root
+    eta = equations.matrix @ solution.point
+    if not np.ptp(eta) > 10.0**-_DIGITS * np.abs(eta).max():
+        return None
+    added = solution.root_weights * (eta - eta.mean()) ** 2
+    added_scores = equations.panel.totals(added * solution.inverse(solution.residuals))
+    cross_information = (solution.inverse(added) * solution.root_weights) @ equations.matrix
+    scores = solution.scores - solution.scores.mean(axis=0) * bool(penalty.any())
+    terms = added_scores - scores @ (root @ (root.T @ cross_information))
+    typical, finding = float(np.linalg.norm(added_scores)), "curvature left in the mean"
+    return _sum_test("Score test of the link", terms[:, None], typical, finding)
 
 
-def _variance_test(state: State) -> TestResult | None:
+def _variance_test(solution: EvaluatedEquations) -> TestResult | None:
     """Whether the squared residuals rise with the rank of the fitted mean."""
-    equations = state.equations
-    if equations.likelihood.family.support.has_trials and (equations.trials == 1).all():
+    equations, residuals = solution.equations, solution.residuals
+    has_trials = equations.likelihood.family.support.has_trials
+    if has_trials and (equations.trials == 1).all() and np.isin(equations.y, (0, 1)).all():
         return None  # the mean of a binary response fixes its variance
-    eta = equations.predictor(state.point)
-    ranks = scipy.stats.rankdata(np.round(eta / max(np.abs(eta).max(), 1e-300), 10)) / len(eta)
+    eta = equations.predictor(solution.point)
+    rounded = np.round(eta / max(np.abs(eta).max(), 1e-300), _DIGITS)
+    ranks = scipy.stats.rankdata(rounded) / len(eta)
     ranks -= ranks.mean()
-    own = equations.panel.totals(ranks * (state.residuals**2 - state.scale))
-    shift = (2 * ranks * state.residuals * equations.rows(state.point, 1)[3]) @ equations.matrix
-    root = state.sandwich().model_root
-    scores = state.scores - state.scores.mean(axis=0)
-    terms = own + scores @ np.nan_to_num(root @ (root.T @ shift))
+    sums = equations.panel.totals(ranks * (residuals**2 - solution.scale))
+    residuals_by_eta = equations.row_terms(solution.point, 1)[3]
+    gradient = (2 * ranks * residuals * residuals_by_eta) @ equations.matrix
+    root, scores = solution.sandwich().model_root, solution.scores - solution.scores.mean(axis=0)
+    terms = sums + scores @ np.nan_to_num(root @ (root.T @ gradient))
     finding = "a variance function that does not fit"
-    return _sum_test("Test of squared residuals", terms[:, None], state.scale, finding)
+    return _sum_test("Test of squared residuals", terms[:, None], solution.scale, finding)
 
 
-def _correlation_test(state: State) -> TestResult | None:
-    structure, panel = state.equations.structure, state.equations.panel
-    if structure.name in ("lag", "unstructured") or structure.longest < 2:
+def _correlation_test(solution: EvaluatedEquations) -> TestResult | None:
+    """Whether products of residuals average the working correlation at the shortest lags."""
+    correlation, panel = solution.equations.correlation, solution.equations.panel
+    if correlation.name in ("lag", "unstructured") or correlation.max_visits < 2:
         return None  # these match the residuals at every lag by construction
-    residuals, alpha = state.residuals / np.sqrt(state.scale), state.alpha
-    _, (_, sums, working) = structure.by_lag(residuals, alpha, _LAGS)
-    of_scale = panel.totals(residuals**2 - 1) / len(residuals)
-    terms = sums - working - np.outer(of_scale, working.sum(axis=0))
+    residuals, alpha = solution.residuals / np.sqrt(solution.scale), solution.alpha
+    _, (_, sums, working) = correlation.by_lag(residuals, alpha, _LAGS)
+    scale_influence = panel.totals(residuals**2 - 1) / len(residuals)
+    terms = sums - working - np.outer(scale_influence, working.sum(axis=0))
     if len(alpha):
-        products, pairs = structure.products(residuals)
-        of_alpha = (products - alpha * pairs) / pairs.sum() - alpha * of_scale
-        up, down = (structure.by_lag(residuals, alpha + h, _LAGS)[1][2] for h in (1e-5, -1e-5))
-        terms -= np.outer(of_alpha, (up - down).sum(axis=0) / 2e-5)
-    finding, size = "another correlation than the working one", float(np.linalg.norm(sums))
-    return _sum_test("Test of the working correlation", terms, size, finding)
+        products, pairs = correlation.products(residuals)
+        alpha_influence = (products - alpha * pairs) / pairs.sum() - alpha * scale_influence
+        up, down = (
+            correlation.by_lag(residuals, alpha + h, _LAGS)[1][2]
+            for h in (_ALPHA_STEP, -_ALPHA_STEP)
+        )
+        terms -= np.outer(alpha_influence, (up - down).sum(axis=0) / (2 * _ALPHA_STEP))
+    finding, typical = "another correlation than the working one", float(np.linalg.norm(sums))
+    return _sum_test("Test of the working correlation", terms, typical, finding)
 
 
-def _influence(fit: MarginalFit, state: State, diagonal: Array) -> list[str]:
+def _influence(fit: MarginalFit, solution: EvaluatedEquations, penalty: Array) -> list[str]:
     """A sentence on the subject who moves a coefficient most, if that is by a standard error."""
-    moves = np.abs(state.dfbeta(diagonal) @ fit.model.layout.transform.T) / fit.bse.to_numpy()
-    moves, panel = np.nan_to_num(moves, nan=np.inf), state.equations.panel
-    if moves.max(initial=0.0) < 1:
+    dfbetas = np.abs(solution.dfbeta(penalty) @ fit.model.layout.transform.T) / fit.bse.to_numpy()
+    dfbetas, panel = np.nan_to_num(dfbetas, nan=np.inf), solution.equations.panel
+    if dfbetas.max(initial=0.0) < 1:
         return []
-    subject, column = divmod(int(moves.argmax()), moves.shape[1])
+    subject, column = divmod(int(dfbetas.argmax()), dfbetas.shape[1])
     who = panel.subject_of(panel.starts[subject])
-    if np.isinf(moves.max()):
+    if np.isinf(dfbetas.max()):
         return [f"One subject, {who}, alone determines a coefficient. Remove or pool that term."]
     return [
         f"Leaving out {who} would move {show(fit.params.index[column])} by about "
-        f"{moves.max():.1f} standard errors. Look at that subject's data, and prefer "
+        f"{dfbetas.max():.1f} standard errors. Look at that subject's data, and prefer "
         "bias-corrected errors or empirical likelihood intervals to robust Wald ones."
     ]
 
@@ -111,15 +128,13 @@ def _influence(fit: MarginalFit, state: State, diagonal: Array) -> list[str]:
 def _(fit: MarginalFit, alpha: float) -> Found:
     model, estimate = fit.model, fit.estimate
     if model.fit_priors is not None:  # the tests expand about the solution of the equations
-        estimate = model.mode(None, None)
-    state, diagonal = (
-        model.state_of(estimate),
-        estimation.penalty_diagonal(model.layout, estimate),
-    )
-    found = {
-        "mean": _mean_test(state, diagonal),
-        "variance": _variance_test(state),
-        "correlation": _correlation_test(state),
+        estimate = model.empirical_estimate(None, None)
+    solution = model.equations_at(estimate)
+    penalty = estimation.penalty_diagonal(model.layout, estimate)
+    attempted = {
+        "mean": _mean_test(solution, penalty),
+        "variance": _variance_test(solution),
+        "correlation": _correlation_test(solution),
     }
-    tests, verdict = judged(found, _ADVICE, alpha)
-    return tests, verdict + _influence(fit, state, diagonal)
+    tests, verdict = judged(attempted, _ADVICE, alpha)
+    return tests, verdict + _influence(fit, solution, penalty)

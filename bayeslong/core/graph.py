@@ -251,6 +251,11 @@ class Graph:
         self.pm.CustomDist(self.response, *inputs, logp=logp, observed=values, dims=dims, **options)
         return logp(pt.as_tensor(values), *inputs)
 
+    def start_at_pilot(self) -> None:
+        """Make the pilot estimate the initial point of the variables added so far."""
+        for name, locate in self._locators.items():
+            self.model.set_initval(self.model[name], np.asarray(locate(self.pilot), float))
+
     def point(self, estimate: Estimate) -> dict[str, Array]:
         """The values of the model's value variables at `estimate`."""
         model, point = self.model, {}

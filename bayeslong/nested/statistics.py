@@ -18,7 +18,7 @@ from bayeslong.models.glm import GLM
 from bayeslong.models.glmm import GLMM
 from bayeslong.models.logconcave import LogConcaveGLM
 from bayeslong.models.logconcave.inference import ratio_doubts
-from bayeslong.models.marginal.core import MarginalModel
+from bayeslong.models.marginal.model import MarginalModel
 from bayeslong.models.marginal.small_sample import sandwich_doubts
 from bayeslong.nested import boundary
 from bayeslong.nested.candidate import Candidate

@@ -15,10 +15,10 @@ from bayeslong._typing import Array, Indices
 from bayeslong.design.matrix import Design
 from bayeslong.engine.newton import Evaluation
 from bayeslong.errors import ConvergenceWarning, EstimationError, OptionError
-from bayeslong.models.marginal.core import MarginalModel
 from bayeslong.models.marginal.empirical import EmpiricalObjective
-from bayeslong.models.marginal.profile import Surface
-from bayeslong.models.marginal.scoring import State
+from bayeslong.models.marginal.model import MarginalModel
+from bayeslong.models.marginal.profile import RatioSurface
+from bayeslong.models.marginal.scoring import EvaluatedEquations
 from bayeslong.plots import canvas
 from bayeslong.results.selection import Selection
 from bayeslong.select._scad_path import Path
@@ -76,7 +76,7 @@ class SCADSelection(Selection):
 class _Full:
     """The full model at its estimate, and its refits with some coefficients at zero."""
 
-    state: State
+    state: EvaluatedEquations
     transform: Array
     method: str
 
@@ -90,16 +90,16 @@ class _Full:
             return EmpiricalObjective(equations, state.inverse, self.method == "adjusted")(point)
 
         def information() -> Array:
-            return equations.information(equations.rows(point)[0], state.inverse) / state.scale
+            return equations.information(equations.row_terms(point)[0], state.inverse) / state.scale
 
         total = equations.scores(point, state.inverse).sum(axis=0)
         return Evaluation(0.0, total / state.scale, information)
 
     @cached_property
-    def _surface(self) -> Surface:
+    def _surface(self) -> RatioSurface:
         # Plain whatever the method, since the adjusted statistic's bound favours the empty model.
         plain = EmpiricalObjective(self.state.equations, self.state.inverse)
-        return Surface(plain, self.state.point, self.transform)
+        return RatioSurface(plain, self.state.point, self.transform)
 
     def statistic(self, dropped: list[int]) -> float:
         if self.method != "gee":
@@ -221,7 +221,7 @@ def scad(
     present = [term for term in terms.all if term.label in design.terms]
     if not (candidates := [term for term in present if term not in terms.forced]):
         raise OptionError("Every term is forced in, so there is nothing to choose. Force fewer.")
-    state, estimate = model.weighed(None, "selection by SCAD")
+    state, estimate = model.solve_equations(None, "selection by SCAD")
     if not estimate.converged:
         raise EstimationError(f"SCAD starts from the full model's fit, but {estimate.reason}.")
     full = _Full(state, layout.transform, method)

@@ -11,7 +11,7 @@ from bayeslong.engine import compat
 from bayeslong.engine.newton import differenced_curvature
 from bayeslong.errors import BoundaryWarning, EstimationError, InferenceWarning, OptionError
 from bayeslong.models.marginal.empirical import adjusted_bound
-from bayeslong.models.marginal.results import objective_of
+from bayeslong.models.marginal.profile import objective_of
 from tests.marginal.cases import CASES, UNEVEN, epilepsy, values
 from tests.support import graph_loglike
 

@@ -63,8 +63,8 @@ def test_printed_tables(name):
     columns = list(range(len(fit.params)))
     for move, term in zip(np.eye(len(columns)), fit.params.index, strict=True):
         for side, sign in (("lower", -1), ("upper", 1)):
-            reach = fit._surface.ray(columns, sign * move).reach(stats.chi2.ppf(0.95, 1))
-            ours[f"conditional_{side}[{term}]"] = fit.params[term] + sign * reach
+            distance = fit._surface.ray(columns, sign * move).limit(stats.chi2.ppf(0.95, 1))
+            ours[f"conditional_{side}[{term}]"] = fit.params[term] + sign * distance
             ours[f"scale1_{side}[{term}]"] = wald.loc[term, side]
     assert ours == pytest.approx({key: case["values"][key] for key in ours}, abs=case["tolerance"])
     printed = case["printed"]

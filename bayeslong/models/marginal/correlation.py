@@ -1,9 +1,6 @@
 """Working correlations: their moment estimates, their inverses, and what the residuals show."""
 
-from collections.abc import Iterator
 from functools import cached_property
-from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,7 +9,8 @@ from bayeslong import limits
 from bayeslong._checks import plural
 from bayeslong._typing import Array, Indices
 from bayeslong.design.panel import Panel
-from bayeslong.engine.kernels import kernel
+from bayeslong.models.marginal import blocks
+from bayeslong.models.marginal.blocks import BlockDiagonal
 
 TITLES = {
     "exchangeable": "exchangeable",
@@ -23,85 +21,11 @@ TITLES = {
     "unstructured": "unstructured",
 }
 
-_IDENTITY, _EXCHANGEABLE, _MARKOV, _BANDED, _DENSE = range(5)
 #: A correlation matrix with an eigenvalue below this is taken as singular.
 _SINGULAR = 1e-8
 
 
-@kernel
-def apply_blocks(
-    values: Array, starts: Indices, form: Indices, table: Array, where: Indices
-) -> Array:
-    """Multiply each subject's rows of the matrix `values` by its matrix, held as in `Blocks`."""
-    out = values.copy()
-    width = values.shape[1]
-    for i in range(len(starts) - 1):
-        first, end = starts[i], starts[i + 1]
-        size = end - first
-        if form[0] == _EXCHANGEABLE:
-            share, gain = table[0] / (1.0 + (size - 1) * table[0]), 1.0 / (1.0 - table[0])
-            for j in range(width):
-                total = 0.0
-                for t in range(first, end):
-                    total += values[t, j]
-                for t in range(first, end):
-                    out[t, j] = (values[t, j] - share * total) * gain
-        elif form[0] == _MARKOV:
-            for t in range(first + 1, end):
-                rho = table[t]
-                gain = rho / (1.0 - rho * rho)
-                for j in range(width):
-                    out[t, j] += gain * (rho * values[t, j] - values[t - 1, j])
-                    out[t - 1, j] += gain * (rho * values[t - 1, j] - values[t, j])
-        elif form[0] == _BANDED:
-            pivots = np.ones(size)
-            for t in range(first + 1, end):
-                ratio = table[t] / pivots[t - first - 1]
-                pivots[t - first] = 1.0 - ratio * table[t]
-                for j in range(width):
-                    out[t, j] -= ratio * out[t - 1, j]
-            for t in range(end - 1, first - 1, -1):
-                for j in range(width):
-                    above = table[t + 1] * out[t + 1, j] if t + 1 < end else 0.0
-                    out[t, j] = (out[t, j] - above) / pivots[t - first]
-        elif form[0] == _DENSE:
-            for t in range(size):
-                for j in range(width):
-                    total = 0.0
-                    for u in range(size):
-                        total += table[where[i] + t * size + u] * values[first + u, j]
-                    out[first + t, j] = total
-    return out
-
-
-class Blocks(NamedTuple):
-    """A matrix for each subject, usually its inverse correlation, in a form quick to apply.
-
-    By `form`, `table` holds the exchangeable correlation; each row's correlation with the row
-    before it, in a Markov chain or a tridiagonal matrix; or whole matrices, of which a subject's
-    begins at `where`.
-    """
-
-    starts: Indices
-    form: Indices
-    table: Array
-    where: Indices
-
-    def __call__(self, values: Array) -> Array:
-        columns = np.ascontiguousarray(values[:, None] if values.ndim == 1 else values)
-        return apply_blocks(columns, *self).reshape(values.shape)
-
-    def pieces(self, rows: int = 4096) -> Iterator[tuple[slice, "Blocks"]]:
-        """Runs of whole subjects with about this many rows, few enough for the CPU cache."""
-        cuts = np.searchsorted(self.starts, np.arange(0, self.starts[-1], rows))
-        for first, end in pairwise(np.unique(np.r_[cuts, len(self.starts) - 1])):
-            own = slice(self.starts[first], self.starts[end])
-            table = self.table[own] if self.form[0] in (_MARKOV, _BANDED) else self.table
-            starts = self.starts[first : end + 1] - own.start
-            yield own, Blocks(starts, self.form, table, self.where[first:end])
-
-
-class Structure:
+class WorkingCorrelation:
     """One kind of working correlation on one panel, whose sorted rows lie at `steps` of a grid.
 
     Each parameter is the mean product of Pearson residuals over its class of pairs of visits,
@@ -110,9 +34,11 @@ class Structure:
 
     def __init__(self, name: str, panel: Panel, steps: Indices) -> None:
         self.panel, self.steps = panel, steps
-        self.longest = int(panel.sizes.max())
-        self.name = name if self.longest > 1 else "independence"
-        self._places = np.unique(steps) if self.name == "unstructured" else np.zeros(0, np.intp)
+        self.max_visits = int(panel.sizes.max())
+        self.name = name if self.max_visits > 1 else "independence"
+        self._distinct_steps = (
+            np.unique(steps) if self.name == "unstructured" else np.zeros(0, np.intp)
+        )
 
     @cached_property
     def _gaps(self) -> Indices:
@@ -124,15 +50,17 @@ class Structure:
         what = "The number of cells needed for every pair of visits"
         limits._enforce("DESIGN_CELLS", cells, what, "Use correlation='exchangeable' or 'ar1'.")
 
-    def _marks(self, steps: Indices) -> Indices:
+    def _positions(self, steps: Indices) -> Indices:
         """The steps, or their ranks where each two of them have their own correlation."""
-        return np.searchsorted(self._places, steps) if self.name == "unstructured" else steps
+        return (
+            np.searchsorted(self._distinct_steps, steps) if self.name == "unstructured" else steps
+        )
 
     def _key(self, later: Indices, earlier: Indices) -> Indices:
-        """What pairs of `_marks` with the same correlation have in common."""
+        """A number that pairs of `_positions` share if they have the same parameter."""
         if self.name != "unstructured":
             return later - earlier
-        return earlier * len(self._places) + later
+        return earlier * len(self._distinct_steps) + later
 
     @cached_property
     def _classes(self) -> tuple[Indices, Indices, Indices, Indices]:
@@ -141,8 +69,8 @@ class Structure:
             later = np.flatnonzero(self._gaps == 1)
             return later, later - 1, np.zeros_like(later), np.ones(1, np.intp)
         self._enforce_size()
-        (later, earlier), marks = self.panel.pairs, self._marks(self.steps)
-        codes, keys = pd.factorize(self._key(marks[later], marks[earlier]), sort=True)
+        (later, earlier), positions = self.panel.pairs, self._positions(self.steps)
+        codes, keys = pd.factorize(self._key(positions[later], positions[earlier]), sort=True)
         return later, earlier, codes, keys
 
     @cached_property
@@ -161,7 +89,9 @@ class Structure:
             return ["any pair"] * len(self.counts)
         if self.name != "unstructured":
             return [f"lag {key}" for key in self._classes[3]]
-        first, second = (self._places[x] + 1 for x in divmod(self._classes[3], len(self._places)))
+        first, second = (
+            self._distinct_steps[x] + 1 for x in divmod(self._classes[3], len(self._distinct_steps))
+        )
         return [f"visits {a}, {b}" for a, b in zip(first, second, strict=True)]
 
     def products(self, residuals: Array) -> tuple[Array, Array]:
@@ -189,7 +119,7 @@ class Structure:
         return sums / self.counts / (squares / len(residuals))
 
     def between(self, alpha: Array, one: Indices, other: Indices) -> Array:
-        """The correlation of visits at two steps; NaN if no pair like it was observed."""
+        """The correlation of visits at two steps; NaN if no such pair was observed."""
         later, earlier = np.maximum(one, other), np.minimum(one, other)
         lags = later - earlier
         if self.name in ("independence", "exchangeable"):
@@ -197,9 +127,12 @@ class Structure:
         elif self.name in ("ar1", "ma1"):
             values = alpha[0] ** lags if self.name == "ar1" else alpha[0] * (lags == 1)
         else:
-            keys, wanted = self._classes[3], self._key(self._marks(later), self._marks(earlier))
-            found = np.searchsorted(keys, wanted).clip(max=len(keys) - 1)
-            values = np.where(keys[found] == wanted, alpha[found], np.nan)
+            keys, wanted = (
+                self._classes[3],
+                self._key(self._positions(later), self._positions(earlier)),
+            )
+            index = np.searchsorted(keys, wanted).clip(max=len(keys) - 1)
+            values = np.where(keys[index] == wanted, alpha[index], np.nan)
         return np.where(lags == 0, 1.0, values)
 
     @cached_property
@@ -207,7 +140,7 @@ class Structure:
         """The distinct schedules of each length, and where each subject's matrix will begin."""
         self._enforce_size()
         panel, schedules, used = self.panel, [], 0
-        where = np.empty(len(panel.sizes), np.intp)
+        offsets = np.empty(len(panel.sizes), np.intp)
         for size in np.unique(panel.sizes):
             members = np.flatnonzero(panel.sizes == size)
             steps = self.steps[panel.starts[members, None] + np.arange(size)]
@@ -218,49 +151,50 @@ class Structure:
             distinct = np.empty((codes.max() + 1, size), np.intp)
             distinct[codes] = steps
             schedules.append(distinct)
-            where[members] = used + codes * size**2
+            offsets[members] = used + codes * size**2
             used += distinct.size * size
-        return schedules, where
+        return schedules, offsets
 
     def _matrices(self, alpha: Array) -> list[Array]:
         return [self.between(alpha, x[:, :, None], x[:, None, :]) for x in self._patterns[0]]
 
     @cached_property
-    def _run(self) -> int:
+    def _longest_run(self) -> int:
         """The most visits in a row that are each one step apart."""
         return int(np.diff(np.flatnonzero(np.r_[self._gaps != 1, True])).max())
 
     def bounds(self) -> tuple[float, float]:
         """The open range of the parameter of a structure that has just one."""
         if self.name == "exchangeable":
-            return -1 / (self.longest - 1), 1.0
-        most = 1.0 if self.name == "ar1" else 0.5 / np.cos(np.pi / (self._run + 1))
-        return -most, most
+            return -1 / (self.max_visits - 1), 1.0
+        limit = 1.0 if self.name == "ar1" else 0.5 / np.cos(np.pi / (self._longest_run + 1))
+        return -limit, limit
 
-    def is_positive(self, alpha: Array) -> bool:
+    def is_positive_definite(self, alpha: Array) -> bool:
         """Whether every subject's matrix is positive definite."""
         if not np.isfinite(alpha).all():
             return False
         if self.name in ("lag", "unstructured"):
-            return self._smallest(alpha) > _SINGULAR
+            return self._smallest_eigenvalue(alpha) > _SINGULAR
         if self.name == "independence":
             return True
         low, high = self.bounds()
         return bool(low * (1 - _SINGULAR) < alpha[0] < high * (1 - _SINGULAR))
 
-    def _smallest(self, alpha: Array) -> float:
+    def _smallest_eigenvalue(self, alpha: Array) -> float:
         return min(float(np.linalg.eigvalsh(x).min()) for x in self._matrices(alpha))
 
-    def complaint(self, alpha: Array) -> str:
+    def why_not_definite(self, alpha: Array) -> str:
         """Why `alpha` cannot be used, and what to do."""
         if self.name in ("lag", "unstructured"):
             cause = (
-                f"its smallest eigenvalue is {self._smallest(alpha):.3g}, and its least supported "
-                f"parameter rests on {plural(int(self.counts.min()), 'pair')} of visits"
+                f"its smallest eigenvalue is {self._smallest_eigenvalue(alpha):.3g}, and its "
+                "least supported parameter rests on "
+                f"{plural(int(self.counts.min()), 'pair')} of visits"
             )
         else:
             low, high = self.bounds()
-            visits = self._run if self.name == "ma1" else self.longest
+            visits = self._longest_run if self.name == "ma1" else self.max_visits
             cause = (
                 f"its parameter is estimated as {alpha[0]:.3f}, but with up to {visits} visits it "
                 f"must lie between {low:.3f} and {high:.3f}"
@@ -271,21 +205,23 @@ class Structure:
             f"correlation={' or '.join(others)}; robust inference is valid under any of them."
         )
 
-    def _blocks(self, form: int, table: Array, where: Indices | None = None) -> Blocks:
-        where = np.zeros(0, np.intp) if where is None else where
-        return Blocks(self.panel.starts, np.array([form], np.intp), np.array(table, float), where)
+    def _blocks(self, form: int, entries: Array, offsets: Indices | None = None) -> BlockDiagonal:
+        offsets = np.zeros(0, np.intp) if offsets is None else offsets
+        return BlockDiagonal(
+            self.panel.starts, np.array([form], np.intp), np.array(entries, float), offsets
+        )
 
-    def inverse(self, alpha: Array) -> Blocks:
+    def inverse(self, alpha: Array) -> BlockDiagonal:
         """The inverse of each subject's own matrix, which must be positive definite."""
         if self.name == "independence":
-            return self._blocks(_IDENTITY, alpha)
+            return self._blocks(blocks.IDENTITY, alpha)
         if self.name == "exchangeable":
-            return self._blocks(_EXCHANGEABLE, alpha)
+            return self._blocks(blocks.EXCHANGEABLE, alpha)
         if self.name in ("ar1", "ma1"):
             before = self.between(alpha, self._gaps, np.zeros_like(self._gaps))
-            return self._blocks(_MARKOV if self.name == "ar1" else _BANDED, before)
+            return self._blocks(blocks.MARKOV if self.name == "ar1" else blocks.BANDED, before)
         inverses = [np.linalg.inv(x).ravel() for x in self._matrices(alpha)]
-        return self._blocks(_DENSE, np.concatenate(inverses), self._patterns[1])
+        return self._blocks(blocks.DENSE, np.concatenate(inverses), self._patterns[1])
 
     def correlate(self, alpha: Array, noise: Array) -> Array:
         """Independent standard normal `noise` for the sorted rows, given this correlation."""
@@ -295,27 +231,27 @@ class Structure:
             means = panel.totals(noise)[panel.codes] / sizes
             return np.sqrt(1 - rho) * (noise - means) + np.sqrt(1 + (sizes - 1) * rho) * means
         roots = [np.linalg.cholesky(x).ravel() for x in self._matrices(alpha)]
-        return self._blocks(_DENSE, np.concatenate(roots), self._patterns[1])(noise)
+        return self._blocks(blocks.DENSE, np.concatenate(roots), self._patterns[1])(noise)
 
-    def by_lag(self, residuals: Array, alpha: Array, most: int) -> tuple[Indices, Array]:
-        """The `most` shortest lags, and what each subject has at each.
+    def by_lag(self, residuals: Array, alpha: Array, count: int) -> tuple[Indices, Array]:
+        """The `count` shortest lags, and what each subject has at each.
 
         The second result is shaped (3, subjects, lags): numbers of pairs, sums of products of
         `residuals`, and sums of working correlations.
         """
         panel, subjects = self.panel, len(self.panel.sizes)
 
-        def apart(visits: int) -> tuple[Indices, Indices, Indices]:
+        def pairs_apart(visits: int) -> tuple[Indices, Indices, Indices]:
             later = np.flatnonzero(panel.visits >= visits)
             return later, later - visits, self.steps[later] - self.steps[later - visits]
 
-        # A pair that is more than `most` visits apart has `most` shorter lags within it.
-        reach = range(1, min(most, self.longest - 1) + 1)
-        seen = [pd.unique(apart(visits)[2]) for visits in reach]
-        lags = np.unique(np.concatenate([np.zeros(0, np.intp), *seen]))[:most]
+        # A pair more than `count` visits apart spans `count` shorter lags, so it is not needed.
+        separations = range(1, min(count, self.max_visits - 1) + 1)
+        observed_lags = [pd.unique(pairs_apart(visits)[2]) for visits in separations]
+        lags = np.unique(np.concatenate([np.zeros(0, np.intp), *observed_lags]))[:count]
         sums = np.zeros((3, subjects * len(lags)))
-        for visits in reach:
-            later, earlier, gaps = apart(visits)
+        for visits in separations:
+            later, earlier, gaps = pairs_apart(visits)
             later, earlier, gaps = (x[gaps <= lags[-1]] for x in (later, earlier, gaps))
             cells = panel.codes[later] * len(lags) + np.searchsorted(lags, gaps)
             working = self.between(alpha, self.steps[later], self.steps[earlier])

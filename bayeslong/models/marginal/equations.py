@@ -1,7 +1,7 @@
 """The subjects' estimating functions, as one PyTensor graph.
 
-For subject i, with Pearson residuals r, slopes s = (d mu / d eta) / sqrt(v(mu)) and working
-correlation R,
+For subject i, with Pearson residuals r, working correlation R, and signed square roots of the
+working weights s = (d mu / d eta) / sqrt(v(mu)),
 
     g_i = X_i' diag(s_i) R_i^-1 r_i.
 
@@ -24,26 +24,29 @@ from bayeslong.design.panel import Panel
 from bayeslong.engine.kernels import KernelOp, kernel
 from bayeslong.engine.linker import Linked, link
 from bayeslong.families.likelihood import Likelihood
-from bayeslong.families.support import POSITIVE
-from bayeslong.models.marginal.correlation import Blocks, Structure, apply_blocks
+from bayeslong.models.marginal.blocks import BlockDiagonal, apply_blocks
+from bayeslong.models.marginal.correlation import WorkingCorrelation
+
+#: Log odds are clipped here, so that squared residuals do not overflow.
+_MAX_LOG_ODDS = 600.0
 
 
 @kernel
 def _forward(
-    slopes: Array,
+    root_weights: Array,
     residuals: Array,
     matrix: Array,
     starts: Indices,
     form: Indices,
-    table: Array,
-    where: Indices,
+    entries: Array,
+    offsets: Indices,
 ) -> tuple[Array, Array]:
     column = residuals.copy().reshape((len(residuals), 1))
-    solved = apply_blocks(column, starts, form, table, where).ravel()
+    solved = apply_blocks(column, starts, form, entries, offsets).ravel()
     scores = np.zeros((len(starts) - 1, matrix.shape[1]))
     for i in range(len(starts) - 1):
         for t in range(starts[i], starts[i + 1]):
-            weight = slopes[t] * solved[t]
+            weight = root_weights[t] * solved[t]
             for j in range(matrix.shape[1]):
                 scores[i, j] += weight * matrix[t, j]
     return scores, solved
@@ -53,31 +56,32 @@ def _forward(
 def _backward(
     scores_bar: Array,
     solved_bar: Array,
-    slopes: Array,
+    root_weights: Array,
     solved: Array,
     matrix: Array,
     starts: Indices,
     form: Indices,
-    table: Array,
-    where: Indices,
+    entries: Array,
+    offsets: Indices,
 ) -> tuple[Array, Array]:
-    slopes_bar, column = np.empty(len(slopes)), np.empty((len(slopes), 1))
+    """The reverse pass. A name that ends in ``_bar`` is the gradient by that quantity."""
+    root_weights_bar, column = np.empty(len(root_weights)), np.empty((len(root_weights), 1))
     for i in range(len(starts) - 1):
         for t in range(starts[i], starts[i + 1]):
-            along = 0.0
+            weight_bar = 0.0
             for j in range(matrix.shape[1]):
-                along += matrix[t, j] * scores_bar[i, j]
-            slopes_bar[t] = along * solved[t]
-            column[t, 0] = along * slopes[t] + solved_bar[t]
-    return slopes_bar, apply_blocks(column, starts, form, table, where).ravel()
+                weight_bar += matrix[t, j] * scores_bar[i, j]
+            root_weights_bar[t] = weight_bar * solved[t]
+            column[t, 0] = weight_bar * root_weights[t] + solved_bar[t]
+    return root_weights_bar, apply_blocks(column, starts, form, entries, offsets).ravel()
 
 
-class _ScoresReverse(KernelOp):
+class _SubjectScoresReverse(KernelOp):
     loop = staticmethod(_backward)
     ndims = (1, 1)
 
 
-class Scores(KernelOp):
+class SubjectScores(KernelOp):
     """From s, r, X and the inverse correlations to the matrix of g_i, and R^-1 r."""
 
     loop = staticmethod(_forward)
@@ -86,64 +90,66 @@ class Scores(KernelOp):
     def reverse(
         self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]
     ) -> Sequence[Tensor]:
-        return _ScoresReverse()(*cotangents, inputs[0], outputs[1], *inputs[2:])
+        return _SubjectScoresReverse()(*cotangents, inputs[0], outputs[1], *inputs[2:])
 
 
-def _slope(values: Tensor, eta: Tensor) -> Tensor:
+def _row_derivative(values: Tensor, eta: Tensor) -> Tensor:
     """The derivative of each of `values` by its own element of `eta`."""
     return pytensor.grad(values.sum(), eta, disconnected_inputs="ignore")
 
 
-def standardised(found: Likelihood, eta: Tensor, y: Tensor, trials: Tensor) -> list[Tensor]:
-    """The slopes s and Pearson residuals r; NaN where the mean is out of its range."""
-    family, inverse = found.family, found.link
+def _row_terms(likelihood: Likelihood, eta: Tensor, y: Tensor, trials: Tensor) -> list[Tensor]:
+    """The root weights s and Pearson residuals r; NaN where the mean is out of its range."""
+    family, link_function = likelihood.family, likelihood.link
     if family.support.has_trials:  # through the odds, since mu (1 - mu) rounds to zero
-        log_mean = inverse.log_mean(eta)
-        root_odds = pt.exp(0.5 * pt.clip(log_mean - inverse.log_complement(eta), -600.0, 600.0))
+        log_mean = link_function.log_mean(eta)
+        log_odds = log_mean - link_function.log_complement(eta)
+        root_odds = pt.exp(0.5 * pt.clip(log_odds, -_MAX_LOG_ODDS, _MAX_LOG_ODDS))
         residuals = (y / root_odds - (trials - y) * root_odds) / pt.sqrt(trials)
-        return [pt.sqrt(trials) * root_odds * _slope(log_mean, eta), residuals]
-    mu = inverse.mean(eta)
+        return [pt.sqrt(trials) * root_odds * _row_derivative(log_mean, eta), residuals]
+    mu = link_function.mean(eta)
     sd = pt.sqrt(family.variance(trials, mu, np.float64(1.0)))
-    if family.support == POSITIVE:
-        sd = sd * pt.switch(mu > 0, 1.0, np.nan)
-    return [_slope(mu, eta) / sd, (y - mu) / sd]
+    # With a closed support the variance turns negative out of range, so `sd` is NaN already.
+    if not (family.support.closed or family.support.is_real_line):
+        sd = sd * pt.switch(mu > family.support.low, 1.0, np.nan)
+    return [_row_derivative(mu, eta) / sd, (y - mu) / sd]
 
 
-def scores(found: Likelihood, point: Tensor, data: Sequence[Tensor]) -> Tensor:
-    """The matrix of g_i. `data` is laid out as by `Equations.data`."""
+def scores(likelihood: Likelihood, point: Tensor, data: Sequence[Tensor]) -> Tensor:
+    """The matrix of g_i. `data` is laid out as by `EstimatingEquations.data`."""
     matrix, offset, y, trials, *inverse = data
-    rows = standardised(found, pt.dot(matrix, point) + offset, y, trials)
-    return Scores()(*rows, matrix, *inverse)[0]
+    rows = _row_terms(likelihood, pt.dot(matrix, point) + offset, y, trials)
+    return SubjectScores()(*rows, matrix, *inverse)[0]
 
 
 def symbols() -> tuple[Tensor, list[Tensor]]:
     """A point and data for `scores`, as the inputs of a linked function."""
-    whole = np.dtype(np.intp).name
-    blocks = [pt.vector(dtype=dtype) for dtype in (whole, whole, "float64", whole)]
+    integer = np.dtype(np.intp).name
+    blocks = [pt.vector(dtype=dtype) for dtype in (integer, integer, "float64", integer)]
     return pt.dvector(), [pt.dmatrix(), pt.dvector(), pt.dvector(), pt.dvector(), *blocks]
 
 
 @cache
-def _linked_scores(found: Likelihood) -> Linked:
+def _linked_scores(likelihood: Likelihood) -> Linked:
     point, data = symbols()
-    return link([point, *data], [scores(found, point, data)])
+    return link([point, *data], [scores(likelihood, point, data)])
 
 
 @cache
-def _linked_rows(found: Likelihood, order: int) -> Linked:
+def _linked_row_terms(likelihood: Likelihood, order: int) -> Linked:
     eta, y, trials = inputs = [pt.dvector() for _ in range(3)]
-    outputs = standardised(found, eta, y, trials)
+    outputs = _row_terms(likelihood, eta, y, trials)
     for _ in range(order):
-        outputs += [_slope(x, eta) for x in outputs[-2:]]
+        outputs += [_row_derivative(x, eta) for x in outputs[-2:]]
     return link(inputs, outputs)
 
 
 @dataclass(frozen=True)
-class Equations:
+class EstimatingEquations:
     """The estimating functions of one data set, on its sorted rows, in working coordinates."""
 
     likelihood: Likelihood
-    structure: Structure
+    correlation: WorkingCorrelation
     matrix: Array
     offset: Array
     y: Array
@@ -151,35 +157,35 @@ class Equations:
 
     @property
     def panel(self) -> Panel:
-        return self.structure.panel
+        return self.correlation.panel
 
-    def data(self, inverse: Blocks) -> tuple[Any, ...]:
+    def data(self, inverse: BlockDiagonal) -> tuple[Any, ...]:
         return (self.matrix, self.offset, self.y, self.trials, *inverse)
 
     def predictor(self, point: Array) -> Array:
         return self.matrix @ point + self.offset
 
-    def rows(self, point: Array, order: int = 0) -> tuple[Array, ...]:
+    def row_terms(self, point: Array, order: int = 0) -> tuple[Array, ...]:
         """s and r, then their derivatives by eta up to `order`."""
-        return _linked_rows(self.likelihood, order)(self.predictor(point), self.y, self.trials)
+        return _linked_row_terms(self.likelihood, order)(self.predictor(point), self.y, self.trials)
 
-    def scores(self, point: Array, inverse: Blocks) -> Array:
+    def scores(self, point: Array, inverse: BlockDiagonal) -> Array:
         return _linked_scores(self.likelihood)(point, *self.data(inverse))[0]
 
-    def information(self, slopes: Array, inverse: Blocks) -> Array:
+    def information(self, root_weights: Array, inverse: BlockDiagonal) -> Array:
         """B, the expectation of minus the Jacobian of sum g_i."""
         total = np.zeros((self.matrix.shape[1],) * 2)
-        for rows, piece in inverse.pieces():
-            scaled = self.matrix[rows] * slopes[rows, None]
-            total += scaled.T @ piece(scaled)
+        for rows, chunk in inverse.chunks():
+            scaled = self.matrix[rows] * root_weights[rows, None]
+            total += scaled.T @ chunk(scaled)
         return total
 
-    def of_subjects(self, chosen: Indices) -> "Equations":
+    def of_subjects(self, subjects: Indices) -> "EstimatingEquations":
         """The equations of these subjects, of whom one that is listed twice counts as two."""
-        sizes = self.panel.sizes[chosen]
+        sizes = self.panel.sizes[subjects]
         starts = np.r_[0, np.cumsum(sizes)].astype(np.intp)
-        rows = np.repeat(self.panel.starts[chosen] - starts[:-1], sizes) + np.arange(starts[-1])
-        panel = Panel(rows, starts, self.panel.times[rows], pd.RangeIndex(len(chosen)))
-        structure = Structure(self.structure.name, panel, self.structure.steps[rows])
+        rows = np.repeat(self.panel.starts[subjects] - starts[:-1], sizes) + np.arange(starts[-1])
+        panel = Panel(rows, starts, self.panel.times[rows], pd.RangeIndex(len(subjects)))
+        correlation = WorkingCorrelation(self.correlation.name, panel, self.correlation.steps[rows])
         columns = (x[rows] for x in (self.matrix, self.offset, self.y, self.trials))
-        return Equations(self.likelihood, structure, *columns)
+        return EstimatingEquations(self.likelihood, correlation, *columns)

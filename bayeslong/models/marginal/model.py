@@ -8,25 +8,76 @@ import numpy as np
 
 from bayeslong._checks import choose, flag, positive, warn
 from bayeslong._typing import Frame
+from bayeslong.core.graph import Graph
 from bayeslong.core.layout import parameter_vector
 from bayeslong.core.priors import Priors
-from bayeslong.engine.smoothing import Smoothed
-from bayeslong.errors import InferenceWarning, OptionError
+from bayeslong.errors import EstimationError, InferenceWarning, OptionError
 from bayeslong.inference.estimate import Estimate
-from bayeslong.models.marginal.core import DEGENERATE, POSTERIOR, MarginalModel
-from bayeslong.models.marginal.profile import Surface
-from bayeslong.models.marginal.results import VARIANTS, EmpiricalLikelihoodFit, GEEFit, surface_of
-from bayeslong.models.marginal.scoring import State
-from bayeslong.models.marginal.small_sample import FEW
+from bayeslong.models.marginal.estimation import COV_TYPES, gee_estimate, require_subjects, solve
+from bayeslong.models.marginal.moments import MomentModel
+from bayeslong.models.marginal.posterior import (
+    POSTERIOR,
+    POSTERIOR_NAME,
+    add_empirical_likelihood,
+    posterior_mode,
+)
+from bayeslong.models.marginal.profile import RatioSurface, surface_of
+from bayeslong.models.marginal.results import VARIANTS, EmpiricalLikelihoodFit, GEEFit
+from bayeslong.models.marginal.scoring import EvaluatedEquations
+from bayeslong.models.marginal.small_sample import robust_error_advice
 from bayeslong.results.posterior import Posterior
 
-_COV_TYPES = ("robust", "model", "bias_corrected")
 _AS_IN_STATSMODELS = {"naive": "model", "bias_reduced": "bias_corrected"}
+_DEGENERATE = (
+    "The subjects' estimating functions do not vary in every direction, as when one subject alone "
+    "has some level of a factor"
+)
 
-#: Errors that are too small by this factor take a 5% test to about 6.5%.
-_MATERIAL = 1.05
-#: Up to this many subjects times coefficients squared, robust errors are compared with corrected.
-_COMPARED = 50_000
+
+class MarginalModel(MomentModel):
+    """What `GEE` and `EmpiricalLikelihood` share: their estimating equations and posterior."""
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()}\nSampling gives {POSTERIOR_NAME}"
+
+    def _is_degenerate(self, solution: EvaluatedEquations) -> bool:
+        return not self.layout.penalties and solution.sandwich().is_degenerate()
+
+    def solve_equations(
+        self, start: Estimate | None, purpose: str
+    ) -> tuple[EvaluatedEquations, Estimate]:
+        """The GEE solution with robust errors, for a `purpose` that needs those to be regular."""
+        require_subjects(self, purpose)
+        solution, smoothed = solve(self, start)
+        if smoothed.optimum.converged and self._is_degenerate(solution):
+            raise EstimationError(
+                f"{_DEGENERATE}, so {purpose} is impossible. Remove that term, or pool the "
+                "level with another."
+            )
+        return solution, gee_estimate(self.layout, solution, smoothed)
+
+    def equations_at(self, estimate: Estimate) -> EvaluatedEquations:
+        """The estimating equations at the coefficients and the correlation of `estimate`."""
+        point = self.layout.working(estimate.finite)
+        return EvaluatedEquations.at(self.equations, point, estimate.extras["alpha"])
+
+    def empirical_estimate(self, priors: Priors | None, start: Estimate | None) -> Estimate:
+        """The maximum of the plain empirical likelihood, times any priors and spline penalties."""
+        solution, gee = self.solve_equations(start, "empirical likelihood")
+        if not gee.converged or (priors is None and not self.layout.penalties):
+            return gee
+        return posterior_mode(self.layout, solution, gee, priors)
+
+    def _pilot(self) -> Estimate:
+        pilot = self.empirical_estimate(self.priors.softened(1.0), None)
+        if not pilot.converged:
+            raise EstimationError(
+                f"There is no empirical-likelihood posterior to sample, since {pilot.reason}."
+            )
+        return pilot
+
+    def _build(self, graph: Graph) -> None:
+        add_empirical_likelihood(graph, self.equations)
 
 
 class GEE(MarginalModel):
@@ -112,7 +163,7 @@ class GEE(MarginalModel):
 
     @property
     def title(self) -> str:
-        return f"GEE: {self._described}"
+        return f"GEE: {self._variance_and_link}"
 
     def fit(self, *, cov_type: str = "robust", scale: float | None = None) -> GEEFit:
         """Solve the equations, or find the empirical-likelihood posterior's mode if given priors.
@@ -125,7 +176,7 @@ class GEE(MarginalModel):
         scale
             A known scale, such as 1, for the model-based covariance.
         """
-        cov_type = choose("cov_type", _AS_IN_STATSMODELS.get(str(cov_type), cov_type), _COV_TYPES)
+        cov_type = choose("cov_type", _AS_IN_STATSMODELS.get(str(cov_type), cov_type), COV_TYPES)
         if scale is not None:
             scale = positive("scale", scale)
             if cov_type != "model":
@@ -141,37 +192,21 @@ class GEE(MarginalModel):
         self, priors: Priors | None, start: Estimate | None, **options: Any
     ) -> Estimate:
         if priors is not None:
-            return self.mode(priors, start)
+            return self.empirical_estimate(priors, start)
         cov_type = options.get("cov_type", "robust")
         if cov_type != "model":
-            self._require_subjects("a robust covariance")
-        state, smoothed = self._solve(start)
-        estimate = self._classical(state, smoothed, **options)
+            require_subjects(self, "a robust covariance")
+        solution, smoothed = solve(self, start)
+        estimate = gee_estimate(self.layout, solution, smoothed, **options)
         if cov_type != "robust" or not estimate.converged:
             return estimate
-        if not self.layout.penalties and state.sandwich().is_degenerate():
+        if self._is_degenerate(solution):
             doubt = (
-                f"{DEGENERATE}, so some robust errors are too small. Remove that term, pool the "
+                f"{_DEGENERATE}, so some robust errors are too small. Remove that term, pool the "
                 "level with another, or use cov_type='model'."
             )
             return replace(estimate, notes=[doubt], extras=estimate.extras | {"doubts": [doubt]})
-        return replace(estimate, notes=self._advice(state, smoothed, estimate))
-
-    def _advice(self, state: State, smoothed: Smoothed, estimate: Estimate) -> list[str]:
-        """A sentence, if the subjects are too few or too uneven for the plain sandwich."""
-        subjects, remedy = self.learned["subjects"], "Prefer fit(cov_type='bias_corrected')."
-        if subjects < FEW:
-            return [f"With {subjects} subjects, robust errors tend to be too small. {remedy}"]
-        if subjects * len(estimate.names) ** 2 > _COMPARED or self.layout.penalties:
-            return []
-        moves = state.dfbeta(smoothed.diagonal) @ self.layout.transform.T
-        ratios = np.linalg.norm(moves, axis=0) / np.linalg.norm(estimate.root, axis=1)
-        if not (ratio := ratios.max(initial=0.0)) > _MATERIAL:
-            return []
-        return [
-            "Some subjects weigh heavily, so robust errors tend to be too small: corrected ones "
-            f"are up to {ratio - 1:.0%} larger. {remedy}"
-        ]
+        return replace(estimate, notes=robust_error_advice(self.layout, solution, estimate.root))
 
     def sample(self, *args: Any, **options: Any) -> Posterior:
         """Sample the empirical-likelihood posterior, as `EmpiricalLikelihood.sample` does."""
@@ -221,7 +256,7 @@ class EmpiricalLikelihood(MarginalModel):
     fit_class = EmpiricalLikelihoodFit
     response_caches: ClassVar[tuple[str, ...]] = (
         *MarginalModel.response_caches,
-        "_around_estimate",
+        "_surface_without_priors",
     )
 
     def __init__(
@@ -261,7 +296,7 @@ class EmpiricalLikelihood(MarginalModel):
 
     @property
     def title(self) -> str:
-        return f"{VARIANTS[self.options['variant']].capitalize()}: {self._described}"
+        return f"{VARIANTS[self.options['variant']].capitalize()}: {self._variance_and_link}"
 
     def facts(self) -> dict[str, str]:
         facts = super().facts()
@@ -275,15 +310,15 @@ class EmpiricalLikelihood(MarginalModel):
     def find_estimate(
         self, priors: Priors | None, start: Estimate | None, **options: Any
     ) -> Estimate:
-        return self.mode(priors, start)
+        return self.empirical_estimate(priors, start)
 
     def profile_limits(self, estimate: Estimate, name: str, cutoff: float) -> tuple[float, float]:
         return surface_of(self, estimate).limits(estimate.names.index(name), cutoff)
 
     @cached_property
-    def _around_estimate(self) -> Surface:
+    def _surface_without_priors(self) -> RatioSurface:
         plain = self if self.user_priors is None else self.rebuilt(priors=None)
-        return surface_of(plain, plain.mode(None, None), penalised=False)
+        return surface_of(plain, plain.empirical_estimate(None, None), penalised=False)
 
     def loglike(self, params: Any) -> float:
         """The log of the empirical likelihood ratio at `params`: by name, or in their order.
@@ -293,7 +328,7 @@ class EmpiricalLikelihood(MarginalModel):
         values = parameter_vector(params, self.layout.names)
         if not np.isfinite(values).all():
             return -np.inf
-        return -0.5 * self._around_estimate.test(list(range(len(values))), values)[0]
+        return -0.5 * self._surface_without_priors.test(list(range(len(values))), values)[0]
 
     def sample(self, *args: Any, **options: Any) -> Posterior:
         """Sample the priors times the plain empirical likelihood, by NUTS.

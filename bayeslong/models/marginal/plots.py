@@ -8,7 +8,6 @@ import pandas as pd
 import scipy
 
 from bayeslong._typing import Array
-from bayeslong.models.marginal.profile import Surface
 from bayeslong.plots import canvas
 from bayeslong.plots.canvas import FAINT, FITTED, OBSERVED
 
@@ -17,15 +16,15 @@ def correlations(ax: Any, table: pd.DataFrame, name: str, step: str) -> None:
     """The working correlation at each lag, and the residuals' own with its 95% interval."""
     ax.axhline(0, color=FAINT, linewidth=0.8)
     ax.plot(table.index, table["working"], "s-", color=FITTED, label=f"working, {name}")
-    reach = scipy.stats.norm.ppf(0.975) * table["se"]
+    half_width = scipy.stats.norm.ppf(0.975) * table["se"]
     ax.errorbar(
-        table.index, table["empirical"], reach, fmt="o", color=OBSERVED, label="empirical, 95%"
+        table.index, table["empirical"], half_width, fmt="o", color=OBSERVED, label="empirical, 95%"
     )
     ax.xaxis.get_major_locator().set_params(integer=True)
     canvas.label(ax, "Correlation", f"lag (a step is {step})", "correlation", legend=True)
 
 
-def spread(ax: Any, mean: Array, residuals: Array, scale: float) -> None:
+def squared_residuals(ax: Any, mean: Array, residuals: Array, scale: float) -> None:
     """Squared Pearson residuals, which average the scale everywhere if the variance is right."""
     points = [(mean[rows].mean(), np.mean(residuals[rows] ** 2)) for rows in canvas.bins(mean)]
     ax.axhline(scale, color=FITTED, label="scale")
@@ -42,17 +41,6 @@ def profile(ax: Any, table: pd.DataFrame, alpha: float, variant: str) -> None:
     ax.axhline(cutoff, color=FAINT, linewidth=1, label=f"{100 * (1 - alpha):g}% cut-off")
     ax.set_ylim(0, 2 * cutoff)
     canvas.label(ax, "Profile", table.index.name, "-2 log ratio", legend=True)
-
-
-def outline(surface: Surface, columns: list[int], cutoff: float, points: int) -> Array:
-    """The closed edge of a region of two coefficients; NaN where it is unbounded."""
-    rows = surface.transform[columns]
-    shape = np.linalg.qr((rows @ surface.root).T, mode="r").T
-    angles = np.linspace(0, 2 * np.pi, points, endpoint=False)
-    moves = np.column_stack([np.cos(angles), np.sin(angles)]) @ shape.T
-    reach = np.array([surface.ray(columns, move).reach(cutoff) for move in moves])
-    edge = rows @ surface.centre + np.where(np.isfinite(reach), reach, np.nan)[:, None] * moves
-    return np.vstack([edge, edge[:1]])
 
 
 def region(

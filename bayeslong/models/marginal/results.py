@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from functools import cached_property, partial
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -12,30 +12,36 @@ from bayeslong import limits
 from bayeslong._checks import choose, listing, probability, warn, whole_number
 from bayeslong._typing import Array
 from bayeslong.core.layout import Layout
-from bayeslong.engine.newton import maximize
 from bayeslong.errors import EstimationError, InferenceWarning, OptionError
-from bayeslong.inference.estimate import Estimate
 from bayeslong.models.marginal import plots, scoring
-from bayeslong.models.marginal.core import MarginalModel
 from bayeslong.models.marginal.correlation import TITLES
-from bayeslong.models.marginal.empirical import EmpiricalObjective, adjusted_bound
-from bayeslong.models.marginal.equations import Equations
-from bayeslong.models.marginal.profile import Surface
-from bayeslong.models.marginal.small_sample import FEW, sandwich_doubts
+from bayeslong.models.marginal.equations import EstimatingEquations
+from bayeslong.models.marginal.profile import RatioSurface, surface_of
+from bayeslong.models.marginal.small_sample import FEW_SUBJECTS, sandwich_doubts
 from bayeslong.plots import canvas
 from bayeslong.regression.results import RatioFit
 from bayeslong.results.fit import Limits
 from bayeslong.results.testing import TestResult
+
+if TYPE_CHECKING:
+    pass
 
 VARIANTS = {
     "plain": "empirical likelihood",
     "adjusted": "adjusted empirical likelihood",
     "extended": "extended empirical likelihood",
 }
+#: A summary shows at most this many correlation parameters.
+_MAX_SHOWN = 20
+#: A test notes the bound on the adjusted statistic if it rules out p-values under this.
+_NOTABLE_PVALUE_FLOOR = 0.01
+#: A profile has this many points on each side, out to this multiple of the distance to the limit,
+#: or to this many standard errors if there is no limit.
+_PROFILE_POINTS, _PROFILE_MARGIN, _PROFILE_SPAN = 21, 1.35, 8.0
 
 
-def _resampled(
-    equations: Equations, layout: Layout, start: Array, rng: np.random.Generator
+def _bootstrap_coefficients(
+    equations: EstimatingEquations, layout: Layout, start: Array, rng: np.random.Generator
 ) -> Array:
     subjects = len(equations.panel.sizes)
     sample = equations.of_subjects(rng.integers(subjects, size=subjects))
@@ -45,8 +51,10 @@ def _resampled(
     return layout.transform @ optimum.point
 
 
-class MarginalFit(RatioFit[MarginalModel]):
+class MarginalFit(RatioFit["MarginalModel"]):
     """What the fits of `GEE` and `EmpiricalLikelihood` share. Neither has a log-likelihood."""
+
+    _residual_kinds: ClassVar[tuple[str, ...]] = ("response", "pearson", "deviance")
 
     @property
     def scale(self) -> float:
@@ -75,18 +83,18 @@ class MarginalFit(RatioFit[MarginalModel]):
         A subject's is labelled by its times, and the whole one by steps of the grid, from 1. A
         pair of steps that the data say nothing of is NaN.
         """
-        structure = self.model.structure
+        correlation = self.model.working_correlation
         if subject is None:
-            steps = np.unique(structure.steps)
+            steps = np.unique(correlation.steps)
             labels = pd.Index(steps + 1, name="visit")
             cells, what = len(steps) ** 2, "The number of cells of the matrix"
             limits._enforce("DESIGN_CELLS", 8.0 * cells, what, "Name one subject.")
         else:
-            number = structure.panel.find(subject)
-            rows = slice(*structure.panel.starts[number : number + 2])
-            steps = structure.steps[rows]
-            labels = pd.Index(structure.panel.times[rows], name=self.model.time)
-        values = structure.between(self.estimate.extras["alpha"], steps[:, None], steps[None, :])
+            number = correlation.panel.find(subject)
+            rows = slice(*correlation.panel.starts[number : number + 2])
+            steps = correlation.steps[rows]
+            labels = pd.Index(correlation.panel.times[rows], name=self.model.time)
+        values = correlation.between(self.estimate.extras["alpha"], steps[:, None], steps[None, :])
         return pd.DataFrame(values, index=labels, columns=labels)
 
     def lag_correlations(self, lags: int = 12) -> pd.DataFrame:
@@ -94,45 +102,27 @@ class MarginalFit(RatioFit[MarginalModel]):
 
         The frame also has the empirical one's ``se``, by subject, and the number of ``pairs``.
         """
-        state, panel = self.model.state_of(self.estimate), self.model.panel
-        residuals = state.residuals / np.sqrt(state.scale)
-        found, (pairs, sums, working) = self.model.structure.by_lag(
-            residuals, state.alpha, whole_number("lags", lags)
+        solution, panel = self.model.equations_at(self.estimate), self.model.panel
+        residuals = solution.residuals / np.sqrt(solution.scale)
+        shortest, (pairs, sums, working) = self.model.working_correlation.by_lag(
+            residuals, solution.alpha, whole_number("lags", lags)
         )
         counts = pairs.sum(axis=0)
         empirical = sums.sum(axis=0) / counts
-        of_scale = panel.totals(residuals**2 - 1) / len(residuals)
-        influence = (sums - pairs * empirical) / counts - np.outer(of_scale, empirical)
+        scale_influence = panel.totals(residuals**2 - 1) / len(residuals)
+        influence = (sums - pairs * empirical) / counts - np.outer(scale_influence, empirical)
         columns = {
             "working": working.sum(axis=0) / counts,
             "empirical": empirical,
             "se": np.linalg.norm(influence, axis=0),
             "pairs": counts.astype(int),
         }
-        return pd.DataFrame(columns, index=pd.Index(found, name="lag"))
-
-    def residuals(self, kind: str = "response") -> pd.Series:
-        """The residuals of the fitted rows, in the caller's order.
-
-        `kind` is "response" (y, or y / trials, less `predict`), "pearson" or "deviance". The last
-        two are not divided by the `scale`.
-        """
-        choose("kind", kind, ("response", "pearson", "deviance"))
-        model, rows = self.model, self.model.rows
-        values = model.y / rows.trials - model.predict_rows(self.estimate, rows)
-        if kind == "pearson":
-            point = model.layout.working(self.estimate.finite)
-            values = model.panel.unsort(model.equations.rows(point)[1])
-        elif kind == "deviance":
-            given = model.predictors(self.estimate, rows)
-            deviances = model.likelihood.at(rows.trials, **given).unit_deviance(model.y)
-            values = np.sign(values) * np.sqrt(deviances)
-        return model.table.labelled(values, name=kind)
+        return pd.DataFrame(columns, index=pd.Index(shortest, name="lag"))
 
     def _columns(self, names: Iterable[str]) -> list[int]:
         return [self.estimate.names.index(name) for name in names]
 
-    def _cautioned(self, result: TestResult, null: pd.Series) -> TestResult:
+    def _with_small_sample_doubts(self, result: TestResult, null: pd.Series) -> TestResult:
         model, values = self.model, null.to_numpy()
         rows = model.layout.transform[self._columns(null.index)]
         for doubt in sandwich_doubts(model, self.estimate, rows, values, result.statistic):
@@ -146,14 +136,14 @@ class MarginalFit(RatioFit[MarginalModel]):
         It warns of a p-value that is under 0.05 only because the subjects are few or uneven.
         """
         null = self._hypothesis(hypothesis)
-        return self._cautioned(super().test(null), null)
+        return self._with_small_sample_doubts(super().test(null), null)
 
     def _bootstrap_task(self) -> Any:
         model = self.model
         if model.fit_priors is not None:
             raise OptionError("A posterior mode has no bootstrap here. Use model.sample().")
         start = model.layout.working(self.estimate.finite)
-        return partial(_resampled, model.equations, model.layout, start)
+        return partial(_bootstrap_coefficients, model.equations, model.layout, start)
 
     def _prediction_limits(self, rows: Any, mean: Array, se: Array, alpha: float) -> Limits:
         # Each row's limits need only its margin, so the fitted rows are taken as new ones.
@@ -164,8 +154,8 @@ class MarginalFit(RatioFit[MarginalModel]):
         return {"Scale": f"{self.scale:.5g}", **qic, **super()._facts()}
 
     def _tables(self, alpha: float) -> dict[str, pd.DataFrame]:
-        shown = self.correlation_params.head(20).to_frame("estimate")
-        rest = " (the first 20)" * (len(self.correlation_params) > 20)
+        shown = self.correlation_params.head(_MAX_SHOWN).to_frame("estimate")
+        rest = f" (the first {_MAX_SHOWN})" * (len(self.correlation_params) > _MAX_SHOWN)
         return super()._tables(alpha) | {f"Working correlation{rest}": shown}
 
     def plot_correlation(self, lags: int = 12, *, ax: Any = None) -> Any:
@@ -183,7 +173,7 @@ class MarginalFit(RatioFit[MarginalModel]):
         mean, residuals = self.predict().to_numpy(), self.residuals("pearson").to_numpy()
         figure, (first, second, third) = canvas.panels(3, axes)
         canvas.residuals_against(first, mean, residuals, "fitted mean", "Pearson residual")
-        plots.spread(second, mean, residuals, self.scale)
+        plots.squared_residuals(second, mean, residuals, self.scale)
         self.plot_correlation(ax=third)
         return figure
 
@@ -192,36 +182,6 @@ class GEEFit(MarginalFit):
     """A fitted `GEE`. Its bootstrap intervals resample whole subjects."""
 
     _interval_methods: ClassVar[tuple[str, ...]] = ("wald", "bootstrap")
-
-
-def objective_of(model: MarginalModel, estimate: Estimate, adjusted: bool) -> EmpiricalObjective:
-    """The log ratio, with the correlation of `estimate` unless the model re-estimates it."""
-    moving = model.options.get("reestimate") and model.fit_priors is None
-    inverse = None if moving else model.structure.inverse(estimate.extras["alpha"])
-    return EmpiricalObjective(model.equations, inverse, adjusted)
-
-
-def surface_of(model: MarginalModel, estimate: Estimate, penalised: bool = True) -> Surface:
-    """The model's variant of the empirical likelihood, around `estimate` or its own maximum."""
-    if not estimate.converged:
-        raise EstimationError(f"Empirical likelihood needs a converged fit, but {estimate.reason}.")
-    priors, layout, subjects = model.fit_priors, model.layout, model.learned["subjects"]
-    variant = model.options["variant"] if priors is None else "plain"
-    ratio = objective_of(model, estimate, variant == "adjusted")
-    plain = model.penalised(ratio, estimate) if penalised else ratio
-    objective = plain if priors is None else lambda x: plain(x) + priors(x)
-    centre = layout.working(estimate.finite)
-    if layout.penalties:  # then the maximum depends on the variant
-        centre = maximize(objective, centre).point
-    bounded = variant == "adjusted" and not layout.penalties
-    return Surface(
-        objective,
-        centre,
-        layout.transform,
-        stretch=0.5 / subjects if variant == "extended" else 0.0,
-        bound=adjusted_bound(subjects) if bounded else np.inf,
-        everywhere=variant == "adjusted" and model.is_unrestricted,
-    )
 
 
 class EmpiricalLikelihoodFit(MarginalFit):
@@ -234,7 +194,7 @@ class EmpiricalLikelihoodFit(MarginalFit):
     _interval_methods: ClassVar[tuple[str, ...]] = ("profile", "wald", "bootstrap")
 
     @cached_property
-    def _surface(self) -> Surface:
+    def _surface(self) -> RatioSurface:
         return surface_of(self.model, self.estimate)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -254,7 +214,7 @@ class EmpiricalLikelihoodFit(MarginalFit):
         )
         return [
             *super().notes,
-            *[few] * (subjects < FEW),
+            *[few] * (subjects < FEW_SUBJECTS),
             f"The table's intervals and p-values are Wald's. For those of the {self._variant}, use "
             "conf_int() and test().",
         ]
@@ -271,7 +231,7 @@ class EmpiricalLikelihoodFit(MarginalFit):
         if choose("method", method, ("ratio", "wald")) == "wald":
             return super().test(hypothesis)
         null, surface = self._hypothesis(hypothesis), self._surface
-        statistic, values, strayed = surface.test(self._columns(null.index), null.to_numpy())
+        statistic, values, remote = surface.test(self._columns(null.index), null.to_numpy())
         notes = []
         if np.isinf(statistic):
             notes.append(
@@ -279,12 +239,15 @@ class EmpiricalLikelihoodFit(MarginalFit):
                 "zero is outside the convex hull of their estimating functions, or a mean is out "
                 "of its range."
             )
-        if strayed:
+        if remote:
             notes.append(
                 "The adjusted statistic levels off far from the estimate, and this minimum lies "
                 "there, so the test is conservative. The plain or extended variant has more power."
             )
-        if np.isfinite(surface.bound) and scipy.stats.chi2.sf(surface.bound, len(null)) > 0.01:
+        if (
+            np.isfinite(surface.bound)
+            and scipy.stats.chi2.sf(surface.bound, len(null)) > _NOTABLE_PVALUE_FLOOR
+        ):
             notes.append(
                 f"With so few subjects the adjusted statistic cannot exceed {surface.bound:.3g}, "
                 f"so no p-value can be under {scipy.stats.chi2.sf(surface.bound, len(null)):.3g}."
@@ -299,26 +262,29 @@ class EmpiricalLikelihoodFit(MarginalFit):
             notes=notes,
             params=self._series(values, "estimate"),
         )
-        return self._cautioned(result, null)
+        return self._with_small_sample_doubts(result, null)
 
-    def _single(self, name: str) -> str:
-        found = self._named(name)
-        if len(found) != 1:
-            raise OptionError(f"{name!r} is not one coefficient. Name one of {listing(found)}.")
-        return found[0]
+    def _one_coefficient(self, name: str) -> str:
+        names = self._named(name)
+        if len(names) != 1:
+            raise OptionError(f"{name!r} is not one coefficient. Name one of {listing(names)}.")
+        return names[0]
 
     def profile(self, name: str, values: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
         """The profile ``statistic`` of one coefficient, and the ``wald`` statistic beside it.
 
         By default `values` run a little past the interval of level ``1 - alpha``.
         """
-        name, surface = self._single(name), self._surface
+        name, surface = self._one_coefficient(name), self._surface
         column, se = self._columns([name]), self.bse[name]
         centre = float(surface.transform[column[0]] @ surface.centre)
         if values is None:
             ends = self.conf_int(alpha, names=name).to_numpy()[0] - centre
-            ends = np.where(np.isfinite(ends), 1.35 * ends, np.sign(ends) * 8 * se)
-            values = centre + np.r_[np.linspace(ends[0], 0, 21), np.linspace(0, ends[1], 21)[1:]]
+            ends = np.where(
+                np.isfinite(ends), _PROFILE_MARGIN * ends, np.sign(ends) * _PROFILE_SPAN * se
+            )
+            below, above = (np.linspace(0, end, _PROFILE_POINTS) for end in ends)
+            values = centre + np.r_[below[::-1], above[1:]]
         values = np.array(values, dtype=float, ndmin=1)
         if values.ndim > 1 or not np.isfinite(values).all():
             raise OptionError(f"values must be a list of finite values of {name!r}.")
@@ -343,12 +309,12 @@ class EmpiricalLikelihoodFit(MarginalFit):
 
         The last point repeats the first. Where the region is unbounded they are NaN.
         """
-        names = [self._single(first), self._single(second)]
+        names = [self._one_coefficient(first), self._one_coefficient(second)]
         if names[0] == names[1]:
             raise OptionError(f"A region needs two coefficients, but both are {first!r}.")
         cutoff = float(scipy.stats.chi2.ppf(1 - probability("alpha", alpha), 2))
         count = whole_number("points", points, 3)
-        edge = plots.outline(self._surface, self._columns(names), cutoff, count)
+        edge = self._surface.region(self._columns(names), cutoff, count)
         return pd.DataFrame(edge, columns=names)
 
     def plot_region(self, first: str, second: str, *, alpha: float = 0.05, ax: Any = None) -> Any:

@@ -1,4 +1,4 @@
-"""Solving the estimating equations, and the covariances of the solution."""
+"""Solving the estimating equations by Fisher scoring."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -12,52 +12,81 @@ from bayeslong.engine.newton import Evaluation, Optimum
 from bayeslong.engine.smoothing import Penalty, Smoothed, smooth_fit
 from bayeslong.errors import EstimationError
 from bayeslong.inference.sandwich import Sandwich
-from bayeslong.models.marginal.correlation import Blocks
-from bayeslong.models.marginal.equations import Equations
+from bayeslong.models.marginal.blocks import BlockDiagonal
+from bayeslong.models.marginal.equations import EstimatingEquations
 
-_ITERATIONS = 300
-#: Steps on which a correlation that is not positive definite is shrunk, in case it recovers.
-_PATIENCE = 8
-#: The squared length, in standard errors, of a step that is too short to take.
-_TOLERANCE = 1e-16
+_MAX_ITERATIONS = 300
+#: An early correlation that is not positive definite may recover. So on up to this many
+#: iterations it is shrunk, by this factor at a time, before it is an error.
+_MAX_SHRUNK_ITERATIONS, _SHRINKAGE = 8, 0.8
+# The Newton decrement is the squared length of a step, in standard errors.
+#: Under this decrement the equations are solved.
+_SOLVED = 1e-16
+#: Under this decrement, a step that is no shorter than the last one is rounding error.
+_ROUNDING = 1e-10
+#: Under this decrement the information has hardly changed, and is not computed again.
+_REUSE_INFORMATION = 1e-2
+#: Smoothness is chosen anew until the decrement is under this, or for this many iterations.
+_SMOOTHNESS_SETTLED, _MAX_SMOOTHING_ITERATIONS = 1e-6, 30
+#: A step is halved, up to this many times, if it multiplies the scale by more than this.
+_MAX_HALVINGS, _MAX_SCALE_GROWTH = 40, 100.0
+#: Damping never shortens a step below this fraction, and lengthens it at most by this factor.
+_MIN_STEP_LENGTH, _MAX_STEP_GROWTH = 0.05, 2.0
 #: The most numbers held at once in a stack of the subjects' leverage matrices.
 _BATCH_CELLS = 2_000_000
 _ADVICE = "try a simpler working correlation, or the family's default link"
 
 
 @dataclass(frozen=True)
-class State:
-    """The equations at `point`. `scores` and `information` are divided by the `scale`."""
+class EvaluatedEquations:
+    """The estimating equations at one `point` and one correlation parameter `alpha`.
 
-    equations: Equations
+    Attributes
+    ----------
+    inverse
+        The inverse of each subject's working correlation.
+    scale
+        The mean squared Pearson residual. `scores` and `information` are divided by it.
+    root_weights, residuals
+        The s and r of each row, as `equations` defines them.
+    scores
+        The estimating functions g_i, one row for each subject.
+    """
+
+    equations: EstimatingEquations
     point: Array
     alpha: Array
-    inverse: Blocks
+    inverse: BlockDiagonal
     scale: float
-    slopes: Array
+    root_weights: Array
     residuals: Array
     scores: Array
 
     @classmethod
     def at(
-        cls, equations: Equations, point: Array, alpha: Array, rows: Sequence[Array] = ()
-    ) -> "State":
-        """`rows` are those of `equations` at `point`, if they are at hand."""
-        slopes, residuals = rows or equations.rows(point)
+        cls,
+        equations: EstimatingEquations,
+        point: Array,
+        alpha: Array,
+        row_terms: Sequence[Array] = (),
+    ) -> "EvaluatedEquations":
+        """`row_terms` are those of `equations` at `point`, if they are at hand."""
+        root_weights, residuals = row_terms or equations.row_terms(point)
         scale = float(residuals @ residuals) / len(residuals)
-        inverse = equations.structure.inverse(alpha)
+        inverse = equations.correlation.inverse(alpha)
         scores = equations.scores(point, inverse) / scale
-        return cls(equations, point, alpha, inverse, scale, slopes, residuals, scores)
+        return cls(equations, point, alpha, inverse, scale, root_weights, residuals, scores)
 
     @cached_property
     def information(self) -> Array:
-        return self.equations.information(self.slopes, self.inverse) / self.scale
+        return self.equations.information(self.root_weights, self.inverse) / self.scale
 
     def quadratic(self, point: Array) -> Evaluation:
         """The quadratic whose maximum is one scoring step away."""
-        move, total = point - self.point, self.scores.sum(axis=0)
-        pull = self.information @ move
-        return Evaluation(float(move @ (total - pull / 2)), total - pull, lambda: self.information)
+        step, score = point - self.point, self.scores.sum(axis=0)
+        decline = self.information @ step
+        value = float(step @ (score - decline / 2))
+        return Evaluation(value, score - decline, lambda: self.information)
 
     def sandwich(self, penalty: Array | None = None) -> Sandwich:
         """The covariances of the solution. `penalty` is the diagonal of the splines' penalty."""
@@ -67,7 +96,7 @@ class State:
 
     def _leverages(self, root: Array) -> Iterator[tuple[Indices, Array]]:
         """Batches of subjects, with their terms of the information in the coordinates of `root`."""
-        scaled = (self.equations.matrix @ root) * (self.slopes / np.sqrt(self.scale))[:, None]
+        scaled = (self.equations.matrix @ root) * (self.root_weights / np.sqrt(self.scale))[:, None]
         solved, count = self.inverse(scaled), max(_BATCH_CELLS // max(root.size, 1), 1)
         for subjects, rows in self.equations.panel.batches():
             for first in range(0, len(subjects), count):
@@ -94,62 +123,73 @@ class State:
         return self.sandwich(penalty).bias_corrected_root(dfbeta)
 
 
-def _moved(state: State, step: Array) -> tuple[Array, Sequence[Array]] | None:
-    """The point and rows after `step`, halved until the means are valid and have not blown up."""
-    for _ in range(40):
-        slopes, residuals = rows = state.equations.rows(state.point + step)
+def _take_step(current: EvaluatedEquations, step: Array) -> tuple[Array, Sequence[Array]] | None:
+    """The point and row terms after `step`, halved until the means are valid and reasonable."""
+    largest_scale = _MAX_SCALE_GROWTH * current.scale
+    for _ in range(_MAX_HALVINGS):
+        root_weights, residuals = row_terms = current.equations.row_terms(current.point + step)
         with np.errstate(all="ignore"):
-            if np.isfinite(slopes.sum()) and np.mean(residuals**2) < 100 * state.scale:
-                return state.point + step, rows
+            if np.isfinite(root_weights.sum()) and np.mean(residuals**2) < largest_scale:
+                return current.point + step, row_terms
         step = step / 2
     return None
 
 
+def _step_length(length: float, last_step: Array, gradient: Array, curvature: Array) -> float:
+    """The fraction of a scoring step to take, after taking `length` of `last_step`.
+
+    Scoring can overshoot. The share of the last step that still remains, which is negative if it
+    did, gives the right length by the secant method.
+    """
+    remaining = float((gradient @ last_step) / (last_step @ curvature @ last_step))
+    return float(np.clip(length / max(1 - remaining, 1 / _MAX_STEP_GROWTH), _MIN_STEP_LENGTH, 1.0))
+
+
 def solve(
-    equations: Equations, start: Array, penalties: Sequence[Penalty] = ()
-) -> tuple[State, Smoothed]:
+    equations: EstimatingEquations, start: Array, penalties: Sequence[Penalty] = ()
+) -> tuple[EvaluatedEquations, Smoothed]:
     """Fisher scoring from `start`, with the correlation estimated anew at each step.
 
     The smoothness of any splines is chosen on the quadratic of each step, until steps are short.
     """
-    structure, point = equations.structure, start
-    rows: Sequence[Array] = equations.rows(point)
+    correlation, point = equations.correlation, start
+    row_terms: Sequence[Array] = equations.row_terms(point)
     weights, diagonal = np.zeros(len(penalties)), np.zeros(len(start))
-    last, length, decrement, shrunk = np.zeros(len(start)), 1.0, np.inf, 0
-    converged, reason = False, f"it was stopped after {_ITERATIONS} iterations; {_ADVICE}"
-    for iteration in range(_ITERATIONS + 1):
-        raw = structure.estimate(rows[1])
-        alpha, usable = np.nan_to_num(raw), structure.is_positive(raw)
-        while not (usable or structure.is_positive(alpha)):
-            alpha = 0.8 * alpha
-        state = State.at(equations, point, alpha, rows)
-        shrunk += not usable
-        if shrunk > _PATIENCE:
-            raise EstimationError(structure.complaint(raw))
-        if penalties and iteration < 30 and (decrement > 1e-6 or iteration < 2):
-            chosen = smooth_fit(state.quadratic, point, penalties)
-            weights, diagonal = chosen.weights, chosen.diagonal
-        if decrement > 1e-2 or penalties:  # after a short step the last information will serve
-            curvature = state.information + np.diag(diagonal)
-        gradient = state.scores.sum(axis=0) - diagonal * point
+    last_step, length, decrement, times_shrunk = np.zeros(len(start)), 1.0, np.inf, 0
+    converged, reason = False, f"it was stopped after {_MAX_ITERATIONS} iterations; {_ADVICE}"
+    for iteration in range(_MAX_ITERATIONS + 1):
+        moment_estimate = correlation.estimate(row_terms[1])
+        alpha = np.nan_to_num(moment_estimate)
+        definite = correlation.is_positive_definite(moment_estimate)
+        while not (definite or correlation.is_positive_definite(alpha)):
+            alpha = _SHRINKAGE * alpha
+        current = EvaluatedEquations.at(equations, point, alpha, row_terms)
+        times_shrunk += not definite
+        if times_shrunk > _MAX_SHRUNK_ITERATIONS:
+            raise EstimationError(correlation.why_not_definite(moment_estimate))
+        unsettled = decrement > _SMOOTHNESS_SETTLED or iteration < 2
+        if penalties and unsettled and iteration < _MAX_SMOOTHING_ITERATIONS:
+            smoothed = smooth_fit(current.quadratic, point, penalties)
+            weights, diagonal = smoothed.weights, smoothed.diagonal
+        if decrement > _REUSE_INFORMATION or penalties:
+            curvature = current.information + np.diag(diagonal)
+        gradient = current.scores.sum(axis=0) - diagonal * point
         step = solve_positive(curvature, gradient)
         if step is None:
             reason = f"the information matrix became singular; {_ADVICE}"
             break
-        before, decrement = decrement, float(gradient @ step)
-        # Rounding sets a floor under the steps, which shows as their no longer shrinking.
-        if decrement < _TOLERANCE or before <= decrement < 1e-10:
-            if not usable:
-                raise EstimationError(structure.complaint(raw))
+        last_decrement, decrement = decrement, float(gradient @ step)
+        if decrement < _SOLVED or last_decrement <= decrement < _ROUNDING:
+            if not definite:
+                raise EstimationError(correlation.why_not_definite(moment_estimate))
             converged, reason = True, "the estimating equations were solved"
             break
-        if last.any():  # scoring can overshoot; the secant of two steps shows by how much
-            rate = float((gradient @ last) / (last @ curvature @ last))
-            length = float(np.clip(length / (1 - min(rate, 0.5)), 0.05, 1.0))
-        if (moved := _moved(state, length * step)) is None:
+        if last_step.any():
+            length = _step_length(length, last_step, gradient, curvature)
+        if (stepped := _take_step(current, length * step)) is None:
             reason = "the means reached the edge of their range; use the family's default link"
             break
-        (point, rows), last = moved, step
-    curvature = state.information + np.diag(diagonal)
-    optimum = Optimum(state.point, np.nan, gradient, curvature, converged, iteration, reason)
-    return state, Smoothed(optimum, weights, diagonal)
+        (point, row_terms), last_step = stepped, step
+    curvature = current.information + np.diag(diagonal)
+    optimum = Optimum(current.point, np.nan, gradient, curvature, converged, iteration, reason)
+    return current, Smoothed(optimum, weights, diagonal)

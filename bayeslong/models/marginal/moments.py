@@ -1,4 +1,4 @@
-"""A marginal model's options and rows, and its predictions at any estimate."""
+"""A marginal model's first two moments: its options and rows, and its predictions."""
 
 from functools import cached_property
 from typing import Any, ClassVar
@@ -12,20 +12,21 @@ from bayeslong.design.grid import Grid, spacing_option
 from bayeslong.design.panel import Panel, column_option, panel_columns, subjects_fact
 from bayeslong.design.table import Table, merge_roles
 from bayeslong.errors import DataError, DataWarning, OptionError
-from bayeslong.families.fitted import FamilyDistribution
 from bayeslong.families.likelihood import Likelihood
 from bayeslong.families.links import LINKS
 from bayeslong.inference.estimate import Estimate
 from bayeslong.models.marginal import responses
-from bayeslong.models.marginal.correlation import TITLES, Structure
-from bayeslong.models.marginal.equations import Equations
+from bayeslong.models.marginal.correlation import TITLES, WorkingCorrelation
+from bayeslong.models.marginal.equations import EstimatingEquations
+from bayeslong.models.marginal.responses import QuasiDistribution
+from bayeslong.models.marginal.variance import require_variance_function
 from bayeslong.regression.model import FamilyModel, Rows
 
-_FAMILIES = ("gaussian", "poisson", "binomial", "gamma")
-_INSTEAD = {"negative_binomial": "poisson", "beta_binomial": "binomial"}
+#: A summary notes a correlation that is estimated from fewer pairs of visits than this.
+_FEW_PAIRS = 10
 
 
-class PanelModel(FamilyModel):
+class MomentModel(FamilyModel):
     """A mean, a variance function and a working correlation, with no distribution."""
 
     response_caches: ClassVar[tuple[str, ...]] = (
@@ -36,14 +37,7 @@ class PanelModel(FamilyModel):
 
     def _configure(self) -> None:
         options = self.options
-        family, link = options["family"], options["link"]
-        if isinstance(family, str) and family in _INSTEAD:
-            raise OptionError(
-                f"family={family!r} does not apply to a marginal model. Use "
-                f"family={_INSTEAD[family]!r}: the scale and the robust errors allow for "
-                "over-dispersion."
-            )
-        choose("family", family, _FAMILIES)
+        require_variance_function(options["family"])
         choose("correlation", options["correlation"], TITLES)
         self.subject = column_option("subject", options["subject"])
         time = options["time"]
@@ -55,10 +49,9 @@ class PanelModel(FamilyModel):
         self.options = options | {"link": None}
         super()._configure()
         self.options = options
-        if link is not None:
-            self.likelihood = Likelihood.of(
-                self.likelihood.family, LINKS[choose("link", link, LINKS)]
-            )
+        if options["link"] is not None:
+            link = LINKS[choose("link", options["link"], LINKS)]
+            self.likelihood = Likelihood.of(self.likelihood.family, link)
         self.designs.pop("dispersion", None)
 
     def column_roles(self) -> dict[str, Role]:
@@ -66,7 +59,7 @@ class PanelModel(FamilyModel):
         return merge_roles(super().column_roles(), {self.subject: "label"}, times)
 
     def _learn(self, table: Table) -> None:
-        mean, scale, self.learned["variance"] = self._levels()
+        mean, prior_scale, self.learned["variance"] = self._levels()
         link = self.likelihood.link
         with np.errstate(all="ignore"):
             level = link.apply(np.asarray(mean))
@@ -76,29 +69,29 @@ class PanelModel(FamilyModel):
                 f"averages {mean:g}. Use another link."
             )
         self.learned["mean"] = mean
-        self._learn_part("mean", table, level - self.designs["mean"].offset(table), scale)
-        structure, (grid, notes) = self.structure, self.grid
+        self._learn_part("mean", table, level - self.designs["mean"].offset(table), prior_scale)
+        correlation, (grid, notes) = self.working_correlation, self.grid
         notes = notes + self.response.notes(table)
-        if structure.name != self.options["correlation"]:
+        if correlation.name != self.options["correlation"]:
             notes.append("Every subject has one row, so there is no correlation to estimate.")
-        elif not structure.counts.all():
+        elif not correlation.counts.all():
             raise DataError(
-                f"correlation={structure.name!r} is estimated from visits one step "
+                f"correlation={correlation.name!r} is estimated from visits one step "
                 f"({grid.describe()}) apart, but no subject has two such. Give a longer step as "
                 "spacing=, pass spacing='rank', or use correlation='exchangeable'."
             )
-        elif len(structure.counts) > 1 and (fewest := int(structure.counts.min())) < 10:
+        elif len(correlation.counts) > 1 and (fewest := int(correlation.counts.min())) < _FEW_PAIRS:
             notes.append(
-                f"The correlation of {structure.labels[structure.counts.argmin()]} rests on only "
-                f"{plural(fewest, 'pair')} of visits. A simpler structure may be more stable."
+                f"The correlation of {correlation.labels[correlation.counts.argmin()]} rests on "
+                f"only {plural(fewest, 'pair')} of visits. A simpler structure may be more stable."
             )
-        sizes = structure.panel.sizes
+        sizes = correlation.panel.sizes
         self.learned |= {
             "notes": notes,
             "subjects": len(sizes),
             "visits": [int(sizes.min()), int(sizes.max())],
             "step": grid.describe(),
-            "labels": structure.labels,
+            "labels": correlation.labels,
         }
 
     @cached_property
@@ -131,29 +124,37 @@ class PanelModel(FamilyModel):
         return grid, []
 
     @cached_property
-    def structure(self) -> Structure:
-        return Structure(self.options["correlation"], self.panel, self.grid[0].steps)
+    def working_correlation(self) -> WorkingCorrelation:
+        return WorkingCorrelation(self.options["correlation"], self.panel, self.grid[0].steps)
 
     @cached_property
-    def equations(self) -> Equations:
+    def equations(self) -> EstimatingEquations:
         table, design, order = self.table, self.designs["mean"], self.panel.order
         matrix = (self.matrix("mean", table) @ design.transform).take(order, axis=0)
         columns = (design.offset(table), self.y, self.rows.trials)
         offset, y, trials = (np.broadcast_to(x, len(order))[order].astype(float) for x in columns)
-        return Equations(self.likelihood, self.structure, matrix, offset, y, trials)
+        return EstimatingEquations(
+            self.likelihood, self.working_correlation, matrix, offset, y, trials
+        )
 
     @property
-    def _described(self) -> str:
-        found = self.likelihood
-        return f"{found.family.title} variance, {found.link.name} link"
+    def fractional(self) -> bool:
+        """Whether a Poisson or binomial variance is fitted to numbers that are not all whole."""
+        return self.learned.get("fractional", False)
+
+    @property
+    def typical_scale(self) -> float:
+        """The size of the scale before fitting, which is one for whole counts."""
+        return 1.0 if self.discrete else self.learned["variance"]
+
+    @property
+    def _variance_and_link(self) -> str:
+        return f"{self.likelihood.family.title} variance, {self.likelihood.link.name} link"
 
     @property
     def is_unrestricted(self) -> bool:
         """Whether every value of the predictor gives a mean in the variance function's range."""
-        support, link = self.likelihood.family.support, self.likelihood.link.name
-        if link in ("identity", "log", "inverse"):
-            return support.is_real_line or (link == "log" and not support.has_trials)
-        return True
+        return self.likelihood.valid == (-np.inf, np.inf)
 
     def facts(self) -> dict[str, str]:
         learned, name = self.learned, self.options["correlation"]
@@ -171,10 +172,12 @@ class PanelModel(FamilyModel):
 
     def predict_rows(self, estimate: Estimate, rows: Rows, **options: Any) -> Array:
         kind = options.get("kind", "response")
-        given = self.predictors(estimate, rows)
+        predictors = self.predictors(estimate, rows)
         if choose("kind", kind, ("response", "count", "link")) == "link":
-            return given["mean"]
-        return self.likelihood.inverse_link(**given) * (rows.trials if kind == "count" else 1.0)
+            return predictors["mean"]
+        return self.likelihood.inverse_link(**predictors) * (
+            rows.trials if kind == "count" else 1.0
+        )
 
     def prediction_range(self, rows: Any, **options: Any) -> tuple[Any, Any]:
         support, link = self.likelihood.family.support, self.likelihood.link.name
@@ -184,10 +187,9 @@ class PanelModel(FamilyModel):
         bounded = support.has_trials or link in ("logit", "probit", "cloglog")
         return 0.0, (rows.trials if kind == "count" else 1.0) if bounded else np.inf
 
-    def distribution(self, estimate: Estimate, rows: Rows) -> FamilyDistribution:
-        mu = self.predict_rows(estimate, rows)
-        trials = np.broadcast_to(rows.trials, mu.shape)
-        return responses.margins(self.likelihood.family, mu, trials, estimate.extras["scale"])
+    def distribution(self, estimate: Estimate, rows: Rows) -> QuasiDistribution:
+        unit = self.likelihood.at(rows.trials, **self.predictors(estimate, rows))
+        return QuasiDistribution(unit, estimate.extras["scale"], self.fractional)
 
     @cached_property
     def _copulas(self) -> dict[bytes, Array]:
@@ -195,16 +197,16 @@ class PanelModel(FamilyModel):
 
     def draw_responses(self, estimate: Estimate, rows: Rows, rng: np.random.Generator) -> Array:
         """Correlated for the fitted rows; other rows have no subjects, and are independent."""
-        found = self.distribution(estimate, rows)
+        margins = self.distribution(estimate, rows).margins
         if self.stored_table is None or rows is not self.rows:
-            return found.draw(rng)
-        structure, alpha = self.structure, estimate.extras["alpha"]
-        # A posterior's draws share one copula; a study's settings each have their own.
+            return margins.draw(rng)
+        correlation, alpha = self.working_correlation, estimate.extras["alpha"]
+        # Calibration is slow, so a posterior's draws, which have no root, share one copula.
         key = alpha.tobytes() + (estimate.values.tobytes() if estimate.root.size else b"")
         if key not in self._copulas:
-            self._copulas[key] = responses.latent(structure, alpha, found)
-        z = structure.correlate(self._copulas[key], rng.standard_normal(self.nobs))
-        return responses.from_normal(found, structure.panel.unsort(z))
+            self._copulas[key] = responses.copula_parameters(correlation, alpha, margins)
+        z = correlation.correlate(self._copulas[key], rng.standard_normal(self.nobs))
+        return responses.from_normal(margins, correlation.panel.unsort(z))
 
 
 class _MeanRows(Rows):
