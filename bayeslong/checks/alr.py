@@ -13,11 +13,11 @@ from bayeslong.engine.pointwise import row_blocks
 from bayeslong.errors import BayeslongWarning, DataError, EstimationError, LimitError
 from bayeslong.gof.path.chi_square import path_chi2
 from bayeslong.models.alr import ALRFit
-from bayeslong.models.alr.process import Batch
+from bayeslong.models.alr.transitions import TransitionBatch
 from bayeslong.results.testing import TestResult, fit_checks
 
-#: The slopes of some rows' logits along further parameters, shaped (logits, rows, parameters).
-Extension = Callable[[Batch], Array]
+#: The derivatives of a batch's logits by added parameters, shaped (logits, rows, parameters).
+Extension = Callable[[TransitionBatch], Array]
 
 _FINDINGS = {
     "further lag": "dependence on an earlier state than the model uses",
@@ -40,49 +40,69 @@ _ADVICE = {
     ),
 }
 
+#: Scores are formed this many numbers at a time, to bound the memory.
+_BLOCK_CELLS = 500_000
+#: Eigenvalues of the information below this share of its largest diagonal entry count as zero.
+_RANK_TOLERANCE = 1e-9
+#: A feature is constant if its standard deviation is below this share of its mean.
+_CONSTANT_TOLERANCE = 1e-12
 
-def _quadratic(information: Array, score: Array, floor: float) -> tuple[float, int]:
-    sizes, axes = np.linalg.eigh(information)
-    kept = sizes > floor
-    return float(((score @ axes)[kept] ** 2 / sizes[kept]).sum()), int(kept.sum())
+
+def _score_statistic(information: Array, score: Array, floor: float) -> tuple[float, int]:
+    """U' I^- U and the rank of I, counting its eigenvalues below `floor` as zero."""
+    eigenvalues, eigenvectors = np.linalg.eigh(information)
+    positive = eigenvalues > floor
+    return float(((score @ eigenvectors)[positive] ** 2 / eigenvalues[positive]).sum()), int(
+        positive.sum()
+    )
 
 
 def _score_test(fit: ALRFit, name: str, extension: Extension) -> TestResult | None:
-    """Neyman's C(alpha) test of extending the last tier, which holds under priors too."""
+    """Neyman's C(alpha) test of adding to the last regression, which holds under priors too."""
     model, rows = fit.model, fit.model.rows
-    logit, directions, values = model.process.logit, model.layout.transform, fit.estimate.finite
-    last, own = rows.steps.batches[-1], len(values)
-    if len(last.tier.outcomes) < 2:
+    logits, directions, params = model.process.logits, model.layout.transform, fit.estimate.finite
+    last, fitted_size = rows.transitions.batches[-1], len(params)
+    if len(last.regression.outcomes) < 2:
         return None
 
-    def some(batch: Batch, part: slice) -> Batch:
-        cut = {field: getattr(batch, field)[part] for field in ("rows", "features", "offset")}
-        return replace(batch, **cut)
+    def subset(batch: TransitionBatch, part: slice) -> TransitionBatch:
+        fields = {field: getattr(batch, field)[part] for field in ("rows", "features", "offset")}
+        return replace(batch, **fields)
 
-    size = own + extension(some(last, slice(1))).shape[2]
+    size = fitted_size + extension(subset(last, slice(1))).shape[2]
     score, information = np.zeros(size), np.zeros((size, size))
-    for whole in rows.steps.open:
-        for part in row_blocks(len(whole.rows), 1 + 500_000 // (size * len(model.states))):
-            batch = some(whole, part)
-            moves = batch.moves(directions)
-            moves = np.concatenate([moves, extension(batch)], axis=2) if whole is last else moves
-            p, slopes = logit.scores(batch.logits(values), moves)
-            width, weighted = moves.shape[2], slopes * np.sqrt(p)[..., None]
-            score[:width] += slopes[rows.outcomes(batch), np.arange(len(batch.rows))].sum(axis=0)
+    for full_batch in rows.transitions.informative_batches:
+        for part in row_blocks(
+            len(full_batch.rows), 1 + _BLOCK_CELLS // (size * len(model.states))
+        ):
+            batch = subset(full_batch, part)
+            jacobian = batch.logit_jacobian(directions)
+            jacobian = (
+                np.concatenate([jacobian, extension(batch)], axis=2)
+                if full_batch is last
+                else jacobian
+            )
+            p, scores = logits.scores(batch.logits(params), jacobian)
+            width, weighted = jacobian.shape[2], scores * np.sqrt(p)[..., None]
+            score[:width] += scores[rows.outcomes(batch), np.arange(len(batch.rows))].sum(axis=0)
             information[:width, :width] += np.tensordot(weighted, weighted, ([0, 1], [0, 1]))
-    floor = 1e-9 * np.diag(information).max()
-    base, known = _quadratic(information[:own, :own], score[:own], floor)
-    total, rank = _quadratic(information, score, floor)
-    if rank <= known:
+    floor = _RANK_TOLERANCE * np.diag(information).max()
+    fitted_part, fitted_rank = _score_statistic(
+        information[:fitted_size, :fitted_size], score[:fitted_size], floor
+    )
+    total, rank = _score_statistic(information, score, floor)
+    if rank <= fitted_rank:
         return None
-    return chi2_test("Score test", max(total - base, 0.0), rank - known, _FINDINGS[name])
+    return chi2_test(
+        "Score test", max(total - fitted_part, 0.0), rank - fitted_rank, _FINDINGS[name]
+    )
 
 
 def _as_covariates(columns: Array, ordinal: bool) -> Extension:
     """Columns for every modelled row, entering the logits as covariates do."""
 
-    def extension(batch: Batch) -> Array:
-        count, x = len(batch.tier.outcomes) - 1, columns[batch.rows]
+    def extension(batch: TransitionBatch) -> Array:
+        count, x = len(batch.regression.outcomes) - 1, columns[batch.rows]
         if ordinal:
             return np.broadcast_to(x, (count, *x.shape))
         return np.einsum("jk,nq->jnkq", np.eye(count), x).reshape(count, len(x), -1)
@@ -91,27 +111,29 @@ def _as_covariates(columns: Array, ordinal: bool) -> Extension:
 
 
 def _further_lag(fit: ALRFit, rows: Indices) -> Array:
-    """Dummies of the first state that the model leaves out; where there is none, their means."""
+    """Centred dummies of the nearest lag that the model omits; zero where a row has no such lag."""
     model, series = fit.model, fit.model.rows.series
-    lag = model.options["lags"] + 1 if model.form == "lags" else 1
-    there = series.panel.visits[rows] >= lag
-    dummies = (series.codes[rows[there] - lag, None] == series.states.transient[1:]).astype(float)
+    lag = model.options["lags"] + 1 if model.history_type == "lags" else 1
+    available = series.panel.visits[rows] >= lag
+    dummies = (series.codes[rows[available] - lag, None] == series.states.transient[1:]).astype(
+        float
+    )
     columns = np.zeros((len(rows), dummies.shape[1]))
-    columns[there] = dummies - dummies.mean(axis=0) if there.any() else 0.0
+    columns[available] = dummies - dummies.mean(axis=0) if available.any() else 0.0
     return columns
 
 
 def _by_cutpoint(fit: ALRFit) -> Extension:
-    """Each unpenalised slope of the last tier, free to differ at every cutpoint but the first."""
-    batch, free = fit.model.rows.steps.batches[-1], fit.model.layout.parts["mean"].free
-    used = np.flatnonzero(np.isin(batch.tier.places[:1], free).any(axis=0))
+    """Let the last regression's unpenalised slopes differ at every cutpoint after the first."""
+    batch, free = fit.model.rows.transitions.batches[-1], fit.model.layout.parts["mean"].free
+    used = np.flatnonzero(np.isin(batch.regression.parameter_index[:1], free).any(axis=0))
     centre, spread = batch.features[:, used].mean(axis=0), batch.features[:, used].std(axis=0)
-    scale = np.where(spread > 1e-12 * np.abs(centre), spread, np.inf)
+    scale = np.where(spread > _CONSTANT_TOLERANCE * np.abs(centre), spread, np.inf)
 
-    def extension(batch: Batch) -> Array:
-        count, x = len(batch.tier.outcomes) - 1, (batch.features[:, used] - centre) / scale
-        moves = np.einsum("jk,nq->jnkq", np.eye(count)[:, 1:], x)
-        return moves.reshape(count, len(x), (count - 1) * len(used))
+    def extension(batch: TransitionBatch) -> Array:
+        count, x = len(batch.regression.outcomes) - 1, (batch.features[:, used] - centre) / scale
+        jacobian = np.einsum("jk,nq->jnkq", np.eye(count)[:, 1:], x)
+        return jacobian.reshape(count, len(x), (count - 1) * len(used))
 
     return extension
 
@@ -137,7 +159,7 @@ def _(fit: ALRFit, alpha: float, **options: Any) -> Found:
         "change over visits": _as_covariates(visits / max(visits.std(), 1.0), ordinal),
         **({"proportional odds": _by_cutpoint(fit)} if ordinal else {}),
     }
-    found = {name: _score_test(fit, name, extension) for name, extension in extensions.items()}
-    found["paths"], notes = _path_test(fit, options)
-    tests, verdict = judged(found, _ADVICE, alpha)
+    results = {name: _score_test(fit, name, extension) for name, extension in extensions.items()}
+    results["paths"], notes = _path_test(fit, options)
+    tests, verdict = judged(results, _ADVICE, alpha)
     return tests, verdict + notes

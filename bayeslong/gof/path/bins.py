@@ -7,7 +7,11 @@ import numpy as np
 
 from bayeslong._typing import Array, Indices
 
-_SLACK = 1e-9
+#: Expected counts that agree to this many decimals are equal but for rounding.
+_DECIMALS = 9
+_ROUNDING = 10.0**-_DECIMALS
+#: An expected count of zero is divided by as this.
+SMALLEST_COUNT = 1e-300
 
 
 def pool_rows(sizes: Sequence[int] | Indices, threshold: int) -> list[list[int]]:
@@ -29,18 +33,18 @@ def bin_columns(expected: Array, cutoff: float, min_last: float) -> list[Indices
     What is left is a bin of its own if it totals `min_last`, and otherwise joins the last bin.
     """
     # Rounding makes exact ties, such as the same transitions in another order, fall in path order.
-    order = np.argsort(-np.round(expected, 9), kind="stable")
-    totals, ends, closed = np.cumsum(expected[order]), [0], 0.0
-    while (end := max(int(np.searchsorted(totals, closed + cutoff - _SLACK)), ends[-1])) < len(
+    order = np.argsort(-np.round(expected, _DECIMALS), kind="stable")
+    totals, ends, binned = np.cumsum(expected[order]), [0], 0.0
+    while (end := max(int(np.searchsorted(totals, binned + cutoff - _ROUNDING)), ends[-1])) < len(
         order
     ):
         ends.append(end + 1)
-        closed = totals[end]
-    rest = totals[-1] - closed
-    own_bin = rest >= min_last - _SLACK and rest > 0
+        binned = totals[end]
+    leftover = totals[-1] - binned
+    own_bin = leftover >= min_last - _ROUNDING and leftover > 0
     return np.split(order, ends[1:] if own_bin else ends[1:-1])
 
 
 def pearson(observed: Array, expected: Array) -> float:
     """Pearson's statistic. A bin that is neither expected nor observed adds nothing."""
-    return float(((observed - expected) ** 2 / np.maximum(expected, 1e-300)).sum())
+    return float(((observed - expected) ** 2 / np.maximum(expected, SMALLEST_COUNT)).sum())

@@ -12,19 +12,21 @@ from bayeslong._checks import plural, show, warn, whole_number
 from bayeslong._typing import Array, Seed
 from bayeslong.engine.resample import Resampled, resample
 from bayeslong.errors import EstimationError, InferenceWarning, OptionError
-from bayeslong.gof.path.bins import pearson
-from bayeslong.gof.path.counts import PathTable, Rules, Section
-from bayeslong.gof.path.units import Units, scheduled, stratify
+from bayeslong.gof.path.bins import SMALLEST_COUNT, pearson
+from bayeslong.gof.path.path_table import PathSection, PathTable, PoolingRules
+from bayeslong.gof.path.stretches import Stretches, scheduled, stratify
 from bayeslong.models.alr import ALRFit
-from bayeslong.models.alr.future import path_count
-from bayeslong.models.alr.series import distinct
+from bayeslong.models.alr.series import unique_rows
+from bayeslong.models.alr.trellis import path_count
 from bayeslong.results.testing import TestResult
 
 #: Series with more paths than this are cut into windows of `_WINDOW` visits, unless told otherwise.
-_MOST_PATHS, _WINDOW = 4096, 3
+_MAX_PATHS, _WINDOW = 4096, 3
+#: Cochran's rule for a chi-square: no expected count below 1, and at most a fifth below 5.
+_MIN_EXPECTED, _SMALL, _MAX_SHARE_SMALL = 1, 5, 0.2
 
 
-def _count(option: str, value: Any, *, zero: bool) -> float:
+def _count_option(option: str, value: Any, *, zero: bool) -> float:
     real = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if real and 0 <= value < np.inf and (zero or value > 0):
         return float(value)
@@ -32,42 +34,44 @@ def _count(option: str, value: Any, *, zero: bool) -> float:
     raise OptionError(f"{option}={show(value)} must be an expected count, {least}.")
 
 
-def _optional(option: str, value: Any, least: int) -> int | None:
+def _optional_number(option: str, value: Any, least: int) -> int | None:
     return None if value is None else whole_number(option, value, least)
 
 
-def _units(
+def _stretches(
     fit: ALRFit, given: int | None, visits: int | None, schedule: Any, window: int | None
-) -> tuple[Units, list[str]]:
+) -> tuple[Stretches, list[str]]:
     series, notes = fit.model.rows.series, []
     lengths = scheduled(series, schedule, visits)
-    longest = int(np.clip(lengths.max() - (given or 1), 0, _MOST_PATHS))
-    long = longest > _WINDOW and path_count(series.states, longest) > _MOST_PATHS
+    longest = int(np.clip(lengths.max() - (given or 1), 0, _MAX_PATHS))
+    long = longest > _WINDOW and path_count(series.states, longest) > _MAX_PATHS
     if window is None and visits is None and long:
         window = _WINDOW
-        notes.append(f"The series have over {_MOST_PATHS:,} paths, too many to test whole.")
+        notes.append(f"The series have over {_MAX_PATHS:,} paths, too many to test whole.")
     if given is None:
         given = 1 if window is None else max(fit.model.options["lags"], 1)
-    units = Units.of(series, lengths, given, window)
+    stretches = Stretches.of(series, lengths, given, window)
     if window is not None:
-        notes.append(f"It tests {plural(len(units.steps), 'window')} of {plural(window, 'visit')}.")
-    return units, notes
+        notes.append(
+            f"It tests {plural(len(stretches.steps), 'window')} of {plural(window, 'visit')}."
+        )
+    return stretches, notes
 
 
-def _sparseness(table: PathTable, expected: Array) -> str:
+def _sparseness_warning(table: PathTable, expected: Array) -> str:
     """What is wrong with the counts for a chi-square, if anything. A row's only bin is exact."""
     counts = expected[np.bincount(table.rows)[table.rows] > 1]
-    if counts.min() >= 1 and np.mean(counts < 5) <= 0.2:
+    if counts.min() >= _MIN_EXPECTED and np.mean(counts < _SMALL) <= _MAX_SHARE_SMALL:
         return ""
     return (
-        f"{(counts < 5).sum()} of {len(counts)} expected counts are below 5, and the least is "
-        f"{counts.min():.2g}, so the chi-square p-value is doubtful. Pass replicates=999 for the "
-        "bootstrap."
+        f"{(counts < _SMALL).sum()} of {len(counts)} expected counts are below {_SMALL}, and the "
+        f"least is {counts.min():.2g}, so the chi-square p-value is doubtful. Pass replicates=999 "
+        "for the bootstrap."
     )
 
 
-def _counts(observed: Array, expected: Array, index: pd.Index) -> pd.DataFrame:
-    residual = (observed - expected) / np.sqrt(np.maximum(expected, 1e-300))
+def _count_table(observed: Array, expected: Array, index: pd.Index) -> pd.DataFrame:
+    residual = (observed - expected) / np.sqrt(np.maximum(expected, SMALLEST_COUNT))
     columns = {"observed": observed.astype(int), "expected": expected, "residual": residual}
     return pd.DataFrame(columns, index)
 
@@ -124,6 +128,8 @@ def path_chi2(
     replicates
         If given, the p-value is from so many parametric bootstrap samples, each refitted to the
         same bins. Use it below about 200 subjects.
+    random_seed, n_jobs, progressbar
+        The bootstrap's seed, its number of processes, and whether it shows its progress.
 
     Returns
     -------
@@ -135,23 +141,26 @@ def path_chi2(
     """
     if not isinstance(fit, ALRFit):
         raise OptionError(f"path_chi2 takes the fit of an ALR, not a {type(fit).__name__}.")
-    rules = Rules(
+    rules = PoolingRules(
         whole_number("row_threshold", row_threshold, 0),
-        _count("cutoff", cutoff, zero=False),
-        _count("min_last", min_last, zero=True),
+        _count_option("cutoff", cutoff, zero=False),
+        _count_option("min_last", min_last, zero=True),
     )
-    given, window = _optional("given", given, 1), _optional("window", window, 1)
-    visits, quantiles = _optional("visits", visits, 2), _optional("quantiles", quantiles, 2)
-    replicates = _optional("replicates", replicates, 0)
+    given, window = _optional_number("given", given, 1), _optional_number("window", window, 1)
+    visits, quantiles = (
+        _optional_number("visits", visits, 2),
+        _optional_number("quantiles", quantiles, 2),
+    )
+    replicates = _optional_number("replicates", replicates, 0)
     fit.warn_if_unconverged("The path test")
-    model, values, series = fit.model, fit.estimate.finite, fit.model.rows.series
-    units, notes = _units(fit, given, visits, schedule, window)
-    last = series.panel.starts[units.subjects] + units.visits - 1
-    starts = len(distinct(np.column_stack([units.steps, series.codes[last]]))[0])
-    groups = stratify(model, units, starts, strata, quantiles)
-    lengths = (np.flatnonzero(units.steps == length) for length in np.unique(units.steps))
+    model, params, series = fit.model, fit.estimate.finite, fit.model.rows.series
+    stretches, notes = _stretches(fit, given, visits, schedule, window)
+    last = series.panel.starts[stretches.subjects] + stretches.visits - 1
+    starts = len(unique_rows(np.column_stack([stretches.steps, series.codes[last]]))[0])
+    groups = stratify(model, stretches, starts, strata, quantiles)
+    lengths = (np.flatnonzero(stretches.steps == length) for length in np.unique(stretches.steps))
     table = PathTable(
-        model, values, [Section(model, values, units, x, groups, rules) for x in lengths]
+        model, params, [PathSection(model, params, stretches, x, groups, rules) for x in lengths]
     )
 
     bins, rows, rank = len(table.rows), int(table.rows[-1]) + 1, table.rank
@@ -165,15 +174,15 @@ def path_chi2(
     point, expected = table.refit(table.observed)
     statistic = pearson(table.observed, expected)
     pvalue = asymptotic = float(scipy.stats.chi2.sf(statistic, df))
-    done = Resampled([], [])
+    bootstrap = Resampled([], [])
     if replicates:
         options: Any = {"random_seed": random_seed, "n_jobs": n_jobs, "progressbar": progressbar}
-        done = resample(table.replicate, replicates, **options)
-        pvalue = done.pvalue(statistic)
-        notes.append(done.note())
-    elif doubt := _sparseness(table, expected):
-        notes.append(doubt)
-        warn(doubt, InferenceWarning)
+        bootstrap = resample(table.replicate, replicates, **options)
+        pvalue = bootstrap.pvalue(statistic)
+        notes.append(bootstrap.note())
+    elif warning := _sparseness_warning(table, expected):
+        notes.append(warning)
+        warn(warning, InferenceWarning)
     if not replicates and any(section.mixed for section in table.sections):
         notes.append(
             "Its rows mix subjects with different covariates, which makes the chi-square p-value "
@@ -188,13 +197,13 @@ def path_chi2(
         finding="paths that the model does not explain",
         symbol="X2",
         notes=[f"Its table has {plural(bins, 'bin')} in {plural(rows, 'row')}.", *notes],
-        table=_counts(table.observed, expected, contents.index),
+        table=_count_table(table.observed, expected, contents.index),
         bins=contents,
         n_rows=rows,
         n_bins=bins,
         rank=rank,
-        params=pd.Series(table.values(point), model.layout.names, name="estimate"),
-        statistic_at_fit=pearson(table.observed, table.at_start[0]),
+        params=pd.Series(table.params(point), model.layout.names, name="estimate"),
+        statistic_at_fit=pearson(table.observed, table.at_fit[0]),
         pvalue_asymptotic=asymptotic,
-        **done.counts,
+        **bootstrap.counts,
     )

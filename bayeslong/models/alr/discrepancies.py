@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from bayeslong.models.alr.model import ALR
 
 #: A check lists this many kinds of transition at most: the commonest.
-_MOST_TRANSITIONS = 20
+_MAX_TRANSITIONS = 20
 
 
 def transition_discrepancies(model: "ALR") -> dict[str, Callable[[Array], float]]:
@@ -27,17 +27,17 @@ def transition_discrepancies(model: "ALR") -> dict[str, Callable[[Array], float]
     def count(among: Mask, target: Any, y: Array) -> float:
         return float(np.count_nonzero((y == target) & among))
 
-    found: dict[str, Callable[[Array], float]] = {}
+    statistics: dict[str, Callable[[Array], float]] = {}
     later, size = visits > 0, len(states)
     counts = np.bincount((earlier(1) * size + series.codes[rows])[later], minlength=size**2)
     kinds = [k for k in np.argsort(-counts, kind="stable") if not states.absorbs[k // size]]
-    for kind in sorted(kinds[:_MOST_TRANSITIONS]):
+    for kind in sorted(kinds[:_MAX_TRANSITIONS]):
         source, target = divmod(int(kind), size)
         if (among := later & (earlier(1) == source)).any():
             name = f"transitions {states.text([source, target], ' to ')}"
-            found[name] = partial(count, among, states.values[target])
+            statistics[name] = partial(count, among, states.values[target])
     for lag in (2, 3):
         if (among := (visits >= lag) & (earlier(lag) != earlier(1))).any():
             name = f"returns to the state {lag} visits before"
-            found[name] = partial(count, among, states.values[earlier(lag)])
-    return found
+            statistics[name] = partial(count, among, states.values[earlier(lag)])
+    return statistics

@@ -1,11 +1,11 @@
 """What dropping rows with a missing value must not hide from a transition model."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from bayeslong._checks import plural, warn
-from bayeslong._typing import Frame
+from bayeslong._typing import Frame, Mask
 from bayeslong.design.panel import Panel
 from bayeslong.errors import DataError, DataWarning
 from bayeslong.models.alr.series import count_before
@@ -16,29 +16,35 @@ if TYPE_CHECKING:
 
 def check_dropped_rows(model: "ALR", data: Frame) -> None:
     """Dropped rows must not hide a missed visit, as they can under ranks, or an absorption."""
-    whole = model.schema.read(data, [model.subject, model.time])
+    all_rows = model.schema.read(data, [model.subject, model.time])
     panel, table, series = (
-        Panel.of(whole, model.subject, model.time),
+        Panel.of(all_rows, model.subject, model.time),
         model.table,
         model.observed_series,
     )
-    positions = whole.positions[panel.order]
-    kept = np.isin(positions, table.positions)
-    entries = table.positions[series.panel.order[model.state_space.absorbs[series.codes]]]
-    before = count_before(panel, kept)
-    after = panel.totals(kept.astype(int))[panel.codes] - before
-    lost = ~kept & (before > 0) & (count_before(panel, np.isin(positions, entries)) == 0)
-    if (inside := lost & (after > 0) & ~_tied(panel)).any():
-        row = int(inside.argmax())
+    positions = all_rows.positions[panel.order]
+    retained = np.isin(positions, table.positions)
+    absorptions = table.positions[series.panel.order[model.state_space.absorbs[series.codes]]]
+    before = count_before(panel, retained)
+    after = panel.totals(retained.astype(int))[panel.codes] - before
+    dropped_at_risk = (
+        ~retained & (before > 0) & (count_before(panel, np.isin(positions, absorptions)) == 0)
+    )
+    if (interior := dropped_at_risk & (after > 0) & ~_tied(panel)).any():
+        row = int(interior.argmax())
         raise DataError(
-            f"A visit is missed: {whole.row(panel.order[row])} has a missing value, and "
+            f"A visit is missed: {all_rows.row(panel.order[row])} has a missing value, and "
             f"dropping it leaves a gap in the series of {panel.subject_of(row)}. A lag cannot "
             "cross a gap. Fill in the value, or keep only the visits before it."
         )
-    known = model.schema.read(data, model.response.roles())
-    absorbed = model.response.expression.column(known).isin(model.state_space.absorbing).to_numpy()
-    if (ends := lost & np.isin(positions, known.positions[absorbed])).any():
-        count = len(np.unique(panel.codes[ends]))
+    with_state = model.schema.read(data, model.response.roles())
+    absorbed = (
+        model.response.expression.column(with_state).isin(model.state_space.absorbing).to_numpy()
+    )
+    if (
+        lost_absorptions := dropped_at_risk & np.isin(positions, with_state.positions[absorbed])
+    ).any():
+        count = len(np.unique(panel.codes[lost_absorptions]))
         note = (
             f"The absorption of {plural(count, 'subject')} was dropped for a missing "
             "covariate, so the risk of absorption is understated."
@@ -47,6 +53,6 @@ def check_dropped_rows(model: "ALR", data: Frame) -> None:
         warn(f"{note} Fill in the covariates of those rows.", DataWarning)
 
 
-def _tied(panel: Panel) -> Any:
+def _tied(panel: Panel) -> Mask:
     """Whether a sorted row shares its time with another of its subject."""
     return np.isin(np.arange(len(panel.order)), np.r_[panel.ties, panel.ties - 1])

@@ -17,22 +17,27 @@ if TYPE_CHECKING:
 
 
 def log_likelihood(model: "ALR") -> Objective:
-    rows, logit = model.rows, model.process.logit
-    pieces = [
-        logit.objective(rows.outcomes(batch), basis, batch.offset, maps)
-        for batch, (basis, maps) in zip(rows.steps.open, rows.regressions, strict=True)
+    """The sum of the regressions' log-likelihoods, in working coordinates."""
+    rows, logits = model.rows, model.process.logits
+    terms = [
+        logits.objective(rows.outcomes(batch), basis, batch.offset, maps)
+        for batch, (basis, maps) in zip(
+            rows.transitions.informative_batches, rows.orthonormal_designs, strict=True
+        )
     ]
-    return lambda point: reduce(add, (piece(point) for piece in pieces))
+    return lambda point: reduce(add, (term(point) for term in terms))
 
 
 def starting_point(model: "ALR") -> Array:
-    """The share of each outcome in its tier, with no other effect."""
-    rows, values = model.rows, np.zeros(len(model.layout.names))
-    for batch in rows.steps.open:
-        counts = np.bincount(rows.outcomes(batch), minlength=len(batch.tier.outcomes))
+    """Intercepts that give each regression its observed shares of the outcomes, and no slopes."""
+    rows, params = model.rows, np.zeros(len(model.layout.names))
+    for batch in rows.transitions.informative_batches:
+        counts = np.bincount(rows.outcomes(batch), minlength=len(batch.regression.outcomes))
         if not counts.all():
-            absent = model.state_space.labels[batch.tier.outcomes[counts.argmin()]]
-            where = wording.tier_name(model, batch.tier)
+            absent = model.state_space.labels[batch.regression.outcomes[counts.argmin()]]
+            where = wording.visits_covered(model, batch.regression)
             raise EstimationError(f"The state {show(absent)} never occurs at {where}.")
-        values[batch.tier.places[:, 0]] = model.process.logit.start(counts) - batch.offset.mean()
-    return model.layout.working(values)
+        params[batch.regression.parameter_index[:, 0]] = (
+            model.process.logits.start(counts) - batch.offset.mean()
+        )
+    return model.layout.working(params)

@@ -27,18 +27,28 @@ from bayeslong.design.table import Table, merge_roles
 from bayeslong.engine.newton import Objective
 from bayeslong.errors import DataError, DataWarning, FormulaError, OptionError
 from bayeslong.families.support import SUCCESSES
+from bayeslong.families.categorical import Categorical
 from bayeslong.inference.estimate import Estimate
-from bayeslong.models.alr import graph as graphs
+from bayeslong.inference.predictor import LinearPredictor
 from bayeslong.models.alr import nesting, parameters, wording
 from bayeslong.models.alr.discrepancies import transition_discrepancies
 from bayeslong.models.alr.dropped_rows import check_dropped_rows
-from bayeslong.models.alr.history import FORMS, Bonney, History, Lags
+from bayeslong.models.alr.fitted_visits import FittedVisits
+from bayeslong.models.alr.graph import build_graph
+from bayeslong.models.alr.history import HISTORY_TYPES, BonneyHistory, History, LagHistory
 from bayeslong.models.alr.likelihood import log_likelihood, starting_point
-from bayeslong.models.alr.process import Covariates, Process, Tier, features, tier_numbers
+from bayeslong.models.alr.predicted_visits import PredictedVisits, TableByState, read_series
+from bayeslong.models.alr.predictor import visit_logits
 from bayeslong.models.alr.results import ALRFit
-from bayeslong.models.alr.rows import Asked, ByState, Fitted, read_series, with_codes
-from bayeslong.models.alr.series import Series, skipped
-from bayeslong.models.alr.states import States, labels_option
+from bayeslong.models.alr.series import StateSeries, follows_gap
+from bayeslong.models.alr.states import StateSpace, labels_option
+from bayeslong.models.alr.transitions import (
+    Covariates,
+    TransitionProcess,
+    VisitRegression,
+    features,
+    regression_numbers,
+)
 
 _HISTORIES = {
     "sum": "the sum of 2y - 1 over earlier visits",
@@ -168,16 +178,20 @@ class ALR(Model):
     def _configure(self) -> None:
         options = self.options
         self.logit = choose("logit", options["logit"], ("binary", "ordinal", "nominal"))
-        self.form = choose("history", options["history"], FORMS)
+        self.history_type = choose("history", options["history"], HISTORY_TYPES)
         self.subject, self.time = panel_columns(options["subject"], options["time"])
-        plain = self.logit == "binary" and options["lags"] == 1 and not options["absorbing"]
-        if self.form != "lags" and not plain:
+        default_lags = self.logit == "binary" and options["lags"] == 1 and not options["absorbing"]
+        if self.history_type != "lags" and not default_lags:
             raise OptionError(
-                f"history={self.form!r} summarises a whole binary history in place of lags, so it "
+                f"history={self.history_type!r} summarises a whole binary history in place of lags, so it "
                 "needs logit='binary', and takes neither lags= nor absorbing=."
             )
-        modelled = self.form != "lags" if options["first_visit"] is None else options["first_visit"]
-        self.first = 0 if modelled else 1
+        modelled = (
+            self.history_type != "lags"
+            if options["first_visit"] is None
+            else options["first_visit"]
+        )
+        self.first_modelled_visit = 0 if modelled else 1
         formula = parse_formula(self.formula, response=True)
         self.response = _StateResponse(str(formula.response), self.scope, SUCCESSES)
         design = self.designs["mean"] = Design(formula, self.scope)
@@ -197,24 +211,24 @@ class ALR(Model):
     def column_roles(self) -> dict[str, Role]:
         return merge_roles(super().column_roles(), {self.subject: "label", self.time: "time"})
 
-    def _series(self, table: Table, states: States) -> Series:
+    def _series(self, table: Table, states: StateSpace) -> StateSeries:
         panel = Panel.of(table, self.subject, self.time)
         codes = states.codes(self.response.expression.column(table))[panel.order]
-        return Series(states, table, panel, codes, table, panel.order)
+        return StateSeries(states, table, panel, codes, table, panel.order)
 
-    def _checked_grid(self, series: Series) -> Grid:
+    def _checked_grid(self, series: StateSeries) -> Grid:
         origin = self.schema.origin(self.time)
         grid = Grid.of(series.panel, self.options["spacing"], self.time, origin)
         series.refuse_returns()
-        skips = skipped(series.panel, grid.steps)
-        series.refuse_gaps(skips, grid, self.time, origin, self.learned["missing"])
+        after_gap = follows_gap(series.panel, grid.steps)
+        series.refuse_gaps(after_gap, grid, self.time, origin, self.learned["missing"])
         return grid
 
     def _learn(self, table: Table) -> None:
-        states = States.of(self.response, table, self.options)
+        states = StateSpace.of(self.response, table, self.options)
         series, design = self._series(table, states), self.designs["mean"]
         grid, panel, self.observed_series = self._checked_grid(series), series.panel, series
-        rows = self.rows = Fitted(self, series)
+        rows = self.rows = FittedVisits(self, series)
         self.y = panel.unsort(series.codes.astype(float))
         visits = panel.visits[rows.modelled]
         if not visits.any():
@@ -242,18 +256,24 @@ class ALR(Model):
             design.learn(used)[:, 1:], np.zeros(len(used)) + design.offset(used)
         )
         rows.covariates = covariates[np.argsort(rows.caller_order)]
-        self._learn_tiers(rows, visits)
+        self._learn_regressions(rows, visits)
         self.learned["notes"] = wording.summary_notes(self, series)
 
-    def _learn_tiers(self, rows: Fitted, visits: Indices) -> None:
-        last = max(self.options["lags"], 1) if self.form == "lags" else self.first
-        firsts, drafts = list(range(self.first, last + 1)), []
-        numbers = tier_numbers(firsts, visits)
-        for number, visit in enumerate(firsts):
-            own = numbers == number
-            x = features(self.history, visit, rows.memory[own], rows.covariates.matrix[own])
-            outcomes = np.flatnonzero(np.bincount(rows.codes[own])).tolist()
-            drafts.append(parameters.Draft(visit, outcomes, rank.triangle(x) / np.sqrt(len(x))))
+    def _learn_regressions(self, rows: FittedVisits, visits: Indices) -> None:
+        last = (
+            max(self.options["lags"], 1)
+            if self.history_type == "lags"
+            else self.first_modelled_visit
+        )
+        first_visits, drafts = list(range(self.first_modelled_visit, last + 1)), []
+        numbers = regression_numbers(first_visits, visits)
+        for number, visit in enumerate(first_visits):
+            covered = numbers == number
+            x = features(self.history, visit, rows.memory[covered], rows.covariates.matrix[covered])
+            outcomes = np.flatnonzero(np.bincount(rows.codes[covered])).tolist()
+            drafts.append(
+                parameters.RegressionDraft(visit, outcomes, rank.triangle(x) / np.sqrt(len(x)))
+            )
         if all(len(draft.outcomes) == 1 for draft in drafts):
             raise DataError(
                 f"All subjects have the same {self.state_space.name!r} at each modelled visit, "
@@ -268,19 +288,21 @@ class ALR(Model):
         )
 
     @cached_property
-    def state_space(self) -> States:
-        return States(**self.learned["states"])
+    def state_space(self) -> StateSpace:
+        return StateSpace(**self.learned["states"])
 
     @cached_property
     def history(self) -> History:
-        if self.form == "lags":
-            return Lags(self.state_space, self.options["lags"])
-        return Bonney(self.state_space, self.form, self.learned["visits"][2])
+        if self.history_type == "lags":
+            return LagHistory(self.state_space, self.options["lags"])
+        return BonneyHistory(self.state_space, self.history_type, self.learned["visits"][2])
 
     @cached_property
-    def process(self) -> Process:
-        tiers = [Tier(**tier) for tier in self.learned["parameters"]["tiers"]]
-        return Process(self.state_space, self.history, self.logit == "ordinal", tiers)
+    def process(self) -> TransitionProcess:
+        regressions = [VisitRegression.from_stored(x) for x in self.learned["parameters"]["tiers"]]
+        return TransitionProcess(
+            self.state_space, self.history, self.logit == "ordinal", regressions
+        )
 
     @property
     def grid(self) -> Grid:
@@ -296,7 +318,7 @@ class ALR(Model):
         return self.state_space.codes(self.response.expression.column(self.table)).astype(float)
 
     @cached_property
-    def observed_series(self) -> Series:
+    def observed_series(self) -> StateSeries:
         """The series in the table, whose order of rows any other responses share."""
         return self._series(self.table, self.state_space)
 
@@ -312,7 +334,9 @@ class ALR(Model):
 
     @property
     def title(self) -> str:
-        history = plural(self.options["lags"], "lag") if self.form == "lags" else "whole history"
+        history = (
+            plural(self.options["lags"], "lag") if self.history_type == "lags" else "whole history"
+        )
         return f"Autoregressive logistic regression: {self.logit}, {history}"
 
     @property
@@ -324,8 +348,12 @@ class ALR(Model):
     def facts(self) -> dict[str, str]:
         states = self.state_space
         labels = [f"{x}{' (absorbing)' * (x in states.absorbing)}" for x in states.labels]
-        modelled = "transitions, given each first state" if self.first else "visits, with the first"
-        history = {} if self.form == "lags" else {"History": _HISTORIES[self.form]}
+        modelled = (
+            "transitions, given each first state"
+            if self.first_modelled_visit
+            else "visits, with the first"
+        )
+        history = {} if self.history_type == "lags" else {"History": _HISTORIES[self.history_type]}
         return super().facts() | {
             "Subjects": subjects_fact(*self.learned["visits"]),
             "States": (" < " if self.logit == "ordinal" else ", ").join(labels),
@@ -339,14 +367,14 @@ class ALR(Model):
         values = self.state_space.values[rows.codes[rows.caller_order]]
         return pd.Series(values, rows.table.distinct_labels, name=self.state_space.name)
 
-    def rows_of(self, table: Table) -> Fitted:
-        return Fitted(self, with_codes(self.observed_series, self.y))
+    def rows_of(self, table: Table) -> FittedVisits:
+        return FittedVisits(self, self.observed_series.with_codes(self.y))
 
     def with_response(self, y: Array) -> Self:
         """Other states may be absorbed at other visits, so the number of modelled rows changes."""
-        twin = super().with_response(y)
-        twin.learned = self.learned | {"modelled": len(twin.rows.modelled)}
-        return twin
+        model = super().with_response(y)
+        model.learned = self.learned | {"modelled": len(model.rows.modelled)}
+        return model
 
     def covariates(self, table: Table) -> Covariates:
         design = self.designs["mean"]
@@ -363,10 +391,12 @@ class ALR(Model):
         return nesting.embedding(smaller, self)
 
     def spline_basis(self, label: str, x: Array | None) -> tuple[pd.Index, Array]:
-        found, design = self.learned["parameters"], self.designs["mean"]
-        curve = next(curve for curve in found["curves"] if curve["label"] == label)
+        learned, design = self.learned["parameters"], self.designs["mean"]
+        curve = next(curve for curve in learned["curves"] if curve["label"] == label)
         block = next(block for block in design.blocks if block.label == curve["of"])
-        return design.curve(replace(block, columns=np.take(found["sources"], curve["columns"])), x)
+        return design.curve(
+            replace(block, columns=np.take(learned["sources"], curve["columns"])), x
+        )
 
     def objective(self) -> Objective:
         return log_likelihood(self)
@@ -376,13 +406,13 @@ class ALR(Model):
     ) -> Estimate:
         point = starting_point(self)
         point = point if start is None else self.layout.working(start.finite)
-        found = estimation.solve(self.layout, self.objective(), point, priors).estimate()
-        if not found.converged and (unseen := wording.unseen_transitions(self)):
-            reason = f"{found.reason} (these transitions are never observed: {listing(unseen)})"
-            return replace(found, reason=reason)
-        return found
+        estimate = estimation.solve(self.layout, self.objective(), point, priors).estimate()
+        if not estimate.converged and (unseen := wording.unseen_transitions(self)):
+            reason = f"{estimate.reason} (these transitions are never observed: {listing(unseen)})"
+            return replace(estimate, reason=reason)
+        return estimate
 
-    def new_rows(self, new: Frame | None, **options: Any) -> tuple[Table, Asked]:
+    def new_rows(self, new: Frame | None, **options: Any) -> tuple[Table, PredictedVisits]:
         self._check_options(options)
         if options.get("interval") == "prediction" and len(self.state_space) > 2:
             raise OptionError(
@@ -390,34 +420,52 @@ class ALR(Model):
                 "interval='confidence' for their uncertainty, or simulate()."
             )
         if new is None:
-            table, rows = self.rows.table, Asked.fitted(self.rows)
+            table, rows = self.rows.table, PredictedVisits.fitted(self.rows)
         else:
             series = read_series(self, new)
-            table, rows = series.table, Asked.of(self, series)
+            table, rows = series.table, PredictedVisits.of(self, series)
         if options.get("interval") == "prediction" and options.get("state") is not None:
             raise OptionError("interval='prediction' is for the event, so it takes no state=.")
         if self.logit != "binary" and options.get("state") is None:
-            table = ByState(
+            table = TableByState(
                 table.frame, table.positions, table.source_index, self.state_space.index
             )
         return table, rows
 
+    def distribution(self, estimate: Estimate, rows: FittedVisits | PredictedVisits) -> Categorical:
+        """The distribution of each visit's state, by its code, given the observed visits before."""
+        return Categorical(rows.probabilities(estimate.finite))
+
+    def linear_predictor(
+        self, estimate: Estimate, rows: FittedVisits | PredictedVisits, part: str = "mean"
+    ) -> LinearPredictor:
+        """The logits of each visit given the visits before it, with their cutpoints and offset.
+
+        A binary model has the one logit of the event. Otherwise there is a column for each
+        logit P(y <= k), or for each state but the reference. A logit is infinite where a state
+        is impossible or certain, and NaN where there is no prediction.
+        """
+        choose("part", part, ("mean",))
+        visits = PredictedVisits.fitted(rows) if isinstance(rows, FittedVisits) else rows
+        logits = visit_logits(visits, estimate.finite)
+        if self.logit == "binary":
+            return LinearPredictor(logits.value[:, 0], logits.jacobian[:, 0])
+        return logits
+
     def predict_rows(self, estimate: Estimate, rows: Any, **options: Any) -> Array:
-        rows = Asked.fitted(rows) if isinstance(rows, Fitted) else rows
-        found, state = rows.probabilities(estimate.finite), options.get("state")
+        probabilities, state = self.distribution(estimate, rows).probabilities, options.get("state")
         if state is not None:
-            return found[:, self.state_space.code(state)]
-        return found[:, 1] if self.logit == "binary" else found
+            return probabilities[:, self.state_space.code(state)]
+        return probabilities[:, 1] if self.logit == "binary" else probabilities
 
     def prediction_range(self, rows: Any, **options: Any) -> tuple[Any, Any]:
         return 0.0, 1.0
 
     def draw_responses(self, estimate: Estimate, rows: Any, rng: np.random.Generator) -> Array:
-        """Whole new series for the fitted table; for rows asked about, the event given the past."""
-        if isinstance(rows, Fitted):
+        """Whole new series for the fitted table, or each predicted visit's state given its past."""
+        if isinstance(rows, FittedVisits):
             return rows.simulate(estimate.finite, rng).astype(float)
-        event = rows.probabilities(estimate.finite)[:, 1]
-        return np.where(np.isnan(event), np.nan, rng.random(len(event)) < event)
+        return self.distribution(estimate, rows).draw(rng)
 
     def simulated_frame(self, estimate: Estimate, rng: np.random.Generator) -> pd.DataFrame:
         """The fitted table with new states, for a simulation study."""
@@ -429,10 +477,12 @@ class ALR(Model):
 
     def replicate(self, estimate: Estimate, rng: np.random.Generator) -> Array:
         rows = self.rows
-        return self.state_space.values[rows.steps.draw(estimate.finite, rng)[rows.caller_order]]
+        return self.state_space.values[
+            rows.transitions.draw(estimate.finite, rng)[rows.caller_order]
+        ]
 
     def _build(self, graph: Graph) -> None:
-        graphs.build(self, graph)
+        build_graph(self, graph)
 
     def discrepancies(self) -> dict[str, Callable[[Array], float]]:
         return transition_discrepancies(self)

@@ -1,7 +1,7 @@
 """Whether one transition model is a special case of another.
 
 Names do not tell: a coefficient of one lag covers visits that a model of two lags splits between
-tiers. So the logits themselves are compared, on the fitted rows.
+regressions. So the logits themselves are compared, on the fitted rows.
 """
 
 from typing import TYPE_CHECKING
@@ -11,8 +11,8 @@ import numpy as np
 from bayeslong._typing import Array, Mask
 from bayeslong.engine.pointwise import row_blocks
 from bayeslong.errors import OptionError
-from bayeslong.models.alr.process import Steps
-from bayeslong.models.alr.series import distinct
+from bayeslong.models.alr.series import unique_rows
+from bayeslong.models.alr.transitions import Transitions
 
 if TYPE_CHECKING:
     from bayeslong.models.alr.model import ALR
@@ -27,34 +27,47 @@ _BOUNDARY = (
     "and counts no parameters. So the degrees of freedom are too few, and the p-value too small."
 )
 
+#: The logits' derivatives are formed this many numbers at a time, to bound the memory.
+_BLOCK_CELLS = 2_000_000
+#: Eigenvalues of the Gram matrix below this share of the largest are rounding error.
+_RANK_TOLERANCE = 1e-12
+#: A logit is reproduced if its residual sum of squares is below this share of its own.
+_RELATIVE_RESIDUAL = 1e-8
+#: A mean square of logits below this counts as zero.
+_ZERO_MEAN_SQUARE = 1e-12
 
-def _logits(model: "ALR", steps: Steps, labels: list[object]) -> tuple[Array, Mask]:
-    """Each state's logit along each working coordinate and then in the offset, and which exist.
 
-    An ordinal logit, with its sign turned, stands at the state just above its cutpoint.
+def _logits(model: "ALR", transitions: Transitions, labels: list[object]) -> tuple[Array, Mask]:
+    """The logits' derivatives by the working coordinates, then their offset; and which exist.
+
+    An ordinal logit, with its sign reversed, is listed under the state just above its cutpoint.
     """
     directions, order = model.layout.transform, np.array([labels.index(x) for x in model.states])
-    found = np.zeros((steps.size, len(labels), len(directions) + 1))
-    present = np.zeros(found.shape[:2], dtype=bool)
-    for batch in steps.batches:
-        rows, states = batch.rows[None, :], order[batch.tier.outcomes, None]
-        found[rows, states[1:], :-1] = steps.process.logit.sign * batch.moves(directions)
-        found[rows, states[1:], -1] = steps.process.logit.sign * batch.offset
+    logits = np.zeros((transitions.size, len(labels), len(directions) + 1))
+    present = np.zeros(logits.shape[:2], dtype=bool)
+    for batch in transitions.batches:
+        rows, states = batch.rows[None, :], order[batch.regression.outcomes, None]
+        logits[rows, states[1:], :-1] = transitions.process.logits.sign * batch.logit_jacobian(
+            directions
+        )
+        logits[rows, states[1:], -1] = transitions.process.logits.sign * batch.offset
         present[rows, states] = True
-    return found, present
+    return logits, present
 
 
 def _inner_products(smaller: "ALR", larger: "ALR") -> tuple[Array, bool]:
-    """Those of the larger's coordinates, the smaller's and the gap between their offsets.
+    """The Gram matrix of both models' logit derivatives and of the difference of their offsets.
 
-    Also whether the two give the same states at every visit.
+    The second result says whether the two models allow the same states at every visit.
     """
     size = len(smaller.layout.names) + len(larger.layout.names) + 1
     gram, same = np.zeros((size, size)), True
-    for rows in row_blocks(larger.nobs, max(2_000_000 // (size * len(larger.states)), 1)):
-        ours, present = _logits(larger, larger.rows.some_steps(rows), larger.states)
-        theirs, there = _logits(smaller, smaller.rows.some_steps(rows), larger.states)
-        same &= np.array_equal(present, there)
+    for rows in row_blocks(larger.nobs, max(_BLOCK_CELLS // (size * len(larger.states)), 1)):
+        ours, present = _logits(larger, larger.rows.transitions_of(rows), larger.states)
+        theirs, present_in_smaller = _logits(
+            smaller, smaller.rows.transitions_of(rows), larger.states
+        )
+        same &= np.array_equal(present, present_in_smaller)
         theirs[..., -1] -= ours[..., -1]
         both = np.concatenate([ours[..., :-1], theirs], axis=2) * present[..., None]
         both -= both.sum(axis=1, keepdims=True) / present.sum(axis=1)[:, None, None]
@@ -63,9 +76,9 @@ def _inner_products(smaller: "ALR", larger: "ALR") -> tuple[Array, bool]:
 
 
 def _saturated(model: "ALR") -> bool:
-    """Whether it can give any probabilities in each situation that occurs."""
-    batches = model.rows.steps.open
-    free = sum(len(distinct(x.features)[0]) * (len(x.tier.outcomes) - 1) for x in batches)
+    """Whether the model can give any probabilities to each pattern of features that occurs."""
+    batches = model.rows.transitions.informative_batches
+    free = sum(len(unique_rows(x.features)[0]) * (len(x.regression.outcomes) - 1) for x in batches)
     return len(model.layout.names) >= free
 
 
@@ -89,10 +102,10 @@ def embedding(smaller: "ALR", larger: "ALR") -> tuple[Array | None, str]:
         raise OptionError("These ordinal models order their states differently. Use bl.compare.")
     gram, same_outcomes = _inner_products(smaller, larger)
     size = len(larger.layout.names)
-    working = np.linalg.lstsq(gram[:size, :size], gram[:size, size:], rcond=1e-12)[0]
-    lengths = np.diag(gram)[size:]
-    left = lengths - (gram[:size, size:] * working).sum(axis=0)
-    if (left > 1e-8 * lengths + 1e-12 * larger.nobs).any():
+    working = np.linalg.lstsq(gram[:size, :size], gram[:size, size:], rcond=_RANK_TOLERANCE)[0]
+    squared_lengths = np.diag(gram)[size:]
+    residuals = squared_lengths - (gram[:size, size:] * working).sum(axis=0)
+    if (residuals > _RELATIVE_RESIDUAL * squared_lengths + _ZERO_MEAN_SQUARE * larger.nobs).any():
         raise OptionError(
             "These models are not nested: the second cannot reproduce the logits of the first. It "
             "needs all of the first's terms and lags, and may share slopes, or be ordinal, only if "
@@ -101,9 +114,9 @@ def embedding(smaller: "ALR", larger: "ALR") -> tuple[Array | None, str]:
     if not same_outcomes:
         return None, _BOUNDARY
     if ordinal[0] != ordinal[1]:
-        constant = not smaller.learned["parameters"]["names"] and not lengths[-1]
+        constant = not smaller.learned["parameters"]["names"] and not squared_lengths[-1]
         return None, "" if ordinal[1] or constant or _saturated(larger) else _NOT_NESTED
-    if lengths[-1] > 1e-12 * larger.nobs:
+    if squared_lengths[-1] > _ZERO_MEAN_SQUARE * larger.nobs:
         return None, ""
     inverse = np.linalg.inv(smaller.layout.transform)
     return larger.layout.transform @ working[:, :-1] @ inverse, ""

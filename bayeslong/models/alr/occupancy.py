@@ -14,9 +14,9 @@ from bayeslong.plots import canvas
 if TYPE_CHECKING:
     from bayeslong.models.alr.model import ALR
 
-_MOST_GROUPS = len(canvas.PALETTE)
-#: A curve stops once it rests on fewer subjects than this, unless it began with few.
-_LEAST_SEEN = 10
+_MAX_GROUPS = len(canvas.PALETTE)
+#: A curve stops once it rests on fewer subjects than this, or in a small group than this share.
+_MIN_AT_RISK, _MIN_SHARE_AT_RISK = 10, 0.2
 
 
 class Occupancy:
@@ -35,11 +35,11 @@ class Occupancy:
         self.shape = (int(groups.max()) + 1, int(visits.max()) + 1, count, count)
         what, remedy = "Groups times visits times transitions", "Use fewer groups."
         limits._enforce("DESIGN_CELLS", np.prod(self.shape, dtype=float), what, remedy)
-        self.later, self.steps = visits > 0, rows.steps
+        self.later, self.transitions = visits > 0, rows.transitions
         self.observed = np.eye(count)[rows.codes]
         before = rows.modelled[self.later] - 1
-        place = groups[panel.codes[before]], visits[self.later], series.codes[before]
-        self.cells = np.ravel_multi_index(place, self.shape[:3])
+        cell = groups[panel.codes[before]], visits[self.later], series.codes[before]
+        self.cells = np.ravel_multi_index(cell, self.shape[:3])
         self.at_risk = np.bincount(self.cells, minlength=np.prod(self.shape[:3]))
         self.start = np.zeros((self.shape[0], count))
         np.add.at(self.start, (groups, series.codes[panel.starts[:-1]]), 1.0)
@@ -48,22 +48,26 @@ class Occupancy:
         levels = [pd.RangeIndex(1, self.shape[1] + 1, name="visit"), model.state_space.index]
         self.index = pd.MultiIndex.from_product(levels if labels is None else [labels, *levels])
 
-    def shares(self, moves: Array) -> Array:
-        """The shares in the order of `index`, if the modelled rows make these moves."""
-        totals = [np.bincount(self.cells, x, len(self.at_risk)) for x in moves[self.later].T]
-        moved = np.column_stack(totals).reshape(self.shape)
+    def shares(self, probabilities: Array) -> Array:
+        """The shares in the order of `index`, given each modelled row's `probabilities`."""
+        totals = [
+            np.bincount(self.cells, x, len(self.at_risk)) for x in probabilities[self.later].T
+        ]
+        expected = np.column_stack(totals).reshape(self.shape)
         at_risk = self.at_risk.reshape(*self.shape[:3], 1)
         # A state that nobody is in at some visit moves as it does over all visits, or else stays.
-        ever = at_risk.sum(axis=(0, 1))
-        usual = np.where(ever, moved.sum(axis=(0, 1)) / ever.clip(1), np.eye(self.shape[3]))
-        matrices = np.where(at_risk, moved / at_risk.clip(1), usual)
-        found = [self.start / self.start.sum(axis=1, keepdims=True)]
+        total_at_risk = at_risk.sum(axis=(0, 1))
+        pooled = np.where(
+            total_at_risk, expected.sum(axis=(0, 1)) / total_at_risk.clip(1), np.eye(self.shape[3])
+        )
+        matrices = np.where(at_risk, expected / at_risk.clip(1), pooled)
+        shares = [self.start / self.start.sum(axis=1, keepdims=True)]
         for visit in range(1, self.shape[1]):
-            found.append(np.einsum("gj,gjk->gk", found[-1], matrices[:, visit]))
-        return np.stack(found, axis=1).ravel().clip(0.0, 1.0)
+            shares.append(np.einsum("gj,gjk->gk", shares[-1], matrices[:, visit]))
+        return np.stack(shares, axis=1).ravel().clip(0.0, 1.0)
 
-    def predicted(self, values: Array) -> Array:
-        return self.shares(self.steps.probabilities(values))
+    def predicted(self, params: Array) -> Array:
+        return self.shares(self.transitions.probabilities(params))
 
 
 def plot(table: pd.DataFrame, states: list[Any], axes: Any) -> Any:
@@ -72,15 +76,15 @@ def plot(table: pd.DataFrame, states: list[Any], axes: Any) -> Any:
 
     *by, _, name = table.index.names
     groups = list(table.groupby(level=0, sort=False)) if by else [(None, table)]
-    if len(groups) > _MOST_GROUPS:
+    if len(groups) > _MAX_GROUPS:
         raise OptionError(
-            f"by={by[0]!r} has {len(groups):,} values, but the plot shows at most {_MOST_GROUPS} "
+            f"by={by[0]!r} has {len(groups):,} values, but the plot shows at most {_MAX_GROUPS} "
             "groups. Choose a column with fewer."
         )
     figure, axes = canvas.panels(len(states), axes, columns=2 if len(states) == 4 else 3)
     for ax, state in zip(axes, states, strict=True):
         for colour, (key, rows) in zip(canvas.PALETTE, groups, strict=False):
-            enough = rows["seen"] >= min(_LEAST_SEEN, rows["seen"].max() / 5)
+            enough = rows["seen"] >= min(_MIN_AT_RISK, _MIN_SHARE_AT_RISK * rows["seen"].max())
             rows = rows[enough & (rows.index.get_level_values(-1) == state)]
             x, tag = rows.index.get_level_values(-2), f", {by[0]} = {key}" if by else ""
             band = rows["mean"], rows["lower"], rows["upper"]

@@ -5,19 +5,24 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-import scipy
 
 from bayeslong import limits
 from bayeslong._checks import choose, whole_number
 from bayeslong._typing import Array, Frame, Seed
+from bayeslong.design.table import Table
 from bayeslong.errors import OptionError
+from bayeslong.families.categorical import Categorical
 from bayeslong.inference import intervals
+from bayeslong.inference.residuals import residuals
 from bayeslong.models.alr import forecast, occupancy, wording
 from bayeslong.results.fit import LikelihoodFit
 from bayeslong.results.posterior import Posterior
 
 if TYPE_CHECKING:
     from bayeslong.models.alr.model import ALR
+
+#: A probability this near 0 or 1 is so by construction, and its derivative is rounding error.
+_DEGENERATE = 1e-13
 
 
 class ALRFit(LikelihoodFit["ALR"]):
@@ -33,29 +38,31 @@ class ALRFit(LikelihoodFit["ALR"]):
         return self.model.nobs
 
     def _tables(self, alpha: float) -> dict[str, pd.DataFrame]:
-        model, tiers = self.model, self.model.process.tiers
-        last = wording.tier_name(model, tiers[-1]).capitalize()
-        shared = model.options["shared_slopes"] and len(tiers) > 1
-        headings = {f"Visit{tier.visit + 1}": f"Visit {tier.visit + 1}" for tier in tiers[:-1]}
+        model, regressions = self.model, self.model.process.regressions
+        last = wording.visits_covered(model, regressions[-1]).capitalize()
+        shared = model.options["shared_slopes"] and len(regressions) > 1
+        headings = {
+            f"Visit{regression.first_visit + 1}": f"Visit {regression.first_visit + 1}"
+            for regression in regressions[:-1]
+        }
         headings |= {"Mean": last + ", and the slopes of all visits" * shared, "Cut": "Cutpoints"}
         return {headings.get(key, key): table for key, table in super()._tables(alpha).items()}
 
     def _with_limits(
-        self, quantity: forecast.Quantity, alpha: float, posterior: Posterior | None = None
+        self, quantity: forecast.ParameterFunction, alpha: float, posterior: Posterior | None = None
     ) -> dict[str, Array]:
         """Probabilities with intervals: by the delta method on the logit scale, or from draws."""
         if posterior is None:
             mean = quantity(self.estimate.finite)
             se = intervals.delta_method(self.estimate, lambda x: quantity(x.finite))
-            # A probability that is 0 or 1 by construction has only rounding error for a slope.
-            se = np.where(np.minimum(mean, 1 - mean) < 1e-13, 0.0, se)
-            reach = intervals.critical_value(self.estimate, alpha) * se
-            lower, upper = intervals.bounded_limits(mean, reach, 0.0, 1.0)
+            se = np.where(np.minimum(mean, 1 - mean) < _DEGENERATE, 0.0, se)
+            half_width = intervals.critical_value(self.estimate, alpha) * se
+            lower, upper = intervals.bounded_limits(mean, half_width, 0.0, 1.0)
             return {"mean": mean, "se": se, "lower": lower, "upper": upper}
         other = getattr(posterior, "model", None)
         if not isinstance(posterior, Posterior) or not _same_model(self.model, other):
             raise OptionError("posterior must come from this model's sample() or laplace().")
-        draws = intervals.stacked(lambda x: quantity(x.finite), posterior._estimates())
+        draws = intervals.stacked(lambda x: quantity(x.finite), posterior.estimates())
         lower, upper = intervals.central_limits(draws, alpha)
         return {"mean": draws.mean(0), "sd": draws.std(0, ddof=1), "lower": lower, "upper": upper}
 
@@ -85,13 +92,17 @@ class ALRFit(LikelihoodFit["ALR"]):
         A row is NaN if it needs a coefficient that was dropped as aliased.
         """
         self.warn_if_unconverged("This matrix")
-        index, matrix = forecast.transitions(self.model, dict({} if at is None else at), visit)
+        index, matrix = forecast.transition_matrix(
+            self.model, dict({} if at is None else at), visit
+        )
         columns = self.model.state_space.index
         if interval is None:
             return pd.DataFrame(matrix(self.estimate.finite), index, columns)
         choose("interval", interval, ("confidence",))
-        found = self._with_limits(matrix, alpha)
-        return pd.concat({key: pd.DataFrame(x, index, columns) for key, x in found.items()}, axis=1)
+        results = self._with_limits(matrix, alpha)
+        return pd.concat(
+            {key: pd.DataFrame(x, index, columns) for key, x in results.items()}, axis=1
+        )
 
     def path_probabilities(
         self, new: Frame | None = None, *, visits: int | None = None
@@ -102,7 +113,7 @@ class ALRFit(LikelihoodFit["ALR"]):
         `visits` are as in `forecast`.
         """
         self.warn_if_unconverged("Each probability")
-        return forecast.Outlook(self.model, new, visits).paths(self.estimate.finite)
+        return forecast.StateForecast(self.model, new, visits).paths(self.estimate.finite)
 
     def forecast(
         self,
@@ -138,7 +149,7 @@ class ALRFit(LikelihoodFit["ALR"]):
         """
         if posterior is None:
             self.warn_if_unconverged("This forecast")
-        index, shares = forecast.Outlook(self.model, new, visits).occupancy(
+        index, shares = forecast.StateForecast(self.model, new, visits).occupancy(
             self.estimate.finite, by
         )
         return pd.DataFrame(self._with_limits(shares, alpha, posterior), index)
@@ -162,10 +173,10 @@ class ALRFit(LikelihoodFit["ALR"]):
         if new is None and visits is None:
             source, index = model.rows, model.table.index
         else:
-            outlook = forecast.Outlook(model, new, visits)
-            outlook.require_determined(self.estimate.finite)
-            source = outlook.future
-            index = pd.MultiIndex.from_product([outlook.series.panel.subjects, outlook.ahead])
+            projection = forecast.StateForecast(model, new, visits)
+            projection.require_determined(self.estimate.finite)
+            source = projection.future
+            index = pd.MultiIndex.from_product([projection.series.panel.subjects, projection.ahead])
         size, remedy = whole_number("draws", draws) * len(index), "Use fewer draws, or fewer rows."
         limits._enforce("DRAW_CELLS", size, "Draws times rows", remedy)
         codes = (source.simulate(self.estimate.finite, rng).ravel() for _ in range(draws))
@@ -184,29 +195,18 @@ class ALRFit(LikelihoodFit["ALR"]):
             nominal. "quantile" (Dunn and Smyth 1996) are independent standard normals if the model
             holds, and are randomised by `random_seed`.
         """
-        choose("kind", kind, ("response", "pearson", "deviance", "quantile"))
-        model, rows = self.model, self.model.rows
-        p = rows.steps.probabilities(self.estimate.finite)[rows.caller_order]
-        codes, positions = rows.codes[rows.caller_order], np.arange(p.shape[1])
-        own, nominal = p[np.arange(len(p)), codes], model.logit == "nominal"
-        if kind == "quantile":
-            below = (p * (positions < codes[:, None])).sum(axis=1)
-            level = below + own * np.random.default_rng(random_seed).random(len(p))
-            return rows.table.labelled(
-                scipy.stats.norm.ppf(level.clip(1e-16, 1 - 1e-16)), name=kind
-            )
-        if nominal:
-            gap, variance = (positions == codes[:, None]) - p, p * (1 - p)
-        else:
-            mean = p @ positions
-            gap, variance = codes - mean, (p * (positions - mean[:, None]) ** 2).sum(axis=1)
-        if kind == "deviance":
-            size = np.sqrt(-2 * np.log(own.clip(1e-300, 1.0)))
-            return rows.table.labelled(size if nominal else np.copysign(size, gap), name=kind)
-        values = gap / np.sqrt(variance.clip(1e-300)) if kind == "pearson" else gap
-        if nominal:
-            return pd.DataFrame(values, rows.table.index, model.state_space.index)
-        return rows.table.labelled(values, name=kind)
+        if self.model.logit != "nominal" or kind not in ("response", "pearson"):
+            result = super().residuals(kind, random_seed=random_seed)
+            return result.abs() if self.model.logit == "nominal" and kind == "deviance" else result
+        table, codes, fitted = self._observed_and_fitted()
+        states = self.model.state_space.index
+        indicators = codes[:, None] == np.arange(len(states))
+        return pd.DataFrame(residuals(kind, fitted.indicators(), indicators), table.index, states)
+
+    def _observed_and_fitted(self) -> tuple[Table, Array, Categorical]:
+        rows = self.model.rows
+        codes = rows.codes[rows.caller_order].astype(float)
+        return rows.table, codes, self.model.distribution(self.estimate, rows)
 
     def occupancy(self, *, by: str | None = None, alpha: float = 0.05) -> pd.DataFrame:
         """The ``observed`` and predicted (``mean``) share in each state, by visit.
@@ -215,12 +215,12 @@ class ALRFit(LikelihoodFit["ALR"]):
         at each visit, as the Aalen-Johansen estimator does; so they allow for unequal follow-up.
         ``lower`` and ``upper`` bound the prediction. `by` is a column of the model.
         """
-        found = occupancy.Occupancy(self.model, by)
-        seen = found.seen.ravel().repeat(found.shape[2])
-        columns = {"seen": seen, "observed": found.shares(found.observed)}
-        return pd.DataFrame(columns | self._with_limits(found.predicted, alpha), found.index)[
-            seen > 0
-        ]
+        estimator = occupancy.Occupancy(self.model, by)
+        seen = estimator.seen.ravel().repeat(estimator.shape[2])
+        columns = {"seen": seen, "observed": estimator.shares(estimator.observed)}
+        return pd.DataFrame(
+            columns | self._with_limits(estimator.predicted, alpha), estimator.index
+        )[seen > 0]
 
     def plot(self, *, by: str | None = None, alpha: float = 0.05, axes: Any = None) -> Any:
         """Observed against predicted `occupancy`. It returns the figure.

@@ -16,10 +16,11 @@ from bayeslong.errors import DataError, OptionError
 
 #: The code of a state that was not observed.
 UNKNOWN = -1
-_MOST_STATES = 100
+#: A response with more distinct values than this is taken to be a measurement.
+_MAX_STATES = 100
 
 
-def _plain(label: Any) -> Any:
+def _plain_label(label: Any) -> Any:
     """A label as plain data. A missing value turns whole numbers into floats, so undo that."""
     label = label.item() if isinstance(label, np.generic) else label
     if isinstance(label, float) and label.is_integer():
@@ -30,22 +31,24 @@ def _plain(label: Any) -> Any:
 def labels_option(option: str, value: Any) -> list[Any]:
     """One state or several, as a list."""
     several = isinstance(value, Iterable) and not isinstance(value, str)
-    labels = [_plain(label) for label in (value if several else [value])]
+    labels = [_plain_label(label) for label in (value if several else [value])]
     for label in labels:
         if labels.count(label) > 1:
             raise OptionError(f"{option} lists {show(label)} twice. List each state once.")
     return labels
 
 
-def _ordered(response: Response, table: Table, logit: str, levels: list[Any] | None) -> list[Any]:
+def _ordered_states(
+    response: Response, table: Table, logit: str, levels: list[Any] | None
+) -> list[Any]:
     """The states that occur, in order."""
     column, name = response.expression.column(table), response.label
-    found = pd.Categorical(column).remove_unused_categories()
-    seen = [_plain(label) for label in found.categories]
-    if len(seen) > _MOST_STATES:
+    categorical = pd.Categorical(column).remove_unused_categories()
+    seen = [_plain_label(label) for label in categorical.categories]
+    if len(seen) > _MAX_STATES:
         raise DataError(
             f"The response {name!r} has {len(seen):,} distinct values, too many to be states "
-            f"(at most {_MOST_STATES}). Group them, or use a model for measurements."
+            f"(at most {_MAX_STATES}). Group them, or use a model for measurements."
         )
     if len(seen) < 2:
         raise DataError(
@@ -64,7 +67,7 @@ def _ordered(response: Response, table: Table, logit: str, levels: list[Any] | N
                 f"levels={levels}.{nearest(label, levels)} List every state."
             )
         return [seen[seen.index(label)] for label in levels if label in seen]
-    if found.ordered:
+    if categorical.ordered:
         return seen
     if not any(isinstance(label, str) for label in seen):
         return sorted(seen)
@@ -74,11 +77,11 @@ def _ordered(response: Response, table: Table, logit: str, levels: list[Any] | N
             f"{listing(seen)}. Give it as levels=[lowest, ..., highest], or make the column an "
             "ordered categorical; or pass logit='nominal'."
         )
-    return [_plain(x) for x in response.labels(table) or seen] if logit == "binary" else seen
+    return [_plain_label(x) for x in response.labels(table) or seen] if logit == "binary" else seen
 
 
 @dataclass(frozen=True)
-class States:
+class StateSpace:
     """The labels of the response `name`, in order. A state's code is its position among them."""
 
     name: str
@@ -86,9 +89,9 @@ class States:
     absorbing: list[Any]
 
     @classmethod
-    def of(cls, response: Response, table: Table, options: dict[str, Any]) -> "States":
+    def of(cls, response: Response, table: Table, options: dict[str, Any]) -> "StateSpace":
         """The states in `table`, under the options ``logit``, ``levels`` and ``absorbing``."""
-        labels = _ordered(response, table, options["logit"], options["levels"])
+        labels = _ordered_states(response, table, options["logit"], options["levels"])
         for label in options["absorbing"]:
             if label not in (options["levels"] or labels):
                 raise OptionError(
@@ -134,7 +137,7 @@ class States:
         return np.argsort(np.argsort([str(label) for label in self.labels])).astype(float)
 
     def code(self, label: Any) -> int:
-        if (label := _plain(label)) not in self.labels:
+        if (label := _plain_label(label)) not in self.labels:
             raise DataError(
                 f"{self.name!r} has no state {show(label)} in the fitted rows."
                 f"{nearest(label, self.labels)} Use one of {listing(self.labels)}."
@@ -143,8 +146,8 @@ class States:
 
     def codes(self, column: pd.Series) -> Indices:
         """The code of each value of a column that has no missing ones."""
-        places, found = pd.factorize(column)
-        return np.array([self.code(label) for label in found], dtype=np.intp)[places]
+        positions, labels = pd.factorize(column)
+        return np.array([self.code(label) for label in labels], dtype=np.intp)[positions]
 
     def labelled(self, codes: Indices, ordered: bool) -> Any:
         """The states with these codes: numbers as they are, and text as a categorical."""

@@ -1,4 +1,4 @@
-"""What summaries and messages say about a transition model's tiers and states."""
+"""What summaries and messages say about a transition model's regressions and states."""
 
 from typing import TYPE_CHECKING
 
@@ -7,21 +7,25 @@ import numpy as np
 from bayeslong._checks import listing, plural, show
 from bayeslong.design.response import event_note
 from bayeslong.models.alr import parameters
-from bayeslong.models.alr.process import Tier
-from bayeslong.models.alr.series import Series
+from bayeslong.models.alr.series import StateSeries
+from bayeslong.models.alr.transitions import VisitRegression
 
 if TYPE_CHECKING:
     from bayeslong.models.alr.model import ALR
 
 
-def tier_name(model: "ALR", tier: Tier) -> str:
-    later = tier is model.process.tiers[-1] and model.learned["visits"][2] > tier.visit + 1
-    return f"visit {tier.visit + 1}" + " and later" * later
+def visits_covered(model: "ALR", regression: VisitRegression) -> str:
+    """The visits of a regression, such as "visit 3 and later"."""
+    later = (
+        regression is model.process.regressions[-1]
+        and model.learned["visits"][2] > regression.first_visit + 1
+    )
+    return f"visit {regression.first_visit + 1}" + " and later" * later
 
 
-def summary_notes(model: "ALR", series: Series) -> list[str]:
-    states, tiers = model.state_space, model.process.tiers
-    reference = next(states.labels[x.outcomes[0]] for x in tiers if len(x.outcomes) > 1)
+def summary_notes(model: "ALR", series: StateSeries) -> list[str]:
+    states = model.state_space
+    reference = states.labels[model.process.reference]
     if model.logit == "ordinal":
         notes = ["logit P(state <= k) = cut - predictor: a positive effect favours later states."]
     elif len(states) == 2:
@@ -30,26 +34,27 @@ def summary_notes(model: "ALR", series: Series) -> list[str]:
         notes = [f"Each logit is of the state in its last brackets, against {show(reference)}."]
     if unused := [x for x in model.options["levels"] or () if x not in states.labels]:
         notes.append(f"Left out, because they never occur: the states {listing(unused)}.")
-    if ended := int(series.ended.sum()):
-        notes.append(f"Not modelled, as they follow absorption: {plural(ended, 'row')}.")
+    if count := int(series.after_absorption.sum()):
+        notes.append(f"Not modelled, as they follow absorption: {plural(count, 'row')}.")
     return notes + parameters.dropped_note(model.learned["parameters"]) + absences(model)
 
 
 def absences(model: "ALR") -> list[str]:
-    """A sentence for each tier in which a state that it could give is never seen."""
+    """A sentence for each regression in whose visits a possible state never occurs."""
     states, notes = model.state_space, []
-    for tier in model.process.tiers:
-        first = not tier.visit and model.form == "lags"
-        possible = states.transient if first else range(len(states))
-        if absent := [states.labels[k] for k in possible if k not in tier.outcomes]:
+    for regression in model.process.regressions:
+        at_entry = not regression.first_visit and model.history_type == "lags"
+        possible = states.transient if at_entry else range(len(states))
+        if absent := [states.labels[k] for k in possible if k not in regression.outcomes]:
             notes.append(
-                f"At {tier_name(model, tier)}, {states.name!r} is never {listing(absent)}. The "
+                f"At {visits_covered(model, regression)}, {states.name!r} is never {listing(absent)}. The "
                 "model gives that probability 0 there and no parameters, whatever the priors."
             )
     return notes
 
 
 def unseen_transitions(model: "ALR") -> list[str]:
+    """The transitions that never occur, between states that are otherwise left and entered."""
     rows, states = model.rows, model.state_space
     later = rows.modelled[rows.series.panel.visits[rows.modelled] > 0]
     counts = np.zeros((len(states), len(states)))

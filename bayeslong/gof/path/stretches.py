@@ -11,16 +11,18 @@ from bayeslong._checks import listing, nearest, plural, show, whole_number
 from bayeslong._typing import Indices
 from bayeslong.errors import DataError, OptionError
 from bayeslong.models.alr.model import ALR
-from bayeslong.models.alr.series import Series
+from bayeslong.models.alr.series import StateSeries
 from bayeslong.models.alr.states import UNKNOWN
 
 #: A numeric covariate with more distinct values than this is cut at its quantiles.
-_MOST_VALUES = 4
-#: By default, quantile groups are as many as leave a stratum this many units on average.
-_STRATUM = 50
+_MAX_DISCRETE_VALUES = 4
+#: By default, quantile groups are as many as leave a stratum this many stretches on average.
+_STRATUM_SIZE = 50
+#: The fewest and the most quantile groups that are made by default.
+_QUANTILE_GROUPS = (2, 4)
 
 
-def _stated(series: Series, schedule: Any) -> Indices:
+def _stated_schedule(series: StateSeries, schedule: Any) -> Indices:
     panel = series.panel
     if isinstance(schedule, str) and schedule == "rows":
         return panel.sizes
@@ -31,22 +33,22 @@ def _stated(series: Series, schedule: Any) -> Indices:
                 "or Series by subject, such as data.groupby(subject)[column].first()."
             )
         return np.full(len(panel.sizes), whole_number("schedule", schedule, 2))
-    given = dict(schedule.items())
-    found = pd.to_numeric(pd.Series([given.get(x) for x in panel.subjects]), errors="coerce")
-    if (bad := ~((found >= 1) & (found % 1 == 0)).to_numpy()).any():
+    by_subject = dict(schedule.items())
+    lengths = pd.to_numeric(pd.Series([by_subject.get(x) for x in panel.subjects]), errors="coerce")
+    if (bad := ~((lengths >= 1) & (lengths % 1 == 0)).to_numpy()).any():
         raise OptionError(
-            f"schedule gives {show(given.get(panel.subjects[bad.argmax()]))} for "
+            f"schedule gives {show(by_subject.get(panel.subjects[bad.argmax()]))} for "
             f"{panel.subject_of(panel.starts[bad.argmax()])}. Give each subject's whole number of "
             "scheduled visits."
         )
-    return found.to_numpy().astype(np.intp)
+    return lengths.to_numpy().astype(np.intp)
 
 
-def scheduled(series: Series, schedule: Any, visits: int | None) -> Indices:
+def scheduled(series: StateSeries, schedule: Any, visits: int | None) -> Indices:
     """The number of visits tested for each subject, which must not depend on its outcomes."""
-    panel, survived = series.panel, series.final == UNKNOWN
+    panel, survived = series.panel, series.absorbed_in == UNKNOWN
     if schedule is not None:
-        lengths = _stated(series, schedule)
+        lengths = _stated_schedule(series, schedule)
     elif survived.all():
         lengths = panel.sizes
     else:
@@ -64,8 +66,8 @@ def scheduled(series: Series, schedule: Any, visits: int | None) -> Indices:
                 f"The schedule was not kept: {ending}. Give the visits that each subject would "
                 "have made if not absorbed, or test fewer with visits=."
             )
-        least = int(panel.sizes[survived].min())
-        fewer = f", or test only the first visits={least}" if least > 1 else ""
+        shortest = int(panel.sizes[survived].min())
+        fewer = f", or test only the first visits={shortest}" if shortest > 1 else ""
         raise DataError(
             f"The path test needs each subject's scheduled follow-up: {ending}, so it is not known "
             "how long the absorbed subjects would have been followed. Pass schedule= (the visits "
@@ -75,39 +77,41 @@ def scheduled(series: Series, schedule: Any, visits: int | None) -> Indices:
 
 
 @dataclass(frozen=True)
-class Units:
-    """Stretches of series: the subject of each, its first tested visit, and how many it has."""
+class Stretches:
+    """The tested parts of series: the subject of each, its first visit, and its length."""
 
     subjects: Indices
     visits: Indices
     steps: Indices
 
     @classmethod
-    def of(cls, series: Series, lengths: Indices, given: int, window: int | None) -> "Units":
+    def of(
+        cls, series: StateSeries, lengths: Indices, given: int, window: int | None
+    ) -> "Stretches":
         """Each subject after `given` visits, or all its whole windows; none starts absorbed."""
-        panel, left = series.panel, (lengths - given).clip(0)
-        counts = (left > 0).astype(np.intp) if window is None else left // window
+        panel, remaining = series.panel, (lengths - given).clip(0)
+        counts = (remaining > 0).astype(np.intp) if window is None else remaining // window
         counts = np.minimum(counts, panel.sizes)
-        subjects = np.arange(len(left)).repeat(counts)
+        subjects = np.arange(len(remaining)).repeat(counts)
         within = np.arange(len(subjects)) - (np.cumsum(counts) - counts)[subjects]
         visits = given + within * (window or 0)
-        steps = left[subjects] if window is None else np.full(len(subjects), window)
+        steps = remaining[subjects] if window is None else np.full(len(subjects), window)
         last = panel.starts[subjects] + np.minimum(visits, panel.sizes[subjects]) - 1
-        live = ~series.states.absorbs[series.codes[last]]
-        if not live.any():
+        at_risk = ~series.states.absorbs[series.codes[last]]
+        if not at_risk.any():
             raise DataError(
                 f"No subject has {plural(window or 1, 'visit')} to test after the first {given}. "
                 "Lower given=, visits= or window=."
             )
-        return cls(subjects[live], visits[live], steps[live])
+        return cls(subjects[at_risk], visits[at_risk], steps[at_risk])
 
-    def paths(self, series: Series, chosen: Indices) -> Indices:
-        """The observed paths of some units of one length, padded after absorption."""
+    def paths(self, series: StateSeries, chosen: Indices) -> Indices:
+        """The observed paths of some stretches of one length, padded after absorption."""
         starts, subjects = series.panel.starts, self.subjects[chosen]
         rows = (starts[subjects] + self.visits[chosen])[:, None] + np.arange(self.steps[chosen[0]])
         inside = rows < starts[subjects + 1, None]
         rows = np.where(inside, rows, 0)
-        return np.where(inside & ~series.ended[rows], series.codes[rows], UNKNOWN)
+        return np.where(inside & ~series.after_absorption[rows], series.codes[rows], UNKNOWN)
 
 
 def _quantile_groups(column: pd.Series, count: int) -> tuple[Indices, list[str]]:
@@ -120,9 +124,13 @@ def _quantile_groups(column: pd.Series, count: int) -> tuple[Indices, list[str]]
 
 
 def stratify(
-    model: ALR, units: Units, starts: int, names: Sequence[str] | None, quantiles: int | None
+    model: ALR,
+    stretches: Stretches,
+    starts: int,
+    names: Sequence[str] | None,
+    quantiles: int | None,
 ) -> list[tuple[Indices, list[str]]]:
-    """For each stratifying column, the units' groups at the visit before the first one tested.
+    """For each stratifying column, each stretch's group at the visit before it.
 
     `starts` is the number of groups that there are already.
     """
@@ -130,23 +138,29 @@ def stratify(
     names = (
         model.needed_columns() if names is None else [names] if isinstance(names, str) else names
     )
-    known = [name for name in frame if name not in (model.subject, *model.response.roles())]
-    for name in (name for name in names if name not in known):
+    covariates = [name for name in frame if name not in (model.subject, *model.response.roles())]
+    for name in (name for name in names if name not in covariates):
         raise OptionError(
-            f"strata lists {name!r}, which is not a covariate of the model.{nearest(name, known)} "
-            f"Choose among {listing(known)}."
+            f"strata lists {name!r}, which is not a covariate of the model.{nearest(name, covariates)} "
+            f"Choose among {listing(covariates)}."
         )
-    rows = panel.order[panel.starts[units.subjects] + units.visits - 1]
+    rows = panel.order[panel.starts[stretches.subjects] + stretches.visits - 1]
     columns = [frame[name].iloc[rows] for name in dict.fromkeys(names)]
-    found, continuous = {}, []
+    strata, continuous = {}, []
     for column in columns:
         codes, labels = pd.factorize(column, sort=True)
-        number = column.dtype.kind in "iuf" and model.schema.columns[column.name]["role"] != "label"
-        if number and len(labels) > _MOST_VALUES:
+        numeric = (
+            column.dtype.kind in "iuf" and model.schema.columns[column.name]["role"] != "label"
+        )
+        if numeric and len(labels) > _MAX_DISCRETE_VALUES:
             continuous.append(column)
         elif len(labels) > 1:
-            found[column.name] = codes, [f"{column.name}={label}" for label in labels]
-    room = len(rows) / _STRATUM / starts / np.prod([float(len(x)) for _, x in found.values()])
-    count = quantiles or int(np.clip(room ** (1 / max(len(continuous), 1)), 2, 4))
-    found |= {column.name: _quantile_groups(column, count) for column in continuous}
-    return [found[column.name] for column in columns if column.name in found]
+            strata[column.name] = codes, [f"{column.name}={label}" for label in labels]
+    affordable_groups = (
+        len(rows) / _STRATUM_SIZE / starts / np.prod([float(len(x)) for _, x in strata.values()])
+    )
+    count = quantiles or int(
+        np.clip(affordable_groups ** (1 / max(len(continuous), 1)), *_QUANTILE_GROUPS)
+    )
+    strata |= {column.name: _quantile_groups(column, count) for column in continuous}
+    return [strata[column.name] for column in columns if column.name in strata]
