@@ -16,7 +16,9 @@ from bayeslong.core import estimation
 from bayeslong.core.bayes import Sampler
 from bayeslong.core.graph import Graph
 from bayeslong.core.layout import parameter_vector
+from bayeslong.core.nesting import Nesting
 from bayeslong.core.priors import Priors
+from bayeslong.core.simulation import frame_with_response
 from bayeslong.core.specification import Specification
 from bayeslong.engine import compat
 from bayeslong.engine.newton import Objective
@@ -35,6 +37,8 @@ class Model(Specification):
 
     #: The class that ``fit()`` returns.
     fit_class: ClassVar[type]
+    #: The class of `nesting`.
+    nesting_class: ClassVar[type[Nesting]] = Nesting
     #: Cached attributes that depend on the response, which a bootstrap replicate cannot share.
     response_caches: ClassVar[tuple[str, ...]] = ("_sampler", "pymc_model")
 
@@ -103,6 +107,14 @@ class Model(Specification):
         """A predictive draw of `modelled_responses`, given one draw of the parameters."""
         return self.draw_responses(estimate, self.rows, rng)
 
+    def simulated_frame(self, estimate: Estimate, rng: np.random.Generator) -> pd.DataFrame:
+        """The fitted table with new responses, for a simulation study."""
+        return frame_with_response(self, self.draw_responses(estimate, self.rows, rng))
+
+    def unweighted(self, purpose: str) -> Self:
+        """This model with one row for each observation, as simulating for `purpose` needs."""
+        return self
+
     def discrepancies(self) -> dict[str, Callable[[Array], float]]:
         """The statistics of a response that posterior predictive checks compare."""
         if self.discrete:
@@ -139,6 +151,11 @@ class Model(Specification):
         for doubt in estimate.extras.get("doubts", ()):
             warn(doubt, InferenceWarning)
         return self.fit_class(self, estimate)
+
+    @property
+    def nesting(self) -> Nesting:
+        """Which models lie within this one, which tests apply, and what selection can search."""
+        return self.nesting_class(self)
 
     def with_response(self, y: Array) -> Self:
         """This model with other responses, sharing its matrices."""

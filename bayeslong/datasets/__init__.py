@@ -19,7 +19,7 @@ def _names() -> builtins.list[str]:
     return sorted(file.name[:-4] for file in _FOLDER.iterdir() if file.name.endswith(".csv"))
 
 
-def _card(name: str) -> dict[str, Any]:
+def _description(name: str) -> dict[str, Any]:
     return tomllib.loads((_FOLDER / f"{choose('name', name, _names())}.toml").read_text("utf-8"))
 
 
@@ -31,17 +31,24 @@ def load(name: str) -> pd.DataFrame:
 
 def describe(name: str) -> Summary:
     """A data set's columns, authors, origin and licence."""
-    card = _card(name)
-    facts = {key.capitalize(): card[key] for key in ("authors", "origin", "licence")}
-    notes = [f"{column}: {meaning}" for column, meaning in card["columns"].items()]
-    return Summary(f"{name}: {card['title']}", facts, {}, notes + card.get("notes", []))
+    description = _description(name)
+    facts = {key.capitalize(): description[key] for key in ("authors", "origin", "licence")}
+    notes = [f"{column}: {meaning}" for column, meaning in description["columns"].items()]
+    return Summary(
+        f"{name}: {description['title']}", facts, {}, notes + description.get("notes", [])
+    )
 
 
 def list() -> pd.DataFrame:
     """The title, rows, authors and licence of each data set."""
     rows = {
-        name: (card["title"], len(load(name)), card["authors"], card["licence"])
+        name: (
+            description["title"],
+            len(load(name)),
+            description["authors"],
+            description["licence"],
+        )
         for name in _names()
-        if (card := _card(name))
+        if (description := _description(name))
     }
     return pd.DataFrame.from_dict(rows, "index", columns=["title", "rows", "authors", "licence"])

@@ -1,6 +1,5 @@
 """Tests of one model within another."""
 
-from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -8,25 +7,24 @@ import numpy as np
 
 from bayeslong._checks import choose, listing, warn
 from bayeslong._typing import Seed
+from bayeslong.core.embedding import Embedding
+from bayeslong.core.model import Model
 from bayeslong.engine.resample import Resampled, resample
 from bayeslong.errors import InferenceWarning, OptionError
 from bayeslong.gof.score.efficient import RARE_ZEROS, zero_skewness
 from bayeslong.gof.score.mixture import NAMES, SKEWED_SCORE
-from bayeslong.models.glm import GLM
-from bayeslong.models.marginal import EmpiricalLikelihood
-from bayeslong.nested import statistics
-from bayeslong.nested.candidate import Candidate, Replicate
-from bayeslong.nested.nesting import Nesting, nesting
-from bayeslong.regression.model import FamilyModel
+from bayeslong.nested.candidate import BootstrapCandidate, Candidate
+from bayeslong.nested.likelihood_ratio import f_ratio, likelihood_ratio
+from bayeslong.nested.pair import NestedPair, embedding_of
+from bayeslong.nested.score import score
+from bayeslong.nested.statistic import USUAL_LEVEL, Statistic
+from bayeslong.nested.wald import wald
 from bayeslong.results.comparison import require_comparable, require_same_data
-from bayeslong.results.fit import Fit, LikelihoodFit
+from bayeslong.results.fit import Fit
+from bayeslong.results.selection import Selection
 from bayeslong.results.testing import TestResult
 
-#: In order of preference.
 TESTS = {"score": "score test", "lr": "likelihood-ratio test", "wald": "Wald test", "f": "F test"}
-
-#: The models whose usual test is not the first that they have.
-_USUAL = {"LogConcaveGLM": "lr", "EmpiricalLikelihood": "wald", "SingleIndexModel": "wald"}
 
 CAUTIOUS_ZEROS = (
     "The smaller model makes zeros so rare in some rows that the test for zero inflation rejects "
@@ -34,129 +32,116 @@ CAUTIOUS_ZEROS = (
     "bootstrap p-value."
 )
 
+#: Stands in for a probability that underflows, so that it has a logarithm.
+_SMALLEST_PROBABILITY = 1e-300
 
-def _why_not(model: Any, test: str) -> str:
-    """Why a model has no such test, or nothing if it has."""
-    kind = type(model).__name__
-    if test == "f" and not statistics.has_f_test(model):
+
+def _why_unavailable(model: Model, test: str) -> str:
+    if test == "f":
         return "The F test is for a GLM with family='gaussian' and a constant variance"
-    if test == "lr" and isinstance(model, EmpiricalLikelihood):
-        return ""
-    if test != "wald" and not issubclass(model.fit_class, LikelihoodFit):
-        return f"{kind} has no likelihood, so it has no {TESTS[test]}"
-    if test == "score" and kind == "SingleIndexModel":
-        return f"{kind} has no score test"
-    return ""
+    cause = "" if model.nesting.has_likelihood else " has no likelihood, so it"
+    return f"{type(model).__name__}{cause} has no {TESTS[test]}"
 
 
-def chosen_test(model: Any, test: str | None, information: str | None = None) -> str:
+def chosen_test(model: Model, test: str | None, information: str | None = None) -> str:
     """`test`, if the model has it; for None, its usual one."""
-    own = [name for name in TESTS if not _why_not(model, name)]
-    test = choose("test", _USUAL.get(type(model).__name__, own[0]) if test is None else test, TESTS)
-    if reason := _why_not(model, test):
-        raise OptionError(f"{reason}. Choose test= from {listing(own)}.")
+    available = model.nesting.tests
+    test = available[0] if test is None else choose("test", test, TESTS)
+    if test not in available:
+        choices = listing(name for name in TESTS if name in available)
+        raise OptionError(f"{_why_unavailable(model, test)}. Choose test= from {choices}.")
     if information is not None:
         choose("information", information, ("observed",))
-        if test != "wald" or not isinstance(model, GLM):
+        if test != "wald" or not model.nesting.has_observed_information:
             raise OptionError("information='observed' applies only to test='wald' on a GLM.")
     return test
 
 
-def _is_robust(options: Mapping[str, Any]) -> bool:
-    return options.get("cov_type") in ("robust", "cluster")
-
-
-def _statistic(
-    smaller: Candidate, larger: Candidate, within: Nesting, test: str, information: str | None
-) -> statistics.Statistic:
+def _statistic(pair: NestedPair, test: str, information: str | None) -> Statistic:
     if test == "wald":
-        return statistics.wald(smaller, larger, within, information)
-    if isinstance(larger.model, EmpiricalLikelihood):
-        return statistics.empirical_ratio(smaller, larger, within)
-    compute = {
-        "lr": statistics.likelihood_ratio,
-        "score": statistics.score,
-        "f": statistics.f_ratio,
-    }
-    found = compute[test](smaller, larger, within)
-    if _is_robust(smaller.options) or _is_robust(larger.options):
-        found.doubts.append(
-            f"The {TESTS[test]} trusts the model's own variance. For the robust errors, use "
-            "test='wald'."
-        )
-    return found
+        return wald(pair, information)
+    return {"lr": likelihood_ratio, "score": score, "f": f_ratio}[test](pair)
 
 
-def _finding(smaller: Any, larger: Any, within: Nesting) -> str:
-    """What the larger model adds, in words."""
-    skipped = tuple(f"{part}~" for part in within.new_parts)
-    known = smaller.terms()
-    terms = [x for x in larger.terms() if x not in known and not x.startswith(skipped)]
-    found = [NAMES[part] for part in within.new_parts]
-    if within.variances or within.covariances:
-        found.append("the added random effects" if within.variances else "correlated effects")
-    if terms and (within.names or (within.directions and not hasattr(larger, "embedding"))):
-        found.append(f"an effect of {listing(terms, 6)}")
-    elif within.directions or not found:
-        found.append("a need for the larger model")
-    return " or ".join(found)
-
-
-def _require_likelihoods(smaller: Candidate, larger: Candidate, test: str) -> None:
-    if test in ("lr", "f") and not isinstance(larger.model, EmpiricalLikelihood):
-        names = smaller.model.formula, larger.model.formula
-        names = ("smaller", "larger") if names[0] == names[1] else names
-        require_comparable(dict(zip(names, (smaller.fit, larger.fit), strict=True)))
-
-
-def _zero_doubts(smaller: Candidate, test: str, found: statistics.Statistic) -> list[str]:
+def _rare_zero_doubts(smaller: Candidate, test: str, statistic: Statistic) -> list[str]:
     """What is wrong with a test for a zero part, if the smaller model makes zeros rare."""
-    if test != "score" and (found.pvalue <= 0.05 or found.value == 0):
+    if test != "score" and (statistic.pvalue <= USUAL_LEVEL or statistic.value == 0):
         return []
     model = smaller.model
-    zero = model.distribution(smaller.fit.estimate, model.rows).pmf(0)
-    if zero_skewness(np.log(np.maximum(zero, 1e-300)), model.rows.weights) <= RARE_ZEROS:
+    probability = model.distribution(smaller.fit.estimate, model.rows).pmf(0)
+    log_probability = np.log(np.maximum(probability, _SMALLEST_PROBABILITY))
+    if zero_skewness(log_probability, model.rows.weights) <= RARE_ZEROS:
         return []
     return [SKEWED_SCORE if test == "score" else CAUTIOUS_ZEROS]
 
 
-def _judged(
-    smaller: Candidate, larger: Candidate, within: Nesting, test: str, information: str | None
-) -> statistics.Statistic:
-    """The statistic, with the doubts that a bootstrap's replicates have no need of."""
-    found = _statistic(smaller, larger, within, test, information)
-    if "zero" in within.new_parts:
-        found.doubts += _zero_doubts(smaller, test, found)
-    return found
+def _observed_statistic(pair: NestedPair, test: str, information: str | None) -> Statistic:
+    """The statistic of the observed data, with the doubts that bootstrap replicates can skip."""
+    statistic = _statistic(pair, test, information)
+    robust = any(x.model.nesting.is_robust(x.options) for x in (pair.smaller, pair.larger))
+    if robust and test != "wald" and pair.nesting.has_likelihood:
+        statistic.doubts.append(
+            f"The {TESTS[test]} trusts the model's own variance. For the robust errors, use "
+            "test='wald'."
+        )
+    if "zero" in pair.embedding.added_parts:
+        statistic.doubts += _rare_zero_doubts(pair.smaller, test, statistic)
+    return statistic
 
 
-def _result(
-    smaller: Candidate,
-    larger: Candidate,
-    within: Nesting,
-    test: str,
-    found: statistics.Statistic,
-    done: Resampled | None = None,
+def _finding(pair: NestedPair) -> str:
+    """What the larger model adds, in words."""
+    embedding, null_terms = pair.embedding, pair.smaller.model.terms()
+    prefixes = tuple(f"{part}~" for part in embedding.added_parts)
+    terms = [
+        x for x in pair.larger.model.terms() if not (x in null_terms or x.startswith(prefixes))
+    ]
+    phrases = [NAMES[part] for part in embedding.added_parts]
+    if embedding.variances or embedding.covariances:
+        phrases.append("the added random effects" if embedding.variances else "correlated effects")
+    if terms and embedding.adds_terms:
+        phrases.append(f"an effect of {listing(terms, 6)}")
+    elif embedding.directions or not phrases:
+        phrases.append("a need for the larger model")
+    return " or ".join(phrases)
+
+
+def _require_likelihoods(pair: NestedPair, test: str) -> None:
+    if test in ("lr", "f") and not pair.nesting.ratio_from_larger_fit:
+        names = pair.smaller.model.formula, pair.larger.model.formula
+        names = ("smaller", "larger") if names[0] == names[1] else names
+        require_comparable(dict(zip(names, (pair.smaller.fit, pair.larger.fit), strict=True)))
+
+
+def _test_result(
+    pair: NestedPair, test: str, statistic: Statistic, bootstrap: Resampled | None = None
 ) -> TestResult:
-    notes, details = list(found.notes), {"test": test, "pvalue_asymptotic": found.pvalue}
-    value, symbol, pvalue = found.value, "chi2", found.pvalue
-    if found.df_resid is not None:
-        details["df_resid"] = found.df_resid
-        value, symbol = (value / found.df, "F") if test == "f" else (value, symbol)
-    if done is not None:
-        notes, pvalue, details = [done.note()], done.pvalue(found.value), details | done.counts
-    elif len(found.weights) > 1:
-        mixed = " + ".join(f"{w:.3g} chi2({df:.3g})" for df, w in found.mixture.items())
-        notes.append(f"The null is on a boundary, so the p-value is from the mixture {mixed}.")
-    details["mixture"] = found.mixture
+    value, symbol, pvalue = statistic.value, "chi2", statistic.pvalue
+    notes, details = list(statistic.notes), {"test": test, "pvalue_asymptotic": pvalue}
+    if statistic.df_resid is not None:
+        details["df_resid"] = statistic.df_resid
+    if test == "f":
+        value, symbol = value / statistic.df, "F"
+    if bootstrap is not None:
+        notes, pvalue = [bootstrap.note()], bootstrap.pvalue(statistic.value)
+        details |= bootstrap.counts
+    else:
+        if len(statistic.weights) > 1:
+            mixture = " + ".join(f"{w:.3g} chi2({df:.3g})" for df, w in statistic.mixture.items())
+            notes.append(
+                f"The null is on a boundary, so the p-value is from the mixture {mixture}."
+            )
+        notes += statistic.doubts
+    details["mixture"] = statistic.mixture
+    name = TESTS[test][0].upper() + TESTS[test][1:]
     return TestResult(
-        TESTS[test][0].upper() + TESTS[test][1:],
+        name,
         value,
         pvalue,
-        found.df,
-        finding=_finding(smaller.model, larger.model, within),
+        statistic.df,
+        finding=_finding(pair),
         symbol=symbol,
-        notes=[*notes, *([] if done else found.doubts)],
+        notes=notes,
         **details,
     )
 
@@ -165,49 +150,44 @@ def nested_test(
     smaller: Candidate, larger: Candidate, test: str, information: str | None = None
 ) -> TestResult:
     """The test of two models of the same rows. It fits only those that the test needs."""
-    within = nesting(smaller.model, larger.model)
-    _require_likelihoods(smaller, larger, test)
-    found = _judged(smaller, larger, within, test, information)
-    return _result(smaller, larger, within, test, found)
+    pair = NestedPair.of(smaller, larger)
+    _require_likelihoods(pair, test)
+    return _test_result(pair, test, _observed_statistic(pair, test, information))
 
 
-def _replicate(
-    smaller: Any,
-    larger: Any,
-    within: Nesting,
+def _bootstrap_statistic(
+    smaller: Fit[Any],
+    larger: Fit[Any],
+    embedding: Embedding,
     test: str,
     information: str | None,
     rng: np.random.Generator,
 ) -> float:
     y = smaller.model.draw_responses(smaller.estimate, smaller.model.rows, rng)
-    pair = Replicate(smaller, y), Replicate(larger, y[within.order])
-    return _statistic(*pair, within, test, information).value
+    candidates = BootstrapCandidate(smaller, y), BootstrapCandidate(larger, y[embedding.row_order])
+    return _statistic(NestedPair(*candidates, embedding), test, information).value
 
 
-def _bootstrap_task(smaller: Any, larger: Any, test: str, information: str | None) -> Any:
-    robust = test == "wald" and _is_robust(larger.estimate.options)
-    if robust or not isinstance(larger, LikelihoodFit):
+def _bootstrap_task(smaller: Fit[Any], larger: Fit[Any], test: str, information: str | None) -> Any:
+    nesting = larger.model.nesting
+    robust = test == "wald" and nesting.is_robust(larger.estimate.options)
+    if robust or not nesting.has_likelihood:
         raise OptionError(
             "A parametric bootstrap takes the smaller model's distribution as true, so it does not "
             "apply to a test by robust errors. Leave replicates out."
         )
-    smaller, larger = [
-        type(fit)(fit.model.unweighted("A bootstrap"), fit.estimate)
-        if isinstance(fit.model, FamilyModel)
-        else fit
-        for fit in (smaller, larger)
-    ]
-    return partial(
-        _replicate, smaller, larger, nesting(smaller.model, larger.model), test, information
+    smaller, larger = (
+        type(fit)(fit.model.unweighted("A bootstrap"), fit.estimate) for fit in (smaller, larger)
     )
+    embedding = embedding_of(smaller.model, larger.model)
+    return partial(_bootstrap_statistic, smaller, larger, embedding, test, information)
 
 
 def _require_fits(smaller: Any, larger: Any, test: str) -> None:
     for name, fit in {"smaller": smaller, "larger": larger}.items():
         if not isinstance(fit, Fit):
-            remedy = (
-                "Call its fit() first" if hasattr(fit, "fit") else "Rank posteriors by bl.compare"
-            )
+            has_fit = isinstance(fit, Model | Selection)
+            remedy = "Call its fit() first" if has_fit else "Rank posteriors by bl.compare"
             raise OptionError(
                 f"anova takes two fits, but {name} is a {type(fit).__name__}. {remedy}."
             )
@@ -266,20 +246,17 @@ def anova(
     """
     _require_fits(smaller, larger, choose("test", test, TESTS))
     chosen_test(larger.model, test, information)
-    pair, within = (
-        (Candidate.of(smaller), Candidate.of(larger)),
-        nesting(smaller.model, larger.model),
-    )
-    _require_likelihoods(*pair, test)
+    pair = NestedPair.of(Candidate.of(smaller), Candidate.of(larger))
+    _require_likelihoods(pair, test)
     if test in ("score", "wald"):
         (smaller if test == "score" else larger).warn_if_unconverged("This test")
-    found = _judged(*pair, within, test, information)
+    statistic = _observed_statistic(pair, test, information)
     if replicates is None:
-        for doubt in found.doubts:
+        for doubt in statistic.doubts:
             warn(doubt, InferenceWarning)
-        return _result(*pair, within, test, found)
+        return _test_result(pair, test, statistic)
     task = _bootstrap_task(smaller, larger, test, information)
-    done = resample(
+    bootstrap = resample(
         task, replicates, random_seed=random_seed, n_jobs=n_jobs, progressbar=progressbar
     )
-    return _result(*pair, within, test, found, done)
+    return _test_result(pair, test, statistic, bootstrap)

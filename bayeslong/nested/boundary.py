@@ -6,7 +6,9 @@ import numpy as np
 import scipy
 
 from bayeslong._typing import Array
+from bayeslong.errors import EstimationError
 from bayeslong.gof.score.efficient import Efficient
+from bayeslong.nested.pair import NestedPair
 
 
 def mixture_weights(bounded: int, information: Array | None = None) -> Array:
@@ -22,25 +24,42 @@ def mixture_weights(bounded: int, information: Array | None = None) -> Array:
     return np.array([0.5 - both, 0.5, both])
 
 
+def boundary_weights(pair: NestedPair) -> Array:
+    """`mixture_weights` for the parts and the variances that the larger model adds."""
+    parts = pair.embedding.added_parts
+    bounded, information = len(parts) + pair.embedding.variances, None
+    if bounded == 2 and pair.nesting.independent_rows:
+        intercept = np.ones((len(pair.smaller.model.y), 1))
+        try:
+            information = pair.smaller.scores(parts).test(dict.fromkeys(parts, intercept)).variance
+        except EstimationError:
+            information = None
+    return mixture_weights(bounded, information)
+
+
 def mixture_pvalue(statistic: float, df: Sequence[float], weights: Array) -> float:
-    """The upper tail of a mixture of chi-squares, of which one on no df is zero."""
+    """The upper tail of a mixture of chi-squares. One on zero df is a point mass at zero."""
     if statistic <= 0:
         return 1.0
     return float(weights @ [scipy.stats.chi2.sf(statistic, k) if k else 0.0 for k in df])
 
 
-def given_the_rest(found: Efficient, bounded: int) -> Efficient:
-    """The efficient score of the last `bounded` parameters, given the others."""
-    return Efficient.of(found.score, found.variance, bounded)
+def bounded_score(efficient: Efficient, bounded: int) -> Efficient:
+    """The efficient score of the last `bounded` parameters, given the other tested ones."""
+    return Efficient.of(efficient.score, efficient.variance, bounded)
 
 
-def one_sided(found: Efficient, bounded: int) -> float:
-    """The score statistic, when the last `bounded` parameters can only rise."""
-    if not bounded or np.isinf(found.chi2):
-        return found.chi2
-    last = given_the_rest(found, bounded)
-    root = np.linalg.cholesky(last.variance)
-    step, _ = scipy.optimize.nnls(root.T, np.linalg.solve(root, last.score))
-    free = slice(len(found.score) - bounded)
-    rest = found.score[free] @ np.linalg.solve(found.variance[free, free], found.score[free])
-    return float(rest + step @ last.variance @ step)
+def one_sided_statistic(efficient: Efficient, bounded: int) -> float:
+    """The score statistic, when the last `bounded` parameters cannot be negative.
+
+    It is the usual statistic of the others, plus the squared length of the scoring step of the
+    bounded ones once that is projected on the positive orthant.
+    """
+    if not bounded or np.isinf(efficient.chi2):
+        return efficient.chi2
+    last = bounded_score(efficient, bounded)
+    cholesky = np.linalg.cholesky(last.variance)
+    step, _ = scipy.optimize.nnls(cholesky.T, np.linalg.solve(cholesky, last.score))
+    free = slice(len(efficient.score) - bounded)
+    score, variance = efficient.score[free], efficient.variance[free, free]
+    return float(score @ np.linalg.solve(variance, score) + step @ last.variance @ step)

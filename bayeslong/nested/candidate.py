@@ -23,7 +23,7 @@ class Candidate:
     options
         The arguments of its ``fit()``.
     warnings
-        The message and class of each warning of ours that fitting held back.
+        The message and class of each warning from fitting, to be given if this model is chosen.
     """
 
     def __init__(self, model: Any, options: Mapping[str, Any] | None = None) -> None:
@@ -34,7 +34,7 @@ class Candidate:
 
     @classmethod
     def of(cls, fit: Any) -> "Candidate":
-        """A fit that the caller made."""
+        """The candidate of an existing fit, converged or not."""
         candidate = cls(fit.model, fit.estimate.options)
         candidate._fit = fit
         return candidate
@@ -50,7 +50,7 @@ class Candidate:
 
     @property
     def fit(self) -> Any:
-        """The fit. Unless the caller made it, it must have converged."""
+        """The fit. One that is made here and does not converge is an error."""
         if self._fit is None:
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always", BayeslongWarning)
@@ -65,14 +65,14 @@ class Candidate:
         return self._fit
 
     def scores(self, added: Collection[str] = ()) -> NullScores:
-        """A GLM's scores against a model that has the `added` parts too."""
+        """The scores of independent rows, for a test against a model with the `added` parts."""
         if (key := frozenset(added)) not in self._scores:
             self._scores[key] = NullScores(self.model, self.fit.estimate, added)
         return self._scores[key]
 
 
-class Replicate(Candidate):
-    """The model of `original`, to be refitted to other responses."""
+class BootstrapCandidate(Candidate):
+    """The model of the fit `original`, to be refitted to the responses `y`."""
 
     def __init__(self, original: Any, y: Array) -> None:
         super().__init__(original.model.with_response(y))

@@ -19,6 +19,8 @@ from bayeslong.families.catalogue import overdispersed
 from bayeslong.families.fitted import FamilyDistribution
 from bayeslong.families.likelihood import likelihood
 from bayeslong.inference.estimate import Estimate
+from bayeslong.core.nesting import Nesting
+from bayeslong.regression.nesting import FamilyNesting
 
 #: A large standard deviation of a probability, which sets priors under the identity link.
 _PROPORTION_SD = 0.4
@@ -65,6 +67,7 @@ class FamilyModel(Model):
     ``weights``, ``zero_inflation`` and ``dispersion``.
     """
 
+    nesting_class: ClassVar[type[Nesting]] = FamilyNesting
     #: The extensions that the mean formula may use.
     _extensions: ClassVar[tuple[str, ...]] = ("s", "offset")
     _predict_options: ClassVar[tuple[str, ...]] = ("kind",)

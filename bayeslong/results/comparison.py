@@ -14,38 +14,40 @@ from bayeslong.results.fit import Fit, LikelihoodFit
 from bayeslong.results.interface import Modelled
 from bayeslong.results.posterior import Posterior
 
+#: Two models' responses, trials or weights are the same if they differ by less than this share.
+_SAME_VALUE = 1e-9
 
-def not_nested(reason: str) -> OptionError:
-    return OptionError(
-        f"The first model is not nested in the second: {reason}. To rank models that are not "
-        "nested, use bl.compare."
-    )
+
+def same_values(first: Any, second: Any) -> bool:
+    """Whether two arrays of data are equal but for rounding."""
+    return bool(np.allclose(first, second, rtol=_SAME_VALUE, atol=0))
 
 
 def require_same_data(models: Mapping[Any, Modelled]) -> None:
     """Refuse models that do not describe the same responses of the same rows, in any order."""
-    (first, base), *rest = models.items()
-    ours = base.modelled_responses()
-    for name, model in rest:
-        theirs = model.modelled_responses()
-        same = len(ours) == len(theirs) and base.nobs == model.nobs
-        if same and (base.table.dropped or model.table.dropped):
-            sources = base.table.source_index, model.table.source_index
+    (first, reference), *others = models.items()
+    responses = reference.modelled_responses()
+    for name, model in others:
+        other_responses = model.modelled_responses()
+        same = len(responses) == len(other_responses) and reference.nobs == model.nobs
+        if same and (reference.table.dropped or model.table.dropped):
+            sources = reference.table.source_index, model.table.source_index
             if sources[0].equals(sources[1]):
-                same = np.array_equal(base.table.positions, model.table.positions)
+                same = np.array_equal(reference.table.positions, model.table.positions)
         if not same:
             raise DataError(
-                f"{first!r} and {name!r} use different rows ({base.nobs:,} and {model.nobs:,}), so "
-                "their likelihoods cannot be compared. Drop the rows with a missing value in any "
-                "of the columns first, and fit both to what is left."
+                f"{first!r} and {name!r} use different rows ({reference.nobs:,} and "
+                f"{model.nobs:,}), so their likelihoods cannot be compared. Drop the rows with a "
+                "missing value in any of the columns first, and fit both to what is left."
             )
-        if not np.allclose(np.sort(ours), np.sort(theirs), rtol=1e-9, atol=0):
+        if not same_values(np.sort(responses), np.sort(other_responses)):
             raise DataError(
-                f"{first!r} models {ours.name!r} and {name!r} models {theirs.name!r}, whose values "
-                "differ: other rows, or another response, scale or unit. Their likelihoods cannot "
-                "be compared. Fit both to the same response on the same rows."
+                f"{first!r} models {responses.name!r} and {name!r} models "
+                f"{other_responses.name!r}, whose values differ: other rows, or another response, "
+                "scale or unit. Their likelihoods cannot be compared. Fit both to the same "
+                "response on the same rows."
             )
-        if base.discrete != model.discrete:
+        if reference.discrete != model.discrete:
             message = f"One of {first!r} and {name!r} gives probabilities and the other densities"
             warn(
                 f"{message}, which compare only roughly, and not for small counts.",
@@ -54,7 +56,7 @@ def require_same_data(models: Mapping[Any, Modelled]) -> None:
 
 
 def require_comparable(fits: Mapping[Any, Fit[Any]]) -> None:
-    """Refuse fits whose log-likelihoods are not on one footing.
+    """Refuse fits whose log-likelihoods cannot be compared.
 
     A fit that maximised something else, such as a restricted likelihood, says what in
     ``extras["objective"]``; it compares only with fits that give the same text.
@@ -68,12 +70,12 @@ def require_comparable(fits: Mapping[Any, Fit[Any]]) -> None:
             )
         fit.warn_if_unconverged(f"The comparison of {name!r}")
     require_same_data({name: fit.model for name, fit in fits.items()})
-    kinds = {fit.estimate.extras.get("objective", "the likelihood") for fit in fits.values()}
-    if len(kinds) > 1:
+    objectives = {fit.estimate.extras.get("objective", "the likelihood") for fit in fits.values()}
+    if len(objectives) > 1:
         remedies = [fit.estimate.extras.get("remedy") for fit in fits.values()]
         remedy = next(filter(None, remedies), "Refit them all with method='ml'.")
         raise OptionError(
-            f"These fits maximised different things: {listing(sorted(kinds))}. {remedy}"
+            f"These fits maximised different things: {listing(sorted(objectives))}. {remedy}"
         )
 
 
@@ -96,35 +98,35 @@ def _by_loo(posteriors: Mapping[Any, Posterior]) -> pd.DataFrame:
     for name, loo in loos.items():
         same = len(loo) == len(units) and bool(loo.index.isin(units).all())
         if same and "row" in (units.name, loo.index.name):
-            ours, theirs = (
+            best_responses, responses = (
                 posteriors[x].model.modelled_responses().sort_index() for x in (best, name)
             )
-            same = len(units) == len(ours) and np.allclose(ours, theirs)
+            same = len(units) == len(best_responses) and np.allclose(best_responses, responses)
         if not same:
             raise DataError(
                 f"{best!r} and {name!r} leave out different units: {len(units):,} of "
                 f"{units.name!r} and {len(loo):,} of {loo.index.name!r}. Sample both from the same "
                 "frame, leaving out the same unit, as with sample(loo_by=...)."
             )
-        elpd, gap = loo["elpd"], loos[best]["elpd"] - loo["elpd"].reindex(units)
-        spread, high = np.sqrt(len(units)), int((~(loo["pareto_k"] <= PARETO_K)).sum())
+        elpd, shortfall = loo["elpd"], loos[best]["elpd"] - loo["elpd"].reindex(units)
+        root_n, influential = np.sqrt(len(units)), int((~(loo["pareto_k"] <= PARETO_K)).sum())
         rows.append(
             {
                 "elpd": elpd.sum(),
-                "se": spread * elpd.std(ddof=0),
+                "se": root_n * elpd.std(ddof=0),
                 "p_loo": loo.attrs["p_loo"],
-                "elpd_diff": gap.sum(),
-                "dse": spread * gap.std(ddof=0),
+                "elpd_diff": shortfall.sum(),
+                "dse": root_n * shortfall.std(ddof=0),
                 "max_pareto_k": loo["pareto_k"].max(),
-                "high_pareto_k": high,
+                "high_pareto_k": influential,
                 "converged": posteriors[name].converged,
             }
         )
-        if high:
+        if influential:
             warn(
-                f"{name!r} has Pareto k above {PARETO_K} for {high} of {len(units):,} units, which "
-                "sway its posterior so much that its elpd is optimistic. posterior.loo() lists "
-                "them.",
+                f"{name!r} has Pareto k above {PARETO_K} for {influential} of {len(units):,} "
+                "units, which sway its posterior so much that its elpd is optimistic. "
+                "posterior.loo() lists them.",
                 InferenceWarning,
             )
     table = pd.DataFrame(rows, pd.Index(list(loos)))

@@ -11,8 +11,15 @@ from bayeslong._typing import Array
 from bayeslong.design.panel import Panel
 from bayeslong.engine import compat
 
-# The thresholds of Vehtari et al. (2021) and Vehtari et al. (2024).
+#: The limits on R-hat, ESS and Pareto k of Vehtari et al. (2021) and Vehtari et al. (2024).
 R_HAT, ESS, PARETO_K = 1.01, 400, 0.7
+
+#: A predictive check fails if the data are in a tail of the replicates that is this small.
+_EXTREME_TAIL = 0.01
+#: Replicates are thinned to about this many, which is enough to locate that tail.
+_REPLICATES = 1000
+#: The numbers of visits apart at which serial correlation is checked.
+_LAGS = (1, 2, 4)
 
 
 def measure(params: Array, info: Mapping[str, Any]) -> dict[str, Array]:
@@ -33,25 +40,25 @@ def problems(table: pd.DataFrame, info: Mapping[str, Any]) -> list[str]:
             "too far from the posterior to be corrected, so these draws are the plain "
             "approximation. Use model.sample()."
         ]
-    found = []
+    sentences = []
     if info["divergences"]:
-        found.append(
+        sentences.append(
             f"The sampler had {plural(info['divergences'], 'divergence')}: it could not follow "
             "some region of the posterior, so the intervals may be biased. Raise target_accept to "
             "0.99, or give firmer priors."
         )
     if (table["r_hat"] > R_HAT).any():
-        found.append(
+        sentences.append(
             f"R-hat is {table['r_hat'].max():.3f} for {table['r_hat'].idxmax()!r}, above {R_HAT}: "
             "the chains do not yet agree. Run more tuning steps and draws."
         )
     ess = table[["ess_bulk", "ess_tail"]].min(axis=1)
     if (ess < ESS).any():
-        found.append(
+        sentences.append(
             f"The effective sample size (ESS) is only {ess.min():.0f} for {ess.idxmin()!r}, under "
             f"{ESS}: the ends of its interval are imprecise. Take more draws."
         )
-    return found
+    return sentences
 
 
 def reassurance(table: pd.DataFrame, info: Mapping[str, Any]) -> str:
@@ -75,19 +82,19 @@ def reassurance(table: pd.DataFrame, info: Mapping[str, Any]) -> str:
 def lag_correlations(panel: Panel) -> dict[str, Callable[[Array], float]]:
     """The correlation of a response between visits that are 1, 2 and 4 apart, as statistics."""
 
-    def apart(gap: int) -> Callable[[Array], float]:
-        later = np.flatnonzero(panel.visits >= gap)
-        return lambda y: np.corrcoef(y[panel.order[later]], y[panel.order[later - gap]])[0, 1]
+    def correlation_at(lag: int) -> Callable[[Array], float]:
+        later = np.flatnonzero(panel.visits >= lag)
+        return lambda y: np.corrcoef(y[panel.order[later]], y[panel.order[later - lag]])[0, 1]
 
-    gaps = [gap for gap in (1, 2, 4) if (panel.visits >= gap).sum() > 2]
-    return {f"correlation {plural(gap, 'visit')} apart": apart(gap) for gap in gaps}
+    lags = [lag for lag in _LAGS if (panel.visits >= lag).sum() > 2]
+    return {f"correlation {plural(lag, 'visit')} apart": correlation_at(lag) for lag in lags}
 
 
 def predictive(
     discrepancies: Mapping[str, Callable[[Array], float]], y: Array, replicates: Array
 ) -> pd.DataFrame:
     """Each statistic of the data, its 95% range over replicates, and its upper-tail probability."""
-    replicates = replicates[:: max(len(replicates) // 1000, 1)]
+    replicates = replicates[:: max(len(replicates) // _REPLICATES, 1)]
     rows = {}
     for name, statistic in discrepancies.items():
         with np.errstate(all="ignore"):
@@ -101,7 +108,10 @@ def predictive(
 
 def predictive_verdict(table: pd.DataFrame) -> str:
     """The table of `predictive` in a sentence."""
-    high, low = table.index[table["tail"] < 0.01], table.index[table["tail"] > 0.99]
+    high, low = (
+        table.index[table["tail"] < _EXTREME_TAIL],
+        table.index[table["tail"] > 1 - _EXTREME_TAIL],
+    )
     if not len(high) and not len(low):
         return "Data replicated from the model look like the observed data in each of these ways."
     sides = [f"{listing(x)} is {side}" for x, side in ((high, "higher"), (low, "lower")) if len(x)]

@@ -7,6 +7,9 @@ import pandas as pd
 
 from bayeslong.results.summary import Summary
 
+#: A summary shows this many rows of a table of steps; the attribute has them all.
+ROWS_SHOWN = 20
+
 _OPTIMISM = (
     "The same data chose these terms, so p-values and intervals from the final fit are optimistic."
 )
@@ -24,6 +27,8 @@ class Selection(Summary):
         notes: Sequence[str] = (),
     ) -> None:
         self.terms, self.fit, self.steps = list(terms), fit, steps
-        shown = "Steps" if len(steps) <= 20 else f"Steps (20 of {len(steps):,})"
+        heading = "Steps"
+        if len(steps) > ROWS_SHOWN:
+            heading += f" ({ROWS_SHOWN} of {len(steps):,})"
         facts = {"Chosen": ", ".join(self.terms) or "no terms", "Formula": fit.model.formula}
-        super().__init__(title, facts, {shown: steps.head(20)}, [*notes, _OPTIMISM])
+        super().__init__(title, facts, {heading: steps.head(ROWS_SHOWN)}, [*notes, _OPTIMISM])

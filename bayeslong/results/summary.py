@@ -8,24 +8,31 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-_WIDTH = 88
+#: The columns at which text is wrapped.
+WIDTH = 88
+#: Numbers outside this range of sizes are shown with an exponent.
+_FIXED_RANGE = 1e-3, 1e7
+#: Smaller p-values are shown only as being below this.
+_SMALLEST_PVALUE = 1e-4
 
 
-def number(value: Any) -> str:
+def number_text(value: Any) -> str:
     """A number to about four significant digits. Anything else is left as it is."""
     if isinstance(value, bool | np.bool_) or not isinstance(value, float | np.floating):
         return str(value)
     value = float(value)
     if np.isnan(value):
         return "-"
-    if value == 0 or 1e-3 <= abs(value) < 1e7:
+    if value == 0 or _FIXED_RANGE[0] <= abs(value) < _FIXED_RANGE[1]:
         return f"{value:.4f}" if abs(value) < 100 else f"{value:.2f}"
     return f"{value:.3e}"
 
 
 def pvalue_text(value: float) -> str:
     """A p-value as a table shows it."""
-    return "-" if np.isnan(value) else "<0.0001" if value < 1e-4 else f"{value:.4f}"
+    if np.isnan(value):
+        return "-"
+    return f"<{_SMALLEST_PVALUE:.4f}" if value < _SMALLEST_PVALUE else f"{value:.4f}"
 
 
 def pvalue_phrase(value: float) -> str:
@@ -36,7 +43,7 @@ def pvalue_phrase(value: float) -> str:
 
 def _as_text(frame: pd.DataFrame) -> pd.DataFrame:
     cells = {
-        name: [(pvalue_text if name == "pvalue" else number)(value) for value in column]
+        name: [(pvalue_text if name == "pvalue" else number_text)(value) for value in column]
         for name, column in frame.items()
     }
     return pd.DataFrame(cells, index=frame.index)
@@ -63,7 +70,7 @@ class Summary:
 
     def __repr__(self) -> str:
         width = max(map(len, self.facts), default=0)
-        head = [self.title, "=" * min(len(self.title), _WIDTH)]
+        head = [self.title, "=" * min(len(self.title), WIDTH)]
         head += [f"{key:<{width}}  {value}" for key, value in self.facts.items()]
         blocks = ["\n".join(head)]
         with pd.option_context("display.max_colwidth", None):
@@ -71,7 +78,7 @@ class Summary:
                 blocks.append(f"{heading}\n{_as_text(table).to_string()}".strip("\n"))
         notes = [
             textwrap.fill(
-                note, _WIDTH, initial_indent="* ", subsequent_indent="  ", break_on_hyphens=False
+                note, WIDTH, initial_indent="* ", subsequent_indent="  ", break_on_hyphens=False
             )
             for note in self.notes
         ]

@@ -8,7 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayeslong.results.summary import Summary, pvalue_phrase
+from bayeslong.results.summary import WIDTH, Summary, pvalue_phrase
+
+#: The word for the evidence of a p-value below each bound.
+_EVIDENCE = ((0.001, "Strong"), (0.05, "Some"), (0.1, "Weak"), (np.inf, "No"))
 
 
 class TestResult:
@@ -25,7 +28,7 @@ class TestResult:
         What the statistic is called.
     """
 
-    __test__ = False  # not a class of tests, whatever pytest makes of its name
+    __test__ = False  # pytest would otherwise collect it, because of its name
 
     def __init__(
         self,
@@ -44,8 +47,8 @@ class TestResult:
         vars(self).update(details)
 
     def __getattr__(self, name: str) -> Any:
-        own = ", ".join(vars(self).get("details", ())) or "none"
-        raise AttributeError(f"This test has no {name!r}. Its own details are: {own}.")
+        names = ", ".join(vars(self).get("details", ())) or "none"
+        raise AttributeError(f"This test has no {name!r}. Its own details are: {names}.")
 
     def __iter__(self) -> Iterator[float]:
         return iter((self.statistic, self.pvalue))
@@ -55,15 +58,14 @@ class TestResult:
         """The p-value in words."""
         if np.isnan(self.pvalue):
             return "No p-value is available."
-        strengths = ((0.001, "Strong"), (0.05, "Some"), (0.1, "Weak"), (np.inf, "No"))
-        strength = next(word for bound, word in strengths if self.pvalue < bound)
+        strength = next(word for bound, word in _EVIDENCE if self.pvalue < bound)
         return f"{strength} evidence of {self.finding}."
 
     def __repr__(self) -> str:
         df = "" if self.df is None or self.symbol == "z" else f" on {self.df:g} df"
         p = pvalue_phrase(self.pvalue)
         head = f"{self.name}: {self.symbol} = {self.statistic:.5g}{df}, {p}."
-        return "\n".join(textwrap.fill(x, 88) for x in (head, self.conclusion, *self.notes))
+        return "\n".join(textwrap.fill(x, WIDTH) for x in (head, self.conclusion, *self.notes))
 
 
 class Checks(Summary):

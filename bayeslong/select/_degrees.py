@@ -12,16 +12,24 @@ import numpy as np
 from bayeslong import limits
 from bayeslong._checks import choose, whole_number
 from bayeslong.core.layout import qualified
+from bayeslong.core.model import Model
+from bayeslong.core.nesting import PolynomialVariable
 from bayeslong.design.expressions import alias, parse, quote, unalias
 from bayeslong.errors import OptionError
-from bayeslong.models.joint import JointModel
 from bayeslong.nested.candidate import Candidate
 from bayeslong.results.selection import Selection
 from bayeslong.select._ranking import ranked
-from bayeslong.select._terms import Term, final_fit, require_model, rewritten, terms_of
+from bayeslong.select._terms import (
+    Term,
+    final_fit,
+    formula_text,
+    require_model,
+    rewritten,
+    terms_of,
+)
 
-#: The highest degrees searched by default, unless the model's own are higher.
-_HIGHEST = {"mean": 8, "variance": 3, "correlation": 3}
+#: Times that agree to this many decimals of their range count as one.
+_DISTINCT_DECIMALS = 10
 
 
 class DegreeSelection(Selection):
@@ -29,30 +37,28 @@ class DegreeSelection(Selection):
 
     def __init__(self, degrees: Mapping[str, int], *arguments: Any) -> None:
         super().__init__(*arguments)
-        self.degrees = dict(degrees)
+        self.degrees, model = dict(degrees), self.fit.model
         self.facts = {
             "Degrees": ", ".join(f"{part} {degree}" for part, degree in degrees.items()),
-            "Mean": self.fit.model.formula,
-            "Variance": self.fit.model.options["variance"],
-            "Correlation": self.fit.model.options["correlation"],
+            **{part.capitalize(): formula_text(model, part) for part in degrees},
         }
 
 
-def _power(node: ast.expr, name: str) -> int | None:
+def _degree(node: ast.expr, name: str) -> int | None:
     """The degree of an expression that is a polynomial in `name`, or None if it is not one."""
     match node:
-        case ast.Name(id=found) if found == name:
+        case ast.Name(id=identifier) if identifier == name:
             return 1
         case ast.Constant(value=int() | float()):
             return 0
         case ast.Call(func=ast.Name(id="I" | "center" | "scale" | "poly"), args=[inner, *_]):
-            return _power(inner, name)
-        case ast.BinOp(left=left, op=ast.Pow(), right=ast.Constant(value=int(times))):
-            return (base := _power(left, name)) and base * times
+            return _degree(inner, name)
+        case ast.BinOp(left=left, op=ast.Pow(), right=ast.Constant(value=int(exponent))):
+            return (base := _degree(left, name)) and base * exponent
         case ast.BinOp(left=left, op=ast.Div(), right=ast.Constant()):
-            return _power(left, name)
+            return _degree(left, name)
         case ast.BinOp(left=left, op=ast.Add() | ast.Sub() | ast.Mult() as op, right=right):
-            a, b = _power(left, name), _power(right, name)
+            a, b = _degree(left, name), _degree(right, name)
             if a is not None and b is not None:
                 return a + b if isinstance(op, ast.Mult) else max(a, b)
     return None
@@ -65,36 +71,42 @@ class _Polynomial:
     ----------
     lowest
         The degree that the part's interactions need as their margins.
+    highest
+        The degree that the distinct values allow.
+    default
+        The highest degree to try, unless the caller gives one.
     """
 
-    def __init__(self, model: JointModel, part: str) -> None:
-        design, panel = model.designs[part], model.rows.panel
-        self.part, self.name = part, "lag" if part == "correlation" else alias(quote(model.time))
-        every = terms_of(design)
-        own = {}
-        for term in every:
-            if len(term.factors) == 1 and (power := _power(parse(*term.factors), self.name)):
-                own[term] = power * len(design.terms.get(term.label, [0]))
-        self.others = [term for term in every if term not in own]
-        crossed = [term for term in self.others if not term.code.startswith("s(")]
-        self.margins = [term for term in own if any(map(term.within, crossed))]
-        self.lowest = max((own[term] for term in self.margins), default=0)
-        values = model.rows.pair_table.frame["lag"] if part == "correlation" else panel.times
-        self.most = len(np.unique(np.round(values / (np.ptp(values) or 1.0), 10))) - 1
-        self.default = max([_HIGHEST[part], *own.values()])
+    def __init__(self, model: Model, part: str, variable: PolynomialVariable) -> None:
+        design, values = model.designs[part], variable.values
+        self.part, self.name = part, alias(quote(variable.name))
+        terms = terms_of(design)
+        powers = {}
+        for term in terms:
+            if len(term.factors) == 1 and (power := _degree(parse(*term.factors), self.name)):
+                powers[term] = power * len(design.terms.get(term.label, [0]))
+        self.others = [term for term in terms if term not in powers]
+        interactions = [term for term in self.others if not term.code.startswith("s(")]
+        self.margins = [term for term in powers if any(map(term.within, interactions))]
+        self.lowest = max((powers[term] for term in self.margins), default=0)
+        self.highest = (
+            len(np.unique(np.round(values / (np.ptp(values) or 1.0), _DISTINCT_DECIMALS))) - 1
+        )
+        self.default = max([variable.highest_degree, *powers.values()])
 
-    def degrees(self, wanted: int | Iterable[int] | None) -> list[int]:
-        if wanted is None:
-            return list(range(self.lowest, min(self.default, self.most) + 1))
-        if isinstance(wanted, numbers.Integral) or not isinstance(wanted, Iterable):
-            ends = [whole_number(self.part, wanted, self.lowest)]
-            chosen = list(range(self.lowest, min(ends[0], self.most) + 1))
+    def degrees(self, requested: int | Iterable[int] | None) -> list[int]:
+        if requested is None:
+            return list(range(self.lowest, min(self.default, self.highest) + 1))
+        if isinstance(requested, numbers.Integral) or not isinstance(requested, Iterable):
+            bounds = [whole_number(self.part, requested, self.lowest)]
+            chosen = list(range(self.lowest, min(bounds[0], self.highest) + 1))
         else:
-            chosen = ends = sorted({whole_number(self.part, k, self.lowest) for k in wanted})
-        if not ends or ends[-1] > self.most:
+            chosen = bounds = sorted({whole_number(self.part, k, self.lowest) for k in requested})
+        if not bounds or bounds[-1] > self.highest:
             raise OptionError(
-                f"{self.part}={wanted!r} must give degrees from {self.lowest} to {self.most}, "
-                f"since {unalias(self.name)!r} has {self.most + 1} distinct values."
+                f"{self.part}={requested!r} must give degrees from {self.lowest} to "
+                f"{self.highest}, since {unalias(self.name)!r} has {self.highest + 1} distinct "
+                "values."
             )
         return chosen
 
@@ -108,21 +120,8 @@ class _Polynomial:
         return [*self.margins, *powers, *self.others]
 
 
-def _measure(fit: Any) -> dict[str, float]:
-    subjects = len(fit.model.rows.panel.sizes)
-    kernel = fit.llf + fit.nobs / 2 * np.log(2 * np.pi)
-    per_subject = (-2 * kernel + fit.edf * np.log(subjects)) / subjects
-    return {
-        "df": fit.edf,
-        "llf": fit.llf,
-        "aic": fit.aic,
-        "bic": fit.bic,
-        "bic_subject": per_subject,
-    }
-
-
 def degrees(
-    model: JointModel,
+    model: Any,
     criterion: str = "bic",
     *,
     mean: int | Iterable[int] | None = None,
@@ -137,6 +136,8 @@ def degrees(
 
     Parameters
     ----------
+    model
+        A `JointModel`, which need not be fitted.
     criterion
         "bic" (which counts rows), "aic", or "bic_subject": (-2 l + k log n) / n, with n subjects
         and the constant log(2 pi) left out of l, as in Pan and MacKenzie (2003) and Mamun (2019).
@@ -151,39 +152,36 @@ def degrees(
     Selection
         With the chosen ``degrees``. Its ``steps`` has a row for each combination, best first.
     """
-    found_model = require_model(model)
-    if not isinstance(found_model, JointModel):
-        raise OptionError(
-            f"degrees searches the polynomials of a JointModel, not of a "
-            f"{type(found_model).__name__}. Use bl.select.subsets, or compare fits with bl.compare."
-        )
-    model = found_model
+    model = require_model(model)
+    variables = model.nesting.polynomials()
     choose("criterion", criterion, ("bic", "aic", "bic_subject"))
     wanted = {"mean": mean, "variance": variance, "correlation": correlation}
-    parts = [_Polynomial(model, name) for name in wanted]
+    parts = [_Polynomial(model, name, variables[name]) for name in wanted]
     grids = [part.degrees(wanted[part.part]) for part in parts]
     size = prod(map(len, grids))
     limits._enforce("SUBSETS", size, "The number of combinations of degrees", "Search fewer.")
 
     def changes(triple: tuple[int, ...]) -> dict[str, str]:
-        found: dict[str, str] = {}
+        formulas: dict[str, str] = {}
         for part, degree in zip(parts, triple, strict=True):
-            found |= rewritten(model, part.part, [term.code for term in part.terms(degree)])
-        return found
+            formulas |= rewritten(model, part.part, [term.code for term in part.terms(degree)])
+        return formulas
 
     def build(triple: tuple[int, ...]) -> Candidate:
         return Candidate.rebuilt(model, changes(triple), fit_options)
 
     labels = {triple: dict(zip(wanted, triple, strict=True)) for triple in product(*grids)}
-    found = ranked(labels, build, _measure, criterion, ("df", *wanted))
-    fit, notes = final_fit(model, found.candidate, changes(found.best))
+    ranking = ranked(labels, build, model.nesting.degree_measures, criterion, ("df", *wanted))
+    fit, notes = final_fit(model, ranking.candidate, changes(ranking.best))
     terms = []
-    for part, grid, degree in zip(parts, grids, found.best, strict=True):
+    for part, grid, degree in zip(parts, grids, ranking.best, strict=True):
         terms += [qualified(part.part, term.label) for term in part.terms(degree)]
-        if grid[0] < degree == grid[-1] < part.most:
+        if grid[0] < degree == grid[-1] < part.highest:
             notes.append(
                 f"The {part.part} degree, {degree}, is the highest tried: try higher ones."
             )
     name = "BIC per subject" if criterion == "bic_subject" else criterion.upper()
     title = f"Best of {size:,} combinations of degrees by {name}"
-    return DegreeSelection(labels[found.best], title, terms, fit, found.table, found.notes + notes)
+    return DegreeSelection(
+        labels[ranking.best], title, terms, fit, ranking.table, ranking.notes + notes
+    )

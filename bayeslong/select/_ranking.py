@@ -12,6 +12,9 @@ from bayeslong.errors import DataError, EstimationError, InferenceWarning
 from bayeslong.nested.candidate import Candidate
 from bayeslong.results.comparison import require_comparable
 
+#: Criteria that agree to this many decimals are tied, since the rest is the optimiser's error.
+_TIE_DECIMALS = 8
+
 
 @dataclass(frozen=True)
 class Ranking:
@@ -30,13 +33,14 @@ def ranked(
     criterion: str,
     ties: Sequence[str] = ("df",),
 ) -> Ranking:
-    """Fit ``build(key)`` for each key of `labels`, which holds the start of its row.
+    """Fit ``build(key)`` for each key of `labels`, whose values are its row's first cells.
 
-    Only the leader's fit is kept. A model that cannot be fitted comes last, with no criteria.
+    `measure` gives the other cells, and the columns `ties` break a tie in `criterion`. Only the
+    best fit is kept in memory. A model that cannot be fitted comes last, with no criteria.
     """
     rows, errors, keys = [], [], list(labels)
     best: tuple[tuple[float, ...], int, Candidate] | None = None
-    for place, key in enumerate(keys):
+    for position, key in enumerate(keys):
         try:
             candidate = build(key)
             fit = candidate.fit
@@ -44,13 +48,13 @@ def ranked(
             rows.append(dict(labels[key]))
             errors.append(str(error))
             continue
-        if criterion != "qic":
-            leader = {} if best is None else {"the best so far": best[2].fit}
-            require_comparable(leader | {candidate.model.formula: fit})
+        if fit.model.nesting.has_likelihood:
+            best_so_far = {} if best is None else {"the best so far": best[2].fit}
+            require_comparable(best_so_far | {candidate.model.formula: fit})
         rows.append({**labels[key], **measure(fit)})
-        standing = (round(rows[-1][criterion], 8), *(rows[-1][name] for name in ties))
-        if np.isfinite(standing[0]) and (best is None or standing < best[0]):
-            best = standing, place, candidate
+        sort_key = (round(rows[-1][criterion], _TIE_DECIMALS), *(rows[-1][name] for name in ties))
+        if np.isfinite(sort_key[0]) and (best is None or sort_key < best[0]):
+            best = sort_key, position, candidate
     if best is None:
         cause = errors[0] if errors else f"Their {criterion} is not finite."
         raise EstimationError(f"None of the {plural(len(keys), 'model')} could be ranked. {cause}")

@@ -1,34 +1,29 @@
 """Choosing the terms of a marginal model by the SCAD penalty (Nadarajah 2016, chapter 4)."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy
-from scipy.linalg import null_space
 
-from bayeslong._checks import choose, show, warn
-from bayeslong._typing import Array, Indices
+from bayeslong._checks import show, warn
+from bayeslong._typing import Array
+from bayeslong.core.model import Model
+from bayeslong.core.nesting import SCADProblem
 from bayeslong.design.matrix import Design
-from bayeslong.engine.newton import Evaluation
 from bayeslong.errors import ConvergenceWarning, EstimationError, OptionError
-from bayeslong.models.marginal.empirical import EmpiricalObjective
-from bayeslong.models.marginal.model import MarginalModel
-from bayeslong.models.marginal.profile import RatioSurface
-from bayeslong.models.marginal.scoring import EvaluatedEquations
 from bayeslong.plots import canvas
 from bayeslong.results.selection import Selection
-from bayeslong.select._scad_path import Path
-from bayeslong.select._terms import Term, Terms, require_model
+from bayeslong.select._scad_path import SCADPath
+from bayeslong.select._terms import SearchSpace, Term, require_model
 
-_METHODS = {
-    "gee": "GEE",
-    "el": "empirical likelihood",
-    "adjusted": "adjusted empirical likelihood",
-}
+#: The default penalties, as z-scores: none, then from one that drops almost nothing to one that
+#: leaves only overwhelming effects.
+_PENALTIES = np.r_[0.0, np.geomspace(0.3, 4.5, 12)]
+#: With more coefficients than this, a legend would hide the path.
+_MAX_LEGEND = 12
 
 
 class SCADSelection(Selection):
@@ -51,84 +46,44 @@ class SCADSelection(Selection):
         remain, the ``statistic`` and ``pvalue`` of all that are dropped, and the ``criterion``.
     """
 
-    params: pd.Series
-    penalty: float
-    path: pd.DataFrame
-    _scores: pd.DataFrame
+    def __init__(
+        self,
+        *arguments: Any,
+        params: pd.Series,
+        penalty: float,
+        path: pd.DataFrame,
+        z_scores: pd.DataFrame,
+    ) -> None:
+        super().__init__(*arguments)
+        self.params, self.penalty, self.path, self._z_scores = params, penalty, path, z_scores
+        estimates = {"refit": params, "chosen terms alone": self.fit.params}
+        self.tables["Coefficients"] = pd.DataFrame(estimates, index=params.index)
+        self.facts["Penalty"] = f"{penalty:.3g}"
 
     def plot(self, *, axes: Any = None) -> Any:
         """The path of the penalised coefficients, and the criterion, on two `axes`."""
-        figure, (left, right) = canvas.panels(2, axes, size=(4.8, 3.6))
-        left.axhline(0, color=canvas.FAINT, linewidth=0.8)
-        for k, (name, scores) in enumerate(self._scores.items()):
-            style, colour = "-" if self.params[name] else "--", canvas.PALETTE[k % 7]
-            left.plot(scores.index, scores, style, color=colour, label=canvas.literal(name))
-        few = self._scores.shape[1] <= 12
-        canvas.label(left, "Path (dashed: dropped)", "penalty", "coefficient / se", legend=few)
-        right.plot(self.steps["penalty"], self.steps["criterion"], "o-", color=canvas.FITTED)
-        canvas.label(right, "Criterion of each refit", "penalty", "statistic + df log(rows)")
-        for ax in (left, right):
+        figure, (path_ax, criterion_ax) = canvas.panels(2, axes, size=(4.8, 3.6))
+        path_ax.axhline(0, color=canvas.FAINT, linewidth=0.8)
+        for k, (name, scores) in enumerate(self._z_scores.items()):
+            style, colour = (
+                "-" if self.params[name] else "--",
+                canvas.PALETTE[k % len(canvas.PALETTE)],
+            )
+            path_ax.plot(scores.index, scores, style, color=colour, label=canvas.literal(name))
+        legend = self._z_scores.shape[1] <= _MAX_LEGEND
+        canvas.label(
+            path_ax, "Path (dashed: dropped)", "penalty", "coefficient / se", legend=legend
+        )
+        criterion_ax.plot(self.steps["penalty"], self.steps["criterion"], "o-", color=canvas.FITTED)
+        canvas.label(criterion_ax, "Criterion of each refit", "penalty", "statistic + df log(rows)")
+        for ax in (path_ax, criterion_ax):
             ax.axvline(self.penalty, color=canvas.FAINT, linestyle=":")
         return figure
 
 
-@dataclass(frozen=True)
-class _Full:
-    """The full model at its estimate, and its refits with some coefficients at zero."""
-
-    state: EvaluatedEquations
-    transform: Array
-    method: str
-
-    @cached_property
-    def root(self) -> Array:
-        return self.state.sandwich().root()
-
-    def objective(self, point: Array) -> Evaluation:
-        state, equations = self.state, self.state.equations
-        if self.method != "gee":
-            return EmpiricalObjective(equations, state.inverse, self.method == "adjusted")(point)
-
-        def information() -> Array:
-            return equations.information(equations.row_terms(point)[0], state.inverse) / state.scale
-
-        total = equations.scores(point, state.inverse).sum(axis=0)
-        return Evaluation(0.0, total / state.scale, information)
-
-    @cached_property
-    def _surface(self) -> RatioSurface:
-        # Plain whatever the method, since the adjusted statistic's bound favours the empty model.
-        plain = EmpiricalObjective(self.state.equations, self.state.inverse)
-        return RatioSurface(plain, self.state.point, self.transform)
-
-    def statistic(self, dropped: list[int]) -> float:
-        if self.method != "gee":
-            return self._surface.test(dropped, np.zeros(len(dropped)))[0]
-        rows = self.transform[dropped]
-        triangle = np.linalg.qr((rows @ self.root).T, mode="r")
-        z = np.linalg.solve(triangle.T, rows @ self.state.point)
-        return float(z @ z)
-
-    def refit(self, dropped: list[int], start: Array) -> Array:
-        """The coefficients without a penalty. `start` has the `dropped` ones at zero already."""
-        if self.method != "gee":
-            return self._surface.test(dropped, np.zeros(len(dropped)))[1]
-        rows = self.transform[dropped]
-        rows = rows / np.linalg.norm(rows, axis=1, keepdims=True)
-        free, point = null_space(rows) if dropped else np.eye(len(start)), start
-        for _ in range(200):
-            here = self.objective(point)
-            gradient = here.gradient @ free
-            step = np.linalg.solve(free.T @ here.curvature() @ free, gradient)
-            if (decrement := gradient @ step) < 1e-14:
-                return self.transform @ point
-            point = point + free @ step / max(float(decrement) ** 0.5 / 3, 1.0)
-        raise EstimationError("The refit of the chosen terms did not converge. Try method='el'.")
-
-
 def _grid(penalties: Any) -> Array:
     if penalties is None:
-        return np.r_[0.0, np.geomspace(0.3, 4.5, 12)]
+        return _PENALTIES.copy()
     try:
         values = np.array(penalties, dtype=float, ndmin=1)
     except (TypeError, ValueError):
@@ -140,34 +95,78 @@ def _grid(penalties: Any) -> Array:
     return np.unique(values)
 
 
-def _with_margins(kept: set[Term], terms: Sequence[Term], design: Design) -> set[Term]:
-    """`kept`, with each margin without which one of them would code a factor differently.
+def _with_margins(nonzero: set[Term], terms: Sequence[Term], design: Design) -> set[Term]:
+    """The `nonzero` terms, and each margin without which one would code a factor differently.
 
     In x:g the columns of a factor g are contrasts only if x is in the formula too.
     """
     specs = design._spec.encoder_state.items()
-    factors = {code for code, (_, state) in specs if "categories" in state}
-    kept = set(kept)
+    categorical = {code for code, (_, state) in specs if "categories" in state}
+    retained = set(nonzero)
     for term in sorted(terms, key=lambda x: -len(x.factors)):
-        if term in kept:
-            margins = [term.factors - {factor} for factor in term.factors & factors]
-            kept.update(x for x in terms if x.factors in margins)
-    return kept
+        if term in retained:
+            margins = [term.factors - {code} for code in term.factors & categorical]
+            retained.update(x for x in terms if x.factors in margins)
+    return retained
 
 
-def _marginal(model: Any) -> MarginalModel:
-    model = require_model(model)
-    if not isinstance(model, MarginalModel):
-        raise OptionError(
-            f"scad takes a GEE or an EmpiricalLikelihood, not a {type(model).__name__}. For that, "
-            "use bl.select.forward, backward, stepwise or subsets."
+def _columns(design: Design, terms: Iterable[Term]) -> list[int]:
+    return [int(k) for term in terms for k in design.terms[term.label]]
+
+
+@dataclass(frozen=True)
+class _Solution:
+    """The penalised estimate at one penalty, in working coordinates and as coefficients.
+
+    `statistic` tests the `dropped` terms, which leave `df` coefficients.
+    """
+
+    penalty: float
+    point: Array
+    coefficients: Array
+    converged: bool
+    dropped: tuple[Term, ...]
+    statistic: float
+    df: int
+
+
+def _solutions(
+    model: Model,
+    problem: SCADProblem,
+    path: SCADPath,
+    terms: Sequence[Term],
+    penalised: Sequence[Term],
+    grid: Array,
+) -> Iterator[_Solution]:
+    """One for each penalty in `grid`. Of the model's `terms`, `path` shrinks the `penalised`."""
+    design, layout = model.designs["mean"], model.layout
+    statistics: dict[tuple[Term, ...], float] = {(): 0.0}
+    for penalty, (z, converged) in zip(grid, path.maxima(grid), strict=True):
+        zero = [term for term, norm in zip(penalised, path.norms(z), strict=True) if not norm]
+        retained = _with_margins(set(terms) - set(zero), terms, design)
+        dropped = tuple(term for term in zero if term not in retained)
+        columns = _columns(design, dropped)
+        if dropped not in statistics:
+            statistics[dropped] = problem.statistic(columns)
+        point, df = path.working(z), len(layout.names) - len(columns)
+        coefficients = layout.transform @ point
+        coefficients[_columns(design, zero)] = 0.0
+        yield _Solution(penalty, point, coefficients, converged, dropped, statistics[dropped], df)
+
+
+def _steps(model: Model, solutions: Sequence[_Solution]) -> pd.DataFrame:
+    rows, previous = [], [(), *(x.dropped for x in solutions)]
+    for x, dropped_before in zip(solutions, previous, strict=False):
+        moves = [term.label for term in x.dropped if term not in dropped_before]
+        moves += [f"+{term.label}" for term in dropped_before if term not in x.dropped]
+        tested = len(model.layout.names) - x.df
+        pvalue = scipy.stats.chi2.sf(x.statistic, tested) if tested else np.nan
+        criterion = x.statistic + x.df * np.log(model.nobs)
+        rows.append(
+            (x.penalty, ", ".join(moves), x.df, x.statistic, pvalue, criterion, x.converged)
         )
-    if model.layout.penalties:
-        raise OptionError(
-            "scad cannot be used with a spline that has its own penalty. Give a fixed basis, such "
-            "as bs(x, df=5), which then stays or leaves as a whole."
-        )
-    return model
+    names = ["penalty", "term", "df", "statistic", "pvalue", "criterion", "converged"]
+    return pd.DataFrame(rows, columns=names)
 
 
 def scad(
@@ -214,53 +213,27 @@ def scad(
     >>> bl.select.scad(model).terms
     ['x1', 'x2', 'x3']
     """
-    model, grid = _marginal(model), _grid(penalties)
-    own = {None: "gee", "adjusted": "adjusted"}.get(model.options.get("variant"), "el")
-    method = own if method is None else choose("method", method, _METHODS)
-    terms, design, layout = Terms(model, "mean", force, None), model.designs["mean"], model.layout
+    model = require_model(model)
+    problem, grid = model.nesting.scad_problem(method), _grid(penalties)
+    terms, design, layout = (
+        SearchSpace(model, "mean", force, None),
+        model.designs["mean"],
+        model.layout,
+    )
     present = [term for term in terms.all if term.label in design.terms]
-    if not (candidates := [term for term in present if term not in terms.forced]):
+    if not (penalised := [term for term in present if term not in terms.forced]):
         raise OptionError("Every term is forced in, so there is nothing to choose. Force fewer.")
-    state, estimate = model.solve_equations(None, "selection by SCAD")
+    estimate = problem.estimate
     if not estimate.converged:
         raise EstimationError(f"SCAD starts from the full model's fit, but {estimate.reason}.")
-    full = _Full(state, layout.transform, method)
+    path = SCADPath(problem, layout.transform, [design.terms[term.label] for term in penalised])
+    solutions = list(_solutions(model, problem, path, present, penalised, grid))
+    steps = _steps(model, solutions)
+    best = solutions[int(steps["criterion"].argmin())]
+    params = problem.refit(_columns(design, best.dropped), best.point)
+    params[_columns(design, best.dropped)] = 0.0
 
-    def columns(chosen: Iterable[Term]) -> list[int]:
-        return [int(k) for term in chosen for k in design.terms[term.label]]
-
-    groups: list[Indices] = [design.terms[term.label] for term in candidates]
-    path = Path(full.objective, state.point, full.root, layout.transform, groups, method != "gee")
-    rows, points, values = [], [], []
-    supports: list[tuple[Term, ...]] = [()]
-    statistics: dict[tuple[Term, ...], float] = {(): 0.0}
-    for penalty, (z, reached) in zip(grid, path.walk(grid), strict=True):
-        zero = [term for term, size in zip(candidates, path.sizes(z), strict=True) if not size]
-        kept = _with_margins(set(present) - set(zero), present, design)
-        dropped = tuple(term for term in zero if term not in kept)
-        if dropped not in statistics:
-            statistics[dropped] = full.statistic(columns(dropped))
-        moves = [x.label for x in dropped if x not in supports[-1]]
-        moves += [f"+{x.label}" for x in supports[-1] if x not in dropped]
-        lost, statistic = len(columns(dropped)), statistics[dropped]
-        df, pvalue = (
-            len(layout.names) - lost,
-            scipy.stats.chi2.sf(statistic, lost) if lost else np.nan,
-        )
-        criterion = statistic + df * np.log(model.nobs)
-        rows.append((penalty, ", ".join(moves), df, statistic, pvalue, criterion, reached))
-        supports.append(dropped)
-        points.append(path.working(z))
-        values.append(layout.transform @ points[-1])
-        values[-1][columns(zero)] = 0.0
-    names = ["penalty", "term", "df", "statistic", "pvalue", "criterion", "converged"]
-    steps = pd.DataFrame(rows, columns=names)
-    best = int(steps["criterion"].argmin())
-    dropped = supports[best + 1]
-    params = full.refit(columns(dropped), points[best])
-    params[columns(dropped)] = 0.0
-
-    chosen = [term for term in terms.all if term not in dropped]
+    chosen = [term for term in terms.all if term not in best.dropped]
     reduced: Any = model.rebuilt(**terms.changes(chosen), priors=None)
     notes = ["The model's priors were not used."] * (model.user_priors is not None)
     if not steps["converged"].all():
@@ -269,15 +242,19 @@ def scad(
             "penalties, so the path may have missed a better set of terms. Try another method."
         )
         warn(notes[-1], ConvergenceWarning)
-    if len(reduced.layout.names) != steps["df"][best]:
+    if len(reduced.layout.names) != best.df:
         notes.append("Without the dropped terms a factor has other columns, so fit has them too.")
-    title = f"Selection by SCAD-penalised {_METHODS[method]}"
-    result = SCADSelection(title, [term.label for term in chosen], reduced.fit(), steps, notes)
-    result.params = pd.Series(params, layout.names, name="estimate")
-    result.penalty = float(grid[best])
-    result.path = pd.DataFrame(values, pd.Index(grid, name="penalty"), layout.names)
-    result._scores = (result.path / np.linalg.norm(estimate.root, axis=1)).iloc[:, path.columns]
-    both = {"refit": result.params, "chosen terms alone": result.fit.params}
-    result.tables["Coefficients"] = pd.DataFrame(both, index=layout.names)
-    result.facts["Penalty"] = f"{result.penalty:.3g}"
-    return result
+    title = f"Selection by SCAD-penalised {problem.title}"
+    coefficients = [x.coefficients for x in solutions]
+    table = pd.DataFrame(coefficients, pd.Index(grid, name="penalty"), layout.names)
+    return SCADSelection(
+        title,
+        [term.label for term in chosen],
+        reduced.fit(),
+        steps,
+        notes,
+        params=pd.Series(params, layout.names, name="estimate"),
+        penalty=float(best.penalty),
+        path=table,
+        z_scores=(table / np.linalg.norm(estimate.root, axis=1)).iloc[:, path.columns],
+    )

@@ -11,10 +11,10 @@ from bayeslong._checks import probability, warn
 from bayeslong.errors import DataError, EstimationError, InferenceWarning, OptionError
 from bayeslong.nested.anova import TESTS, chosen_test, nested_test
 from bayeslong.nested.candidate import Candidate, Unconverged
-from bayeslong.nested.nesting import SameModel
-from bayeslong.results.selection import Selection
+from bayeslong.nested.pair import SameModel
+from bayeslong.results.selection import ROWS_SHOWN, Selection
 from bayeslong.results.testing import TestResult
-from bayeslong.select._terms import Term, Terms, final_fit
+from bayeslong.select._terms import SearchSpace, Term, final_fit
 
 
 class StepwiseSelection(Selection):
@@ -32,7 +32,7 @@ class StepwiseSelection(Selection):
         super().__init__(*arguments)
         self.refused = refused
         if len(refused):
-            self.tables["Not made"] = refused.head(20)
+            self.tables["Not made"] = refused.head(ROWS_SHOWN)
 
 
 @dataclass(frozen=True)
@@ -42,10 +42,12 @@ class _Move:
     test: TestResult
 
     @property
-    def weakness(self) -> tuple[float, float]:
-        """The p-value, and a normal score (Wilson and Hilferty's) to order those that underflow."""
-        spread = 2 / (9 * (self.test.df or 1))
-        score = (np.cbrt(self.test.statistic / (self.test.df or 1)) - 1 + spread) / np.sqrt(spread)
+    def sort_key(self) -> tuple[float, float]:
+        """The p-value, then Wilson and Hilferty's normal score, for p-values that underflow."""
+        variance = 2 / (9 * (self.test.df or 1))
+        score = (np.cbrt(self.test.statistic / (self.test.df or 1)) - 1 + variance) / np.sqrt(
+            variance
+        )
         return self.test.pvalue, -score
 
 
@@ -54,11 +56,11 @@ def _frame(moves: Sequence[_Move]) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["term", "action", "statistic", "df", "pvalue"])
 
 
-class _Walk:
+class _StepwiseSearch:
     """A model that gains or loses one term at a time."""
 
     def __init__(
-        self, terms: Terms, start: Sequence[Term], test: str | None, information: str | None
+        self, terms: SearchSpace, start: Sequence[Term], test: str | None, information: str | None
     ) -> None:
         self.terms, self.chosen, self.information = terms, tuple(start), information
         self.test = chosen_test(terms.model, test, information)
@@ -68,24 +70,25 @@ class _Walk:
         self.moves: list[_Move] = []
         self.refused: dict[str, list[_Move]] = {}
         self.skipped: dict[str, str] = {}
-        self.seen = {frozenset(start)}
+        self.visited = {frozenset(start)}
         self.notes: list[str] = []
 
-    def _after(self, term: Term) -> tuple[Term, ...]:
+    def _toggled(self, term: Term) -> tuple[Term, ...]:
         """The chosen terms, once `term` has entered or left."""
-        kept = tuple(x for x in self.chosen if x != term)
-        return kept if term in self.chosen else (*kept, term)
+        others = tuple(x for x in self.chosen if x != term)
+        return others if term in self.chosen else (*others, term)
 
-    def _tested(self, term: Term) -> tuple[_Move, Candidate] | None:
+    def _test_move(self, term: Term) -> tuple[_Move, Candidate] | None:
+        """The test of adding or dropping `term`, and the model that results; None if untestable."""
         leaving = term in self.chosen
         try:
-            other = self.terms.candidate(self._after(term))
+            other = self.terms.candidate(self._toggled(term))
             pair = (other, self.current) if leaving else (self.current, other)
             test = nested_test(*pair, self.test, self.information)
         except SameModel:
             self.notes.append(f"{term.label!r} adds nothing to the other terms, which span it.")
-            nothing = TestResult("", 0.0, 1.0, 0, finding="")
-            return (_Move(term, "drop", nothing), other) if leaving else None
+            no_effect = TestResult("", 0.0, 1.0, 0, finding="")
+            return (_Move(term, "drop", no_effect), other) if leaving else None
         except (DataError, EstimationError) as error:
             if isinstance(error, Unconverged) and error.candidate is self.current:
                 raise
@@ -99,26 +102,26 @@ class _Walk:
         adding = action == "add"
         moves, best = [], {}
         for term in (self.terms.can_enter if adding else self.terms.can_leave)(self.chosen):
-            if tested := self._tested(term):
+            if tested := self._test_move(term):
                 moves.append(tested[0])
-                moves.sort(key=lambda move: move.weakness, reverse=not adding)
-                if moves[0] is tested[0]:  # only the leader's matrices are kept
+                moves.sort(key=lambda move: move.sort_key, reverse=not adding)
+                if moves[0] is tested[0]:  # to save memory, only the best move keeps its model
                     best = {term: tested[1]}
         while moves and (moves[0].test.pvalue < alpha) == adding:
             move = moves.pop(0)
-            after = self._after(move.term)
-            if frozenset(after) in self.seen:
+            after = self._toggled(move.term)
+            if frozenset(after) in self.visited:
                 self.notes.append(f"To {action} {move.term.label!r} would repeat an earlier model.")
                 continue
-            following = best.get(move.term) or self.terms.candidate(after)
+            next_model = best.get(move.term) or self.terms.candidate(after)
             try:
-                _ = following.fit
+                _ = next_model.fit
             except EstimationError as error:
                 self.skipped[move.term.label] = str(error)
                 continue
-            self.chosen, self.current, self.refused = after, following, {}
+            self.chosen, self.current, self.refused = after, next_model, {}
             self.moves.append(move)
-            self.seen.add(frozenset(after))
+            self.visited.add(frozenset(after))
             self.skipped.pop(move.term.label, None)
             return True
         self.refused[action] = moves
@@ -133,7 +136,7 @@ class _Walk:
             notes.append(f"{label!r} was passed over, whatever its effect. {cause}")
             warn(notes[-1], InferenceWarning)
         part = "" if terms.part == "mean" else f" of {terms.part} terms"
-        found = StepwiseSelection(
+        selection = StepwiseSelection(
             _frame([move for moves in self.refused.values() for move in moves]),
             f"{title} selection{part}: {TESTS[self.test]}, {levels}",
             [term.label for term in self.chosen],
@@ -141,8 +144,8 @@ class _Walk:
             _frame(self.moves),
             list(dict.fromkeys([*notes, *self.notes])),
         )
-        found.facts |= terms.facts(self.chosen)
-        return found
+        selection.facts |= terms.facts(self.chosen)
+        return selection
 
 
 def forward(
@@ -190,11 +193,11 @@ def forward(
     >>> bl.select.forward(model).terms
     ['quality', 'ski', 'income']
     """
-    alpha, terms = probability("alpha", alpha), Terms(model, part, force, fit_options)
-    walk = _Walk(terms, terms.forced, test, information)
-    while walk.step("add", alpha):
+    alpha, terms = probability("alpha", alpha), SearchSpace(model, part, force, fit_options)
+    search = _StepwiseSearch(terms, terms.forced, test, information)
+    while search.step("add", alpha):
         pass
-    return walk.result("Forward", f"alpha = {alpha:g}")
+    return search.result("Forward", f"alpha = {alpha:g}")
 
 
 def backward(
@@ -212,11 +215,11 @@ def backward(
     A margin leaves only after its interactions. The arguments are those of `forward`. A backward
     Wald step fits only the larger model.
     """
-    alpha, terms = probability("alpha", alpha), Terms(model, part, force, fit_options)
-    walk = _Walk(terms, terms.all, test, information)
-    while walk.step("drop", alpha):
+    alpha, terms = probability("alpha", alpha), SearchSpace(model, part, force, fit_options)
+    search = _StepwiseSearch(terms, terms.all, test, information)
+    while search.step("drop", alpha):
         pass
-    return walk.result("Backward", f"alpha = {alpha:g}")
+    return search.result("Backward", f"alpha = {alpha:g}")
 
 
 def stepwise(
@@ -241,9 +244,9 @@ def stepwise(
             f"alpha_drop={alpha_drop:g} is below alpha={alpha:g}, so a term could leave as soon as "
             "it entered. Make it at least alpha."
         )
-    terms = Terms(model, part, force, fit_options)
-    walk = _Walk(terms, terms.forced, test, information)
-    while walk.step("add", alpha):
-        while walk.step("drop", alpha_drop):
+    terms = SearchSpace(model, part, force, fit_options)
+    search = _StepwiseSearch(terms, terms.forced, test, information)
+    while search.step("add", alpha):
+        while search.step("drop", alpha_drop):
             pass
-    return walk.result("Stepwise", f"alpha = {alpha:g} to add and {alpha_drop:g} to drop")
+    return search.result("Stepwise", f"alpha = {alpha:g} to add and {alpha_drop:g} to drop")

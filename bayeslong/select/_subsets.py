@@ -10,13 +10,9 @@ from bayeslong._checks import choose, whole_number
 from bayeslong.errors import OptionError
 from bayeslong.results.selection import Selection
 from bayeslong.select._ranking import ranked
-from bayeslong.select._terms import Terms, final_fit
+from bayeslong.select._terms import SearchSpace, final_fit
 
-
-def _measure(fit: Any) -> dict[str, float]:
-    if hasattr(type(fit), "aic"):
-        return {"df": fit.edf, "llf": fit.llf, "aic": fit.aic, "bic": fit.bic}
-    return {"df": len(fit.params), "qic": float(fit.qic)}
+_CRITERIA = ("aic", "bic", "qic")
 
 
 def subsets(
@@ -47,25 +43,32 @@ def subsets(
         Its ``steps`` has a row for each subset, best first: its terms as the text ``term``, and
         ``df``, ``llf``, ``aic`` and ``bic``.
     """
-    terms = Terms(model, part, force, fit_options)
-    choose("criterion", criterion, ("aic", "bic", "qic"))
-    own = [x for x in ("aic", "bic", "qic") if hasattr(terms.model.fit_class, x)]
-    if criterion not in own:
-        remedy = f"criterion={own[0]!r}" if own else "bl.select.backward or bl.select.scad"
+    terms = SearchSpace(model, part, force, fit_options)
+    nesting = terms.model.nesting
+    available = nesting.criteria
+    choose("criterion", criterion, dict.fromkeys([*_CRITERIA, *available]))
+    if criterion not in available:
+        remedy = (
+            f"criterion={available[0]!r}" if available else "bl.select.backward or bl.select.scad"
+        )
         raise OptionError(f"{type(terms.model).__name__} has no {criterion}. Use {remedy}.")
     terms.use_likelihood()
     free = len(terms.all) - len(terms.forced)
-    most = free if max_terms is None else min(whole_number("max_terms", max_terms, 0), free)
-    every = list(islice(terms.subsets(most), limits.SUBSETS + 1))
-    if len(every) > limits.SUBSETS:
-        size = sum(comb(free, k) for k in range(most + 1))
+    largest = free if max_terms is None else min(whole_number("max_terms", max_terms, 0), free)
+    hierarchical = list(islice(terms.subsets(largest), limits.SUBSETS + 1))
+    if len(hierarchical) > limits.SUBSETS:
+        size = sum(comb(free, k) for k in range(largest + 1))
         remedy = "Give max_terms, force some terms in, or use bl.select.stepwise."
         limits._enforce("SUBSETS", size, f"The number of subsets of {free} terms", remedy)
-    labels = {subset: {"term": " + ".join(x.label for x in subset) or "1"} for subset in every}
-    found = ranked(labels, terms.candidate, _measure, criterion)
-    fit, notes = final_fit(terms.model, found.candidate, terms.changes(found.best))
-    where = "" if terms.part == "mean" else f" of {terms.part} terms"
-    title = f"Best of {len(every):,} subsets{where} by {criterion.upper()}"
-    result = Selection(title, [x.label for x in found.best], fit, found.table, found.notes + notes)
-    result.facts |= terms.facts(found.best)
+    labels = {
+        subset: {"term": " + ".join(x.label for x in subset) or "1"} for subset in hierarchical
+    }
+    ranking = ranked(labels, terms.candidate, nesting.measures, criterion)
+    fit, notes = final_fit(terms.model, ranking.candidate, terms.changes(ranking.best))
+    scope = "" if terms.part == "mean" else f" of {terms.part} terms"
+    title = f"Best of {len(hierarchical):,} subsets{scope} by {criterion.upper()}"
+    result = Selection(
+        title, [x.label for x in ranking.best], fit, ranking.table, ranking.notes + notes
+    )
+    result.facts |= terms.facts(ranking.best)
     return result

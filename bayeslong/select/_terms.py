@@ -12,11 +12,8 @@ from bayeslong.design.formula import Formula, parse_formula, split
 from bayeslong.design.matrix import Design
 from bayeslong.design.splines import Smooth
 from bayeslong.errors import BayeslongError, OptionError
-from bayeslong.models.single_index import SingleIndexModel
 from bayeslong.nested.candidate import Candidate
 
-#: The option that holds each part's formula, where the two names differ.
-_OPTIONS = {"zero": "zero_inflation"}
 _PRIORS = "The search used maximum likelihood; only the final fit has the model's priors."
 
 
@@ -37,14 +34,14 @@ def _plain_terms(formula: Formula) -> list[Term]:
     terms = []
     for term in formula.plain:
         if str(term) != "1":
-            # Only a name or a call stands bare: anything else was written in braces.
-            pieces = [f.expr if _is_bare(f.expr) else f"{{{f.expr}}}" for f in term.factors]
+            # In a formula, any expression but a name or a call needs braces.
+            pieces = [f.expr if _is_name_or_call(f.expr) else f"{{{f.expr}}}" for f in term.factors]
             factors = frozenset(f.expr for f in term.factors)
             terms.append(Term(unalias(str(term)), ":".join(pieces), factors))
     return terms
 
 
-def _is_bare(code: str) -> bool:
+def _is_name_or_call(code: str) -> bool:
     tree = ast.parse(code, mode="eval").body
     return isinstance(tree, ast.Name | ast.Constant) or (
         isinstance(tree, ast.Call) and code.partition("(")[0].replace(".", "_").isidentifier()
@@ -72,12 +69,22 @@ def require_model(model: Any) -> Model:
     return model
 
 
+def _formula_option(model: Model, part: str) -> str:
+    """The argument of the model that holds a part's formula."""
+    return "formula" if part == "mean" else model.nesting.formula_options.get(part, part)
+
+
+def formula_text(model: Model, part: str) -> str:
+    """A part's formula, as the model was given it."""
+    return model.formula if part == "mean" else model.options[_formula_option(model, part)]
+
+
 def rewritten(model: Model, part: str, codes: Iterable[str]) -> dict[str, str]:
     """The argument of `rebuilt` that gives a part these terms.
 
     Its intercept, offsets, index and group terms stay as they are.
     """
-    text = model.formula if part == "mean" else model.options[_OPTIONS.get(part, part)]
+    text = formula_text(model, part)
     allowed = ("s", "offset", "index", "group")
     formula = parse_formula(text, response=part == "mean", allow=allowed)
     terms = [*map(ast.unparse, formula.indexes), *codes]
@@ -85,9 +92,9 @@ def rewritten(model: Model, part: str, codes: Iterable[str]) -> dict[str, str]:
         terms.insert(0, "0")
     terms = (terms or ["1"]) + [f"offset({code})" for code in formula.offsets]
     terms += [f"({x.effects} {'||' if x.independent else '|'} {x.groups})" for x in formula.groups]
-    left = split(alias(text), "~")[0] if part == "mean" else ""
-    text = unalias(f"{left} ~ {' + '.join(terms)}".strip(), quote=True)
-    return {"formula" if part == "mean" else _OPTIONS.get(part, part): text}
+    response = split(alias(text), "~")[0] if part == "mean" else ""
+    text = unalias(f"{response} ~ {' + '.join(terms)}".strip(), quote=True)
+    return {_formula_option(model, part): text}
 
 
 def final_fit(model: Model, chosen: Candidate, changes: Mapping[str, str]) -> tuple[Any, list[str]]:
@@ -100,17 +107,19 @@ def final_fit(model: Model, chosen: Candidate, changes: Mapping[str, str]) -> tu
         return fit, []
     if isinstance(priors, Mapping):
         layout, others = chosen.model.layout, chosen.model.priors.others
-        known = {*layout.names, *layout.terms, *layout.parts, *others}
-        priors = {key: x for key, x in priors.items() if key.removeprefix("mean~") in known}
+        valid_keys = {*layout.names, *layout.terms, *layout.parts, *others}
+        priors = {key: x for key, x in priors.items() if key.removeprefix("mean~") in valid_keys}
     final: Any = model.rebuilt(**changes, priors=priors)
     return final.fit(**chosen.options), [_PRIORS]
 
 
-class Terms:
+class SearchSpace:
     """The candidates of a search: the terms of one part of `model`, on that model's rows.
 
     Attributes
     ----------
+    all
+        Every term of that part, in the order of its formula.
     forced
         The terms that the caller forces in, with their margins.
     """
@@ -122,19 +131,25 @@ class Terms:
         parts = [
             name
             for name in self.model.designs
-            if name == "mean" or self.model.options.get(_OPTIONS.get(name, name)) is not None
+            if name == "mean"
+            or self.model.options.get(_formula_option(self.model, name)) is not None
         ]
-        self.part = choose("part", "zero" if part == "zero_inflation" else part, parts)
+        options_as_parts = (
+            x for x in parts if x != "mean" and _formula_option(self.model, x) == part
+        )
+        self.part = choose("part", next(options_as_parts, part), parts)
         self.all = terms_of(self.model.designs[self.part])
         if not self.all:
             raise OptionError(
                 f"The {self.part} formula has no terms to choose from. Build the model with every "
                 "candidate in that formula."
             )
-        named = [self._named(name) for name in ([force] if isinstance(force, str) else force or ())]
+        named = [
+            self._term_named(name) for name in ([force] if isinstance(force, str) else force or ())
+        ]
         self.forced = tuple(x for x in self.all if any(x == y or x.within(y) for y in named))
 
-    def _named(self, name: Any) -> Term:
+    def _term_named(self, name: Any) -> Term:
         labels = [term.label for term in self.all]
         if name in labels:
             return self.all[labels.index(name)]
@@ -149,8 +164,7 @@ class Terms:
 
     def use_likelihood(self) -> None:
         """Unless told otherwise, fit by maximum likelihood a model whose default is REML."""
-        if isinstance(self.model, SingleIndexModel):
-            self.options.setdefault("method", "ml")
+        self.options = {**self.model.nesting.likelihood_options, **self.options}
 
     def facts(self, terms: Sequence[Term]) -> dict[str, str]:
         """What a summary's head adds, if the search was not of the mean."""
@@ -172,14 +186,14 @@ class Terms:
         """Those of `terms` that are not forced in, nor a margin of another."""
         return [x for x in terms if x not in self.forced and not any(map(x.within, terms))]
 
-    def subsets(self, most: int) -> Iterator[tuple[Term, ...]]:
-        """Each hierarchical set of at most `most` terms besides the forced ones, which it holds."""
+    def subsets(self, max_terms: int) -> Iterator[tuple[Term, ...]]:
+        """Each hierarchical set of at most `max_terms` terms, together with the forced ones."""
         free = sorted((x for x in self.all if x not in self.forced), key=lambda x: len(x.factors))
         margins = [{j for j, x in enumerate(free) if x.within(term)} for term in free]
         stack: list[tuple[int, ...]] = [()]
         while stack:
             chosen = stack.pop()
             yield (*self.forced, *(free[k] for k in chosen))
-            if len(chosen) < most:
+            if len(chosen) < max_terms:
                 later = range(len(free) - 1, chosen[-1] if chosen else -1, -1)
                 stack += [(*chosen, k) for k in later if margins[k].issubset(chosen)]

@@ -22,7 +22,7 @@ class Checkpoint:
     seed
         That of the study which began the file, or None if there is no file yet.
     done
-        The replicates found, by the key of their setting and then by number.
+        The saved replicates, by the key of their setting and then by number.
     """
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
@@ -44,19 +44,19 @@ class Checkpoint:
     def _parse(self, lines: list[bytes]) -> None:
         try:
             header = json.loads(lines[0])
-            known = header["format"] == _FORMAT and header["version"] == _VERSION
+            recognised = header["format"] == _FORMAT and header["version"] == _VERSION
             self.seed = np.random.SeedSequence(header["entropy"], spawn_key=header["spawn_key"])
         except (ValueError, LookupError, TypeError):
-            known = False
-        if not known:
+            recognised = False
+        if not recognised:
             raise self.refusal(f"is not a study's checkpoint of version {_VERSION}")
-        for place, line in enumerate(lines[1:], 2):
+        for line_number, line in enumerate(lines[1:], 2):
             try:
                 entry = json.loads(line)
-                found = Replicate(int(entry["replicate"]), entry["value"], entry["error"])
-                self.done.setdefault(entry["setting"], {})[found.number] = found
+                replicate = Replicate(int(entry["replicate"]), entry["value"], entry["error"])
+                self.done.setdefault(entry["setting"], {})[replicate.number] = replicate
             except (ValueError, LookupError, TypeError):
-                raise self.refusal(f"is damaged in line {place}") from None
+                raise self.refusal(f"is damaged in line {line_number}") from None
 
     def begin(self, seed: np.random.SeedSequence) -> None:
         """Start the file, or check that it belongs to `seed` and drop any unfinished line."""

@@ -16,18 +16,17 @@ def number(option: str, value: Any, least: float = -np.inf, below: float = np.in
     """Return `value` if it is a finite number from `least` up to, but not including, `below`."""
     if isinstance(value, Real) and np.isfinite(float(value)) and least <= float(value) < below:
         return float(value)
-    limits = [f", {least:g} or more"] * (least > -np.inf) + [f", below {below:g}"] * (
-        below < np.inf
-    )
-    raise OptionError(f"{option}={show(value)} must be a finite number{''.join(limits)}.")
+    lower = f", {least:g} or more" if least > -np.inf else ""
+    upper = f", below {below:g}" if below < np.inf else ""
+    raise OptionError(f"{option}={show(value)} must be a finite number{lower}{upper}.")
 
 
 def numbers(option: str, values: Any, size: int | None = None) -> Array:
     """Return `values` if they are finite numbers, `size` of them if that is given."""
-    found = np.array([number(option, value) for value in np.ravel(np.array(values, dtype=object))])
-    if not len(found) or size not in (None, len(found)):
+    array = np.array([number(option, value) for value in np.ravel(np.array(values, dtype=object))])
+    if not len(array) or size not in (None, len(array)):
         raise OptionError(f"{option}={show(values)} must hold {size or 'one or more'} numbers.")
-    return found
+    return array
 
 
 def draw_counts(mean: Array, dispersion: float, rng: np.random.Generator) -> Any:

@@ -15,31 +15,39 @@ _VISITS = 13
 
 
 def _schedule(subjects: int, missed: float, rng: np.random.Generator) -> tuple[Array, Mask]:
-    """Times in (0, 1), a row for each subject with the visits kept first, and which those are."""
-    kept = rng.random((whole_number("subjects", subjects), _VISITS)) >= number(
+    """Each subject's times in (0, 1), with the attended visits first, and which those are."""
+    attended = rng.random((whole_number("subjects", subjects), _VISITS)) >= number(
         "missed", missed, 0, 1
     )
-    kept[:, 0] = True
-    order = np.argsort(~kept, axis=1, kind="stable")
-    return (order + rng.random(kept.shape)) / _VISITS, np.take_along_axis(kept, order, axis=1)
+    attended[:, 0] = True
+    order = np.argsort(~attended, axis=1, kind="stable")
+    return (order + rng.random(attended.shape)) / _VISITS, np.take_along_axis(
+        attended, order, axis=1
+    )
 
 
 def _errors(time: Array, angles: Array, rng: np.random.Generator) -> Array:
     """Errors of unit variance, with hyperspherical angles that are linear in the lag."""
-    shocks, errors, left = rng.normal(size=time.shape), np.zeros_like(time), np.ones_like(time)
+    innovations, errors, sine_product = (
+        rng.normal(size=time.shape),
+        np.zeros_like(time),
+        np.ones_like(time),
+    )
     for k in range(_VISITS):
-        errors[:, k] += left[:, k] * shocks[:, k]
+        errors[:, k] += sine_product[:, k] * innovations[:, k]
         phi = angles[0] + angles[1] * (time[:, k + 1 :] - time[:, k, None])
-        errors[:, k + 1 :] += left[:, k + 1 :] * np.cos(phi) * shocks[:, k, None]
-        left[:, k + 1 :] *= np.sin(phi)
+        errors[:, k + 1 :] += sine_product[:, k + 1 :] * np.cos(phi) * innovations[:, k, None]
+        sine_product[:, k + 1 :] *= np.sin(phi)
     return errors
 
 
-def _long(
-    kept: Mask, columns: dict[str, Array], names: Sequence[str], *truth: Array
+def _long_frame(
+    attended: Mask, columns: dict[str, Array], names: Sequence[str], *truth: Array
 ) -> pd.DataFrame:
     labels = [*names, *(f"variance~{x}" for x in names), "correlation~Intercept", "correlation~lag"]
-    rows = {"subject": np.nonzero(kept)[0] + 1} | {name: x[kept] for name, x in columns.items()}
+    rows = {"subject": np.nonzero(attended)[0] + 1} | {
+        name: x[attended] for name, x in columns.items()
+    }
     return with_truth(rows, dict(zip(labels, np.concatenate(truth), strict=True)))
 
 
@@ -76,15 +84,15 @@ def joint(
     beta, slopes = numbers("coefficients", coefficients, 2), numbers("variance", variance, 2)
     angles = numbers("correlation", correlation, 2)
     choose("curves", curves, ("none", "mean", "both"))
-    time, kept = _schedule(subjects, missed, rng)
+    time, attended = _schedule(subjects, missed, rng)
     x = np.stack([time + rng.normal(size=time.shape), rng.integers(2, size=time.shape)], axis=-1)
-    spread = np.exp((x @ slopes + (curves == "both") * np.sin(np.pi * time)) / 2)
-    noise = spread * _errors(time, angles, rng)
+    sd = np.exp((x @ slopes + (curves == "both") * np.sin(np.pi * time)) / 2)
+    noise = sd * _errors(time, angles, rng)
     if choose("errors", errors, ("normal", "mixture")) == "mixture":
         noise *= rng.choice([1.0, 0.25], size=(subjects, 1))
     y = x @ beta + (curves != "none") * np.cos(np.pi * time) + noise
     columns = {"time": time, "x1": x[..., 0], "x2": x[..., 1], "y": y}
-    return _long(kept, columns, ["x1", "x2"], beta, slopes, angles)
+    return _long_frame(attended, columns, ["x1", "x2"], beta, slopes, angles)
 
 
 def varying_coefficients(
@@ -105,15 +113,12 @@ def varying_coefficients(
     rng = np.random.default_rng(random_seed)
     beta, slopes = numbers("coefficients", coefficients, 2), numbers("variance", variance, 2)
     angles = numbers("correlation", correlation, 2)
-    time, kept = _schedule(subjects, missed, rng)
-    x, own = rng.normal(size=(2, *time.shape))
-    z = np.stack([time + x / 2 + np.sqrt(0.75) * own, rng.integers(2, size=time.shape)], axis=-1)
-    spread = np.exp((z @ slopes + (np.sin(np.pi * time) + x * np.cos(np.pi * time)) / 2) / 2)
-    y = (
-        np.sqrt(time)
-        + x * np.sin(2 * np.pi * time)
-        + z @ beta
-        + spread * _errors(time, angles, rng)
+    time, attended = _schedule(subjects, missed, rng)
+    x, independent = rng.normal(size=(2, *time.shape))
+    z = np.stack(
+        [time + x / 2 + np.sqrt(0.75) * independent, rng.integers(2, size=time.shape)], axis=-1
     )
+    sd = np.exp((z @ slopes + (np.sin(np.pi * time) + x * np.cos(np.pi * time)) / 2) / 2)
+    y = np.sqrt(time) + x * np.sin(2 * np.pi * time) + z @ beta + sd * _errors(time, angles, rng)
     columns = {"time": time, "x": x, "z1": z[..., 0], "z2": z[..., 1], "y": y}
-    return _long(kept, columns, ["z1", "z2"], beta, slopes, angles)
+    return _long_frame(attended, columns, ["z1", "z2"], beta, slopes, angles)

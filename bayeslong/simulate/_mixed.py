@@ -10,8 +10,10 @@ from bayeslong.simulate._draws import draw_counts, number, with_truth
 
 __all__ = ["clinical_trial", "co_clusters", "sine_bump"]
 
-_TRIALS = {"A": (2.5, -1.5, 0.2), "B": (-0.4, 2.1, 0.3)}
-_ORCHARDS = {"A": (0.5, 2.0), "B": (1.2, 0.4)}
+#: The intercept, the treatment effect and the SD of the clinics.
+_CLINICAL_PARAMETERS = {"A": (2.5, -1.5, 0.2), "B": (-0.4, 2.1, 0.3)}
+#: The intercept, and the negative binomial's kappa.
+_SPATIAL_PARAMETERS = {"A": (0.5, 2.0), "B": (1.2, 0.4)}
 
 
 def _additive(x: Array) -> Array:
@@ -97,7 +99,9 @@ def clinical_trial(
         The SD of a normal effect for each arm of each clinic.
     """
     rng = np.random.default_rng(random_seed)
-    intercept, slope, sd = _TRIALS[choose("parameters", parameters, _TRIALS)]
+    intercept, slope, sd = _CLINICAL_PARAMETERS[
+        choose("parameters", parameters, _CLINICAL_PARAMETERS)
+    ]
     slope = slope if effect is None else number("effect", effect)
     arms = 2 * whole_number("clinics", clinics)
     arm = np.repeat(np.arange(arms), whole_number("patients", patients))
@@ -121,7 +125,7 @@ def co_clusters(
     and 0.4, where the variance is ``mu + mu**2 / kappa``.
     """
     rng = np.random.default_rng(random_seed)
-    intercept, kappa = _ORCHARDS[choose("parameters", parameters, _ORCHARDS)]
+    intercept, kappa = _SPATIAL_PARAMETERS[choose("parameters", parameters, _SPATIAL_PARAMETERS)]
     cluster = np.repeat(np.arange(whole_number("clusters", clusters)), whole_number("size", size))
     y = draw_counts(np.exp(intercept + rng.normal(size=clusters)[cluster]), 1 / kappa, rng)
     truth = {"Intercept": intercept, "sd~cluster|Intercept": 1}

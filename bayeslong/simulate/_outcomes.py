@@ -28,15 +28,15 @@ def _is_number(value: Any) -> bool:
 def _of_frame(table: pd.DataFrame) -> Outcomes:
     if "estimate" not in table:
         table = table.rename(columns=_SYNONYMS)
-    known = [name for name in FIELDS if name in table]
-    if not known or not table.index.is_unique:
+    fields = [name for name in FIELDS if name in table]
+    if not fields or not table.index.is_unique:
         raise OptionError(
             "A frame from the analysis needs one row for each name in its index, and some of the "
             f"columns {listing(FIELDS)}. This one has the columns {listing(table.columns)}."
         )
-    rows = table[known].to_numpy(dtype=float).tolist()
+    rows = table[fields].to_numpy(dtype=float).tolist()
     return {
-        str(name): dict(zip(known, row, strict=True))
+        str(name): dict(zip(fields, row, strict=True))
         for name, row in zip(table.index, rows, strict=True)
     }
 
@@ -57,20 +57,20 @@ def outcomes(result: Any, alpha: float, name: str | None = None) -> Outcomes:
     if _is_number(result):
         return {name or "value": {"estimate": float(result)}}
     if isinstance(result, Fit):
-        found = _of_fit(result, alpha)
+        by_name = _of_fit(result, alpha)
     elif isinstance(result, Posterior):
-        found = _of_frame(result.summary(alpha=alpha))
+        by_name = _of_frame(result.summary(alpha=alpha))
     elif isinstance(result, Checks):
-        found = outcomes(result.tests, alpha)
+        by_name = outcomes(result.tests, alpha)
     elif isinstance(result, pd.DataFrame):
-        found = _of_frame(result)
+        by_name = _of_frame(result)
     elif isinstance(result, Mapping | pd.Series):
         items = dict(result.items())
         if items and all(key in FIELDS and _is_number(value) for key, value in items.items()):
             return {name or "value": {key: float(value) for key, value in items.items()}}
-        found = {}
+        by_name = {}
         for key, value in items.items():
-            found |= outcomes(value, alpha, str(key))
+            by_name |= outcomes(value, alpha, str(key))
     elif isinstance(result, TestResult) or _is_number(getattr(result, "pvalue", None)):
         statistic = getattr(result, "statistic", np.nan)
         test = {"statistic": float(statistic), "pvalue": float(result.pvalue)}
@@ -80,4 +80,4 @@ def outcomes(result: Any, alpha: float, name: str | None = None) -> Outcomes:
             f"The analysis gave a {type(result).__name__}. Return a fit, a posterior, a test, a "
             f"number, a frame with some of the columns {listing(FIELDS)}, or a dict of those."
         )
-    return found if name is None else {f"{name}: {part}": row for part, row in found.items()}
+    return by_name if name is None else {f"{name}: {part}": row for part, row in by_name.items()}

@@ -11,25 +11,33 @@ from bayeslong import limits
 from bayeslong._checks import choose, whole_number
 from bayeslong._typing import Array, Seed
 from bayeslong.errors import OptionError
+from bayeslong.families.catalogue import FAMILIES
 from bayeslong.simulate._draws import number, numbers, with_truth
 
 __all__ = ["continuous_panel", "correlated_counts", "count_panel", "selection_panel"]
 
 _CORRELATIONS = ("ar1", "ma1", "exchangeable", "independence")
 
+#: Above this, double precision cannot hold every whole number that a count might be.
+_LARGEST_MEAN = 1e15
+#: An innovation's mean may be negative by this share of the subject's largest, through rounding.
+_ROUNDING = 1e-12
+#: After this many draws of a subject's covariates, means that are still impossible are an error.
+_MAX_REDRAWS = 2000
+
 
 def _innovation_means(mean: Array, correlation: str, rho: float) -> Array:
-    """The means of the fresh counts at each visit, which the thinned earlier ones top up."""
-    fresh = mean.copy()
+    """The mean of each visit's innovation: the part of its count not carried over by thinning."""
+    innovation = mean.copy()
     if correlation == "ar1":
-        fresh[:, 1:] -= rho * mean[:, :-1]
+        innovation[:, 1:] -= rho * mean[:, :-1]
     elif correlation == "exchangeable":
-        fresh -= rho * mean[:, :1]
+        innovation -= rho * mean[:, :1]
     elif correlation == "ma1":
-        fresh[:, 0] /= 1 + rho
+        innovation[:, 0] /= 1 + rho
         for t in range(1, mean.shape[1]):
-            fresh[:, t] -= rho * fresh[:, t - 1]
-    return fresh
+            innovation[:, t] -= rho * innovation[:, t - 1]
+    return innovation
 
 
 def correlated_counts(
@@ -61,30 +69,31 @@ def correlated_counts(
     rng, rho = np.random.default_rng(random_seed), number("rho", rho, 0, 1)
     choose("correlation", correlation, _CORRELATIONS)
     mean = np.array(mean, dtype=float)
-    if mean.ndim != 2 or not mean.size or not ((mean >= 0) & (mean < 1e15)).all():
+    if mean.ndim != 2 or not mean.size or not ((mean >= 0) & (mean < _LARGEST_MEAN)).all():
         raise OptionError(
             "mean must be a matrix with a row for each subject and a column for each visit, of "
             "numbers from 0 to 1e15."
         )
-    fresh = _innovation_means(mean, correlation, rho)
-    if (impossible := fresh < -1e-12 * mean.max(axis=1, keepdims=True)).any():
+    innovation = _innovation_means(mean, correlation, rho)
+    if (impossible := innovation < -_ROUNDING * mean.max(axis=1, keepdims=True)).any():
         subject, visit = np.argwhere(impossible)[0]
         raise OptionError(
             f"No {correlation} counts with rho={rho:g} have these means: for subject {subject + 1} "
             f"the mean falls to {mean[subject, visit]:.3g} at visit {visit + 1}, below what the "
             "earlier counts carry over. Lower rho, or let the means change more slowly."
         )
-    own = np.ones((len(mean), 1))
+    frailty = np.ones((len(mean), 1))
     if number("dispersion", dispersion, 0) > 0:
-        own = rng.gamma(1 / dispersion, dispersion, own.shape)
-    y = rng.poisson(own * fresh.clip(0))
+        frailty = rng.gamma(1 / dispersion, dispersion, frailty.shape)
+    y = rng.poisson(frailty * innovation.clip(0))
     if correlation == "ar1":
         for t in range(1, y.shape[1]):
             y[:, t] += rng.binomial(y[:, t - 1], rho)
     elif correlation == "ma1":
-        y += np.c_[rng.poisson(rho * own * fresh[:, :1]), rng.binomial(y[:, :-1], rho)]
-    elif correlation == "exchangeable":  # thinned once: afresh at each visit would give rho^2
-        y += rng.poisson(rho * own * mean[:, :1])
+        y += np.c_[rng.poisson(rho * frailty * innovation[:, :1]), rng.binomial(y[:, :-1], rho)]
+    elif correlation == "exchangeable":
+        # All visits share one thinned count. Thinning it again for each would give rho^2.
+        y += rng.poisson(rho * frailty * mean[:, :1])
     return y
 
 
@@ -93,10 +102,16 @@ def _errors(
 ) -> Array:
     """Errors of variance one, with exactly the correlation `rho` at lag 1."""
     lags, rho = np.arange(shape[1]), number("rho", rho, -1, 1)
-    shapes = {"ar1": rho**lags, "ma1": rho * (lags == 1), "exchangeable": rho + 0.0 * lags}
-    first = shapes.get(choose("correlation", correlation, _CORRELATIONS), 0.0 * lags)
+    autocorrelations = {
+        "ar1": rho**lags,
+        "ma1": rho * (lags == 1),
+        "exchangeable": rho + 0.0 * lags,
+    }
+    autocorrelation = autocorrelations.get(
+        choose("correlation", correlation, _CORRELATIONS), 0.0 * lags
+    )
     try:
-        root = np.linalg.cholesky(toeplitz(np.r_[1.0, first[1:]]))
+        root = np.linalg.cholesky(toeplitz(np.r_[1.0, autocorrelation[1:]]))
     except np.linalg.LinAlgError:
         raise OptionError(
             f"With {shape[1]} visits the {correlation} correlation with rho={rho:g} is not "
@@ -108,7 +123,9 @@ def _errors(
     return noise @ root.T
 
 
-def _shape(subjects: int, visits: int, beta: Array, stationary: bool) -> tuple[int, int, int]:
+def _covariate_shape(
+    subjects: int, visits: int, beta: Array, stationary: bool
+) -> tuple[int, int, int]:
     """The shape of the covariates that are to be drawn."""
     subjects, visits = whole_number("subjects", subjects), whole_number("visits", visits)
     cells = visits * max(subjects * (len(beta) + 3), visits)
@@ -125,15 +142,15 @@ def _frame(y: Any, x: Array, beta: Array) -> pd.DataFrame:
     return with_truth(columns, dict(zip(names, beta, strict=True)))
 
 
-def _counted(
+def _count_frame(
     draw: Any, shape: tuple[int, int, int], visits: int, beta: Array, **options: Any
 ) -> pd.DataFrame:
     """Counts on covariates from `draw`, redrawn for the subjects whose means are impossible."""
     x, rho = draw(shape), number("rho", options["rho"], 0, 1)
     pending = np.arange(len(x))
-    for _ in range(2000):
-        fresh = _innovation_means(np.exp(x[pending] @ beta), options["correlation"], rho)
-        if not len(pending := pending[(fresh < 0).any(axis=1)]):
+    for _ in range(_MAX_REDRAWS):
+        innovation = _innovation_means(np.exp(x[pending] @ beta), options["correlation"], rho)
+        if not len(pending := pending[(innovation < 0).any(axis=1)]):
             break
         x[pending] = draw((len(pending), *shape[1:]))
     mean = np.broadcast_to(np.exp(x @ beta), (len(x), visits))
@@ -164,9 +181,9 @@ def count_panel(
         drawn again for a subject whose mean would fall faster than the correlation allows.
     """
     rng, values = np.random.default_rng(random_seed), numbers("beta", beta)
-    shape = _shape(subjects, visits, values, stationary)
+    shape = _covariate_shape(subjects, visits, values, stationary)
     options = {"correlation": correlation, "rho": rho, "dispersion": dispersion, "random_seed": rng}
-    return _counted(rng.standard_normal, shape, visits, values, **options)
+    return _count_frame(rng.standard_normal, shape, visits, values, **options)
 
 
 def continuous_panel(
@@ -194,7 +211,7 @@ def continuous_panel(
         Whether the covariates are constant in time.
     """
     rng, values = np.random.default_rng(random_seed), numbers("beta", beta)
-    x = rng.standard_normal(_shape(subjects, visits, values, stationary))
+    x = rng.standard_normal(_covariate_shape(subjects, visits, values, stationary))
     return _frame(
         x @ values + _errors((subjects, visits), correlation, rho, errors, rng), x, values
     )
@@ -219,9 +236,9 @@ def selection_panel(
     0.5^|i - j|. The arguments and columns are as in `count_panel` and `continuous_panel`.
     """
     rng = np.random.default_rng(random_seed)
-    counts = choose("family", family, ("poisson", "gaussian")) == "poisson"
+    counts = FAMILIES[choose("family", family, ("poisson", "gaussian"))].discrete
     beta = np.array([0.5, 0.5, 0.6, 0, 0] if counts else [3, 1.5, 0, 0, 2, 0, 0, 0])
-    shape = _shape(subjects, visits, beta, stationary)
+    shape = _covariate_shape(subjects, visits, beta, stationary)
     root = np.linalg.cholesky(toeplitz(0.5 ** np.arange(len(beta))))
 
     def draw(size: tuple[int, ...]) -> Array:
@@ -232,7 +249,7 @@ def selection_panel(
 
     if counts:
         options = {"correlation": correlation, "rho": rho, "dispersion": dispersion}
-        return _counted(draw, shape, visits, beta, random_seed=rng, **options)
+        return _count_frame(draw, shape, visits, beta, random_seed=rng, **options)
     if dispersion:
         raise OptionError("dispersion applies only to family='poisson'.")
     x = draw(shape)

@@ -10,37 +10,49 @@ from scipy import special
 from bayeslong._checks import choose, whole_number
 from bayeslong._typing import Array, Seed
 from bayeslong.errors import OptionError
+from bayeslong.families.catalogue import FAMILIES
+from bayeslong.families.family import Family
 from bayeslong.simulate._draws import draw_counts, number, numbers, with_truth
 
 __all__ = ["counts", "log_concave", "regression", "selection", "sparse_binomial"]
 
-_FAMILIES = ("gaussian", "poisson", "negative_binomial", "binomial", "beta_binomial")
-_DISPERSIONS = {"gaussian": 2.0, "negative_binomial": 0.03, "beta_binomial": 1 / 9}
+#: The families of Mamun's designs, with the dispersion that each has there.
+_DISPERSIONS = {
+    "gaussian": 2.0,
+    "poisson": 0.0,
+    "negative_binomial": 0.03,
+    "binomial": 0.0,
+    "beta_binomial": 1 / 9,
+}
+#: A beta shape must be positive, even where a probability has rounded to 0 or 1.
+_SMALLEST_SHAPE = 1e-300
+
+
+def _family(name: str) -> Family:
+    return FAMILIES[choose("family", name, _DISPERSIONS)]
 
 
 def _response(
-    family: str,
-    mean: Array,
+    family: Family,
+    mu: Array,
     trials: int,
     dispersion: float | None,
     zero_inflation: float,
     rng: np.random.Generator,
 ) -> dict[str, Any]:
-    """The column ``y``, and ``trials`` where there are any. With trials, `mean` is a chance."""
-    usual = _DISPERSIONS.get(choose("family", family, _FAMILIES), 0.0)
-    spread = usual if dispersion is None else number("dispersion", dispersion, 0)
-    share = number("zero_inflation", zero_inflation, 0, 1)
-    if family == "gaussian":
-        if share:
-            raise OptionError("zero_inflation needs a discrete family, not 'gaussian'.")
-        return {"y": rng.normal(mean, np.sqrt(spread))}
-    kept = rng.random(len(mean)) >= share
-    if family in ("poisson", "negative_binomial"):
-        return {"y": kept * draw_counts(mean, spread, rng)}
-    if spread:
-        shapes = np.maximum([mean / spread, (1 - mean) / spread], 1e-300)
-        mean = np.asarray(rng.beta(*shapes))
-    return {"y": kept * rng.binomial(whole_number("trials", trials), mean), "trials": trials}
+    """The column ``y``, and ``trials`` if the family has them. Then `mu` is a probability."""
+    d = _DISPERSIONS[family.name] if dispersion is None else number("dispersion", dispersion, 0)
+    omega = number("zero_inflation", zero_inflation, 0, 1)
+    if not family.discrete:
+        if omega:
+            raise OptionError(f"zero_inflation needs a discrete family, not {family.name!r}.")
+        return {"y": family.draw(rng, trials, mu, d)}
+    at_risk = rng.random(len(mu)) >= omega
+    if not family.support.has_trials:
+        return {"y": at_risk * draw_counts(mu, d, rng)}
+    if d:
+        mu = np.asarray(rng.beta(*np.maximum([mu / d, (1 - mu) / d], _SMALLEST_SHAPE)))
+    return {"y": at_risk * rng.binomial(whole_number("trials", trials), mu), "trials": trials}
 
 
 def regression(
@@ -81,11 +93,11 @@ def regression(
     shared = number("correlation", correlation, 0, 1)
     x = rng.normal(size=(n, len(beta)))
     x = np.sqrt(shared) * x[:, :1] + np.sqrt(1 - shared) * x[:, 1:]
-    mean = beta[0] + x @ beta[1:]
-    if choose("family", family, _FAMILIES) != "gaussian":
-        mean = np.exp(mean) if family in ("poisson", "negative_binomial") else special.expit(mean)
+    distribution, mu = _family(family), beta[0] + x @ beta[1:]
+    if distribution.discrete:
+        mu = special.expit(mu) if distribution.support.has_trials else np.exp(mu)
     names = [f"x{k}" for k in range(1, len(beta))]
-    response = _response(family, mean, trials, dispersion, zero_inflation, rng)
+    response = _response(distribution, mu, trials, dispersion, zero_inflation, rng)
     truth = dict(zip(["Intercept", *names], beta, strict=True))
     if zero_inflation:
         truth["zero~Intercept"] = special.logit(zero_inflation)
@@ -109,7 +121,7 @@ def selection(
     for successes without zero inflation. The thesis does not state the intercept. The columns and
     the other arguments are those of `regression`.
     """
-    successes = family in ("binomial", "beta_binomial") and not zero_inflation
+    successes = _family(family).support.has_trials and not zero_inflation
     *middle, last = (0.2, -0.1, -0.2) if successes else (-0.3, 0.2, 0.3)
     return regression(
         n,
@@ -141,14 +153,14 @@ def counts(
     log-normal mean, where "conjugate" has a gamma.
     """
     rng = np.random.default_rng(random_seed)
-    most = np.inf if trials is None else whole_number("trials", trials)
-    mean = np.full(whole_number("n", n), number("mu", mu, 0, most) / (trials or 1))
+    upper_limit = np.inf if trials is None else whole_number("trials", trials)
+    mean = np.full(whole_number("n", n), number("mu", mu, 0, upper_limit) / (trials or 1))
     if choose("mixing", mixing, ("conjugate", "lognormal")) == "lognormal":
         if trials is not None:
             raise OptionError("mixing='lognormal' is for counts without trials.")
         variance, dispersion = np.log1p(number("dispersion", dispersion, 0)), 0.0
         mean = mean * rng.lognormal(-variance / 2, np.sqrt(variance), n)
-    family = "poisson" if trials is None else "binomial"
+    family = _family("poisson" if trials is None else "binomial")
     return with_truth(_response(family, mean, trials or 1, dispersion, zero_inflation, rng), {})
 
 
@@ -173,7 +185,7 @@ def sparse_binomial(
     x = np.linspace(first, last, whole_number("n", n))
     mean = special.expit(x) if logit else -np.expm1(-np.exp(x))
     rho = number("correlation", correlation, 0, 1)
-    response = _response("binomial", mean, trials, rho / (1 - rho), 0.0, rng)
+    response = _response(_family("binomial"), mean, trials, rho / (1 - rho), 0.0, rng)
     return with_truth(response | {"x": x}, {"Intercept": 0, "x": 1})
 
 

@@ -34,17 +34,17 @@ def _rate(events: pd.Series) -> tuple[float, float]:
 
 def _measures(rows: pd.DataFrame, alpha: float) -> dict[str, float]:
     """The performance measures of Morris, White and Crowther (2019), for one outcome."""
-    found: dict[str, float] = {}
-    error, bounded = rows.estimate - rows.truth, rows.dropna(subset=["lower", "upper", "truth"])
-    covered = (bounded.lower <= bounded.truth) & (bounded.truth <= bounded.upper)
-    found["rejection"], found["rejection_mcse"] = _rate(rows.pvalue.dropna() <= alpha)
-    found["coverage"], found["coverage_mcse"] = _rate(covered)
-    found["mean"], found["mean_mcse"] = _mean(rows.estimate)
-    found["bias"], found["bias_mcse"] = _mean(error)
-    square, square_mcse = _mean(error**2)
+    measures: dict[str, float] = {}
+    error, intervals = rows.estimate - rows.truth, rows.dropna(subset=["lower", "upper", "truth"])
+    covered = (intervals.lower <= intervals.truth) & (intervals.truth <= intervals.upper)
+    measures["rejection"], measures["rejection_mcse"] = _rate(rows.pvalue.dropna() <= alpha)
+    measures["coverage"], measures["coverage_mcse"] = _rate(covered)
+    measures["mean"], measures["mean_mcse"] = _mean(rows.estimate)
+    measures["bias"], measures["bias_mcse"] = _mean(error)
+    mse, mse_mcse = _mean(error**2)
     with np.errstate(invalid="ignore", divide="ignore"):
-        found |= {"rmse": np.sqrt(square), "rmse_mcse": square_mcse / (2 * np.sqrt(square))}
-        return found | {
+        measures |= {"rmse": np.sqrt(mse), "rmse_mcse": mse_mcse / (2 * np.sqrt(mse))}
+        return measures | {
             "truth": rows.truth.mean(),
             "sd": rows.estimate.std(),
             "mean_se": rows.se.mean(),
@@ -78,12 +78,12 @@ class Study:
         return failed[[*self.settings.columns, "replicate", "error"]].reset_index(drop=True)
 
     def _summarise(self, rows: pd.DataFrame, alpha: float) -> dict[str, Any]:
-        given = rows[["estimate", "se", "lower", "upper", "pvalue"]].notna()
-        given = given[given.any(axis=1)]
+        present = rows[["estimate", "se", "lower", "upper", "pvalue"]].notna()
+        present = present[present.any(axis=1)]
         return {
             "replicates": self.replicates,
-            "failed": self.replicates - len(given),
-            "incomplete": int((~given.loc[:, given.any()]).any(axis=1).sum()),
+            "failed": self.replicates - len(present),
+            "incomplete": int((~present.loc[:, present.any()]).any(axis=1).sum()),
             "warned": int(rows["warning"].notna().sum()),
             **_measures(rows, alpha),
         }
@@ -98,18 +98,18 @@ class Study:
         Columns that apply to no outcome are left out.
         """
         alpha = self.alpha if alpha is None else probability("alpha", alpha)
-        by, found = list(self.settings.columns), []
-        whole = self.frame.groupby(by, sort=False, dropna=False) if by else [((), self.frame)]
-        for values, rows in whole:
+        by, records = list(self.settings.columns), []
+        groups = self.frame.groupby(by, sort=False, dropna=False) if by else [((), self.frame)]
+        for values, rows in groups:
             # A setting in which every replicate failed keeps its rows.
             names = (rows if rows["name"].notna().any() else self.frame)["name"].dropna().unique()
-            found += [
+            records += [
                 dict(zip(by, values, strict=True))
                 | {"name": name}
                 | self._summarise(rows[rows["name"] == name], alpha)
                 for name in names
             ]
-        table = pd.DataFrame(found).set_index([*by, "name"])
+        table = pd.DataFrame(records).set_index([*by, "name"])
         return table[list(SUMMARY)].dropna(axis=1, how="all")
 
     def plot(
@@ -137,24 +137,24 @@ class Study:
             raise OptionError("A curve needs a setting to vary, as in settings={'n': [50, 100]}.")
         x = str(counts.idxmax()) if x is None else choose("x", x, list(counts.index))
         if choose("y", y, MEASURES) not in table:
-            have = [name for name in MEASURES if name in table]
-            raise OptionError(f"This study has no {y}. Choose y from {listing(have)}.")
-        known = list(table.loc[table[y].notna(), "name"].unique())
-        wanted = known if names is None else [names] if isinstance(names, str) else names
-        table = table[table["name"].isin([choose("names", name, known) for name in wanted])]
+            available = [name for name in MEASURES if name in table]
+            raise OptionError(f"This study has no {y}. Choose y from {listing(available)}.")
+        outcomes = list(table.loc[table[y].notna(), "name"].unique())
+        wanted = outcomes if names is None else [names] if isinstance(names, str) else names
+        table = table[table["name"].isin([choose("names", name, outcomes) for name in wanted])]
         others = [name for name in counts.index if name != x and counts[name] > 1]
         ax = canvas.one_axes(ax)
         for k, ((name, *values), rows) in enumerate(table.groupby(["name", *others], sort=False)):
             numeric = rows[x].dtype.kind in "iuf"
             rows = rows.sort_values(x) if numeric else rows
             text = ", ".join([str(name), *map("{} = {}".format, others, values)])
-            turn, colour = divmod(k, len(canvas.PALETTE))
+            cycle, colour = divmod(k, len(canvas.PALETTE))
             ax.errorbar(
                 rows[x] if numeric else rows[x].map(canvas.literal),
                 rows[y],
                 1.96 * rows.get(f"{y}_mcse", np.nan),
                 color=canvas.PALETTE[colour],
-                marker="osD^v"[turn % 5],
+                marker="osD^v"[cycle % 5],
                 markersize=4,
                 label=canvas.literal(text),
             )

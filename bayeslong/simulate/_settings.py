@@ -15,14 +15,14 @@ from bayeslong.errors import OptionError
 
 Setting = dict[str, Any]
 
-_STREAMS = ("random_seed", "rng")
+_SEED_ARGUMENTS = ("random_seed", "rng")
 
 
 def _values(name: str, values: Any) -> list[Any]:
-    several = isinstance(values, list | tuple | range | np.ndarray | pd.Series | pd.Index)
-    if several and not len(values):
+    is_sequence = isinstance(values, list | tuple | range | np.ndarray | pd.Series | pd.Index)
+    if is_sequence and not len(values):
         raise OptionError(f"The setting {name!r} has no values. Give it one or more.")
-    return list(values) if several else [values]
+    return list(values) if is_sequence else [values]
 
 
 def grid(settings: Any) -> list[Setting]:
@@ -43,8 +43,10 @@ def grid(settings: Any) -> list[Setting]:
         raise OptionError("Every dict in settings must have the same names.")
     keys = [key(row) for row in rows]
     if len(set(keys)) < len(keys):
-        twice = next(text for text in keys if keys.count(text) > 1)
-        raise OptionError(f"The setting {twice} occurs twice. Give each once, under its own name.")
+        repeated = next(text for text in keys if keys.count(text) > 1)
+        raise OptionError(
+            f"The setting {repeated} occurs twice. Give each once, under its own name."
+        )
     return [dict(row) for row in rows]
 
 
@@ -63,7 +65,7 @@ def key(setting: Mapping[str, Any]) -> str:
 
 
 @dataclass(frozen=True)
-class Caller:
+class UserFunction:
     """Calls a user's function with the settings that it names, and a random stream if it asks."""
 
     function: Callable[..., Any]
@@ -71,24 +73,24 @@ class Caller:
     takes_any: bool
 
     @classmethod
-    def of(cls, option: str, function: Any, skip: int = 0) -> "Caller":
+    def of(cls, option: str, function: Any, skip: int = 0) -> "UserFunction":
         """The first `skip` parameters of `function` are given by position."""
         if not callable(function):
             raise OptionError(f"{option} must be a function, not a {type(function).__name__}.")
         try:
-            found = list(inspect.signature(function).parameters.values())
+            parameters = list(inspect.signature(function).parameters.values())
         except ValueError:  # a built-in function may have no signature
-            found = []
+            parameters = []
         named = [
-            x.name for x in found[skip:] if x.kind in (x.POSITIONAL_OR_KEYWORD, x.KEYWORD_ONLY)
+            x.name for x in parameters[skip:] if x.kind in (x.POSITIONAL_OR_KEYWORD, x.KEYWORD_ONLY)
         ]
-        return cls(function, tuple(named), any(x.kind == x.VAR_KEYWORD for x in found))
+        return cls(function, tuple(named), any(x.kind == x.VAR_KEYWORD for x in parameters))
 
     @property
     def takes_stream(self) -> bool:
-        return any(name in self.names for name in _STREAMS)
+        return any(name in self.names for name in _SEED_ARGUMENTS)
 
-    def __call__(self, setting: Setting, rng: np.random.Generator | None, *given: Any) -> Any:
-        own = {name: x for name, x in setting.items() if self.takes_any or name in self.names}
-        streams = {name: rng for name in _STREAMS if name in self.names}
-        return self.function(*given, **own, **streams)
+    def __call__(self, setting: Setting, rng: np.random.Generator | None, *positional: Any) -> Any:
+        accepted = {name: x for name, x in setting.items() if self.takes_any or name in self.names}
+        streams = {name: rng for name in _SEED_ARGUMENTS if name in self.names}
+        return self.function(*positional, **accepted, **streams)

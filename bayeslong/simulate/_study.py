@@ -17,29 +17,34 @@ from bayeslong.engine.resample import Replicate, root_seed, run_jobs
 from bayeslong.errors import BayeslongWarning, EstimationError, InferenceWarning, OptionError
 from bayeslong.results.fit import Fit
 from bayeslong.simulate._checkpoint import Checkpoint
-from bayeslong.simulate._from_fit import Fitted
+from bayeslong.simulate._from_fit import FitGenerator
 from bayeslong.simulate._outcomes import FIELDS, outcomes
 from bayeslong.simulate._report import SUMMARY, Study
-from bayeslong.simulate._settings import Caller, Setting, grid, key, label
+from bayeslong.simulate._settings import Setting, UserFunction, grid, key, label
 
 _COLUMNS = ("replicate", "name", *FIELDS, "warning", "error")
 
 # A user's analysis may fail in any way, and hours of work should not end with it.
 _FAILURES = (Exception,)
 
+#: A repeated replicate matches its saved values within what an optimiser leaves undetermined.
+_RTOL, _ATOL = 1e-5, 1e-9
+#: The replicates that a worker runs at a time, unless each is to be saved as it finishes.
+_BATCH = 25
+
 
 @dataclass(frozen=True)
-class _Trial:
-    """One replicate of one setting. Its value is plain data, fit for a checkpoint."""
+class _Experiment:
+    """One setting. A call runs one replicate, and gives plain data that a checkpoint can hold."""
 
-    generate: Caller | Fitted
-    analyze: Caller | None
+    generate: UserFunction | FitGenerator
+    analyze: UserFunction | None
     setting: Setting
     truth: Mapping[str, float]
     alpha: float
 
     def _run(self, rng: np.random.Generator) -> tuple[Any, Mapping[str, float]]:
-        if isinstance(self.generate, Fitted):
+        if isinstance(self.generate, FitGenerator):
             names = self.generate.fit.estimate.names
             changes = {name: float(x) for name, x in self.setting.items() if name in names}
             truth = self.generate.truth(changes)
@@ -55,95 +60,104 @@ class _Trial:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", BayeslongWarning)
             result, truth = self._run(rng)
-            found = outcomes(result, self.alpha)
-        if not found:
+            rows = outcomes(result, self.alpha)
+        if not rows:
             raise EstimationError("The analysis gave no outcome.")
-        for name, row in found.items():
+        for name, row in rows.items():
             keys = (name, name.partition(": ")[2])
-            known = [source[x] for source in (self.truth, truth) for x in keys if x in source]
-            if known:
-                row.setdefault("truth", float(known[0]))
-        own = [x for x in caught if issubclass(x.category, BayeslongWarning)]
-        warning = f"{own[0].category.__name__}: {own[0].message}" if own else None
-        return {"outcomes": found, "warning": warning}
+            true_values = [source[x] for source in (self.truth, truth) for x in keys if x in source]
+            if true_values:
+                row.setdefault("truth", float(true_values[0]))
+        library_warnings = [x for x in caught if issubclass(x.category, BayeslongWarning)]
+        warning = (
+            f"{library_warnings[0].category.__name__}: {library_warnings[0].message}"
+            if library_warnings
+            else None
+        )
+        return {"outcomes": rows, "warning": warning}
 
 
-def _trials(
+def _experiments(
     generate: Any, analyze: Any, settings: list[Setting], truth: Any, alpha: float
-) -> list[_Trial]:
-    analysis = None if analyze is None else Caller.of("analyze", analyze, skip=1)
-    source: Caller | Fitted
+) -> list[_Experiment]:
+    analysis = None if analyze is None else UserFunction.of("analyze", analyze, skip=1)
+    source: UserFunction | FitGenerator
     if isinstance(generate, Fit):
         generate.warn_if_unconverged("This study")
         _ = generate.model.table  # refuses a fit that was saved without its rows
-        source, known = Fitted(generate), list(generate.params.index)
+        source, accepted = FitGenerator(generate), list(generate.params.index)
         for name, value in (item for setting in settings for item in setting.items()):
-            if name in known and not (isinstance(value, Real) and np.isfinite(float(value))):
+            if name in accepted and not (isinstance(value, Real) and np.isfinite(float(value))):
                 raise OptionError(f"The parameter {name!r} must be a number, not {show(value)}.")
     else:
-        source = Caller.of("generate (unless it is a fit)", generate)
-        known = list(source.names)
+        source = UserFunction.of("generate (unless it is a fit)", generate)
+        accepted = list(source.names)
         if not source.takes_stream:
             raise OptionError(
                 "generate must have an argument named random_seed or rng, and draw from the NumPy "
                 "Generator that it is given there. Otherwise the study cannot be repeated."
             )
-    callers = [x for x in (source, analysis) if isinstance(x, Caller)]
-    known += analysis.names if analysis else ()
+    functions = [x for x in (source, analysis) if isinstance(x, UserFunction)]
+    accepted += analysis.names if analysis else ()
     for name in settings[0]:
         if name in (*_COLUMNS, *SUMMARY, "random_seed", "rng"):
             raise OptionError(f"The study uses the name {name!r} itself. Rename that setting.")
-        if name not in known and not any(x.takes_any for x in callers):
+        if name not in accepted and not any(x.takes_any for x in functions):
             raise OptionError(
                 f"Neither generate nor analyze takes the setting {show(name)}."
-                f"{nearest(name, known)} They take {listing(dict.fromkeys(known), 30)}."
+                f"{nearest(name, accepted)} They take {listing(dict.fromkeys(accepted), 30)}."
             )
-    return [_Trial(source, analysis, x, _truth(truth, x), alpha) for x in settings]
+    return [_Experiment(source, analysis, x, _truth(truth, x), alpha) for x in settings]
 
 
 def _truth(truth: Any, setting: Setting) -> dict[str, float]:
-    given = Caller.of("truth", truth)(setting, None) if callable(truth) else truth
-    if given is None:
+    values = UserFunction.of("truth", truth)(setting, None) if callable(truth) else truth
+    if values is None:
         return {}
-    if not isinstance(given, Mapping | pd.Series):
+    if not isinstance(values, Mapping | pd.Series):
         raise OptionError("truth must give a value for each outcome by name, as in {'x1': 0.5}.")
-    return {str(name): float(value) for name, value in given.items()}
+    return {str(name): float(value) for name, value in values.items()}
 
 
-def _same(saved: Replicate, again: Replicate) -> bool:
-    if saved.error or again.error:
-        return bool(saved.error and again.error)
+def _same_outcomes(saved: Replicate, repeated: Replicate) -> bool:
+    if saved.error or repeated.error:
+        return bool(saved.error and repeated.error)
     old, new = (
         {
             (name, field): x
-            for name, row in one.value["outcomes"].items()
+            for name, row in replicate.value["outcomes"].items()
             for field, x in row.items()
         }
-        for one in (saved, again)
+        for replicate in (saved, repeated)
     )
     return old.keys() == new.keys() and np.allclose(
-        [*old.values()], [new[name] for name in old], rtol=1e-5, atol=1e-9, equal_nan=True
+        [*old.values()], [new[name] for name in old], rtol=_RTOL, atol=_ATOL, equal_nan=True
     )
 
 
 def _verify(
-    file: Checkpoint, trials: list[_Trial], seed: np.random.SeedSequence, **how: Any
+    checkpoint: Checkpoint,
+    experiments: list[_Experiment],
+    seed: np.random.SeedSequence,
+    **run_options: Any,
 ) -> None:
     """Run one saved replicate of each setting again, so that edited code is not resumed."""
-    saved = [(trial, file.done.get(key(trial.setting), {})) for trial in trials]
-    firsts = [
-        (trial, min(done.values(), key=lambda x: (x.error is not None, x.number)))
-        for trial, done in saved
+    by_setting = [
+        (experiment, checkpoint.done.get(key(experiment.setting), {})) for experiment in experiments
+    ]
+    earliest = [
+        (experiment, min(done.values(), key=lambda x: (x.error is not None, x.number)))
+        for experiment, done in by_setting
         if done
     ]
-    jobs = [(trial, [first.number]) for trial, first in firsts]
-    for again in [x for batch in run_jobs(jobs, seed, **how) for x in batch]:
-        trial, first = firsts[again.job]
-        if not _same(first, again):
-            raise file.refusal(
+    jobs = [(experiment, [first.number]) for experiment, first in earliest]
+    for repeated in [x for batch in run_jobs(jobs, seed, **run_options) for x in batch]:
+        experiment, first = earliest[repeated.job]
+        if not _same_outcomes(first, repeated):
+            raise checkpoint.refusal(
                 f"holds other results than replicate {first.number} of the setting "
-                f"{key(trial.setting)} gives now. Either the generator, the analysis, truth or "
-                "alpha has changed, or one of them draws random numbers without the random_seed "
+                f"{key(experiment.setting)} gives now. Either the generator, the analysis, truth "
+                "or alpha has changed, or one of them draws random numbers without the random_seed "
                 "that it is offered; verify=False resumes all the same"
             )
 
@@ -152,12 +166,14 @@ def _frame(labels: list[Setting], done: list[dict[int, Replicate]], count: int) 
     rows = []
     for setting, replicates in zip(labels, done, strict=True):
         for number in range(count):
-            one, head = replicates[number], setting | {"replicate": number}
-            if one.error is not None:
-                rows.append(head | {"error": one.error})
+            replicate, shared = replicates[number], setting | {"replicate": number}
+            if replicate.error is not None:
+                rows.append(shared | {"error": replicate.error})
                 continue
-            head["warning"] = one.value["warning"]
-            rows += [head | {"name": name} | row for name, row in one.value["outcomes"].items()]
+            shared["warning"] = replicate.value["warning"]
+            rows += [
+                shared | {"name": name} | row for name, row in replicate.value["outcomes"].items()
+            ]
     return pd.DataFrame(rows, columns=[*labels[0], *_COLUMNS]).astype(dict.fromkeys(FIELDS, float))
 
 
@@ -224,34 +240,40 @@ def study(
     ... )
     >>> table = result.summary()
     """
-    count, cells = whole_number("replicates", replicates), grid(settings)
-    trials = _trials(generate, analyze, cells, truth, probability("alpha", alpha))
-    file = None if checkpoint is None else Checkpoint(checkpoint)
-    seed = root_seed(file.seed if file and random_seed is None else random_seed)
-    how: dict[str, Any] = {"n_jobs": n_jobs, "progressbar": progressbar, "failures": _FAILURES}
-    keys = [key(setting) for setting in cells]
-    done = [dict(file.done.get(name, {})) if file else {} for name in keys]
-    if file:
-        file.begin(seed)
+    count, setting_grid = whole_number("replicates", replicates), grid(settings)
+    experiments = _experiments(generate, analyze, setting_grid, truth, probability("alpha", alpha))
+    saved = None if checkpoint is None else Checkpoint(checkpoint)
+    seed = root_seed(saved.seed if saved and random_seed is None else random_seed)
+    run_options: dict[str, Any] = {
+        "n_jobs": n_jobs,
+        "progressbar": progressbar,
+        "failures": _FAILURES,
+    }
+    keys = [key(setting) for setting in setting_grid]
+    done = [dict(saved.done.get(name, {})) if saved else {} for name in keys]
+    if saved:
+        saved.begin(seed)
         if verify:
-            _verify(file, trials, seed, label="Checking the checkpoint", **how)
+            _verify(saved, experiments, seed, label="Checking the checkpoint", **run_options)
     jobs = [
-        (trial, [number for number in range(count) if number not in found])
-        for trial, found in zip(trials, done, strict=True)
+        (experiment, [number for number in range(count) if number not in finished])
+        for experiment, finished in zip(experiments, done, strict=True)
     ]
-    with closing(run_jobs(jobs, seed, label="Study", batch=1 if file else 25, **how)) as batches:
+    with closing(
+        run_jobs(jobs, seed, label="Study", batch=1 if saved else _BATCH, **run_options)
+    ) as batches:
         for batch in batches:
             done[batch[0].job] |= {replicate.number: replicate for replicate in batch}
-            if file:
-                file.add(keys[batch[0].job], batch)
-    labels = [{name: label(setting[name]) for name in cells[0]} for setting in cells]
+            if saved:
+                saved.add(keys[batch[0].job], batch)
+    labels = [{name: label(setting[name]) for name in setting_grid[0]} for setting in setting_grid]
     result = Study(_frame(labels, done, count), pd.DataFrame(labels), count, alpha)
     if len(errors := result.failures["error"]):
         message = (
-            f"{len(errors):,} of {plural(count * len(cells), 'replicate')} failed. "
+            f"{len(errors):,} of {plural(count * len(setting_grid), 'replicate')} failed. "
             f"The commonest cause: {errors.value_counts().index[0]}"
         )
-        if len(errors) == count * len(cells):
+        if len(errors) == count * len(setting_grid):
             raise EstimationError(message)
         warn(f"{message} See the study's failures.", InferenceWarning)
     return result

@@ -61,17 +61,23 @@ def transitions(
     shares = np.cumsum(_BASELINES[choose("baseline", baseline, _BASELINES)])
     cell = np.searchsorted(shares, (np.arange(n) + 0.5) / n)
     v, w, z = cell // 2 % 2, cell % 2, rng.random(n) < probability("omitted_share", omitted_share)
-    own = number("intercept_sd", intercept_sd, 0) * rng.normal(size=n)
-    hidden = numbers("omitted", omitted, 2)
+    random_intercept = number("intercept_sd", intercept_sd, 0) * rng.normal(size=n)
+    omitted_effects = numbers("omitted", omitted, 2)
     y = np.zeros((n, whole_number("visits", visits, 2)), dtype=int)
-    seen = np.ones(y.shape, dtype=bool)
+    observed = np.ones(y.shape, dtype=bool)
     y[:, 0] = cell // 4
     for t in range(1, visits):
         tier = min(t - 1, 1)
         terms = np.column_stack([v, w, y[:, t - 1], y[:, max(t - 2, 0)]])
-        eta = terms @ tiers[tier, 2:] + hidden[tier] * z + own
+        eta = terms @ tiers[tier, 2:] + omitted_effects[tier] * z + random_intercept
         y[:, t] = (rng.random((n, 1)) > special.expit(tiers[tier, :2] + eta[:, None])).sum(1) - 1
-        seen[:, t] = seen[:, t - 1] & (y[:, t - 1] >= 0)
-    who, when = np.nonzero(seen)
-    columns = {"subject": who + 1, "visit": when + 1, "y": y[seen], "V": v[who], "W": w[who]}
-    return with_truth(columns | {"Z": z[who].astype(int)}, {})
+        observed[:, t] = observed[:, t - 1] & (y[:, t - 1] >= 0)
+    subject, visit = np.nonzero(observed)
+    columns = {
+        "subject": subject + 1,
+        "visit": visit + 1,
+        "y": y[observed],
+        "V": v[subject],
+        "W": w[subject],
+    }
+    return with_truth(columns | {"Z": z[subject].astype(int)}, {})

@@ -30,7 +30,8 @@ from bayeslong.families.support import SUCCESSES
 from bayeslong.families.categorical import Categorical
 from bayeslong.inference.estimate import Estimate
 from bayeslong.inference.predictor import LinearPredictor
-from bayeslong.models.alr import nesting, parameters, wording
+from bayeslong.models.alr import parameters, wording
+from bayeslong.models.alr.nesting import ALRNesting
 from bayeslong.models.alr.discrepancies import transition_discrepancies
 from bayeslong.models.alr.dropped_rows import check_dropped_rows
 from bayeslong.models.alr.fitted_visits import FittedVisits
@@ -122,6 +123,7 @@ class ALR(Model):
     """
 
     fit_class = ALRFit
+    nesting_class = ALRNesting
     response_caches = (*Model.response_caches, "rows")
     _predict_options = ("state",)
 
@@ -380,15 +382,6 @@ class ALR(Model):
         design = self.designs["mean"]
         offset = design.offset(table) if len(table) else 0.0
         return Covariates(design.matrix(table)[:, 1:], np.zeros(len(table)) + offset)
-
-    def embedding(self, smaller: Model) -> tuple[Array | None, str]:
-        """The map from the parameters of a nested model to these, and a caveat; see `nesting`."""
-        if not isinstance(smaller, ALR):
-            raise OptionError(
-                f"A {type(smaller).__name__} is not nested in a transition model. For a model with "
-                "no dependence, use ALR with lags=0."
-            )
-        return nesting.embedding(smaller, self)
 
     def spline_basis(self, label: str, x: Array | None) -> tuple[pd.Index, Array]:
         learned, design = self.learned["parameters"], self.designs["mean"]

@@ -4,11 +4,13 @@ Names do not tell: a coefficient of one lag covers visits that a model of two la
 regressions. So the logits themselves are compared, on the fitted rows.
 """
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from bayeslong._typing import Array, Mask
+from bayeslong.core.embedding import Embedding
+from bayeslong.core.nesting import Nesting
 from bayeslong.engine.pointwise import row_blocks
 from bayeslong.errors import OptionError
 from bayeslong.models.alr.series import unique_rows
@@ -82,11 +84,8 @@ def _saturated(model: "ALR") -> bool:
     return len(model.layout.names) >= free
 
 
-def embedding(smaller: "ALR", larger: "ALR") -> tuple[Array | None, str]:
-    """E such that `larger` at ``E @ params`` is `smaller` at ``params``, and a caveat.
-
-    E is None where no linear map does that, which leaves only the likelihood ratio.
-    """
+def _embedding(smaller: "ALR", larger: "ALR") -> Embedding:
+    """It has no subspace where no linear map of parameters gives the smaller model's logits."""
     ours, theirs = larger.rows, smaller.rows
     same_rows = np.array_equal(ours.modelled, theirs.modelled) and np.array_equal(
         larger.state_space.values[ours.codes], smaller.state_space.values[theirs.codes]
@@ -112,11 +111,25 @@ def embedding(smaller: "ALR", larger: "ALR") -> tuple[Array | None, str]:
             "the first does. Give the smaller model first, or rank them with bl.compare."
         )
     if not same_outcomes:
-        return None, _BOUNDARY
+        return Embedding(None, caveat=_BOUNDARY)
     if ordinal[0] != ordinal[1]:
         constant = not smaller.learned["parameters"]["names"] and not squared_lengths[-1]
-        return None, "" if ordinal[1] or constant or _saturated(larger) else _NOT_NESTED
+        nested = ordinal[1] or constant or _saturated(larger)
+        return Embedding(None, caveat="" if nested else _NOT_NESTED)
     if squared_lengths[-1] > _ZERO_MEAN_SQUARE * larger.nobs:
-        return None, ""
+        return Embedding(None)
     inverse = np.linalg.inv(smaller.layout.transform)
-    return larger.layout.transform @ working[:, :-1] @ inverse, ""
+    matrix = larger.layout.transform @ working[:, :-1] @ inverse
+    return Embedding.of_linear_map(matrix, smaller.layout, larger.layout)
+
+
+class ALRNesting(Nesting["ALR"]):
+    """A transition model contains those whose logits it can reproduce."""
+
+    def embedding(self, smaller: Any) -> Embedding:
+        if not isinstance(smaller, type(self.model)):
+            raise OptionError(
+                f"A {type(smaller).__name__} is not nested in a transition model. For a model with "
+                "no dependence, use ALR with lags=0."
+            )
+        return _embedding(smaller, self.model)

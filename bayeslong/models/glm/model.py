@@ -16,6 +16,7 @@ from bayeslong.inference.estimate import Estimate
 from bayeslong.models.glm import clusters
 from bayeslong.models.glm.covariance import estimate_of
 from bayeslong.models.glm.profile import boundary_profile_limits
+from bayeslong.models.glm.nesting import GLMNesting
 from bayeslong.models.glm.results import GLMFit
 from bayeslong.regression.likelihood_model import RegressionModel
 from bayeslong.regression.model import Rows
@@ -60,6 +61,7 @@ class GLM(RegressionModel):
     fit_class = GLMFit
     #: The caller's frame as it was, for a column of clusters. It is never saved.
     _snapshot: Frame | None = None
+    nesting_class = GLMNesting
 
     def __init__(
         self,

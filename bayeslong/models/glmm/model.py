@@ -14,6 +14,7 @@ from bayeslong.models.glmm import graph as graphs
 from bayeslong.models.glmm import predictors, profile
 from bayeslong.models.glmm.results import GLMMFit
 from bayeslong.random_effects.model import MixedModel
+from bayeslong.random_effects.nesting import MixedNesting
 
 
 class GLMM(MixedModel):
@@ -43,6 +44,7 @@ class GLMM(MixedModel):
     """
 
     fit_class = GLMMFit
+    nesting_class = MixedNesting
 
     def __init__(
         self,

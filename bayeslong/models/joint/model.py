@@ -32,6 +32,7 @@ from bayeslong.models.joint.covariance import SubjectCovariances
 from bayeslong.models.joint.curves import curve_draws
 from bayeslong.models.joint.density import log_density
 from bayeslong.models.joint.likelihood import MAX_ITERATIONS, JointLikelihood
+from bayeslong.models.joint.nesting import JointNesting
 from bayeslong.models.joint.results import JointFit
 from bayeslong.models.joint.visits import PARTS, Visits, pair_columns
 from bayeslong.results.diagnosis import lag_correlations
@@ -84,6 +85,7 @@ class JointModel(Model):
     """
 
     fit_class = JointFit
+    nesting_class = JointNesting
 
     def __init__(
         self,

@@ -28,6 +28,7 @@ from bayeslong.inference.estimate import Estimate
 from bayeslong.models.logconcave import grid, ordering
 from bayeslong.models.logconcave.effects import average_effects
 from bayeslong.models.logconcave.graph import build_graph
+from bayeslong.models.logconcave.nesting import LogConcaveNesting
 from bayeslong.models.logconcave.ordering import NoMaximum
 from bayeslong.models.logconcave.profile import OUT_OF_REACH, Profile
 from bayeslong.models.logconcave.results import LogConcaveFit
@@ -71,6 +72,7 @@ class LogConcaveGLM(Model):
     """
 
     fit_class = LogConcaveFit
+    nesting_class = LogConcaveNesting
 
     def __init__(
         self, formula: str, data: Frame, *, priors: Any = None, missing: str = "drop"

@@ -15,6 +15,7 @@ from bayeslong.errors import EstimationError, InferenceWarning, OptionError
 from bayeslong.inference.estimate import Estimate
 from bayeslong.models.marginal.estimation import COV_TYPES, gee_estimate, require_subjects, solve
 from bayeslong.models.marginal.moments import MomentModel
+from bayeslong.models.marginal.nesting import EmpiricalNesting, MarginalNesting
 from bayeslong.models.marginal.posterior import (
     POSTERIOR,
     POSTERIOR_NAME,
@@ -129,6 +130,7 @@ class GEE(MarginalModel):
     """
 
     fit_class = GEEFit
+    nesting_class = MarginalNesting
 
     def __init__(
         self,
@@ -254,6 +256,7 @@ class EmpiricalLikelihood(MarginalModel):
     """
 
     fit_class = EmpiricalLikelihoodFit
+    nesting_class = EmpiricalNesting
     response_caches: ClassVar[tuple[str, ...]] = (
         *MarginalModel.response_caches,
         "_surface_without_priors",

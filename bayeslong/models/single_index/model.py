@@ -14,7 +14,6 @@ from bayeslong._checks import choose
 from bayeslong._typing import Array, Frame
 from bayeslong.core.graph import Graph
 from bayeslong.core.layout import parameter_vector
-from bayeslong.core.model import Model
 from bayeslong.core.priors import Priors
 from bayeslong.design import rank
 from bayeslong.design.table import Table
@@ -22,9 +21,9 @@ from bayeslong.errors import DataError, EstimationError, OptionError
 from bayeslong.inference.estimate import Estimate
 from bayeslong.models.glmm import graph as mixed_graph
 from bayeslong.models.single_index import graph as graphs
-from bayeslong.models.single_index import nesting
 from bayeslong.models.single_index.curve import Projection, TruncatedPowerBasis
 from bayeslong.models.single_index.fitting import IndexColumns, IndexFitter
+from bayeslong.models.single_index.nesting import SingleIndexNesting
 from bayeslong.models.single_index.results import SingleIndexFit
 from bayeslong.models.single_index.rows import IndexRows
 from bayeslong.models.single_index.starts import starting_directions
@@ -71,6 +70,7 @@ class SingleIndexModel(MixedModel):
     """
 
     fit_class = SingleIndexFit
+    nesting_class = SingleIndexNesting
     response_caches: ClassVar[tuple[str, ...]] = (*MixedModel.response_caches, "_reference")
     _extensions: ClassVar[tuple[str, ...]] = ("s", "offset", "group", "index")
 
@@ -314,9 +314,6 @@ class SingleIndexModel(MixedModel):
         """
         estimate = self._checked_parameters(params)
         return self._at(self.projection(estimate)).objective()(self.working_point(estimate)).value
-
-    def embedding(self, smaller: Model) -> tuple[None, str]:
-        return None, nesting.caveat(smaller, self)
 
     def _build(self, graph: Graph) -> None:
         graphs.build(self, graph)

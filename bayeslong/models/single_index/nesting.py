@@ -1,91 +1,96 @@
-"""The models that a single-index model contains, and its linear and additive rivals."""
+"""The models that a single-index model contains."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
 from bayeslong._typing import Array
-from bayeslong.models.glmm import GLMM
-from bayeslong.models.single_index.term import CONTINUOUS
+from bayeslong.core.embedding import SPAN_TOLERANCE, Embedding, not_nested
+from bayeslong.random_effects.model import MixedModel
+from bayeslong.random_effects.nesting import MixedNesting
 from bayeslong.regression.model import FamilyModel
-from bayeslong.results.comparison import not_nested
+from bayeslong.results.comparison import same_values
 
 if TYPE_CHECKING:
     from bayeslong.models.single_index.model import SingleIndexModel
 
+#: Singular values of unit columns below this share of the largest are rounding error.
+_RANK_TOLERANCE = 1e-10
+#: What centring leaves of a constant column is shorter than this.
+_ROUNDING = 1e-12
 
-def _spans(wide: Array, narrow: Array) -> bool:
-    wide = np.column_stack([np.ones(len(wide)), wide - wide.mean(axis=0)])
-    narrow = narrow - narrow.mean(axis=0)
-    wide = wide / np.maximum(np.linalg.norm(wide, axis=0), 1e-300)
-    rest = narrow - wide @ np.linalg.lstsq(wide, narrow, rcond=1e-10)[0]
-    return bool(
-        (np.linalg.norm(rest, axis=0) <= 1e-6 * np.linalg.norm(narrow, axis=0) + 1e-12).all()
-    )
-
-
-def _same(first: Any, second: Any) -> bool:
-    return bool(np.allclose(first, second, rtol=1e-9, atol=0))
+_NOT_SPANNED = "the terms of the second do not span those of the first"
+_ROUGH_GUIDE = (
+    "A penalised curve with an estimated direction has no exact degrees of freedom, so this "
+    "p-value is a rough guide. Pass replicates= for a bootstrap."
+)
 
 
-def _why_not(smaller: Any, larger: "SingleIndexModel") -> str:
-    if not isinstance(smaller, FamilyModel):
-        return f"a {type(smaller).__name__} is no special case of a single-index model"
-    ours, theirs = smaller.rows, larger.rows
-    if smaller.likelihood is not larger.likelihood:
-        return "their families, links or zero parts differ"
-    if smaller.nobs != larger.nobs or not _same(smaller.y, larger.y):
-        return "their rows differ, or are in another order"
-    given = ours.weights is None and _same(ours.trials, theirs.trials)
-    if not (given and _same(ours.offsets["mean"], theirs.offsets["mean"])):
-        return "their weights, trials or offsets differ"
-    names = smaller.components.names if hasattr(smaller, "components") else []
-    if set(names) != set(larger.components.names):
-        return "their group terms differ"
-    if any(x.shape[1] > 1 for name, x in ours.matrices.items() if name != "mean"):
-        return "only the first has a dispersion formula"
-    if isinstance(smaller, type(larger)):
-        curves = [(x.index_term.knots, x.index_term.smooth.degree) for x in (smaller, larger)]
-        within = _spans(theirs.z, ours.z) and _spans(theirs.matrices["mean"], ours.matrices["mean"])
-        within = within and curves[0] == curves[1]
-        if (
-            within
-            and _spans(ours.z, theirs.z)
-            and _spans(ours.matrices["mean"], theirs.matrices["mean"])
-        ):
-            return "they are the same model"
-    else:
-        within = _spans(np.hstack([theirs.z, theirs.matrices["mean"]]), ours.matrices["mean"])
-    return "" if within else "the terms of the second do not span those of the first"
+def _spans(basis: Array, columns: Array) -> bool:
+    """Whether `basis` and an intercept span `columns`."""
+    basis = np.column_stack([np.ones(len(basis)), basis - basis.mean(axis=0)])
+    basis = basis / np.maximum(np.linalg.norm(basis, axis=0), np.finfo(float).tiny)
+    columns = columns - columns.mean(axis=0)
+    residual = columns - basis @ np.linalg.lstsq(basis, columns, rcond=_RANK_TOLERANCE)[0]
+    allowed = SPAN_TOLERANCE * np.linalg.norm(columns, axis=0) + _ROUNDING
+    return bool((np.linalg.norm(residual, axis=0) <= allowed).all())
 
 
-def caveat(smaller: Any, larger: "SingleIndexModel") -> str:
-    """What a test of `smaller` within `larger` must say. It is an error if it is not within."""
-    if reason := _why_not(smaller, larger):
-        raise not_nested(reason)
-    if isinstance(smaller, type(larger)):
-        return ""
+def _index_model_contains(larger: "SingleIndexModel", smaller: "SingleIndexModel") -> bool:
+    """Whether it has the same kind of curve, and spans both the index and the linear terms."""
+    curves = [(x.index_term.knots, x.index_term.smooth.degree) for x in (smaller, larger)]
     return (
-        "A penalised curve with an estimated direction has no exact degrees of freedom, so this "
-        "p-value is a rough guide. Pass replicates= for a bootstrap."
+        curves[0] == curves[1]
+        and _spans(larger.rows.z, smaller.rows.z)
+        and _spans(larger.rows.matrices["mean"], smaller.rows.matrices["mean"])
     )
 
 
-def rivals(model: "SingleIndexModel") -> dict[str, GLMM]:
-    """GLMMs of the same rows, with the index's covariates as lines, and as a spline each."""
-    index, matrix = model.index_term, model.matrix("index", model.table)
-    options = f"basis='truncated', knots={index.knots}, degree={index.smooth.degree}"
-    columns = [at for term, at in index.covariates.terms.items() if term != "Intercept"]
-    curves = [
-        f"s({code}, {options})"
-        if len(at) == 1 and len(np.unique(matrix[:, at])) >= CONTINUOUS
-        else code
-        for code, at in zip(index.codes, columns, strict=True)
-    ]
-    blank = object.__new__(GLMM)
-    vars(blank).update(vars(model))
-    others: dict[str, Any] = {"weights": None, "zero_inflation": None, "dispersion": "~ 1"}
-    return {
-        name: blank.rebuilt(index.replaced(model.formula, terms), priors=None, **others)
-        for name, terms in {"linear": index.codes, "additive": curves}.items()
-    }
+class SingleIndexNesting(MixedNesting["SingleIndexModel"]):
+    """It contains single-index models of fewer covariates, and models that are linear in them.
+
+    Neither is a linear restriction of its coefficients, so it has no score test.
+    """
+
+    likelihood_options: ClassVar[Mapping[str, Any]] = {"method": "ml"}
+
+    @property
+    def tests(self) -> tuple[str, ...]:
+        return "wald", "lr"
+
+    def embedding(self, smaller: Any) -> Embedding:
+        larger = self.model
+        self._require_same_apart_from_mean(smaller)
+        if not isinstance(smaller, type(larger)):
+            covariates = np.hstack([larger.rows.z, larger.rows.matrices["mean"]])
+            if not _spans(covariates, smaller.rows.matrices["mean"]):
+                raise not_nested(_NOT_SPANNED)
+            return Embedding(None, caveat=_ROUGH_GUIDE)
+        if not _index_model_contains(larger, smaller):
+            raise not_nested(_NOT_SPANNED)
+        if _index_model_contains(smaller, larger):
+            raise not_nested("they are the same model")
+        null, names = ([*x.layout.names, *x.index_term.names] for x in (smaller, larger))
+        zeroed = [name for name in names if name not in null] if set(null) <= set(names) else []
+        return Embedding(None, zeroed=zeroed, adds_terms=bool(zeroed))
+
+    def _require_same_apart_from_mean(self, smaller: Any) -> None:
+        larger = self.model
+        if not isinstance(smaller, FamilyModel):
+            raise not_nested(
+                f"a {type(smaller).__name__} is no special case of a single-index model"
+            )
+        first, second = smaller.rows, larger.rows
+        if smaller.likelihood is not larger.likelihood:
+            raise not_nested("their families, links or zero parts differ")
+        if smaller.nobs != larger.nobs or not same_values(smaller.y, larger.y):
+            raise not_nested("their rows differ, or are in another order")
+        same_counts = first.weights is None and same_values(first.trials, second.trials)
+        if not (same_counts and same_values(first.offsets["mean"], second.offsets["mean"])):
+            raise not_nested("their weights, trials or offsets differ")
+        variances = smaller.components.names if isinstance(smaller, MixedModel) else []
+        if set(variances) != set(larger.components.names):
+            raise not_nested("their group terms differ")
+        if any(x.shape[1] > 1 for part, x in first.matrices.items() if part != "mean"):
+            raise not_nested("only the first has a dispersion formula")

@@ -11,7 +11,8 @@ from bayeslong._checks import listing, warn
 from bayeslong._typing import Array, Frame
 from bayeslong.errors import BoundaryWarning, DataWarning, EstimationError, InferenceWarning
 from bayeslong.models.glmm.results import GLMMFit
-from bayeslong.models.single_index import nesting, plots
+from bayeslong.models.single_index import plots
+from bayeslong.models.single_index.rivals import rivals
 from bayeslong.models.single_index.term import LABEL
 from bayeslong.plots import canvas
 from bayeslong.results.fit import LikelihoodFit
@@ -146,7 +147,7 @@ class SingleIndexFit(GLMMFit):
         rows = {"single index": _deviance_row(self, len(self.direction) - 1)}
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", BoundaryWarning)
-            for name, model in nesting.rivals(self.model).items():
+            for name, model in rivals(self.model).items():
                 rows[name] = _deviance_row(model.fit(method=self.method))
         return pd.DataFrame.from_dict(rows, orient="index")
 

@@ -1,0 +1,57 @@
+"""The tests of a marginal model within another, and the ways of choosing its terms."""
+
+from typing import TYPE_CHECKING, Any
+
+from bayeslong._checks import choose
+from bayeslong._typing import Array
+from bayeslong.errors import OptionError
+from bayeslong.inference.estimate import Estimate
+from bayeslong.models.marginal.scad import GEESCAD, METHODS, EmpiricalSCAD, MarginalSCAD
+from bayeslong.models.marginal.small_sample import sandwich_doubts
+from bayeslong.regression.nesting import FamilyNesting
+
+if TYPE_CHECKING:
+    from bayeslong.models.marginal.model import MarginalModel  # noqa: F401
+
+
+class MarginalNesting(FamilyNesting["MarginalModel"]):
+    """Without a likelihood there is only the Wald test, and fits are ranked by QIC."""
+
+    def wald_doubts(
+        self, estimate: Estimate, contrast: Array, null: Array, statistic: float
+    ) -> list[str]:
+        return sandwich_doubts(self.model, estimate, contrast, null, statistic)
+
+    @property
+    def criteria(self) -> tuple[str, ...]:
+        return ("qic",)
+
+    def measures(self, fit: Any) -> dict[str, float]:
+        return {"df": len(fit.params), "qic": float(fit.qic)}
+
+    @property
+    def _scad_method(self) -> str:
+        return "gee"
+
+    def scad_problem(self, method: str | None) -> MarginalSCAD:
+        if self.model.layout.penalties:
+            raise OptionError(
+                "scad cannot be used with a spline that has its own penalty. Give a fixed basis, "
+                "such as bs(x, df=5), which then stays or leaves as a whole."
+            )
+        method = self._scad_method if method is None else choose("method", method, METHODS)
+        return (GEESCAD if method == "gee" else EmpiricalSCAD)(self.model, method)
+
+
+class EmpiricalNesting(MarginalNesting):
+    """Empirical likelihood has a ratio test too, from the larger model's estimating equations."""
+
+    ratio_from_larger_fit = True
+
+    @property
+    def tests(self) -> tuple[str, ...]:
+        return "wald", "lr"
+
+    @property
+    def _scad_method(self) -> str:
+        return "adjusted" if self.model.options["variant"] == "adjusted" else "el"
