@@ -18,7 +18,8 @@ from bayeslong.design.formula import expand_dot
 from bayeslong.design.frames import Source
 from bayeslong.design.matrix import Design
 from bayeslong.design.response import Response
-from bayeslong.design.table import Schema, Table, describe, merge_roles, read_table
+from bayeslong.design.schema import Schema, read_table
+from bayeslong.design.table import Table, merge_roles
 from bayeslong.errors import DataError, OptionError
 
 
@@ -45,6 +46,7 @@ class Specification(ABC):
         roles = self.column_roles()
         source.require(roles, " ".join([formula, *taken]))
         table, schema = read_table(source, roles, missing)
+        self.scope.schema = schema
         self.learned["missing"] = table.dropped
         self._take(self._usable(table), schema)
 
@@ -58,7 +60,8 @@ class Specification(ABC):
         self._configure()
 
     def _take(self, table: Table, schema: Schema) -> None:
-        self.stored_table, self.schema = table, describe(table, schema)
+        self.stored_table, self.schema = table, schema.with_levels(table)
+        self.scope.schema = self.schema
         self.learned |= {"rows": len(table), "dropped": table.dropped}
         self._learn(table)
         self.scope.outside = {}
@@ -113,10 +116,7 @@ class Specification(ABC):
         missing = self.learned["missing"]
         causes = {"a missing value": missing, "no information": self.learned["dropped"] - missing}
         notes = [f"Dropped {plural(n, 'row')} with {cause}." for cause, n in causes.items() if n]
-        for name, entry in self.schema.columns.items():
-            if entry["kind"] in ("dates", "durations"):
-                since = " since the earliest date" if entry["kind"] == "dates" else ""
-                notes.append(f"{name!r} holds {entry['kind']}, counted in days{since}.")
+        notes += self.schema.notes()
         for part, design in self.designs.items():
             notes += [note if part == "mean" else f"In {part}: {note}" for note in design.notes]
         return notes + self.learned.get("notes", [])
@@ -245,7 +245,8 @@ class Specification(ABC):
         model = object.__new__(cls)
         scope = Scope(state["columns"], state["own"])
         model._begin(state["formula"], state["options"], state["priors"], scope)
-        model.stored_table, model.schema = state["table"], Schema(state["schema"])
+        model.stored_table, model.schema = state["table"], Schema(state["schema"], state["table"])
+        scope.schema = model.schema
         model.learned = state["learned"]
         model.response.restore(state["response"])
         for name, design in model.designs.items():

@@ -19,7 +19,8 @@ from bayeslong.design.evaluation import evaluate, evaluation_error
 from bayeslong.design.frames import quoting
 from bayeslong.design.functions import FUNCTIONS
 from bayeslong.design.names import alias, column_name, names_in, parse, quote, unalias
-from bayeslong.design.table import Schema, Table, merge_roles
+from bayeslong.design.schema import Schema
+from bayeslong.design.table import Table, merge_roles
 from bayeslong.errors import DataError, FormulaError
 
 __all__ = [

@@ -9,8 +9,8 @@ from formulaic.utils.stateful_transforms import stateful_transform
 
 from bayeslong import limits
 from bayeslong._checks import whole_number
+from bayeslong.design.labels import as_label, as_levels
 from bayeslong.design.names import column_name
-from bayeslong.design.table import as_label, as_levels
 from bayeslong.errors import DataError
 
 

@@ -12,11 +12,19 @@ from bayeslong._typing import Array, Indices, Mask
 from bayeslong.design.panel import Panel
 from bayeslong.errors import DataError, OptionError
 
-# A time may miss the grid by this share of a step: 1/12 rounded to three decimals does.
-_SLACK = 0.015
-# An inferred step is believed if this share of successive visits are one step apart, or else if
-# each time is on the schedule of this share of the subjects and a usual gap is not too many steps.
-_ADJACENT, _SCHEDULED, _LONGEST = 0.1, 0.25, 12
+#: A time may miss the grid by this share of a step, as 1/12 rounded to three decimals does.
+_TOLERANCE = 0.015
+#: An inferred step is accepted if at least this share of successive visits are one step apart.
+_LEAST_SHARE_ADJACENT = 0.1
+#: Failing that, it is accepted if every time is shared by this share of the subjects, and the
+#: median gap is at most `_MOST_STEPS_IN_GAP` steps. A schedule such as 0, 4, 10, 16 passes so.
+_LEAST_SHARE_SCHEDULED = 0.25
+_MOST_STEPS_IN_GAP = 12
+#: Past this many steps, floating point cannot tell whether a gap is a whole number of them.
+_MOST_STEPS = 2**40
+#: Times that differ by this many units in the last place differ by rounding error alone.
+_ROUNDING_ULPS = 8
+_SECONDS_A_DAY = 86_400
 
 
 @dataclass(frozen=True)
@@ -60,10 +68,10 @@ class Grid:
             times, months = _in_months(panel, origin)
         gaps = times[later] - times[later - 1]
         if isinstance(spacing, float):
-            step, found = spacing, not _off_grid(gaps, spacing).any()
+            step, regular = spacing, not _off_grid(gaps, spacing).any()
         else:
-            step, found = _infer(gaps, times, len(panel.sizes))
-        if not found:
+            step, regular = _inferred_step(gaps, times, len(panel.sizes))
+        if not regular:
             row = later[_off_grid(gaps, step).argmax()]
             whose = "the usual gap" if spacing is None else "spacing"
             raise DataError(
@@ -79,7 +87,7 @@ class Grid:
         steps = np.cumsum(moves)
         steps -= steps[panel.starts[panel.codes]]
         entry = (times[panel.starts[:-1]] - times.min()) / step
-        aligned = bool((np.abs(entry - np.rint(entry)) <= _SLACK).all())
+        aligned = bool((np.abs(entry - np.rint(entry)) <= _TOLERANCE).all())
         if aligned:
             steps += np.rint(entry).astype(np.intp)[panel.codes]
         return cls(steps, step, aligned, months)
@@ -110,14 +118,15 @@ def spacing_option(value: Any) -> float | str | None:
 def _when(value: float, origin: pd.Timestamp | None) -> str:
     if origin is None:
         return f"{value:.10g}"
-    moment = origin + pd.Timedelta(seconds=round(value * 86_400))
+    moment = origin + pd.Timedelta(seconds=round(value * _SECONDS_A_DAY))
     return str(moment.date() if moment == moment.normalize() else moment)
 
 
 def _refuse_repeats(panel: Panel, time: str | None, origin: pd.Timestamp | None) -> None:
     """Two times that differ by rounding error alone are the same visit."""
     times = panel.times
-    tied = (np.diff(times) <= 8 * np.spacing(np.abs(times[1:]))) & (panel.visits[1:] > 0)
+    rounding = _ROUNDING_ULPS * np.spacing(np.abs(times[1:]))
+    tied = (np.diff(times) <= rounding) & (panel.visits[1:] > 0)
     if tied.any():
         row = 1 + tied.argmax()
         raise DataError(
@@ -130,7 +139,7 @@ def _refuse_repeats(panel: Panel, time: str | None, origin: pd.Timestamp | None)
 
 def _in_months(panel: Panel, origin: pd.Timestamp) -> tuple[Array, bool]:
     """Times in calendar months, if each subject keeps to one day of the month (or its last)."""
-    dates = origin + pd.to_timedelta(np.rint(panel.times * 86_400), unit="s")
+    dates = origin + pd.to_timedelta(np.rint(panel.times * _SECONDS_A_DAY), unit="s")
     day = np.asarray(dates.day)
     usual = np.maximum.reduceat(day, panel.starts[:-1])[panel.codes]
     months = np.asarray(12 * dates.year + dates.month, dtype=float)
@@ -142,30 +151,34 @@ def _in_months(panel: Panel, origin: pd.Timestamp) -> tuple[Array, bool]:
 
 def _off_grid(gaps: Array, step: float) -> Mask:
     counts = np.rint(gaps / step)
-    return (np.abs(gaps / step - counts) > _SLACK) | (counts < 1) | (counts > 2**40)
+    return (np.abs(gaps / step - counts) > _TOLERANCE) | (counts < 1) | (counts > _MOST_STEPS)
 
 
-def _infer(gaps: Array, times: Array, subjects: int) -> tuple[float, bool]:
-    """The longest step that divides every gap; failing that, the usual gap."""
+def _inferred_step(gaps: Array, times: Array, subjects: int) -> tuple[float, bool]:
+    """The longest step that divides every gap, or else the median gap; and whether it does."""
     if not len(gaps):
         return 1.0, True
     usual = float(np.quantile(gaps, 0.5, method="lower"))
-    for parts in range(1, _LONGEST + 1):
+    for parts in range(1, _MOST_STEPS_IN_GAP + 1):
         step = float(gaps.min()) / parts
-        if parts > 1 and usual > (_LONGEST + 0.5) * step:
+        if parts > 1 and usual > (_MOST_STEPS_IN_GAP + 0.5) * step:
             break
-        # Rounded times spoil a single gap, so longer and longer gaps refine the step.
-        for reach in (1, 8, np.inf):
+        # One gap between rounded times gives a rough step. Averaging the gaps of up to 1, then 8,
+        # then any number of shortest gaps refines it before longer gaps are divided by it.
+        for longest in (1, 8, np.inf):
             counts = np.rint(gaps / step)
-            near = counts <= reach * parts
+            near = counts <= longest * parts
             step = float(gaps[near].sum() / counts[near].sum())
         if _off_grid(gaps, step).any():
             continue
         adjacent = np.count_nonzero(counts == 1)
-        if adjacent >= max(_ADJACENT * len(gaps), min(2, len(gaps))):
+        if adjacent >= max(_LEAST_SHARE_ADJACENT * len(gaps), min(2, len(gaps))):
             return step, True
         shared = np.unique(np.rint((times - times.min()) / step), return_counts=True)[1].min()
-        if shared >= max(_SCHEDULED * subjects, 2) and usual <= (_LONGEST + 0.5) * step:
+        if (
+            shared >= max(_LEAST_SHARE_SCHEDULED * subjects, 2)
+            and usual <= (_MOST_STEPS_IN_GAP + 0.5) * step
+        ):
             return step, True
         break
     return usual, not _off_grid(gaps, usual).any()

@@ -11,8 +11,14 @@ import pandas as pd
 
 from bayeslong._checks import nearest, plural, show
 from bayeslong._typing import Array, Indices
+from bayeslong.design.labels import positions_among
 from bayeslong.design.table import Table
 from bayeslong.errors import DataError, OptionError
+
+#: How many numbers of a batch of matrices, and how many rows and pairs of a run, fit a CPU cache.
+_BATCH_CELLS, _RUN_LENGTH = 200_000, 65_536
+#: A misspelt subject is compared with at most this many labels, which keeps the error quick.
+_MOST_SUGGESTIONS = 5000
 
 
 def column_option(option: str, value: Any) -> str:
@@ -132,7 +138,7 @@ class Panel:
         """
         for size in np.unique(self.sizes):
             members = np.flatnonzero(self.sizes == size)
-            count = max(200_000 // (width * size * size), 1)
+            count = max(_BATCH_CELLS // (width * size * size), 1)
             for first in range(0, len(members), count):
                 chosen = members[first : first + count]
                 yield chosen, self.starts[chosen, None] + np.arange(size)
@@ -142,8 +148,8 @@ class Panel:
 
         Each run is its sorted rows, its `pairs`, and the `starts` counted from its own first row.
         """
-        filled = (self.starts + self.pair_starts)[:-1] // 65_536
-        cuts = np.r_[np.flatnonzero(np.diff(filled, prepend=-1)), len(filled)]
+        run_numbers = (self.starts + self.pair_starts)[:-1] // _RUN_LENGTH
+        cuts = np.r_[np.flatnonzero(np.diff(run_numbers, prepend=-1)), len(run_numbers)]
         for first, last in pairwise(cuts):
             starts = self.starts[first : last + 1]
             pairs = slice(self.pair_starts[first], self.pair_starts[last])
@@ -151,13 +157,13 @@ class Panel:
 
     def find(self, subject: Any) -> int:
         """The number of the subject with this label."""
-        found = self.subjects.get_indexer(pd.Index([subject]))[0]
-        if found < 0:
+        number = positions_among([subject], self.subjects)[0]
+        if number < 0:
             raise DataError(
                 f"There is no subject {show(subject)} in column {self.subjects.name!r}."
-                f"{nearest(subject, self.subjects[:5000])}"
+                f"{nearest(subject, self.subjects[:_MOST_SUGGESTIONS])}"
             )
-        return int(found)
+        return int(number)
 
     def subject_of(self, row: int | np.integer) -> str:
         """The subject of a sorted row, as a message names it."""

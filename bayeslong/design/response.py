@@ -6,15 +6,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayeslong._checks import listing, show
+from bayeslong._checks import listing, show, warn
 from bayeslong._typing import Array, Mask
 from bayeslong.design.columns import Role
+from bayeslong.design.events import (
+    doubt_about_event,
+    event_last,
+    event_last_in_version_1,
+    event_note,
+)
 from bayeslong.design.expressions import Expression, Scope, parse
 from bayeslong.design.table import Table, merge_roles
-from bayeslong.errors import DataError, OptionError
+from bayeslong.errors import DataError, DataWarning, OptionError
 from bayeslong.families.support import REAL, Support
 
-_EVENTS = ("yes", "y", "true", "t", "present", "positive", "success", "case", "event", "1")
+#: Relative to their size, values this close to a whole number, or to each other, differ from it
+#: by floating-point error alone.
+_WHOLE_TOLERANCE, _CONSTANT_TOLERANCE = 1e-12, 1e-13
+#: Weights whose sum is this close to 1 were normalised, and perhaps rounded afterwards.
+_NORMALISED_TOLERANCE = 0.02
 
 
 def _refuse(bad: Mask, label: str, values: Array, table: Table, rule: str) -> None:
@@ -26,13 +36,19 @@ def _refuse(bad: Mask, label: str, values: Array, table: Table, rule: str) -> No
 def _whole(values: Array, label: str, table: Table, what: str, remedy: str) -> Array:
     """`values`, which may differ from whole numbers by floating-point error alone."""
     rounded = np.round(values)
-    bad = (values < 0) | (np.abs(values - rounded) > 1e-12 * np.maximum(rounded, 1.0))
+    bad = (values < 0) | (np.abs(values - rounded) > _WHOLE_TOLERANCE * np.maximum(rounded, 1.0))
     _refuse(bad, label, values, table, f"{what} must be whole numbers, 0 or more. {remedy}")
     return rounded
 
 
-def event_note(name: str, other: Any, event: Any) -> str:
-    return f"The event modelled is {name} = {show(event)}, against {show(other)}."
+def _check_total_weight(label: str, total: float) -> None:
+    if total <= 1 + _NORMALISED_TOLERANCE:
+        warn(
+            f"The weights {label!r} sum to {total:.3g}, but a weight counts observations, so the "
+            "whole table counts as at most one and its standard errors mean nothing. Divide the "
+            "weights by their mean.",
+            DataWarning,
+        )
 
 
 class Response:
@@ -80,8 +96,8 @@ class Response:
 
     def restore(self, state: list[dict[str, Any]]) -> None:
         """Take up a `state`."""
-        for expression, found in zip(self._expressions(), state, strict=True):
-            expression.state = found
+        for expression, learnt in zip(self._expressions(), state, strict=True):
+            expression.state = learnt
 
     @property
     def has_trials(self) -> bool:
@@ -119,11 +135,13 @@ class Response:
         if self._trials is not None:
             self.values(table)  # successes in no trials are an error, not a row to drop
         weights = self.weights(table)
-        kept = np.ones(len(table), bool) & (self.trials(table) > 0)
-        kept &= True if weights is None else weights > 0
-        if not kept.any():
+        counted = np.ones(len(table), bool) & (self.trials(table) > 0)
+        counted &= True if weights is None else weights > 0
+        if not counted.any():
             raise DataError("Every row has zero trials or zero weight. Check those columns.")
-        return table.keep(kept)
+        if self._weights and weights is not None and counted.sum() > 1:
+            _check_total_weight(self._weights.label, float(weights.sum()))
+        return table.keep(counted)
 
     def labels(self, table: Table) -> list[Any] | None:
         """For a response of two labels, the non-event and the event."""
@@ -137,18 +155,21 @@ class Response:
                 "response needs two. Name the event, as in "
                 f"({self.label} == {show(levels[-1])}) ~ ..."
             )
-        first_is_event = str(levels[0]).strip().casefold() in _EVENTS
-        return levels[::-1] if first_is_event and not pd.Categorical(column).ordered else levels
+        if self.expression.scope.schema.of_version_1:
+            return event_last_in_version_1(levels, pd.Categorical(column).ordered)
+        return event_last(levels)
 
     def notes(self, table: Table) -> list[str]:
-        """Which of two labels is the event, for a summary."""
+        """Which of two labels is the event, for a summary. It warns if that may surprise."""
         if (labels := self.labels(table)) is None:
             return []
+        if doubt := doubt_about_event(self.label, *labels):
+            warn(doubt, DataWarning)
         return [event_note(self.label, *labels)]
 
     def require_varied(self, y: Array) -> None:
         """Refuse a continuous response that is constant."""
-        if np.ptp(y) <= 1e-13 * abs(y.mean()):
+        if np.ptp(y) <= _CONSTANT_TOLERANCE * abs(y.mean()):
             raise DataError(
                 f"The response {self.label!r} is {y[0]:g} in every row, so it has no variance to "
                 "model, and the likelihood has no maximum. Check the column."

@@ -20,7 +20,8 @@ from bayeslong._typing import Array
 from bayeslong.design.columns import Role
 from bayeslong.design.expressions import Expression, Scope, alias, quote, unalias
 from bayeslong.design.functions import check_size
-from bayeslong.design.table import Table, as_label, as_levels, merge_roles
+from bayeslong.design.labels import as_label, as_levels
+from bayeslong.design.table import Table, merge_roles
 from bayeslong.errors import DataError, DataWarning, FormulaError
 
 _OPTIONS = ("by", "knots", "penalty", "penalize", "basis", "degree", "placement")

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 import bayeslong as bl
 from bayeslong.design.frames import Source
 from bayeslong.design.panel import group_codes
-from bayeslong.design.table import read_table
+from bayeslong.design.schema import read_table
 from bayeslong.errors import DataError, DataWarning
 
 
@@ -132,7 +132,8 @@ def test_booleans_are_the_same_in_any_storage(values):
         pd.Series([2**70, None, 2**70 + 1]),
         pd.Series([b"a", None, b"b"]),
         pd.Series([(1, 2), None, (1, 3)]),
-        pd.Series(["01", None, "1"]),
+        pd.Series(["1.1", None, "1.10"]),
+        pd.Series(["1-11", None, "11-1"]),
     ],
 )
 def test_ids_that_differ_stay_apart(values):
