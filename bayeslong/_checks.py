@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from bayeslong._other_packages import value_remedy
 from bayeslong.errors import OptionError
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
@@ -49,9 +50,9 @@ def plural(count: int, noun: str) -> str:
     return f"{count:,} {noun}" + ("" if count == 1 else "s")
 
 
-def nearest(name: Any, known: Iterable[Any]) -> str:
+def nearest(name: Any, choices: Iterable[Any]) -> str:
     """A "Did you mean" sentence with a leading space, or nothing."""
-    folded = {str(item).strip().casefold(): item for item in known}
+    folded = {str(item).strip().casefold(): item for item in choices}
     close = difflib.get_close_matches(str(name).strip().casefold(), list(folded), n=1)
     return f" Did you mean {show(folded[close[0]])}?" if close else ""
 
@@ -60,9 +61,9 @@ def choose(option: str, value: Any, allowed: Collection[str]) -> str:
     """Return `value` if it is one of `allowed`."""
     if isinstance(value, str) and value in allowed:
         return value
+    remedy = value_remedy(option, value, allowed) or nearest(value, allowed)
     raise OptionError(
-        f"{option}={show(value)} is not known.{nearest(value, allowed)} "
-        f"Choose one of {listing(allowed, 50)}."
+        f"{option}={show(value)} is not known.{remedy} Choose one of {listing(allowed, 50)}."
     )
 
 

@@ -12,6 +12,12 @@ DESIGN_CELLS = 300_000_000
 #: Columns of one design matrix. Fitting takes time in proportion to their cube.
 DESIGN_COLUMNS = 5_000
 
+#: Characters of one formula, as it is written.
+FORMULA_LENGTH = 100_000
+
+#: Brackets within brackets in one formula.
+FORMULA_DEPTH = 100
+
 #: Visits of one subject in a joint model, whose information matrix costs their cube.
 JOINT_VISITS = 1_000
 

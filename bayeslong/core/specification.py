@@ -8,19 +8,22 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from bayeslong._checks import choose, listing, nearest, plural
+from bayeslong._checks import choose, listing, nearest, plural, warn
+from bayeslong._other_packages import keyword_remedy
 from bayeslong._typing import Array, Frame
-from bayeslong.core.layout import Layout, Part
+from bayeslong.core.keywords import explaining_keywords
+from bayeslong.core.layout import Layout, Part, qualified
 from bayeslong.core.priors import Priors
+from bayeslong.design.aliasing import estimable_rows
 from bayeslong.design.columns import Role
 from bayeslong.design.expressions import Scope
-from bayeslong.design.formula import expand_dot
 from bayeslong.design.frames import Source
+from bayeslong.design.interpretation import interpret, term_label
 from bayeslong.design.matrix import Design
 from bayeslong.design.response import Response
 from bayeslong.design.schema import Schema, read_table
 from bayeslong.design.table import Table, merge_roles
-from bayeslong.errors import DataError, OptionError
+from bayeslong.errors import DataError, DataWarning, OptionError
 
 
 class Specification(ABC):
@@ -35,20 +38,29 @@ class Specification(ABC):
     #: The options of ``predict``, besides ``interval`` and ``alpha``.
     _predict_options: ClassVar[tuple[str, ...]] = ()
 
+    def __init_subclass__(cls) -> None:
+        for name in vars(cls).keys() & {"__init__", "fit"}:
+            setattr(cls, name, explaining_keywords(vars(cls)[name]))
+
     def __init__(
         self, formula: str, data: Frame, *, priors: Any, missing: str, **options: Any
     ) -> None:
         choose("missing", missing, ("drop", "raise"))
         source = Source(data)
-        taken = [value for value in options.values() if isinstance(value, str)]
-        formula = expand_dot(formula, source.columns, taken)
-        self._begin(formula, options, priors, Scope.of_caller(source.names))
+        scope = Scope.of_caller(source.names)
+        formula, options = interpret(formula, options, source, scope)
+        self._begin(formula, options, priors, scope)
         roles = self.column_roles()
-        source.require(roles, " ".join([formula, *taken]))
+        texts = [value for value in options.values() if isinstance(value, str)]
+        source.require(roles, " ".join([formula, *texts]))
         table, schema = read_table(source, roles, missing)
         self.scope.schema = schema
         self.learned["missing"] = table.dropped
         self._take(self._usable(table), schema)
+        for part, design in self.designs.items():
+            if design.aliasing is not None:
+                where = "" if part == "mean" else f"In {part}: "
+                warn(where + design.aliasing.warning, DataWarning)
 
     def _begin(self, formula: str, options: dict[str, Any], priors: Any, scope: Scope) -> None:
         self.formula, self.options, self.scope = formula, options, scope
@@ -137,6 +149,16 @@ class Specification(ABC):
     def terms(self) -> dict[str, list[str]]:
         return self.layout.terms
 
+    def term_label(self, text: Any) -> Any:
+        """The label of a term that is spelt as in a formula. One that is aliased is an error."""
+        label = term_label(text, self.scope) if isinstance(text, str) else text
+        for part, design in self.designs.items():
+            if design.aliasing is not None:
+                absent = [x for x in design.term_labels if x not in design.terms]
+                if label in [qualified(part, x) for x in (*design.aliasing.aliased, *absent)]:
+                    raise OptionError(f"{text!r} has no estimate. {design.aliasing.note}")
+        return label
+
     @property
     def discrete(self) -> bool:
         return self.response.support.discrete
@@ -195,9 +217,9 @@ class Specification(ABC):
     def _check_options(self, options: Mapping[str, Any]) -> None:
         known = ("interval", "alpha", *self._predict_options)
         for name in options.keys() - set(known):
+            remedy = keyword_remedy(name, known, predicting=True) or nearest(name, known)
             raise OptionError(
-                f"predict() has no option {name!r}.{nearest(name, known)} Its options are "
-                f"{listing(known)}."
+                f"predict() has no option {name!r}.{remedy} Its options are {listing(known)}."
             )
 
     def new_rows(self, new: Frame | None, **options: Any) -> tuple[Table, Any]:
@@ -205,7 +227,20 @@ class Specification(ABC):
         if new is None:
             return self.table, self.rows
         table = self.schema.read(new, self.needed_columns(**options))
+        designs = [self.designs[name] for name in self._predicted_parts(**options)]
+        table = estimable_rows(table, designs)
         return table, self.rows_of(table)
+
+    def _predicted_parts(self, **options: Any) -> list[str]:
+        """The designs whose predictors ``predict(new, interval=..., **options)`` depends on."""
+        kind = options.get("kind", "response")
+        if kind in self.designs:
+            return [kind]
+        parts = ["mean", "index", *["zero"] * (kind in ("response", "count"))]
+        if options.get("interval") == "prediction":
+            parts = list(self.designs)
+        # The rows of a correlation's design are pairs of visits.
+        return [name for name in parts if name in self.designs and name != "correlation"]
 
     @cached_property
     def priors(self) -> Priors:

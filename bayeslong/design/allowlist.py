@@ -65,7 +65,7 @@ class Vetted(dict[str, Any]):
             elif root in self.foreign and ((called and root == name) or root not in columns):
                 allowed = self._grants(name)
             elif isinstance(node, ast.Name):
-                allowed = not called or (name in FUNCTIONS and name not in self)
+                allowed = not called or (name in FUNCTIONS and not callable(self.get(name)))
             elif isinstance(node, ast.Attribute):
                 allowed, inside = called and node.attr in _METHODS, [node.value]
             elif isinstance(node, ast.Call):

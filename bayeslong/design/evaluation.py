@@ -7,19 +7,27 @@ there, and a call that sums a column up, such as ``x.mean()``, keeps its result.
 import ast
 import copy
 import numbers
+import re
 import zlib
 from collections.abc import Callable, Mapping
-from functools import lru_cache
+from functools import lru_cache, partial
 from types import CodeType
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayeslong import limits
-from bayeslong.design.functions import FUNCTIONS
-from bayeslong.design.names import dotted, parse, unalias
+from bayeslong.design.functions import FUNCTIONS, check_sequence
+from bayeslong.design.names import dotted, parse, too_long, unalias
 from bayeslong.errors import BayeslongError, FormulaError
+
+#: A whole number to a higher power than this is taken in floating point, so that it cannot grow
+#: without bound.
+_HIGHEST_EXACT_POWER = 8
+#: The rows on which an expression is run again, to see whether it treats each row alone.
+_PROBED_ROWS = 37
+#: Its values there are the same if they differ by less than this share of the largest.
+_SAME_VALUE_TOLERANCE = 1e-10
 
 
 def _number(value: Any) -> Any:
@@ -34,15 +42,14 @@ def _number(value: Any) -> Any:
 def _truth(value: Any) -> Any:
     """An operand of ``&``, ``|`` or ``~``."""
     if not np.isin(value, (0, 1)).all():
-        raise TypeError(
-            "&, | and ~ join conditions, each in its own brackets, as in (x > 1) & (z < 2)"
-        )
+        raise TypeError("&, | and ! take conditions, or columns of 0 and 1, as in x > 1 & z < 2")
     return value != 0 if np.ndim(value) else np.bool_(value)
 
 
 def _power(base: Any, exponent: Any) -> Any:
     whole = isinstance(base, int) and isinstance(exponent, int)
-    return float(base) ** exponent if whole and abs(base) > 1 < exponent / 8 else base**exponent
+    large = whole and abs(base) > 1 and exponent > _HIGHEST_EXACT_POWER
+    return (float(base) if large else base) ** exponent
 
 
 def _named(function: str, *arguments: ast.expr) -> ast.Call:
@@ -65,7 +72,7 @@ class _Rewriter(ast.NodeTransformer):
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
         if isinstance(node.op, ast.BitXor | ast.LShift | ast.RShift):
-            raise TypeError("^, << and >> are not arithmetic. For a power write **, not ^")
+            raise TypeError("<< and >> are not arithmetic. To compare, write < or >")
         guard = "__truth" if isinstance(node.op, ast.BitAnd | ast.BitOr) else "__number"
         left, right = (_named(guard, self.visit(side)) for side in (node.left, node.right))
         if isinstance(node.op, ast.Pow):
@@ -95,14 +102,15 @@ def _compiled(code: str) -> tuple[CodeType, tuple[str, ...]]:
 
 def _check_sequence(function: Any, args: tuple[Any, ...], options: Mapping[str, Any]) -> None:
     if function is range or function is np.arange:
-        given = dict(zip(("start", "stop", "step"), args, strict=False)) | dict(options)
-        size = (given.get("stop", 0) - given.get("start", 0)) / given.get("step", 1)
+        ends = dict(zip(("start", "stop", "step"), args, strict=False)) | dict(options)
+        check_sequence((ends.get("stop", 0) - ends.get("start", 0)) / ends.get("step", 1))
     elif function is np.linspace:
-        size = options.get("num", args[2] if len(args) > 2 else 0)
-    else:
-        return
-    what, remedy = "The length of a sequence in a formula", "Put long sequences in a column."
-    limits._enforce("DESIGN_COLUMNS", abs(size), what, remedy)
+        check_sequence(options.get("num", args[2] if len(args) > 2 else 0))
+
+
+def _function(name: str, functions: Mapping[str, Any]) -> Any:
+    """The function of this name, which a constant of the same name does not hide."""
+    return functions[name] if callable(functions[name]) else FUNCTIONS[name]
 
 
 def _run(
@@ -125,7 +133,12 @@ def _run(
         return result
 
     helpers = {"__call": call, "__number": _number, "__truth": _truth, "__power": _power}
-    names = {**functions, **columns, **helpers, "__function": functions.__getitem__}
+    names = {
+        **functions,
+        **columns,
+        **helpers,
+        "__function": partial(_function, functions=functions),
+    }
     names["__builtins__"] = {"__import__": __import__}  # NumPy's own imports look for it here
     with np.errstate(all="ignore"):
         value = eval(_compiled(code)[0], names)
@@ -150,11 +163,12 @@ def _depends_on_other_rows(run: Callable[[np.ndarray], Any], value: Any, rows: i
     whole = _cells(value)
     if not whole.ndim:
         return False
-    for chosen in (np.linspace(rows - 1, 0, min(rows, 37)).astype(int)[1:], np.array([1, 1])):
+    backwards = np.linspace(rows - 1, 0, min(rows, _PROBED_ROWS)).astype(int)[1:]
+    for chosen in (backwards, np.array([1, 1])):
         try:
             part = _cells(run(chosen))
             if whole.dtype.kind == "f":
-                slack = 1e-10 * np.nanmax(np.abs(whole), initial=0.0)
+                slack = _SAME_VALUE_TOLERANCE * np.nanmax(np.abs(whole), initial=0.0)
                 same = np.allclose(part, whole[chosen], 0.0, slack, equal_nan=True)
             else:
                 same = np.array_equal(part, whole[chosen])
@@ -209,6 +223,10 @@ def evaluation_error(code: str, error: BaseException) -> BayeslongError:
     if "categor" in str(error).lower() or "convert string" in str(error):
         hint = " A column in it holds text or categories, not numbers."
     elif "truth value" in str(error):
-        hint = " Join conditions with & and |, each in its own brackets."
-    cause = unalias(str(error)).rstrip(".")
+        hint = " Write (1 < x) & (x < 3) for a range, and ifelse(condition, a, b) for a choice."
+    elif isinstance(error, RecursionError):
+        return too_long(code)
+    # Python's own words for a wrong argument name functions that a formula never shows.
+    cause = re.sub(r"^[\w.<>]+\(\) (got|takes|missing)", r"a function \1", unalias(str(error)))
+    cause = cause.replace("multiple values for argument '_state'", "too many arguments").rstrip(".")
     return FormulaError(f"{unalias(code, quote=True)!r} could not be evaluated: {cause}.{hint}")

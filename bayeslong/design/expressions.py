@@ -13,11 +13,12 @@ import pandas as pd
 
 from bayeslong._checks import calling_frame, nearest, show
 from bayeslong._typing import Array
+from bayeslong.design.advice import FUNCTION_REMEDIES
 from bayeslong.design.allowlist import Vetted
 from bayeslong.design.columns import Role
 from bayeslong.design.evaluation import evaluate, evaluation_error
 from bayeslong.design.frames import quoting
-from bayeslong.design.functions import FUNCTIONS
+from bayeslong.design.functions import FROM_R, FUNCTIONS
 from bayeslong.design.names import alias, column_name, names_in, parse, quote, unalias
 from bayeslong.design.schema import Schema
 from bayeslong.design.table import Table, merge_roles
@@ -39,6 +40,8 @@ __all__ = [
 #: Packages whose functions, when the caller has imported them, do not replace ours of that name.
 _PEERS = ("formulaic", "patsy", "numpy", "scipy", "sklearn", "pytensor", "statsmodels")
 _TYPES = (int, float, str, bool)
+#: A variable of the caller's that has one of these types hides a function of the same name.
+_SETTINGS = (int, float, str, list, tuple, dict, range, np.number, np.ndarray, pd.Series, pd.Index)
 
 
 class _Module:
@@ -54,6 +57,8 @@ class _Module:
 
 
 def _replaces_ours(name: str, value: Any) -> bool:
+    if name in FROM_R:
+        return callable(value)
     written = isinstance(value, FunctionType) and name not in ("C", "I", "factor")
     return written and str(value.__module__).partition(".")[0] not in _PEERS
 
@@ -77,6 +82,33 @@ class Scope:
         frame, _ = calling_frame()
         return cls(columns, outside={**frame.f_globals, **frame.f_locals})
 
+    def is_callers(self, function: str) -> bool:
+        """Whether a call of this name runs a function of the caller's."""
+        value = self.own.get(function, self.outside.get(function))
+        return callable(value) and (function not in FUNCTIONS or _replaces_ours(function, value))
+
+    def is_module(self, name: str) -> bool:
+        """Whether what follows `name` and a dot is a member of a library."""
+        value = self.own.get(name, self.outside.get(name))
+        return name in ("np", "contr") or isinstance(value, ModuleType | _Module)
+
+    def _unknown_function(self, name: str, code: str) -> FormulaError:
+        function, shown = column_name(name), unalias(code, quote=True)
+        if hint := quoting(self.columns, shown, function):
+            remedy = hint.strip()
+        elif function in FUNCTION_REMEDIES and function not in self.columns:
+            remedy = FUNCTION_REMEDIES[function]
+        elif function in self.columns:
+            remedy = f"It is a column. To nest it in another, write other / {quote(function)}."
+        elif callable(vars(np).get(function)):
+            remedy = f"Write np.{function} for NumPy's."
+        else:
+            suggestion = nearest(function, FUNCTIONS).replace("'as_", "'as.")
+            remedy = f"{suggestion} Define it before building the model, or compute it in a column."
+        return FormulaError(
+            f"The function {function}() in {shown!r} is not known. {remedy.strip()}"
+        )
+
     def _admit(self, code: str) -> None:
         if isinstance(self.own, Vetted):
             self.own.admit(code, self.columns)
@@ -84,11 +116,11 @@ class Scope:
     def _adopt(self, name: str, place: str) -> bool:
         """Whether `name` is a function or constant, keeping it if it is the caller's."""
         if name in self.own:
-            return True
+            return place != "function" or name in FUNCTIONS or callable(self.own[name])
         value = self.outside.get(name)
         if name in FUNCTIONS and (place not in ("value", "label") or FUNCTIONS[name] in _TYPES):
-            plain = place == "keyword" and isinstance(value, int | float | list | np.ndarray)
-            if not plain and not _replaces_ours(name, value):
+            constant = place != "function" and isinstance(value, _SETTINGS)
+            if not constant and not _replaces_ours(name, value):
                 return True
         if name not in self.outside or place == "label":
             return False
@@ -112,22 +144,17 @@ class Scope:
     def roles(self, code: str, role: Role = "covariate") -> dict[str, Role]:
         """The columns that an aliased expression reads, known to exist or not."""
         self._admit(code)
-        found: list[dict[str, Role]] = []
+        roles: list[dict[str, Role]] = []
         for name, place in names_in(code):
             column = column_name(name)
             if place == "function":
                 if not self._adopt(name, place):
-                    shown = unalias(code, quote=True)
-                    hint = quoting(self.columns, shown, column) or (
-                        f"{nearest(name, FUNCTIONS)} Write np.{column} for a NumPy function, or "
-                        "define it before building the model."
-                    )
-                    raise FormulaError(f"The function {column}() in {shown!r} is not known.{hint}")
+                    raise self._unknown_function(name, code)
             elif name in ("np", "contr") and place == "owner":
                 continue
             elif code.strip() == name or column in self.columns or not self._adopt(name, place):
-                found.append({column: "label" if place == "label" else role})
-        return merge_roles(*found)
+                roles.append({column: "label" if place == "label" else role})
+        return merge_roles(*roles)
 
     def evaluate(self, code: str, table: Table, state: dict[str, Any]) -> Any:
         """The value of an aliased expression on `table`, with what it learnt kept in `state`.
@@ -167,8 +194,8 @@ def require_finite(values: Array, label: str, table: Table, columns: list[str]) 
     bad = ~np.isfinite(values)
     if bad.any():
         row = int(bad.argmax())
-        given = ", ".join(f"{name} is {show(table.frame[name].iloc[row])}" for name in columns)
-        where = table.row(row) + (f", where {given}" if given else "")
+        inputs = ", ".join(f"{name} is {show(table.frame[name].iloc[row])}" for name in columns)
+        where = table.row(row) + (f", where {inputs}" if inputs else "")
         raise DataError(
             f"{label} is not finite: it is {values[row]} in {where}. "
             "Change the transformation, or drop such rows."

@@ -5,16 +5,19 @@ import keyword
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 
 import formulaic
 from formulaic.parser.types import Factor, Term
 
 from bayeslong import limits
-from bayeslong.design.names import alias, encoded, parse, quote, unalias
+from bayeslong.design.advice import syntax_remedy
+from bayeslong.design.names import alias, encoded, parse, unalias
 from bayeslong.errors import FormulaError
 
 _PAIRS = {"(": ")", "[": "]", "{": "}"}
 _TEXT = re.compile(r"""'[^']*'|"[^"]*\"""")
+_BRACKET = re.compile(_TEXT.pattern + r"|[][(){}]")
 _SPECIAL = ("s", "offset", "index")
 _REMEDIES = {
     "group": "is a group term, which only the mean formula of a GLMM or SingleIndexModel takes",
@@ -22,9 +25,39 @@ _REMEDIES = {
     "s": "is a spline, which this model does not take; use bs(x, df=5) for a fixed basis",
     "offset": "is an offset, which this formula does not take",
 }
+#: What a formula may hold besides the plain terms of formulaic.
+EXTENSIONS = tuple(_REMEDIES)
+#: A power of a sum forms each product in every order, so `_expansion` overstates its terms. The
+#: limit on terms allows it this factor.
+_REPEATS_IN_A_POWER = 20
+#: Bounds that keep `_expansion` finite. Both lie far beyond any limit on terms.
+_HIGHEST_POWER, _MOST_PRODUCTS = 30, 1e9
 
 
-def _top_level(text: str) -> Iterator[tuple[int, str]]:
+def check_length_and_depth(text: str) -> None:
+    """Refuse a formula or an expression that is too long or too deeply nested to read quickly."""
+    remedy = "Compute its expressions in columns, and write . for all other columns."
+    limits._enforce("FORMULA_LENGTH", len(text), "The number of characters in a formula", remedy)
+    _check_depth(text)
+
+
+def _check_depth(text: str) -> None:
+    brackets = re.findall(r"[][(){}]", re.sub(rf"{_TEXT.pattern}|`[^`]*`", "", text))
+    depth = max(accumulate(1 if bracket in _PAIRS else -1 for bracket in brackets), default=0)
+    limits._enforce("FORMULA_DEPTH", depth, "The depth of a formula's brackets", "Remove some.")
+
+
+def closing_bracket(text: str, opening: int) -> int:
+    """The position just after the bracket that closes the one at `opening`."""
+    depth = 0
+    for match in _BRACKET.finditer(text, opening):
+        depth += (match[0] in _PAIRS) - (match[0] in _PAIRS.values())
+        if not depth:
+            return match.end()
+    return len(text)
+
+
+def top_level(text: str) -> Iterator[tuple[int, str]]:
     """The characters of `text` that stand outside all brackets and quotes."""
     waiting: list[str] = []
     for position, character in enumerate(text):
@@ -48,12 +81,13 @@ def _top_level(text: str) -> Iterator[tuple[int, str]]:
 
 def split(text: str, separator: str) -> list[str]:
     """`text` cut at each `separator` outside brackets and quotes."""
-    cuts = [position for position, character in _top_level(text) if character == separator]
+    cuts = [position for position, character in top_level(text) if character == separator]
     return [text[a + 1 : b].strip() for a, b in zip([-1, *cuts], [*cuts, len(text)], strict=True)]
 
 
-def _signed_terms(text: str) -> list[tuple[str, str]]:
-    marks = [(position, sign) for position, sign in _top_level(text) if sign in "+-"]
+def signed_terms(text: str) -> list[tuple[str, str]]:
+    """Each term of a sum, with the + or - before it."""
+    marks = [(position, sign) for position, sign in top_level(text) if sign in "+-"]
     starts, ends = [(-1, "+"), *marks], [*(position for position, _ in marks), len(text)]
     terms = [(sign, text[a + 1 : b].strip()) for (a, sign), b in zip(starts, ends, strict=True)]
     if not terms[-1][1]:
@@ -64,18 +98,28 @@ def _signed_terms(text: str) -> list[tuple[str, str]]:
     return [(sign, term) for sign, term in terms if term]
 
 
+def _holds_group_term(term: str) -> bool:
+    """Whether a bar stands outside every call in `term`, where it would be a logical or."""
+    while call := re.search(r"(?<=\w)\s*[(\[]|\{", term):
+        term = f"{term[: call.start()]} +{term[closing_bracket(term, call.end() - 1) :]}"
+    return "|" in term
+
+
 def _kind(term: str) -> str:
     """Which of our extensions a top-level term is, or "plain"."""
-    outside = "".join(character for _, character in _top_level(term)).strip()
+    outside = "".join(character for _, character in top_level(term)).strip()
     bracketed = not outside and term.startswith("(") and term.endswith(")")
     if bracketed and "|" in term and len(split(term[1:-1], "|")) > 1:
         return "group"
     if outside in _SPECIAL and re.match(rf"{outside}\s*\(", term) and term.endswith(")"):
         return outside
     shown, term = unalias(term, quote=True), _TEXT.sub("''", term)
-    if "|" in outside or re.search(
-        r"(^|[:*/(+])\s*\([^()]*\|", re.sub(r"\bI\(.*\)|\{.*\}", "", term)
-    ):
+    if "|" in outside:
+        raise FormulaError(
+            f"The bar in {shown!r} stands outside brackets. Write a group term as y ~ x + (1 + x | "
+            "group), a zero part as zero_inflation='~ z', and SAS's a|b as a * b."
+        )
+    if "|" in term and _holds_group_term(term):
         raise FormulaError(
             f"{shown!r} is a malformed group term. Write it in its own brackets and add it to the "
             "other terms, as in y ~ x + (1 + x | group)."
@@ -139,13 +183,13 @@ class Formula:
 def _expansion(text: str) -> float:
     """An upper bound on the products that expanding `text` has to form."""
     total = 0.0
-    for _, term in _signed_terms(text) if text.strip() else ():
+    for _, term in signed_terms(text) if text.strip() else ():
         crossed = 1.0
         for part in split(term.replace("**", "^"), "*"):
             size = 1.0
             for piece in (x for nested in split(part, "/") for x in split(nested, ":")):
                 base, *powers = split(piece, "^")
-                grouped = base.startswith("(") and not any(_top_level(base))
+                grouped = base.startswith("(") and not any(top_level(base))
                 count = _expansion(base[1:-1]) if grouped else 1.0
                 for power in powers:
                     if count == 1:
@@ -155,9 +199,9 @@ def _expansion(text: str) -> float:
                             f"nothing. For arithmetic write I({shown}**{power})."
                         )
                     digits = re.sub(r"\D", "", power)[:3]
-                    count = min(count, 1e9) ** min(int(digits or 1), 30)
-                size = min(size * count, 1e18)
-            crossed = min(crossed * (size + len(split(part, "/"))), 1e18)
+                    count = min(count, _MOST_PRODUCTS) ** min(int(digits or 1), _HIGHEST_POWER)
+                size = min(size * count, _MOST_PRODUCTS)
+            crossed = min(crossed * (size + len(split(part, "/"))), _MOST_PRODUCTS)
         total += crossed - 1
     return total
 
@@ -175,27 +219,31 @@ def _looked_up(factor: Factor) -> Factor:
 def _plain(terms: Sequence[tuple[str, str]]) -> formulaic.SimpleFormula:
     text = " ".join(f"{sign} {term}" for sign, term in terms)
     shown = unalias(text.removeprefix("+ "), quote=True)
-    try:
-        size = _expansion(text)
-    except RecursionError:
-        raise FormulaError("The formula is nested too deeply. Remove some brackets.") from None
-    # A power forms each product in every order, so it has far fewer terms than this bound.
-    what, remedy = f"The number of terms in {shown!r}", "Keep to interactions of low order."
-    limits._enforce(
-        "DESIGN_COLUMNS", size / (20 if re.search(r"\^|\*\*", text) else 1), what, remedy
-    )
+    repeats = _REPEATS_IN_A_POWER if re.search(r"\^|\*\*", text) else 1
+    what, remedy = f"The number of terms in {shown[:200]!r}", "Keep to interactions of low order."
+    limits._enforce("DESIGN_COLUMNS", _expansion(text) / repeats, what, remedy)
     try:
         parsed = formulaic.Formula(f"1 {text}")
+    except RecursionError:
+        raise FormulaError(
+            f"{shown[:200]!r} has more operators in a row than Python can read. Use fewer terms."
+        ) from None
     except Exception as error:
         cause = unalias(str(error).partition("\n")[0], quote=True).replace("``", "`")
-        raise FormulaError(
-            f"The terms {shown!r} could not be read. {cause} Quote a column name that has spaces "
-            "or signs with backticks, as in `dose mg`."
-        ) from None
+        remedy = syntax_remedy(text, terms=True) or (
+            f"{cause} Quote a column name that has spaces or signs with backticks, as in `dose mg`."
+        )
+        raise FormulaError(f"The terms {shown!r} could not be read. {remedy}") from None
     if not isinstance(parsed, formulaic.SimpleFormula):
         raise FormulaError(f"{shown!r} must be a plain list of terms.")
-    terms_found = (Term([_looked_up(factor) for factor in term.factors]) for term in parsed)
-    return formulaic.SimpleFormula(list(dict.fromkeys(terms_found)))
+    looked_up = (Term([_looked_up(factor) for factor in term.factors]) for term in parsed)
+    return formulaic.SimpleFormula(list(dict.fromkeys(looked_up)))
+
+
+def plain_terms(text: str) -> set[Term]:
+    """The terms that an aliased sum expands to, without the intercept."""
+    terms = [(sign, term) for sign, term in signed_terms(text or "1") if _kind(term) == "plain"]
+    return {term for term in _plain(terms) if str(term) != "1"}
 
 
 def _call(term: str) -> ast.Call:
@@ -219,13 +267,14 @@ def parse_formula(
     example = "'y ~ x'" if response else "'~ x'"
     if not isinstance(text, str):
         raise FormulaError(f"{option} must be text such as {example}, not {type(text).__name__}.")
+    _check_depth(text)
     *left, right = split(" ".join(alias(text).splitlines()), "~")
     if len(left) > 1 or bool(left and left[0]) != response:
         wanted = "a response, one ~ and terms" if response else "terms only, with no response"
         raise FormulaError(f"{option}={text!r} must have {wanted}, as in {example}.")
-    found: dict[str, list[str]] = {kind: [] for kind in _REMEDIES}
+    extensions: dict[str, list[str]] = {kind: [] for kind in _REMEDIES}
     plain = []
-    for sign, term in _signed_terms(right):
+    for sign, term in signed_terms(right):
         kind, shown = _kind(term), unalias(term, quote=True)
         if kind == "plain":
             plain.append((sign, term))
@@ -233,18 +282,18 @@ def parse_formula(
             raise FormulaError(f"{shown!r} {_REMEDIES[kind]}.")
         elif sign == "-":
             raise FormulaError(f"{shown!r} cannot be subtracted. Leave it out, or add it.")
-        elif kind == "offset" or term not in found[kind]:
-            found[kind].append(term)
-    offsets = [_call(term) for term in found["offset"]]
+        elif kind == "offset" or term not in extensions[kind]:
+            extensions[kind].append(term)
+    offsets = [_call(term) for term in extensions["offset"]]
     if any(len(call.args) > 1 or call.keywords for call in offsets):
         raise FormulaError("offset() takes one expression, as in offset(log(years)).")
     return Formula(
         response=_response(left[0]) if response else None,
         plain=_plain(plain),
-        smooths=tuple(_call(term) for term in found["s"]),
-        indexes=tuple(_call(term) for term in found["index"]),
+        smooths=tuple(_call(term) for term in extensions["s"]),
+        indexes=tuple(_call(term) for term in extensions["index"]),
         offsets=tuple(ast.unparse(call.args[0]) for call in offsets),
-        groups=tuple(_group_term(term) for term in found["group"]),
+        groups=tuple(_group_term(term) for term in extensions["group"]),
     )
 
 
@@ -252,23 +301,3 @@ def _response(code: str) -> str:
     if re.fullmatch(r"[^\W\d]\w*(\.\w+)+", code) or keyword.iskeyword(code):
         return encoded(code)
     return ast.unparse(parse(code[1:-1] if code[0] + code[-1] == "{}" else code))
-
-
-def expand_dot(text: str, columns: Sequence[str], taken: Sequence[str]) -> str:
-    """Replace a term that is just ``.`` by every column not in `taken` or on the left side."""
-    if not isinstance(text, str) or "." not in text or len(sides := split(alias(text), "~")) != 2:
-        return text
-    terms = _signed_terms(sides[1])
-    if all(term != "." for _, term in terms):
-        return text
-    left = set(re.findall(r"[\w.]+", sides[0]))
-    rest = [
-        alias(quote(name))
-        for name in columns
-        if name not in taken and not left & {name, alias(f"`{name}`")}
-    ]
-    every = " + ".join(rest) or "1"
-    if ("-", ".") in terms:
-        raise FormulaError("'.' stands for all other columns, and cannot be subtracted.")
-    right = " ".join(f"{sign} {every if term == '.' else term}" for sign, term in terms)
-    return unalias(f"{sides[0]} ~ {right.removeprefix('+ ')}", quote=True)

@@ -1,102 +1,119 @@
-"""The functions that every formula knows: formulaic's, with their silent failures made errors."""
+"""The functions that every formula knows: formulaic's, NumPy's and R's."""
 
+from functools import reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_transform
+from scipy import special
 
 from bayeslong import limits
-from bayeslong._checks import whole_number
-from bayeslong.design.labels import as_label, as_levels
-from bayeslong.design.names import column_name
-from bayeslong.errors import DataError
+from bayeslong._checks import choose
+from bayeslong.design import bases, factors
+
+#: A sequence still reaches its end if it falls short by this share of a step, as in R.
+_STEP_SLACK = 1e-10
+_IN_A_DAY = {"secs": 86_400, "mins": 1_440, "hours": 24, "days": 1, "weeks": 1 / 7}
 
 
-def check_size(rows: int, columns: float, what: str) -> None:
-    """Refuse a design matrix that is too large, before it is built."""
-    remedy = "Pool rare levels, use fewer knots, or give an id its own group term, (1 | id)."
-    limits._enforce("DESIGN_COLUMNS", columns, f"The number of columns for {what}", remedy)
-    limits._enforce("DESIGN_CELLS", rows * columns, f"Rows times columns for {what}", remedy)
+def check_sequence(length: float) -> None:
+    """Refuse a sequence that is too long, before it is built."""
+    what, remedy = "The length of a sequence in a formula", "Put long sequences in a column."
+    limits._enforce("DESIGN_COLUMNS", abs(length), what, remedy)
 
 
-def _name(values: Any, otherwise: str) -> str:
-    return column_name(str(getattr(values, "name", None) or otherwise))
+def log(x: Any, base: Any = None) -> Any:
+    # A file of format 1 may have a column in second place, which NumPy ignored.
+    return np.log(x) if base is None or np.ndim(base) else np.log(x) / np.log(base)
 
 
-def coded(values: pd.Series, state: dict[str, Any], name: str, levels: Any = None) -> pd.Series:
-    """`values` as categories, whose levels the first call fixes in `state`."""
-    values = as_label(values if values.dtype.kind in "biuf" else values.astype("category"))
-    if "levels" not in state:
-        found = pd.Categorical(values).remove_unused_categories().categories
-        whole = found.dtype.kind == "f" and (found == np.round(found)).all()
-        chosen = found.astype(np.int64) if whole and np.all(np.abs(found) < 2**53) else found
-        state["levels"] = (chosen if levels is None else pd.Index(list(levels))).tolist()
-    return pd.Series(as_levels(values, state["levels"], name))
+def rounded(number: Any, ndigits: int | None = None, *, digits: int | None = None) -> Any:
+    digits = ndigits if digits is None else digits
+    return np.round(number, digits or 0) if np.ndim(number) else round(number, digits)
+
+
+def ifelse(test: Any, yes: Any, no: Any) -> pd.Series:
+    if np.asarray(test).dtype.kind not in "biuf":
+        raise TypeError("its first argument must be a condition, such as arm == 'a'")
+    if any(isinstance(value, float) and np.isnan(value) for value in (yes, no)):
+        raise TypeError("a formula cannot make a value missing. Do that in a column")
+    return pd.Series(np.where(test, yes, no))
+
+
+def c(*items: Any) -> list[Any]:
+    return [value for item in items for value in np.array(item, object, ndmin=1).tolist()]
+
+
+def seq(from_: Any, to: Any, by: Any = None, length_out: Any = None) -> list[Any]:
+    if length_out is not None:
+        check_sequence(length_out)
+        return np.linspace(from_, to, length_out).tolist()
+    by = (1 if to >= from_ else -1) if by is None else by
+    check_sequence(steps := (to - from_) / by)
+    values = from_ + by * np.arange(int(steps + _STEP_SLACK) + 1)
+    return np.clip(values, min(from_, to), max(from_, to)).tolist()
 
 
 @stateful_transform
-def _categorical(
-    data: Any, contrasts: Any = None, *, levels: Any = None, _state: Any = None, **options: Any
-) -> Any:
-    """formulaic's C(), but an unseen level is an error and never the baseline."""
-    values = pd.Series(getattr(data, "__wrapped__", data))
-    values = coded(values, _state, _name(values, "C(...)"), levels)
-    return TRANSFORMS["C"](values, contrasts, levels=_state["levels"], **options)
+def quantile(x: Any, probs: Any = (0, 0.25, 0.5, 0.75, 1), _state: Any = None) -> Any:
+    if "quantiles" not in _state:
+        _state["quantiles"] = np.quantile(x, probs).tolist()
+    return _state["quantiles"]
 
 
-@stateful_transform
-def _poly(x: Any, degree: int = 1, raw: bool = False, _state: Any = None) -> Any:
-    """formulaic's poly(), which would scale up rounding error once the values run out."""
-    name, degree, learning = _name(x, "x"), whole_number("degree", degree), not _state
-    check_size(len(x), degree, f"poly({name}, {degree})")
-    values = TRANSFORMS["poly"](x, degree, raw, _state=_state)
-    if learning and not raw and np.isfinite(x).all():
-        norms = np.array([_state["norms2"][k] for k in range(degree + 1)])
-        growth = norms[1:] / norms[:-1]
-        floor = max(1e-18 * growth[0], 1e-28 * float(np.mean(np.square(x))))
-        if not (growth > floor).all():
-            raise DataError(
-                f"poly({name}, {degree}) needs more than {degree} distinct values, but {name!r} "
-                f"has in effect {1 + np.argmin(growth > floor)}. Lower the degree."
-            )
-    return values
+def difftime(time1: Any, time2: Any, units: str = "days") -> Any:
+    return (time1 - time2) * _IN_A_DAY[choose("units", units, _IN_A_DAY)]
 
 
-def _spline(label: str) -> Any:
-    @stateful_transform
-    def basis(x: Any, df: Any = None, *args: Any, _state: Any = None, **options: Any) -> Any:
-        name = _name(x, "x")
-        check_size(len(x), max(df or 0, options.get("degree", 3)), f"{label}({name})")
-        try:
-            return TRANSFORMS[label](x, df, *args, _state=_state, **options)
-        except Exception as error:
-            if "extend beyond" not in str(error):
-                raise
-        x, low, high = np.asarray(x), _state["lower_bound"], _state["upper_bound"]
-        raise DataError(
-            f"{name} = {x[(x < low) | (x > high)][0]:g} lies outside the range of {label}({name}), "
-            f"{low:g} to {high:g}. To extrapolate, fit s({name}), or give {label}() "
-            "extrapolation='extend' or 'clip'."
-        )
-
-    return basis
+def var(x: Any) -> Any:
+    return np.var(x, ddof=1)
 
 
-_NUMPY = ("log", "log2", "log10", "log1p", "exp", "exp2", "expm1", "sqrt", "cbrt", "abs")
+def sd(x: Any) -> Any:
+    return np.std(x, ddof=1)
+
+
+#: R's functions. Any function of the caller's that has one of these names replaces it.
+FROM_R: dict[str, Any] = {
+    **{x.__name__: x for x in (ifelse, c, seq, difftime, var, sd, np.mean, np.median)},
+    **{name: getattr(np, name) for name in ("floor", "trunc", "sign", "tan", "tanh")},
+    **{f"a{name}": getattr(np, f"arc{name}") for name in ("sin", "cos", "tan", "sinh", "tanh")},
+    **{name: getattr(factors, name) for name in ("ordered", "relevel", "cut", "interaction")},
+    **{name: getattr(factors, name) for name in ("as_character", "as_numeric", "as_integer")},
+    "as_logical": lambda x: factors.as_series(x).astype(float) != 0,
+    "as_Date": lambda x: pd.Timestamp.fromisoformat(x) if isinstance(x, str) else x,
+    "pmin": lambda *values: reduce(np.minimum, values),
+    "pmax": lambda *values: reduce(np.maximum, values),
+    "ceiling": np.ceil,
+    "ln": np.log,
+    "logit": special.logit,
+    "qlogis": special.logit,
+    "plogis": special.expit,
+    "qnorm": special.ndtri,
+    "pnorm": special.ndtr,
+    "quantile": quantile,
+    "ns": bases.ns,
+}
+
+_NUMPY = ("log2", "log10", "log1p", "exp", "exp2", "expm1", "sqrt", "cbrt", "abs", "sin", "cos")
 _FORMULAIC = ("center", "scale", "standardize", "I", "contr")
 _CONTRASTS = ("Treatment", "Poly", "Sum", "Helmert", "Diff")
 
 #: formulaic's lag() goes by row position, so it is left out.
 FUNCTIONS: dict[str, Any] = {
     **{name: TRANSFORMS[name] for name in (*_FORMULAIC, *_CONTRASTS)},
-    **{name: getattr(np, name) for name in (*_NUMPY, "sin", "cos")},
-    **{name: _spline(name) for name in ("bs", "cr", "cs", "cc")},
-    **{x.__name__: x for x in (round, min, max, sum, len, range, list, int, float, str, bool)},
+    **{name: getattr(np, name) for name in _NUMPY},
+    **{name: bases.cubic_spline(name) for name in ("cr", "cs", "cc")},
+    **{x.__name__: x for x in (min, max, sum, len, range, list, int, float, str, bool)},
     "np": np,
     "exp10": lambda x: np.power(10.0, x),
-    "poly": _poly,
-    "C": _categorical,
-    "factor": _categorical,
+    "log": log,
+    "round": rounded,
+    "poly": bases.poly,
+    "bs": bases.bs,
+    "C": factors.C,
+    "factor": factors.factor,
+    **FROM_R,
 }

@@ -11,20 +11,22 @@ import numpy as np
 import pandas as pd
 from formulaic.parser.types import Term
 
-from bayeslong._checks import listing, plural
-from bayeslong._typing import Array, Indices
+from bayeslong._checks import listing
+from bayeslong._typing import Array, Indices, Mask
 from bayeslong.design import rank
+from bayeslong.design.aliasing import Aliasing
+from bayeslong.design.bases import check_size
 from bayeslong.design.columns import Role
 from bayeslong.design.evaluation import evaluation_error
 from bayeslong.design.expressions import Expression, Scope, require_finite
+from bayeslong.design.factors import coded
 from bayeslong.design.formula import Formula
-from bayeslong.design.functions import check_size, coded
-from bayeslong.design.names import column_name, unalias
+from bayeslong.design.names import unalias
 from bayeslong.design.splines import Smooth
 from bayeslong.design.table import Table, merge_roles
 from bayeslong.errors import DataError, FormulaError
 
-# The order in which columns claim their place when some are aliased.
+# The kinds of column, in order of priority: of two that are aliased, the later kind is left out.
 _INTERCEPT, _SPLINE, _PLAIN, _SPLINE_LEVEL, _PENALISED = range(5)
 
 
@@ -44,14 +46,14 @@ class _Columns:
     names: list[str] = field(default_factory=list)
     terms: list[str] = field(default_factory=list)
     curves: list[str] = field(default_factory=list)
-    ranks: list[int] = field(default_factory=list)
+    kinds: list[int] = field(default_factory=list)
 
-    def add(self, values: Array, names: list[str], term: str, order: int, curve: str = "") -> None:
+    def add(self, values: Array, names: list[str], term: str, kind: int, curve: str = "") -> None:
         self.values.append(values)
         self.names += names
         self.terms += [term] * len(names)
         self.curves += [curve] * len(names)
-        self.ranks += [order] * len(names)
+        self.kinds += [kind] * len(names)
 
 
 class Design:
@@ -68,7 +70,9 @@ class Design:
     transform
         T, such that ``matrix @ T`` is well conditioned; coefficients are T times those on it.
     notes
-        What a summary should say about dropped columns.
+        What a summary should say about its splines and the columns that were left out.
+    aliasing
+        The plain columns that were left out because earlier ones span them, if there are any.
     """
 
     def __init__(self, formula: Formula, scope: Scope, offset: Expression | None = None) -> None:
@@ -83,6 +87,7 @@ class Design:
         self.blocks: list[Block] = []
         self.notes: list[str] = []
         self.transform = np.empty((0, 0))
+        self.aliasing: Aliasing | None = None
 
     def roles(self) -> dict[str, Role]:
         """The columns that it reads."""
@@ -93,10 +98,22 @@ class Design:
         )
 
     @property
+    def term_labels(self) -> list[str]:
+        """The terms of its formula but the intercept, whether or not they have columns."""
+        plain = [unalias(_label(term)) for term in self.formula.plain if str(term) != "1"]
+        return plain + [smooth.label for smooth in self.smooths]
+
+    @property
+    def categorical_codes(self) -> set[str]:
+        """The expressions of the plain terms' factors that are coded by levels."""
+        encoders = self._spec.encoder_state.items()
+        return {code for code, (_, state) in encoders if "categories" in state}
+
+    @property
     def free(self) -> Indices:
         """The columns that carry no penalty."""
-        taken = [column for block in self.blocks for column in block.penalised]
-        return np.setdiff1d(np.arange(len(self.names)), taken)
+        penalised = [column for block in self.blocks for column in block.penalised]
+        return np.setdiff1d(np.arange(len(self.names)), penalised)
 
     def _factor(self, code: str, table: Table) -> tuple[Any, int]:
         """One factor's values, as formulaic takes them, and how many columns they can make."""
@@ -122,10 +139,10 @@ class Design:
 
     def _terms(self, table: Table) -> list[tuple[Term, list[str], Array]]:
         """Each plain term, with the names and values of its columns."""
-        found = {code: self._factor(code, table) for code in self._factors}
-        factors = {code: values for code, (values, _) in found.items()}
+        evaluated = {code: self._factor(code, table) for code in self._factors}
+        factors = {code: values for code, (values, _) in evaluated.items()}
         widths = {
-            term: math.prod(found[f.expr][1] for f in term.factors if f.expr in found)
+            term: math.prod(evaluated[f.expr][1] for f in term.factors if f.expr in evaluated)
             for term in self.formula.plain
         }
         widest = unalias(str(max(widths, key=widths.__getitem__, default="")))
@@ -178,52 +195,54 @@ class Design:
             for curve in smooth.curves(table):
                 count = 0
                 parts = (curve.constant, curve.free, curve.penalised)
-                for values, order in zip(parts, (_SPLINE_LEVEL, _SPLINE, _PENALISED), strict=True):
+                for values, kind in zip(parts, (_SPLINE_LEVEL, _SPLINE, _PENALISED), strict=True):
                     names = [f"{curve.label}[{count + k}]" for k in range(values.shape[1])]
-                    columns.add(values, names, smooth.label, order, curve.label)
+                    columns.add(values, names, smooth.label, kind, curve.label)
                     count += len(names)
         check_size(len(table), len(columns.names), "the whole formula")
         matrix = np.empty((len(table), len(columns.names)), order="F")
         np.concatenate([matrix[:, :0], *columns.values], axis=1, out=matrix)
         return matrix, columns
 
-    def _kept(self, factor: Array, columns: _Columns, rows: int, drop_aliased: bool) -> Indices:
-        ranks = np.array(columns.ranks)
-        plain = np.flatnonzero((ranks == _INTERCEPT) | (ranks == _PLAIN))
-        usable = plain[rank.independent(factor[:, plain])]
-        if aliased := [int(k) for k in np.setdiff1d(plain, usable)]:
-            causes = [_aliasing(factor, k, usable[usable < k], columns.names) for k in aliased[:4]]
-            if not drop_aliased:
-                few = f" There are only {plural(rows, 'row')}." if rows < len(plain) else ""
-                raise DataError(
-                    f"The design has aliased (collinear) columns: {'; '.join(causes)}.{few} Their "
-                    "coefficients cannot be told apart. Remove a term, or pool empty cells."
-                )
-            self.notes.append(f"Dropped as aliased: {listing(columns.names[k] for k in aliased)}.")
-        order = [k for k in np.argsort(ranks, kind="stable") if ranks[k] != _PENALISED]
-        order = [k for k in order if k not in aliased]
-        kept = np.array(order, dtype=np.intp)[rank.independent(factor[:, order])]
-        if spanned := [columns.names[k] for k in order if k not in kept and ranks[k] == _PLAIN]:
-            self.notes.append(f"Dropped, because a spline already spans them: {listing(spanned)}.")
-        lost = [k for k in order if k not in kept and columns.curves[k]]
-        if idle := [
-            columns.names[k] for k in lost if ranks[k] == _SPLINE or ":" in columns.terms[k]
-        ]:
+    def _estimated_columns(self, factor: Array, columns: _Columns, rows: int) -> Indices:
+        """The columns that get a coefficient. It notes why each of the others does not."""
+        kinds, names = np.array(columns.kinds), columns.names
+        plain = np.flatnonzero((kinds == _INTERCEPT) | (kinds == _PLAIN))
+        independent = plain[rank.independent(factor[:, plain])]
+        if len(aliased := np.setdiff1d(plain, independent)):
+            self.aliasing = Aliasing.of(factor, names, aliased, independent, rows)
+            self.notes.append(self.aliasing.note)
+        by_priority = np.argsort(kinds, kind="stable")
+        free = by_priority[(kinds[by_priority] != _PENALISED) & ~np.isin(by_priority, aliased)]
+        estimated = free[rank.independent(factor[:, free])]
+        spanned = free[~np.isin(free, estimated)]
+        if by_spline := [names[k] for k in spanned if kinds[k] == _PLAIN]:
             self.notes.append(
-                f"Spline columns dropped, because other columns span them: {listing(idle)}."
+                f"Dropped, because a spline already spans them: {listing(by_spline)}."
             )
-        return np.sort(np.r_[kept, np.flatnonzero(ranks == _PENALISED)]).astype(np.intp)
+        # That the intercept replaces the level of a plain s(x) goes without saying.
+        of_splines = [
+            names[k]
+            for k in spanned
+            if columns.curves[k] and (kinds[k] == _SPLINE or ":" in columns.terms[k])
+        ]
+        if of_splines:
+            self.notes.append(
+                f"Spline columns dropped, because other columns span them: {listing(of_splines)}."
+            )
+        return np.sort(np.r_[estimated, np.flatnonzero(kinds == _PENALISED)]).astype(np.intp)
 
-    def learn(self, table: Table, *, drop_aliased: bool = False) -> Array:
+    def learn(self, table: Table) -> Array:
         """Fix the levels, knots and columns from the fitted rows, and give their matrix."""
         matrix, columns = self._all_columns(table, learning=True)
         if twice := [name for name, count in Counter(columns.names).items() if count > 1]:
             raise DataError(f"The formula gives the column {twice[0]!r} twice. Remove one.")
+        self.notes += [smooth.note for smooth in self.smooths if smooth.note]
         factor = rank.triangle(matrix)
-        kept = self._kept(factor, columns, len(table), drop_aliased)
-        self.names = [columns.names[k] for k in kept]
-        terms, curves = np.array(columns.terms, str)[kept], np.array(columns.curves, str)[kept]
-        penalised = np.array(columns.ranks)[kept] == _PENALISED
+        used = self._estimated_columns(factor, columns, len(table))
+        self.names = [columns.names[k] for k in used]
+        terms, curves = np.array(columns.terms, str)[used], np.array(columns.curves, str)[used]
+        penalised = np.array(columns.kinds)[used] == _PENALISED
         self.terms = {term: np.flatnonzero(terms == term) for term in dict.fromkeys(terms.tolist())}
         penalties = {smooth.label: smooth.penalty for smooth in self.smooths}
         self.blocks = [
@@ -232,18 +251,30 @@ class Design:
             if curve and len(where := np.flatnonzero(curves == curve))
         ]
         blocks = [block.penalised for block in self.blocks if len(block.penalised)]
-        self.transform = rank.orthonormalizer(factor[:, kept], len(table), blocks)
-        return matrix if len(kept) == matrix.shape[1] else np.asfortranarray(matrix[:, kept])
+        self.transform = rank.orthonormalizer(factor[:, used], len(table), blocks)
+        return matrix if len(used) == matrix.shape[1] else np.asfortranarray(matrix[:, used])
 
     def matrix(self, table: Table) -> Array:
-        """The learnt columns, on other rows."""
+        """The learnt columns, on other rows. A row that is not `estimable` is NaN."""
         if not len(table):
             return np.empty((0, len(self.names)))
-        matrix, columns = self._all_columns(table)
+        whole, columns = self._all_columns(table)
         if columns.names == self.names:
-            return matrix
+            return whole
         places = {name: k for k, name in enumerate(columns.names)}
-        return np.asfortranarray(matrix[:, [places[name] for name in self.names]])
+        matrix = np.asfortranarray(whole[:, [places[name] for name in self.names]])
+        if self.aliasing is not None:
+            matrix[~self.aliasing.estimable(whole, places)] = np.nan
+        return matrix
+
+    def estimable(self, table: Table) -> Mask:
+        """Whether each row's predictor is the same whichever aliased columns are left out."""
+        if self.aliasing is None or not len(table):
+            return np.ones(len(table), dtype=bool)
+        columns = _Columns()
+        self._plain_columns(table, columns, learning=False)
+        places = {name: k for k, name in enumerate(columns.names)}
+        return self.aliasing.estimable(np.hstack(columns.values), places)
 
     def curve(self, block: Block, x: Array | None) -> tuple[pd.Index, Array]:
         """Values of a curve's variable (by default a grid), and the curve's columns there."""
@@ -251,8 +282,8 @@ class Design:
         smooth = next(smooth for smooth in self.smooths if smooth.label == term)
         knots = smooth.state["knots"]
         x = np.linspace(knots[0], knots[-1], 100) if x is None else x
-        kept = [int(self.names[k].rpartition("[")[2][:-1]) for k in block.columns]
-        return pd.Index(x, name=smooth.x.label), smooth.basis_at(x)[:, kept]
+        used = [int(self.names[k].rpartition("[")[2][:-1]) for k in block.columns]
+        return pd.Index(x, name=smooth.x.label), smooth.basis_at(x)[:, used]
 
     def offset(self, table: Table) -> Array | float:
         """The sum of its offsets."""
@@ -263,13 +294,14 @@ class Design:
         return inner + self.offsets
 
     def state(self) -> dict[str, Any]:
-        """What `learn` found, as plain data."""
+        """What `learn` fixed, as plain data."""
         return {
             "names": self.names,
             "terms": self.terms,
             "blocks": [vars(block) for block in self.blocks],
             "notes": self.notes,
             "transform": self.transform,
+            "aliasing": self.aliasing and self.aliasing.state(),
             "factors": self._factors,
             "smooths": [smooth.state for smooth in self.smooths],
             "expressions": [expression.state for expression in self._expressions()],
@@ -280,21 +312,13 @@ class Design:
         self.names, self.terms, self.notes = state["names"], state["terms"], state["notes"]
         self.blocks = [Block(**block) for block in state["blocks"]]
         self.transform = state["transform"]
+        self.aliasing = Aliasing(**state["aliasing"]) if state.get("aliasing") else None
         self._factors = {code: state["factors"][code] for code in self._factors}
-        for smooth, found in zip(self.smooths, state["smooths"], strict=True):
-            smooth.state = found
-        for expression, found in zip(self._expressions(), state["expressions"], strict=True):
-            expression.state = found
+        for smooth, learnt in zip(self.smooths, state["smooths"], strict=True):
+            smooth.state = learnt
+        for expression, learnt in zip(self._expressions(), state["expressions"], strict=True):
+            expression.state = learnt
 
 
 def _label(term: Term) -> str:
     return ":".join(factor.expr for factor in term.factors)
-
-
-def _aliasing(factor: Array, column: int, earlier: Indices, names: list[str]) -> str:
-    if not factor[:, column].any():
-        return f"{names[column]!r} is zero in every row"
-    others = [column_name(names[k]) for k in rank.partners(factor, column, earlier)]
-    if others == ["Intercept"]:
-        return f"{names[column]!r} is constant, like 'Intercept'"
-    return f"{names[column]!r} is a combination of {listing(others, 6)}"

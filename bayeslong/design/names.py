@@ -7,7 +7,9 @@ import unicodedata
 import warnings
 from collections.abc import Iterator
 from functools import lru_cache
+from typing import Any
 
+from bayeslong.design.advice import syntax_remedy
 from bayeslong.errors import FormulaError
 
 _QUOTED = re.compile(
@@ -15,8 +17,11 @@ _QUOTED = re.compile(
 )
 _ALIAS = re.compile(r"_q((?:[0-9a-f]{2})*)q_")
 
-#: Calls whose arguments after the first are settings, and never one value for each row.
-_CODERS = ("C", "factor")
+#: Functions that read their first argument as labels. Their other arguments are settings.
+_CODERS = ("C", "factor", "ordered", "relevel", "as_character")
+#: Functions of numbers whose arguments after the first are settings.
+_WITH_SETTINGS = ("cut", "ns", "bs", "quantile")
+#: Methods, and functions of a module, whose last argument is a setting.
 _BINNERS = ("cut", "digitize", "isin", "quantile", "percentile")
 
 
@@ -44,13 +49,19 @@ def column_name(identifier: str) -> str:
     return _ALIAS.sub(lambda match: bytes.fromhex(match[1]).decode(errors="replace"), identifier)
 
 
+def name_of(values: Any, otherwise: str) -> str:
+    """The column that `values` came from, for a message."""
+    return column_name(str(getattr(values, "name", None) or otherwise))
+
+
 def unalias(text: str, *, quote: bool = False) -> str:
     """Restore names, with backticks inside calls (as formulaic shows them) or everywhere."""
 
     def decode(match: re.Match[str]) -> str:
-        before = text[: match.start()]
-        name = column_name(match[0])
-        return f"`{name}`" if quote or before.count("(") > before.count(")") else name
+        name, start = column_name(match[0]), match.start()
+        if quote:
+            return match[0] if "`" in name else f"`{name}`"
+        return f"`{name}`" if text.count("(", 0, start) > text.count(")", 0, start) else name
 
     return _ALIAS.sub(decode, text)
 
@@ -68,11 +79,24 @@ def parse(code: str) -> ast.expr:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             return ast.parse(code.strip(), mode="eval").body
-    except (SyntaxError, ValueError, RecursionError, MemoryError):
+    except (RecursionError, MemoryError):
+        raise too_long(code) from None
+    except (SyntaxError, ValueError):
+        remedy = syntax_remedy(code) or (
+            "Check its brackets and operators, and put a column name with spaces or signs in "
+            "backticks."
+        )
         raise FormulaError(
-            f"{unalias(code.strip(), quote=True)!r} is not a valid expression. Check its brackets "
-            "and operators, and put a column name with spaces or signs in backticks."
+            f"{unalias(code.strip(), quote=True)!r} is not a valid expression. {remedy}"
         ) from None
+
+
+def too_long(code: str) -> FormulaError:
+    """The error for an expression that is beyond what Python itself can parse or walk."""
+    start = unalias(code.strip(), quote=True)[:40]
+    return FormulaError(
+        f"The expression that begins {start!r} has too many operators. Compute it in a column."
+    )
 
 
 def dotted(node: ast.AST) -> str:
@@ -88,13 +112,16 @@ def _names(node: ast.AST, place: str) -> Iterator[tuple[str, str]]:
         yield node.id, place
     elif isinstance(node, ast.Call):
         yield from _names(node.func, "function" if isinstance(node.func, ast.Name) else "owner")
-        coded = dotted(node.func) in _CODERS
+        function = dotted(node.func)
+        coded = function in _CODERS
         binned = isinstance(node.func, ast.Attribute) and node.func.attr in _BINNERS
         for k, argument in enumerate(node.args):
-            if coded and k == 0 and isinstance(argument, ast.Name):
+            labels = (coded and k == 0) or function == "interaction"
+            if labels and isinstance(argument, ast.Name):
                 yield argument.id, "label"
             else:
-                setting = (coded and k) or (binned and k == len(node.args) - 1)
+                setting = k and (coded or function in _WITH_SETTINGS)
+                setting = setting or (binned and k == len(node.args) - 1)
                 yield from _names(argument, "keyword" if setting else inner)
         for option in node.keywords:
             yield from _names(option.value, "keyword")
@@ -121,4 +148,4 @@ def names_in(code: str, place: str = "value") -> tuple[tuple[str, str], ...]:
     try:
         return tuple(dict.fromkeys(pair for pair in _names(tree, place) if pair[0] not in bound))
     except RecursionError:
-        raise FormulaError("An expression is nested too deeply. Compute it in a column.") from None
+        raise too_long(code) from None

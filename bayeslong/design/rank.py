@@ -8,6 +8,15 @@ from bayeslong.engine.linalg import inverse_root
 
 #: A column is aliased when the earlier ones leave less than this share of its length.
 TOLERANCE = 1e-10
+#: The Gram matrix, whose condition number is that of X squared, keeps enough digits while the
+#: inverse root of its correlations has no entry above this.
+_LARGEST_INVERSE_ROOT = 1e3
+#: A penalised block that the free columns span is scaled as if this share of it were left.
+_LEAST_REMAINDER = 1e-8
+#: Keeps the scale of a block of zeros finite.
+_TINY = 1e-300
+#: A column takes part in a combination if its share is above this fraction of the largest.
+_LEAST_SHARE = 1e-6
 
 
 def triangle(matrix: Array) -> Array:
@@ -16,7 +25,7 @@ def triangle(matrix: Array) -> Array:
     scale = np.sqrt(np.diag(gram))
     if scale.all() and np.isfinite(scale).all():
         root = inverse_root(gram / np.outer(scale, scale))
-        if root is not None and np.abs(root).max(initial=0.0) < 1e3:
+        if root is not None and np.abs(root).max(initial=0.0) < _LARGEST_INVERSE_ROOT:
             return np.linalg.cholesky(gram).T
     return np.linalg.qr(matrix, mode="r")
 
@@ -25,26 +34,26 @@ def independent(matrix: Array) -> Indices:
     """The columns that are not combinations of earlier ones."""
     rows, size = matrix.shape
     if rows >= size:
-        left = np.abs(np.diag(np.linalg.qr(matrix, mode="r")))
-        if (left > TOLERANCE * np.linalg.norm(matrix, axis=0)).all():
+        remainders = np.abs(np.diag(np.linalg.qr(matrix, mode="r")))
+        if (remainders > TOLERANCE * np.linalg.norm(matrix, axis=0)).all():
             return np.arange(size)
-    room = np.empty((rows, min(rows, size)), order="F")
-    kept: list[int] = []
+    orthonormal = np.empty((rows, min(rows, size)), order="F")
+    selected: list[int] = []
     for k, column in enumerate(matrix.T):
-        length, basis = np.linalg.norm(column), room[:, : len(kept)]
-        for _ in range(2):  # once more, against rounding
+        length, basis = np.linalg.norm(column), orthonormal[:, : len(selected)]
+        for _ in range(2):  # a second pass removes the rounding error of the first
             column = column - basis @ (basis.T @ column)
-        if (rest := np.linalg.norm(column)) > TOLERANCE * length and len(kept) < rows:
-            room[:, len(kept)] = column / rest
-            kept.append(k)
-    return np.array(kept, dtype=np.intp)
+        if (rest := np.linalg.norm(column)) > TOLERANCE * length and len(selected) < rows:
+            orthonormal[:, len(selected)] = column / rest
+            selected.append(k)
+    return np.array(selected, dtype=np.intp)
 
 
-def partners(matrix: Array, column: int, kept: Indices) -> Indices:
-    """The `kept` columns of which `column` is a combination."""
-    lengths = np.linalg.norm(matrix[:, kept], axis=0)
-    shares = np.linalg.lstsq(matrix[:, kept] / lengths, matrix[:, column], rcond=None)[0]
-    return kept[np.abs(shares) > 1e-6 * np.abs(shares).max(initial=0.0)]
+def partners(matrix: Array, column: int, selected: Indices) -> Indices:
+    """The `selected` columns of which `column` is a combination."""
+    lengths = np.linalg.norm(matrix[:, selected], axis=0)
+    shares = np.linalg.lstsq(matrix[:, selected] / lengths, matrix[:, column], rcond=None)[0]
+    return selected[np.abs(shares) > _LEAST_SHARE * np.abs(shares).max(initial=0.0)]
 
 
 def orthonormalizer(factor: Array, rows: int, blocks: list[Indices]) -> Array:
@@ -63,8 +72,8 @@ def orthonormalizer(factor: Array, rows: int, blocks: list[Indices]) -> Array:
     for block in blocks:
         shared = (q * signs).T @ factor[:, block]
         rest = factor[:, block] - (q * signs) @ shared
-        spread = np.linalg.norm(rest) + 1e-8 * np.linalg.norm(factor[:, block]) + 1e-300
-        scale = np.sqrt(rows * len(block)) / spread
+        length = np.linalg.norm(rest) + _LEAST_REMAINDER * np.linalg.norm(factor[:, block])
+        scale = np.sqrt(rows * len(block)) / (length + _TINY)
         transform[block, block] = scale
         transform[np.ix_(free, block)] = -scale * inverse @ shared
     return transform

@@ -12,19 +12,24 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy
 
 from bayeslong import limits
 from bayeslong._checks import choose, listing, nearest, show, warn, whole_number
 from bayeslong._typing import Array
+from bayeslong.design.bases import b_splines, check_size, end_derivatives, padded_knots
 from bayeslong.design.columns import Role
 from bayeslong.design.expressions import Expression, Scope, alias, quote, unalias
-from bayeslong.design.functions import check_size
+from bayeslong.design.mgcv import MGCV_OPTIONS, from_mgcv
 from bayeslong.design.labels import as_label, as_levels
 from bayeslong.design.table import Table, merge_roles
 from bayeslong.errors import DataError, DataWarning, FormulaError
 
 _OPTIONS = ("by", "knots", "penalty", "penalize", "basis", "degree", "placement")
+_DEFAULT_KNOTS, _HIGHEST_DEGREE = 10, 7
+#: Values, or knots, that differ by less than this share of the range are the same.
+_SAME_POINT = 1e-9
+#: Keeps the fifth root of 32 or 243 from being rounded down to the whole number below.
+_ROOT_SLACK = 1e-9
 
 
 @dataclass(frozen=True)
@@ -37,19 +42,6 @@ class Curve:
     penalised: Array
 
 
-def _b_splines(x: Array, knots: Array, degree: int, coefficients: Array) -> Array:
-    """Curves with these coefficients, which go on as straight lines past the end knots."""
-    padded = np.r_[[knots[0]] * degree, knots, [knots[-1]] * degree]
-    inside = np.clip(x, knots[0], knots[-1])
-    if not len(x):
-        return np.empty((0, coefficients.shape[1]))
-    values = scipy.interpolate.BSpline.design_matrix(inside, padded, degree) @ coefficients
-    if (beyond := x != inside).any():
-        slopes = scipy.interpolate.BSpline(padded, coefficients, degree)(inside[beyond], nu=1)
-        values[beyond] += slopes * (x - inside)[beyond, None]
-    return values
-
-
 def truncated_powers(z: Array, knots: Array, degree: int) -> tuple[Array, Array]:
     """The powers z to z^degree, and the truncated powers (z - knot)+^degree."""
     powers = z[:, None] ** np.arange(1, degree + 1)
@@ -59,22 +51,47 @@ def truncated_powers(z: Array, knots: Array, degree: int) -> tuple[Array, Array]
 def _penalty_split(knots: Array, degree: int, penalize: str) -> tuple[Array, Array]:
     """B-spline coefficients of the free, non-constant curves, and of the penalised ones."""
     size = len(knots) + degree - 1
-    padded = np.r_[[knots[0]] * degree, knots, [knots[-1]] * degree]
-    sites = np.convolve(padded[1:-1], np.full(degree, 1 / degree), "valid")  # Greville's
     if penalize == "none":
         return np.eye(size)[:, 1:], np.empty((size, 0))
     if penalize == "ridge":
         return np.empty((size, 0)), np.eye(size)
-    sites = np.arange(size, dtype=float) if penalize == "difference" else sites
+    straight_line, differences = _second_differences(knots, degree, penalize)
+    return straight_line[:, None], np.linalg.pinv(differences)
+
+
+def _second_differences(knots: Array, degree: int, penalize: str) -> tuple[Array, Array]:
+    """The coefficients that D leaves unpenalised besides a constant, and D, where K = D'D."""
+    size = len(knots) + degree - 1
+    if penalize == "difference":
+        sites = np.arange(size, dtype=float)
+    else:  # the Greville abscissae, at which the coefficients of a straight line lie on that line
+        sites = np.convolve(padded_knots(knots, degree)[1:-1], np.full(degree, 1 / degree), "valid")
     sites = (sites - sites[0]) / (sites[-1] - sites[0]) * (size - 1)
     slopes = np.diff(np.eye(size), axis=0) / np.diff(sites)[:, None]
-    bends = np.diff(slopes, axis=0) / np.sqrt((sites[2:] - sites[:-2]) / 2)[:, None]
-    return (sites / sites[-1] - 0.5)[:, None], np.linalg.pinv(bends)
+    differences = np.diff(slopes, axis=0) / np.sqrt((sites[2:] - sites[:-2]) / 2)[:, None]
+    return sites / sites[-1] - 0.5, differences
+
+
+def _cyclic_split(knots: Array, degree: int, penalize: str) -> tuple[Array, Array]:
+    """`_penalty_split` for the curves whose two ends join as smoothly as their pieces do."""
+    unit_knots = (knots - knots[0]) / (knots[-1] - knots[0])
+    jumps = [np.diff(end_derivatives(unit_knots, degree, k), axis=0) for k in range(degree)]
+    constraints = np.vstack([*jumps, np.ones_like(jumps[0])])  # the last excludes the constant
+    constraints /= np.linalg.norm(constraints, axis=1, keepdims=True)
+    periodic = np.linalg.qr(constraints.T, mode="complete")[0][:, degree + 1 :]
+    if penalize == "none":
+        return periodic, periodic[:, :0]
+    differences = _second_differences(knots, degree, penalize)[1]
+    root = np.linalg.cholesky(periodic.T @ differences.T @ differences @ periodic)
+    return periodic[:, :0], np.linalg.solve(root, periodic.T).T
 
 
 @dataclass
 class Smooth:
-    """One ``s(...)`` term. `state` holds what the fitted rows decided: knots, centring, levels."""
+    """One ``s(...)`` term. `state` holds what the fitted rows decided: knots, centring, levels.
+
+    `note` says what stands in for a basis that was asked for in mgcv's words.
+    """
 
     x: Expression
     by: Expression | None = None
@@ -84,6 +101,7 @@ class Smooth:
     basis: str = "bspline"
     degree: int = 3
     placement: str = "quantile"
+    note: str = ""
     state: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
@@ -92,11 +110,11 @@ class Smooth:
         if len(call.args) > 1:
             raise FormulaError(
                 f"{shown} has more than one variable. Write s(x) + s(z), or s(x, by=z); "
-                "options go by keyword."
+                "options go by keyword, as in s(x, knots=4)."
             )
         options: dict[str, Any] = {}
         for keyword in call.keywords:
-            if keyword.arg not in _OPTIONS:
+            if keyword.arg not in (*_OPTIONS, *MGCV_OPTIONS):
                 raise FormulaError(
                     f"{shown} has the unknown option {keyword.arg!r}."
                     f"{nearest(keyword.arg, _OPTIONS)} The options are {listing(_OPTIONS)}."
@@ -107,6 +125,8 @@ class Smooth:
                 options["by"] = Expression(ast.unparse(keyword.value), scope)
             elif keyword.value.value is not None:
                 options["by"] = Expression(alias(quote(str(keyword.value.value))), scope)
+        if options.keys() & MGCV_OPTIONS:
+            options = from_mgcv(options, shown, unalias(ast.unparse(call.args[0]), quote=True))
         truncated = str(options.get("basis")) == "truncated"
         options.setdefault("degree", 2 if truncated else 3)
         fixed = options.get("penalty") is not None
@@ -118,12 +138,16 @@ class Smooth:
         return smooth
 
     def _validate(self, shown: str) -> None:
-        choose("basis", self.basis, ("bspline", "truncated"))
+        choose("basis", self.basis, ("bspline", "truncated", "cyclic"))
         choose("placement", self.placement, ("quantile", "equal"))
-        kinds = ("ridge",) if self.basis == "truncated" else ("curvature", "difference", "ridge")
-        choose("penalize", self.penalize, kinds)
-        if whole_number("degree", self.degree) > 7:
-            raise FormulaError(f"{shown}: degree must be 7 or less; add knots for more detail.")
+        kinds = {"truncated": ("ridge",), "cyclic": ("curvature", "difference")}
+        choose("penalize", self.penalize, kinds.get(self.basis, (*kinds["cyclic"], "ridge")))
+        if self.basis == "cyclic" and np.array_equal(self.knots, 0):
+            raise FormulaError(f"{shown}: a cyclic curve needs knots=1 or more.")
+        if whole_number("degree", self.degree) > _HIGHEST_DEGREE:
+            raise FormulaError(
+                f"{shown}: degree must be {_HIGHEST_DEGREE} or less; add knots for more detail."
+            )
         penalty = self.penalty
         if penalty is not None and not (
             isinstance(penalty, numbers.Real) and 0 <= penalty < np.inf
@@ -167,24 +191,26 @@ class Smooth:
             return np.unique(np.r_[low, self.knots, high])
         count = self.knots
         if count is None and self.penalty == 0:
-            count = int(len(x) ** 0.2 + 1e-9)
+            count = int(len(x) ** 0.2 + _ROOT_SLACK)
         elif count is None:
-            count = 10 if self.basis == "truncated" else min(10, len(distinct) - 2)
+            count = _DEFAULT_KNOTS
+            count = count if self.basis == "truncated" else min(count, len(distinct) - 2)
         levels = np.linspace(0, 1, count + 2)
         if self.placement == "equal":
             return np.r_[low, low + (high - low) * levels[1:-1], high]
         knots = np.quantile(x, levels)
         # Heaped values give coinciding quantiles; the distinct values then place the knots.
-        return (
-            knots if np.diff(knots).min() > 1e-9 * (high - low) else np.quantile(distinct, levels)
-        )
+        apart = np.diff(knots).min() > _SAME_POINT * (high - low)
+        return knots if apart else np.quantile(distinct, levels)
 
     def _columns(self, x: Array) -> tuple[Array, Array]:
         knots = self.state["knots"]
-        if self.basis == "bspline":
-            penalize = "none" if self.penalty == 0 else self.penalize
-            free, penalised = _penalty_split(knots, self.degree, penalize)
-            values = _b_splines(x, knots, self.degree, np.hstack([free, penalised]))
+        if self.basis != "truncated":
+            penalize, split = "none" if self.penalty == 0 else self.penalize, _penalty_split
+            if self.basis == "cyclic":
+                x, split = knots[0] + (x - knots[0]) % (knots[-1] - knots[0]), _cyclic_split
+            free, penalised = split(knots, self.degree, penalize)
+            values = b_splines(x, knots, self.degree, np.hstack([free, penalised]))
             return values[:, : free.shape[1]], values[:, free.shape[1] :]
         centre, scale = self.state["location"]
         powers, pieces = truncated_powers(
@@ -200,8 +226,8 @@ class Smooth:
         column = self.by.column(table)
         if "levels" not in self.state:
             labels = column.dtype.kind not in "biuf" or self.by.code.startswith(("C(", "factor("))
-            found = pd.Categorical(as_label(column)).remove_unused_categories().categories
-            self.state["levels"] = found.tolist() if labels else None
+            observed = pd.Categorical(as_label(column)).remove_unused_categories().categories
+            self.state["levels"] = observed.tolist() if labels else None
         if levels := self.state["levels"]:
             check_size(len(table), len(levels) * len(self.state["knots"]), self.label)
         else:
@@ -215,8 +241,9 @@ class Smooth:
         if "knots" not in self.state:
             self.state.update(knots=self._place_knots(x), location=[x.mean(), x.std(ddof=1)])
         low, high = self.state["knots"][[0, -1]]
-        slack = 1e-9 * (high - low)
-        if (beyond := (x < low - slack) | (x > high + slack)).any():
+        slack = _SAME_POINT * (high - low)
+        beyond = (x < low - slack) | (x > high + slack)
+        if beyond.any() and self.basis != "cyclic":
             rule = "a straight line" if self.basis == "bspline" else "its last polynomial piece"
             warn(
                 f"{self.x.label} = {x[beyond][0]:g} lies outside the fitted range, {low:g} to "

@@ -110,6 +110,7 @@ class Fit(Generic[M]):
             return list(names)
         chosen: list[str] = []
         for key in [keys] if isinstance(keys, str) else keys:
+            key = key if key in names or key in terms else self.model.term_label(key)
             if key not in names and key not in terms:
                 raise OptionError(
                     f"There is no parameter or term {show(key)}.{nearest(key, [*names, *terms])} "
@@ -325,6 +326,7 @@ class Fit(Generic[M]):
         smooths = self.estimate.extras.get("smooths", {})
         if not smooths:
             raise OptionError("This model has no spline. Add a term such as s(x) to its formula.")
+        label = label if label in list(smooths) else self.model.term_label(label)
         names = smooths[choose("label", label, smooths)]["names"]
         grid, basis = self.model.spline_basis(
             label, None if x is None else np.array(x, float, ndmin=1)

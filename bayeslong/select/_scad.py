@@ -100,8 +100,7 @@ def _with_margins(nonzero: set[Term], terms: Sequence[Term], design: Design) -> 
 
     In x:g the columns of a factor g are contrasts only if x is in the formula too.
     """
-    specs = design._spec.encoder_state.items()
-    categorical = {code for code, (_, state) in specs if "categories" in state}
+    categorical = design.categorical_codes
     retained = set(nonzero)
     for term in sorted(terms, key=lambda x: -len(x.factors)):
         if term in retained:
@@ -233,7 +232,7 @@ def scad(
     params = problem.refit(_columns(design, best.dropped), best.point)
     params[_columns(design, best.dropped)] = 0.0
 
-    chosen = [term for term in terms.all if term not in best.dropped]
+    chosen = [term for term in present if term not in best.dropped]
     reduced: Any = model.rebuilt(**terms.changes(chosen), priors=None)
     notes = ["The model's priors were not used."] * (model.user_priors is not None)
     if not steps["converged"].all():

@@ -9,6 +9,7 @@ from bayeslong._checks import choose, listing, nearest, show, warn
 from bayeslong.core.model import Model
 from bayeslong.design.expressions import alias, unalias
 from bayeslong.design.formula import Formula, parse_formula, split
+from bayeslong.design.interpretation import Interpreter
 from bayeslong.design.matrix import Design
 from bayeslong.design.splines import Smooth
 from bayeslong.errors import BayeslongError, OptionError
@@ -154,7 +155,9 @@ class SearchSpace:
         if name in labels:
             return self.all[labels.index(name)]
         try:
-            (wanted,) = terms_of(Design(parse_formula(name), self.model.scope))
+            scope = self.model.scope
+            spelt_out = Interpreter(scope).formula(name) if isinstance(name, str) else name
+            (wanted,) = terms_of(Design(parse_formula(spelt_out), scope))
             return next(term for term in self.all if term.factors == wanted.factors)
         except (BayeslongError, ValueError, StopIteration):
             raise OptionError(

@@ -159,7 +159,7 @@ def test_an_accent_stored_apart_from_its_letter_is_found(table):
     assert_allclose(fit.params.iloc[:2], line(table.x, table.y))
 
 
-@pytest.mark.parametrize("name", ["dose mg", "pre-op", "dose (mg)", "a/b"])
+@pytest.mark.parametrize("name", ["dose mg", "dose (mg)", "a/b", "visit#", "cost$", "CD4+", "x>2y"])
 @pytest.mark.parametrize("formula", ["y ~ {}", "y ~ log({})", "{} ~ z"])
 def test_an_unquoted_name_suggests_backticks(table, name, formula):
     with pytest.raises(BayeslongError, match="backticks"):
@@ -181,8 +181,7 @@ def test_a_dot_stands_for_the_other_columns(table):
     ("formula", "error", "message"),
     [
         ("y ~ x + x^2", FormulaError, r"I\(x\*\*2\)"),
-        ("y ~ I(x^2)", FormulaError, r"write \*\*"),
-        ("y ~ I(x > 1 & z < 2)", FormulaError, "own brackets"),
+        ("y ~ I(x & z)", FormulaError, "take conditions"),
         ("y ~ lgo(x)", FormulaError, "Did you mean 'log'"),
         ("y ~ lag(x)", FormulaError, "not known"),
         ("y ~ log(z)", DataError, r"log\(z\) is not finite.*where z is -"),

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayeslong._typing import Array, Frame
+from bayeslong.design.aliasing import check_estimable
 from bayeslong.design.table import Table
 from bayeslong.errors import DataError
 from bayeslong.inference.estimate import Estimate
@@ -28,6 +29,7 @@ class JointForecast:
     def __init__(self, model: "JointModel", new: Frame, history: Frame | None) -> None:
         columns, subject = model.needed_columns(interval="forecast"), model.subject
         self.model, self.table = model, model.schema.read(new, columns)
+        check_estimable(self.table, [model.designs["mean"], model.designs["variance"]])
         if history is None:
             past = model.table
         else:

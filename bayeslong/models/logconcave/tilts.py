@@ -22,8 +22,8 @@ class TiltDesign(Design):
         terms = [*formulaic.Formula("1"), *(term for term in formula.plain if str(term) != "1")]
         super().__init__(replace(formula, plain=formulaic.SimpleFormula(terms)), scope)
 
-    def learn(self, table: Table, *, drop_aliased: bool = False, unit: float = 1.0) -> Array:
-        matrix = super().learn(table, drop_aliased=drop_aliased)
+    def learn(self, table: Table, *, unit: float = 1.0) -> Array:
+        matrix = super().learn(table)
         self.names, self.transform = self.names[1:], self.transform[1:, 1:] / unit
         self.terms = {term: where - 1 for term, where in self.terms.items() if where[0] > 0}
         self.blocks = [

@@ -1,0 +1,62 @@
+"""The options of mgcv's s(), as those of the nearest spline here."""
+
+from typing import Any
+
+from bayeslong._checks import choose, flag, plural, whole_number
+from bayeslong.errors import FormulaError
+
+MGCV_OPTIONS = frozenset({"bs", "k", "fx", "sp", "m", "df"})
+
+#: mgcv's number of basis functions for one variable, if ``k`` is not given.
+_DEFAULT_DIMENSION = 10
+_CYCLIC = ("cc", "cp")
+_P_SPLINES = ("ps", "cp")
+_BASES = ("tp", "ts", "cr", "cs", "bs", "ds", "gp", "ps", *_CYCLIC)
+_OTHER_BASES = {
+    "re": "is a random effect. Write (1 | {x}), in a GLMM.",
+    **dict.fromkeys(("fs", "sz"), "has a curve for each level. Write s(x, by=group)."),
+}
+_OTHER_OPTIONS = {
+    "sp": "sp is on the scale of mgcv's own basis. Leave it out, or give penalty=.",
+    "m": "m has no counterpart. Choose with degree= and penalize=.",
+    "df": "the smoothness is estimated. For fixed degrees of freedom, write ns({x}, df=4).",
+}
+
+
+def from_mgcv(options: dict[str, Any], shown: str, variable: str) -> dict[str, Any]:
+    """The `options` of the term `shown`, with mgcv's replaced by ours and a ``note`` that says so.
+
+    The spline has as many basis functions as mgcv's.
+    """
+    own = {name: value for name, value in options.items() if name not in MGCV_OPTIONS}
+    basis = options.get("bs", "tp")
+    if str(basis) in _OTHER_BASES:
+        raise FormulaError(f"{shown} {_OTHER_BASES[basis].format(x=variable)}")
+    choose("bs", basis, _BASES)
+    for name in sorted(options.keys() & _OTHER_OPTIONS.keys()):
+        if name != "m" or str(options[name]) != "2":  # a penalty of order 2 is ours
+            raise FormulaError(f"In {shown}, {_OTHER_OPTIONS[name].format(x=variable)}")
+    for theirs, ours in (("k", "knots"), ("fx", "penalty"), ("bs", "basis")):
+        if theirs in options and ours in options:
+            raise FormulaError(f"In {shown}, {theirs} and {ours} set the same thing. Give one.")
+    fixed, cyclic = flag("fx", options.get("fx", False)), basis in _CYCLIC
+    dimension = options.get("k", -1)
+    if str(dimension) == "-1":
+        dimension = _DEFAULT_DIMENSION if fixed and "knots" not in own else None
+    if dimension is not None:
+        dimension = whole_number("k", dimension, 3)
+        degree = whole_number("degree", own.setdefault("degree", min(3, dimension - 1)))
+        own["knots"] = dimension - 2 if cyclic else max(dimension - degree - 1, 0)
+    if cyclic:
+        own["basis"] = "cyclic"
+    if fixed:
+        own["penalty"] = 0
+    if basis in _P_SPLINES:
+        own.setdefault("placement", "equal")
+    knots = f" with {plural(own['knots'], 'interior knot')}" if dimension else ""
+    kind = "an unpenalised" if fixed else "a penalised"
+    own["note"] = (
+        f"{shown} is {kind} {'cyclic ' * cyclic}B-spline{knots}, the nearest basis here to "
+        f"mgcv's {basis!r}."
+    )
+    return own
