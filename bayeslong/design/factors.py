@@ -11,8 +11,8 @@ from formulaic.utils.stateful_transforms import stateful_transform
 
 from bayeslong import limits
 from bayeslong._checks import listing, nearest, show, warn, whole_number
+from bayeslong.design.labels import as_label, as_levels
 from bayeslong.design.names import name_of
-from bayeslong.design.table import as_label, as_levels
 from bayeslong.errors import DataError, DataWarning, FormulaError
 
 #: Past this size, floating point does not hold every whole number.

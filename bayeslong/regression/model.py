@@ -9,6 +9,7 @@ from bayeslong import limits
 from bayeslong._checks import show
 from bayeslong._typing import Array, Frame
 from bayeslong.core.model import Model
+from bayeslong.core.nesting import Nesting
 from bayeslong.design.expressions import Expression
 from bayeslong.design.formula import parse_formula
 from bayeslong.design.matrix import Design
@@ -19,7 +20,6 @@ from bayeslong.families.catalogue import overdispersed
 from bayeslong.families.fitted import FamilyDistribution
 from bayeslong.families.likelihood import likelihood
 from bayeslong.inference.estimate import Estimate
-from bayeslong.core.nesting import Nesting
 from bayeslong.regression.nesting import FamilyNesting
 
 #: A large standard deviation of a probability, which sets priors under the identity link.

@@ -26,18 +26,18 @@ from bayeslong.design.response import Response
 from bayeslong.design.table import Table, merge_roles
 from bayeslong.engine.newton import Objective
 from bayeslong.errors import DataError, DataWarning, FormulaError, OptionError
-from bayeslong.families.support import SUCCESSES
 from bayeslong.families.categorical import Categorical
+from bayeslong.families.support import SUCCESSES
 from bayeslong.inference.estimate import Estimate
 from bayeslong.inference.predictor import LinearPredictor
 from bayeslong.models.alr import parameters, wording
-from bayeslong.models.alr.nesting import ALRNesting
 from bayeslong.models.alr.discrepancies import transition_discrepancies
 from bayeslong.models.alr.dropped_rows import check_dropped_rows
 from bayeslong.models.alr.fitted_visits import FittedVisits
 from bayeslong.models.alr.graph import build_graph
 from bayeslong.models.alr.history import HISTORY_TYPES, BonneyHistory, History, LagHistory
 from bayeslong.models.alr.likelihood import log_likelihood, starting_point
+from bayeslong.models.alr.nesting import ALRNesting
 from bayeslong.models.alr.predicted_visits import PredictedVisits, TableByState, read_series
 from bayeslong.models.alr.predictor import visit_logits
 from bayeslong.models.alr.results import ALRFit

@@ -15,8 +15,8 @@ from bayeslong.errors import DataError
 from bayeslong.inference.estimate import Estimate
 from bayeslong.models.glm import clusters
 from bayeslong.models.glm.covariance import estimate_of
-from bayeslong.models.glm.profile import boundary_profile_limits
 from bayeslong.models.glm.nesting import GLMNesting
+from bayeslong.models.glm.profile import boundary_profile_limits
 from bayeslong.models.glm.results import GLMFit
 from bayeslong.regression.likelihood_model import RegressionModel
 from bayeslong.regression.model import Rows
