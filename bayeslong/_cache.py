@@ -48,8 +48,8 @@ def _environment(name: str, value: str) -> Iterator[None]:
 
 def _setting(name: str) -> str | None:
     """One of PyTensor's settings, from where it would read it."""
-    if found := re.findall(rf"(?:^|,)\s*{name}=([^,]*)", os.environ.get("PYTENSOR_FLAGS", "")):
-        return found[-1].strip("'\" ")
+    if flags := re.findall(rf"(?:^|,)\s*{name}=([^,]*)", os.environ.get("PYTENSOR_FLAGS", "")):
+        return flags[-1].strip("'\" ")
     files = os.environ.get("PYTENSORRC", "~/.pytensorrc").split(os.pathsep)
     parser = configparser.ConfigParser(os.environ)
     with suppress(configparser.Error, ValueError):

@@ -21,7 +21,7 @@ from bayeslong.storage.model_state import restore_model
 @cache
 def model_classes() -> dict[str, type[Model]]:
     """The only classes that a file can name: the models in the ``__all__`` of each model folder."""
-    classes = {}
+    classes: dict[str, type[Model]] = {}
     for folder in pkgutil.iter_modules(models.__path__, f"{models.__name__}."):
         package = importlib.import_module(folder.name)
         exports = {name: getattr(package, name) for name in package.__all__}

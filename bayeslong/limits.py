@@ -4,8 +4,6 @@ They lie far above ordinary use. On a machine with the memory to spare, raise on
 it: ``bayeslong.limits.DESIGN_CELLS = 10**9``.
 """
 
-from bayeslong.errors import LimitError
-
 #: Rows times columns of one design matrix (8 bytes a cell).
 DESIGN_CELLS = 300_000_000
 
@@ -35,13 +33,3 @@ DRAW_CELLS = 100_000_000
 
 #: Bytes of a saved file, once unpacked.
 FILE_BYTES = 8_000_000_000
-
-
-def _enforce(limit: str, size: float, what: str, remedy: str) -> None:
-    """Refuse `size` if it is above the limit of that name."""
-    most = globals()[limit]
-    if size > most:
-        raise LimitError(
-            f"{what} is {int(size):,}, above the limit of {most:,}. {remedy} "
-            f"If this machine can bear it, raise bayeslong.limits.{limit}."
-        )

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from bayeslong._typing import Array, Indices
-from bayeslong.checks.shared import Found, chi2_test, judged
+from bayeslong.checks.shared import CheckOutcome, chi2_test, judged
 from bayeslong.engine.pointwise import row_blocks
 from bayeslong.errors import BayeslongWarning, DataError, EstimationError, LimitError
 from bayeslong.gof.path.chi_square import path_chi2
@@ -150,7 +150,7 @@ def _path_test(fit: ALRFit, options: dict[str, Any]) -> tuple[TestResult | None,
 
 
 @fit_checks.register
-def _(fit: ALRFit, alpha: float, **options: Any) -> Found:
+def _(fit: ALRFit, alpha: float, **options: Any) -> CheckOutcome:
     """`options` go to `path_chi2`."""
     rows, ordinal = fit.model.rows, fit.model.process.ordinal
     visits = rows.series.panel.visits[rows.modelled, None]

@@ -12,7 +12,7 @@ from bayeslong.checks.shared import (
     NO_FAULT,
     NOT_NORMAL,
     SINGLE_TRIALS,
-    Found,
+    CheckOutcome,
     normality,
     z_test,
 )
@@ -114,7 +114,7 @@ def _discrete(checker: Checker) -> list[str]:
 
 
 @fit_checks.register
-def _(fit: GLMFit, alpha: float) -> Found:
+def _(fit: GLMFit, alpha: float) -> CheckOutcome:
     checker = Checker(fit, alpha)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", BayeslongWarning)  # each test keeps its own notes

@@ -12,7 +12,7 @@ from bayeslong.checks.shared import (
     CHANGING_SPREAD,
     NOT_NORMAL,
     SINGLE_TRIALS,
-    Found,
+    CheckOutcome,
     judged,
     normality,
     spread_terms,
@@ -52,7 +52,7 @@ def _normality(values: Any, finding: str) -> TestResult | None:
     return TestResult("Shapiro-Wilk test", statistic, pvalue, None, finding=finding, symbol="W")
 
 
-def _continuous(fit: GLMMFit, alpha: float) -> Found:
+def _continuous(fit: GLMMFit, alpha: float) -> CheckOutcome:
     """Tests of the residuals and the modes, each divided by its own standard deviation."""
     model, tests, advice = fit.model, {}, {}
     mode = model.conditional_mode(fit.estimate)[2]
@@ -107,7 +107,7 @@ def _approximation(fit: GLMMFit) -> list[str]:
 
 
 @fit_checks.register
-def _(fit: GLMMFit, alpha: float) -> Found:
+def _(fit: GLMMFit, alpha: float) -> CheckOutcome:
     model, checker = fit.model, _MixedChecker(fit, alpha)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", BayeslongWarning)  # each test keeps its own notes

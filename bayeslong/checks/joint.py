@@ -5,7 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from bayeslong._typing import Array
-from bayeslong.checks.shared import CHANGING_SPREAD, Found, judged, normality, spread_terms, z_test
+from bayeslong.checks.shared import (
+    CHANGING_SPREAD,
+    CheckOutcome,
+    judged,
+    normality,
+    spread_terms,
+    z_test,
+)
 from bayeslong.inference import intervals
 from bayeslong.inference.estimate import Estimate
 from bayeslong.models.joint import JointFit
@@ -37,7 +44,7 @@ def _sum_test(name: str, terms: Array, share: float, finding: str) -> TestResult
 
 
 @fit_checks.register
-def _(fit: JointFit, alpha: float) -> Found:
+def _(fit: JointFit, alpha: float) -> CheckOutcome:
     model, estimate, panel = fit.model, fit.estimate, fit.model.rows.panel
     mean, later = fit.predict().to_numpy()[panel.order], np.flatnonzero(panel.visits > 0)
 

@@ -5,12 +5,11 @@ from functools import partial
 import numpy as np
 
 from bayeslong._typing import Array, Seed
-from bayeslong.checks.shared import Found, judged
+from bayeslong.checks.shared import CheckOutcome, judged
 from bayeslong.engine.resample import Resampled, resample
 from bayeslong.inference.estimate import Estimate
 from bayeslong.models.logconcave import LogConcaveFit
 from bayeslong.models.logconcave.model import LogConcaveGLM
-from bayeslong.models.logconcave.residuals import probabilities, residuals
 from bayeslong.results.testing import TestResult, fit_checks
 
 # For each test: its statistic's symbol, what a small p-value is evidence of, and the remedy.
@@ -42,15 +41,16 @@ def _squared_z(values: Array, direction: Array) -> float:
 
 def _statistics(model: LogConcaveGLM, estimate: Estimate) -> Array:
     """Cramér-von Mises' distance from uniform, and the trends in spread and in curvature."""
-    u, eta = probabilities(model, estimate), model.rows.eta(estimate.values)
+    fitted = model.distribution(estimate, model.rows)
+    u, eta = fitted.tails(model.y)[0], fitted.eta
     distance = np.sum((np.sort(u) - (np.arange(len(u)) + 0.5) / len(u)) ** 2) + 1 / (12 * len(u))
-    curvature = _squared_z(residuals(model, estimate, "response"), _bend(model, eta))
+    curvature = _squared_z(model.y - fitted.mean, _unexplained_square(model, eta))
     return np.array([distance, _squared_z(np.abs(u - 0.5), eta), curvature])
 
 
-def _bend(model: LogConcaveGLM, eta: Array) -> Array:
+def _unexplained_square(model: LogConcaveGLM, eta: Array) -> Array:
     """What the model's own columns leave of the squared tilt."""
-    square, x = eta**2 - np.mean(eta**2), model.working_point[:, model.designs["mean"].free]
+    square, x = eta**2 - np.mean(eta**2), model.working_matrix[:, model.designs["mean"].free]
     return square - x @ (square @ x) / len(x)
 
 
@@ -68,25 +68,27 @@ def _(
     random_seed: Seed = 0,
     n_jobs: int | None = 1,
     progressbar: bool = True,
-) -> Found:
+) -> CheckOutcome:
     model, estimate = fit.model, fit.estimate
     eta = model.rows.eta(estimate.values)
     varies = eta.std() > 1e-8
-    applies = (True, varies, varies and _bend(model, eta).std() > 1e-8 * eta.var())
-    done = resample(
+    applies = (True, varies, varies and _unexplained_square(model, eta).std() > 1e-8 * eta.var())
+    resampled = resample(
         partial(_replicate, model, estimate),
         replicates,
         random_seed=random_seed,
         n_jobs=n_jobs,
         progressbar=progressbar,
     )
-    observed, found = _statistics(model, estimate), {}
+    observed, attempted = _statistics(model, estimate), {}
     for k, (name, (symbol, finding, _)) in enumerate(_TESTS.items()):
         if applies[k]:
-            pvalue = Resampled([x[k] for x in done.values], done.errors).pvalue(observed[k])
+            pvalue = Resampled([x[k] for x in resampled.values], resampled.errors).pvalue(
+                observed[k]
+            )
             title = f"Bootstrap test of {name}"
-            found[name] = TestResult(
+            attempted[name] = TestResult(
                 title, observed[k], pvalue, None, finding=finding, symbol=symbol
             )
-    tests, verdict = judged(found, {name: x[2] for name, x in _TESTS.items()}, alpha)
-    return tests, [*verdict, done.note(which="Each")]
+    tests, verdict = judged(attempted, {name: x[2] for name, x in _TESTS.items()}, alpha)
+    return tests, [*verdict, resampled.note(which="Each")]

@@ -7,9 +7,9 @@ it needs no distribution (Boos 1992).
 import numpy as np
 import scipy
 
-from bayeslong._checks import show
+from bayeslong._messages import show
 from bayeslong._typing import Array
-from bayeslong.checks.shared import Found, chi2_test, judged
+from bayeslong.checks.shared import CheckOutcome, chi2_test, judged
 from bayeslong.core import estimation
 from bayeslong.models.marginal.results import MarginalFit
 from bayeslong.models.marginal.scoring import EvaluatedEquations
@@ -125,7 +125,7 @@ def _influence(fit: MarginalFit, solution: EvaluatedEquations, penalty: Array) -
 
 
 @fit_checks.register
-def _(fit: MarginalFit, alpha: float) -> Found:
+def _(fit: MarginalFit, alpha: float) -> CheckOutcome:
     model, estimate = fit.model, fit.estimate
     if model.fit_priors is not None:  # the tests expand about the solution of the equations
         estimate = model.empirical_estimate(None, None)

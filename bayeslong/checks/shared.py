@@ -9,7 +9,7 @@ from bayeslong._typing import Array
 from bayeslong.results.testing import TestResult
 
 #: What a model's ``check()`` finds: its tests by name, and the verdict.
-Found = tuple[dict[str, TestResult], list[str]]
+CheckOutcome = tuple[dict[str, TestResult], list[str]]
 
 NO_FAULT = "Nothing here speaks against this model."
 SINGLE_TRIALS = (
@@ -58,7 +58,7 @@ def judged(
     advice: Mapping[str, str],
     alpha: float,
     all_clear: str = NO_FAULT,
-) -> Found:
+) -> CheckOutcome:
     """The tests that could be run, and the advice of those that reject, or else `all_clear`."""
     tests = {name: test for name, test in attempted.items() if test is not None}
     verdict = [advice[name] for name, test in tests.items() if test.pvalue <= alpha]

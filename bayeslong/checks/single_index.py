@@ -5,11 +5,10 @@ from typing import Any
 import numpy as np
 import scipy
 
-from bayeslong._checks import listing
+from bayeslong._messages import listing
 from bayeslong._typing import Array
-from bayeslong.checks.shared import NOT_NORMAL, Found, chi2_test, judged, normality
+from bayeslong.checks.shared import NOT_NORMAL, CheckOutcome, chi2_test, judged, normality
 from bayeslong.errors import OptionError
-from bayeslong.families.support import COUNTS
 from bayeslong.gof.cvm.cramer_von_mises import cramer_von_mises
 from bayeslong.models.single_index import SingleIndexFit
 from bayeslong.models.single_index.term import LABEL
@@ -72,16 +71,16 @@ def _one_index(fit: SingleIndexFit) -> TestResult | None:
 def _dispersion(fit: SingleIndexFit) -> TestResult | None:
     """Farrington's (1996) form of Pearson's statistic, for Poisson or binomial responses."""
     model = fit.model
-    found, trials = model.likelihood, model.rows.trials
-    counts = found.family.support == COUNTS
+    likelihood, trials = model.likelihood, model.rows.trials
+    counts = likelihood.family.support.is_counts
     shares = np.broadcast_to(1.0 if counts else 1.0 - 1.0 / trials, model.y.shape)
-    if found.family.dispersion or not shares.any():
+    if likelihood.family.dispersion or not shares.any():
         return None
     given = model.predictors(fit.estimate, model.rows)
-    mean = found.expectation(trials=trials, **given)
-    variance = np.maximum(found.variance(trials=trials, **given), 1e-12)
-    gaps, skew = model.y - mean, 1.0 if counts else 1.0 - 2.0 * mean / trials
-    terms = np.where(shares > 0, gaps * (gaps - skew) / variance - 1.0, 0.0)
+    mean = likelihood.expectation(trials=trials, **given)
+    variance = np.maximum(likelihood.variance(trials=trials, **given), 1e-12)
+    residuals, skew = model.y - mean, 1.0 if counts else 1.0 - 2.0 * mean / trials
+    terms = np.where(shares > 0, residuals * (residuals - skew) / variance - 1.0, 0.0)
     spent = (fit.conditional_edf + len(fit.direction) - 1) * shares.mean()
     z = (terms.sum() + spent) / np.sqrt(2.0 * shares.sum())
     name = "Modified Pearson test"
@@ -94,11 +93,13 @@ def _normality(fit: SingleIndexFit) -> TestResult | None:
 
 
 @fit_checks.register
-def _(fit: SingleIndexFit, alpha: float, replicates: int | None = None, **bootstrap: Any) -> Found:
+def _(
+    fit: SingleIndexFit, alpha: float, replicates: int | None = None, **bootstrap: Any
+) -> CheckOutcome:
     """With `replicates`, the Cramér-von Mises test is run too, and takes the other options."""
     if bootstrap and replicates is None:
         raise OptionError(f"check() takes {listing(bootstrap)} only with replicates=.")
-    found = {
+    attempted = {
         "one index": _one_index(fit) if len(fit.direction) > 1 else None,
         "over-dispersion": _dispersion(fit),
         "normality": _normality(fit),
@@ -106,7 +107,7 @@ def _(fit: SingleIndexFit, alpha: float, replicates: int | None = None, **bootst
         if replicates is None
         else cramer_von_mises(fit, replicates, **bootstrap),
     }
-    tests, verdict = judged(found, _ADVICE, alpha)
+    tests, verdict = judged(attempted, _ADVICE, alpha)
     smooth = fit.estimate.extras["smooths"][LABEL]
     if len(smooth["names"]) > 4 and smooth["edf"] > 0.9 * len(smooth["names"]):
         verdict.append("The curve uses nearly all its columns. See whether more knots change it.")

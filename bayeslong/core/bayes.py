@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from bayeslong import limits
-from bayeslong._checks import choose, warn
+from bayeslong._messages import warn
+from bayeslong._options import choose, enforce_limit
 from bayeslong._typing import Array, Seed
 from bayeslong.core.graph import Graph, variable_name
 from bayeslong.engine import compat, sampling
@@ -56,12 +56,12 @@ class Sampler:
     def _unit(self, loo_by: str | bool | None, draws: int) -> str | None:
         """What LOO leaves out, once the draws are known to fit in memory."""
         units, size = self.graph.units, sum(x.size for x in self._start.values())
-        limits._enforce("DRAW_CELLS", draws * size, "Draws times parameters", "Take fewer draws.")
+        enforce_limit("DRAW_CELLS", draws * size, "Draws times parameters", "Take fewer draws.")
         if loo_by is False or not units:
             return None
         unit = next(iter(units)) if loo_by is None else choose("loo_by", loo_by, units)
         remedy = "Take fewer draws, or pass loo_by=False to keep no log-likelihoods."
-        limits._enforce("DRAW_CELLS", draws * len(units[unit][0]), f"Draws times {unit}s", remedy)
+        enforce_limit("DRAW_CELLS", draws * len(units[unit][0]), f"Draws times {unit}s", remedy)
         return unit
 
     def _groups(

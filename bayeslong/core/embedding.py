@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import null_space
 
-from bayeslong._checks import listing
+from bayeslong._messages import listing
 from bayeslong._typing import Array, Indices, Mask
 from bayeslong.core.layout import Layout, qualified
 from bayeslong.design.matrix import Design

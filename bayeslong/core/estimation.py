@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bayeslong._checks import listing
+from bayeslong._messages import listing
 from bayeslong._typing import Array
 from bayeslong.core.layout import Layout
 from bayeslong.core.priors import Priors
@@ -148,5 +148,7 @@ def profile(
     """The profile limits of one parameter, with the smoothness of any splines held fixed."""
     diagonal = penalty_diagonal(layout, estimate)
     whole = _with_priors(lambda x: objective(x) + ridge(x, diagonal), priors)
-    top = solver(whole, layout.working(estimate.finite))
-    return profile_limits(whole, top, layout.transform[layout.names.index(name)], cutoff, solver)
+    optimum = solver(whole, layout.working(estimate.finite))
+    return profile_limits(
+        whole, optimum, layout.transform[layout.names.index(name)], cutoff, solver
+    )

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 
-from bayeslong._checks import listing
+from bayeslong._messages import listing
 from bayeslong._typing import Array, Tensor
 from bayeslong.core.layout import Part, qualified
 from bayeslong.core.priors import Priors

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from functools import cache, wraps
 from typing import Any
 
-from bayeslong._checks import listing, nearest
+from bayeslong._messages import listing, nearest
 from bayeslong._other_packages import keyword_remedy
 from bayeslong.errors import OptionError
 

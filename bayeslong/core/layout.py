@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
-from bayeslong._checks import listing, nearest
+from bayeslong._messages import listing, nearest
 from bayeslong._typing import Array, Indices
 from bayeslong.design.matrix import Block, Design
 from bayeslong.engine.smoothing import Penalty

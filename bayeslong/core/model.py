@@ -10,7 +10,8 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from bayeslong._checks import probability, warn, whole_number
+from bayeslong._messages import warn
+from bayeslong._options import probability, whole_number
 from bayeslong._typing import Array, Seed
 from bayeslong.core import estimation
 from bayeslong.core.bayes import Sampler

@@ -10,7 +10,7 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.tensor.random.op import RNGConsumerOp
 
-from bayeslong._checks import listing, nearest, show
+from bayeslong._messages import listing, nearest, show
 from bayeslong._typing import Array, Indices, Tensor
 from bayeslong.core.layout import Layout, Part
 from bayeslong.engine import compat

@@ -8,7 +8,8 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from bayeslong._checks import choose, listing, nearest, plural, warn
+from bayeslong._messages import listing, nearest, plural, warn
+from bayeslong._options import choose
 from bayeslong._other_packages import keyword_remedy
 from bayeslong._typing import Array, Frame
 from bayeslong.core.keywords import explaining_keywords
@@ -124,7 +125,7 @@ class Specification(ABC):
         return {"Formula": self.formula, "Rows": rows}
 
     def notes(self) -> list[str]:
-        """What a summary says about the data. `_learned["notes"]` holds a model's own."""
+        """What a summary says about the data. `learned["notes"]` holds a model's own."""
         missing = self.learned["missing"]
         causes = {"a missing value": missing, "no information": self.learned["dropped"] - missing}
         notes = [f"Dropped {plural(n, 'row')} with {cause}." for cause, n in causes.items() if n]
@@ -143,8 +144,8 @@ class Specification(ABC):
 
     @cached_property
     def layout(self) -> Layout:
-        found = self.learned["priors"]
-        return Layout([Part.of(name, self.designs[name], *found[name]) for name in found])
+        defaults = self.learned["priors"]
+        return Layout([Part.of(name, self.designs[name], *defaults[name]) for name in defaults])
 
     def terms(self) -> dict[str, list[str]]:
         return self.layout.terms
@@ -210,7 +211,7 @@ class Specification(ABC):
             self.matrices[name] = self.designs[name].matrix(table)
         return self.matrices[name]
 
-    def spline_basis(self, label: str, x: Array | None) -> tuple[pd.Index, Array]:
+    def spline_basis(self, label: str, x: Any) -> tuple[pd.Index, Array]:
         part, block = self.layout.curves[label]
         return self.designs[part.name].curve(block, x)
 

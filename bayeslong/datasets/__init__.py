@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from bayeslong._checks import choose
+from bayeslong._options import choose
 from bayeslong.results.summary import Summary
 
 __all__ = ["describe", "list", "load"]

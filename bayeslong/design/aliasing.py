@@ -10,7 +10,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from bayeslong._checks import listing, plural, warn
+from bayeslong._messages import listing, plural, warn
 from bayeslong._typing import Array, Indices, Mask
 from bayeslong.design import rank
 from bayeslong.design.table import Table

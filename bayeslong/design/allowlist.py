@@ -16,6 +16,12 @@ _SYNTAX = (
 )
 _SUMMARIES = ("mean", "median", "std", "var", "min", "max", "sum", "quantile")
 _METHODS = {*_SUMMARIES, "abs", "clip", "round", "isin", "between", "astype", "where", "map"}
+#: What may follow ``.dt``, for dates and durations.
+_CALENDAR = {
+    *("year", "quarter", "month", "day", "dayofweek", "day_of_week", "weekday", "dayofyear"),
+    *("day_of_year", "hour", "minute", "second", "days", "seconds", "total_seconds"),
+    *("day_name", "month_name"),
+}
 _NUMPY = {
     *(name for name, value in vars(np).items() if isinstance(value, np.ufunc)),
     *_SUMMARIES,
@@ -24,6 +30,12 @@ _NUMPY = {
 }
 _CONTRASTS = ("treatment", "sum", "helmert", "diff", "poly", "SAS", "custom")
 _LIBRARY = {*(f"np.{name}" for name in _NUMPY), *(f"contr.{name}" for name in _CONTRASTS)}
+
+
+def _before_dt(node: ast.Attribute) -> ast.expr | None:
+    """The ``x`` of ``x.dt.name``, if `node` has that form."""
+    owner = node.value
+    return owner.value if isinstance(owner, ast.Attribute) and owner.attr == "dt" else None
 
 
 class Vetted(dict[str, Any]):
@@ -66,6 +78,8 @@ class Vetted(dict[str, Any]):
                 allowed = self._grants(name)
             elif isinstance(node, ast.Name):
                 allowed = not called or (name in FUNCTIONS and not callable(self.get(name)))
+            elif isinstance(node, ast.Attribute) and (dates := _before_dt(node)) is not None:
+                allowed, inside = node.attr in _CALENDAR, [dates]
             elif isinstance(node, ast.Attribute):
                 allowed, inside = called and node.attr in _METHODS, [node.value]
             elif isinstance(node, ast.Call):

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from bayeslong._checks import plural
+from bayeslong._messages import plural
 from bayeslong.design.expressions import Scope
 from bayeslong.design.functions import FUNCTIONS
 from bayeslong.design.names import column_name, dotted, parse, unalias

@@ -8,8 +8,8 @@ from formulaic.materializers.types import FactorValues
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_transform
 
-from bayeslong import limits
-from bayeslong._checks import listing, whole_number
+from bayeslong._messages import listing
+from bayeslong._options import enforce_limit, whole_number
 from bayeslong._typing import Array
 from bayeslong.design.names import name_of
 from bayeslong.errors import DataError, FormulaError
@@ -24,8 +24,8 @@ _INWARD_SHIFT = 1 / 8
 def check_size(rows: int, columns: float, what: str) -> None:
     """Refuse a design matrix that is too large, before it is built."""
     remedy = "Pool rare levels, use fewer knots, or give an id its own group term, (1 | id)."
-    limits._enforce("DESIGN_COLUMNS", columns, f"The number of columns for {what}", remedy)
-    limits._enforce("DESIGN_CELLS", rows * columns, f"Rows times columns for {what}", remedy)
+    enforce_limit("DESIGN_COLUMNS", columns, f"The number of columns for {what}", remedy)
+    enforce_limit("DESIGN_CELLS", rows * columns, f"Rows times columns for {what}", remedy)
 
 
 def padded_knots(knots: Array, degree: int) -> Array:

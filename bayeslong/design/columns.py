@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from bayeslong._checks import listing, show
+from bayeslong._messages import listing, show
 from bayeslong.design import suspicious, text
 from bayeslong.design.containers import as_categorical, is_declared, storage_type, unpacked
 from bayeslong.design.dates import since_midnight

@@ -3,7 +3,7 @@
 import re
 from typing import Any
 
-from bayeslong._checks import show
+from bayeslong._messages import show
 from bayeslong.design.labels import folded, label_text
 
 _EVENTS = {

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayeslong._checks import calling_frame, nearest, show
+from bayeslong._messages import calling_frame, nearest, show
 from bayeslong._typing import Array
 from bayeslong.design.advice import FUNCTION_REMEDIES
 from bayeslong.design.allowlist import Vetted
@@ -226,15 +226,20 @@ class Expression:
     def label(self) -> str:
         return unalias(self.code)
 
+    @property
+    def bare_column(self) -> str | None:
+        """The name of the column that it is, if it computes nothing."""
+        tree = parse(self.code)
+        return column_name(tree.id) if isinstance(tree, ast.Name) else None
+
     def roles(self, role: Role = "number") -> dict[str, Role]:
         """Its columns. Only a bare column has to fit `role`: ``arm == "a"`` may read text."""
-        bare = isinstance(parse(self.code), ast.Name)
-        return self.scope.roles(self.code, role if bare else "covariate")
+        return self.scope.roles(self.code, "covariate" if self.bare_column is None else role)
 
     def column(self, table: Table) -> pd.Series:
         """Its values, of whatever kind they are."""
-        if isinstance(tree := parse(self.code), ast.Name):
-            return table.frame[column_name(tree.id)]
+        if (name := self.bare_column) is not None:
+            return table.frame[name]
         values = self.scope.evaluate(self.code, table, self.state)
         values = getattr(values, "__wrapped__", values)
         if np.isscalar(values):

@@ -9,8 +9,8 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_transform
 
-from bayeslong import limits
-from bayeslong._checks import listing, nearest, show, warn, whole_number
+from bayeslong._messages import listing, nearest, show, warn
+from bayeslong._options import enforce_limit, whole_number
 from bayeslong.design.labels import as_label, as_levels
 from bayeslong.design.names import name_of
 from bayeslong.errors import DataError, DataWarning, FormulaError
@@ -164,7 +164,7 @@ def relevel(x: Any, ref: Any, _state: Any = None) -> Any:
 
 def _equal_breaks(x: np.ndarray, intervals: Any) -> np.ndarray:
     intervals = whole_number("The number of intervals in cut(), breaks", intervals, 2)
-    limits._enforce("DESIGN_COLUMNS", intervals, "The number of intervals in cut()", "Use fewer.")
+    enforce_limit("DESIGN_COLUMNS", intervals, "The number of intervals in cut()", "Use fewer.")
     breaks = np.linspace(x.min(), x.max(), intervals + 1)
     breaks[[0, -1]] += _CUT_MARGIN * np.ptp(x) * np.array([-1, 1])
     return breaks

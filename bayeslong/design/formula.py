@@ -10,7 +10,7 @@ from itertools import accumulate
 import formulaic
 from formulaic.parser.types import Factor, Term
 
-from bayeslong import limits
+from bayeslong._options import enforce_limit
 from bayeslong.design.advice import syntax_remedy
 from bayeslong.design.names import alias, encoded, parse, unalias
 from bayeslong.errors import FormulaError
@@ -37,14 +37,14 @@ _HIGHEST_POWER, _MOST_PRODUCTS = 30, 1e9
 def check_length_and_depth(text: str) -> None:
     """Refuse a formula or an expression that is too long or too deeply nested to read quickly."""
     remedy = "Compute its expressions in columns, and write . for all other columns."
-    limits._enforce("FORMULA_LENGTH", len(text), "The number of characters in a formula", remedy)
+    enforce_limit("FORMULA_LENGTH", len(text), "The number of characters in a formula", remedy)
     _check_depth(text)
 
 
 def _check_depth(text: str) -> None:
     brackets = re.findall(r"[][(){}]", re.sub(rf"{_TEXT.pattern}|`[^`]*`", "", text))
     depth = max(accumulate(1 if bracket in _PAIRS else -1 for bracket in brackets), default=0)
-    limits._enforce("FORMULA_DEPTH", depth, "The depth of a formula's brackets", "Remove some.")
+    enforce_limit("FORMULA_DEPTH", depth, "The depth of a formula's brackets", "Remove some.")
 
 
 def closing_bracket(text: str, opening: int) -> int:
@@ -221,7 +221,7 @@ def _plain(terms: Sequence[tuple[str, str]]) -> formulaic.SimpleFormula:
     shown = unalias(text.removeprefix("+ "), quote=True)
     repeats = _REPEATS_IN_A_POWER if re.search(r"\^|\*\*", text) else 1
     what, remedy = f"The number of terms in {shown[:200]!r}", "Keep to interactions of low order."
-    limits._enforce("DESIGN_COLUMNS", _expansion(text) / repeats, what, remedy)
+    enforce_limit("DESIGN_COLUMNS", _expansion(text) / repeats, what, remedy)
     try:
         parsed = formulaic.Formula(f"1 {text}")
     except RecursionError:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayeslong._checks import listing, nearest, warn
+from bayeslong._messages import listing, nearest, warn
 from bayeslong._typing import Frame
 from bayeslong.errors import DataError, DataWarning
 

@@ -9,8 +9,7 @@ from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_transform
 from scipy import special
 
-from bayeslong import limits
-from bayeslong._checks import choose
+from bayeslong._options import choose, enforce_limit
 from bayeslong.design import bases, factors
 
 #: A sequence still reaches its end if it falls short by this share of a step, as in R.
@@ -21,7 +20,7 @@ _IN_A_DAY = {"secs": 86_400, "mins": 1_440, "hours": 24, "days": 1, "weeks": 1 /
 def check_sequence(length: float) -> None:
     """Refuse a sequence that is too long, before it is built."""
     what, remedy = "The length of a sequence in a formula", "Put long sequences in a column."
-    limits._enforce("DESIGN_COLUMNS", abs(length), what, remedy)
+    enforce_limit("DESIGN_COLUMNS", abs(length), what, remedy)
 
 
 def log(x: Any, base: Any = None) -> Any:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayeslong._checks import nearest, show
+from bayeslong._messages import nearest, show
 from bayeslong._typing import Array, Indices, Mask
 from bayeslong.design.panel import Panel
 from bayeslong.errors import DataError, OptionError

@@ -11,7 +11,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from bayeslong._checks import warn
+from bayeslong._messages import warn
 from bayeslong.design import advice
 from bayeslong.design.arguments import check_arguments
 from bayeslong.design.expressions import Scope
@@ -69,7 +69,7 @@ def _is_condition(text: str) -> bool:
 
 def _pieces(terms: str) -> Iterator[tuple[str, str]]:
     """Aliased `terms` as pairs: a stretch of the formula's own grammar, and the expression next."""
-    done = position = 0
+    consumed = position = 0
     while match := _CODE_START.search(terms, position):
         position = match.end()
         if match[0][:1] in ("'", '"'):
@@ -77,16 +77,16 @@ def _pieces(terms: str) -> Iterator[tuple[str, str]]:
         end = closing_bracket(terms, position)
         if not match[0] and terms[position] == "(":
             if _is_condition(terms[position + 1 : end - 1]):
-                yield terms[done:position], f"factor{terms[position:end]}"  # as R codes it
-                done = end
-            position = max(done, position + 1)
+                yield terms[consumed:position], f"factor{terms[position:end]}"  # as R codes it
+                consumed = end
+            position = max(consumed, position + 1)
             continue
         while match[0] and (more := _CODE_GOES_ON.match(terms, end)):
             opens = terms[more.end() : more.end() + 1] in ("(", "[")
             end = closing_bracket(terms, more.end()) if opens else more.end()
-        yield terms[done : match.start()], terms[match.start() : end]
-        done = position = end
-    yield terms[done:], ""
+        yield terms[consumed : match.start()], terms[match.start() : end]
+        consumed = position = end
+    yield terms[consumed:], ""
 
 
 class Interpreter:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayeslong._checks import listing, nearest, show, warn
+from bayeslong._messages import listing, nearest, show, warn
 from bayeslong._typing import Indices
 from bayeslong.errors import DataError, DataWarning
 
@@ -91,13 +91,13 @@ def positions_among(labels: Iterable[Any], known: Iterable[Any]) -> Indices:
 
     ``7``, ``7.0``, ``"7"``, ``"007"`` and ``"7 "`` find each other, unless several are known.
     """
-    labels, known = (pd.Index(list(x), dtype=object, tupleize_cols=False) for x in (labels, known))
-    positions = known.get_indexer(labels)
+    asked, index = (pd.Index(list(x), dtype=object, tupleize_cols=False) for x in (labels, known))
+    positions = index.get_indexer(asked)
     if len(unmatched := np.flatnonzero(positions < 0)):
         by_identity: dict[str, int] = {}
-        for position, identity in enumerate(map(_identity, known)):
+        for position, identity in enumerate(map(_identity, index)):
             by_identity[identity] = -1 if identity in by_identity else position
-        positions[unmatched] = [by_identity.get(_identity(x), -1) for x in labels[unmatched]]
+        positions[unmatched] = [by_identity.get(_identity(x), -1) for x in asked[unmatched]]
     return positions
 
 

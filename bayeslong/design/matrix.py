@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from formulaic.parser.types import Term
 
-from bayeslong._checks import listing
+from bayeslong._messages import listing
 from bayeslong._typing import Array, Indices, Mask
 from bayeslong.design import rank
 from bayeslong.design.aliasing import Aliasing
@@ -276,12 +276,13 @@ class Design:
         places = {name: k for k, name in enumerate(columns.names)}
         return self.aliasing.estimable(np.hstack(columns.values), places)
 
-    def curve(self, block: Block, x: Array | None) -> tuple[pd.Index, Array]:
+    def curve(self, block: Block, x: Any) -> tuple[pd.Index, Array]:
         """Values of a curve's variable (by default a grid), and the curve's columns there."""
         term = next(name for name, where in self.terms.items() if block.columns[0] in where)
         smooth = next(smooth for smooth in self.smooths if smooth.label == term)
         knots = smooth.state["knots"]
         x = np.linspace(knots[0], knots[-1], 100) if x is None else x
+        x = smooth.x.scope.schema.as_numbers(x, smooth.x.label, smooth.x.bare_column)
         used = [int(self.names[k].rpartition("[")[2][:-1]) for k in block.columns]
         return pd.Index(x, name=smooth.x.label), smooth.basis_at(x)[:, used]
 

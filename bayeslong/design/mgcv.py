@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from bayeslong._checks import choose, flag, plural, whole_number
+from bayeslong._messages import plural
+from bayeslong._options import choose, flag, whole_number
 from bayeslong.errors import FormulaError
 
 MGCV_OPTIONS = frozenset({"bs", "k", "fx", "sp", "m", "df"})

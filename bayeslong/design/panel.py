@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayeslong._checks import nearest, plural, show
+from bayeslong._messages import nearest, plural, show
 from bayeslong._typing import Array, Indices
 from bayeslong.design.labels import positions_among
 from bayeslong.design.table import Table

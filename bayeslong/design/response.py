@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayeslong._checks import listing, show, warn
+from bayeslong._messages import listing, show, warn
 from bayeslong._typing import Array, Mask
 from bayeslong.design.columns import Role
 from bayeslong.design.events import (
@@ -33,12 +33,16 @@ def _refuse(bad: Mask, label: str, values: Array, table: Table, rule: str) -> No
         raise DataError(f"{label!r} is {values[row]:.12g} in {table.row(row)}, but {rule}")
 
 
+def _is_fraction(values: Array) -> Mask:
+    rounded = np.round(values)
+    return np.abs(values - rounded) > _WHOLE_TOLERANCE * np.maximum(rounded, 1.0)
+
+
 def _whole(values: Array, label: str, table: Table, what: str, remedy: str) -> Array:
     """`values`, which may differ from whole numbers by floating-point error alone."""
-    rounded = np.round(values)
-    bad = (values < 0) | (np.abs(values - rounded) > _WHOLE_TOLERANCE * np.maximum(rounded, 1.0))
-    _refuse(bad, label, values, table, f"{what} must be whole numbers, 0 or more. {remedy}")
-    return rounded
+    rule = f"{what} must be whole numbers, 0 or more. {remedy}"
+    _refuse((values < 0) | _is_fraction(values), label, values, table, rule)
+    return np.round(values)
 
 
 def _check_total_weight(label: str, total: float) -> None:
@@ -60,7 +64,14 @@ class Response:
         The aliased left side. For a response with trials it may be ``cbind(successes, failures)``.
     support
         The values that the response can take.
+
+    Attributes
+    ----------
+    fractions
+        Whether counts and successes may be fractions, as they may where only moments are modelled.
     """
+
+    fractions = False
 
     def __init__(
         self,
@@ -163,9 +174,13 @@ class Response:
         """Which of two labels is the event, for a summary. It warns if that may surprise."""
         if (labels := self.labels(table)) is None:
             return []
+        self.warn_of_doubtful_event(labels)
+        return [event_note(self.label, *labels)]
+
+    def warn_of_doubtful_event(self, labels: list[Any]) -> None:
+        """Warn if the second of the two `labels`, which is the event, reads like the non-event."""
         if doubt := doubt_about_event(self.label, *labels):
             warn(doubt, DataWarning)
-        return [event_note(self.label, *labels)]
 
     def require_varied(self, y: Array) -> None:
         """Refuse a continuous response that is constant."""
@@ -183,13 +198,26 @@ class Response:
                 "link='identity'."
             )
 
+    def _with_fractions(self, y: Array, table: Table) -> Array:
+        if not (fractions := _is_fraction(y)).any() and np.abs(y).max() > 0.5:
+            return np.round(y)
+        if self._trials is not None and y.max() <= 1 < np.max(self.trials(table)):
+            rule = (
+                "with trials= the response is the number of successes, and these look like "
+                f"proportions. Multiply them by {self._trials.label!r}."
+            )
+            _refuse(fractions, self.label, y, table, rule)
+        return y
+
     def values(self, table: Table) -> Array:
         """The response, which must lie in the support."""
         if (levels := self.labels(table)) is not None:
             return (self.expression.column(table) == levels[1]).to_numpy(dtype=float)
         y = self.expression.numbers(table)
         support = self.support
-        if support.discrete and support.has_trials:
+        if self.fractions and support.discrete and not np.array_equal(y, np.round(y)):
+            y = self._with_fractions(y, table)
+        elif support.discrete and support.has_trials:
             remedy = "For a proportion, give the number of successes and trials=."
             y = _whole(y, self.label, table, "numbers of successes", remedy)
         elif support.discrete:
@@ -199,6 +227,8 @@ class Response:
             return y
         trials = np.broadcast_to(self.trials(table), y.shape)
         outside, rule = support.excludes(y, trials), support.rule
+        if self.fractions and support.has_trials:
+            rule = "a proportion must lie from 0 to 1. Divide a percentage by 100, or give trials=."
         if self._trials is not None and y[outside.argmax()] > 0:
             rule = (
                 f"its trials, {self._trials.label!r}, are only {trials[outside.argmax()]:g}. "

@@ -1,14 +1,15 @@
 """Reading a model's columns into a table, and the record by which new data are read alike."""
 
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayeslong._checks import listing, plural, show
-from bayeslong._typing import Mask
+from bayeslong._messages import listing, plural, show
+from bayeslong._typing import Array, Mask
 from bayeslong.design import suspicious
 from bayeslong.design.columns import Role, holds_clock_times, read_column
 from bayeslong.design.containers import is_declared
@@ -202,6 +203,22 @@ class Schema:
             )
         origin, zone, local = self._calendar(name)
         return in_days(on_clock(column, zone, local) if kind == "dates" else column, origin)
+
+    def as_numbers(self, values: Any, label: str, name: str | None) -> Array:
+        """Points along a curve of `label`, as the table would hold them.
+
+        Numbers stay as they are. Other values, such as dates, are read as the column `name` was.
+        """
+        column = pd.Series(list(values) if np.ndim(values) else [values])
+        if column.dtype.kind not in "mM":
+            with suppress(TypeError, ValueError):
+                return column.to_numpy(dtype=float)
+        if name is None:
+            raise DataError(
+                f"The curve of {label} is evaluated at numbers, not at values such as "
+                f"{show(column.iloc[0])}. Give numbers, with dates and durations in days."
+            )
+        return self._conform(name, column.rename(name)).to_numpy(dtype=float)
 
     def read(self, data: Any, names: Iterable[str]) -> Table:
         """The named columns of new data. Rows with a missing value are left out."""

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayeslong import limits
-from bayeslong._checks import choose, listing, nearest, show, warn, whole_number
+from bayeslong._messages import listing, nearest, show, warn
+from bayeslong._options import choose, enforce_limit, whole_number
 from bayeslong._typing import Array
 from bayeslong.design.bases import b_splines, check_size, end_derivatives, padded_knots
 from bayeslong.design.columns import Role
@@ -142,7 +142,7 @@ class Smooth:
         choose("placement", self.placement, ("quantile", "equal"))
         kinds = {"truncated": ("ridge",), "cyclic": ("curvature", "difference")}
         choose("penalize", self.penalize, kinds.get(self.basis, (*kinds["cyclic"], "ridge")))
-        if self.basis == "cyclic" and np.array_equal(self.knots, 0):
+        if self.basis == "cyclic" and isinstance(self.knots, int) and self.knots == 0:
             raise FormulaError(f"{shown}: a cyclic curve needs knots=1 or more.")
         if whole_number("degree", self.degree) > _HIGHEST_DEGREE:
             raise FormulaError(
@@ -158,7 +158,7 @@ class Smooth:
             )
         if self.knots is not None and not np.iterable(self.knots):
             self.knots = whole_number("knots", self.knots, 0)
-            limits._enforce("DESIGN_COLUMNS", self.knots, "The number of knots", "Use fewer.")
+            enforce_limit("DESIGN_COLUMNS", self.knots, "The number of knots", "Use fewer.")
         elif self.knots is not None:
             try:
                 self.knots = sorted({float(knot) for knot in np.asarray(self.knots)})
@@ -223,7 +223,7 @@ class Smooth:
     def _multipliers(self, table: Table) -> list[tuple[str, Array]]:
         if self.by is None:
             return [(self.label, np.ones(len(table)))]
-        column = self.by.column(table)
+        column = self.by.scope.schema.as_declared(self.by.column(table))
         if "levels" not in self.state:
             labels = column.dtype.kind not in "biuf" or self.by.code.startswith(("C(", "factor("))
             observed = pd.Categorical(as_label(column)).remove_unused_categories().categories

@@ -11,7 +11,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from bayeslong._checks import listing, plural, show, warn
+from bayeslong._messages import listing, plural, show, warn
 from bayeslong._typing import Array, Indices
 from bayeslong.design.frames import Source
 from bayeslong.design.labels import folded, label_text, spellings
@@ -155,7 +155,7 @@ def check_dummies(name: str, labels: Sequence[str], counts: Indices, *, declared
 def _look_measured(labels: Sequence[str], counts: Indices) -> bool:
     """Whether most labels begin like a number, as 120/80 and 08:30 do, or occur just once."""
     numeric = sum(bool(re.match(r"\W{0,3}\d", label)) for label in labels)
-    return 2 * numeric > len(labels) or 2 * len(labels) > counts.sum()
+    return 2 * numeric > len(labels) or 2 * len(labels) > int(counts.sum())
 
 
 def _significant_digits(value: float) -> int:

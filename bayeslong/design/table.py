@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayeslong._checks import show
+from bayeslong._messages import show
 from bayeslong._typing import Indices, Mask
 from bayeslong.design.columns import ROLES, Role
 

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from bayeslong._checks import listing, warn
+from bayeslong._messages import listing, warn
 from bayeslong._typing import Indices
 from bayeslong.design.labels import label_counts
 from bayeslong.errors import DataError, DataWarning

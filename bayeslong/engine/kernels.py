@@ -62,8 +62,8 @@ class KernelOp(Op):
             output.zeros_like() if isinstance(cotangent.type, DisconnectedType) else cotangent
             for output, cotangent in zip(outputs, cotangents, strict=True)
         ]
-        found = list(self.reverse(inputs, outputs, filled))
-        return found + [x.zeros_like(dtype="float64") for x in inputs[len(found) :]]
+        gradients = list(self.reverse(inputs, outputs, filled))
+        return gradients + [x.zeros_like(dtype="float64") for x in inputs[len(gradients) :]]
 
     if not hasattr(Op, "pullback"):  # its name before PyTensor 3
         L_op = pullback

@@ -125,7 +125,7 @@ class Program:
         self.names: dict[Tensor, str] = {}
         self.scope: dict[str, Any] = {"errstate": np.errstate}
         self.constants: dict[str, Any] = {}
-        self.done: dict[tuple[Any, ...], list[str]] = {}
+        self.computed: dict[tuple[Any, ...], list[str]] = {}
         self.steps: list[tuple[list[str], str, list[str]]] = []
 
     def constant(self, value: Any) -> str:
@@ -133,7 +133,7 @@ class Program:
             value = value.astype(np.float64)  # PyTensor keeps 0.5 as float32
         small = isinstance(value, np.ndarray | np.generic) and value.size == 1
         key = (value.dtype.str, value.shape, value.tobytes()) if small else (id(value),)
-        name = self.done.setdefault(key, [f"c{len(self.constants)}"])[0]
+        name = self.computed.setdefault(key, [f"c{len(self.constants)}"])[0]
         self.constants[name] = value
         return name
 
@@ -163,10 +163,10 @@ class Program:
         arguments = [self.name(variable) for variable in node.inputs]
         key = (node.op, *arguments)
         if (passed := self.shortcut(node, arguments)) is not None:
-            self.done[key] = [passed]
-        elif key not in self.done:
-            self.done[key] = self.emit(node, arguments)
-        for output, name in zip(node.outputs, self.done[key], strict=True):
+            self.computed[key] = [passed]
+        elif key not in self.computed:
+            self.computed[key] = self.emit(node, arguments)
+        for output, name in zip(node.outputs, self.computed[key], strict=True):
             self.names.setdefault(output, name)
 
     def function(self, node: Apply, arguments: list[str]) -> Callable[..., Any]:

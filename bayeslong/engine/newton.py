@@ -8,6 +8,16 @@ import numpy as np
 from bayeslong._typing import Array
 from bayeslong.engine.linalg import made_positive, solve_positive
 
+#: A step must gain this share of what the slope promises (Armijo's condition).
+_SUFFICIENT_GAIN = 1e-4
+#: The rounding error of an objective: this share of its size, plus a constant.
+_RELATIVE_NOISE, _ABSOLUTE_NOISE = 1e-11, 1e-7
+_MAX_HALVINGS = 50
+#: Where rounding blocks every step, a Newton decrement under this still counts as converged.
+_ACCEPTABLE_DECREMENT = 1e-7
+#: Powell's damping keeps at least this share of the curvature along a step.
+_LEAST_CURVATURE = 0.2
+
 
 @dataclass(frozen=True)
 class Evaluation:
@@ -56,19 +66,21 @@ def _ascent(curvature: Array, gradient: Array) -> tuple[Array, bool]:
 
 
 def _line_search(
-    objective: Objective, point: Array, here: Evaluation, step: Array
+    objective: Objective, point: Array, current: Evaluation, step: Array
 ) -> tuple[Array, Evaluation] | None:
-    slope = float(here.gradient @ step)
-    # Close to the top, rounding hides the gain in value, but the slope still shows it.
-    noise = 1e-11 * (abs(here.value) + 1.0) + 1e-7
-    for _ in range(50):
-        there = objective(point + step)
-        if there.finite:
-            gain = there.value - here.value
-            if gain >= 1e-4 * slope and (slope > noise or there.gradient @ step > -slope):
-                return point + step, there
-            if gain > -noise and slope < 1e3 * noise and abs(there.gradient @ step) < 0.9 * slope:
-                return point + step, there
+    slope = float(current.gradient @ step)
+    # Close to the maximum, rounding hides the gain in value, but the slope still shows it.
+    noise = _RELATIVE_NOISE * (abs(current.value) + 1.0) + _ABSOLUTE_NOISE
+    for _ in range(_MAX_HALVINGS):
+        trial = objective(point + step)
+        if trial.finite:
+            gain = trial.value - current.value
+            if gain >= _SUFFICIENT_GAIN * slope and (
+                slope > noise or trial.gradient @ step > -slope
+            ):
+                return point + step, trial
+            if gain > -noise and slope < 1e3 * noise and abs(trial.gradient @ step) < 0.9 * slope:
+                return point + step, trial
         step, slope = step / 2, slope / 2
     return None
 
@@ -79,9 +91,9 @@ def _secant_update(curvature: Array, step: Array, change: Array) -> Array:
     old, new = step @ image, step @ change
     if not old > 0:
         return curvature
-    if new < 0.2 * old:
-        mix = 0.8 * old / (old - new)
-        change, new = mix * change + (1 - mix) * image, 0.2 * old
+    if new < _LEAST_CURVATURE * old:
+        mix = (1 - _LEAST_CURVATURE) * old / (old - new)
+        change, new = mix * change + (1 - mix) * image, _LEAST_CURVATURE * old
     return curvature + np.outer(change, change / new) - np.outer(image, image / old)
 
 
@@ -92,7 +104,7 @@ def maximize(
     tolerance: float = 1e-12,
     max_iterations: int = 200,
     secant_below: float = 0.0,
-    reach: Callable[[Array], float] | None = None,
+    step_size: Callable[[Array], float] | None = None,
     curvature: Array | None = None,
 ) -> Optimum:
     """Maximise `objective` from `start`.
@@ -101,39 +113,39 @@ def maximize(
     ----------
     tolerance
         Stop when the Newton decrement g'H^-1 g falls below this. It is the squared distance from
-        the top in standard errors, whatever the units. The objective's own curvature decides.
+        the maximum in standard errors, whatever the units. The objective's own curvature decides.
     secant_below
         Once the decrement is under this, update the curvature by BFGS and do not ask for it anew.
         This speeds up Fisher scoring, and spares objectives whose curvature is costly.
-    reach
-        Measures a step; one that measures over 1 is shortened to that.
+    step_size
+        Measures a step against the longest allowed. One that measures over 1 is shortened to 1.
     curvature
         A guess to start from in place of the objective's own, such as that of a similar fit.
     """
     point = np.array(start, dtype=float)
-    here = objective(point)
-    if not here.finite:
+    current = objective(point)
+    if not current.finite:
         blank = np.full((len(point), len(point)), np.nan)
         reason = "the objective or its gradient is not finite at the starting values"
-        return Optimum(point, here.value, here.gradient, blank, False, 0, reason)
+        return Optimum(point, current.value, current.gradient, blank, False, 0, reason)
     exact = curvature is None
-    matrix = here.curvature() if curvature is None else curvature
+    matrix = current.curvature() if curvature is None else curvature
     converged, reason, iterations = False, f"it was stopped after {max_iterations} iterations", 0
     while True:
-        step, definite = _ascent(matrix, here.gradient)
-        decrement = float(here.gradient @ step)
+        step, definite = _ascent(matrix, current.gradient)
+        decrement = float(current.gradient @ step)
         if iterations >= max_iterations and decrement > tolerance:
             break
-        moved = None
+        accepted = None
         if decrement > (tolerance if exact else tolerance / 10):
-            size = 1.0 if reach is None else max(reach(step), 1.0)
-            moved = _line_search(objective, point, here, step / size)
-        if moved is None:
+            size = 1.0 if step_size is None else max(step_size(step), 1.0)
+            accepted = _line_search(objective, point, current, step / size)
+        if accepted is None:
             if not exact:
-                matrix, exact = here.curvature(), True
+                matrix, exact = current.curvature(), True
                 continue
-            # Rounding may block the last step, which matters only if the top is still far.
-            converged = definite and decrement < max(tolerance, 1e-7)
+            # Rounding may block the last step, which matters only if the maximum is still far.
+            converged = definite and decrement < max(tolerance, _ACCEPTABLE_DECREMENT)
             reason = "no step improves the objective, although its gradient is not zero"
             if not definite:
                 reason = "it stopped where the objective is flat or is not at a maximum"
@@ -141,14 +153,16 @@ def maximize(
         iterations += 1
         exact = decrement >= secant_below
         if exact:
-            matrix = moved[1].curvature()
+            matrix = accepted[1].curvature()
         else:
             base = matrix if definite else made_positive(np.nan_to_num(matrix))
-            matrix = _secant_update(base, moved[0] - point, here.gradient - moved[1].gradient)
-        point, here = moved
-    matrix = matrix if exact else here.curvature()
+            matrix = _secant_update(
+                base, accepted[0] - point, current.gradient - accepted[1].gradient
+            )
+        point, current = accepted
+    matrix = matrix if exact else current.curvature()
     reason = "the gradient vanished" if converged else reason
-    return Optimum(point, here.value, here.gradient, matrix, converged, iterations, reason)
+    return Optimum(point, current.value, current.gradient, matrix, converged, iterations, reason)
 
 
 def differenced_curvature(
@@ -179,5 +193,5 @@ def restricted(objective: Objective, origin: Array, directions: Array) -> Object
 
 def ridge(point: Array, weights: Array) -> Evaluation:
     """The penalty ``-sum(weights * point**2) / 2``."""
-    pull = weights * point
-    return Evaluation(-0.5 * float(pull @ point), -pull, lambda: np.diag(weights))
+    weighted = weights * point
+    return Evaluation(-0.5 * float(weighted @ point), -weighted, lambda: np.diag(weights))

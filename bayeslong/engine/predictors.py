@@ -60,32 +60,32 @@ class PredictorObjective:
 
     def predictors(self, point: Array) -> dict[str, Any]:
         """Each linear predictor at `point`."""
-        found = {}
+        predictors = {}
         for name, matrix in self.matrices.items():
             eta = (matrix[0] if self.constant[name] else matrix) @ point[self.slices[name]]
             offset = self.offsets[name]
-            found[name] = eta + offset if np.ndim(offset) or offset else eta
-        return found
+            predictors[name] = eta + offset if np.ndim(offset) or offset else eta
+        return predictors
 
     def scores(self, point: Array) -> Array:
         """Each row's gradient, without its weight."""
-        slopes = self.function(*self.predictors(point).values())[1:]
+        scores = self.function(*self.predictors(point).values())[1:]
         return np.hstack(
-            [x * g[:, None] for x, g in zip(self.matrices.values(), slopes, strict=False)]
+            [x * g[:, None] for x, g in zip(self.matrices.values(), scores, strict=False)]
         )
 
     def __call__(self, point: Array) -> Evaluation:
         terms = self.function(*self.predictors(point).values())
         with np.errstate(all="ignore"):
             value, *rest = terms if self.weights is None else [x * self.weights for x in terms]
-            slopes, bends = rest[: len(self.matrices)], rest[len(self.matrices) :]
-            gradient = [g @ x for g, x in zip(slopes, self.matrices.values(), strict=True)]
+            scores, second_derivatives = rest[: len(self.matrices)], rest[len(self.matrices) :]
+            gradient = [g @ x for g, x in zip(scores, self.matrices.values(), strict=True)]
             total = float(value.sum())
 
         def curvature() -> Array:
             matrix = np.empty((len(point), len(point)))
-            for (a, b), bend in zip(self.pairs, bends, strict=True):
-                block = -weighted_gram(self.matrices[a], bend, self.matrices[b])
+            for (a, b), weights in zip(self.pairs, second_derivatives, strict=True):
+                block = -weighted_gram(self.matrices[a], weights, self.matrices[b])
                 matrix[self.slices[a], self.slices[b]] = block
                 matrix[self.slices[b], self.slices[a]] = block.T
             return matrix

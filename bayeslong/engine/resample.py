@@ -14,7 +14,8 @@ from typing import Any
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from bayeslong._checks import plural, warn, whole_number
+from bayeslong._messages import plural, warn
+from bayeslong._options import whole_number
 from bayeslong._typing import Seed
 from bayeslong.errors import BayeslongError, BayeslongWarning, EstimationError, InferenceWarning
 
@@ -91,7 +92,7 @@ def _run(
     failures: tuple[type[Exception], ...],
     in_worker: bool,
 ) -> list[Replicate]:
-    done = []
+    replicates = []
     token = _IN_WORKER.set(in_worker)
     try:
         # One BLAS thread: workers do not fight for cores, and sums are the same for any `n_jobs`.
@@ -100,12 +101,16 @@ def _run(
             for number in numbers:
                 stream = np.random.SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, number))
                 try:
-                    done.append(Replicate(number, task(np.random.default_rng(stream)), job=job))
+                    replicates.append(
+                        Replicate(number, task(np.random.default_rng(stream)), job=job)
+                    )
                 except failures as error:
-                    done.append(Replicate(number, None, f"{type(error).__name__}: {error}", job))
+                    replicates.append(
+                        Replicate(number, None, f"{type(error).__name__}: {error}", job)
+                    )
     finally:
         _IN_WORKER.reset(token)
-    return done
+    return replicates
 
 
 def _with_progress(batches: Batches, total: int, label: str) -> Batches:
@@ -168,8 +173,8 @@ def run_replicates(
     task: Task, numbers: Sequence[int], seed: np.random.SeedSequence, **options: Any
 ) -> Batches:
     """`run_jobs` for one task: when all have finished, its replicates as one batch, in order."""
-    done = [x for batch in run_jobs([(task, numbers)], seed, **options) for x in batch]
-    yield sorted(done, key=lambda replicate: replicate.number)
+    replicates = [x for batch in run_jobs([(task, numbers)], seed, **options) for x in batch]
+    yield sorted(replicates, key=lambda replicate: replicate.number)
 
 
 def resample(
@@ -186,12 +191,12 @@ def resample(
     A task signals a failed refit by raising `EstimationError`.
     """
     numbers = range(whole_number("replicates", replicates))
-    (done,) = run_replicates(
+    (finished,) = run_replicates(
         task, numbers, root_seed(random_seed), n_jobs=n_jobs, progressbar=progressbar, label=label
     )
     result = Resampled(
-        [replicate.value for replicate in done if replicate.error is None],
-        [replicate.error for replicate in done if replicate.error is not None],
+        [replicate.value for replicate in finished if replicate.error is None],
+        [replicate.error for replicate in finished if replicate.error is not None],
     )
     if result.errors:
         commonest = Counter(result.errors).most_common(1)[0][0]

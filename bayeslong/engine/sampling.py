@@ -12,7 +12,7 @@ import scipy
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 
-from bayeslong._checks import choose
+from bayeslong._options import choose
 from bayeslong._typing import Array, Mask
 from bayeslong.engine import compat
 from bayeslong.engine.resample import root_seed, run_replicates
@@ -30,7 +30,7 @@ class _WhitenedDensity(Op):
 
     def _density(self, z: bytes) -> tuple[Array, Array]:
         value, gradient = self.target(self.whitening.colour(np.frombuffer(z)))
-        return np.asarray(value), self.whitening.pull(gradient)
+        return np.asarray(value), self.whitening.whitened_gradient(gradient)
 
     def make_node(self, z: Any) -> Apply:
         return Apply(self, [z], [pt.dscalar(), z.type()])
@@ -103,7 +103,7 @@ def _nutpie_chain(
 
     def density(z: Array) -> tuple[float, Array]:
         value, gradient = target(whitening.colour(z))
-        return value, whitening.pull(gradient)
+        return value, whitening.whitened_gradient(gradient)
 
     compiled = from_pyfunc(
         len(start),

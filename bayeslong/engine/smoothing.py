@@ -11,6 +11,10 @@ from bayeslong.engine.newton import Evaluation, Objective, Optimum, maximize, ri
 
 # Log-weights keep within this distance of the log information, far past any visible change.
 _RANGE = 18.0
+#: The search starts with weights this far below the information, on the log scale.
+_START_BELOW = 4.0
+#: Gains in the criterion at which the rough first stage ends, and at which the search has settled.
+_ROUGH_GAIN, _SETTLED_GAIN = 1e-3, 1e-6
 
 
 @dataclass(frozen=True)
@@ -30,7 +34,7 @@ class Smoothed:
     diagonal: Array
 
 
-def _spread(penalties: Sequence[Penalty], weights: Array, size: int) -> Array:
+def _ridge_diagonal(penalties: Sequence[Penalty], weights: Array, size: int) -> Array:
     diagonal = np.zeros(size)
     for penalty, weight in zip(penalties, weights, strict=True):
         diagonal[penalty.columns] = weight
@@ -42,7 +46,7 @@ def _log_determinant(matrix: Array) -> float:
     return np.inf if root is None else -2.0 * float(np.log(np.diag(root)).sum())
 
 
-class _Search:
+class _SmoothingCriterion:
     """The marginal likelihood as a function of the logs of the weights that are not fixed."""
 
     def __init__(
@@ -67,18 +71,18 @@ class _Search:
 
     def fit(self, logs: Array, start: Array) -> Smoothed:
         weights = self.weights(logs)
-        diagonal = _spread(self.penalties, weights, self.size)
+        diagonal = _ridge_diagonal(self.penalties, weights, self.size)
         optimum = self.solve(lambda x: self.objective(x) + ridge(x, diagonal), start)
         return Smoothed(optimum, weights, diagonal)
 
-    def criterion(self, logs: Array, fit: Smoothed) -> float:
+    def value(self, logs: Array, fit: Smoothed) -> float:
         volume = self.sizes @ logs - _log_determinant(fit.optimum.curvature)
         return fit.optimum.value + 0.5 * float(volume)
 
-    def working(self, fit: Smoothed, tilt: Array, anchor: Array) -> Objective:
+    def approximation(self, fit: Smoothed, correction: Array, anchor: Array) -> Objective:
         """The criterion, were the log-likelihood the quadratic that it is near `fit`.
 
-        `tilt` is what that leaves out of the slope at `anchor`. It enters through a bounded
+        `correction` is what that leaves out of the slope at `anchor`. It enters through a bounded
         function, so that it cannot carry a weight away where the criterion is flat.
         """
         information = fit.optimum.curvature - np.diag(fit.diagonal)
@@ -88,27 +92,29 @@ class _Search:
         member = np.array([np.isin(np.arange(self.size), block) for block in self.blocks], float)
 
         def evaluate(logs: Array) -> Evaluation:
-            diagonal = _spread(self.penalties, self.weights(logs), self.size)
+            diagonal = _ridge_diagonal(self.penalties, self.weights(logs), self.size)
             root = inverse_root(information + np.diag(diagonal))
             if root is None:
                 return Evaluation(-np.inf, logs, lambda: np.eye(len(logs)))
-            covariance, loads = root @ root.T, member * diagonal
+            covariance, ridges = root @ root.T, member * diagonal
             point = covariance @ target
             move = point - fit.optimum.point
-            spent = loads @ (point**2 + np.diag(covariance))
-            pulls = loads * point
+            expected_penalty = ridges @ (point**2 + np.diag(covariance))
+            penalty_scores = ridges * point
             hessian = (
-                pulls @ covariance @ pulls.T
-                + 0.5 * loads @ covariance**2 @ loads.T
-                - 0.5 * np.diag(spent)
+                penalty_scores @ covariance @ penalty_scores.T
+                + 0.5 * ridges @ covariance**2 @ ridges.T
+                - 0.5 * np.diag(expected_penalty)
             )
             value = (
                 (fit.diagonal * fit.optimum.point) @ move
                 - 0.5 * (move @ information @ move + diagonal @ point**2 - self.sizes @ logs)
                 + np.log(np.diag(root)).sum()
-                + tilt @ np.tanh(logs - anchor)
+                + correction @ np.tanh(logs - anchor)
             )
-            gradient = 0.5 * (self.sizes - spent) + tilt * (1 - np.tanh(logs - anchor) ** 2)
+            gradient = 0.5 * (self.sizes - expected_penalty) + correction * (
+                1 - np.tanh(logs - anchor) ** 2
+            )
             excess = np.maximum(np.abs(logs - self.centre) - _RANGE, 0.0)
             value -= 0.5 * excess @ excess
             gradient -= excess * np.sign(logs - self.centre)
@@ -116,19 +122,22 @@ class _Search:
 
         return evaluate
 
-    def slope(self, logs: Array, fit: Smoothed, step: float = 0.02) -> Array:
+    def gradient(self, logs: Array, fit: Smoothed, step: float = 0.02) -> Array:
         """The criterion's gradient, allowing for the way the information moves with the fit."""
 
         def at(shifted: Array) -> float:
-            return self.criterion(shifted, self.fit(shifted, fit.optimum.point))
+            return self.value(shifted, self.fit(shifted, fit.optimum.point))
 
         shifts = step * np.eye(len(logs))
         return np.array([(at(logs + shift) - at(logs - shift)) / (2 * step) for shift in shifts])
 
 
-def _climb(objective: Objective, logs: Array) -> tuple[Array, float]:
-    top = maximize(objective, logs, tolerance=1e-9, reach=lambda step: np.abs(step).max() / 2)
-    return top.point, top.value - objective(logs).value
+def _proposal(objective: Objective, logs: Array) -> tuple[Array, float]:
+    """The log-weights that maximise an approximate criterion, and the gain that it predicts."""
+    optimum = maximize(
+        objective, logs, tolerance=1e-9, step_size=lambda step: np.abs(step).max() / 2
+    )
+    return optimum.point, optimum.value - objective(logs).value
 
 
 def smooth_fit(
@@ -138,35 +147,35 @@ def smooth_fit(
     solve: Callable[[Objective, Array], Optimum] = maximize,
 ) -> Smoothed:
     """Maximise `objective` less its `penalties`, estimating the weights that are not given."""
-    search = _Search(objective, penalties, solve, start)
-    logs = search.centre - 4.0
-    fit = search.fit(logs, start)
-    if not search.free:
+    criterion = _SmoothingCriterion(objective, penalties, solve, start)
+    logs = criterion.centre - _START_BELOW
+    fit = criterion.fit(logs, start)
+    if not criterion.free:
         return fit
-    tilt = np.zeros(len(logs))
+    correction = np.zeros(len(logs))
     for _ in range(25):
         if not fit.optimum.converged:
             return fit
-        proposal, gain = _climb(search.working(fit, tilt, logs), logs)
-        logs, fit = proposal, search.fit(proposal, fit.optimum.point)
-        if gain < 1e-3:
+        proposal, gain = _proposal(criterion.approximation(fit, correction, logs), logs)
+        logs, fit = proposal, criterion.fit(proposal, fit.optimum.point)
+        if gain < _ROUGH_GAIN:
             break
     for _ in range(30):
         if not fit.optimum.converged:
             return fit
-        plain = search.working(fit, np.zeros(len(logs)), logs)(logs).gradient
-        tilt = np.nan_to_num(search.slope(logs, fit) - plain, posinf=0.0, neginf=0.0)
-        proposal, gain = _climb(search.working(fit, tilt, logs), logs)
-        if gain < 1e-6:
+        plain = criterion.approximation(fit, np.zeros(len(logs)), logs)(logs).gradient
+        correction = np.nan_to_num(criterion.gradient(logs, fit) - plain, posinf=0.0, neginf=0.0)
+        proposal, gain = _proposal(criterion.approximation(fit, correction, logs), logs)
+        if gain < _SETTLED_GAIN:
             return fit
         for _ in range(6):
-            trial = search.fit(proposal, fit.optimum.point)
-            if search.criterion(proposal, trial) > search.criterion(logs, fit):
+            trial = criterion.fit(proposal, fit.optimum.point)
+            if criterion.value(proposal, trial) > criterion.value(logs, fit):
                 logs, fit = proposal, trial
                 break
             proposal = (proposal + logs) / 2
         else:
-            if gain < 1e-3:
+            if gain < _ROUGH_GAIN:
                 return fit
             break
     reason = "the smoothness of a spline did not settle; fix it with s(x, penalty=...)"

@@ -104,7 +104,7 @@ class Whitening:
         point[..., width:] += self.spread * z[..., width:]
         return point
 
-    def pull(self, gradient: Array) -> Array:
+    def whitened_gradient(self, gradient: Array) -> Array:
         width = self.dense.shape[1]
         return np.concatenate([gradient @ self.dense, self.spread * gradient[width:]])
 
@@ -121,33 +121,33 @@ def _rewhiten(target: Target, old: Whitening, step: float = 1e-3) -> Whitening:
     size, width = old.dense.shape
 
     def gradient(z: Array) -> Array:
-        return old.pull(target(old.colour(z))[1])
+        return old.whitened_gradient(target(old.colour(z))[1])
 
     if width == size:
         curvature = differenced_curvature(gradient, np.zeros(size), step)
         return Whitening(old.centre, old.dense @ _root(curvature), old.spread)
 
-    def bend(direction: Array) -> Array:
+    def hessian_product(direction: Array) -> Array:
         return (gradient(-step * direction) - gradient(step * direction)) / (2 * step)
 
     # Local coordinates are taken as independent given the rest; random signs find their diagonal.
-    columns = np.array([bend(direction) for direction in np.eye(width, size)]).T
+    columns = np.array([hessian_product(direction) for direction in np.eye(width, size)]).T
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (64, size)) * (np.arange(size) >= width)
-    diagonal = np.mean([sign * bend(sign) for sign in signs], axis=0)[width:].clip(0.1)
+    diagonal = np.mean([sign * hessian_product(sign) for sign in signs], axis=0)[width:].clip(0.1)
     regression = columns[width:] / diagonal[:, None]
-    top = (columns[:width] + columns[:width].T) / 2
+    shared = (columns[:width] + columns[:width].T) / 2
     dense = old.dense.copy()
     dense[width:] -= old.spread[:, None] * regression
-    root = _root(top - columns[width:].T @ regression)
+    root = _root(shared - columns[width:].T @ regression)
     return Whitening(old.centre, dense @ root, old.spread / np.sqrt(diagonal))
 
 
-def _climb(target: Target, whitening: Whitening) -> Array:
+def _mode(target: Target, whitening: Whitening) -> Array:
     size, width = whitening.dense.shape
 
     def objective(z: Array) -> Evaluation:
         value, gradient = target(whitening.colour(z))
-        return Evaluation(value, whitening.pull(gradient), lambda: np.eye(size))
+        return Evaluation(value, whitening.whitened_gradient(gradient), lambda: np.eye(size))
 
     if width == size:
         return maximize(
@@ -156,14 +156,14 @@ def _climb(target: Target, whitening: Whitening) -> Array:
     from scipy.optimize import minimize
 
     def loss(z: Array) -> tuple[float, Array]:
-        here = objective(z)
-        return -max(here.value, -1e100), -here.gradient
+        evaluation = objective(z)
+        return -max(evaluation.value, -1e100), -evaluation.gradient
 
     return minimize(loss, np.zeros(size), jac=True, method="L-BFGS-B", options={"maxiter": 200}).x
 
 
 def laplace_whitening(target: Target) -> Whitening:
-    """Climb from the target's start to the posterior mode, and whiten by the curvature there."""
+    """Find the posterior mode from the target's start, and whiten by the curvature there."""
     if not np.isfinite(target(target.start)[0]):
         raise EstimationError(
             "The posterior density is zero at the fitted values. Check that each prior gives "
@@ -175,7 +175,7 @@ def laplace_whitening(target: Target) -> Whitening:
         target, Whitening(target.start, np.eye(size, width), np.ones(size - width)), 1e-5
     )
     for _ in range(4):
-        move = _climb(target, whitening)
+        move = _mode(target, whitening)
         whitening = _rewhiten(
             target, Whitening(whitening.colour(move), whitening.dense, whitening.spread)
         )

@@ -18,7 +18,7 @@ def _taken(values: Any, rows: Any) -> Any:
 
 
 @dataclass(frozen=True)
-class Sample:
+class ModelArrays:
     """Rows to fit. `matrices` are in working coordinates, so their free columns are orthonormal."""
 
     y: Array
@@ -27,9 +27,9 @@ class Sample:
     matrices: Mapping[str, Array]
     offsets: Mapping[str, Any]
 
-    def take(self, rows: Any) -> "Sample":
+    def take(self, rows: Any) -> "ModelArrays":
         """Some of the rows."""
-        return Sample(
+        return ModelArrays(
             self.y[rows],
             _taken(self.trials, rows),
             _taken(self.weights, rows),
@@ -37,7 +37,7 @@ class Sample:
             {name: _taken(x, rows) for name, x in self.offsets.items()},
         )
 
-    def with_response(self, y: Array) -> "Sample":
+    def with_response(self, y: Array) -> "ModelArrays":
         """The same rows, with other responses of one trial each."""
         return replace(self, y=y, trials=1.0)
 

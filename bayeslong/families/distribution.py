@@ -45,6 +45,13 @@ class Distribution(ABC):
         """P(Y = y), for a discrete response."""
         return self.cdf(y) - self.cdf(y - 1)
 
+    def tails(self, y: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+        """The probabilities below and above each of `y`, whose own mass is split at random."""
+        if not self.discrete:
+            return self.cdf(y), self.sf(y)
+        share, mass = rng.random(len(y)), self.pmf(y)
+        return self.cdf(y - 1) + share * mass, self.sf(y) + (1 - share) * mass
+
     def draw(self, rng: np.random.Generator) -> Array:
         """One response for each row, independently."""
         return self.quantile(rng.random(np.shape(self.mean)))

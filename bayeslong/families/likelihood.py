@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from bayeslong._checks import choose
+from bayeslong._options import choose
 from bayeslong._typing import Array, Tensor
 from bayeslong.engine.pointwise import Pointwise
 from bayeslong.errors import OptionError

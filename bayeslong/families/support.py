@@ -44,6 +44,11 @@ class Support:
         """Whether zero is one of its whole numbers, so that there can be an excess of zeros."""
         return self.discrete and self.low == 0
 
+    @property
+    def is_counts(self) -> bool:
+        """Whether it is 0, 1, 2, ... without end."""
+        return self.counts_from_zero and not self.is_bounded
+
     def highest(self, trials: Any) -> Any:
         """The upper end, for rows with these numbers of trials."""
         return self.high * trials if self.has_trials else self.high

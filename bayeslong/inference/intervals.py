@@ -8,8 +8,7 @@ import pandas as pd
 import scipy
 from scipy import special
 
-from bayeslong import limits
-from bayeslong._checks import probability
+from bayeslong._options import enforce_limit, probability
 from bayeslong._typing import Array
 from bayeslong.inference.estimate import Estimate
 
@@ -69,7 +68,7 @@ def stacked(function: Callable[[Estimate], Array], estimates: Iterable[Estimate]
     first, *rest = estimates
     value = function(first)
     size = (len(rest) + 1) * np.size(value)
-    limits._enforce("DRAW_CELLS", size, "Draws times rows", "Use fewer draws, or fewer rows.")
+    enforce_limit("DRAW_CELLS", size, "Draws times rows", "Use fewer draws, or fewer rows.")
     return np.array([value, *map(function, rest)])
 
 

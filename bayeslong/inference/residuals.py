@@ -11,10 +11,7 @@ _SMALLEST = np.finfo(float).tiny
 
 def quantile_residuals(fitted: Distribution, y: Array, rng: np.random.Generator) -> Array:
     """Dunn and Smyth's (1996) residuals, each worked out in its own tail to keep its digits."""
-    below, above = fitted.cdf(y), fitted.sf(y)
-    if fitted.discrete:
-        share, mass = rng.random(len(y)), fitted.pmf(y)
-        below, above = fitted.cdf(y - 1) + share * mass, above + (1 - share) * mass
+    below, above = fitted.tails(y, rng)
     score = special.ndtri(np.maximum(np.minimum(below, above), _SMALLEST))
     return np.where(below < above, score, -score)
 

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from bayeslong._checks import choose, listing, warn
+from bayeslong._messages import listing, warn
+from bayeslong._options import choose
 from bayeslong._typing import Seed
 from bayeslong.core.embedding import Embedding
 from bayeslong.core.model import Model

@@ -7,7 +7,7 @@ import scipy
 
 from bayeslong._typing import Array
 from bayeslong.errors import EstimationError
-from bayeslong.gof.score.efficient import Efficient
+from bayeslong.gof.score.efficient import EfficientScore
 from bayeslong.nested.pair import NestedPair
 
 
@@ -44,12 +44,12 @@ def mixture_pvalue(statistic: float, df: Sequence[float], weights: Array) -> flo
     return float(weights @ [scipy.stats.chi2.sf(statistic, k) if k else 0.0 for k in df])
 
 
-def bounded_score(efficient: Efficient, bounded: int) -> Efficient:
+def bounded_score(efficient: EfficientScore, bounded: int) -> EfficientScore:
     """The efficient score of the last `bounded` parameters, given the other tested ones."""
-    return Efficient.of(efficient.score, efficient.variance, bounded)
+    return EfficientScore.of(efficient.score, efficient.variance, bounded)
 
 
-def one_sided_statistic(efficient: Efficient, bounded: int) -> float:
+def one_sided_statistic(efficient: EfficientScore, bounded: int) -> float:
     """The score statistic, when the last `bounded` parameters cannot be negative.
 
     It is the usual statistic of the others, plus the squared length of the scoring step of the

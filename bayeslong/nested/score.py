@@ -4,7 +4,7 @@ import numpy as np
 
 from bayeslong.core import estimation
 from bayeslong.engine.newton import ridge
-from bayeslong.gof.score.efficient import Efficient
+from bayeslong.gof.score.efficient import EfficientScore
 from bayeslong.nested import boundary
 from bayeslong.nested.pair import NestedPair
 from bayeslong.nested.statistic import Statistic
@@ -46,7 +46,7 @@ def _objective_score(pair: NestedPair) -> Statistic:
     at_null = pair.nesting.null_evaluation(null_fit, point, directions)
     penalty = np.r_[estimation.penalty_diagonal(layout, estimate)[estimated], np.zeros(df)]
     at_null += ridge(np.r_[coefficients[estimated], np.zeros(df)], penalty)
-    return Statistic(Efficient.of(at_null.gradient, at_null.curvature(), df).chi2, df)
+    return Statistic(EfficientScore.of(at_null.gradient, at_null.curvature(), df).chi2, df)
 
 
 def score(pair: NestedPair) -> Statistic:

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from bayeslong._checks import listing
+from bayeslong._messages import listing
 from bayeslong._typing import Array
 from bayeslong.errors import EstimationError, OptionError
 from bayeslong.gof.score.efficient import Unidentified

@@ -16,9 +16,9 @@ _MOST_PANELS = 15
 def replicated(ax: Any, replicates: Array, observed: Array, name: str, discrete: bool) -> None:
     """The distribution of the observed responses against those of simulated data sets."""
     replicates = replicates[canvas.thinned(len(replicates), 200)]
-    top = np.quantile(observed, 0.99)
-    if discrete and top - observed.min() <= 60:
-        x = np.arange(observed.min(), np.ceil(top) + 1)
+    largest = np.quantile(observed, 0.99)
+    if discrete and largest - observed.min() <= 60:
+        x = np.arange(observed.min(), np.ceil(largest) + 1)
         edges = np.r_[x - 0.5, x[-1] + 0.5]
     else:
         low, high = np.quantile(observed, [0.002, 0.998])

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from bayeslong import limits
+from bayeslong._options import enforce_limit
 from bayeslong._typing import Array, Indices
 from bayeslong.engine.kernels import kernel
 
@@ -196,7 +196,7 @@ class SparsityPattern:
         self.head = len(self.starts) - 1
         self.tail = size - self.head
         remedy = "Pool the levels of the second largest grouping factor, or fit fewer of them."
-        limits._enforce("DESIGN_CELLS", self.tail**2, "The square of crossed effects", remedy)
+        enforce_limit("DESIGN_CELLS", self.tail**2, "The square of crossed effects", remedy)
         self.pair_positions = _locate(index, self.starts, self.rows, size)
 
     def square(self, values: Array) -> Array:

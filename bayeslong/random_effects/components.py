@@ -1,4 +1,4 @@
-"""Standard deviations and correlations on the user's scale, and the loadings behind them."""
+"""Standard deviations and correlations on the user's scale, and the Cholesky factor behind them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -52,7 +52,7 @@ class VarianceComponents:
         return block_diag(np.empty((0, 0)), *(block.basis for block in self.blocks))
 
     def parameters(self, cholesky_entries: Array) -> tuple[Array, Array]:
-        """The parameters, and their derivatives by the loadings.
+        """The parameters, and their derivatives by the entries of the Cholesky factor.
 
         A correlation with an effect that has no variance is NaN.
         """

@@ -1,7 +1,7 @@
 """The random effects of some rows, as arrays: who belongs where, and what multiplies each effect.
 
 The effects of a level are b = L u, with u standard normal and L lower triangular, so that a zero
-variance is an ordinary value. The free entries of all the L are the "loadings".
+variance is an ordinary value. The free entries of all the L are the ``cholesky_entries``.
 """
 
 from collections.abc import Sequence
@@ -17,7 +17,7 @@ from bayeslong.random_effects.cholesky import SparsityPattern
 
 @kernel
 def gather(scaled_columns: Array, index: Indices, u: Array) -> Array:
-    """A u, where row i of A holds ``loads[i]`` at ``index[i]``."""
+    """A u, where row i of A holds ``scaled_columns[i]`` at ``index[i]``."""
     result = np.zeros(len(scaled_columns))
     for i in range(len(scaled_columns)):
         for k in range(scaled_columns.shape[1]):
@@ -71,7 +71,7 @@ class GroupingFactor:
 
 
 def cholesky_positions(blocks: Sequence[int]) -> tuple[Indices, Indices]:
-    """The row and the column of each loading in the block-diagonal L: each triangle, by rows."""
+    """The row and the column of each free entry in the block-diagonal L: each triangle, by rows."""
     owner = np.repeat(np.arange(len(blocks)), blocks)
     rows, columns = np.nonzero(np.tril(owner[:, None] == owner))
     return rows, columns

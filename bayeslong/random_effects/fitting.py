@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
-from bayeslong._checks import listing
+from bayeslong._messages import listing
 from bayeslong._typing import Array, Mask
 from bayeslong.core import estimation
 from bayeslong.core.layout import Layout
@@ -17,7 +17,7 @@ from bayeslong.engine.linalg import inverse_root
 from bayeslong.engine.newton import Evaluation, Objective, ridge
 from bayeslong.engine.smoothing import Penalty, Smoothed
 from bayeslong.errors import EstimationError
-from bayeslong.families.arrays import Sample
+from bayeslong.families.arrays import ModelArrays
 from bayeslong.families.likelihood import Likelihood
 from bayeslong.inference.estimate import Estimate
 from bayeslong.random_effects import optimization, pql
@@ -26,12 +26,12 @@ from bayeslong.random_effects.design import RandomEffectsDesign
 from bayeslong.random_effects.marginal_likelihood import MarginalLikelihood
 from bayeslong.random_effects.optimization import MarginalSolution
 from bayeslong.random_effects.priors import VariancePriors
-from bayeslong.regression.search import GAIN, SHARP, constant_columns
+from bayeslong.regression import boundary
 
 
 @dataclass(frozen=True)
 class StartingValues:
-    """Working coefficients of each part, and if warm, loadings."""
+    """Working coefficients of each part, and from a similar fit, the entries of L."""
 
     parts: Mapping[str, Array]
     cholesky_entries: Array | None = None
@@ -44,11 +44,11 @@ class MixedFitter:
     Attributes
     ----------
     sides
-        Those of the differences that give the Hessian. With none, the fit is a rougher one.
+        2 takes the Hessian by central differences, 1 by forward ones, and 0 only approximates it.
     """
 
     likelihood: Likelihood
-    sample: Sample
+    arrays: ModelArrays
     random_design: RandomEffectsDesign
     layout: Layout
     components: VarianceComponents
@@ -60,13 +60,13 @@ class MixedFitter:
     def __post_init__(self) -> None:
         #: The ridge weight of each penalised curve, in working coordinates.
         self.ridge_weights = {
-            label: 0.01 * len(self.sample.y) if penalty.weight is None else penalty.weight
+            label: 0.01 * len(self.arrays.y) if penalty.weight is None else penalty.weight
             for label, penalty in self.layout.penalties.items()
         }
 
-    def layout_of(self, found: Likelihood) -> Layout:
-        same = found is self.likelihood
-        return self.layout if same else Layout([self.layout.parts[x] for x in found.parts])
+    def layout_of(self, likelihood: Likelihood) -> Layout:
+        same = likelihood is self.likelihood
+        return self.layout if same else Layout([self.layout.parts[x] for x in likelihood.parts])
 
     def ridge_diagonal(self, layout: Layout) -> Array:
         """The ridge weight of each coordinate of `layout`."""
@@ -81,12 +81,12 @@ class MixedFitter:
         return {label: x for label, x in penalties.items() if curves[label][0].name == "mean"}
 
     def marginal(
-        self, found: Likelihood, restricted: bool, quadrature: int = 1
+        self, likelihood: Likelihood, restricted: bool, quadrature: int = 1
     ) -> MarginalLikelihood:
         penalties = list(self._mean_curves.values()) if restricted else []
         return MarginalLikelihood(
-            found,
-            self.sample,
+            likelihood,
+            self.arrays,
             self.random_design,
             restricted=restricted,
             penalties=penalties,
@@ -96,7 +96,7 @@ class MixedFitter:
     def penalty(
         self, marginal: MarginalLikelihood, barrier: float | None = None
     ) -> Objective | None:
-        """The penalties and priors of the integral's point, if there are any."""
+        """The penalties and priors at a point of `marginal`, if there are any."""
         priors, layout = self.priors, self.layout_of(marginal.likelihood)
         if marginal.restricted or priors is None:
             priors = None
@@ -120,7 +120,7 @@ class MixedFitter:
         return evaluate
 
     def starting_point(self, marginal: MarginalLikelihood) -> Array:
-        """Where a climb of `marginal` starts."""
+        """Where the search for the maximum of `marginal` starts."""
         point = optimization.cold_start(marginal, self.start.parts)
         if self.start.cholesky_entries is not None:
             scale = optimization.variance_scale(marginal, self.start.parts)
@@ -128,7 +128,7 @@ class MixedFitter:
             point = optimization.move_off_zero(marginal, point, scale)
         return point
 
-    def _climb(self, marginal: MarginalLikelihood) -> MarginalSolution:
+    def _maximize(self, marginal: MarginalLikelihood) -> MarginalSolution:
         point, priors, others = self.starting_point(marginal), self.priors, self.variance_priors
         barriers: list[float | None] = [None]
         options: dict[str, Any] = {"sides": self.sides, "tolerance": 1e-11 if self.sides else 1e-7}
@@ -145,16 +145,16 @@ class MixedFitter:
                 point[marginal.cholesky_entries] /= 30
                 solution = optimization.maximize_marginal(marginal, point, extra, **options)
             if solution is None:
-                found = marginal.likelihood
-                usual = found.link.name == found.family.links[0] != "inverse"
+                likelihood = marginal.likelihood
+                usual = likelihood.link.name == likelihood.family.links[0] != "inverse"
                 raise EstimationError(
                     "The effects have no conditional mode at the starting values, so they cannot "
                     "be integrated out. "
                     + (
                         "Check the response and the offset for extreme values."
                         if usual
-                        else f"Some rows lie at the edge of what link={found.link.name!r} allows; "
-                        "use the log or logit link."
+                        else f"Some rows lie at the edge of what link={likelihood.link.name!r} "
+                        "allows; use the log or logit link."
                     )
                 )
             point = optimization.move_off_zero(
@@ -164,20 +164,22 @@ class MixedFitter:
 
     def _can_vanish(self, solution: MarginalSolution, name: str) -> bool:
         root = optimization.covariance_root(solution) if solution.optimum.converged else None
-        rows = None if root is None else root[solution.marginal.slices[name]]
-        if rows is not None and (np.linalg.norm(rows, axis=1) < SHARP).all():
+        if boundary.plainly_finite(root, solution.marginal.slices[name]):
             return False
-        return constant_columns(self.sample.matrices[name], self.layout.parts[name]) is not None
+        matrix, part = self.arrays.matrices[name], self.layout.parts[name]
+        return boundary.constant_columns(matrix, part) is not None
 
-    def best(self, found: Likelihood, restricted: bool, quadrature: int = 1) -> MarginalSolution:
-        """The maximum of `found`, or of a simpler likelihood if that is where it lies."""
-        best = solution = self._climb(self.marginal(found, restricted, quadrature))
-        for name in found.optional if self.priors is None else ():
-            if self._can_vanish(solution, name):
-                simpler = self.best(found.without(name), restricted, quadrature)
-                if simpler.optimum.value > best.optimum.value - GAIN:
-                    best = simpler
-        return best
+    def best(
+        self, likelihood: Likelihood, restricted: bool, quadrature: int = 1
+    ) -> MarginalSolution:
+        """The maximum of `likelihood`, or of a simpler one if that is where it lies."""
+        interior = self._maximize(self.marginal(likelihood, restricted, quadrature))
+        optional = likelihood.optional if self.priors is None else ()
+        simpler = [likelihood.without(x) for x in optional if self._can_vanish(interior, x)]
+        if not simpler:
+            return interior
+        on_boundary = (self.best(x, restricted, quadrature) for x in simpler)
+        return boundary.highest_maximum(on_boundary, lambda _: [interior])
 
     def _restart(self, solution: MarginalSolution) -> None:
         self.start = StartingValues(
@@ -199,11 +201,11 @@ class MixedFitter:
         if others := [label for label in free if label not in self._mean_curves]:
             solution = self._restricted()
             parts = {**self.start.parts, **solution.coefficients}
-            offset = solution.mode.eta - self.sample.matrices["mean"] @ parts["mean"]
-            given = replace(self.sample, offsets={**self.sample.offsets, "mean": offset})
+            offset = solution.mode.eta - self.arrays.matrices["mean"] @ parts["mean"]
+            given = replace(self.arrays, offsets={**self.arrays.offsets, "mean": offset})
             point = np.concatenate([parts[name] for name in self.likelihood.parts])
-            found = estimation.solve(self.layout, given.objective(self.likelihood), point)
-            weights = dict(zip(self.layout.penalties, found.smoothed.weights, strict=True))
+            conditional = estimation.solve(self.layout, given.objective(self.likelihood), point)
+            weights = dict(zip(self.layout.penalties, conditional.smoothed.weights, strict=True))
             self.ridge_weights.update({label: weights[label] for label in others})
         if len(free) > len(others) and not restricted:
             solution = self._restricted()
@@ -227,7 +229,7 @@ class MixedFitter:
             if method == "reml"
             else self.best(self.likelihood, False, quadrature)
         )
-        found, marginal = solution.marginal.likelihood, solution.marginal
+        likelihood, marginal = solution.marginal.likelihood, solution.marginal
         curvature, held = solution.optimum.curvature, solution.at_zero
         extra = self.penalty(marginal)
         llf = solution.optimum.value - (0.0 if extra is None else extra(solution.point).value)
@@ -237,7 +239,7 @@ class MixedFitter:
                 scales[penalty.columns] = self.ridge_weights[label] ** -0.5
             mean = solution.mode.precision.schur / np.outer(scales, scales)
             curvature, held = block_diag(mean, curvature), np.r_[np.zeros(len(mean), bool), held]
-        estimate = self._assemble(solution, found, solution.coefficients, curvature, held, llf)
+        estimate = self._assemble(solution, likelihood, solution.coefficients, curvature, held, llf)
         if method == "reml":
             part = self.layout.parts["mean"]
             volume = np.linalg.slogdet(part.transform[np.ix_(part.free, part.free)])[1]
@@ -248,17 +250,17 @@ class MixedFitter:
             text = f"the restricted likelihood, with the mean's columns {' + '.join(free) or 0}"
             extras = estimate.extras | {"objective": text}
             estimate = replace(estimate, llf=llf + volume, df=estimate.df + counted, extras=extras)
-        return estimate, found
+        return estimate, likelihood
 
     def _quasi(self, scale: float | None) -> tuple[Estimate, Likelihood]:
         """PQL. A discrete family's dispersion and zero part stay at their Laplace estimates."""
         first = self.best(self.likelihood, False)
-        found, size = first.marginal.likelihood, len(self.layout.parts["mean"].columns)
-        layout = self.layout_of(found)
+        likelihood, size = first.marginal.likelihood, len(self.layout.parts["mean"].columns)
+        layout = self.layout_of(likelihood)
         solution = pql.fit(first, self.ridge_diagonal(layout), scale)
         parts, curvature, held = solution.coefficients, solution.optimum.curvature, solution.at_zero
         extras: dict[str, object] = {"objective": "the quasi-likelihood"}
-        if found.family.discrete:
+        if likelihood.family.discrete:
             logs, count = parts["dispersion"], first.marginal.cholesky_entries.start
             extras["scale"] = float(np.exp(logs[0])) if scale is None else scale
             parts = {**first.coefficients, "mean": parts["mean"]}
@@ -271,9 +273,11 @@ class MixedFitter:
                 others = np.linalg.inv(root[size:count] @ root[size:count].T)
             curvature = block_diag(curvature[:size, :size], others, variances)
             held = np.r_[np.zeros(count, bool), held[size + len(logs) :]]
-        estimate = self._assemble(solution, found, parts, curvature, held, np.nan)
+        estimate = self._assemble(solution, likelihood, parts, curvature, held, np.nan)
         errors = "the working linear mixed model"
-        return replace(estimate, llf=None, errors=errors, extras=estimate.extras | extras), found
+        return replace(
+            estimate, llf=None, errors=errors, extras=estimate.extras | extras
+        ), likelihood
 
     def _confounded(self, curvature: Array, held: Mask, layout: Layout, moves: Array) -> list[str]:
         """The variance parameters that move along a direction in which the objective is flat."""
@@ -293,21 +297,21 @@ class MixedFitter:
     def _assemble(
         self,
         solution: MarginalSolution,
-        found: Likelihood,
+        likelihood: Likelihood,
         parts: Mapping[str, Array],
         curvature: Array,
         held: Mask,
         llf: float,
     ) -> Estimate:
-        """`curvature` is over the coefficients of every part, the loadings and any spreads."""
+        """`curvature` is over the coefficients of every part, L and any splines' deviations."""
         layout, components, cholesky_entries = (
-            self.layout_of(found),
+            self.layout_of(likelihood),
             self.components,
             solution.cholesky_entries,
         )
         count, diagonal = len(layout.names), self.ridge_diagonal(layout)
         point, errors = (
-            np.concatenate([parts[name] for name in found.parts]),
+            np.concatenate([parts[name] for name in likelihood.parts]),
             "observed information",
         )
         if solution.marginal.quadratic or solution.marginal.restricted:

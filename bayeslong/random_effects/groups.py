@@ -26,11 +26,11 @@ Levels = tuple[Indices, pd.Index]
 def _factors(text: str, shown: str) -> list[tuple[str, ...]]:
     """The columns of each factor that the right side of a bar stands for: a/b is a and a:b."""
     if len(nested := split(text, "/")) > 1:
-        found: list[tuple[str, ...]] = []
+        factors: list[tuple[str, ...]] = []
         for piece in nested:
-            outer = found[-1] if found else ()
-            found += [tuple(dict.fromkeys(outer + inner)) for inner in _factors(piece, shown)]
-        return found
+            outer = factors[-1] if factors else ()
+            factors += [tuple(dict.fromkeys(outer + inner)) for inner in _factors(piece, shown)]
+        return factors
     if len(crossed := split(text, ":")) > 1:
         pieces = [_factors(piece, shown) for piece in crossed]
         if all(len(piece) == 1 for piece in pieces):
@@ -142,7 +142,7 @@ class GroupTerms:
 
     def levels(self, table: Table) -> dict[str, Levels]:
         """The levels of each factor that occur in `table`, in sorted order."""
-        found = {}
+        levels = {}
         for name, columns in self.columns.items():
             coded = [group_codes(table.frame[column]) for column in columns]
             codes, labels = coded[0]
@@ -152,8 +152,8 @@ class GroupTerms:
                 example = np.empty(codes.max(initial=-1) + 1, np.intp)
                 example[codes] = np.arange(len(codes))
                 labels = pd.MultiIndex.from_arrays([x[own[example]] for own, x in coded])
-            found[name] = codes, labels
-        return found
+            levels[name] = codes, labels
+        return levels
 
     def random_design(
         self, levels: dict[str, Levels], columns: Array, basis: Array

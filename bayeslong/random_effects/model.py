@@ -5,16 +5,18 @@ from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from itertools import combinations
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from bayeslong._checks import choose, listing, show
+from bayeslong._messages import listing, show
+from bayeslong._options import choose
 from bayeslong._typing import Array, Frame
 from bayeslong.core import estimation
 from bayeslong.core.layout import parameter_vector
 from bayeslong.core.priors import Priors
 from bayeslong.design.columns import Role
+from bayeslong.design.frames import wide_hint
 from bayeslong.design.table import Table, merge_roles
 from bayeslong.errors import DataError, EstimationError, OptionError
 from bayeslong.inference.estimate import Estimate
@@ -22,10 +24,12 @@ from bayeslong.random_effects import priors as variance_priors
 from bayeslong.random_effects.components import VarianceComponents
 from bayeslong.random_effects.fitting import MixedFitter, StartingValues
 from bayeslong.random_effects.groups import GroupTerms, same_partition
-from bayeslong.random_effects.marginal_likelihood import MarginalLikelihood, gauss_hermite
+from bayeslong.random_effects.identification import Unidentified, unidentified
+from bayeslong.random_effects.marginal_likelihood import MarginalLikelihood
 from bayeslong.random_effects.modes import ConditionalMode
+from bayeslong.random_effects.quadrature import gauss_hermite
 from bayeslong.random_effects.rows import MixedRows
-from bayeslong.regression.likelihood_model import RegressionModel
+from bayeslong.regression.model import RegressionModel
 
 EFFECTS = ("predicted", "zero", "average")
 
@@ -80,6 +84,7 @@ class MixedModel(RegressionModel):
                     raise DataError(
                         f"The grouping factor {name!r} has one level for each row, so its variance "
                         f"cannot be told from {rival}. Group by the subject's column instead."
+                        + wide_hint(self.scope.columns)
                     )
         for a, b in combinations(rows.levels, 2):
             shared = set(self.groups.effects[a]) & set(self.groups.effects[b])
@@ -97,6 +102,37 @@ class MixedModel(RegressionModel):
         self.matrices |= self.groups.learn(table)
         self._check_levels()
         self.learned["levels"] = {name: len(x) for name, (_, x) in self.rows.levels.items()}
+
+    @cached_property
+    def unidentified(self) -> Unidentified | None:
+        """The variance parameters that the design cannot determine, whatever the responses."""
+        rows, parts = self.rows, self.layout.parts
+        # A weight stands for repeats of its row, which show that row's own variance.
+        single = rows.weights is None or bool((rows.weights == 1).all())
+        dispersion = None
+        if single and "dispersion" in parts:
+            part = parts["dispersion"]
+            dispersion = (
+                rows.working["dispersion"][:, part.free],
+                [part.names[k] for k in part.free],
+            )
+        fixed = rows.working["mean"][:, parts["mean"].free]
+        binary = single and self.single_trials
+        return unidentified(rows.random_design, self.components, fixed, dispersion, binary=binary)
+
+    def _judged_by_design(self, estimate: Estimate, priors: Priors | None, method: Any) -> Estimate:
+        """`estimate`, marked as unconverged or as doubtful if some variances are `unidentified`."""
+        if (problem := self.unidentified) is None:
+            return estimate
+        flat = method == "reml" if problem.absorbed else self.is_linear
+        if flat and priors is None:
+            return replace(estimate, converged=False, reason=problem.reason)
+        rests_on = "the assumed distributions" if priors is None else "the priors"
+        doubt = f"The estimated variances rest on {rests_on} alone, because {problem.reason}."
+        if problem.absorbed and priors is None:
+            doubt = f"Do not report the estimated variances, because {problem.reason}."
+        extras = estimate.extras | {"doubts": [*estimate.extras.get("doubts", []), doubt]}
+        return replace(estimate, notes=[*estimate.notes, doubt], extras=extras)
 
     def facts(self) -> dict[str, str]:
         counts = [f"{name} ({count:,})" for name, count in self.learned["levels"].items()]
@@ -131,7 +167,7 @@ class MixedModel(RegressionModel):
         return variance_priors.VariancePriors(self.components, self._effect_scale, priors.chosen)
 
     def objective(self, quadrature: int = 1) -> MarginalLikelihood:
-        """The log-likelihood, of the working coordinates of `layout` and then the loadings."""
+        """The log-likelihood, of the working coordinates of `layout` and then the entries of L."""
         random_design = self.rows.random_design
         return MarginalLikelihood(
             self.likelihood, self.arrays(), random_design, quadrature=quadrature
@@ -187,25 +223,30 @@ class MixedModel(RegressionModel):
     def find_estimate(
         self, priors: Priors | None, start: Estimate | None, **options: Any
     ) -> Estimate:
-        estimate, found = self.fitter(priors, start).estimate(**options)
-        return self._on_boundary(estimate, found)
+        estimate, likelihood = self.fitter(priors, start).estimate(**options)
+        estimate = self._on_boundary(estimate, likelihood)
+        return self._judged_by_design(estimate, priors, options.get("method"))
+
+    def with_response(self, y: Array) -> Self:
+        _ = self.unidentified  # so that every refit shares it
+        return super().with_response(y)
 
     def quick_refit(self, estimate: Estimate, y: Array) -> Estimate:
         """`refit`, for a statistic that reads no standard error. Those are NaN."""
         twin = copy.copy(self)
         twin.rows, twin._refit_sides = self.rows, 0
-        found = twin.refit(estimate, y)
-        return replace(found, root=np.full_like(found.root, np.nan))
+        refitted = twin.refit(estimate, y)
+        return replace(refitted, root=np.full_like(refitted.root, np.nan))
 
     def conditional_mode(
         self, estimate: Estimate
     ) -> tuple[MarginalLikelihood, Array, ConditionalMode]:
-        """The effects' mode at `estimate`, with the integral and the point that give it."""
-        sample, scale = self.arrays(), estimate.extras.get("scale", 1.0)
+        """The effects' mode at `estimate`, with the likelihood and the point that give it."""
+        arrays, scale = self.arrays(), estimate.extras.get("scale", 1.0)
         if scale != 1:
-            weights = np.ones(len(sample.y)) if sample.weights is None else sample.weights
-            sample = replace(sample, weights=weights / scale)
-        marginal = MarginalLikelihood(self.likelihood, sample, self.rows.random_design)
+            weights = np.ones(len(arrays.y)) if arrays.weights is None else arrays.weights
+            arrays = replace(arrays, weights=weights / scale)
+        marginal = MarginalLikelihood(self.likelihood, arrays, self.rows.random_design)
         point = self.working_point(estimate)
         if (mode := marginal.mode(point)) is None:
             raise EstimationError("The effects have no conditional mode at these parameters.")

@@ -45,8 +45,8 @@ class ScaledDesign:
         result = add(self.scaled_columns, self.random_design.index, values, self.random_design.size)
         return result if self.dense is None else np.concatenate([result, self.dense.T @ values])
 
-    def pull(self, u: Array) -> Array:
-        """The gradient of the prior's square."""
+    def penalty_gradient(self, u: Array) -> Array:
+        """The gradient of |u|^2 / 2, in which coefficients with a flat prior have no part."""
         size = self.random_design.size
         return (
             u
@@ -102,19 +102,23 @@ class ConditionalPrecision:
         last, covariance = np.empty(design.dense.shape), self.root @ self.root.T
         for rows in row_blocks(len(last), MATRIX_BLOCK):
             rest = np.array(design.dense[rows], order="C")
-            falls = [self.regression[effects] for effects in design.random_design.index[rows].T]
-            for scaled_columns, fall in zip(design.scaled_columns[rows].T, falls, strict=True):
-                rest -= scaled_columns[:, None] * fall
+            regressions = [
+                self.regression[effects] for effects in design.random_design.index[rows].T
+            ]
+            for scaled_columns, regression in zip(
+                design.scaled_columns[rows].T, regressions, strict=True
+            ):
+                rest -= scaled_columns[:, None] * regression
             np.matmul(rest, covariance, out=last[rows])
-            for k, fall in enumerate(falls):
-                products[rows, k] -= np.einsum("ij,ij->i", fall, last[rows])
+            for k, regression in enumerate(regressions):
+                products[rows, k] -= np.einsum("ij,ij->i", regression, last[rows])
             leverage[rows] += np.einsum("ij,ij->i", rest, last[rows])
         return products, leverage, last
 
 
 @dataclass(frozen=True)
 class ConditionalMode:
-    """The top of h. `step` is the Newton step that remains, too small to be worth taking."""
+    """The maximum of h. `step` is the Newton step that remains, too small to be worth taking."""
 
     u: Array
     eta: Array
@@ -126,18 +130,20 @@ class ConditionalMode:
     step: Array
 
 
-def _forecast(design: ScaledDesign, base: Array, warm_start: ConditionalMode) -> Array:
+def _predicted_mode(design: ScaledDesign, base: Array, warm_start: ConditionalMode) -> Array:
     """The mode, were each row's log-density the parabola that it is at `warm_start`."""
     curvature = ConditionalPrecision(design, warm_start.second_derivative)
     if not np.isfinite(curvature.logdet):
         return warm_start.u
-    slopes = warm_start.score + warm_start.second_derivative * (
+    score = warm_start.score + warm_start.second_derivative * (
         base + design.matvec(warm_start.u) - warm_start.eta
     )
-    return warm_start.u + curvature.solve(design.rmatvec(slopes) - design.pull(warm_start.u))
+    return warm_start.u + curvature.solve(
+        design.rmatvec(score) - design.penalty_gradient(warm_start.u)
+    )
 
 
-def _climb(
+def _newton(
     terms: RowDerivatives,
     design: ScaledDesign,
     base: Array,
@@ -147,34 +153,38 @@ def _climb(
 ) -> ConditionalMode | None:
     def at(u: Array) -> tuple[float, Array, Sequence[Array]]:
         eta = base + design.matvec(u)
-        found = terms(eta)
-        return float(found[0].sum() - 0.5 * (u @ design.pull(u))), eta, found
+        derivatives = terms(eta)
+        return (
+            float(derivatives[0].sum() - 0.5 * (u @ design.penalty_gradient(u))),
+            eta,
+            derivatives,
+        )
 
-    value, eta, found = at(u)
+    value, eta, derivatives = at(u)
     if not np.isfinite(value):
         return None
     curvature, previous = None, np.inf
     for _ in range(100):
-        logp, slopes, second_derivative = found
+        logp, score, second_derivative = derivatives
         if curvature is None or not quadratic:
             curvature = ConditionalPrecision(design, second_derivative)
-        # Where h is not concave, the rows that bend upwards are left out of the step.
+        # Where h is not concave, each row's second derivative is taken as negative.
         concave = np.isfinite(curvature.logdet)
         metric = curvature if concave else ConditionalPrecision(design, -np.abs(second_derivative))
         if not np.isfinite(metric.logdet):
             return None
-        gradient = design.rmatvec(slopes) - design.pull(u)
+        gradient = design.rmatvec(score) - design.penalty_gradient(u)
         step = metric.solve(gradient)
         decrement = float(gradient @ step)
         if decrement <= tolerance or previous / 2 < decrement < 1e-9:
             return (
-                ConditionalMode(u, eta, logp, slopes, second_derivative, value, curvature, step)
+                ConditionalMode(u, eta, logp, score, second_derivative, value, curvature, step)
                 if concave
                 else None
             )
         previous, floor = decrement, value - 1e-9 * abs(value) - 1e-7
         for _ in range(40):
-            value, eta, found = at(u + step)
+            value, eta, derivatives = at(u + step)
             if value >= floor:
                 break
             step = step / 2
@@ -211,9 +221,9 @@ def find_mode(
     )
     with np.errstate(all="ignore"):
         if isinstance(warm_start, ConditionalMode) and not quadratic:
-            guesses.insert(0, _forecast(design, base, warm_start))
+            guesses.insert(0, _predicted_mode(design, base, warm_start))
         for u in [*guesses, np.zeros(design.size)]:
-            mode = _climb(terms, design, base, u, tolerance * design.size, quadratic)
+            mode = _newton(terms, design, base, u, tolerance * design.size, quadratic)
             if mode is not None:
                 return mode
     return None

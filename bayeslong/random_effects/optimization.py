@@ -1,11 +1,12 @@
-"""The maximum of an `MarginalLikelihood`, with variances of zero found exactly.
+"""The maximum of a `MarginalLikelihood`, with variances of zero found exactly.
 
-The loadings are free in sign, so the likelihood is smooth and even about a variance of zero, and
-an ordinary climb arrives there. Such loadings are then set to zero and held.
+The entries of the Cholesky factor L are free in sign, so the likelihood is smooth and even about a
+variance of zero, and Newton's method converges there. Such entries are then set to zero and held.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -19,8 +20,14 @@ from bayeslong.random_effects.marginal_likelihood import (
 )
 from bayeslong.random_effects.modes import ConditionalMode
 
-#: A loading that adds less than this to the log-likelihood is zero.
-_GAIN = 1e-8
+#: A diagonal entry of L that adds less than this to the log-likelihood is zero.
+_LEAST_GAIN = 1e-8
+#: It is tried at zero only if its square, in standard errors, is under this.
+_NEAR_ZERO = 1e-2
+#: A second maximum is sought where a spline has no variance, unless that costs more than this.
+_RIVAL_DROP = 2.0
+#: No step changes the working coordinates of a dispersion or a zero part by more than this.
+_MAX_STEP = 2.0
 
 
 @dataclass(frozen=True)
@@ -31,6 +38,10 @@ class MarginalSolution:
     optimum: Optimum
     mode: ConditionalMode
     at_zero: Mask
+
+    @property
+    def value(self) -> float:
+        return self.optimum.value
 
     @property
     def point(self) -> Array:
@@ -51,11 +62,11 @@ class MarginalSolution:
     def coefficients(self) -> dict[str, Array]:
         """The coefficients of each part, the mean first."""
         marginal = self.marginal
-        found = {name: self.point[where] for name, where in marginal.slices.items()}
+        parts = {name: self.point[where] for name, where in marginal.slices.items()}
         if not marginal.restricted:
-            return found
+            return parts
         u = (self.mode.u + self.mode.step)[marginal.random_design.size :]
-        return {"mean": u * marginal.mean_scales(self.point)[0], **found}
+        return {"mean": u * marginal.mean_scales(self.point)[0], **parts}
 
     @property
     def mean_root(self) -> Array:
@@ -65,7 +76,7 @@ class MarginalSolution:
     @property
     def ridge_weights(self) -> Array:
         """If restricted, the ridge weight of each penalty: one over its variance, but finite."""
-        scales, x = self.marginal.mean_scales(self.point)[0], self.marginal.sample.matrices["mean"]
+        scales, x = self.marginal.mean_scales(self.point)[0], self.marginal.arrays.matrices["mean"]
         firsts = [penalty.columns[0] for penalty in self.marginal.penalties]
         information = np.abs(self.mode.second_derivative) @ x[:, firsts] ** 2
         return 1.0 / (scales[firsts] ** 2 + 1e-8 / information)
@@ -78,14 +89,14 @@ class MarginalSolution:
 
 def variance_scale(marginal: MarginalLikelihood, parts: Mapping[str, Array]) -> float:
     """A plausible standard deviation of effects, given coefficients fitted without them."""
-    found, sample = marginal.likelihood, marginal.sample
+    likelihood, arrays = marginal.likelihood, marginal.arrays
     share = 0.7 / np.sqrt(max(marginal.random_design.width, 1))
-    if found.family.discrete and found.link.name != "identity":
-        return share * (0.2 if np.isfinite(found.valid[1]) else 1.0)
-    fixed = {name: sample.predictor(name, parts[name]) for name in found.parts}
+    if likelihood.family.discrete and likelihood.link.name != "identity":
+        return share * (0.2 if np.isfinite(likelihood.valid[1]) else 1.0)
+    fixed = {name: arrays.predictor(name, parts[name]) for name in likelihood.parts}
     eta = fixed.pop("mean")
     terms = bind_derivatives(
-        found, VALUE_SCORE_SECOND, {"y": sample.y, "trials": sample.trials, **fixed}, None
+        likelihood, VALUE_SCORE_SECOND, {"y": arrays.y, "trials": arrays.trials, **fixed}, None
     )
     return share * (1.0 if marginal.quadratic else 0.4) / np.sqrt(np.abs(terms(eta)[2]).mean())
 
@@ -118,8 +129,8 @@ def triangular(root: Array) -> Array:
 
 def observed_information(marginal: MarginalLikelihood, point: Array, sides: int = 2) -> Array:
     """Minus the Hessian, by differences of the exact gradient on one or two `sides`."""
-    here, warm_start = marginal(point), marginal.warm_start
-    matrix = here.curvature().copy()
+    evaluation, warm_start = marginal(point), marginal.warm_start
+    matrix = evaluation.curvature().copy()
     # For a linear mixed model the approximation is exact in the coefficients of the mean.
     known = marginal.slices.get("mean", slice(0)).stop if marginal.quadratic else 0
     steps = (1e-3 if sides == 2 else 1e-4) / np.sqrt(np.abs(matrix.diagonal()) + 1e-300)
@@ -136,18 +147,18 @@ def observed_information(marginal: MarginalLikelihood, point: Array, sides: int 
     def gradient(k: int, step: float) -> Array:
         marginal.warm_start, moved = warm_start, point.copy()
         moved[k] += step
-        there = marginal(moved)
-        return there.gradient if there.finite else np.full(len(point), np.nan)
+        nearby = marginal(moved)
+        return nearby.gradient if nearby.finite else np.full(len(point), np.nan)
 
     for k in range(known, len(point)):
-        below = gradient(k, -steps[k]) if sides == 2 else here.gradient
+        below = gradient(k, -steps[k]) if sides == 2 else evaluation.gradient
         matrix[k] = (below - gradient(k, steps[k])) / (sides * steps[k])
     matrix[:known, known:] = matrix[known:, :known].T
     marginal.warm_start = warm_start
     return (matrix + matrix.T) / 2
 
 
-class _Search:
+class _VarianceSearch:
     def __init__(self, marginal: MarginalLikelihood, extra: Objective | None, sides: int) -> None:
         self.marginal, self.extra, self.sides = marginal, extra, sides
         others = [marginal.slices[name] for name in marginal.other_parts]
@@ -168,26 +179,31 @@ class _Search:
         return self._exact[1]
 
     def exact(self, point: Array) -> Evaluation:
-        here = self.objective(point)
-        return Evaluation(here.value, here.gradient, lambda: self.hessian(point))
+        evaluation = self.objective(point)
+        return Evaluation(evaluation.value, evaluation.gradient, lambda: self.hessian(point))
 
-    def maximize(self, objective: Objective, start: Array, held: Mask, **options: float) -> Optimum:
+    def maximize(self, objective: Objective, start: Array, held: Mask, **options: Any) -> Optimum:
         logs = self.logs[~held]
-        reach: Callable[[Array], float] | None = None
-        if logs.any():
-            reach = lambda step: float(np.linalg.norm(logs * step)) / 2  # noqa: E731
+
+        def size(step: Array) -> float:
+            return float(np.linalg.norm(logs * step)) / _MAX_STEP
+
+        options["step_size"] = size if logs.any() else None
         if not held.any():
-            return maximize(objective, start, reach=reach, **options)  # type: ignore[arg-type]
+            return maximize(objective, start, **options)
         origin, free = np.where(held, start, 0.0), np.eye(len(start))[:, ~held]
         plane = restricted(objective, origin, free)
-        top = maximize(plane, start[~held], reach=reach, **options)  # type: ignore[arg-type]
-        curvature = free @ top.curvature @ free.T
+        optimum = maximize(plane, start[~held], **options)
+        curvature = free @ optimum.curvature @ free.T
         return replace(
-            top, point=origin + free @ top.point, gradient=free @ top.gradient, curvature=curvature
+            optimum,
+            point=origin + free @ optimum.point,
+            gradient=free @ optimum.gradient,
+            curvature=curvature,
         )
 
-    def tidy(self, point: Array) -> Array:
-        """`point` with the signs of its loadings fixed."""
+    def canonical(self, point: Array) -> Array:
+        """`point` with L made a Cholesky factor, whose diagonal is not negative."""
         marginal, point = self.marginal, point.copy()
         random_design, cholesky_entries = marginal.random_design, point[marginal.cholesky_entries]
         if len(cholesky_entries) == random_design.width:
@@ -199,17 +215,20 @@ class _Search:
         point[marginal.spline_sds] = np.abs(point[marginal.spline_sds])
         return point
 
-    def settle(self, top: Optimum) -> tuple[Array, Mask]:
+    def hold_zeros(self, optimum: Optimum) -> tuple[Array, Mask]:
         """The point with each pivot that is as good as zero set to zero, and which are."""
-        marginal, point = self.marginal, self.tidy(top.point)
+        marginal, point = self.marginal, self.canonical(optimum.point)
         rows, columns = marginal.random_design.positions
         first, count = marginal.cholesky_entries.start, len(marginal.spline_columns)
         pivots = first + np.r_[np.flatnonzero(rows == columns), len(rows) + np.arange(count)]
         for k in pivots:
-            if point[k] and point[k] ** 2 * abs(top.curvature[k, k]) < 1e-2:
+            if point[k] and point[k] ** 2 * abs(optimum.curvature[k, k]) < _NEAR_ZERO:
                 trial, warm_start = point.copy(), marginal.warm_start
                 trial[k] = 0.0
-                if self.objective(trial := self.tidy(trial)).value > top.value - _GAIN:
+                if (
+                    self.objective(trial := self.canonical(trial)).value
+                    > optimum.value - _LEAST_GAIN
+                ):
                     point = trial
                 else:
                     marginal.warm_start = warm_start
@@ -218,41 +237,41 @@ class _Search:
         held[marginal.spline_sds] = point[marginal.spline_sds] == 0
         return point, held
 
-    def highest(self, top: Optimum, tolerance: float) -> Optimum:
-        """`top`, or a higher maximum at which some splines have no variance.
+    def highest(self, optimum: Optimum, tolerance: float) -> Optimum:
+        """`optimum`, or a higher maximum at which some splines have no variance.
 
         The restricted likelihood of a nearly polynomial curve often has one maximum of each kind.
         """
         spreads = self.marginal.spline_sds
         for k in range(spreads.start, spreads.stop):
-            if not top.converged or top.point[k] ** 2 * abs(top.curvature[k, k]) < 1e-6:
+            if not optimum.converged or optimum.point[k] ** 2 * abs(optimum.curvature[k, k]) < 1e-6:
                 continue
-            trial, warm_start = top.point.copy(), self.marginal.warm_start
+            trial, warm_start = optimum.point.copy(), self.marginal.warm_start
             trial[k] *= 1e-3
-            there = self.objective(trial)
-            if there.value > top.value - 2 and there.gradient[k] * trial[k] < 0:
+            nearby = self.objective(trial)
+            if nearby.value > optimum.value - _RIVAL_DROP and nearby.gradient[k] * trial[k] < 0:
                 trial[k] = 0.0
-                trial, held = self.settle(
-                    replace(top, point=trial, value=self.objective(trial).value)
+                trial, held = self.hold_zeros(
+                    replace(optimum, point=trial, value=self.objective(trial).value)
                 )
                 other = self.maximize(
                     self.objective, trial, held, tolerance=tolerance, secant_below=4.0
                 )
-                if other.converged and other.value > top.value:
-                    top = replace(other, iterations=top.iterations + other.iterations)
+                if other.converged and other.value > optimum.value:
+                    optimum = replace(other, iterations=optimum.iterations + other.iterations)
                     warm_start = self.marginal.warm_start
             self.marginal.warm_start = warm_start
-        return top
+        return optimum
 
-    def escape(self, top: Optimum, held: Mask) -> Array | None:
+    def off_saddle(self, optimum: Optimum, held: Mask) -> Array | None:
         """A higher point, if the variances that are held at zero are at no maximum."""
-        if not held.any() or not np.isfinite(matrix := self.hessian(top.point)).all():
+        if not held.any() or not np.isfinite(matrix := self.hessian(optimum.point)).all():
             return None
         values, vectors = np.linalg.eigh(matrix[np.ix_(held, held)])
         for size in (0.3, 0.03, 0.003) if values[0] < 0 else ():
-            trial = top.point.copy()
+            trial = optimum.point.copy()
             trial[held] = size * vectors[:, 0] / np.sqrt(-values[0])
-            if self.objective(trial).value > top.value + 10 * _GAIN:
+            if self.objective(trial).value > optimum.value + 10 * _LEAST_GAIN:
                 return trial
         return None
 
@@ -272,41 +291,47 @@ def maximize_marginal(
     start
         Its variances must not be zero; see `move_off_zero`.
     sides
-        Those of the differences that give the Hessian, which also confirms the maximum. With 0
-        there is no such Hessian, and the optimum's curvature is only an approximation.
+        2 takes the Hessian by central differences, and 1 by forward ones. It also confirms the
+        maximum. With 0 there is no such Hessian, and the curvature is only an approximation.
     tolerance
-        For the squared distance from the top, in standard errors.
+        For the squared distance from the maximum, in standard errors.
     """
-    search, iterations = _Search(marginal, extra, max(sides, 1)), 0
+    search, iterations = _VarianceSearch(marginal, extra, max(sides, 1)), 0
     for _ in range(4):
         marginal.tolerance, held = max(tolerance / 100, 1e-13), np.zeros(len(start), bool)
-        top = search.maximize(search.objective, start, held, tolerance=tolerance, secant_below=4.0)
-        if not np.isfinite(top.value):
+        optimum = search.maximize(
+            search.objective, start, held, tolerance=tolerance, secant_below=4.0
+        )
+        if not np.isfinite(optimum.value):
             return None
         if not iterations:
-            top = search.highest(top, tolerance)
-        point, held = search.settle(top)
-        iterations += top.iterations
-        if sides or held.any() or not top.converged:
+            optimum = search.highest(optimum, tolerance)
+        point, held = search.hold_zeros(optimum)
+        iterations += optimum.iterations
+        if sides or held.any() or not optimum.converged:
             marginal.tolerance = 1e-18
             options = {"tolerance": 100 * tolerance, "max_iterations": 30, "secant_below": 1.0}
-            top = search.maximize(search.exact, point, held, **options)
-            iterations += top.iterations
-            point, now = search.settle(top)
-            if (now != held).any() or (point * top.point < 0).any():
-                top, held = search.maximize(search.exact, point, now, **options), now
-        elif not np.array_equal(point, top.point):
-            signs = np.where(point * top.point < 0, -1.0, 1.0)
-            top = replace(top, point=point, curvature=top.curvature * np.outer(signs, signs))
-        if (higher := search.escape(top, held)) is None:
+            optimum = search.maximize(search.exact, point, held, **options)
+            iterations += optimum.iterations
+            point, now = search.hold_zeros(optimum)
+            if (now != held).any() or (point * optimum.point < 0).any():
+                optimum, held = search.maximize(search.exact, point, now, **options), now
+        elif not np.array_equal(point, optimum.point):
+            signs = np.where(point * optimum.point < 0, -1.0, 1.0)
+            optimum = replace(
+                optimum, point=point, curvature=optimum.curvature * np.outer(signs, signs)
+            )
+        if (higher := search.off_saddle(optimum, held)) is None:
             break
         start = higher
     else:
-        top = replace(top, converged=False, reason="a variance did not settle on or off zero")
-    if not marginal(top.point).finite or not isinstance(marginal.warm_start, ConditionalMode):
+        optimum = replace(
+            optimum, converged=False, reason="a variance did not settle on or off zero"
+        )
+    if not marginal(optimum.point).finite or not isinstance(marginal.warm_start, ConditionalMode):
         return None
     return MarginalSolution(
-        marginal, replace(top, iterations=iterations), marginal.warm_start, held
+        marginal, replace(optimum, iterations=iterations), marginal.warm_start, held
     )
 
 

@@ -7,31 +7,31 @@ import numpy as np
 
 from bayeslong._typing import Array
 from bayeslong.engine.newton import ridge
-from bayeslong.families.arrays import Sample
+from bayeslong.families.arrays import ModelArrays
 from bayeslong.families.likelihood import likelihood
 from bayeslong.random_effects import optimization
 from bayeslong.random_effects.marginal_likelihood import MarginalLikelihood
 from bayeslong.random_effects.optimization import MarginalSolution
 
 
-def _working(first: MarginalSolution, eta: Array, scale: float | None) -> Sample:
+def _working(first: MarginalSolution, eta: Array, scale: float | None) -> ModelArrays:
     """The linear mixed model of the working response, whose variances are in the offset."""
-    found, sample, parts = first.marginal.likelihood, first.marginal.sample, first.coefficients
-    given = {name: sample.predictor(name, parts[name]) for name in found.parts[1:]}
-    given |= {"trials": sample.trials, "mean": eta}
-    if found.family.discrete:
+    likelihood, arrays, parts = first.marginal.likelihood, first.marginal.arrays, first.coefficients
+    inputs = {name: arrays.predictor(name, parts[name]) for name in likelihood.parts[1:]}
+    inputs |= {"trials": arrays.trials, "mean": eta}
+    if likelihood.family.discrete:
         matrix = np.ones((len(eta), int(scale is None)))
         offset = 0.0 if scale is None else np.log(scale)
     else:
-        given["dispersion"] = np.zeros(())
-        matrix, offset = sample.matrices["dispersion"], sample.offsets["dispersion"]
-    mean, slope = found.expectation.derivatives([(), ("mean",)], **given)
+        inputs["dispersion"] = np.zeros(())
+        matrix, offset = arrays.matrices["dispersion"], arrays.offsets["dispersion"]
+    mean, slope = likelihood.expectation.derivatives([(), ("mean",)], **inputs)
     with np.errstate(all="ignore"):
-        response = eta + (sample.y - mean) / slope
-        offset = offset + np.log(found.variance(**given) / slope**2)
-    matrices = {"mean": sample.matrices["mean"], "dispersion": matrix}
-    offsets = {"mean": sample.offsets["mean"], "dispersion": offset}
-    return Sample(response, 1.0, sample.weights, matrices, offsets)
+        response = eta + (arrays.y - mean) / slope
+        offset = offset + np.log(likelihood.variance(**inputs) / slope**2)
+    matrices = {"mean": arrays.matrices["mean"], "dispersion": matrix}
+    offsets = {"mean": arrays.offsets["mean"], "dispersion": offset}
+    return ModelArrays(response, 1.0, arrays.weights, matrices, offsets)
 
 
 def fit(first: MarginalSolution, diagonal: Array, scale: float | None) -> MarginalSolution:
@@ -56,16 +56,16 @@ def fit(first: MarginalSolution, diagonal: Array, scale: float | None) -> Margin
             likelihood("gaussian"), _working(first, eta, scale), marginal.random_design
         )
         start = optimization.move_off_zero(working, point, unit)
-        found = optimization.maximize_marginal(
+        updated = optimization.maximize_marginal(
             working, start, partial(ridge, weights=weights), tolerance=1e-13
         )
-        if found is None:
+        if updated is None:
             break
-        solution, point = found, found.point
-        change = float(np.mean(-found.mode.second_derivative * (found.mode.eta - eta) ** 2))
+        solution, point = updated, updated.point
+        change = float(np.mean(-updated.mode.second_derivative * (updated.mode.eta - eta) ** 2))
         if change < 1e-13:
             return replace(solution, optimum=replace(solution.optimum, iterations=iteration))
-        eta = found.mode.eta if iteration < 30 else (eta + found.mode.eta) / 2
+        eta = updated.mode.eta if iteration < 30 else (eta + updated.mode.eta) / 2
     if solution is None:
         curvature, held = np.full((len(point),) * 2, np.nan), np.zeros(len(point), bool)
         stopped = replace(first.optimum, point=point, curvature=curvature)

@@ -35,13 +35,13 @@ def expanded(given: Any, components: VarianceComponents) -> Any:
     """The user's priors, with the keys "sd", "corr" and "sd~group" spelt out."""
     if not isinstance(given, Mapping):
         return given
-    found, used = {}, set()
+    spelt_out, used = {}, set()
     for name in components.names:
         wider = [name.partition("~")[0], name.partition("|")[0]]
         for key in (key for key in wider if key in given):
-            found[name] = given[key]
+            spelt_out[name] = given[key]
             used.add(key)
-    return found | {key: prior for key, prior in given.items() if key not in used}
+    return spelt_out | {key: prior for key, prior in given.items() if key not in used}
 
 
 class VariancePriors:
@@ -91,12 +91,12 @@ class VariancePriors:
     @cached_property
     def _densities(self) -> dict[int, tuple[Linked, Array]]:
         """Each chosen density, and those of its ends that are not the parameter's own."""
-        found = {}
+        densities = {}
         for k, prior in self.chosen.items():
             ends = edges(prior)
             inner = ends > 0 if k < self.components.width else np.abs(ends) < 1
-            found[k] = log_density(prior), ends[inner]
-        return found
+            densities[k] = log_density(prior), ends[inner]
+        return densities
 
     @property
     def bounded(self) -> bool:
@@ -127,16 +127,16 @@ class VariancePriors:
         for k, (density, ends) in self._densities.items():
             with np.errstate(all="ignore"):
                 gaps = np.nan_to_num(values[k]) - ends
-                wall = np.log(np.abs(gaps)).sum(), (1 / gaps).sum(), -(1 / gaps**2).sum()
-                found = density(np.asarray(np.nan_to_num(values[k])))
-                terms[:, k] = np.array(found, float) + barrier * np.array(wall)
+                log_barrier = np.log(np.abs(gaps)).sum(), (1 / gaps).sum(), -(1 / gaps**2).sum()
+                derivatives = density(np.asarray(np.nan_to_num(values[k])))
+                terms[:, k] = np.array(derivatives, float) + barrier * np.array(log_barrier)
 
         def curvature() -> Array:
             step = 1e-6 * np.abs(cholesky_entries).max() + 1e-12 * self.scale
-            turning = differenced_curvature(
+            through_map = differenced_curvature(
                 lambda x: terms[1] @ components.parameters(x)[1], cholesky_entries, step
             )
-            return turning - jacobian.T @ (terms[2][:, None] * jacobian)
+            return through_map - jacobian.T @ (terms[2][:, None] * jacobian)
 
         with np.errstate(invalid="ignore"):
             return Evaluation(float(terms[0].sum()), terms[1] @ jacobian, curvature)

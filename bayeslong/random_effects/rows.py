@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from bayeslong._checks import warn
+from bayeslong._messages import warn
 from bayeslong._typing import Array, Indices
 from bayeslong.errors import DataWarning
 from bayeslong.random_effects.design import RandomEffectsDesign
 from bayeslong.random_effects.groups import Levels, places
-from bayeslong.regression.model import Rows
+from bayeslong.regression.family_model import FamilyRows
 
 
-class MixedRows(Rows):
-    """`Rows` with their groups.
+class MixedRows(FamilyRows):
+    """`FamilyRows` with their groups.
 
     Attributes
     ----------

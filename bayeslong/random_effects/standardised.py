@@ -1,6 +1,6 @@
 """One factor's effects as a function of standardised ones, and the gradient of that.
 
-Suppose that a level's log-likelihood is ``s (p'b - b'P b / 2)``, where the pull p falls linearly
+Suppose that a level's log-likelihood is ``s (p'b - b'P b / 2)``, where the score p falls linearly
 with what is already in the predictor. Then u, in b = L u, has the posterior precision
 ``Q = I + s L'P L = C C'`` and the mean ``Q^-1 s L'p``. The standardised z is C'(u - that mean).
 """
@@ -23,16 +23,16 @@ def _effects(
     z: Array,
     root: Array,
     eta: Array,
-    sharpness: Array,
-    pull: Array,
+    relative_precision: Array,
+    score: Array,
     precision: Array,
     weighted: Array,
     columns: Array,
     codes: Indices,
 ) -> tuple[Array, Array, Array, Array, Array, Array]:
     """The predictor with the effects, each level's log prior of z, then b, u, C and p."""
-    (levels, q), s = z.shape, sharpness[0]
-    p, factor = pull.copy(), np.zeros((levels, q, q))
+    (levels, q), s = z.shape, relative_precision[0]
+    p, factor = score.copy(), np.zeros((levels, q, q))
     b, u, logs = np.zeros((levels, q)), np.zeros((levels, q)), np.zeros(levels)
     for i in range(len(eta)):
         for a in range(q):
@@ -76,14 +76,14 @@ def _reverse(
     p: Array,
     z: Array,
     root: Array,
-    sharpness: Array,
+    relative_precision: Array,
     precision: Array,
     weighted: Array,
     columns: Array,
     codes: Indices,
 ) -> tuple[Array, Array, Array, Array]:
     """The cotangents of z, L, the predictor and s."""
-    (levels, q), s = z.shape, sharpness[0]
+    (levels, q), s = z.shape, relative_precision[0]
     by_z, by_p, by_b = np.zeros((levels, q)), np.zeros((levels, q)), by_b.copy()
     by_root, by_s = np.zeros((q, q)), np.zeros(1)
     inverse, by_q, t, r = np.zeros((q, q)), np.zeros((q, q)), np.zeros(q), np.zeros(q)
@@ -142,27 +142,27 @@ class _Effects(KernelOp):
     def reverse(
         self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]
     ) -> Sequence[Tensor]:
-        z, root, _, sharpness, _, *data = inputs
-        found = _Reverse()(*cotangents[:3], *outputs[3:], z, root, sharpness, *data)
-        return [x.type.filter_variable(y) for x, y in zip(inputs, found, strict=False)]
+        z, root, _, relative_precision, _, *data = inputs
+        gradients = _Reverse()(*cotangents[:3], *outputs[3:], z, root, relative_precision, *data)
+        return [x.type.filter_variable(y) for x, y in zip(inputs, gradients, strict=False)]
 
 
 @dataclass(frozen=True)
 class StandardisedEffects:
-    """One factor, with P in `precision`, and p as `pull` less `weighted` times the predictor.
+    """One factor, with P in `precision`, and p as `score` less `weighted` times the predictor.
 
     Its methods take L, the predictor so far, and s as a vector of one number.
     """
 
     factor: GroupingFactor
-    pull: Array
+    score: Array
     precision: Array
     weighted: Array
 
     @cached_property
     def _data(self) -> list[Any]:
-        found = self.pull, self.precision, self.weighted, self.factor.columns, self.factor.codes
-        return [np.ascontiguousarray(x) for x in found]
+        data = self.score, self.precision, self.weighted, self.factor.columns, self.factor.codes
+        return [np.ascontiguousarray(x) for x in data]
 
     @cached_property
     def _constants(self) -> list[Tensor]:

@@ -3,18 +3,18 @@
 import numpy as np
 import pandas as pd
 
-from bayeslong._checks import whole_number
+from bayeslong._options import whole_number
 from bayeslong.engine.pointwise import MATRIX_BLOCK, row_blocks
 from bayeslong.errors import OptionError
 from bayeslong.inference.estimate import Estimate
-from bayeslong.regression.model import FamilyModel
+from bayeslong.regression.model import RegressionModel
 
 #: A rootogram pools neighbouring counts so as to have no more bars than this.
 _MOST_BARS = 60
 
 
 def frequency_table(
-    model: FamilyModel, estimate: Estimate, largest: int | None = None
+    model: RegressionModel, estimate: Estimate, largest: int | None = None
 ) -> pd.DataFrame:
     """The table of `RegressionFit.frequencies`."""
     if not model.discrete:

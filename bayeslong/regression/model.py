@@ -1,212 +1,202 @@
-"""What the models with a family share, GEE among them: their options, rows and priors' scales."""
+"""What the models with a family's likelihood share: its maximum, its graph and its predictions."""
 
-from functools import cached_property
-from typing import Any, ClassVar, Self
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+from scipy import special
 
-from bayeslong import limits
-from bayeslong._checks import show
-from bayeslong._typing import Array, Frame
-from bayeslong.core.model import Model
-from bayeslong.core.nesting import Nesting
-from bayeslong.design.expressions import Expression
-from bayeslong.design.formula import parse_formula
-from bayeslong.design.matrix import Design
-from bayeslong.design.response import Response
-from bayeslong.design.table import Table
-from bayeslong.errors import DataError, OptionError
-from bayeslong.families.catalogue import overdispersed
+from bayeslong._messages import listing
+from bayeslong._options import choose
+from bayeslong._typing import Array, Tensor
+from bayeslong.core.graph import Graph
+from bayeslong.core.layout import Layout
+from bayeslong.core.priors import Priors
+from bayeslong.errors import OptionError
+from bayeslong.families.arrays import ModelArrays
 from bayeslong.families.fitted import FamilyDistribution
-from bayeslong.families.likelihood import likelihood
+from bayeslong.families.likelihood import Likelihood
 from bayeslong.inference.estimate import Estimate
-from bayeslong.regression.nesting import FamilyNesting
+from bayeslong.regression.boundary import constant_columns
+from bayeslong.regression.family_model import FamilyModel
+from bayeslong.regression.search import Maximum, MaximumSearch
 
-#: A large standard deviation of a probability, which sets priors under the identity link.
-_PROPORTION_SD = 0.4
-_FRACTIONAL = (
-    "The weights are not whole numbers, but count as frequencies: the standard errors depend on "
-    "their sum. They are neither precision nor sampling weights."
-)
+_ABSENT = {"dispersion": "over-dispersion", "zero": "excess zeros"}
+KINDS = ("response", "count", "link", "conditional", "zero", "dispersion")
 
 
-class Rows:
-    """The arrays of some rows, each made when first needed."""
+class RegressionModel(FamilyModel):
+    """A family model with a likelihood, whose ``predict`` takes one of the `KINDS`."""
 
-    def __init__(self, model: "FamilyModel", table: Table) -> None:
-        self.model, self.table = model, table
-
-    @cached_property
-    def matrices(self) -> dict[str, Array]:
-        return {name: self.model.matrix(name, self.table) for name in self.model.likelihood.parts}
-
-    @cached_property
-    def working(self) -> dict[str, Array]:
-        """The matrices in working coordinates."""
-        designs = self.model.designs
-        return {name: (designs[name].transform.T @ x.T).T for name, x in self.matrices.items()}
-
-    @cached_property
-    def offsets(self) -> dict[str, Any]:
-        designs = self.model.designs
-        return {name: designs[name].offset(self.table) for name in self.model.likelihood.parts}
-
-    @cached_property
-    def trials(self) -> Any:
-        return self.model.response.trials(self.table)
-
-    @cached_property
-    def weights(self) -> Array | None:
-        return self.model.response.weights(self.table)
-
-
-class FamilyModel(Model):
-    """A response from one of the families, with a linear predictor for each of its parts.
-
-    It reads the options ``family`` and ``link``, and if present ``trials``, ``offset``,
-    ``weights``, ``zero_inflation`` and ``dispersion``.
-    """
-
-    nesting_class: ClassVar[type[Nesting]] = FamilyNesting
-    #: The extensions that the mean formula may use.
-    _extensions: ClassVar[tuple[str, ...]] = ("s", "offset")
-    _predict_options: ClassVar[tuple[str, ...]] = ("kind",)
-
-    def _configure(self) -> None:
-        options, scope = self.options, self.scope
-        zero, dispersion = options.get("zero_inflation"), options.get("dispersion", "~ 1")
-        self.likelihood = likelihood(options["family"], options["link"], zero is not None)
-        family = self.likelihood.family
-        self._formula = parse_formula(self.formula, response=True, allow=self._extensions)
-        code = str(self._formula.response)
-        self.response = Response(
-            code, scope, family.support, options.get("trials"), options.get("weights")
-        )
-        offset = options.get("offset")
-        offset = None if offset is None else Expression.of_option("offset", offset, scope)
-        self.designs["mean"] = Design(self._formula, scope, offset)
-        dispersion_formula = parse_formula(dispersion, option="dispersion")
-        if family.dispersion:
-            self.designs["dispersion"] = Design(dispersion_formula, scope)
-        elif dispersion_formula.codes or dispersion_formula.smooths or dispersion_formula.offsets:
-            wider = overdispersed(family)
-            raise OptionError(
-                f"family={family.name!r} has no dispersion, so dispersion={dispersion!r} cannot "
-                "apply. " + (f"Use family={wider.name!r}." if wider else "Leave it out.")
+    def facts(self) -> dict[str, str]:
+        options, facts = self.options, super().facts()
+        if self.observations != self.nobs:
+            facts["Rows"] += f", weighted to {self.observations:,.10g} observations"
+        if self.likelihood.family.dispersion:
+            facts["Dispersion"] = (
+                f"log({self.likelihood.family.dispersion}) {options.get('dispersion', '~ 1')}"
             )
-        if zero is not None:
-            self.designs["zero"] = Design(parse_formula(zero, option="zero_inflation"), scope)
-
-    def _levels(self) -> tuple[float, float, float]:
-        """A typical mean parameter, the prior scale of its predictor, and a typical dispersion."""
-        family, link = self.likelihood.family, self.likelihood.link
-        y, rows, support = self.y, self.rows, family.support
-        mean = float(np.average(y, weights=rows.weights))
-        if support.closed:  # half an event keeps the mean off the ends of its range
-            count = len(y) if rows.weights is None else rows.weights.sum()
-            trials = np.average(np.broadcast_to(rows.trials, y.shape), weights=rows.weights)
-            mean = (mean * count + support.low + 0.5) / (trials * count + 1.0)
-        else:
-            self.response.require_varied(y)
-        variance = float(np.average((y - mean) ** 2, weights=rows.weights))
-        if support.is_real_line:
-            self.response.require_mean(mean, link.name)
-        sd = _PROPORTION_SD if support.has_trials else np.sqrt(variance + family.discrete)
-        unit = {"identity": sd, "inverse": 1 / max(abs(mean), 1e-300)}.get(link.name, 1.0)
-        return family.typical_mu(mean), 2.5 * unit, family.typical_dispersion(mean, variance)
-
-    def _learn(self, table: Table) -> None:
-        mean, scale, dispersion = self._levels()
-        family = self.likelihood.family
-        if family.limit is not None and self.single_trials:
-            raise DataError(
-                "Every row has one trial, and a single trial cannot be over-dispersed, so the "
-                f"{family.noun}'s dispersion cannot be estimated. Give trials=, or use "
-                f"family={family.limit.name!r}."
-            )
-        if (weights := self.rows.weights) is not None:
-            self.learned["size"] = float(weights.sum())
-            if (weights != np.round(weights)).any():
-                self.learned["notes"] = [_FRACTIONAL]
-        levels = {
-            "mean": (self.likelihood.link.apply(np.asarray(mean)), scale),
-            "dispersion": (np.log(dispersion), 2.0 if self.discrete else 3.0),
-            "zero": (-1.0, 2.5),
+        if self.likelihood.inflated:
+            facts["Zero part"] = f"logit(share of structural zeros) {options['zero_inflation']}"
+        named = ("trials", "offset", "weights")
+        return facts | {
+            x.capitalize(): str(options[x]) for x in named if options.get(x) is not None
         }
-        for name in self.likelihood.parts:
-            level, prior_scale = levels[name]
-            self._learn_part(name, table, level - self.rows.offsets[name], prior_scale)
-        self.learned["notes"] = self.learned.get("notes", []) + self.response.notes(table)
 
-    @property
-    def observations(self) -> float:
-        """The number of observations: the rows, each counted as often as its weight says."""
-        return self.learned.get("size", self.nobs)
+    def lacks(self, estimate: Estimate, part: str) -> bool:
+        """Whether `estimate` has no such part, or has it at minus infinity."""
+        if part not in self.likelihood.parts:
+            return True
+        names = set(self.layout.parts[part].names)
+        return any(
+            x == -np.inf
+            for name, x in zip(estimate.names, estimate.values, strict=True)
+            if name in names
+        )
 
-    @property
-    def single_trials(self) -> bool:
-        """Whether each response is the outcome of one trial."""
-        return self.likelihood.family.support.has_trials and bool(np.all(self.rows.trials == 1))
-
-    def rows_of(self, table: Table) -> Rows:
-        return Rows(self, table)
+    def _kind(self, kind: str = "response") -> str:
+        choose("kind", kind, KINDS)
+        if kind in ("zero", "dispersion") and kind not in self.likelihood.parts:
+            raise OptionError(f"kind={kind!r} does not apply: this model has no {kind} part.")
+        return kind
 
     def needed_columns(self, **options: Any) -> list[str]:
-        counted = options.get("interval") == "prediction" or options.get("kind") == "count"
-        return [*super().needed_columns(), *(self.response.trial_roles() if counted else ())]
-
-    def new_rows(self, new: Frame | None, **options: Any) -> tuple[Table, Any]:
-        kind = options.get("kind", "response")
-        if options.get("interval") == "prediction" and kind not in ("response", "count"):
-            raise OptionError(
-                f"A prediction interval is for a new response, so kind={show(kind)} does not "
-                "apply. Choose 'response' or 'count', or use interval='confidence'."
-            )
-        return super().new_rows(new, **options)
-
-    def as_predicted(self, responses: Array, rows: Any, **options: Any) -> Array:
-        return responses if options.get("kind") == "count" else responses / rows.trials
-
-    def prediction_range(self, rows: Any, **options: Any) -> tuple[Any, Any]:
-        support = self.likelihood.family.support
-        if self.likelihood.link.name == "identity":
-            return -np.inf, np.inf
-        return max(support.low, 0.0), support.high
-
-    def unweighted(self, purpose: str) -> Self:
-        """This model with each row repeated as its weight says, as simulating for `purpose` needs.
-
-        It has the same columns, so it shares this model's estimates.
-        """
-        weights, table = self.rows.weights, self.table
-        if weights is None:
-            return self
-        if (broken := weights != np.round(weights)).any():
-            raise DataError(
-                f"{purpose} needs whole-number weights, since it simulates each observation, but "
-                f"{table.row(broken.argmax())} has the weight {weights[broken.argmax()]:g}."
-            )
-        cells = weights.sum() * (len(self.layout.names) + table.frame.shape[1])
-        limits._enforce("DESIGN_CELLS", cells, "Observations times columns", "Use fewer of them.")
-        rows = np.repeat(np.arange(len(table)), weights.astype(np.intp))
-        frame = table.frame.iloc[rows].reset_index(drop=True)
-        changed = {
-            "table": Table(frame, np.arange(len(rows)), frame.index),
-            "options": self.options | {"weights": None},
-            "learned": self.learned | {"rows": len(rows)},
-            "response": self.response.state()[:-1],  # the weights' expression is the last
-        }
-        return self.from_saved_state(self.saved_state(True) | changed)
-
-    def fixed_predictors(self, estimate: Estimate, rows: Rows) -> dict[str, Array]:
-        """Each part's matrix times its coefficients, plus its offset."""
-        values = self.layout.split(estimate.finite)
-        return {name: x @ values[name] + rows.offsets[name] for name, x in rows.matrices.items()}
-
-    def predictors(self, estimate: Estimate, rows: Any) -> dict[str, Array]:
-        """Each part's whole predictor. A model with other effects adds their predictions."""
-        return self.fixed_predictors(estimate, rows)
+        interval = options.pop("interval", None)
+        counted = self._kind(**options) == "count" or interval == "prediction"
+        return super().needed_columns(kind="count" if counted else None)
 
     def distribution(self, estimate: Estimate, rows: Any) -> FamilyDistribution:
         """The fitted distribution of each of `rows`, given `predictors`."""
         return self.likelihood.at(rows.trials, **self.predictors(estimate, rows))
+
+    def predict_rows(self, estimate: Estimate, rows: Any, **options: Any) -> Array:
+        kind = self._kind(**options)
+        return self._of_kind(estimate, rows, kind, self.predictors(estimate, rows))
+
+    def _of_kind(
+        self, estimate: Estimate, rows: Any, kind: str, predictors: dict[str, Array]
+    ) -> Array:
+        """One of the `KINDS` of prediction, at these `predictors`."""
+        if kind == "link":
+            return predictors["mean"]
+        if kind == "conditional":
+            return self.likelihood.without("zero").expectation(trials=1.0, **predictors)
+        if kind in ("zero", "dispersion"):
+            if self.lacks(estimate, kind):
+                return np.zeros(len(predictors[kind]))
+            return special.expit(predictors[kind]) if kind == "zero" else np.exp(predictors[kind])
+        return self.likelihood.expectation(
+            trials=rows.trials if kind == "count" else 1.0, **predictors
+        )
+
+    def prediction_range(self, rows: Any, **options: Any) -> tuple[Any, Any]:
+        kind = self._kind(**options)
+        own = {"link": (-np.inf, np.inf), "zero": (0.0, 1.0), "dispersion": (0.0, np.inf)}
+        low, high = own.get(kind) or super().prediction_range(rows)
+        return low, high * rows.trials if kind == "count" else high
+
+    def discrepancies(self) -> dict[str, Callable[[Array], float]]:
+        weights = self.rows.weights
+        if self.single_trials:
+            return {"share of events": lambda y: float(np.average(y, weights=weights))}
+        if weights is None:
+            return super().discrepancies()
+
+        def sd(y: Array) -> float:
+            return float(np.sqrt(np.cov(y, aweights=weights, ddof=0)))
+
+        zeros = {"share of zeros": lambda y: np.average(y == 0, weights=weights)}
+        return {
+            **(zeros if self.response.support.counts_from_zero else {}),
+            "standard deviation": sd,
+        }
+
+    def arrays(self) -> ModelArrays:
+        rows = self.rows
+        return ModelArrays(self.y, rows.trials, rows.weights, rows.working, rows.offsets)
+
+    def _fixed_maximum(self, priors: Priors | None = None, warm: Any = None) -> Maximum:
+        """The maximum without random effects, from robust starts or the `warm` coordinates.
+
+        Its likelihood is a simpler one if the dispersion or the zero part is on the boundary.
+        """
+        parts = {name: self.layout.parts[name] for name in self.likelihood.parts}
+        return MaximumSearch(self.likelihood, self.arrays(), parts, warm).run(priors)
+
+    def _fixed_start(self) -> dict[str, Array]:
+        """Finite working coordinates of each part, near the fit that has no other effects."""
+        parts = {name: self.layout.parts[name] for name in self.likelihood.parts}
+        return MaximumSearch(self.likelihood, self.arrays(), parts, None).rough()
+
+    def quick_refit(self, estimate: Estimate, y: Array) -> Estimate:
+        """`refit`, for callers that read no standard errors, which a model may then skip."""
+        return self.refit(estimate, y)
+
+    def _on_boundary(self, estimate: Estimate, simpler: Likelihood) -> Estimate:
+        """An `estimate` of a `simpler` likelihood, with the parts that it lacks at minus infinity.
+
+        Their other coefficients then have no meaning, and are NaN. Parameters of `estimate` that
+        are outside `layout` come last.
+        """
+        absent = [name for name in self.likelihood.parts if name not in simpler.parts]
+        if not absent:
+            return estimate
+        absent_layout = Layout([self.layout.parts[name] for name in absent])
+        names = pd.Index(list(dict.fromkeys([*self.layout.names, *estimate.names])))
+        values, root = np.full(len(names), np.nan), np.zeros((len(names), estimate.root.shape[1]))
+        places = names.get_indexer(estimate.names)
+        values[places], root[places] = estimate.values, estimate.root
+        for name, part in absent_layout.parts.items():
+            columns = constant_columns(self.rows.working[name], part)
+            values[names.get_indexer(part.names)[columns]] = -np.inf
+        smooths = {
+            label: {"names": [part.names[k] for k in block.columns], "edf": 0.0, "penalty": 1.0}
+            for label, (part, block) in absent_layout.curves.items()
+        }
+        sentence = (
+            f"The data show no {' and no '.join(_ABSENT[name] for name in absent)}, so the "
+            f"estimate of {listing(absent_layout.names)} is on the boundary and has no standard "
+            f"error. The other estimates are those of the simpler model ({simpler.title})."
+        )
+        extras = {
+            "smooths": estimate.extras.get("smooths", {}) | smooths,
+            "boundary": f"{estimate.extras.get('boundary', '')} {sentence}".strip(),
+        }
+        return replace(
+            estimate,
+            names=list(names),
+            values=values,
+            root=root,
+            df=estimate.df + sum(len(part.free) for part in absent_layout.parts.values()),
+            boundary=[*estimate.boundary, *absent_layout.names],
+            notes=[*estimate.notes, sentence],
+            extras=estimate.extras | extras,
+        )
+
+    def fixed_tensors(self, graph: Graph) -> dict[str, Tensor]:
+        """`fixed_predictors` of the fitted rows, in the graph, with their priors."""
+        rows = self.rows
+        return {
+            name: pt.dot(x, graph.coefficients(name)) + rows.offsets[name]
+            for name, x in rows.working.items()
+        }
+
+    def observe(self, graph: Graph, predictors: Mapping[str, Tensor]) -> Tensor:
+        """Add the response to the graph, and give each row's weighted log-density."""
+        likelihood, rows, names = self.likelihood, self.rows, list(predictors)
+
+        def logp(y: Tensor, *values: Tensor) -> Tensor:
+            density = likelihood.logp(
+                y, pt.as_tensor(np.asarray(rows.trials)), **dict(zip(names, values, strict=True))
+            )
+            return density if rows.weights is None else rows.weights * density
+
+        def random(*values: Array, rng: np.random.Generator, size: Any = None) -> Array:
+            return likelihood.at(rows.trials, **dict(zip(names, values, strict=True))).draw(rng)
+
+        return graph.observe(
+            self.modelled_responses(), logp, list(predictors.values()), random=random
+        )

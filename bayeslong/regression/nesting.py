@@ -11,7 +11,7 @@ from bayeslong.errors import DataError
 from bayeslong.results.comparison import same_values
 
 if TYPE_CHECKING:
-    from bayeslong.regression.model import FamilyModel
+    from bayeslong.regression.family_model import FamilyModel
 
 M = TypeVar("M", bound="FamilyModel")
 

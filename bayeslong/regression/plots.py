@@ -8,13 +8,13 @@ from bayeslong._typing import Array
 from bayeslong.inference.estimate import Estimate
 from bayeslong.plots import canvas, counts
 from bayeslong.regression.frequencies import frequency_table
-from bayeslong.regression.model import FamilyModel
+from bayeslong.regression.model import RegressionModel
 
 #: Fitted means that span more than this ratio are drawn on a log axis.
 _LOG_AXIS_RATIO = 50
 
 
-def plot_fit(model: FamilyModel, estimate: Estimate, residuals: Array, axes: Any) -> Any:
+def plot_fit(model: RegressionModel, estimate: Estimate, residuals: Array, axes: Any) -> Any:
     """The data against the fit, and two plots of the quantile `residuals`; returns the figure."""
     predictors = model.predictors(estimate, model.rows)
     mean = model.likelihood.expectation(trials=1.0, **predictors)

@@ -9,9 +9,9 @@ import pandas as pd
 from bayeslong._typing import Array
 from bayeslong.errors import OptionError
 from bayeslong.plots import canvas, counts
+from bayeslong.regression.family_model import FamilyModel
 from bayeslong.regression.frequencies import frequency_table
-from bayeslong.regression.likelihood_model import RegressionModel
-from bayeslong.regression.model import FamilyModel
+from bayeslong.regression.model import RegressionModel
 from bayeslong.regression.plots import plot_fit
 from bayeslong.results.fit import Fit, LikelihoodFit
 

@@ -13,7 +13,7 @@ from bayeslong.core.layout import Part
 from bayeslong.engine.newton import Evaluation, Objective, Optimum, maximize, ridge
 from bayeslong.engine.predictors import weighted_gram
 from bayeslong.errors import EstimationError
-from bayeslong.families.arrays import Sample
+from bayeslong.families.arrays import ModelArrays
 from bayeslong.families.binomial import Binomial
 from bayeslong.families.likelihood import Likelihood
 from bayeslong.families.links import LINKS
@@ -28,7 +28,9 @@ _PILOT_ROWS = 4_000
 class Starts:
     """Rough fits, on a share of the rows if they are many, and kept finite by weak priors."""
 
-    def __init__(self, likelihood: Likelihood, arrays: Sample, parts: Mapping[str, Part]) -> None:
+    def __init__(
+        self, likelihood: Likelihood, arrays: ModelArrays, parts: Mapping[str, Part]
+    ) -> None:
         self.likelihood, self.arrays, self.parts = likelihood, arrays, parts
         rows = len(arrays.y)
         size = _PILOT_ROWS + 50 * sum(len(part.columns) for part in parts.values())
@@ -88,7 +90,7 @@ class Starts:
             "or use another link."
         )
 
-    def _rough_mean(self, arrays: Sample) -> Array:
+    def _rough_mean(self, arrays: ModelArrays) -> Array:
         plain = self.likelihood.without(*self.likelihood.optional)
         objective = self.shrunk(arrays.objective(plain), ("mean",))
         return self.allowed(maximize(objective, self.valid_mean, tolerance=0.1).point)
@@ -122,7 +124,7 @@ class Starts:
         mean = maximize(lambda x: held(x) + ridge(x, splines), mean, tolerance=1e-8).point
         return {"mean": mean, "dispersion": self.level("dispersion", log_dispersion(mean))}
 
-    def _dispersion(self, arrays: Sample, mean: Array) -> Array:
+    def _dispersion(self, arrays: ModelArrays, mean: Array) -> Array:
         """By moments, and at least enough to add a tenth to the variance."""
         likelihood = self.likelihood.without("zero")
         predictors = {"trials": arrays.trials, "mean": arrays.predictor("mean", mean)}
@@ -179,7 +181,7 @@ class Starts:
 
 
 def along_the_edge(
-    objective: Objective, start: Array, likelihood: Likelihood, arrays: Sample
+    objective: Objective, start: Array, likelihood: Likelihood, arrays: ModelArrays
 ) -> Array:
     """The maximum within the valid range of the link, by a log barrier that fades.
 

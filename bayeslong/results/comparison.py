@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayeslong._checks import listing, warn
+from bayeslong._messages import listing, warn
 from bayeslong.errors import DataError, InferenceWarning, OptionError
 from bayeslong.plots import draws as drawing
 from bayeslong.results.diagnosis import PARETO_K

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayeslong._checks import listing, plural
+from bayeslong._messages import listing, plural
 from bayeslong._typing import Array
 from bayeslong.design.panel import Panel
 from bayeslong.engine import compat

@@ -10,8 +10,8 @@ import pandas as pd
 import scipy
 from scipy import special
 
-from bayeslong import limits
-from bayeslong._checks import choose, listing, nearest, probability, show, warn, whole_number
+from bayeslong._messages import listing, nearest, show, warn
+from bayeslong._options import choose, enforce_limit, probability, whole_number
 from bayeslong._typing import Array, Frame, Seed
 from bayeslong.engine.resample import resample
 from bayeslong.errors import ConvergenceWarning, EstimationError, OptionError
@@ -321,16 +321,14 @@ class Fit(Generic[M]):
 
         `label` is as in the summary, such as ``"s(time)"`` or ``"variance~s(time):dose"``. A curve
         beside an intercept averages zero; one with a numeric ``by`` is that variable's coefficient.
-        `x` is by default a grid over the fitted range.
+        `x` is by default a grid over the fitted range. For a curve of dates it may hold dates.
         """
         smooths = self.estimate.extras.get("smooths", {})
         if not smooths:
             raise OptionError("This model has no spline. Add a term such as s(x) to its formula.")
         label = label if label in list(smooths) else self.model.term_label(label)
         names = smooths[choose("label", label, smooths)]["names"]
-        grid, basis = self.model.spline_basis(
-            label, None if x is None else np.array(x, float, ndmin=1)
-        )
+        grid, basis = self.model.spline_basis(label, x)
         return self._band(grid, basis, pd.Index(self.estimate.names).get_indexer(names), alpha)
 
     def _band(self, grid: pd.Index, basis: Array, where: Any, alpha: float) -> pd.DataFrame:
@@ -368,7 +366,7 @@ class Fit(Generic[M]):
         """New responses for the fitted rows from the fitted model, one column for each draw."""
         model, rng = self.model, np.random.default_rng(random_seed)
         cells = whole_number("draws", draws) * len(model.table)
-        limits._enforce("DRAW_CELLS", cells, "Draws times rows", "Use fewer draws.")
+        enforce_limit("DRAW_CELLS", cells, "Draws times rows", "Use fewer draws.")
         values = intervals.stacked(
             lambda estimate: model.draw_responses(estimate, model.rows, rng),
             [self.estimate] * draws,

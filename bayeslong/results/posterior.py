@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayeslong._checks import choose
+from bayeslong._options import choose
 from bayeslong._typing import Array, Frame
 from bayeslong.engine import compat
 from bayeslong.errors import EstimationError
@@ -66,7 +66,7 @@ class _Draws:
         flat = self._params.reshape(-1, self._params.shape[2])
         return pd.DataFrame(flat, columns=self._template.names, copy=True)
 
-    def _estimates(self, most: int = 1000) -> list[Estimate]:
+    def at_draws(self, most: int = 1000) -> list[Estimate]:
         """Up to about `most` evenly spaced draws, each as an estimate."""
         variables = {name: x.to_numpy() for name, x in self._dataset(self._group).items()}
         step = max(self._params.shape[0] * self._params.shape[1] // most, 1)
@@ -183,7 +183,7 @@ class Posterior(_Draws):
         The limits are those of the mean, or with ``interval="prediction"`` of a new response.
         """
         choose("interval", interval, ("confidence", "prediction"))
-        model, draws = self.model, self._estimates()
+        model, draws = self.model, self.at_draws()
         table, rows = model.new_rows(new, interval=interval, **options)
         means = values = intervals.stacked(lambda x: model.predict_rows(x, rows, **options), draws)
         if interval == "prediction":

@@ -9,8 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from bayeslong import limits
-from bayeslong._checks import choose, whole_number
+from bayeslong._options import choose, enforce_limit, whole_number
 from bayeslong.core.layout import qualified
 from bayeslong.core.model import Model
 from bayeslong.core.nesting import PolynomialVariable
@@ -159,7 +158,7 @@ def degrees(
     parts = [_Polynomial(model, name, variables[name]) for name in wanted]
     grids = [part.degrees(wanted[part.part]) for part in parts]
     size = prod(map(len, grids))
-    limits._enforce("SUBSETS", size, "The number of combinations of degrees", "Search fewer.")
+    enforce_limit("SUBSETS", size, "The number of combinations of degrees", "Search fewer.")
 
     def changes(triple: tuple[int, ...]) -> dict[str, str]:
         formulas: dict[str, str] = {}

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayeslong._checks import plural, warn
+from bayeslong._messages import plural, warn
 from bayeslong.errors import DataError, EstimationError, InferenceWarning
 from bayeslong.nested.candidate import Candidate
 from bayeslong.results.comparison import require_comparable

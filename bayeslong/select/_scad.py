@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from bayeslong._checks import show, warn
+from bayeslong._messages import show, warn
 from bayeslong._typing import Array
 from bayeslong.core.model import Model
 from bayeslong.core.nesting import SCADProblem

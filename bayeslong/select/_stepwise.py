@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayeslong._checks import probability, warn
+from bayeslong._messages import warn
+from bayeslong._options import probability
 from bayeslong.errors import DataError, EstimationError, InferenceWarning, OptionError
 from bayeslong.nested.anova import TESTS, chosen_test, nested_test
 from bayeslong.nested.candidate import Candidate, Unconverged

@@ -6,7 +6,7 @@ from math import comb
 from typing import Any
 
 from bayeslong import limits
-from bayeslong._checks import choose, whole_number
+from bayeslong._options import choose, enforce_limit, whole_number
 from bayeslong.errors import OptionError
 from bayeslong.results.selection import Selection
 from bayeslong.select._ranking import ranked
@@ -59,7 +59,7 @@ def subsets(
     if len(hierarchical) > limits.SUBSETS:
         size = sum(comb(free, k) for k in range(largest + 1))
         remedy = "Give max_terms, force some terms in, or use bl.select.stepwise."
-        limits._enforce("SUBSETS", size, f"The number of subsets of {free} terms", remedy)
+        enforce_limit("SUBSETS", size, f"The number of subsets of {free} terms", remedy)
     labels = {
         subset: {"term": " + ".join(x.label for x in subset) or "1"} for subset in hierarchical
     }

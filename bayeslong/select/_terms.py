@@ -5,7 +5,8 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from bayeslong._checks import choose, listing, nearest, show, warn
+from bayeslong._messages import listing, nearest, show, warn
+from bayeslong._options import choose
 from bayeslong.core.model import Model
 from bayeslong.design.expressions import alias, unalias
 from bayeslong.design.formula import Formula, parse_formula, split

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from bayeslong._checks import choose, whole_number
+from bayeslong._options import choose, whole_number
 from bayeslong._typing import Array, Mask, Seed
 from bayeslong.simulate._draws import number, numbers, with_truth
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from bayeslong._checks import choose, whole_number
+from bayeslong._options import choose, whole_number
 from bayeslong._typing import Array, Seed
 from bayeslong.simulate._draws import draw_counts, number, with_truth
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayeslong._checks import listing
+from bayeslong._messages import listing
 from bayeslong.errors import EstimationError, OptionError
 from bayeslong.results.fit import Fit
 from bayeslong.results.posterior import Posterior

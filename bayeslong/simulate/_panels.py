@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import toeplitz
 
-from bayeslong import limits
-from bayeslong._checks import choose, whole_number
+from bayeslong._options import choose, enforce_limit, whole_number
 from bayeslong._typing import Array, Seed
 from bayeslong.errors import OptionError
 from bayeslong.families.catalogue import FAMILIES
@@ -129,7 +128,7 @@ def _covariate_shape(
     """The shape of the covariates that are to be drawn."""
     subjects, visits = whole_number("subjects", subjects), whole_number("visits", visits)
     cells = visits * max(subjects * (len(beta) + 3), visits)
-    limits._enforce("DESIGN_CELLS", cells, "Rows times columns", "Use fewer subjects or visits.")
+    enforce_limit("DESIGN_CELLS", cells, "Rows times columns", "Use fewer subjects or visits.")
     return subjects, 1 if stationary else visits, len(beta)
 
 

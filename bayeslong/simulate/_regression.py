@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayeslong._checks import choose, whole_number
+from bayeslong._options import choose, whole_number
 from bayeslong._typing import Array, Seed
 from bayeslong.errors import OptionError
 from bayeslong.families.catalogue import FAMILIES

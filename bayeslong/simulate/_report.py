@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayeslong._checks import choose, listing, plural, probability
+from bayeslong._messages import listing, plural
+from bayeslong._options import choose, probability
 from bayeslong.errors import OptionError
 from bayeslong.plots import canvas
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayeslong._checks import show
+from bayeslong._messages import show
 from bayeslong.errors import OptionError
 
 Setting = dict[str, Any]

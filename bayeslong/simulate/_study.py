@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayeslong._checks import listing, nearest, plural, probability, show, warn, whole_number
+from bayeslong._messages import listing, nearest, plural, show, warn
+from bayeslong._options import probability, whole_number
 from bayeslong._typing import Seed
 from bayeslong.engine.resample import Replicate, root_seed, run_jobs
 from bayeslong.errors import BayeslongWarning, EstimationError, InferenceWarning, OptionError
@@ -146,9 +147,9 @@ def _verify(
         (experiment, checkpoint.done.get(key(experiment.setting), {})) for experiment in experiments
     ]
     earliest = [
-        (experiment, min(done.values(), key=lambda x: (x.error is not None, x.number)))
-        for experiment, done in by_setting
-        if done
+        (experiment, min(finished.values(), key=lambda x: (x.error is not None, x.number)))
+        for experiment, finished in by_setting
+        if finished
     ]
     jobs = [(experiment, [first.number]) for experiment, first in earliest]
     for repeated in [x for batch in run_jobs(jobs, seed, **run_options) for x in batch]:
@@ -162,9 +163,9 @@ def _verify(
             )
 
 
-def _frame(labels: list[Setting], done: list[dict[int, Replicate]], count: int) -> pd.DataFrame:
+def _frame(labels: list[Setting], finished: list[dict[int, Replicate]], count: int) -> pd.DataFrame:
     rows = []
-    for setting, replicates in zip(labels, done, strict=True):
+    for setting, replicates in zip(labels, finished, strict=True):
         for number in range(count):
             replicate, shared = replicates[number], setting | {"replicate": number}
             if replicate.error is not None:
@@ -250,24 +251,24 @@ def study(
         "failures": _FAILURES,
     }
     keys = [key(setting) for setting in setting_grid]
-    done = [dict(saved.done.get(name, {})) if saved else {} for name in keys]
+    finished = [dict(saved.done.get(name, {})) if saved else {} for name in keys]
     if saved:
         saved.begin(seed)
         if verify:
             _verify(saved, experiments, seed, label="Checking the checkpoint", **run_options)
     jobs = [
         (experiment, [number for number in range(count) if number not in finished])
-        for experiment, finished in zip(experiments, done, strict=True)
+        for experiment, finished in zip(experiments, finished, strict=True)
     ]
     with closing(
         run_jobs(jobs, seed, label="Study", batch=1 if saved else _BATCH, **run_options)
     ) as batches:
         for batch in batches:
-            done[batch[0].job] |= {replicate.number: replicate for replicate in batch}
+            finished[batch[0].job] |= {replicate.number: replicate for replicate in batch}
             if saved:
                 saved.add(keys[batch[0].job], batch)
     labels = [{name: label(setting[name]) for name in setting_grid[0]} for setting in setting_grid]
-    result = Study(_frame(labels, done, count), pd.DataFrame(labels), count, alpha)
+    result = Study(_frame(labels, finished, count), pd.DataFrame(labels), count, alpha)
     if len(errors := result.failures["error"]):
         message = (
             f"{len(errors):,} of {plural(count * len(setting_grid), 'replicate')} failed. "

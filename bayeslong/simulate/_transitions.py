@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayeslong._checks import choose, probability, whole_number
+from bayeslong._options import choose, probability, whole_number
 from bayeslong._typing import Seed
 from bayeslong.simulate._draws import number, numbers, with_truth
 

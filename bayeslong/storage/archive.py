@@ -13,7 +13,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from bayeslong import limits
+from bayeslong._options import enforce_limit
 from bayeslong._version import __version__
 from bayeslong.errors import BayeslongError, FileError
 
@@ -68,7 +68,7 @@ def write(path: FilePath, content: Any, arrays: Sequence[np.ndarray]) -> None:
     text = json.dumps(content, allow_nan=False, separators=(",", ":")).encode()
     size = _HEADER_BYTES + len(text) + sum(array.nbytes + _ARRAY_HEADER_BYTES for array in arrays)
     remedy = "Save with data=False, or take fewer draws."
-    limits._enforce("FILE_BYTES", size, "The unpacked size of the file, in bytes,", remedy)
+    enforce_limit("FILE_BYTES", size, "The unpacked size of the file, in bytes,", remedy)
     target = Path(os.path.realpath(os.path.expanduser(path)))
     if target.exists() and not target.is_file():
         raise FileError(f"{str(path)!r} is not a file. Give a file's name, such as 'fit.bl'.")
@@ -116,7 +116,7 @@ def _unpack(file: IO[bytes], name: str) -> tuple[Any, list[np.ndarray]]:
     with zipfile.ZipFile(file) as archive:
         size = sum(info.file_size for info in archive.infolist())
         what, remedy = f"The unpacked size of {name}, in bytes,", "Have it saved with data=False."
-        limits._enforce("FILE_BYTES", size, what, remedy)
+        enforce_limit("FILE_BYTES", size, what, remedy)
         if "header.json" not in archive.namelist() and not archive.comment.startswith(
             _CHECKSUM_PREFIX
         ):

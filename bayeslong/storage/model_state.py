@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from types import SimpleNamespace
 from typing import Any, Protocol, Self, TypeVar
 
-from bayeslong._checks import listing, show, warn
+from bayeslong._messages import listing, show, warn
 from bayeslong.design.allowlist import Vetted
 from bayeslong.design.matrix import Design
 from bayeslong.design.table import Table

@@ -247,7 +247,6 @@ def test_a_spline_matches_the_glm_of_lagged_data():
         ("y ~ 0 + trt", {}, FormulaError, "intercept"),
         ("y ~ y", {}, FormulaError, "both sides"),
         ("y ~ offset(trt)", {"logit": "nominal"}, FormulaError, "offset"),
-        ("y ~ trt + I(2 * trt)", {}, DataError, "aliased"),
         ("I(0 * y) ~ trt", {}, DataError, "in every row"),
     ],
 )

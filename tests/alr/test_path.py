@@ -170,8 +170,9 @@ def test_anova_across_lag_orders(koch_fit):
         assert bl.anova(koch_fit, two, test=kind).statistic == pytest.approx(
             test.statistic, rel=0.25
         )
-    embedding, _ = two.model.embedding(koch_fit.model)
-    assert two.model.loglike(embedding @ koch_fit.params) == pytest.approx(koch_fit.llf)
+    (subspace,) = two.model.nesting.embedding(koch_fit.model).subspaces.values()
+    point = subspace.basis @ koch_fit.model.layout.working(koch_fit.params.to_numpy())
+    assert two.model.loglike(two.model.layout.transform @ point) == pytest.approx(koch_fit.llf)
     with pytest.raises(OptionError, match="not nested"):
         bl.anova(koch_fit, koch("y ~ 1", lags=2))
     with pytest.raises(DataError, match="different rows"):

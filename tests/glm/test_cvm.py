@@ -59,7 +59,7 @@ def test_warpbreaks():
 @pytest.mark.parametrize("omega", [0.0, 0.3])
 @pytest.mark.parametrize("family", ["poisson", "negative_binomial", "binomial", "beta_binomial"])
 def test_discrete_families_follow_the_definition(family, omega, sorted_steps, monkeypatch):
-    monkeypatch.setattr(cvm_process, "_SORTED", sorted_steps)
+    monkeypatch.setattr(cvm_process, "_MOST_SORTED", sorted_steps)
     mu, m = np.array([0.2, 3, 3, 10, 150.0]), np.array([1, 5, 5, 40, 400.0])
     p, k = mu / m, np.arange(3000)[:, None]
     law, ours = {
@@ -82,7 +82,7 @@ def test_very_wide_distributions_follow_the_definition(d, omega, monkeypatch):
     cdfs = stats.nbinom.cdf(np.arange(120_000)[:, None], 1 / d, 1 / (1 + d * mu)).T
     expected = by_definition(omega + (1 - omega) * cdfs, y)
     assert residual_process(ours, y).statistic == pytest.approx(expected, abs=2e-6)
-    monkeypatch.setattr(cvm_process, "_SORTED", 0)
+    monkeypatch.setattr(cvm_process, "_MOST_SORTED", 0)
     monkeypatch.setattr(cvm_process, "_MANY", 0)  # the thin tails are now taken as continuous
     assert residual_process(ours, y).statistic == pytest.approx(expected, abs=1e-4)
 
@@ -95,7 +95,7 @@ def test_memory_is_bounded(monkeypatch):
     found = residual_process(ours, y).statistic
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    monkeypatch.setattr(cvm_process, "_SORTED", np.inf)
+    monkeypatch.setattr(cvm_process, "_MOST_SORTED", np.inf)
     assert found == pytest.approx(residual_process(ours, y).statistic, abs=1e-6)
     assert peak < 60e6
 

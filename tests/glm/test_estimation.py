@@ -14,6 +14,7 @@ from bayeslong.errors import (
     BoundaryWarning,
     ConvergenceWarning,
     DataError,
+    DataWarning,
     EstimationError,
     OptionError,
 )
@@ -261,7 +262,7 @@ def test_an_exact_fit_is_not_converged():
         ([0, 1, 2], {"family": "poisson", "dispersion": "~ m"}, OptionError, "no dispersion"),
         ([0, 1, 2], {"family": "poisson", "link": "logit"}, OptionError, "does not apply"),
         ([0, 1, 2], {"zero_inflation": "~ 1"}, OptionError, "counts or proportions"),
-        ([0, 1, 2], {"dispersion": "~ m"}, DataError, "'m' is constant"),
+        ([0, 1, 2], {"dispersion": "~ m"}, DataWarning, "'m' is constant"),
     ],
 )
 def test_bad_input_names_its_cause(y, options, error, message):

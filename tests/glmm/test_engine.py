@@ -6,7 +6,7 @@ from scipy import integrate, stats
 
 import bayeslong as bl
 from bayeslong.engine.smoothing import Penalty
-from bayeslong.families.arrays import Sample
+from bayeslong.families.arrays import ModelArrays
 from bayeslong.families.likelihood import likelihood
 from bayeslong.random_effects import optimization
 from bayeslong.random_effects.cholesky import SparseCholesky
@@ -71,7 +71,7 @@ def test_nested_factors_fill_nothing_in():
 )
 def test_gradient_is_exact(found, factors, options):
     matrices = {"mean": X, "dispersion": X[:, :2], "zero": X[:, :2]}
-    sample = Sample(Y, 1.0, 1.0 + (B % 2), matrices, dict.fromkeys(matrices, 0.0))
+    sample = ModelArrays(Y, 1.0, 1.0 + (B % 2), matrices, dict.fromkeys(matrices, 0.0))
     marginal = MarginalLikelihood(found, sample, RandomEffectsDesign(factors, 600), **options)
     parts = {"mean": np.r_[0.5, np.zeros(5)], "dispersion": [0.5, 0.0], "zero": [-1.5, 0.0]}
     point = optimization.cold_start(marginal, parts) / 2 + 0.02 * np.cos(np.arange(marginal.size))

@@ -154,7 +154,7 @@ def test_variances_that_cannot_be_told_apart_are_reported(frame):
         ("(1 | person) + (1 | site:subject)", DataError, "same groups"),
         ("(1 | nobody)", (DataError, FormulaError), "nobody"),
         ("(1 | )", FormulaError, "malformed"),
-        ("1 | site", FormulaError, "malformed"),
+        ("1 | site", FormulaError, "outside brackets"),
         ("(0 | site)", FormulaError, "malformed"),
         ("(s(x) | site)", FormulaError, "malformed"),
         ("(1 | site + rater)", FormulaError, "malformed"),

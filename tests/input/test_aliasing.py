@@ -131,7 +131,7 @@ def test_tests_count_only_the_columns_that_stay(data):
 
 
 def test_a_term_that_was_left_out_cannot_be_tested(data):
-    with pytest.raises(OptionError, match="'twice'.*aliased"):
+    with pytest.raises(OptionError, match=r"'twice'.*aliased"):
         bl.GLM("y ~ x + twice", data).fit().test("twice")
 
 

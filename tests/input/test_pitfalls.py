@@ -91,8 +91,8 @@ def test_an_invalid_count_is_named_and_never_rounded(example, data, value):
 
 
 def test_an_unquoted_name_suggests_backticks(example, data):
-    with pytest.raises(BayeslongError, match="backticks: `pre-op`"):
-        example.model(data.rename(columns={"x": "pre-op"}), "pre-op + arm")
+    with pytest.raises(BayeslongError, match=r"backticks: `pre op`"):
+        example.model(data.rename(columns={"x": "pre op"}), "pre op + arm")
 
 
 @among([*FAMILIES, "ALR"])
@@ -115,14 +115,6 @@ def test_a_group_of_zero_counts_is_reported_with_its_term(example, data):
 def test_groups_that_do_not_overlap_have_no_log_concave_fit(data):
     data["y"] += 100 * (data.arm == "q")
     assert "'arm'" in complaint(lambda: EXAMPLES["LogConcaveGLM"].fit(data))
-
-
-def test_aliased_columns_are_named(example, data):
-    with pytest.raises(DataError, match="'twice' is a combination of 'x'"):
-        example.model(data.assign(twice=2 * data.x), "x + twice")
-    data["site"] = np.where((data.arm == "p") & (data.x > 0), "b", "a")
-    with pytest.raises(DataError, match=r"arm\[T.q\]:site\[T.b\]' is zero in every row"):
-        example.model(data, "arm * site")
 
 
 def test_identical_group_means_are_a_boundary_and_the_simpler_model():

@@ -230,7 +230,7 @@ def test_bad_input(cars, monkeypatch):
     frame = data("cars")
     with pytest.raises(DataError, match="'dist' is 3 in every row"):
         fitted("dist ~ speed", frame.assign(dist=3))
-    with pytest.raises(DataError, match="'one' is constant"):
+    with pytest.warns(DataWarning, match="'one' is constant"):
         fitted("dist ~ speed + one", frame.assign(one=1))
     with pytest.raises(FormulaError, match="group term"):
         fitted("dist ~ (1 | speed)", frame)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayeslong._checks import choose, probability
+from bayeslong._options import choose, probability
 from bayeslong._typing import Array, Seed
 from bayeslong.engine.resample import Resampled, resample
 from bayeslong.errors import EstimationError, OptionError
@@ -15,7 +15,7 @@ from bayeslong.gof.cvm.process import ResidualProcess, residual_process
 from bayeslong.inference.estimate import Estimate
 from bayeslong.inference.intervals import central_limits
 from bayeslong.plots import canvas
-from bayeslong.regression.likelihood_model import RegressionModel
+from bayeslong.regression.model import RegressionModel
 from bayeslong.regression.results import RegressionFit
 from bayeslong.results.testing import TestResult
 

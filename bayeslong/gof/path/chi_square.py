@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from bayeslong._checks import plural, show, warn, whole_number
+from bayeslong._messages import plural, show, warn
+from bayeslong._options import whole_number
 from bayeslong._typing import Array, Seed
 from bayeslong.engine.resample import Resampled, resample
 from bayeslong.errors import EstimationError, InferenceWarning, OptionError

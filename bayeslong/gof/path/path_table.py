@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, special
 
-from bayeslong._checks import plural
+from bayeslong._messages import plural
 from bayeslong._typing import Array, Indices
 from bayeslong.engine.newton import Evaluation, maximize
 from bayeslong.errors import EstimationError

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayeslong._checks import listing, nearest, plural, show, whole_number
+from bayeslong._messages import listing, nearest, plural, show
+from bayeslong._options import whole_number
 from bayeslong._typing import Indices
 from bayeslong.errors import DataError, OptionError
 from bayeslong.models.alr.model import ALR
@@ -141,8 +142,8 @@ def stratify(
     covariates = [name for name in frame if name not in (model.subject, *model.response.roles())]
     for name in (name for name in names if name not in covariates):
         raise OptionError(
-            f"strata lists {name!r}, which is not a covariate of the model.{nearest(name, covariates)} "
-            f"Choose among {listing(covariates)}."
+            f"strata lists {name!r}, which is not a covariate of the model."
+            f"{nearest(name, covariates)} Choose among {listing(covariates)}."
         )
     rows = panel.order[panel.starts[stretches.subjects] + stretches.visits - 1]
     columns = [frame[name].iloc[rows] for name in dict.fromkeys(names)]

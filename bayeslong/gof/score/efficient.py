@@ -17,7 +17,7 @@ from bayeslong.families.catalogue import overdispersed
 from bayeslong.families.likelihood import Likelihood
 from bayeslong.gof.score.information import row_information
 from bayeslong.inference.estimate import Estimate
-from bayeslong.regression.model import FamilyModel
+from bayeslong.regression.family_model import FamilyModel
 
 PARTS = ("mean", "dispersion", "zero")
 
@@ -30,14 +30,14 @@ class Unidentified(EstimationError):
 
 
 @dataclass(frozen=True)
-class Efficient:
+class EfficientScore:
     """A score with the estimated parameters projected out, and its variance."""
 
     score: Array
     variance: Array
 
     @classmethod
-    def of(cls, gradient: Array, information: Array, tested: int) -> "Efficient":
+    def of(cls, gradient: Array, information: Array, tested: int) -> "EfficientScore":
         """The efficient score of the last `tested` parameters.
 
         The others' own score is projected out too. It is zero at an interior maximum, but not at
@@ -112,7 +112,7 @@ class RowScores:
         tested: Mapping[str, Array],
         weights: Array | None,
         penalty: tuple[Array, Array] | None = None,
-    ) -> Efficient:
+    ) -> EfficientScore:
         """The efficient score of the `tested` columns of each part, given the `estimated` ones.
 
         `penalty` holds the ridge weights and the coefficients of the estimated columns.
@@ -134,7 +134,7 @@ class RowScores:
             where = np.arange(len(ridge))
             gradient[where] -= ridge * point
             information[where, where] += ridge
-        return Efficient.of(gradient, information, int(ends[-1] - ends[len(estimated)]))
+        return EfficientScore.of(gradient, information, int(ends[-1] - ends[len(estimated)]))
 
 
 def require_trials(model: FamilyModel) -> None:
@@ -209,7 +209,7 @@ class NullScores:
             for part, x in columns.items()
         }
 
-    def test(self, columns: Mapping[str, Array]) -> Efficient:
+    def test(self, columns: Mapping[str, Array]) -> EfficientScore:
         """The efficient score for adding these columns to each part's predictor."""
         tested = self._natural(columns)
         return self._rows.efficient(self._estimated, tested, self.weights, self._penalty)

@@ -18,10 +18,10 @@ from bayeslong.engine.pointwise import BLOCK, Pointwise, row_blocks
 from bayeslong.engine.predictors import PredictorObjective
 from bayeslong.errors import EstimationError, OptionError
 from bayeslong.families.likelihood import Likelihood
-from bayeslong.gof.score.efficient import Efficient, RowScores, require_trials
+from bayeslong.gof.score.efficient import EfficientScore, RowScores, require_trials
 from bayeslong.gof.score.information import summed_information, support_range
 from bayeslong.inference.estimate import Estimate
-from bayeslong.regression.model import FamilyModel
+from bayeslong.regression.family_model import FamilyModel
 
 
 @cache
@@ -123,7 +123,7 @@ class FirstOrderMixture:
         depth = -float(_expressions(self.unmixed)[0](y=y, trials=trials, mean=eta).min())
         return 1 / depth if depth > 0 else np.inf
 
-    def test(self) -> tuple[Efficient, Array]:
+    def test(self) -> tuple[EfficientScore, Array]:
         """The efficient score for zero inflation, and each row's log-probability of a zero."""
         density, parameters, rows = _expressions(self.unmixed)[1], self._parameters, self.model.rows
         names, wanted = ("mean", "dispersion"), [(), ("mean",), ("d",)]

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import scipy
 
-from bayeslong._checks import choose, listing, warn
+from bayeslong._messages import listing, warn
+from bayeslong._options import choose
 from bayeslong._typing import Array, Seed
 from bayeslong.engine.resample import resample
 from bayeslong.errors import EstimationError, InferenceWarning, OptionError
@@ -16,7 +17,7 @@ from bayeslong.families.catalogue import overdispersed
 from bayeslong.families.family import Family
 from bayeslong.gof.score.efficient import (
     RARE_ZEROS,
-    Efficient,
+    EfficientScore,
     NullScores,
     Unidentified,
     require_trials,
@@ -25,7 +26,7 @@ from bayeslong.gof.score.efficient import (
 from bayeslong.gof.score.first_order import FirstOrderMixture
 from bayeslong.inference.estimate import Estimate
 from bayeslong.models.glm import GLMFit
-from bayeslong.regression.model import FamilyModel
+from bayeslong.regression.family_model import FamilyModel
 from bayeslong.results.testing import TestResult
 
 NAMES = {"dispersion": "over-dispersion", "zero": "zero inflation"}
@@ -78,7 +79,7 @@ def _require_null(fit: Any, parts: tuple[str, ...]) -> None:
 
 def _efficient(
     model: FamilyModel, estimate: Estimate, parts: tuple[str, ...]
-) -> tuple[Efficient, Array | None]:
+) -> tuple[EfficientScore, Array | None]:
     """The efficient score of a constant in each of `parts`, and the log-probabilities of zero."""
     null = NullScores(model, estimate, parts)
     try:
@@ -101,12 +102,12 @@ class _Alternative:
 
     alternative: str | None
 
-    def extremity(self, score: Efficient) -> float:
+    def extremity(self, score: EfficientScore) -> float:
         if self.alternative is None:
             return score.chi2
         return {"greater": score.z, "less": -score.z, "two-sided": abs(score.z)}[self.alternative]
 
-    def pvalue(self, score: Efficient) -> float:
+    def pvalue(self, score: EfficientScore) -> float:
         if self.alternative in (None, "two-sided"):
             return float(scipy.stats.chi2.sf(score.chi2, len(score.score)))
         return float(scipy.stats.norm.sf(self.extremity(score)))

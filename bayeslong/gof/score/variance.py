@@ -15,7 +15,7 @@ from bayeslong.families.likelihood import Likelihood
 from bayeslong.gof.score.efficient import RowScores
 from bayeslong.gof.score.information import summed_information
 from bayeslong.inference.estimate import Estimate
-from bayeslong.regression.model import FamilyModel
+from bayeslong.regression.family_model import FamilyModel
 
 
 @cache

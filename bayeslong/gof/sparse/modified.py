@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import scipy
 
-from bayeslong._checks import choose, plural, warn, whole_number
+from bayeslong._messages import plural, warn
+from bayeslong._options import choose, whole_number
 from bayeslong._typing import Array, Seed
 from bayeslong.core import estimation
 from bayeslong.engine.linalg import inverse_root
@@ -19,7 +20,7 @@ from bayeslong.errors import EstimationError, InferenceWarning, OptionError
 from bayeslong.gof.sparse.row_terms import Cells, RowTerms, deviance_terms, pearson_terms
 from bayeslong.inference.estimate import Estimate
 from bayeslong.models.glm import GLMFit
-from bayeslong.regression.model import FamilyModel
+from bayeslong.regression.family_model import FamilyModel
 from bayeslong.results.testing import TestResult
 
 #: A fitted variance below this is as good as none.

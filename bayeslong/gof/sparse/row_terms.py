@@ -14,7 +14,7 @@ from bayeslong._typing import Array
 from bayeslong.families import enumeration
 from bayeslong.families.fitted import FamilyDistribution
 from bayeslong.inference.estimate import Estimate
-from bayeslong.regression.model import FamilyModel
+from bayeslong.regression.family_model import FamilyModel
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bayeslong._checks import plural, warn
+from bayeslong._messages import plural, warn
 from bayeslong._typing import Frame, Mask
 from bayeslong.design.panel import Panel
 from bayeslong.errors import DataError, DataWarning

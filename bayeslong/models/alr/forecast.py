@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from bayeslong import limits
-from bayeslong._checks import listing, nearest, warn, whole_number
+from bayeslong._messages import listing, nearest, warn
+from bayeslong._options import enforce_limit, whole_number
 from bayeslong._typing import Array, Frame, Indices
+from bayeslong.design.columns import read_column
 from bayeslong.design.frames import Source
 from bayeslong.design.table import Table
 from bayeslong.errors import DataError, InferenceWarning, OptionError
@@ -49,7 +50,9 @@ def subject_groups(
         return np.arange(len(panel.sizes)), panel.subjects.rename(by)
     first_rows = panel.order[panel.starts[:-1]]
     if new is not None:
-        column = Source(new, "new")[by].iloc[series.table.positions[first_rows]]
+        column = read_column(Source(new, "new")[by], "label", check=False).iloc[
+            series.table.positions[first_rows]
+        ]
     elif by in series.table.frame:
         column = series.table.frame[by].iloc[first_rows]
     else:
@@ -86,7 +89,7 @@ class StateForecast:
         self.ahead = pd.RangeIndex(1, self.steps + 1, name="ahead")
 
     def _check_undetermined(self, shares: Array) -> None:
-        """Refuse or warn, given each subject's probability of a transition that is not estimable."""
+        """Refuse or warn, given each subject's chance of a transition with no estimate."""
         panel = self.series.panel
         who = panel.subject_of(panel.starts[shares.argmax()])
         cause = "needs a coefficient that was dropped as aliased within its tier (see summary())"
@@ -128,7 +131,7 @@ class StateForecast:
         states = self.model.state_space
         paths, at_risk = all_paths(states, self.steps), self.future.absorbed_in == UNKNOWN
         remedy = "Take fewer visits or subjects."
-        limits._enforce("DRAW_CELLS", at_risk.sum() * len(paths), "Subjects times paths", remedy)
+        enforce_limit("DRAW_CELLS", at_risk.sum() * len(paths), "Subjects times paths", remedy)
         trellis, numbers = self._trellis(params)
         probabilities = path_probabilities(
             trellis.transitions.probabilities(params), trellis.edges(paths)
@@ -143,8 +146,8 @@ def _covariates_at(model: "ALR", at: Mapping[str, Any], visit: int) -> Covariate
     covariates = model.needed_columns()
     for name in at.keys() - set(covariates):
         raise OptionError(
-            f"at gives {name!r}, which is not a covariate.{nearest(name, covariates)} The covariates "
-            f"are {listing(covariates) or 'none'}."
+            f"at gives {name!r}, which is not a covariate.{nearest(name, covariates)} The "
+            f"covariates are {listing(covariates) or 'none'}."
         )
     if any(np.ndim(value) for value in at.values()):
         raise OptionError("at takes one value for each covariate. Call again for other values.")
@@ -152,7 +155,7 @@ def _covariates_at(model: "ALR", at: Mapping[str, Any], visit: int) -> Covariate
     if not len(specified):
         raise OptionError(f"at={dict(at)} has a missing value. Give one, or leave it out.")
     if set(at) == set(covariates):
-        return model.covariates(specified)
+        return model.estimable_covariates(specified)
     rows, first_visits = (
         model.rows,
         [regression.first_visit for regression in model.process.regressions],
@@ -161,7 +164,9 @@ def _covariates_at(model: "ALR", at: Mapping[str, Any], visit: int) -> Covariate
     numbers = regression_numbers(first_visits, np.append(panel.visits[rows.modelled], visit))
     table = take_rows(model.table, panel.order[rows.modelled[numbers[:-1] == numbers[-1]]])
     fixed = take_rows(specified, np.zeros(len(table), dtype=np.intp)).frame
-    return model.covariates(Table(table.frame.assign(**fixed), table.positions, table.source_index))
+    return model.estimable_covariates(
+        Table(table.frame.assign(**fixed), table.positions, table.source_index)
+    )
 
 
 def transition_matrix(
@@ -171,8 +176,8 @@ def transition_matrix(
     process, states, lags = model.process, model.state_space, model.options["lags"]
     if model.history_type != "lags":
         raise OptionError(
-            f"Under history={model.history_type!r} a visit depends on all the earlier ones, so there is "
-            "no transition matrix. Use predict() or path_probabilities()."
+            f"Under history={model.history_type!r} a visit depends on all the earlier ones, so "
+            "there is no transition matrix. Use predict() or path_probabilities()."
         )
     visit = (
         process.regressions[-1].first_visit
@@ -182,9 +187,9 @@ def transition_matrix(
     depth, covariates = max(min(visit, lags), 1), _covariates_at(model, at, visit)
     examples, numbers = unique_rows(np.column_stack([covariates.matrix, covariates.offset]))
     weights, count = np.bincount(numbers) / len(numbers), len(states.transient) ** depth
-    limits._enforce("PATHS", count, "The number of histories", "Use predict() on chosen ones.")
+    enforce_limit("PATHS", count, "The number of histories", "Use predict() on chosen ones.")
     size = count * len(examples) * (depth + len(states) + covariates.matrix.shape[1])
-    limits._enforce("DESIGN_CELLS", size, "Histories times rows", "Give every covariate in at=.")
+    enforce_limit("DESIGN_CELLS", size, "Histories times rows", "Give every covariate in at=.")
     memory = process.history.initial(count)
     memory[:, -depth:] = list(product(states.transient, repeat=depth))
     transitions = process.transitions(

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bayeslong import limits
-from bayeslong._checks import listing, plural, warn
+from bayeslong._messages import listing, plural, warn
+from bayeslong._options import enforce_limit
 from bayeslong._typing import Array, Indices
 from bayeslong.errors import DataError, DataWarning
 from bayeslong.models.alr.fitted_visits import take_rows
@@ -60,7 +60,7 @@ def _covariates_ahead(
             "every scheduled visit, even after absorption.",
             DataWarning,
         )
-    return model.covariates(table)
+    return model.estimable_covariates(table)
 
 
 @dataclass(frozen=True)
@@ -92,7 +92,7 @@ class FutureVisits:
         panel, history = series.panel, model.history
         size = len(subjects) * steps * len(model.designs["mean"].names)
         remedy = "Take fewer visits or fewer subjects."
-        limits._enforce("DESIGN_CELLS", size, "Subjects times visits times columns", remedy)
+        enforce_limit("DESIGN_CELLS", size, "Subjects times visits times columns", remedy)
         begun = visits > 0
         last = panel.starts[subjects] + np.maximum(visits - 1, 0)
         absorbed = begun & (

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bayeslong._checks import show
+from bayeslong._messages import show
 from bayeslong._typing import Array
 from bayeslong.engine.newton import Objective
 from bayeslong.errors import EstimationError

@@ -8,8 +8,8 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from bayeslong import limits
-from bayeslong._checks import choose, flag, listing, plural, warn, whole_number
+from bayeslong._messages import listing, plural, warn
+from bayeslong._options import choose, enforce_limit, flag, whole_number
 from bayeslong._typing import Array, Frame, Indices
 from bayeslong.core import estimation
 from bayeslong.core.graph import Graph
@@ -19,6 +19,7 @@ from bayeslong.core.priors import Priors
 from bayeslong.design import rank
 from bayeslong.design.columns import Role
 from bayeslong.design.formula import parse_formula
+from bayeslong.design.frames import wide_hint
 from bayeslong.design.grid import Grid, spacing_option
 from bayeslong.design.matrix import Design
 from bayeslong.design.panel import Panel, panel_columns, subjects_fact
@@ -185,8 +186,8 @@ class ALR(Model):
         default_lags = self.logit == "binary" and options["lags"] == 1 and not options["absorbing"]
         if self.history_type != "lags" and not default_lags:
             raise OptionError(
-                f"history={self.history_type!r} summarises a whole binary history in place of lags, so it "
-                "needs logit='binary', and takes neither lags= nor absorbing=."
+                f"history={self.history_type!r} summarises a whole binary history in place of "
+                "lags, so it needs logit='binary', and takes neither lags= nor absorbing=."
             )
         modelled = (
             self.history_type != "lags"
@@ -237,6 +238,7 @@ class ALR(Model):
             raise DataError(
                 f"No value of {self.subject!r} has a second visit before absorption, so there are "
                 "no transitions. Check that it names the subjects, in a table in long form."
+                + wide_hint(self.scope.columns)
             )
         self.learned |= {
             "states": asdict(states),
@@ -252,7 +254,7 @@ class ALR(Model):
                 f"{visits.max() + 1}. Use lags={visits.max()} or fewer."
             )
         cells, remedy = len(table) * self.history.width, "Use fewer lags, or history='sum'."
-        limits._enforce("DESIGN_CELLS", cells, "Rows times remembered visits", remedy)
+        enforce_limit("DESIGN_CELLS", cells, "Rows times remembered visits", remedy)
         used = rows.table.keep(np.ones(len(visits), dtype=bool))
         covariates = Covariates(
             design.learn(used)[:, 1:], np.zeros(len(used)) + design.offset(used)
@@ -383,7 +385,20 @@ class ALR(Model):
         offset = design.offset(table) if len(table) else 0.0
         return Covariates(design.matrix(table)[:, 1:], np.zeros(len(table)) + offset)
 
-    def spline_basis(self, label: str, x: Array | None) -> tuple[pd.Index, Array]:
+    def estimable_covariates(self, table: Table) -> Covariates:
+        """`covariates`, for a result that would be wrong throughout if one row had no estimate."""
+        design = self.designs["mean"]
+        if design.aliasing is not None and not (estimable := design.estimable(table)).all():
+            values = self.schema.as_given(table.frame[list(design.roles())]).iloc[
+                estimable.argmin()
+            ]
+            raise DataError(
+                f"There is no estimate at the covariates {values.to_dict()}. "
+                f"{design.aliasing.note} Give other values, or remove that term."
+            )
+        return self.covariates(table)
+
+    def spline_basis(self, label: str, x: Any) -> tuple[pd.Index, Array]:
         learned, design = self.learned["parameters"], self.designs["mean"]
         curve = next(curve for curve in learned["curves"] if curve["label"] == label)
         block = next(block for block in design.blocks if block.label == curve["of"])

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayeslong import limits
+from bayeslong._options import enforce_limit
 from bayeslong._typing import Array
 from bayeslong.errors import OptionError
 from bayeslong.models.alr.forecast import subject_groups
@@ -34,7 +34,7 @@ class Occupancy:
         visits = panel.visits[rows.modelled]
         self.shape = (int(groups.max()) + 1, int(visits.max()) + 1, count, count)
         what, remedy = "Groups times visits times transitions", "Use fewer groups."
-        limits._enforce("DESIGN_CELLS", np.prod(self.shape, dtype=float), what, remedy)
+        enforce_limit("DESIGN_CELLS", np.prod(self.shape, dtype=float), what, remedy)
         self.later, self.transitions = visits > 0, rows.transitions
         self.observed = np.eye(count)[rows.codes]
         before = rows.modelled[self.later] - 1

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
-from bayeslong import limits
-from bayeslong._checks import listing
+from bayeslong._messages import listing
+from bayeslong._options import enforce_limit
 from bayeslong._typing import Array, Indices
 from bayeslong.core.layout import Layout, Part
 from bayeslong.design import rank
@@ -154,7 +154,7 @@ class _CoefficientTable:
         columns = _candidates(drafts, self.history, self.design, self.shared)
         remedy = "Use fewer lags, states or terms, or shared_slopes=True."
         what = "The number of coefficients"
-        limits._enforce("DESIGN_COLUMNS", len(self.names) + len(columns), what, remedy)
+        enforce_limit("DESIGN_COLUMNS", len(self.names) + len(columns), what, remedy)
         stack = _stacked_factors(drafts, columns)
         free, penalised = _estimable(stack, columns, self.design)
         estimable = np.union1d(free, penalised)

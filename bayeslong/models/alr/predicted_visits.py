@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayeslong._checks import plural, warn
+from bayeslong._messages import plural, warn
 from bayeslong._typing import Array, Frame, Indices
+from bayeslong.design.aliasing import check_estimable
 from bayeslong.design.frames import Source
 from bayeslong.design.grid import Grid
 from bayeslong.design.panel import Panel
@@ -126,7 +127,10 @@ class PredictedVisits:
             & (series.covariate_rows >= 0)
             & (panel.visits >= model.first_modelled_visit)
         )
-        rows = np.flatnonzero(predictable)
+        rows, design = np.flatnonzero(predictable), model.designs["mean"]
+        if design.aliasing is not None:
+            wanted = take_rows(series.covariates, series.covariate_rows[rows])
+            rows = rows[check_estimable(wanted, [design])]
         covariates = model.covariates(take_rows(series.covariates, series.covariate_rows[rows]))
         memory = history.recall(panel, series.codes, rows)
         transitions = model.process.transitions(panel.visits[rows], memory, covariates)
@@ -140,7 +144,7 @@ class PredictedVisits:
         return cls(transitions, panel.order[rows], absorbed_in[np.argsort(panel.order)])
 
     def probabilities(self, params: Array) -> Array:
-        """The probability of every state, shaped (rows, states); NaN where there is no prediction."""
+        """The probability of every state, shaped (rows, states), or NaN for no prediction."""
         count = len(self.transitions.process.states)
         probabilities = np.vstack([np.eye(count), np.full(count, np.nan)])[self.absorbed_in]
         probabilities[self.positions] = self.transitions.probabilities(params)

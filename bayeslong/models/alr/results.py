@@ -6,12 +6,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayeslong import limits
-from bayeslong._checks import choose, whole_number
+from bayeslong._options import choose, enforce_limit, whole_number
 from bayeslong._typing import Array, Frame, Seed
-from bayeslong.design.table import Table
 from bayeslong.errors import OptionError
-from bayeslong.families.categorical import Categorical
 from bayeslong.inference import intervals
 from bayeslong.inference.residuals import residuals
 from bayeslong.models.alr import forecast, occupancy, wording
@@ -62,7 +59,7 @@ class ALRFit(LikelihoodFit["ALR"]):
         other = getattr(posterior, "model", None)
         if not isinstance(posterior, Posterior) or not _same_model(self.model, other):
             raise OptionError("posterior must come from this model's sample() or laplace().")
-        draws = intervals.stacked(lambda x: quantity(x.finite), posterior.estimates())
+        draws = intervals.stacked(lambda x: quantity(x.finite), posterior.at_draws())
         lower, upper = intervals.central_limits(draws, alpha)
         return {"mean": draws.mean(0), "sd": draws.std(0, ddof=1), "lower": lower, "upper": upper}
 
@@ -178,7 +175,7 @@ class ALRFit(LikelihoodFit["ALR"]):
             source = projection.future
             index = pd.MultiIndex.from_product([projection.series.panel.subjects, projection.ahead])
         size, remedy = whole_number("draws", draws) * len(index), "Use fewer draws, or fewer rows."
-        limits._enforce("DRAW_CELLS", size, "Draws times rows", remedy)
+        enforce_limit("DRAW_CELLS", size, "Draws times rows", remedy)
         codes = (source.simulate(self.estimate.finite, rng).ravel() for _ in range(draws))
         labels = (model.state_space.labelled(x, model.logit != "nominal") for x in codes)
         return pd.DataFrame(dict(enumerate(labels)), index=index)
@@ -195,18 +192,18 @@ class ALRFit(LikelihoodFit["ALR"]):
             nominal. "quantile" (Dunn and Smyth 1996) are independent standard normals if the model
             holds, and are randomised by `random_seed`.
         """
-        if self.model.logit != "nominal" or kind not in ("response", "pearson"):
-            result = super().residuals(kind, random_seed=random_seed)
-            return result.abs() if self.model.logit == "nominal" and kind == "deviance" else result
-        table, codes, fitted = self._observed_and_fitted()
-        states = self.model.state_space.index
-        indicators = codes[:, None] == np.arange(len(states))
-        return pd.DataFrame(residuals(kind, fitted.indicators(), indicators), table.index, states)
-
-    def _observed_and_fitted(self) -> tuple[Table, Array, Categorical]:
-        rows = self.model.rows
+        choose("kind", kind, self._residual_kinds)
+        rows, nominal = self.model.rows, self.model.logit == "nominal"
         codes = rows.codes[rows.caller_order].astype(float)
-        return rows.table, codes, self.model.distribution(self.estimate, rows)
+        fitted = self.model.distribution(self.estimate, rows)
+        if nominal and kind in ("response", "pearson"):
+            states = self.model.state_space.index
+            indicators = codes[:, None] == np.arange(len(states))
+            values = residuals(kind, fitted.indicators(), indicators)
+            return pd.DataFrame(values, rows.table.index, states)
+        values = residuals(kind, fitted, codes, random_seed)
+        unsigned = nominal and kind == "deviance"
+        return rows.table.labelled(np.abs(values) if unsigned else values, name=kind)
 
     def occupancy(self, *, by: str | None = None, alpha: float = 0.05) -> pd.DataFrame:
         """The ``observed`` and predicted (``mean``) share in each state, by visit.

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from bayeslong._checks import plural, show
+from bayeslong._messages import plural, show
 from bayeslong._typing import Array, Indices, Mask
 from bayeslong.design.grid import Grid
 from bayeslong.design.panel import Panel
@@ -93,8 +93,9 @@ class StateSeries:
         ).any():
             row, count = int(leaves.argmax()), len(np.unique(panel.codes[leaves]))
             raise DataError(
-                f"{panel.subject_of(row)} leaves the absorbing state {show(labels[absorbed_in[row]])}: "
-                f"{self.states.name!r} is {show(labels[self.codes[row]])} at a later visit, in "
+                f"{panel.subject_of(row)} leaves the absorbing state "
+                f"{show(labels[absorbed_in[row]])}: {self.states.name!r} is "
+                f"{show(labels[self.codes[row]])} at a later visit, in "
                 f"{self.table.row(panel.order[row])} ({plural(count, 'subject')} in all). Correct "
                 "the state or its time, or take that state out of absorbing=."
             )
@@ -112,7 +113,8 @@ class StateSeries:
         rank = "" if grid.step is None else ", or pass spacing='rank' to count only the visits made"
         raise DataError(
             f"A visit is missed: {self.panel.subject_of(row)} has a gap between "
-            f"{self._time_text(row - 1, time, origin)} and {self._time_text(row, time, origin)}, where a step is "
+            f"{self._time_text(row - 1, time, origin)} and "
+            f"{self._time_text(row, time, origin)}, where a step is "
             f"{grid.describe()} ({plural(count, 'subject')} in all).{dropped} A lag cannot cross a "
             "gap. Fill in the visit, keep only the visits before it, give those after it a new "
             f"subject id{rank}."

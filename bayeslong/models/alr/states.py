@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayeslong._checks import listing, nearest, show
+from bayeslong._messages import listing, nearest, show
 from bayeslong._typing import Array, Indices, Mask
 from bayeslong.design.response import Response
 from bayeslong.design.table import Table
@@ -67,6 +67,9 @@ def _ordered_states(
                 f"levels={levels}.{nearest(label, levels)} List every state."
             )
         return [seen[seen.index(label)] for label in levels if label in seen]
+    if logit == "binary" and (labels := response.labels(table)) is not None:
+        response.warn_of_doubtful_event(labels)
+        return [_plain_label(label) for label in labels]
     if categorical.ordered:
         return seen
     if not any(isinstance(label, str) for label in seen):
@@ -77,7 +80,7 @@ def _ordered_states(
             f"{listing(seen)}. Give it as levels=[lowest, ..., highest], or make the column an "
             "ordered categorical; or pass logit='nominal'."
         )
-    return [_plain_label(x) for x in response.labels(table) or seen] if logit == "binary" else seen
+    return seen
 
 
 @dataclass(frozen=True)

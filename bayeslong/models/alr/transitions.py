@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bayeslong import limits
+from bayeslong._options import enforce_limit
 from bayeslong._typing import Array, Indices, Mask
 from bayeslong.families.logits import Logits, shared_logits
 from bayeslong.models.alr.history import History
@@ -75,7 +75,7 @@ def features(history: History, visit: int, memory: Indices, matrix: Array) -> Ar
     """The design matrix of the regression that begins at `visit`, for rows with these memories."""
     size = len(memory) * (1 + len(history.columns(visit)) + matrix.shape[1])
     remedy = "Use fewer lags, states, terms or rows."
-    limits._enforce("DESIGN_CELLS", size, "Rows times columns of a tier", remedy)
+    enforce_limit("DESIGN_CELLS", size, "Rows times columns of a tier", remedy)
     return np.hstack([np.ones((len(memory), 1)), history.features(memory, visit), matrix])
 
 

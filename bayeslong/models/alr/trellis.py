@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bayeslong import limits
+from bayeslong._options import enforce_limit
 from bayeslong._typing import Array, Indices
 from bayeslong.models.alr.future import FutureVisits
 from bayeslong.models.alr.series import unique_rows
@@ -22,8 +22,8 @@ def all_paths(states: StateSpace, steps: int) -> Indices:
     """Every path in the order of the states, padded with `UNKNOWN` after absorption."""
     remedy = "Take fewer visits, or for a path test use window=3."
     count = min(path_count(states, min(steps, _MAX_COUNTED_STEPS)), _MAX_REPORTED_PATHS)
-    limits._enforce("PATHS", count, f"The number of paths of {steps} visits", remedy)
-    limits._enforce("DESIGN_CELLS", count * steps, "Paths times visits", remedy)
+    enforce_limit("PATHS", count, f"The number of paths of {steps} visits", remedy)
+    enforce_limit("DESIGN_CELLS", count * steps, "Paths times visits", remedy)
     paths = np.empty((1, 0), dtype=np.intp)
     for _ in range(steps):
         branches = np.where(states.absorbs[paths].any(axis=1), 1, len(states))
@@ -64,7 +64,7 @@ class Trellis:
                 break
             size = (begin + len(units) * (1 + len(transient))) * (8 + memory.shape[1])
             remedy = "Take fewer visits, subjects or lags."
-            limits._enforce("DESIGN_CELLS", size, "The size of the histories to follow", remedy)
+            enforce_limit("DESIGN_CELLS", size, "The size of the histories to follow", remedy)
             parents = np.arange(len(units)).repeat(len(transient))
             memory = process.history.advance(
                 memory[parents], visits[parents], np.tile(transient, len(units))
@@ -104,7 +104,7 @@ class Trellis:
         count, states = self.stages[0].stop, self.children.shape[1]
         remedy = "Take fewer visits or subjects, or for a path test use window=3."
         what = "Ten times the distinct subjects, times their paths and visits,"
-        limits._enforce("DESIGN_CELLS", 10 * count * paths.size, what, remedy)
+        enforce_limit("DESIGN_CELLS", 10 * count * paths.size, what, remedy)
         edges = np.empty((paths.shape[1], count, len(paths)), dtype=np.intp)
         nodes = np.arange(count)[:, None]
         for step, codes in enumerate(paths.T):
@@ -113,7 +113,7 @@ class Trellis:
         return edges
 
     def undetermined_share(self, params: Array) -> Array:
-        """For each unit, an upper bound on the probability of a transition that is not estimable."""
+        """For each unit, an upper bound on the probability of a transition with no estimate."""
         risk = self.joint_probabilities(params).sum(axis=1) * self.transitions.undetermined
         return np.bincount(self.units, risk, len(self.future.absorbed_in)).clip(0, 1)
 

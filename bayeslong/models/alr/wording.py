@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bayeslong._checks import listing, plural, show
+from bayeslong._messages import listing, plural, show
 from bayeslong.design.response import event_note
 from bayeslong.models.alr import parameters
 from bayeslong.models.alr.series import StateSeries
@@ -47,8 +47,9 @@ def absences(model: "ALR") -> list[str]:
         possible = states.transient if at_entry else range(len(states))
         if absent := [states.labels[k] for k in possible if k not in regression.outcomes]:
             notes.append(
-                f"At {visits_covered(model, regression)}, {states.name!r} is never {listing(absent)}. The "
-                "model gives that probability 0 there and no parameters, whatever the priors."
+                f"At {visits_covered(model, regression)}, {states.name!r} is never "
+                f"{listing(absent)}. The model gives that probability 0 there and no parameters, "
+                "whatever the priors."
             )
     return notes
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import pandas as pd
 
-from bayeslong._checks import show
+from bayeslong._messages import show
 from bayeslong._typing import Frame, Indices
 from bayeslong.design.columns import read_column
 from bayeslong.design.frames import Source

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayeslong._checks import listing
+from bayeslong._messages import listing
 from bayeslong._typing import Array, Indices
 from bayeslong.core.layout import FLAT
 from bayeslong.design import rank
 from bayeslong.engine.predictors import weighted_gram
-from bayeslong.families.arrays import Sample
+from bayeslong.families.arrays import ModelArrays
 from bayeslong.inference.estimate import Estimate
 from bayeslong.inference.sandwich import Sandwich, cluster_totals
 from bayeslong.regression.search import Maximum
@@ -25,11 +25,11 @@ _STATIONARY = 1e-5
 _UNINFORMATIVE = 1e-6
 
 
-def _predictors(maximum: Maximum, arrays: Sample) -> dict[str, Array]:
+def _predictors(maximum: Maximum, arrays: ModelArrays) -> dict[str, Array]:
     return {name: arrays.predictor(name, working) for name, working in maximum.point.items()}
 
 
-def _has_expected_information(maximum: Maximum, arrays: Sample) -> bool:
+def _has_expected_information(maximum: Maximum, arrays: ModelArrays) -> bool:
     """Whether the errors follow R's ``glm`` and ``glm.nb``, which use the expected information."""
     likelihood = maximum.likelihood
     if maximum.solution.is_map or likelihood.inflated or not likelihood.family.orthogonal:
@@ -37,7 +37,7 @@ def _has_expected_information(maximum: Maximum, arrays: Sample) -> bool:
     return "dispersion" not in likelihood.parts or arrays.is_constant("dispersion")
 
 
-def _expected_information(maximum: Maximum, arrays: Sample) -> Array:
+def _expected_information(maximum: Maximum, arrays: ModelArrays) -> Array:
     """The information: expected for the mean, which is then orthogonal to the dispersion."""
     likelihood, information = maximum.likelihood, maximum.solution.information
     if likelihood.link.name == likelihood.family.canonical_link:
@@ -51,7 +51,7 @@ def _expected_information(maximum: Maximum, arrays: Sample) -> Array:
 
 
 def _with_pearson_scale(
-    estimate: Estimate, maximum: Maximum, arrays: Sample, size: float
+    estimate: Estimate, maximum: Maximum, arrays: ModelArrays, size: float
 ) -> Estimate:
     """The errors of a Gaussian or gamma mean, from Pearson's dispersion, and Student's t."""
     likelihood, predictors = maximum.likelihood, _predictors(maximum, arrays)
@@ -62,6 +62,11 @@ def _with_pearson_scale(
             "the mean fits every row exactly, which leaves nothing to estimate the dispersion "
             "from; remove terms, or check that the response is not among them"
         )
+        if df < 1e-6 and size < len(arrays.y):
+            reason = (
+                f"the weights count as {size:.3g} observations in all, too few to estimate the "
+                "dispersion beside the mean; divide the weights by their mean"
+            )
         return replace(estimate, root=estimate.root * np.nan, converged=False, reason=reason)
     ratio = arrays.average(residuals**2 / likelihood.variance(trials=1.0, **predictors)) * size / df
     root = estimate.root.copy()
@@ -76,7 +81,7 @@ def _with_pearson_scale(
     )
 
 
-def _partly_on_boundary(estimate: Estimate, maximum: Maximum, arrays: Sample) -> Estimate:
+def _partly_on_boundary(estimate: Estimate, maximum: Maximum, arrays: ModelArrays) -> Estimate:
     """If the dispersion or the excess zeros vanish in some rows only, the rest is still a fit."""
     layout, optimum = maximum.solution.layout, maximum.solution.smoothed.optimum
     flat, predictors = layout.undetermined(optimum.curvature), _predictors(maximum, arrays)
@@ -109,7 +114,7 @@ def _partly_on_boundary(estimate: Estimate, maximum: Maximum, arrays: Sample) ->
     )
 
 
-def _only_looks_separated(maximum: Maximum, arrays: Sample) -> bool:
+def _only_looks_separated(maximum: Maximum, arrays: ModelArrays) -> bool:
     """Whether the rows that are not fitted exactly settle every coefficient of the mean.
 
     A far outlier in a covariate makes the likelihood look flat, on that covariate's scale.
@@ -126,7 +131,7 @@ def _only_looks_separated(maximum: Maximum, arrays: Sample) -> bool:
 
 
 def _sandwich(
-    estimate: Estimate, maximum: Maximum, arrays: Sample, clusters: Indices | None
+    estimate: Estimate, maximum: Maximum, arrays: ModelArrays, clusters: Indices | None
 ) -> Estimate:
     layout, notes = maximum.solution.layout, []
     scores = arrays.rowwise(maximum.likelihood).scores(maximum.solution.point)
@@ -150,7 +155,7 @@ def _sandwich(
 
 
 def estimate_of(
-    maximum: Maximum, arrays: Sample, size: float, cov_type: str, clusters: Indices | None
+    maximum: Maximum, arrays: ModelArrays, size: float, cov_type: str, clusters: Indices | None
 ) -> Estimate:
     """The estimate at `maximum`, from `size` observations."""
     expected = _has_expected_information(maximum, arrays)

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from bayeslong._checks import choose
+from bayeslong._options import choose
 from bayeslong._typing import Array, Frame
 from bayeslong.core.graph import Graph
 from bayeslong.core.priors import Priors
@@ -18,8 +18,8 @@ from bayeslong.models.glm.covariance import estimate_of
 from bayeslong.models.glm.nesting import GLMNesting
 from bayeslong.models.glm.profile import boundary_profile_limits
 from bayeslong.models.glm.results import GLMFit
-from bayeslong.regression.likelihood_model import RegressionModel
-from bayeslong.regression.model import Rows
+from bayeslong.regression.family_model import FamilyRows
+from bayeslong.regression.model import RegressionModel
 
 
 class GLM(RegressionModel):
@@ -159,7 +159,9 @@ class GLM(RegressionModel):
         objective = self.objective()
         return boundary_profile_limits(self.layout, objective, estimate, name, cutoff, optional)
 
-    def draw_responses(self, estimate: Estimate, rows: Rows, rng: np.random.Generator) -> Array:
+    def draw_responses(
+        self, estimate: Estimate, rows: FamilyRows, rng: np.random.Generator
+    ) -> Array:
         return self.distribution(estimate, rows).draw(rng)
 
     def _build(self, graph: Graph) -> None:

@@ -12,7 +12,7 @@ from bayeslong.inference.estimate import Estimate
 from bayeslong.regression.nesting import FamilyNesting
 
 if TYPE_CHECKING:
-    pass
+    from bayeslong.models.glm.model import GLM  # noqa: F401
 
 
 class GLMNesting(FamilyNesting["GLM"]):

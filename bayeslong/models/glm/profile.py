@@ -59,7 +59,9 @@ class _BoundaryProfile(Profile):
         def step_size(step: Array) -> float:
             return np.abs((directions @ step)[self.is_optional]).max(initial=0.0) / _MAX_STEP
 
-        return maximize(plane, np.zeros(directions.shape[1]), tolerance=_TOLERANCE, reach=step_size)
+        return maximize(
+            plane, np.zeros(directions.shape[1]), tolerance=_TOLERANCE, step_size=step_size
+        )
 
 
 def boundary_profile_limits(

@@ -130,13 +130,13 @@ class _Variances:
         components = self.components
         root = pt.dot(self.basis, self.matrix(slice(None)))
         sd, (a, b) = pt.sqrt(pt.sqr(root).sum(axis=1)), components.pairs
-        found = {"sd": (sd, components.sds)}
+        reported = {"sd": (sd, components.sds)}
         if len(a):
-            found["corr"] = (
+            reported["corr"] = (
                 (root[a] * root[b]).sum(axis=1) / (sd[a] * sd[b]),
                 components.correlations,
             )
-        for kind, (value, names) in found.items():
+        for kind, (value, names) in reported.items():
             dim = graph.dimension(f"{kind}_term", [name.partition("~")[2] for name in names])
             graph.report(f"group_{kind}", value, [dim], names)
 
@@ -160,6 +160,11 @@ class GraphEffects:
         factors = self.random_design.factors
         self.order = sorted(range(len(factors)), key=lambda k: factors[k].levels)
         self.layers = self._layers()
+        if model.unidentified is not None:
+            reason = model.unidentified.reason
+            graph.notes.append(
+                f"The posterior of the variances rests on the priors, because {reason}."
+            )
 
     def _working(self, estimate: Estimate, k: int) -> tuple[Array, Array]:
         """One factor's effects in the graph's basis, and what they add to each row."""
@@ -179,7 +184,7 @@ class GraphEffects:
         others = {"y": model.y, "trials": rows.trials, **self.at_pilot}
         eta = others.pop("mean")
         terms = bind_derivatives(model.likelihood, VALUE_SCORE_SECOND, others, rows.weights)
-        _, slopes, second_derivative = terms(eta + rows.sum_effects(pilot.private["effects"]))
+        _, row_scores, second_derivative = terms(eta + rows.sum_effects(pilot.private["effects"]))
         second_derivative, layers = np.minimum(second_derivative, 0.0), {}
         scaled_columns = random_design.columns @ self.variances.root_at(pilot)
         for place, k in enumerate(self.order):
@@ -201,12 +206,14 @@ class GraphEffects:
                     ]
                 )
             precision = np.array([[np.bincount(codes, a * b) for b in columns] for a in weighted]).T
-            pulls = np.array([np.bincount(codes, x) for x in columns * slopes + weighted * eta])
-            pull = pulls.T + np.einsum("lab,lb->la", precision, effects)
-            layers[k], eta = StandardisedEffects(factor, pull, precision, weighted.T), eta + added
+            totals = np.array(
+                [np.bincount(codes, x) for x in columns * row_scores + weighted * eta]
+            )
+            score = totals.T + np.einsum("lab,lb->la", precision, effects)
+            layers[k], eta = StandardisedEffects(factor, score, precision, weighted.T), eta + added
         return layers
 
-    def _sharpness(self, predictors: Mapping[str, Any]) -> Any:
+    def _relative_precision(self, predictors: Mapping[str, Any]) -> Any:
         """A continuous family's information about the mean, over that at the pilot."""
         if self.model.discrete:
             return np.ones(1)
@@ -219,7 +226,7 @@ class GraphEffects:
         root = self.variances.root_at(estimate)[where, where]
         u = np.linalg.solve(root, self._working(estimate, k)[0].T).T
         eta = sum(earlier, predictors["mean"])
-        return self.layers[k].standardised(u, root, eta, self._sharpness(predictors))
+        return self.layers[k].standardised(u, root, eta, self._relative_precision(predictors))
 
     def _free(self, k: int, *given: Tensor) -> Tensor:
         layer, name = self.layers[k], variable_name(f"{self.names[k]}_effects_raw")
@@ -228,11 +235,11 @@ class GraphEffects:
             return layer.tensors(z, *values[:3])[1].sum()
 
         def random(*values: Array, rng: np.random.Generator, size: Any = None) -> Array:
-            return layer.standardised(rng.standard_normal(layer.pull.shape), *values[:3])
+            return layer.standardised(rng.standard_normal(layer.score.shape), *values[:3])
 
         prior = self.graph.pm.CustomDist.dist(
             *given,
-            np.zeros(layer.pull.shape),
+            np.zeros(layer.score.shape),
             logp=logp,
             random=random,
             support_point=lambda variable, size, *values: values[3],
@@ -262,14 +269,14 @@ class GraphEffects:
 
     def added(self, predictors: Mapping[str, Tensor]) -> Tensor:
         """The mean's predictor with the effects, which are reported with their variances."""
-        eta, sharpness = predictors["mean"], self._sharpness(predictors)
+        eta, relative_precision = predictors["mean"], self._relative_precision(predictors)
         if self.layers:
             self.variances.report(self.graph)
         for k, layer in self.layers.items():
             given = (
                 self.variances.matrix(self.random_design.slices[k]),
                 eta,
-                pt.as_tensor(sharpness),
+                pt.as_tensor(relative_precision),
             )
             eta, _, effects = layer.tensors(self._free(k, *given), *given)
             self._report(k, effects)
@@ -295,12 +302,12 @@ def at_draw(model: MixedModel, estimate: Estimate, draw: Mapping[str, Array]) ->
 
 def discrepancies(model: MixedModel) -> dict[str, Callable[[Array], float]]:
     """The spread between and within the levels of each factor."""
-    found: dict[str, Callable[[Array], float]] = {}
+    statistics: dict[str, Callable[[Array], float]] = {}
     for group, (codes, labels) in model.rows.levels.items():
         if len(labels) < len(codes):
-            found[f"spread between {group} means"] = partial(_between, codes)
-            found[f"spread within {group}"] = partial(_within, codes)
-    return found
+            statistics[f"spread between {group} means"] = partial(_between, codes)
+            statistics[f"spread within {group}"] = partial(_within, codes)
+    return statistics
 
 
 def _between(codes: Indices, y: Array) -> float:

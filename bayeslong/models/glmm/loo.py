@@ -9,12 +9,12 @@ from bayeslong._typing import Array, Tensor
 from bayeslong.core.graph import Graph
 from bayeslong.errors import EstimationError
 from bayeslong.inference.estimate import Estimate
-from bayeslong.models.glmm import predictors
 from bayeslong.random_effects.design import GroupingFactor, RandomEffectsDesign
 from bayeslong.random_effects.groups import flat_labels
 from bayeslong.random_effects.marginal_likelihood import VALUE_SCORE_SECOND, bind_derivatives
 from bayeslong.random_effects.model import MixedModel
 from bayeslong.random_effects.modes import ScaledDesign, find_mode
+from bayeslong.random_effects.quadrature import nodes
 
 #: Quadrature points along each axis, by the number of effects of a level.
 _POINTS = {1: 11, 2: 5, 3: 3, 4: 3}
@@ -30,7 +30,7 @@ def _batch(
     effects: Mapping[str, Array],
     random_design: RandomEffectsDesign,
 ) -> Array:
-    rows, found, count = model.rows, model.likelihood, len(params)
+    rows, likelihood, count = model.rows, model.likelihood, len(params)
     slices, components = model.groups.slices, model.components
 
     def stacked(values: Array | None) -> Array | None:
@@ -47,7 +47,7 @@ def _batch(
     scaled_columns = (rows.columns[:, where] @ roots).reshape(len(base), -1)
     fixed = {"y": stacked(model.y), "trials": stacked(rows.trials), **given}
     terms, design = (
-        bind_derivatives(found, VALUE_SCORE_SECOND, fixed, stacked(rows.weights)),
+        bind_derivatives(likelihood, VALUE_SCORE_SECOND, fixed, stacked(rows.weights)),
         ScaledDesign(random_design, scaled_columns),
     )
     warm_start = (effects[group] @ np.linalg.pinv(roots).transpose(0, 2, 1)).ravel()
@@ -64,8 +64,8 @@ def _batch(
     )
     logs -= np.log(pivots).sum(axis=1)
     if not model.is_linear and factor.width in _POINTS:
-        density = bind_derivatives(found, [()], fixed, stacked(rows.weights))
-        logs += np.log(sum(x for _, x in predictors.nodes(mode, density, _POINTS[factor.width])))
+        density = bind_derivatives(likelihood, [()], fixed, stacked(rows.weights))
+        logs += np.log(sum(x.mass for x in nodes(mode, density, _POINTS[factor.width])))
     return logs.reshape(count, -1)
 
 

@@ -4,8 +4,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
-from bayeslong import limits
-from bayeslong._checks import choose, listing, positive, whole_number
+from bayeslong._messages import listing
+from bayeslong._options import choose, enforce_limit, positive, whole_number
 from bayeslong._typing import Array, Frame
 from bayeslong.core.graph import Graph
 from bayeslong.errors import OptionError
@@ -81,7 +81,7 @@ class GLMM(MixedModel):
 
     def _quadrature(self, points: Any) -> int:
         points, effects = whole_number("quadrature", points), self.groups.effects
-        limits._enforce(
+        enforce_limit(
             "QUADRATURE_POINTS", points, "quadrature", "25 points are nearly always enough."
         )
         if points > 1 and self.components.width != 1:

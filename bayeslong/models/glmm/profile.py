@@ -73,7 +73,7 @@ class _MixedProfile(Profile):
         self._start = optimization.move_off_zero(marginal, self.point, self.scale)
         for part in likelihood.optional:
             where = marginal.slices[part]
-            if marginal.sample.predictor(part, self._start[where]).max() < _FLAT_PREDICTOR:
+            if marginal.arrays.predictor(part, self._start[where]).max() < _FLAT_PREDICTOR:
                 self._start[where] = start[where]
 
     def starts(self, row: Array, value: float) -> list[Array]:

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from bayeslong._checks import choose, listing, probability
+from bayeslong._messages import listing
+from bayeslong._options import choose, probability
 from bayeslong._typing import Array, Seed
 from bayeslong.errors import OptionError
 from bayeslong.inference import intervals
@@ -45,8 +46,8 @@ class GLMMFit(RegressionFit[MixedModel]):
             (components.correlations, -1.0, 1.0),
         ):
             rows = np.isin(names, chosen) & np.isfinite(ends).all(axis=1)
-            centre, reach = ends[rows].mean(axis=1), np.diff(ends[rows])[:, 0] / 2
-            ends[rows] = np.column_stack(intervals.bounded_limits(centre, reach, low, high))
+            centre, half_width = ends[rows].mean(axis=1), np.diff(ends[rows])[:, 0] / 2
+            ends[rows] = np.column_stack(intervals.bounded_limits(centre, half_width, low, high))
         return ends
 
     def variance_components(
@@ -164,9 +165,14 @@ class GLMMFit(RegressionFit[MixedModel]):
         figure, panels = canvas.panels(modes.shape[1], axes, size=size)
         heights, labels = np.arange(len(order)), flat_labels(modes.index)[order]
         for ax, name in zip(panels, modes, strict=True):
-            value, reach = modes[name].to_numpy()[order], critical * errors[name].to_numpy()[order]
+            value, half_width = (
+                modes[name].to_numpy()[order],
+                critical * errors[name].to_numpy()[order],
+            )
             ax.axvline(0, color=canvas.OBSERVED, linewidth=1)
-            ax.hlines(heights, value - reach, value + reach, color=canvas.FAINT, linewidth=1)
+            ax.hlines(
+                heights, value - half_width, value + half_width, color=canvas.FAINT, linewidth=1
+            )
             ax.plot(value, heights, "o", color=canvas.FITTED, markersize=4 if named else 2)
             ax.set_yticks(
                 heights[: len(order) * named], map(canvas.literal, labels if named else ())
@@ -177,10 +183,10 @@ class GLMMFit(RegressionFit[MixedModel]):
 
     def _mean_errors(self, rows: Any, **options: Any) -> Array:
         model, estimate = self.model, self.estimate
-        forecast = UncertainPredictors(model, estimate, rows)
+        uncertain = UncertainPredictors(model, estimate, rows)
 
         def at(moved: Any, shift: float = 0.0) -> Array:
-            return model.predict_at(moved, rows, forecast.predictors(moved, shift), **options)
+            return model.predict_at(moved, rows, uncertain.predictors(moved, shift), **options)
 
         slope = (at(estimate, 1e-4) - at(estimate, -1e-4)) / 2e-4
         return np.hypot(intervals.delta_method(estimate, at), slope)

@@ -23,13 +23,13 @@ class UncertainPredictors:
 
     Attributes
     ----------
-    spread
+    effects_sd
         The conditional standard deviation of what the fitted levels add to each row's predictor.
     """
 
     def __init__(self, model: MixedModel, estimate: Estimate, rows: MixedRows) -> None:
         self.model, self.estimate, self.rows = model, estimate, rows
-        self.spread, self._tilt = np.zeros(len(rows.table)), None
+        self.effects_sd, self._effects_jacobian = np.zeros(len(rows.table)), None
         if not any((codes >= 0).any() for codes in rows.fitted_levels.values()):
             return
         marginal, point, mode = model.conditional_mode(estimate)
@@ -58,27 +58,27 @@ class UncertainPredictors:
                 RandomEffectsDesign(factors, first + len(scaled_columns)),
                 np.vstack([design.scaled_columns, scaled_columns]),
             )
-            curvature = ConditionalPrecision(design, np.r_[mode.second_derivative, self.spread])
-        self.spread = np.sqrt(curvature.at_rows[1][first:].clip(0))
-        slopes, change = model.mean_jacobian(estimate)
-        weighted = np.multiply(slopes, mode.second_derivative[:, None], order="C")
+            curvature = ConditionalPrecision(design, np.r_[mode.second_derivative, self.effects_sd])
+        self.effects_sd = np.sqrt(curvature.at_rows[1][first:].clip(0))
+        mean_columns, change = model.mean_jacobian(estimate)
+        weighted = np.multiply(mean_columns, mode.second_derivative[:, None], order="C")
         moves = mode.precision.solve(mode.precision.design.rmatvec(weighted))
-        tilts = [design.matvec(np.ascontiguousarray(x))[first:] for x in moves.T]
-        if tilts:
-            self._tilt = np.column_stack(tilts) @ change
+        row_moves = [design.matvec(np.ascontiguousarray(x))[first:] for x in moves.T]
+        if row_moves:
+            self._effects_jacobian = np.column_stack(row_moves) @ change
 
     def predictors(self, moved: Estimate, shift: Any = 0.0) -> dict[str, Array]:
-        """Each part's predictor at `moved`, with the effects `shift` times `spread` further on."""
+        """Each part's predictor at `moved`, with `shift` times `effects_sd` added."""
         given = self.model.predictors(moved, self.rows)
-        mean = given["mean"] + shift * self.spread
-        if self._tilt is not None:
-            mean = mean + self._tilt @ (moved.finite - self.estimate.finite)
+        mean = given["mean"] + shift * self.effects_sd
+        if self._effects_jacobian is not None:
+            mean = mean + self._effects_jacobian @ (moved.finite - self.estimate.finite)
         return given | {"mean": mean}
 
     def draw(self, moved: Estimate, rng: np.random.Generator) -> Array:
         """A new response for each row. Its margins are right, but not its correlations."""
         model, rows = self.model, self.rows
-        given = self.predictors(moved, rng.standard_normal(len(self.spread)))
+        given = self.predictors(moved, rng.standard_normal(len(self.effects_sd)))
         root = model.components.root(model.variance_parameters(moved))
         given["mean"] = given["mean"] + rows.draw_effects(root, rng, new_only=True)
         return model.draw_at(rows, given, rng)

@@ -6,8 +6,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayeslong._checks import choose
+from bayeslong._options import choose
 from bayeslong._typing import Array
+from bayeslong.design.aliasing import check_estimable
+from bayeslong.design.dates import in_days
 from bayeslong.design.table import Table
 from bayeslong.inference import intervals
 from bayeslong.inference.estimate import Estimate
@@ -44,11 +46,13 @@ def _design(
     frame = pd.DataFrame()
     if x is None or averaged:
         frame = (model.rows.pair_table if pairs else model.table).frame
-    if x is None:
+    if x is None and "factor" in model.schema.columns.get(along, {}) and not pairs:
+        x = np.unique(frame[along])  # labelled visits have nothing between them
+    elif x is None:
         x = np.linspace(frame[along].min(), frame[along].max(), 100)
-    elif np.asarray(x).dtype.kind not in "iuf":
-        x = model.schema.read({model.time: pd.Series(x)}, [model.time]).frame[model.time]
-    x = np.array(x, float, ndmin=1)
+    elif pairs and (lags := pd.Series(np.ravel(x))).infer_objects().dtype.kind == "m":
+        x = in_days(pd.to_timedelta(lags), None)
+    x = model.schema.as_numbers(x, along, None if pairs else along)
     patterns, shares = (
         _patterns(frame[averaged]) if averaged else (pd.DataFrame(index=[0]), np.ones(1))
     )
@@ -60,6 +64,8 @@ def _design(
             grid[name] = settings[name].array.take(np.zeros(len(grid), int))
     table = Table(grid, np.arange(len(grid)), grid.index)
     matrix = shares @ design.matrix(table).reshape(len(x), len(shares), -1)
+    if design.aliasing is not None:
+        matrix[~check_estimable(table, [design]).reshape(len(x), -1).all(axis=1)] = np.nan
     offset = np.broadcast_to(design.offset(table), len(grid)).reshape(len(x), -1) @ shares
     return pd.Index(x, name=along), matrix, offset
 

@@ -7,6 +7,7 @@ import pandas as pd
 
 from bayeslong._typing import Array, Frame
 from bayeslong.design.aliasing import check_estimable
+from bayeslong.design.labels import positions_among
 from bayeslong.design.table import Table
 from bayeslong.errors import DataError
 from bayeslong.inference.estimate import Estimate
@@ -34,15 +35,13 @@ class JointForecast:
             past = model.table
         else:
             past = model.schema.read(history, [*columns, *model.response.roles()])
-        same_subjects = (
-            past.frame[subject].isin(self.table.frame[subject].unique().tolist()).to_numpy()
-        )
-        y = model.response.values(past)[same_subjects]
-        past = Table(
-            past.frame[same_subjects].reset_index(drop=True),
-            past.positions[same_subjects],
-            past.source_index,
-        )
+        subjects = self.table.frame[subject].drop_duplicates()
+        codes, labels = pd.factorize(past.frame[subject])
+        among_new = positions_among(labels, subjects)[codes]
+        wanted = among_new >= 0
+        y, frame = model.response.values(past)[wanted], past.frame[wanted].reset_index(drop=True)
+        frame[subject] = subjects.array.take(among_new[wanted])  # spelt as in the new rows
+        past = Table(frame, past.positions[wanted], past.source_index)
         self.rows = model.rows_of(_stack(past, self.table))
         panel = self.rows.panel
         self.observed, self.first_new = panel.order < len(y), len(y)

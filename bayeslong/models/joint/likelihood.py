@@ -98,7 +98,7 @@ class JointLikelihood:
         return partial(
             maximize,
             secant_below=_BFGS_DECREMENT * len(z),
-            reach=step_size,
+            step_size=step_size,
             max_iterations=MAX_ITERATIONS,
         )
 

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 
-from bayeslong._checks import choose, plural, warn
+from bayeslong._messages import plural, warn
+from bayeslong._options import choose
 from bayeslong._typing import Array, Frame, Tensor
 from bayeslong.core import estimation
 from bayeslong.core.graph import Graph
@@ -16,6 +17,7 @@ from bayeslong.core.model import Model
 from bayeslong.core.priors import Priors
 from bayeslong.design.columns import Role
 from bayeslong.design.formula import parse_formula
+from bayeslong.design.frames import wide_hint
 from bayeslong.design.matrix import Design
 from bayeslong.design.panel import panel_columns, subjects_fact
 from bayeslong.design.response import Response
@@ -172,6 +174,7 @@ class JointModel(Model):
             raise DataError(
                 f"Every value of {self.subject!r} occurs once, so there is no correlation to "
                 "model. Check that it names the subjects, or use a GLM with a dispersion formula."
+                + wide_hint(self.scope.columns)
             )
         self.response.require_varied(y)
         self.response.require_mean(y.mean(), link.name)

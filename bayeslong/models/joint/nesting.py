@@ -9,7 +9,7 @@ from bayeslong.core.nesting import Nesting, PolynomialVariable
 from bayeslong.models.joint.visits import PARTS
 
 if TYPE_CHECKING:
-    pass
+    from bayeslong.models.joint.model import JointModel  # noqa: F401
 
 
 class JointNesting(Nesting["JointModel"]):

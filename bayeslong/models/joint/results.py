@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from bayeslong._checks import choose
+from bayeslong._options import choose
 from bayeslong._typing import Array, Frame, Seed
 from bayeslong.inference import intervals
 from bayeslong.models.joint import curves, plots
@@ -15,7 +15,7 @@ from bayeslong.models.joint.visits import PARTS
 from bayeslong.results.fit import LikelihoodFit, Limits
 
 if TYPE_CHECKING:
-    pass
+    from bayeslong.models.joint.model import JointModel  # noqa: F401
 
 
 class JointFit(LikelihoodFit["JointModel"]):

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayeslong import limits
-from bayeslong._checks import show
+from bayeslong._messages import show
+from bayeslong._options import enforce_limit
 from bayeslong._typing import Array
 from bayeslong.core.model import Model
 from bayeslong.design.matrix import Design
@@ -42,8 +42,8 @@ class Visits:
         longest = panel.starts[panel.sizes.argmax()]
         what = f"The number of visits of {panel.subject_of(longest)}"
         remedy = f"Check that {subject!r} names the subjects, or thin the longest series."
-        limits._enforce("JOINT_VISITS", int(panel.sizes.max()), what, remedy)
-        limits._enforce(
+        enforce_limit("JOINT_VISITS", int(panel.sizes.max()), what, remedy)
+        enforce_limit(
             "DESIGN_CELLS", 8 * panel.pair_starts[-1], "Eight times the visit pairs", remedy
         )
         return panel

@@ -1,7 +1,7 @@
 """The concave log-density that is most likely under given tilts, by active-set Newton.
 
 phi(y) = a y - sum_j c_j (y - u_j)+ with every kink c_j >= 0 at an observed response u_j. The
-log-likelihood is concave in (a, c). Each round offers a new knot between every two old ones, where
+log-likelihood is concave in (a, c). Each round adds a new knot between every two old ones, where
 the likelihood rises fastest, and takes the Newton step under the bounds, which drops the knots
 that are not needed (Liu and Wang 2018).
 """
@@ -22,6 +22,8 @@ from bayeslong.models.logconcave.tilted import Tilted
 _UNIT = (POINTS + 1) / 2
 _POWERS = lu_factor(np.vander(_UNIT))
 _MAX_ROUNDS = 100
+#: The search ends once a Newton step promises less than this, and then drops smaller kinks.
+_TOLERANCE = 1e-9
 
 
 class Responses:
@@ -33,10 +35,10 @@ class Responses:
         #: The sum of (u - y)+ over the rows, at each value u.
         self.shortfall = np.r_[0.0, np.cumsum(self.counts.cumsum()[:-1] * np.diff(self.values))]
 
-    def hats(self, places: Indices) -> Array:
-        """The sum over the rows of each hat function, for knots at these `places`."""
-        knots, starts = self.values[places], places[:-1]
-        into = self.values[:-1] - np.repeat(knots[:-1], np.diff(places))
+    def hats(self, positions: Indices) -> Array:
+        """The sum over the rows of each hat function, for knots at these `positions`."""
+        knots, starts = self.values[positions], positions[:-1]
+        into = self.values[:-1] - np.repeat(knots[:-1], np.diff(positions))
         right = np.add.reduceat(self.counts[:-1] * into, starts) / np.diff(knots)
         totals = np.append(np.add.reduceat(self.counts[:-1], starts) - right, self.counts[-1])
         totals[1:] += right
@@ -44,77 +46,79 @@ class Responses:
 
 
 @dataclass(frozen=True)
-class Shape:
-    """A concave phi, with knots at `places` among the responses, both ends included.
+class ConcaveFunction:
+    """A concave phi, with knots at `positions` among the responses, both ends included.
 
-    `bends` holds the first slope, and then the fall in slope at each inner knot.
+    `coefficients` holds the first slope, and then the fall in slope at each inner knot.
     """
 
     responses: Responses
-    places: Indices
-    bends: Array
+    positions: Indices
+    coefficients: Array
 
     @cached_property
     def knots(self) -> Array:
-        return self.responses.values[self.places]
+        return self.responses.values[self.positions]
 
     @cached_property
     def basis(self) -> Array:
-        """The matrix that turns `bends` into `heights`."""
+        """The matrix that turns `coefficients` into `heights`."""
         basis = -np.maximum(self.knots[:, None] - self.knots[:-1], 0.0)
         basis[:, 0] *= -1
         return basis
 
     @cached_property
     def heights(self) -> Array:
-        return self.basis @ self.bends
+        return self.basis @ self.coefficients
 
     @cached_property
     def observed(self) -> Array:
-        return self.responses.hats(self.places)
+        return self.responses.hats(self.positions)
 
     @classmethod
-    def through(cls, responses: Responses, places: Indices, heights: Array) -> "Shape":
+    def through(cls, responses: Responses, positions: Indices, heights: Array) -> "ConcaveFunction":
         """The shape with these heights, but straight wherever they are not concave."""
-        widths = np.diff(responses.values[places])
+        widths = np.diff(responses.values[positions])
         slopes = scipy.optimize.isotonic_regression(
             np.diff(heights) / widths, weights=widths, increasing=False
         ).x
-        return cls(responses, places, np.r_[slopes[0], -np.diff(slopes)]).pruned()
+        return cls(responses, positions, np.r_[slopes[0], -np.diff(slopes)]).pruned()
 
-    def pruned(self, least: float = 0.0) -> "Shape":
+    def pruned(self, least: float = 0.0) -> "ConcaveFunction":
         """Without the knots whose kinks are no more than `least`."""
-        kept = self.bends > least
+        kept = self.coefficients > least
         kept[0] = True
         if kept.all():
             return self
-        return Shape(self.responses, self.places[np.append(kept, True)], self.bends[kept])
+        return ConcaveFunction(
+            self.responses, self.positions[np.append(kept, True)], self.coefficients[kept]
+        )
 
-    def offered(self, places: Indices) -> "Shape":
-        """The same function, with further knots at which it does not yet bend."""
-        merged = np.concatenate([self.places, places])
+    def with_knots(self, positions: Indices) -> "ConcaveFunction":
+        """The same function, with further knots at which it has no kink yet."""
+        merged = np.concatenate([self.positions, positions])
         order = np.argsort(merged)
-        bends = np.concatenate([self.bends, np.zeros(len(places) + 1)])[order[:-1]]
-        return Shape(self.responses, merged[order], bends)
+        coefficients = np.concatenate([self.coefficients, np.zeros(len(positions) + 1)])[order[:-1]]
+        return ConcaveFunction(self.responses, merged[order], coefficients)
 
 
-class Trial:
+class DensityLikelihood:
     """A shape under the tilts `eta`, which count `weights` times each.
 
     `value` is the log-likelihood without the sum of y eta, which no shape changes.
     """
 
-    def __init__(self, shape: Shape, eta: Array, weights: Array) -> None:
+    def __init__(self, shape: ConcaveFunction, eta: Array, weights: Array) -> None:
         self.shape, self.eta, self.weights = shape, eta, weights
         self.tilted = Tilted(shape.knots, shape.heights, eta)
         self.value = float(shape.observed @ shape.heights - weights @ self.tilted.normaliser)
 
-    def of(self, shape: Shape) -> "Trial":
-        return self if shape is self.shape else Trial(shape, self.eta, self.weights)
+    def of(self, shape: ConcaveFunction) -> "DensityLikelihood":
+        return self if shape is self.shape else DensityLikelihood(shape, self.eta, self.weights)
 
     @cached_property
     def factor(self) -> Array:
-        """R with R'R the information of the heights, plus a term that fixes their idle constant."""
+        """The Cholesky factor of the heights' information, with their arbitrary constant fixed."""
         observed = self.shape.observed
         matrix = self.tilted.information(self.weights)
         matrix += np.outer(observed, observed / self.shape.responses.size)
@@ -154,59 +158,67 @@ class Trial:
 
     def candidates(self) -> Indices:
         """In each segment, the response at which a new kink would raise the likelihood fastest."""
-        responses, places = self.shape.responses, self.shape.places
+        responses, positions = self.shape.responses, self.shape.positions
         gain = self._expected_shortfall() - responses.shortfall
-        gain -= np.interp(responses.values, self.shape.knots, gain[places])
-        best = np.maximum.reduceat(gain[:-1], places[:-1])
+        gain -= np.interp(responses.values, self.shape.knots, gain[positions])
+        best = np.maximum.reduceat(gain[:-1], positions[:-1])
         best[best < 1e-10 + 1e-13 * responses.size] = np.nan
-        return np.flatnonzero(gain[:-1] == np.repeat(best, np.diff(places)))
+        return np.flatnonzero(gain[:-1] == np.repeat(best, np.diff(positions)))
 
     def newton(self) -> tuple[Array, float]:
-        """The bends that are best for the quadratic approximation, and the slope towards them."""
+        """The coefficients after a Newton step within the bounds, and the slope towards them."""
         shape, factor = self.shape, self.factor
         gradient = shape.observed - self.weights @ self.tilted.hats
         basis = shape.basis - shape.observed @ shape.basis / shape.responses.size
-        columns, pull = factor @ basis, lapack.dtrtrs(factor, gradient, trans=1)[0]
-        target, line, kinks = columns @ shape.bends + pull, columns[:, 0], columns[:, 1:]
+        columns, whitened_gradient = factor @ basis, lapack.dtrtrs(factor, gradient, trans=1)[0]
+        target, line, kink_columns = (
+            columns @ shape.coefficients + whitened_gradient,
+            columns[:, 0],
+            columns[:, 1:],
+        )
         along = line / (line @ line)  # the first slope has no bound, so it is projected out
-        found = shape.bends[1:]
-        if len(found):
-            rest = kinks - np.outer(line, along @ kinks)
-            found = scipy.optimize.nnls(
+        kink_sizes = shape.coefficients[1:]
+        if len(kink_sizes):
+            rest = kink_columns - np.outer(line, along @ kink_columns)
+            kink_sizes = scipy.optimize.nnls(
                 rest, target - line * (along @ target), maxiter=50 * len(target)
             )[0]
-        bends = np.append(along @ (target - kinks @ found), found)
-        return bends, float(pull @ (columns @ (bends - shape.bends)))
+        coefficients = np.append(along @ (target - kink_columns @ kink_sizes), kink_sizes)
+        return coefficients, float(
+            whitened_gradient @ (columns @ (coefficients - shape.coefficients))
+        )
 
 
-def _noise(shape: Shape) -> float:
+def _noise(shape: ConcaveFunction) -> float:
     """How much of a change in the log-likelihood rounding can hide."""
     return float(1e-14 * (shape.observed @ np.abs(shape.heights) + 10 * shape.responses.size))
 
 
-def _step(here: Trial, bends: Array, slope: float) -> Trial | None:
-    """Move towards `bends`, as far as raises the likelihood."""
-    shape, noise, length = here.shape, _noise(here.shape), 1.0
+def _step(
+    current: DensityLikelihood, coefficients: Array, slope: float
+) -> DensityLikelihood | None:
+    """Move towards `coefficients`, as far as raises the likelihood."""
+    shape, noise, length = current.shape, _noise(current.shape), 1.0
     for _ in range(60):
-        moved = (1 - length) * shape.bends + length * bends
-        there = here.of(Shape(shape.responses, shape.places, moved).pruned())
-        if there.value - here.value >= 0.1 * length * slope - noise:
-            return there
+        moved = (1 - length) * shape.coefficients + length * coefficients
+        trial = current.of(ConcaveFunction(shape.responses, shape.positions, moved).pruned())
+        if trial.value - current.value >= 0.1 * length * slope - noise:
+            return trial
         length /= 2
     return None
 
 
-def climb(here: Trial) -> Trial | None:
+def maximize_density(current: DensityLikelihood) -> DensityLikelihood | None:
     """The global maximum over all concave shapes, from any start; None if it was not reached."""
     for _ in range(_MAX_ROUNDS):
-        if not np.isfinite(here.value):
+        if not np.isfinite(current.value):
             return None
-        if len(places := here.candidates()):
-            here = here.of(here.shape.offered(places))
-        bends, slope = here.newton()
-        if (there := _step(here, bends, slope)) is None:
+        if len(positions := current.candidates()):
+            current = current.of(current.shape.with_knots(positions))
+        coefficients, slope = current.newton()
+        if (trial := _step(current, coefficients, slope)) is None:
             return None
-        if slope < 1e-9 + _noise(here.shape):
-            return there.of(there.shape.pruned(1e-9))
-        here = there
+        if slope < _TOLERANCE + _noise(current.shape):
+            return trial.of(trial.shape.pruned(_TOLERANCE))
+        current = trial
     return None

@@ -42,18 +42,18 @@ def integrate(eta: Array, heights: Array, knots: Array) -> tuple[Array, Array, A
     normaliser, hats = np.empty(rows), np.zeros((rows, count + 1))
     mass, place, spread = np.zeros((rows, count)), np.zeros((rows, count)), np.zeros((rows, count))
     for i in range(rows):
-        top, total = -np.inf, 0.0
+        peak, total = -np.inf, 0.0
         for k in range(count + 1):
-            top = max(top, heights[k] + eta[i] * knots[k])
+            peak = max(peak, heights[k] + eta[i] * knots[k])
         for k in range(count):
             left, right = heights[k] + eta[i] * knots[k], heights[k + 1] + eta[i] * knots[k + 1]
-            depth = top - max(left, right)
+            depth = peak - max(left, right)
             if not depth > _NEGLIGIBLE:
                 area, mean, spread[i, k] = segment(abs(right - left))
                 place[i, k] = 1 - mean if right > left else mean
                 mass[i, k] = np.exp(-depth) * area * (knots[k + 1] - knots[k])
                 total += mass[i, k]
-        normaliser[i] = top + np.log(total)
+        normaliser[i] = peak + np.log(total)
         for k in range(count):
             mass[i, k] /= total
             hats[i, k] += mass[i, k] * (1 - place[i, k])

@@ -5,7 +5,7 @@ import numpy as np
 from bayeslong._typing import Array, Indices
 from bayeslong.inference.estimate import Estimate
 from bayeslong.models.logconcave.tilted import Baseline
-from bayeslong.models.logconcave.tilts import Rows
+from bayeslong.models.logconcave.tilts import TiltRows
 
 
 def error_root(estimate: Estimate, by_coefficient: Array, by_height: Array) -> Array:
@@ -24,7 +24,7 @@ def _average(baseline: Baseline, estimate: Estimate, matrix: Array, eta: Array) 
 
 
 def average_effects(
-    baseline: Baseline, estimate: Estimate, rows: Rows, factors: list[Indices]
+    baseline: Baseline, estimate: Estimate, rows: TiltRows, factors: list[Indices]
 ) -> Array:
     """Each column's average effect on the standardised mean, and the standard error of that.
 

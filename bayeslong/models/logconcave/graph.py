@@ -16,31 +16,33 @@ if TYPE_CHECKING:
 
 
 def build_graph(model: "LogConcaveGLM", graph: Graph) -> None:
-    pm, rows, shape = graph.pm, model.rows, model.grid(graph.pilot)
-    knots, y = shape.knots, model.modelled_responses()
-    eta = pt.dot(model.working_point, graph.coefficients("mean")) + rows.offset
+    pm, rows, grid = graph.pm, model.rows, model.grid(graph.pilot)
+    knots, y = grid.knots, model.modelled_responses()
+    eta = pt.dot(model.working_matrix, graph.coefficients("mean")) + rows.offset
 
-    prior = pm.Normal.dist(shape=len(shape.root))
+    prior = pm.Normal.dist(shape=len(grid.root))
     raw = graph.free(
-        "density_raw", prior, lambda at: shape.locate(model.baseline(at), rows.eta(at.finite))
+        "density_raw", prior, lambda at: grid.locate(model.baseline(at), rows.eta(at.finite))
     )
-    slope, kinks = shape.bends(raw, eta)
+    slope, kinks = grid.slope_and_kinks(raw, eta)
 
     def logp(value: Tensor, eta: Tensor, slope: Tensor, kinks: Tensor) -> Tensor:
-        value, heights = model.standard(value), shape.phi(knots, slope, kinks)
-        logs = shape.phi(value, slope, kinks) + value * eta - np.log(model.scale)
+        value, heights = model.standard(value), grid.phi(knots, slope, kinks)
+        logs = grid.phi(value, slope, kinks) + value * eta - np.log(model.scale)
         inside = (value >= knots[0]) & (value <= knots[-1])
         return pt.switch(inside, logs - log_normaliser(knots, heights, eta), -np.inf)
 
     inputs = pt.dscalar("slope"), pt.dvector("kinks")
-    heights_of = link(inputs, [shape.phi(knots, *inputs)])
+    heights_of = link(inputs, [grid.phi(knots, *inputs)])
 
-    def random(eta: Array, *bends: Array, rng: np.random.Generator, size: Any = None) -> Array:
-        baseline = Baseline(knots, heights_of(*bends)[0])
-        found = baseline.by_row(Tilted.quantile, eta, rng.random((len(eta), 1)))
-        return model.natural(found[:, 0])
+    def random(
+        eta: Array, *slope_and_kinks: Array, rng: np.random.Generator, size: Any = None
+    ) -> Array:
+        baseline = Baseline(knots, heights_of(*slope_and_kinks)[0])
+        draws = baseline.by_row(Tilted.quantile, eta, rng.random((len(eta), 1)))
+        return model.natural(draws[:, 0])
 
-    heights = shape.phi(knots, slope, kinks)
+    heights = grid.phi(knots, slope, kinks)
     level = heights - log_normaliser(knots, heights, pt.zeros(1))[0] - np.log(model.scale)
     dims = [graph.dimension("knot", graph.pilot.extras["knots"])]
     # With no coefficients, the density is what there is to summarise and diagnose.

@@ -20,7 +20,7 @@ _MARGIN = 0.25
 #: Prior standard deviations, of about the logs of the average curvature and of each knot's share.
 _LEVEL_SD, _SHARE_SD = 1.0, 1.0
 #: The shares of two knots this far apart have a correlation of 1 / e.
-_REACH = 1.0
+_CORRELATION_LENGTH = 1.0
 # A response at a knot stays on its near side, however a graph's rewrites round it.
 _ROUNDING = 1e-13
 # Stand-ins for no kink at all, and for the cliff at each end of a maximum-likelihood density.
@@ -58,7 +58,7 @@ def _unbounded(ratio: Array) -> Array:
     return np.sqrt(ratio) - 1 / np.sqrt(ratio)
 
 
-class Grid:
+class KnotGrid:
     """phi(y) = slope y - sum_j kink_j hinge_j(y), between the outer knots, and its prior.
 
     Each hinge rises away from the centre, so that a kink moves only the tail beyond it. The prior
@@ -81,8 +81,8 @@ class Grid:
         weights = responses.hats(np.searchsorted(responses.values, self._inner))[1:-1]
         self._weights = weights / weights.sum()
         below = np.searchsorted(np.sort(y), within) / len(y)
-        self._pull = np.r_[0.0, np.where(within < 0, -below, 1 - below), 0.0]
-        near = np.exp(-np.abs(within[:, None] - within) / _REACH)
+        self._slope_weights = np.r_[0.0, np.where(within < 0, -below, 1 - below), 0.0]
+        near = np.exp(-np.abs(within[:, None] - within) / _CORRELATION_LENGTH)
         self.root = block_diag(1.0, _LEVEL_SD, _SHARE_SD * np.linalg.cholesky(near), np.eye(2))
 
     def _hinges(self, y: Any) -> Any:
@@ -95,19 +95,19 @@ class Grid:
     def start(self, eta: Array) -> Array:
         """The heights at the centre of the prior."""
         kinks = np.r_[self._ends[0], precision(eta) * self._spacing, self._ends[1]]
-        return (self._pull @ kinks) * self.knots - self._hinges(self.knots) @ kinks
+        return (self._slope_weights @ kinks) * self.knots - self._hinges(self.knots) @ kinks
 
-    def bends(self, raw: Tensor, eta: Tensor) -> tuple[Tensor, Tensor]:
+    def slope_and_kinks(self, raw: Tensor, eta: Tensor) -> tuple[Tensor, Tensor]:
         """The slope and the kinks, from a standard normal vector."""
         z, scale = pt.dot(self.root, raw), precision(eta)
         ratios = _positive(z)
         level = scale * ratios[1] / pt.dot(self._weights, ratios[2:-2])
         ends = self._ends * ratios[-2:]
         kinks = pt.concatenate([ends[:1], level * self._spacing * ratios[2:-2], ends[1:]])
-        return scale * z[0] + pt.dot(self._pull, kinks), kinks
+        return scale * z[0] + pt.dot(self._slope_weights, kinks), kinks
 
     def locate(self, baseline: Baseline, eta: Array) -> Array:
-        """An inverse of `bends`, for a density whose knots are among these."""
+        """An inverse of `slope_and_kinks`, for a density whose knots are among these."""
         knots, slopes = baseline.knots, np.diff(baseline.heights) / np.diff(baseline.knots)
         kinks, scale = np.zeros(len(self.knots)), precision(eta)
         nearest = np.abs(knots[:, None] - self.knots).argmin(axis=1)
@@ -115,6 +115,6 @@ class Grid:
         kinks = kinks[1:-1].clip(_NONE)
         curvature = kinks[1:-1] / self._spacing
         level = self._weights @ curvature
-        slope = slopes[np.searchsorted(knots, 0.0, side="right") - 1] - self._pull @ kinks
+        slope = slopes[np.searchsorted(knots, 0.0, side="right") - 1] - self._slope_weights @ kinks
         ratios = np.r_[level / scale, curvature / level, kinks[[0, -1]] / self._ends]
         return solve_triangular(self.root, np.r_[slope / scale, _unbounded(ratios)], lower=True)

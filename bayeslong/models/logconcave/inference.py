@@ -9,7 +9,7 @@ import pandas as pd
 import scipy
 from scipy.linalg import null_space
 
-from bayeslong._checks import listing, warn
+from bayeslong._messages import listing, warn
 from bayeslong._typing import Array, Seed
 from bayeslong.engine.newton import maximize, restricted
 from bayeslong.engine.resample import resample
@@ -42,8 +42,8 @@ def bias_doubts(model: "LogConcaveGLM", estimate: Estimate, names: Sequence[str]
     """A sentence, if any of these coefficients is biased by much of its standard error."""
     sizes = np.abs(estimate.values) / np.linalg.norm(estimate.root, axis=1)
     share = _overfit(model, estimate)
-    found = zip(estimate.names, sizes * share, strict=True)
-    biased = [name for name, bias in found if name in names and bias > _TOLERABLE]
+    biases = zip(estimate.names, sizes * share, strict=True)
+    biased = [name for name, bias in biases if name in names and bias > _TOLERABLE]
     if not biased:
         return []
     return [
@@ -77,10 +77,10 @@ def _restricted_maximum(model: "LogConcaveGLM", estimate: Estimate, null: pd.Ser
     rows, values = rows / sizes[:, None], null.to_numpy() / sizes
     origin, others = np.linalg.lstsq(rows, values, rcond=None)[0], null_space(rows)
     plane = restricted(model.objective(), origin, others)
-    top = maximize(plane, layout.working(estimate.values) @ others)
-    if not top.converged:
-        raise EstimationError(f"The fit under the hypothesis did not converge: {top.reason}.")
-    return top.value
+    optimum = maximize(plane, layout.working(estimate.values) @ others)
+    if not optimum.converged:
+        raise EstimationError(f"The fit under the hypothesis did not converge: {optimum.reason}.")
+    return optimum.value
 
 
 def lr_test(model: "LogConcaveGLM", estimate: Estimate, null: pd.Series) -> TestResult:
@@ -111,12 +111,14 @@ def lr_test(model: "LogConcaveGLM", estimate: Estimate, null: pd.Series) -> Test
 
 def _permuted(model: "LogConcaveGLM", llf_null: float, rng: np.random.Generator) -> float:
     try:
-        found = model.with_response(rng.permutation(model.y)).find_estimate(model.fit_priors, None)
+        refitted = model.with_response(rng.permutation(model.y)).find_estimate(
+            model.fit_priors, None
+        )
     except NoMaximum:
         return np.inf
-    if not found.converged:
-        raise EstimationError(f"The refit did not converge: {found.reason}.")
-    return 2 * (float(found.llf or 0.0) - llf_null)
+    if not refitted.converged:
+        raise EstimationError(f"The refit did not converge: {refitted.reason}.")
+    return 2 * (float(refitted.llf or 0.0) - llf_null)
 
 
 def permutation_test(
@@ -135,7 +137,7 @@ def permutation_test(
         )
     llf_null = estimate.extras["llf_null"]
     statistic = 2 * (float(estimate.llf or 0.0) - llf_null)
-    done = resample(
+    resampled = resample(
         partial(_permuted, model, llf_null),
         replicates,
         random_seed=random_seed,
@@ -146,18 +148,18 @@ def permutation_test(
     return TestResult(
         "Permutation test of all coefficients",
         statistic,
-        done.pvalue(statistic - 1e-7),  # a tie is a tie to within the fits' precision
+        resampled.pvalue(statistic - 1e-7),  # a tie is a tie to within the fits' precision
         None,
         finding=f"a dependence of {model.response_label!r} on the covariates",
         symbol="G",
-        notes=[done.note("permutation")],
-        **done.counts,
-        null_distribution=np.array(done.values),
+        notes=[resampled.note("permutation")],
+        **resampled.counts,
+        null_distribution=np.array(resampled.values),
     )
 
 
 def studentised(model: "LogConcaveGLM", estimate: Estimate, rng: np.random.Generator) -> Array:
     """A draw whose percentiles are bootstrap-t limits. Plain percentiles would double the bias."""
-    found = model.refit(estimate, model.draw_responses(estimate, model.rows, rng))
-    ratio = np.linalg.norm(estimate.root, axis=1) / np.linalg.norm(found.root, axis=1)
-    return estimate.values - ratio * (found.values - estimate.values)
+    refitted = model.refit(estimate, model.draw_responses(estimate, model.rows, rng))
+    ratio = np.linalg.norm(estimate.root, axis=1) / np.linalg.norm(refitted.root, axis=1)
+    return estimate.values - ratio * (refitted.values - estimate.values)

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import lapack
 
-from bayeslong._checks import listing, warn
+from bayeslong._messages import listing, warn
 from bayeslong._typing import Array, Frame
 from bayeslong.core import estimation
 from bayeslong.core.graph import Graph
@@ -25,15 +25,17 @@ from bayeslong.design.response import Response
 from bayeslong.design.table import Table
 from bayeslong.errors import DataWarning, EstimationError
 from bayeslong.inference.estimate import Estimate
+from bayeslong.inference.predictor import LinearPredictor
 from bayeslong.models.logconcave import grid, ordering
+from bayeslong.models.logconcave.distribution import TiltedDistribution
 from bayeslong.models.logconcave.effects import average_effects
 from bayeslong.models.logconcave.graph import build_graph
 from bayeslong.models.logconcave.nesting import LogConcaveNesting
 from bayeslong.models.logconcave.ordering import NoMaximum
-from bayeslong.models.logconcave.profile import OUT_OF_REACH, Profile
+from bayeslong.models.logconcave.profile import OUT_OF_REACH, ProfileLikelihood
 from bayeslong.models.logconcave.results import LogConcaveFit
 from bayeslong.models.logconcave.tilted import Baseline, Tilted
-from bayeslong.models.logconcave.tilts import Rows, TiltDesign, is_indicator
+from bayeslong.models.logconcave.tilts import TiltDesign, TiltRows, is_indicator
 
 #: A response with this many values or fewer, each repeated, is not continuous.
 _FEW_VALUES = 10
@@ -110,7 +112,7 @@ class LogConcaveGLM(Model):
         self.learned["columns"] = self.matrices["mean"].mean(axis=0)
         self.learned["offset"] = float(np.mean(design.offset(table)))
         # A coefficient is a slope over the error variance, so its prior widens as that shrinks.
-        slopes = (self.standard(y) @ self.working_point)[design.free] / len(y)
+        slopes = (self.standard(y) @ self.working_matrix)[design.free] / len(y)
         left = (1 - slopes @ slopes) * len(y) / max(len(y) - len(slopes) - 1, 1)
         self.learned["priors"]["mean"][1] = float(2.5 / np.clip(left, 1e-4, 1.0))
 
@@ -128,22 +130,24 @@ class LogConcaveGLM(Model):
     def natural(self, standard: Array) -> Array:
         return self.learned["response"][0] + self.scale * standard
 
-    def rows_of(self, table: Table) -> Rows:
+    def rows_of(self, table: Table) -> TiltRows:
         matrix = self.matrix("mean", table) - self.learned["columns"]
         offset = self.designs["mean"].offset(table) - self.learned["offset"]
-        return Rows(self.scale * matrix, self.scale * offset)
+        return TiltRows(self.scale * matrix, self.scale * offset)
 
     @cached_property
-    def working_point(self) -> Array:
+    def working_matrix(self) -> Array:
         return self.rows.matrix @ self.designs["mean"].transform
 
-    def objective(self) -> Profile:
+    def objective(self) -> ProfileLikelihood:
         """The profile log-likelihood: the density is re-estimated at every point."""
-        return Profile(self.standard(self.y), self.scale, self.working_point, self.rows.offset)
+        return ProfileLikelihood(
+            self.standard(self.y), self.scale, self.working_matrix, self.rows.offset
+        )
 
     def _require_maximum(self) -> None:
         design, free = self.designs["mean"], self.designs["mean"].free
-        if not ordering.orders(self.working_point[:, free], self.y):
+        if not ordering.orders(self.working_matrix[:, free], self.y):
             return
         terms = {name: np.intersect1d(where, free) for name, where in design.terms.items()}
         names = ordering.culprits(self.rows.matrix, self.y, terms)
@@ -167,22 +171,22 @@ class LogConcaveGLM(Model):
         solution = estimation.solve(layout, profile, point, priors)
         if (best := profile.best(solution.point)) is None:
             raise EstimationError(OUT_OF_REACH)
-        shape = best.trial.shape
+        shape = best.density.shape
         level = Tilted(shape.knots, shape.heights, np.zeros(1)).ends[0]
         values = np.sort(self.y)  # so that the knots are the responses to the last digit
         extras = {
             "knots": values[np.searchsorted(self.standard(values), shape.knots)],
             "log_density": level - np.log(self.scale),
-            "follow": np.linalg.solve(layout.transform.T, best.follow.T).T,
-            "root": lapack.dtrtri(best.trial.factor)[0],
+            "follow": np.linalg.solve(layout.transform.T, best.heights_jacobian.T).T,
+            "root": lapack.dtrtri(best.density.factor)[0],
             "objective": "a likelihood over all log-concave densities",
             "remedy": "Compare their posteriors, from sample() or laplace(), by LOO.",
         }
         extras["knots"][-1] = values[-1]
-        found = solution.estimate(errors="information, with the knots held fixed", extras=extras)
-        if not found.converged and priors is None and not layout.penalties:
+        estimate = solution.estimate(errors="information, with the knots held fixed", extras=extras)
+        if not estimate.converged and priors is None and not layout.penalties:
             raise EstimationError(OUT_OF_REACH)  # the likelihood is concave, and has a maximum
-        return found
+        return estimate
 
     def _fitted(self, **options: Any) -> Any:
         """Add what a summary shows, and refits have no use for."""
@@ -197,37 +201,44 @@ class LogConcaveGLM(Model):
     def baseline(self, estimate: Estimate) -> Baseline:
         return Baseline(self.standard(estimate.extras["knots"]), estimate.extras["log_density"])
 
-    def predict_rows(self, estimate: Estimate, rows: Rows, **options: Any) -> Array:
-        nodes, tilted = self.baseline(estimate).at_nodes(rows.eta(estimate.values))
-        return self.natural(nodes.spread(tilted.mean))
+    def linear_predictor(
+        self, estimate: Estimate, rows: TiltRows, part: str = "mean"
+    ) -> LinearPredictor:
+        """The tilt, which is zero where the covariates and the offset are at their means."""
+        return LinearPredictor(rows.eta(estimate.values) / self.scale, rows.matrix / self.scale)
 
-    def quantile(self, estimate: Estimate, eta: Array, q: Array) -> Array:
-        """Quantiles of the response; `q` has a row for each of `eta`."""
-        found = self.natural(self.baseline(estimate).by_row(Tilted.quantile, eta, q))
-        return found.clip(*estimate.extras["knots"][[0, -1]])
+    def tilted_by(self, estimate: Estimate, eta: Array) -> TiltedDistribution:
+        """The distributions under these tilts of the standardised response."""
+        location, support = self.learned["response"][0], estimate.extras["knots"][[0, -1]]
+        return TiltedDistribution(self.baseline(estimate), eta, location, self.scale, support)
 
-    def draw_responses(self, estimate: Estimate, rows: Rows, rng: np.random.Generator) -> Array:
-        eta = rows.eta(estimate.values)
-        return self.quantile(estimate, eta, rng.random((len(eta), 1)))[:, 0]
+    def distribution(self, estimate: Estimate, rows: TiltRows) -> TiltedDistribution:
+        return self.tilted_by(estimate, rows.eta(estimate.values))
+
+    def predict_rows(self, estimate: Estimate, rows: TiltRows, **options: Any) -> Array:
+        return self.distribution(estimate, rows).mean
+
+    def draw_responses(self, estimate: Estimate, rows: TiltRows, rng: np.random.Generator) -> Array:
+        return self.distribution(estimate, rows).draw(rng)
 
     def _pilot(self) -> Estimate:
         """The fit's coefficients, with a normal density on a grid that includes the fit's knots."""
         try:
-            found = self.find_estimate(self.fit_priors, None)
+            pilot = self.find_estimate(self.fit_priors, None)
         except NoMaximum:
-            found = super()._pilot()
-        knots = grid.refined(found.extras["knots"])
-        cliffs = grid.cliffs(self.baseline(found), self.rows.eta(found.values))
-        if self.fit_priors is not None or not found.converged:
-            found = super()._pilot()
-        extras = {"knots": knots, "cliffs": cliffs, "smooths": found.extras["smooths"]}
-        found = replace(found, extras=extras)
-        extras["log_density"] = self.grid(found).start(self.rows.eta(found.values))
-        return found
+            pilot = super()._pilot()
+        knots = grid.refined(pilot.extras["knots"])
+        cliffs = grid.cliffs(self.baseline(pilot), self.rows.eta(pilot.values))
+        if self.fit_priors is not None or not pilot.converged:
+            pilot = super()._pilot()
+        extras = {"knots": knots, "cliffs": cliffs, "smooths": pilot.extras["smooths"]}
+        pilot = replace(pilot, extras=extras)
+        extras["log_density"] = self.grid(pilot).start(self.rows.eta(pilot.values))
+        return pilot
 
-    def grid(self, pilot: Estimate) -> grid.Grid:
+    def grid(self, pilot: Estimate) -> grid.KnotGrid:
         knots = self.standard(pilot.extras["knots"])
-        return grid.Grid(knots, pilot.extras["cliffs"], self.standard(self.y))
+        return grid.KnotGrid(knots, pilot.extras["cliffs"], self.standard(self.y))
 
     def at_draw(self, estimate: Estimate, draw: Mapping[str, Array]) -> Estimate:
         return replace(estimate, extras=estimate.extras | {"log_density": draw["log_density"]})

@@ -8,7 +8,7 @@ from bayeslong.inference.estimate import Estimate
 from bayeslong.models.logconcave.inference import ratio_doubts
 
 if TYPE_CHECKING:
-    pass
+    from bayeslong.models.logconcave.model import LogConcaveGLM  # noqa: F401
 
 
 class LogConcaveNesting(Nesting["LogConcaveGLM"]):

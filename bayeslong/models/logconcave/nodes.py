@@ -22,7 +22,7 @@ _WIDTH = 4.0
 _FEW = 200
 
 
-class Nodes:
+class TiltNodes:
     """The tilts `eta` at which to evaluate, for rows with the tilts `rows`.
 
     Rows in a crowded panel are interpolated, and each of the others is its own node. `span` is the

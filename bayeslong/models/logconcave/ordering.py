@@ -36,12 +36,12 @@ def orders(matrix: Array, y: Array) -> bool:
     later = np.unique(np.linspace(0, len(starts) - 2, 20 * size).astype(int)) + 1
     pairs = x[starts[later] - 1] - x[starts[later]]
     while True:
-        found = scipy.optimize.linprog(-trend, pairs, np.zeros(len(pairs)), bounds=(-1, 1))
-        if found.x is None or -found.fun < _SLACK:
+        solution = scipy.optimize.linprog(-trend, pairs, np.zeros(len(pairs)), bounds=(-1, 1))
+        if solution.x is None or -solution.fun < _SLACK:
             return False
-        eta = x @ found.x
+        eta = x @ solution.x
         falls = np.maximum.reduceat(eta, starts)[:-1] - np.minimum.reduceat(eta, starts)[1:]
-        wrong = np.flatnonzero(falls > 2 * max(_SLACK, (pairs @ found.x).max()))
+        wrong = np.flatnonzero(falls > 2 * max(_SLACK, (pairs @ solution.x).max()))
         if not len(wrong):
             return True
         added = [

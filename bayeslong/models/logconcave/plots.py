@@ -5,11 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bayeslong._checks import whole_number
+from bayeslong._options import whole_number
 from bayeslong._typing import Array
 from bayeslong.inference.estimate import Estimate
-from bayeslong.models.logconcave.residuals import residuals
-from bayeslong.models.logconcave.tilted import Tilted
+from bayeslong.inference.residuals import residuals
 from bayeslong.plots import canvas
 from bayeslong.plots.canvas import FAINT, FITTED, OBSERVED, PALETTE
 
@@ -21,13 +20,12 @@ def densities(model: "LogConcaveGLM", estimate: Estimate, groups: int, ax: Any) 
     """See `LogConcaveFit.plot_densities`. A band's curve is the average of its rows' densities."""
     eta, knots = model.rows.eta(estimate.values), estimate.extras["knots"]
     bands = canvas.bins(eta.round(10), whole_number("groups", groups))
-    ax, baseline = canvas.one_axes(ax), model.baseline(estimate)
+    ax = canvas.one_axes(ax)
     mean, grid = model.predict_rows(estimate, model.rows), np.linspace(knots[0], knots[-1], 300)
     grid = np.union1d(grid, knots)
     for rows, colour in zip(bands, cycle(PALETTE)):
         shown = np.sort(eta[rows])[canvas.thinned(len(rows), 500)]
-        at = np.broadcast_to(model.standard(grid), (len(shown), len(grid)))
-        curve = np.exp(baseline.by_row(Tilted.log_density, shown, at)).mean(axis=0) / model.scale
+        curve = model.tilted_by(estimate, shown).pdf(grid[:, None]).mean(axis=1)
         count = int(np.clip(np.sqrt(len(rows)) + 1, 4, 40))
         ax.hist(model.y[rows], count, density=True, color=colour, alpha=0.2, histtype="stepfilled")
         name = " to ".join(dict.fromkeys(f"{x:.3g}" for x in (mean[rows].min(), mean[rows].max())))
@@ -48,8 +46,8 @@ def _log_density(ax: Any, model: "LogConcaveGLM", estimate: Estimate) -> None:
 
 def _quantiles(ax: Any, model: "LogConcaveGLM", estimate: Estimate, eta: Array) -> None:
     grid, shown = np.linspace(eta.min(), eta.max(), 100), canvas.thinned(len(eta))
-    lower, upper = model.quantile(estimate, grid, np.tile([0.05, 0.95], (len(grid), 1))).T
-    mean = model.natural(model.baseline(estimate).tilted(grid).mean)
+    tilted = model.tilted_by(estimate, grid)
+    mean, (lower, upper) = tilted.mean, tilted.quantile([[0.05], [0.95]])
     ax.scatter(eta[shown] / model.scale, model.y[shown], s=9, color=OBSERVED, linewidth=0)
     canvas.band(ax, grid / model.scale, mean, lower, upper, "mean, and 5% to 95%")
     canvas.label(ax, "Response against the tilt", "tilt", model.response_label, legend=True)
@@ -58,7 +56,10 @@ def _quantiles(ax: Any, model: "LogConcaveGLM", estimate: Estimate, eta: Array) 
 def overview(model: "LogConcaveGLM", estimate: Estimate, axes: Any) -> Any:
     """See `LogConcaveFit.plot`."""
     figure, axes = canvas.panels(6 if estimate.names else 3, axes)
-    scores, label = residuals(model, estimate, "quantile"), "quantile residual"
+    scores, label = (
+        residuals("quantile", model.distribution(estimate, model.rows), model.y),
+        "quantile residual",
+    )
     densities(model, estimate, 3, axes[0])
     _log_density(axes[1], model, estimate)
     canvas.normal_quantiles(axes[-1], scores, label)

@@ -2,27 +2,26 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
 import scipy
 
-from bayeslong import limits
-from bayeslong._checks import choose, show, warn
+from bayeslong._messages import show, warn
+from bayeslong._options import enforce_limit
 from bayeslong._typing import Array, Frame, Seed
 from bayeslong.errors import InferenceWarning, OptionError
 from bayeslong.inference import intervals
 from bayeslong.models.logconcave import inference, plots
+from bayeslong.models.logconcave.distribution import TiltedDistribution
 from bayeslong.models.logconcave.effects import error_root
-from bayeslong.models.logconcave.residuals import KINDS, residuals
-from bayeslong.models.logconcave.tilted import Tilted
 from bayeslong.results.fit import LikelihoodFit, Limits
 from bayeslong.results.summary import pvalue_phrase
 from bayeslong.results.testing import TestResult
 
 if TYPE_CHECKING:
-    pass
+    from bayeslong.models.logconcave.model import LogConcaveGLM  # noqa: F401
 
 _MEANING = (
     "A coefficient tilts the density of the response and is not a slope: the slope of the mean is "
@@ -35,27 +34,29 @@ _CRITERIA = "AIC and BIC leave the density uncounted, so they compare only log-c
 
 def _numbers(option: str, values: Any) -> Array:
     try:
-        found = np.array(values, dtype=float, ndmin=1)
+        numbers = np.array(values, dtype=float, ndmin=1)
     except (TypeError, ValueError):
-        found = np.array([np.nan])
-    if found.ndim > 1 or not len(found) or np.isnan(found).any():
+        numbers = np.array([np.nan])
+    if numbers.ndim > 1 or not len(numbers) or np.isnan(numbers).any():
         shown = "a data frame" if hasattr(values, "columns") else show(values)
         raise OptionError(
             f"{option} must be a number or a list of numbers, not {shown}. Give new rows as new=."
         )
-    return found
+    return numbers
 
 
 class LogConcaveFit(LikelihoodFit["LogConcaveGLM"]):
     """A fitted `LogConcaveGLM`. `edf` counts its coefficients, and not its knots.
 
     The intervals of ``predict`` allow for the error of the density, and stay within the observed
-    range.
+    range. It has no deviance residuals.
     """
+
+    _residual_kinds: ClassVar[tuple[str, ...]] = ("response", "pearson", "quantile")
 
     @property
     def knots(self) -> Array:
-        """The responses at which the log-density bends, with the smallest and the largest."""
+        """The responses at which the log-density has a kink, with the smallest and the largest."""
         return np.array(self.estimate.extras["knots"])
 
     @property
@@ -148,15 +149,13 @@ class LogConcaveFit(LikelihoodFit["LogConcaveGLM"]):
     def _bootstrap_task(self) -> Any:
         return partial(inference.studentised, self.model, self.estimate)
 
-    def _tabulated(
-        self, new: Frame | None, at: pd.Index, function: Callable[[Array, Array], Array]
-    ) -> pd.DataFrame:
+    def _tabulated(self, method: Callable[..., Array], at: pd.Index, new: Frame | None) -> Any:
+        """A `method` of the rows' distribution, with a column for each of the values `at`."""
         table, rows = self.model.new_rows(new)
         remedy = "Ask for fewer values, or give fewer rows as new=."
-        limits._enforce("DRAW_CELLS", len(table) * len(at), "Rows times values", remedy)
-        eta = rows.eta(self.estimate.values)
-        found = function(eta, np.broadcast_to(at.to_numpy(), (len(eta), len(at))))
-        frame = table.labelled(dict(enumerate(found.T)), complete=new is not None)
+        enforce_limit("DRAW_CELLS", len(table) * len(at), "Rows times values", remedy)
+        values = method(self.model.distribution(self.estimate, rows), at.to_numpy()[:, None])
+        frame = table.labelled(dict(enumerate(values)), complete=new is not None)
         return frame.set_axis(at, axis=1)
 
     def quantile(self, q: Any = (0.25, 0.5, 0.75), new: Frame | None = None) -> pd.DataFrame:
@@ -164,27 +163,22 @@ class LogConcaveFit(LikelihoodFit["LogConcaveGLM"]):
         levels = _numbers("q", q)
         if (bad := (levels < 0) | (levels > 1)).any():
             raise OptionError(f"q={show(levels[bad][0])} must lie from 0 to 1, such as 0.9.")
-        function = partial(self.model.quantile, self.estimate)
-        return self._tabulated(new, pd.Index(levels, name="q"), function)
+        return self._tabulated(TiltedDistribution.quantile, pd.Index(levels, name="q"), new)
 
-    def _at_responses(self, method: Any, y: Any, new: Frame | None) -> pd.DataFrame:
-        model, baseline = self.model, self.model.baseline(self.estimate)
+    def _responses(self, y: Any) -> pd.Index:
         values = np.linspace(self.knots[0], self.knots[-1], 101) if y is None else _numbers("y", y)
-        at = pd.Index(values, name=model.response_label)
-        return self._tabulated(
-            new, at, lambda eta, y: baseline.by_row(method, eta, model.standard(y))
-        )
+        return pd.Index(values, name=self.model.response_label)
 
     def density(self, y: Any = None, new: Frame | None = None) -> pd.DataFrame:
         """The density of the response, a column for each of `y`, for `new` or the fitted rows.
 
         `y` is by default a grid over the observed range, outside which the density is zero.
         """
-        return np.exp(self._at_responses(Tilted.log_density, y, new)) / self.model.scale
+        return self._tabulated(TiltedDistribution.pdf, self._responses(y), new)
 
     def cdf(self, y: Any = None, new: Frame | None = None) -> pd.DataFrame:
         """The probability of a response no larger than each of `y`, laid out as in `density`."""
-        return self._at_responses(Tilted.cdf, y, new)
+        return self._tabulated(TiltedDistribution.cdf, self._responses(y), new)
 
     def _mean_errors(self, rows: Any, **options: Any) -> Array:
         self._warn_if_biased(self._effects().index)
@@ -197,15 +191,17 @@ class LogConcaveFit(LikelihoodFit["LogConcaveGLM"]):
     def _confidence_limits(
         self, rows: Any, mean: Array, se: Array, alpha: float, **options: Any
     ) -> Limits:
-        reach = intervals.critical_value(self.estimate, alpha) * se
-        return intervals.bounded_limits(mean, reach, *self.knots[[0, -1]])
+        half_width = intervals.critical_value(self.estimate, alpha) * se
+        return intervals.bounded_limits(mean, half_width, *self.knots[[0, -1]])
 
     def _prediction_limits(self, rows: Any, mean: Array, se: Array, alpha: float) -> Limits:
-        estimate, reach = self.estimate, intervals.critical_value(self.estimate, alpha) * se
+        estimate, half_width = self.estimate, intervals.critical_value(self.estimate, alpha) * se
         self._warn_if_range_is_short(alpha)
-        levels = np.broadcast_to([alpha / 2, 1 - alpha / 2], (len(mean), 2))
-        gaps = self.model.quantile(estimate, rows.eta(estimate.values), levels).T - mean
-        lower, upper = (mean + np.sign(gaps) * np.hypot(gaps, reach)).clip(*self.knots[[0, -1]])
+        levels = np.array([[alpha / 2], [1 - alpha / 2]])
+        gaps = self.model.distribution(estimate, rows).quantile(levels) - mean
+        lower, upper = (mean + np.sign(gaps) * np.hypot(gaps, half_width)).clip(
+            *self.knots[[0, -1]]
+        )
         return lower, upper
 
     def _warn_if_range_is_short(self, alpha: float) -> None:
@@ -216,15 +212,6 @@ class LogConcaveFit(LikelihoodFit["LogConcaveGLM"]):
                 "short. The posterior from model.sample() has a wider support.",
                 InferenceWarning,
             )
-
-    def residuals(self, kind: str = "response") -> pd.Series:
-        """The residuals of the fitted rows, in the caller's order.
-
-        `kind` is "response" (y less its mean), "pearson" (that over its standard deviation) or
-        "quantile" (the normal score of y in its fitted distribution; Dunn and Smyth 1996).
-        """
-        values = residuals(self.model, self.estimate, choose("kind", kind, KINDS))
-        return self.model.table.labelled(values, name=kind)
 
     def plot(self, *, axes: Any = None) -> Any:
         """The fitted densities over the data, the log-density, and checks of the residuals.

@@ -7,11 +7,11 @@ from functools import cached_property
 import numpy as np
 from scipy.special import exprel
 
-from bayeslong import limits
+from bayeslong._options import enforce_limit
 from bayeslong._typing import Array, Indices
 from bayeslong.engine.pointwise import row_blocks
 from bayeslong.models.logconcave.density import integrate
-from bayeslong.models.logconcave.nodes import Nodes
+from bayeslong.models.logconcave.nodes import TiltNodes
 
 #: About how many arrays of tilts times knots are alive at once.
 _ARRAYS = 10
@@ -37,12 +37,12 @@ class Tilted:
     def __init__(self, knots: Array, heights: Array, eta: Array) -> None:
         remedy = "The covariates all but determine the response: fit a sample of the rows."
         size = _ARRAYS * len(eta) * len(knots)
-        limits._enforce("DESIGN_CELLS", size, "The table of tilts by knots", remedy)
+        enforce_limit("DESIGN_CELLS", size, "The table of tilts by knots", remedy)
         self.knots, self.widths = knots, np.diff(knots)
         self._heights, self._eta = heights, eta
         # One memory layout, so that Numba compiles the loop once.
-        found = integrate(*(np.require(x, float, ["C", "W"]) for x in (eta, heights, knots)))
-        self.normaliser, self.hats, self.mass, self.place, self.spread = found
+        integrals = integrate(*(np.require(x, float, ["C", "W"]) for x in (eta, heights, knots)))
+        self.normaliser, self.hats, self.mass, self.place, self.spread = integrals
 
     @cached_property
     def ends(self) -> Array:
@@ -56,12 +56,12 @@ class Tilted:
     @cached_property
     def covariances(self) -> Array:
         """The covariance of y with each hat function: the slope of the mean in each height."""
-        gaps = self.mass * (self.knots[:-1] + self.widths * self.place - self.mean[:, None])
-        right = gaps * self.place + self.mass * self.spread * self.widths
-        found = np.zeros_like(self.hats)
-        found[:, :-1] = gaps - right
-        found[:, 1:] += right
-        return found
+        deviations = self.mass * (self.knots[:-1] + self.widths * self.place - self.mean[:, None])
+        right = deviations * self.place + self.mass * self.spread * self.widths
+        covariances = np.zeros_like(self.hats)
+        covariances[:, :-1] = deviations - right
+        covariances[:, 1:] += right
+        return covariances
 
     @cached_property
     def variance(self) -> Array:
@@ -92,10 +92,12 @@ class Tilted:
 
     def cdf(self, y: Array) -> Array:
         """The distribution function at `y`, which has a row for each tilt."""
-        k, distance, left, here = self._segments(y)
+        k, distance, left, at_y = self._segments(y)
         before = np.take_along_axis(self.mass.cumsum(axis=1) - self.mass, k, axis=1)
-        found = before + distance * np.exp(np.maximum(left, here)) * exprel(-np.abs(here - left))
-        return np.where(y >= self.knots[-1], 1.0, found.clip(0.0, 1.0))
+        probability = before + distance * np.exp(np.maximum(left, at_y)) * exprel(
+            -np.abs(at_y - left)
+        )
+        return np.where(y >= self.knots[-1], 1.0, probability.clip(0.0, 1.0))
 
     def quantile(self, q: Array) -> Array:
         """The inverse of `cdf`."""
@@ -111,8 +113,8 @@ class Tilted:
         share, fall = np.where(rise > 0, beyond, 1 - beyond), np.maximum(np.abs(rise), 1e-100)
         with np.errstate(divide="ignore"):
             depth = np.minimum(-np.log1p(share * np.expm1(-fall)) / fall, 1.0)
-        found = self.knots[k] + self.widths[k] * np.where(rise > 0, 1 - depth, depth)
-        return np.where(q <= 0, self.knots[0], np.where(q >= 1, self.knots[-1], found))
+        y = self.knots[k] + self.widths[k] * np.where(rise > 0, 1 - depth, depth)
+        return np.where(q <= 0, self.knots[0], np.where(q >= 1, self.knots[-1], y))
 
 
 @dataclass(frozen=True)
@@ -125,9 +127,9 @@ class Baseline:
     def tilted(self, eta: Array) -> Tilted:
         return Tilted(self.knots, self.heights, eta)
 
-    def at_nodes(self, eta: Array) -> tuple[Nodes, Tilted]:
+    def at_nodes(self, eta: Array) -> tuple[TiltNodes, Tilted]:
         """The few tilts from which the moments under all of `eta` follow."""
-        nodes = Nodes(eta, self.knots[-1] - self.knots[0])
+        nodes = TiltNodes(eta, self.knots[-1] - self.knots[0])
         return nodes, self.tilted(nodes.eta)
 
     def by_row(self, method: Callable[[Tilted, Array], Array], eta: Array, values: Array) -> Array:

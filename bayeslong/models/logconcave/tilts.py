@@ -34,7 +34,7 @@ class TiltDesign(Design):
 
 
 @dataclass(frozen=True)
-class Rows:
+class TiltRows:
     """Centred columns and offset, times the response's scale: they tilt a standardised response."""
 
     matrix: Array

@@ -5,8 +5,8 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from bayeslong import limits
-from bayeslong._checks import plural
+from bayeslong._messages import plural
+from bayeslong._options import enforce_limit
 from bayeslong._typing import Array, Indices
 from bayeslong.design.panel import Panel
 from bayeslong.models.marginal import blocks
@@ -48,7 +48,7 @@ class WorkingCorrelation:
     def _enforce_size(self) -> None:
         cells = 4.0 * float((self.panel.sizes.astype(float) ** 2).sum())
         what = "The number of cells needed for every pair of visits"
-        limits._enforce("DESIGN_CELLS", cells, what, "Use correlation='exchangeable' or 'ar1'.")
+        enforce_limit("DESIGN_CELLS", cells, what, "Use correlation='exchangeable' or 'ar1'.")
 
     def _positions(self, steps: Indices) -> Indices:
         """The steps, or their ranks where each two of them have their own correlation."""

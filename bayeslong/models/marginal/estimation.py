@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayeslong._checks import listing, plural
+from bayeslong._messages import listing, plural
 from bayeslong._typing import Array
 from bayeslong.core import estimation
 from bayeslong.core.layout import Layout

@@ -6,7 +6,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from bayeslong._checks import choose, flag, positive, warn
+from bayeslong._messages import warn
+from bayeslong._options import choose, flag, positive
 from bayeslong._typing import Frame
 from bayeslong.core.graph import Graph
 from bayeslong.core.layout import parameter_vector
@@ -107,7 +108,9 @@ class GEE(MarginalModel):
         The length of one lag. By default it is the step of the times' common grid, so a missed
         visit leaves a gap; "rank" counts visits, as irregular times need.
     family
-        The variance function: "gaussian", "poisson", "binomial" or "gamma".
+        The variance function: "gaussian", "poisson", "binomial" or "gamma". Only the mean and the
+        variance are modelled, so "poisson" takes any amounts of 0 or more, and "binomial" takes
+        proportions.
     link
         "identity", "log", "inverse", "logit", "probit" or "cloglog"; the family's usual by default.
     trials, offset

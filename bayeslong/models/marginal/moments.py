@@ -5,7 +5,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from bayeslong._checks import choose, plural, warn
+from bayeslong._messages import plural, warn
+from bayeslong._options import choose
 from bayeslong._typing import Array
 from bayeslong.design.columns import Role
 from bayeslong.design.grid import Grid, spacing_option
@@ -20,7 +21,7 @@ from bayeslong.models.marginal.correlation import TITLES, WorkingCorrelation
 from bayeslong.models.marginal.equations import EstimatingEquations
 from bayeslong.models.marginal.responses import QuasiDistribution
 from bayeslong.models.marginal.variance import require_variance_function
-from bayeslong.regression.model import FamilyModel, Rows
+from bayeslong.regression.family_model import FamilyModel, FamilyRows
 
 #: A summary notes a correlation that is estimated from fewer pairs of visits than this.
 _FEW_PAIRS = 10
@@ -53,13 +54,17 @@ class MomentModel(FamilyModel):
             link = LINKS[choose("link", options["link"], LINKS)]
             self.likelihood = Likelihood.of(self.likelihood.family, link)
         self.designs.pop("dispersion", None)
+        self.response.fractions = True
 
     def column_roles(self) -> dict[str, Role]:
         times: dict[str, Role] = {} if self.time is None else {self.time: "time"}
         return merge_roles(super().column_roles(), {self.subject: "label"}, times)
 
     def _learn(self, table: Table) -> None:
+        self.learned["fractional"] = super().discrete and bool((self.y != np.round(self.y)).any())
         mean, prior_scale, self.learned["variance"] = self._levels()
+        if self.fractional:  # the amounts have units of their own, which the scale takes up
+            mean, self.learned["variance"] = self._fractional_levels()
         link = self.likelihood.link
         with np.errstate(all="ignore"):
             level = link.apply(np.asarray(mean))
@@ -93,6 +98,14 @@ class MomentModel(FamilyModel):
             "step": grid.describe(),
             "labels": correlation.labels,
         }
+
+    def _fractional_levels(self) -> tuple[float, float]:
+        """The mean for each trial, and Pearson's scale about it."""
+        y, trials = self.y, np.broadcast_to(self.rows.trials, self.y.shape)
+        self.response.require_varied(y / trials)
+        mean = float(y.sum() / trials.sum())
+        expected, variance = self.likelihood.family.moments(trials, mean, 0.0)
+        return mean, float(np.mean((y - expected) ** 2 / variance))
 
     @cached_property
     def panel(self) -> Panel:
@@ -143,6 +156,10 @@ class MomentModel(FamilyModel):
         return self.learned.get("fractional", False)
 
     @property
+    def discrete(self) -> bool:
+        return super().discrete and not self.fractional
+
+    @property
     def typical_scale(self) -> float:
         """The size of the scale before fitting, which is one for whole counts."""
         return 1.0 if self.discrete else self.learned["variance"]
@@ -164,13 +181,13 @@ class MomentModel(FamilyModel):
             "Working correlation": TITLES[name] + f"; a step is {learned['step']}" * lagged,
         }
 
-    def predictors(self, estimate: Estimate, rows: Rows) -> dict[str, Any]:
+    def predictors(self, estimate: Estimate, rows: FamilyRows) -> dict[str, Any]:
         return self.fixed_predictors(estimate, rows) | {"dispersion": 0.0}
 
-    def rows_of(self, table: Table) -> Rows:
+    def rows_of(self, table: Table) -> FamilyRows:
         return _MeanRows(self, table)
 
-    def predict_rows(self, estimate: Estimate, rows: Rows, **options: Any) -> Array:
+    def predict_rows(self, estimate: Estimate, rows: FamilyRows, **options: Any) -> Array:
         kind = options.get("kind", "response")
         predictors = self.predictors(estimate, rows)
         if choose("kind", kind, ("response", "count", "link")) == "link":
@@ -187,7 +204,7 @@ class MomentModel(FamilyModel):
         bounded = support.has_trials or link in ("logit", "probit", "cloglog")
         return 0.0, (rows.trials if kind == "count" else 1.0) if bounded else np.inf
 
-    def distribution(self, estimate: Estimate, rows: Rows) -> QuasiDistribution:
+    def distribution(self, estimate: Estimate, rows: FamilyRows) -> QuasiDistribution:
         unit = self.likelihood.at(rows.trials, **self.predictors(estimate, rows))
         return QuasiDistribution(unit, estimate.extras["scale"], self.fractional)
 
@@ -195,7 +212,9 @@ class MomentModel(FamilyModel):
     def _copulas(self) -> dict[bytes, Array]:
         return {}
 
-    def draw_responses(self, estimate: Estimate, rows: Rows, rng: np.random.Generator) -> Array:
+    def draw_responses(
+        self, estimate: Estimate, rows: FamilyRows, rng: np.random.Generator
+    ) -> Array:
         """Correlated for the fitted rows; other rows have no subjects, and are independent."""
         margins = self.distribution(estimate, rows).margins
         if self.stored_table is None or rows is not self.rows:
@@ -209,7 +228,7 @@ class MomentModel(FamilyModel):
         return responses.from_normal(margins, correlation.panel.unsort(z))
 
 
-class _MeanRows(Rows):
+class _MeanRows(FamilyRows):
     """Rows with only the mean's design: the scale is a moment, and has no formula."""
 
     @cached_property

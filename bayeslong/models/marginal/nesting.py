@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from bayeslong._checks import choose
+from bayeslong._options import choose
 from bayeslong._typing import Array
 from bayeslong.errors import OptionError
 from bayeslong.inference.estimate import Estimate

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import scipy
 
-from bayeslong._checks import warn
+from bayeslong._messages import warn
 from bayeslong._typing import Array
 from bayeslong.core.estimation import penalty_diagonal
 from bayeslong.engine.linalg import inverse_root, made_positive, solve_positive
@@ -159,7 +159,7 @@ class ProfileRay:
             start,
             tolerance=_TOLERANCE,
             max_iterations=_MAX_ITERATIONS,
-            reach=lambda step: float(np.linalg.norm(step)) / max(_MAX_NEWTON_STEP, distance),
+            step_size=lambda step: float(np.linalg.norm(step)) / max(_MAX_NEWTON_STEP, distance),
         )
         if not (np.isfinite(optimum.value) and evaluations[0].finite):
             return None

@@ -56,6 +56,9 @@ class QuasiDistribution(Distribution):
     def variance(self) -> Array:
         return self.scale * self.unit.variance
 
+    def unit_deviance(self, y: Array) -> Array:
+        return self.unit.unit_deviance(y) / self.scale
+
     def unscaled(self) -> Distribution:
         return self.unit
 
@@ -66,7 +69,7 @@ class QuasiDistribution(Distribution):
             raise EstimationError(
                 "Simulation and prediction intervals need a distribution, but this model states "
                 "only a mean and a variance, and its family's own distribution is for whole "
-                "numbers, which this response or its trials are not. For the mean, use "
+                "numbers, which this response is not. For the mean, use "
                 "interval='confidence'. For new responses, model the whole counts with offset= "
                 "or trials=, or fit a GLMM with a continuous family."
             )

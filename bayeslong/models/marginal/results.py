@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from bayeslong import limits
-from bayeslong._checks import choose, listing, probability, warn, whole_number
+from bayeslong._messages import listing, warn
+from bayeslong._options import choose, enforce_limit, probability, whole_number
 from bayeslong._typing import Array
 from bayeslong.core.layout import Layout
 from bayeslong.errors import EstimationError, InferenceWarning, OptionError
@@ -24,7 +24,7 @@ from bayeslong.results.fit import Limits
 from bayeslong.results.testing import TestResult
 
 if TYPE_CHECKING:
-    pass
+    from bayeslong.models.marginal.model import MarginalModel  # noqa: F401
 
 VARIANTS = {
     "plain": "empirical likelihood",
@@ -88,7 +88,7 @@ class MarginalFit(RatioFit["MarginalModel"]):
             steps = np.unique(correlation.steps)
             labels = pd.Index(steps + 1, name="visit")
             cells, what = len(steps) ** 2, "The number of cells of the matrix"
-            limits._enforce("DESIGN_CELLS", 8.0 * cells, what, "Name one subject.")
+            enforce_limit("DESIGN_CELLS", 8.0 * cells, what, "Name one subject.")
         else:
             number = correlation.panel.find(subject)
             rows = slice(*correlation.panel.starts[number : number + 2])

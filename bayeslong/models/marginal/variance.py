@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from bayeslong._checks import choose
+from bayeslong._options import choose
 from bayeslong.errors import OptionError
 from bayeslong.families.catalogue import FAMILIES
 from bayeslong.families.family import Family

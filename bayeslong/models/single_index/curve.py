@@ -68,7 +68,7 @@ class Projection:
         return null_space(self.direction[None])
 
     def turned(self, u: Array) -> tuple["Projection", Array]:
-        """The pose at the point `u` of the tangent plane, and its direction's derivative by `u`."""
+        """The projection at `u` in the tangent plane, and its direction's derivative by `u`."""
         length = np.sqrt(1.0 + u @ u)
         direction = (self.direction + self.plane @ u) / length
         return Projection(direction, self.basis), (

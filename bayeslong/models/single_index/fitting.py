@@ -14,7 +14,7 @@ from bayeslong.engine.newton import Objective, restricted
 from bayeslong.engine.pointwise import MATRIX_BLOCK, row_blocks
 from bayeslong.engine.predictors import weighted_gram
 from bayeslong.errors import EstimationError
-from bayeslong.families.arrays import Sample
+from bayeslong.families.arrays import ModelArrays
 from bayeslong.families.likelihood import Likelihood
 from bayeslong.inference.estimate import Estimate
 from bayeslong.models.single_index.curve import Projection
@@ -35,7 +35,7 @@ _FAINT = 1e-9
 
 @dataclass(frozen=True)
 class IndexColumns:
-    """The mean's working matrix at any pose, from the whitened covariates `z` and the `rest`."""
+    """The mean's working matrix at any projection, from whitened covariates `z` and the `rest`."""
 
     index: IndexTerm
     z: Array
@@ -46,13 +46,13 @@ class IndexColumns:
         """From the curve's columns to the working ones."""
         return self.index.mean.transform[self.index.curve_columns]
 
-    def sample(self, sample: Sample, projection: Projection) -> Sample:
+    def arrays_at(self, arrays: ModelArrays, projection: Projection) -> ModelArrays:
         matrix, mixing = np.array(self.rest, order="F"), self.mixing
         for rows in row_blocks(len(matrix), MATRIX_BLOCK):
             matrix[rows] += (
                 mixing.T @ projection.basis.columns(self.z[rows] @ projection.direction).T
             ).T
-        return replace(sample, matrices={**sample.matrices, "mean": matrix})
+        return replace(arrays, matrices={**arrays.matrices, "mean": matrix})
 
     def derivatives(self, projection: Projection) -> Iterator[tuple[slice, Array]]:
         """The derivatives of the curve's columns, a block of rows at a time."""
@@ -62,7 +62,9 @@ class IndexColumns:
     def slope(self, projection: Projection, working: Array) -> Array:
         """The derivative of the curve at each row."""
         coefficients = self.mixing @ working
-        return np.concatenate([slopes @ coefficients for _, slopes in self.derivatives(projection)])
+        return np.concatenate(
+            [derivatives @ coefficients for _, derivatives in self.derivatives(projection)]
+        )
 
     def tangent(self, projection: Projection, working: Array) -> Array:
         """The derivative of the predictor along the tangent plane."""
@@ -70,7 +72,7 @@ class IndexColumns:
 
 
 class IndexLikelihood(MarginalLikelihood):
-    """An `MarginalLikelihood` whose point ends with coordinates in the tangent plane of `origin`.
+    """A `MarginalLikelihood` whose point ends with coordinates in the tangent plane of `origin`.
 
     The knots stay where they are on the standardised index, so it is smooth in those.
     """
@@ -80,8 +82,8 @@ class IndexLikelihood(MarginalLikelihood):
     ) -> None:
         vars(self).update(vars(plain), _last=None, _held=dict(plain._held), _bound={})
         self.columns, self.origin, self.projection = columns, origin, origin
-        found = self.likelihood
-        self._faint = _FAINT * (found.family.discrete and found.link.name != "identity")
+        likelihood = self.likelihood
+        self._faint = _FAINT * (likelihood.family.discrete and likelihood.link.name != "identity")
         self.turn = slice(self.spline_sds.stop, self.spline_sds.stop + len(origin.direction) - 1)
         self.size, self._turned = self.turn.stop, np.full(len(origin.direction) - 1, np.nan)
 
@@ -96,7 +98,7 @@ class IndexLikelihood(MarginalLikelihood):
         ):
             self._turned = point[self.turn].copy()
             self.projection, self._moves = self.origin.turned(self._turned)
-            self.sample = self.columns.sample(self.sample, self.projection)
+            self.arrays = self.columns.arrays_at(self.arrays, self.projection)
 
     def _coefficients(self, point: Array, mode: ConditionalMode) -> Array:
         if self.restricted:
@@ -112,12 +114,13 @@ class IndexLikelihood(MarginalLikelihood):
             mixing = columns.mixing * scales
             adjoint = mixing @ self.adjoint[self.random_design.size :]
             value += 0.5 * np.log(2 * np.pi) * np.count_nonzero((precision > 0) & (precision < 1))
-        for rows, slopes in columns.derivatives(self.projection):
-            by_index[rows] = self.offset_gradient[rows] * (slopes @ curve)
+        for rows, derivatives in columns.derivatives(self.projection):
+            by_index[rows] = self.offset_gradient[rows] * (derivatives @ curve)
             if last is not None:  # the columns are part of the curvature, and of its determinant
-                moved = np.einsum("ij,ij->i", slopes @ mixing, last[rows])
+                moved = np.einsum("ij,ij->i", derivatives @ mixing, last[rows])
                 by_index[rows] += (
-                    mode.score[rows] * (slopes @ adjoint) + mode.second_derivative[rows] * moved
+                    mode.score[rows] * (derivatives @ adjoint)
+                    + mode.second_derivative[rows] * moved
                 )
         gradient[self.turn] = (by_index @ columns.z) @ self._moves
         return value, gradient
@@ -127,14 +130,14 @@ class IndexLikelihood(MarginalLikelihood):
         self.move_to(point)
         plain, first = copy.copy(self), self.turn.start
         plain.size, plain.__class__ = first, MarginalLikelihood  # type: ignore[assignment]
-        top = plain._approximate(point[:first], mode, gradient[:first])
+        others = plain._approximate(point[:first], mode, gradient[:first])
         slope = self.columns.slope(self.projection, self._coefficients(point, mode))
         tangent = slope[:, None] * (self.columns.z @ self._moves)
         weighted = tangent * -mode.second_derivative[:, None]
         totals = mode.precision.design.rmatvec(weighted)
         own = tangent.T @ weighted - totals.T @ mode.precision.solve(totals)
         # Where the curve is flat, the added unit keeps a step on the near side of the sphere.
-        return block_diag(top, own + np.eye(len(own)))
+        return block_diag(others, own + np.eye(len(own)))
 
 
 def _padded(objective: Objective | None, size: int, total: int) -> Objective | None:
@@ -143,12 +146,12 @@ def _padded(objective: Objective | None, size: int, total: int) -> Objective | N
 
 
 class IndexFitter(MixedFitter):
-    """A `MixedFitter` that turns the index as it climbs.
+    """A `MixedFitter` that maximises over the direction of the index too.
 
     Attributes
     ----------
     projection
-        Where the next climb starts, and after `estimate` where the last one ended.
+        Where the next search starts, and after `estimate` where the last one ended.
     follow
         Whether the knots follow the direction, whose first component is then made positive.
     warm
@@ -165,10 +168,10 @@ class IndexFitter(MixedFitter):
     def of(
         cls, fitter: MixedFitter, columns: IndexColumns, projection: Projection
     ) -> "IndexFitter":
-        """`fitter` must hold the sample at `projection`."""
-        found = object.__new__(cls)
-        vars(found).update(vars(fitter), columns=columns, projection=projection)
-        return found
+        """`fitter` must hold the arrays at `projection`."""
+        turning = object.__new__(cls)
+        vars(turning).update(vars(fitter), columns=columns, projection=projection)
+        return turning
 
     def penalty(
         self, marginal: MarginalLikelihood, barrier: float | None = None
@@ -201,11 +204,11 @@ class IndexFitter(MixedFitter):
             turning.move_to(solution.point)
         return solution
 
-    def _climb(self, marginal: MarginalLikelihood) -> MarginalSolution:
+    def _maximize(self, marginal: MarginalLikelihood) -> MarginalSolution:
         projection, point, steps = self.projection, self.starting_point(marginal), 0
         scale = optimization.variance_scale(marginal, self.start.parts)
         if not marginal.restricted or marginal.mode(point) is None:
-            point = super()._climb(marginal).point
+            point = super()._maximize(marginal).point
         for _ in range(_ROUNDS if self.follow else 0):
             start = optimization.move_off_zero(marginal, point, scale)
             solution = self._turn(marginal, start, projection, sides=0, tolerance=1e-4)
@@ -228,13 +231,15 @@ class IndexFitter(MixedFitter):
                 "The effects have no conditional mode once the index turns. Check the response "
                 "and the covariates for extreme values, or use the log or logit link."
             )
-        top = solution.optimum
-        return replace(solution, optimum=replace(top, iterations=steps + top.iterations))
+        optimum = solution.optimum
+        return replace(solution, optimum=replace(optimum, iterations=steps + optimum.iterations))
 
-    def best(self, found: Likelihood, restricted: bool, quadrature: int = 1) -> MarginalSolution:
-        solution = super().best(found, restricted, quadrature)
+    def best(
+        self, likelihood: Likelihood, restricted: bool, quadrature: int = 1
+    ) -> MarginalSolution:
+        solution = super().best(likelihood, restricted, quadrature)
         assert isinstance(solution.marginal, IndexLikelihood)
-        self.projection, self.sample = solution.marginal.projection, solution.marginal.sample
+        self.projection, self.arrays = solution.marginal.projection, solution.marginal.arrays
         return solution
 
     def _joint_root(self, solution: MarginalSolution, working: Array) -> tuple[Array, float]:
@@ -242,7 +247,7 @@ class IndexFitter(MixedFitter):
 
         With it comes the effective number of the coefficients and effects, given the direction.
         """
-        mode, size, x = solution.mode, len(working), self.sample.matrices["mean"]
+        mode, size, x = solution.mode, len(working), self.arrays.matrices["mean"]
         dense = np.hstack([x, self.columns.tangent(self.projection, working)])
         ridge = np.r_[self.ridge_diagonal(self.layout)[:size], np.zeros(dense.shape[1] - size)]
         scaled_columns = self.random_design.scaled_columns(solution.cholesky_entries)
@@ -275,14 +280,14 @@ class IndexFitter(MixedFitter):
     def _assemble(
         self,
         solution: MarginalSolution,
-        found: Likelihood,
+        likelihood: Likelihood,
         parts: Mapping[str, Array],
         curvature: Array,
         held: Mask,
         llf: float,
     ) -> Estimate:
         """The mixed model's estimate, with the direction put in before the variances."""
-        plain = super()._assemble(solution, found, parts, curvature, held, llf)
+        plain = super()._assemble(solution, likelihood, parts, curvature, held, llf)
         index, projection, size = self.columns.index, self.projection, len(parts["mean"])
         joint, edf = self._joint_root(solution, parts["mean"])
         alpha, moves = index.alpha(projection.direction)

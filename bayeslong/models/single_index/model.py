@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from bayeslong._checks import choose
+from bayeslong._options import choose
 from bayeslong._typing import Array, Frame
 from bayeslong.core.graph import Graph
 from bayeslong.core.layout import parameter_vector
@@ -19,6 +19,7 @@ from bayeslong.design import rank
 from bayeslong.design.table import Table
 from bayeslong.errors import DataError, EstimationError, OptionError
 from bayeslong.inference.estimate import Estimate
+from bayeslong.inference.predictor import LinearPredictor
 from bayeslong.models.glmm import graph as mixed_graph
 from bayeslong.models.single_index import graph as graphs
 from bayeslong.models.single_index.curve import Projection, TruncatedPowerBasis
@@ -169,7 +170,7 @@ class SingleIndexModel(MixedModel):
         twin, rows = copy.copy(self), self.rows
         _ = rows.random_design, rows.offsets  # so that the twin shares them
         twin.rows = copy.copy(rows)
-        twin.rows.working = self.columns.sample(self.arrays(), projection).matrices
+        twin.rows.working = self.columns.arrays_at(self.arrays(), projection).matrices
         return twin
 
     def curve(self, estimate: Estimate, rows: IndexRows) -> Array:
@@ -183,9 +184,25 @@ class SingleIndexModel(MixedModel):
         given = super().fixed_predictors(estimate, rows)
         return given | {"mean": given["mean"] + self.curve(estimate, rows)}
 
+    def linear_predictor(
+        self, estimate: Estimate, rows: Any, part: str = "mean"
+    ) -> LinearPredictor:
+        """The mean's predictor includes the curve, and so depends on the direction too."""
+        if part != "mean":
+            return super().linear_predictor(estimate, rows, part)
+        projection, index = self.projection(estimate), self.index_term
+        s, curve = rows.z @ projection.direction, index.curve_columns
+        jacobian = np.zeros((len(s), len(estimate.names)))
+        jacobian[:, self.layout.slices["mean"]] = rows.matrices["mean"]
+        jacobian[:, curve] = projection.basis.columns(s)
+        slope = projection.basis.derivatives(s) @ estimate.finite[curve]
+        turning = index.direction_jacobian(estimate.finite[self.direction_slice])
+        jacobian[:, self.direction_slice] = slope[:, None] * (rows.z @ turning)
+        return LinearPredictor(self.fixed_predictors(estimate, rows)["mean"], jacobian)
+
     def fixed_at_draws(self, params: Array, pilot: Estimate) -> dict[str, Array]:
-        found = [self.fixed_predictors(pilot.at(values), self.rows) for values in params]
-        return {name: np.array([x[name] for x in found]) for name in self.likelihood.parts}
+        by_draw = [self.fixed_predictors(pilot.at(values), self.rows) for values in params]
+        return {name: np.array([x[name] for x in by_draw]) for name in self.likelihood.parts}
 
     def mean_jacobian(self, estimate: Estimate) -> tuple[Array, Array]:
         projection, index = self.projection(estimate), self.index_term
@@ -204,27 +221,29 @@ class SingleIndexModel(MixedModel):
 
     def _starts(self) -> list[Array]:
         """Directions to start from, judged by the residuals of the model without its index."""
-        rows, found, layout = self.rows, self.likelihood, self.layout
+        rows, likelihood, layout = self.rows, self.likelihood, self.layout
         others = np.column_stack(
             [np.ones(self.nobs), rows.matrices["mean"][:, self.index_term.mean.free]]
         )
         others = others[:, rank.independent(rank.triangle(others))]
         others = np.linalg.qr(others)[0] * np.sqrt(self.nobs)
-        sample = self.arrays()
-        sample = replace(sample, matrices={**sample.matrices, "mean": others})
+        arrays = self.arrays()
+        arrays = replace(arrays, matrices={**arrays.matrices, "mean": others})
         level = (
             self.matrix("mean", self.table)
             @ (self.index_term.mean.transform @ layout.parts["mean"].centre)
         ).mean()
         parts = layout.split(layout.centre) | {"mean": level * others.mean(axis=0)}
-        marginal = MarginalLikelihood(found, sample, rows.random_design, restricted=True)
+        marginal = MarginalLikelihood(likelihood, arrays, rows.random_design, restricted=True)
         mode = marginal.mode(optimization.cold_start(marginal, parts))
-        given = {name: sample.predictor(name, parts[name]) for name in found.parts}
+        given = {name: arrays.predictor(name, parts[name]) for name in likelihood.parts}
         given |= {} if mode is None else {"mean": mode.eta}
-        (slopes,) = found.density.derivatives([("mean",)], y=self.y, trials=rows.trials, **given)
-        weights = np.nan_to_num(found.weight(rows.trials, **given), posinf=0.0)
+        (score,) = likelihood.density.derivatives(
+            [("mean",)], y=self.y, trials=rows.trials, **given
+        )
+        weights = np.nan_to_num(likelihood.weight(rows.trials, **given), posinf=0.0)
         weights = np.maximum(weights, 1e-6 * weights.mean() + 1e-300)
-        return starting_directions(rows.z, others[:, 1:], np.nan_to_num(slopes / weights), weights)
+        return starting_directions(rows.z, others[:, 1:], np.nan_to_num(score / weights), weights)
 
     def _index_fitter(
         self, projection: Projection, priors: Priors | None, start: Estimate | None
@@ -238,19 +257,19 @@ class SingleIndexModel(MixedModel):
 
     def _restricted(self, start: Estimate | None, robust: bool) -> Estimate:
         """The best restricted fit from pooled starts, or from `start` with its sign and knots."""
-        index, found, failure = self.index_term, [], None
+        index, estimates, failure = self.index_term, [], None
         if start is None:
             projections = [index.projection(self.rows.z, index.oriented(x)) for x in self._starts()]
         for projection in projections if start is None else [self.projection(start)]:
             fitter = self._index_fitter(projection, None, start)
             fitter.follow, fitter.robust = start is None, robust
             try:
-                found.append(self._on_boundary(*fitter.estimate("reml")))
+                estimates.append(self._on_boundary(*fitter.estimate("reml")))
             except EstimationError as error:
                 failure = error
-        if failure and not found:
+        if failure and not estimates:
             raise failure
-        best = max(found, key=lambda x: np.fmax(x.llf or 0.0, -np.inf) + 0.5 * x.converged)
+        best = max(estimates, key=lambda x: np.fmax(x.llf or 0.0, -np.inf) + 0.5 * x.converged)
         objective = (
             f"{best.extras['objective']}, of the index of {' + '.join(sorted(index.columns))}"
         )
@@ -290,9 +309,9 @@ class SingleIndexModel(MixedModel):
             fitter.sides = 2 if start is None else 1
             estimate = self._on_boundary(*fitter.estimate("ml"))
         doubts = self._doubts(estimate)
-        return replace(
-            estimate, notes=estimate.notes + doubts, extras=estimate.extras | {"doubts": doubts}
-        )
+        extras = estimate.extras | {"doubts": doubts}
+        estimate = replace(estimate, notes=estimate.notes + doubts, extras=extras)
+        return self._judged_by_design(estimate, priors, options.get("method"))
 
     @cached_property
     def _reference(self) -> Estimate:

@@ -9,7 +9,7 @@ from bayeslong._typing import Array
 from bayeslong.core.embedding import SPAN_TOLERANCE, Embedding, not_nested
 from bayeslong.random_effects.model import MixedModel
 from bayeslong.random_effects.nesting import MixedNesting
-from bayeslong.regression.model import FamilyModel
+from bayeslong.regression.family_model import FamilyModel
 from bayeslong.results.comparison import same_values
 
 if TYPE_CHECKING:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from bayeslong._checks import listing, show
+from bayeslong._messages import listing, show
 from bayeslong._typing import Array
 from bayeslong.errors import OptionError
 from bayeslong.inference import intervals
@@ -24,29 +24,33 @@ class _Picture:
         self.x, (self.grid, basis) = fit.index_values().to_numpy(), fit._curve_columns(None)
         self.mean = lambda eta: model.likelihood.inverse_link(mean=eta)
         rows, where = model.rows, model.index_term.curve_columns
-        forecast = UncertainPredictors(model, estimate, rows) if effects else None
+        uncertain = UncertainPredictors(model, estimate, rows) if effects else None
 
         def beside(moved: Any) -> Array:
             """The predictor without the curve."""
-            given = forecast.predictors(moved) if forecast else model.fixed_predictors(moved, rows)
+            given = (
+                uncertain.predictors(moved) if uncertain else model.fixed_predictors(moved, rows)
+            )
             return given["mean"] - model.curve(moved, rows)
 
         self.beside, self.curve = beside(estimate), basis @ estimate.values[where]
         steps = [estimate.at(estimate.finite + 1e-6 * column) for column in estimate.root.T]
         self.moves = np.array([(beside(moved) - self.beside) / 1e-6 for moved in steps]).T
         self.curve_moves = basis @ estimate.root[where]
-        self.spread = forecast.spread if forecast else np.zeros(len(self.x))
+        self.spread = uncertain.effects_sd if uncertain else np.zeros(len(self.x))
         self.own, self.fitted = model.curve(estimate, rows), fit.predict().to_numpy()
         self.y = model.y / rows.trials
 
     def draw(self, ax: Any, rows: Any, title: str) -> None:
         model, level = self.fit.model, self.beside[rows].mean()
         se = np.linalg.norm(self.curve_moves + self.moves[rows].mean(axis=0), axis=1)
-        reach = self.critical * np.hypot(se, self.spread[rows].mean())
-        ends = [self.mean(level + self.curve + sign * reach) for sign in (0, -1, 1)]
+        half_width = self.critical * np.hypot(se, self.spread[rows].mean())
+        ends = [self.mean(level + self.curve + sign * half_width) for sign in (0, -1, 1)]
         x, y, fitted = self.x[rows], self.y[rows], self.fitted[rows]
-        here = self.mean(level + self.own[rows])
-        moved = y * here / fitted if model.likelihood.link.name == "log" else y + here - fitted
+        on_curve = self.mean(level + self.own[rows])
+        moved = (
+            y * on_curve / fitted if model.likelihood.link.name == "log" else y + on_curve - fitted
+        )
         shown = canvas.thinned(len(x))
         ax.scatter(x[shown], moved[shown], 5, canvas.FAINT, alpha=0.5, linewidth=0)
         canvas.band(ax, self.grid, *ends)

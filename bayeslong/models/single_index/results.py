@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from bayeslong._checks import listing, warn
+from bayeslong._messages import listing, warn
 from bayeslong._typing import Array, Frame
 from bayeslong.errors import BoundaryWarning, DataWarning, EstimationError, InferenceWarning
 from bayeslong.models.glmm.results import GLMMFit
@@ -87,7 +87,8 @@ class SingleIndexFit(GLMMFit):
         projection = self.model.projection(self.estimate)
         mean, sd = self.model.index_term.location(projection.direction)
         low, high = self._index_range()
-        x = np.linspace(low, high, 100) if x is None else np.array(x, float, ndmin=1)
+        x = np.linspace(low, high, 100) if x is None else x
+        x = self.model.schema.as_numbers(x, "the index", None)
         self._warn_if_outside(x)
         return pd.Index(x, name="index"), projection.basis.columns((x - mean) / sd)
 
@@ -110,10 +111,10 @@ class SingleIndexFit(GLMMFit):
         **options: Any,
     ) -> Any:
         """As for a `GLMM`. Intervals allow for the direction; an index beyond its range warns."""
-        found = super().predict(new, interval=interval, alpha=alpha, **options)
+        predictions = super().predict(new, interval=interval, alpha=alpha, **options)
         if new is not None:
             self._warn_if_outside(self.index_values(new).to_numpy())
-        return found
+        return predictions
 
     def _wald_limits(self, names: list[str], alpha: float) -> Array:
         ends, own = super()._wald_limits(names, alpha), np.isin(names, self.model.index_term.names)

@@ -15,7 +15,7 @@ class IndexRows(MixedRows):
 
     @cached_property
     def matrices(self) -> dict[str, Array]:
-        found = dict(super().matrices)
-        found["mean"] = found["mean"].copy(order="F")
-        found["mean"][:, self.model.index_term.curve_columns] = 0.0
-        return found
+        matrices = dict(super().matrices)
+        matrices["mean"] = matrices["mean"].copy(order="F")
+        matrices["mean"][:, self.model.index_term.curve_columns] = 0.0
+        return matrices

@@ -11,7 +11,10 @@ from scipy.linalg import null_space
 
 from bayeslong._typing import Array
 
-_DEGREE, _SPREAD, _REFINED, _STEPS = 5, 50, 4, 8
+#: The degree of the polynomial that stands for the curve, and the most random directions tried.
+_DEGREE, _SPREAD = 5, 50
+#: The best few directions are refined, by at most this many Gauss-Newton steps each.
+_REFINED, _STEPS = 4, 8
 
 #: The most rows that the search looks at, and the most covariates of its quadratic form.
 _ROWS, _QUADRATIC = 10_000, 20
@@ -61,12 +64,12 @@ class _Problem:
             step /= max(np.linalg.norm(step) / 0.5, 1.0)
             for share in (1.0, 0.4, 0.1):
                 trial = _unit(direction + share * plane @ step)
-                found, better = self.regress(powers := self.powers(trial))
+                updated, better = self.regress(powers := self.powers(trial))
                 if better > score:
                     break
             else:
                 break
-            direction, coefficients, score = trial, found, better
+            direction, coefficients, score = trial, updated, better
             if np.linalg.norm(step) < 0.01:
                 break
         return score, direction
@@ -83,8 +86,8 @@ class _Problem:
             form = (z * (self.root * self.response)) @ self.z
         pool.append(np.linalg.eigh(form + form.T)[1].T)
         pool.append(np.random.default_rng(0).normal(size=(min(_SPREAD, 8 * size), size)))
-        found = np.vstack(pool)
-        return _unit(found[np.linalg.norm(found, axis=1) > 0])
+        directions = np.vstack(pool)
+        return _unit(directions[np.linalg.norm(directions, axis=1) > 0])
 
 
 def _unit(directions: Array) -> Array:
@@ -121,7 +124,7 @@ def starting_directions(z: Array, others: Array, residuals: Array, weights: Arra
     problem = _Problem(z, root, response - basis @ (response @ basis), basis)
     pool = sorted(problem.candidates(), key=lambda x: -problem.regress(problem.powers(x))[1])
     refined = [problem.refine(x) for x in _distinct(pool, 0.9)[:_REFINED]]
-    refined.sort(key=lambda found: -found[0])
+    refined.sort(key=lambda pair: -pair[0])
     # A polynomial is only a guide to the spline, so any near rival is tried too.
     best = refined[0][0]
     noise = (problem.response @ problem.response - best) / len(z)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bayeslong._checks import listing, nearest, show
+from bayeslong._messages import listing, nearest, show
 from bayeslong._typing import Array, Indices
 from bayeslong.design import rank
 from bayeslong.design.columns import Role
@@ -46,10 +46,10 @@ class _Placeholder(Smooth):
         check_size(len(s), count, LABEL)
         if "knots" not in self.state:
             self.state["knots"] = self._place_knots(s)[1:-1]
-            found = TruncatedPowerBasis.centred(
+            centred = TruncatedPowerBasis.centred(
                 self.state["knots"], self.degree, np.arange(count), s
             )
-            self.state["centres"] = found.centres
+            self.state["centres"] = centred.centres
         basis = TruncatedPowerBasis(
             self.state["knots"], self.degree, np.arange(count), self.state["centres"]
         )
@@ -194,6 +194,13 @@ class IndexTerm:
         """The inverse of `alpha`."""
         direction = np.linalg.solve(self.whitening[1:], alpha)
         return direction / np.linalg.norm(direction)
+
+    def direction_jacobian(self, alpha: Array) -> Array:
+        """The derivative of `direction` by `alpha`."""
+        inverse, direction = np.linalg.inv(self.whitening[1:]), self.direction(alpha)
+        return (inverse - np.outer(direction, direction @ inverse)) / np.linalg.norm(
+            inverse @ alpha
+        )
 
     def oriented(self, direction: Array) -> Array:
         """`direction` or its opposite, whichever has a positive first component in `alpha`."""

@@ -1,0 +1,87 @@
+"""Adaptive Gauss-Hermite quadrature over the effects of one factor (Liu and Pierce 1994).
+
+Each level's nodes are centred on its conditional mode, and scaled by its conditional covariance.
+"""
+
+from collections.abc import Iterator, Sequence
+from functools import cache
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from bayeslong._typing import Array
+from bayeslong.random_effects.design import gather
+from bayeslong.random_effects.modes import ConditionalMode, RowDerivatives
+
+
+@cache
+def gauss_hermite(points: int) -> tuple[Array, Array]:
+    """Gauss-Hermite nodes and weights for a standard normal."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(points)
+    return nodes, weights / weights.sum()
+
+
+@cache
+def _product_rule(points: int, dimensions: int) -> list[tuple[Array, float]]:
+    """Each node of the rule for several standard normals, with its weight over their density."""
+    pairs = product(zip(*gauss_hermite(points), strict=True), repeat=dimensions)
+    rule = (np.array(pair).T for pair in pairs)
+    return [(x.copy(), float(np.log(weights).sum() + x @ x / 2)) for x, weights in rule]
+
+
+def conditional_covariances(mode: ConditionalMode) -> list[Array]:
+    """For each factor, the conditional covariance of each level's u, shaped (levels, q, q)."""
+    random_design = mode.precision.design.random_design
+    inverse, places = mode.precision.sparse.inverse(), random_design.pattern.pair_positions
+    covariances = []
+    for factor, where in zip(random_design.factors, random_design.slices, strict=True):
+        example = np.empty(factor.levels, np.intp)
+        example[factor.codes] = np.arange(len(factor.codes))
+        own = np.arange(where.start, where.stop)
+        high, low = np.maximum.outer(own, own), np.minimum.outer(own, own)
+        covariances.append(inverse[places[example][:, high * (high + 1) // 2 + low]])
+    return covariances
+
+
+class Node(NamedTuple):
+    """One node of every level's rule.
+
+    Attributes
+    ----------
+    displacement
+        Its u less the conditional mode, in the order of that.
+    mass
+        For each level. Its masses add up to its likelihood, over Laplace's approximation to that.
+    derivatives
+        Those of each row's log-density that were asked for, after the log-density itself.
+    """
+
+    displacement: Array
+    mass: Array
+    derivatives: Sequence[Array]
+
+
+def nodes(mode: ConditionalMode, terms: RowDerivatives, points: int) -> Iterator[Node]:
+    """The rule with `points` along each effect. `terms` gives the rows' log-densities first."""
+    design = mode.precision.design
+    (factor,), index = design.random_design.factors, design.random_design.index
+    if factor.width == 1:
+        axes = 1.0 / mode.precision.sparse.diagonal[None]
+    else:
+        roots = np.linalg.cholesky(conditional_covariances(mode)[0])
+        axes = np.ascontiguousarray(roots.reshape(-1, factor.width).T)
+    row_axes = np.array([gather(design.scaled_columns, index, axis) for axis in axes])
+
+    def log_joint(logp: Array, u: Array) -> Array:
+        squares = u * u if factor.width == 1 else (u * u).reshape(factor.levels, -1).sum(axis=1)
+        return np.bincount(factor.codes, logp, factor.levels) - squares / 2
+
+    at_mode = log_joint(mode.logp, mode.u)
+    for node, log_weight in _product_rule(points, factor.width):
+        logp, *derivatives = terms(mode.eta + np.dot(node, row_axes))
+        displacement = np.dot(node, axes)
+        log_mass = log_joint(logp, mode.u + displacement) - at_mode + log_weight
+        with np.errstate(over="ignore"):
+            mass = np.where(np.isfinite(log_mass), np.exp(log_mass), 0.0)
+        yield Node(displacement, mass, derivatives)
