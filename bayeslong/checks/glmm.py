@@ -10,6 +10,7 @@ import scipy
 from bayeslong.checks.neighbours import Checker, Parts, best_parts
 from bayeslong.checks.shared import (
     CHANGING_SPREAD,
+    NO_DISPERSION_TEST,
     NOT_NORMAL,
     SINGLE_TRIALS,
     CheckOutcome,
@@ -19,6 +20,7 @@ from bayeslong.checks.shared import (
     z_test,
 )
 from bayeslong.errors import BayeslongWarning
+from bayeslong.gof.score.mixture import can_gain_parts
 from bayeslong.models.glmm import GLMMFit
 from bayeslong.nested.anova import nested_test
 from bayeslong.results.testing import TestResult, fit_checks
@@ -115,6 +117,8 @@ def _(fit: GLMMFit, alpha: float) -> CheckOutcome:
             checker.tests, verdict = _continuous(fit, alpha)
         elif model.single_trials:
             verdict = [SINGLE_TRIALS]
+        elif not can_gain_parts(model.likelihood.family):
+            verdict = [NO_DISPERSION_TEST]
         else:
             parts, reason = best_parts(checker)
             verdict = [reason, checker.points_to(parts)]

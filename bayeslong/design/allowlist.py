@@ -27,6 +27,7 @@ _NUMPY = {
     *_SUMMARIES,
     *("percentile", "where", "select", "clip", "round", "isin", "digitize", "interp"),
     *("array", "asarray", "arange", "linspace", "pi", "e", "inf", "nan"),
+    *("datetime64", "timedelta64"),
 }
 _CONTRASTS = ("treatment", "sum", "helmert", "diff", "poly", "SAS", "custom")
 _LIBRARY = {*(f"np.{name}" for name in _NUMPY), *(f"contr.{name}" for name in _CONTRASTS)}

@@ -110,9 +110,11 @@ def check_labels(name: str, labels: Sequence[str], counts: Indices, *, declared:
             f"Column {name!r} holds both {show_both(common)} and {show_both(rare)}, which "
             f"{'differ only in case or spaces, or invisibly' if alike else 'are nearly the same'}. "
             f"If they are one label, use data[{name!r}].astype('string').replace({pair})"
-            + " or, for many such pairs, .str.strip().str.lower()"
-            * bool(alike)
         )
+        if is_number(rare) and is_number(common):
+            message += f" or, for many such pairs, pandas.to_numeric(data[{name!r}])"
+        elif alike:
+            message += " or, for many such pairs, .str.strip().str.lower()"
         if alike and not declared:
             raise DataError(f"{message}; if not, declare that with .astype('category').")
         warn(f"{message}; as it stands they count as different.", DataWarning)
@@ -237,13 +239,13 @@ def _warn_of_code(
 def check_missing_codes(column: pd.Series, *, label: bool) -> None:
     """Name an extreme value such as -99 or 999 that stands apart from the rest.
 
-    For a `label`, only a negative code among many others is suspect.
+    For a `label`, only a long negative code is suspect.
     """
     values = column.to_numpy()
     if not len(values) or not (_is_code(float(values.min())) or _is_code(float(values.max()))):
         return
     distinct, counts = np.unique(values.astype(float, copy=False), return_counts=True)
-    if label and (distinct[0] > -99 or len(distinct) <= MOST_CODES):
+    if label and distinct[0] > -99:
         return
     low = len(list(itertools.takewhile(_is_code, distinct)))
     high = 0 if label else len(list(itertools.takewhile(_is_code, distinct[::-1])))

@@ -6,9 +6,12 @@ import re
 from collections.abc import Callable
 from functools import reduce
 
+import pandas as pd
+
+from bayeslong._messages import warn
 from bayeslong.design.expressions import Scope
 from bayeslong.design.names import column_name, dotted, encoded, parse
-from bayeslong.errors import FormulaError
+from bayeslong.errors import DataWarning, FormulaError
 
 #: The package before a function, as in ``splines::ns(x, 3)``.
 PACKAGE = r"(?:[A-Za-z]\w*::)"
@@ -57,6 +60,15 @@ def _dotted_name(name: str, called: bool, scope: Scope) -> str:
             return ".".join([owner if is_python_name else encoded(owner), *attributes])
     if called:
         return encoded(name) if keyword.iskeyword(parts[0]) else name
+    attribute = getattr(pd.Series, parts[1], None) if len(parts) == 2 else None
+    if column_name(parts[0]) in scope.columns and isinstance(attribute, property):
+        column = column_name(parts[0])
+        warn(
+            f"There is no column {column_name(name)!r}, so it is read as pandas' attribute "
+            f"{parts[1]!r} of the column {column!r}. If you meant a column, check its name.",
+            DataWarning,
+        )
+        return name
     return name if scope.is_module(parts[0]) else encoded(column_name(name))
 
 

@@ -253,14 +253,14 @@ class MixedFitter:
         return estimate, likelihood
 
     def _quasi(self, scale: float | None) -> tuple[Estimate, Likelihood]:
-        """PQL. A discrete family's dispersion and zero part stay at their Laplace estimates."""
+        """PQL. A zero part, and a dispersion that is no scale, stay at their Laplace estimates."""
         first = self.best(self.likelihood, False)
         likelihood, size = first.marginal.likelihood, len(self.layout.parts["mean"].columns)
         layout = self.layout_of(likelihood)
         solution = pql.fit(first, self.ridge_diagonal(layout), scale)
         parts, curvature, held = solution.coefficients, solution.optimum.curvature, solution.at_zero
         extras: dict[str, object] = {"objective": "the quasi-likelihood"}
-        if likelihood.family.discrete:
+        if not likelihood.family.dispersion_is_scale:
             logs, count = parts["dispersion"], first.marginal.cholesky_entries.start
             extras["scale"] = float(np.exp(logs[0])) if scale is None else scale
             parts = {**first.coefficients, "mean": parts["mean"]}

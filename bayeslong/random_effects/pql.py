@@ -19,7 +19,7 @@ def _working(first: MarginalSolution, eta: Array, scale: float | None) -> ModelA
     likelihood, arrays, parts = first.marginal.likelihood, first.marginal.arrays, first.coefficients
     inputs = {name: arrays.predictor(name, parts[name]) for name in likelihood.parts[1:]}
     inputs |= {"trials": arrays.trials, "mean": eta}
-    if likelihood.family.discrete:
+    if not likelihood.family.dispersion_is_scale:
         matrix = np.ones((len(eta), int(scale is None)))
         offset = 0.0 if scale is None else np.log(scale)
     else:
@@ -42,13 +42,14 @@ def fit(first: MarginalSolution, diagonal: Array, scale: float | None) -> Margin
     diagonal
         The ridge weights of the coefficients of `first`.
     scale
-        For a discrete family, what multiplies its variance, or None to estimate that.
+        What multiplies the variance of a family that has no scale of its own, or None to
+        estimate that.
     """
     marginal, parts, eta = first.marginal, first.coefficients, first.mode.eta
-    size, discrete = len(parts["mean"]), marginal.likelihood.family.discrete
-    logs = np.zeros(int(scale is None)) if discrete else parts["dispersion"]
+    size, scaled = len(parts["mean"]), not marginal.likelihood.family.dispersion_is_scale
+    logs = np.zeros(int(scale is None)) if scaled else parts["dispersion"]
     point = np.r_[parts["mean"], logs, first.cholesky_entries]
-    weights, penalised = np.zeros(len(point)), size if discrete else len(diagonal)
+    weights, penalised = np.zeros(len(point)), size if scaled else len(diagonal)
     weights[:penalised] = diagonal[:penalised]
     unit, solution = optimization.variance_scale(marginal, parts), None
     for iteration in range(1, 201):

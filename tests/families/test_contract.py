@@ -239,6 +239,15 @@ def test_a_mixed_model_recovers_the_truth(name):
     assert fit.simulate(100, random_seed=1).to_numpy().mean() == pytest.approx(average, rel=0.02)
 
 
+@every_family
+def test_every_method_of_a_mixed_model_estimates_the_same_parameters(name):
+    model = bl.GLMM("y ~ x + (1 | g)", simulated(name, 2000, 0.4), **options(name))
+    fit = model.fit()
+    for method in ({"method": "reml"}, {"method": "pql"}, {"quadrature": 9}):
+        assert (abs(model.fit(**method).params - fit.params) / fit.bse).max() < 2
+    assert not any(note.startswith("No test of") for note in fit.check().notes)
+
+
 @pytest.mark.parametrize("name", [x for x, y in FAMILIES.items() if not y.support.is_real_line])
 def test_a_response_outside_the_support_is_refused_by_row_and_value(name):
     support, frame = FAMILIES[name].support, simulated(name, 300).copy()

@@ -83,7 +83,7 @@ def test_very_wide_distributions_follow_the_definition(d, omega, monkeypatch):
     expected = by_definition(omega + (1 - omega) * cdfs, y)
     assert residual_process(ours, y).statistic == pytest.approx(expected, abs=2e-6)
     monkeypatch.setattr(cvm_process, "_MOST_SORTED", 0)
-    monkeypatch.setattr(cvm_process, "_MANY", 0)  # the thin tails are now taken as continuous
+    monkeypatch.setattr(cvm_process, "_MANY_STEPS", 0)  # the thin tails are now taken as continuous
     assert residual_process(ours, y).statistic == pytest.approx(expected, abs=1e-4)
 
 

@@ -44,10 +44,16 @@ def test_a_column_named_like_other_terms_is_pointed_out(table):
         bl.GLM("y ~ x/z", table.assign(**{"x/z": table.x / table.z}))
 
 
-@pytest.mark.parametrize("term", ["log(k.size)", "I(x / k.count)", "offset(log(wt.kg))"])
+@pytest.mark.parametrize("term", ["log(k.sizes)", "I(x / k.count)", "offset(log(wt.kg))"])
 def test_a_dotted_name_that_is_no_column_is_not_an_attribute(table, term):
     with pytest.raises(DataError, match=r"no column '\w+\.\w+'"):
         bl.GLM(f"y ~ z + {term}", table)
+
+
+def test_an_attribute_that_could_be_a_missing_column_is_named(table):
+    with pytest.warns(DataWarning, match=r"no column 'k\.size'.*attribute"):
+        fit = bl.GLM("y ~ I(x / k.size)", table).fit()
+    assert fit.params.iloc[1] == pytest.approx(60 * bl.GLM("y ~ x", table).fit().params["x"])
 
 
 @pytest.mark.parametrize(

@@ -65,6 +65,7 @@ def test_two_dates_give_an_age_in_every_model(example, dated, tmp_path):
         ("I(visit - birth.min())", lambda d: (d.visit - d.birth.min()).dt.days),
         ("I((visit - birth).dt.days)", lambda d: (d.visit - d.birth).dt.days),
         ("I((visit - dosed) / WEEK)", lambda d: (d.visit - d.dosed) / WEEK),
+        ("I((visit - dosed) / np.timedelta64(7, 'D'))", lambda d: (d.visit - d.dosed) / WEEK),
         ("I(visit.dt.month)", lambda d: d.visit.dt.month),
         ("I(visit.dt.year - birth.dt.year)", lambda d: d.visit.dt.year - d.birth.dt.year),
         ("I(wait.dt.total_seconds())", lambda d: d.wait.dt.total_seconds()),

@@ -86,6 +86,9 @@ def test_true_and_yes_are_the_event(example, data):
 @pytest.mark.parametrize("value", [1.5, -1])
 def test_an_invalid_count_is_named_and_never_rounded(example, data, value):
     data["count"] = data["count"].astype(float).where(data.index != 5, value)
+    if value > 0 and example.timed:  # a marginal model takes any amount
+        assert example.model(data, response="count", family="poisson").y[5] == value
+        return
     with pytest.raises(DataError, match=f"'count' is {value} in row 5"):
         example.model(data, response="count", family="poisson")
 

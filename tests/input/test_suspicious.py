@@ -71,6 +71,11 @@ def test_the_same_numbers_among_their_like_pass(values):
     assert read(values).tolist() == values
 
 
+def test_a_negative_code_is_named_even_as_a_level(table):
+    with pytest.warns(DataWarning, match="'k' is -99 in 6 rows"):
+        bl.GLM("y ~ C(k)", table.assign(k=table.k.mask(table.index % 10 == 0, -99)))
+
+
 def test_a_code_is_named_in_every_model_and_in_new_data(example, data):
     coded = data.assign(x=data.x.mask(data.index % 20 == 1, -99))
     with pytest.warns(DataWarning, match="'x' is -99 in 8 rows"):

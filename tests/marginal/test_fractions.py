@@ -42,9 +42,8 @@ def test_the_unit_of_an_amount_moves_only_the_intercept(data, model, unit):
     assert_allclose(fit.bse, whole.bse, rtol=1e-6)
     assert fit.scale == pytest.approx(unit * whole.scale)
     assert_allclose(fit.residuals("pearson"), np.sqrt(unit) * whole.residuals("pearson"), 1e-5)
-    assert fit.check().to_frame().pvalue.tolist() == pytest.approx(
-        whole.check().to_frame().pvalue.tolist(), rel=1e-4
-    )
+    pvalues = [{name: x.pvalue for name, x in y.check().tests.items()} for y in (fit, whole)]
+    assert pvalues[0] == pytest.approx(pvalues[1], rel=1e-4)
 
 
 def test_fractions_have_no_distribution_to_draw_from(data, tmp_path):

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import bayeslong as bl
 from bayeslong._loading import model_classes
+from tests.saving import write_readings
 from tests.saving.write_version_1 import FOLDER, numbers
 
 EXPECTED = json.loads((FOLDER / "expected.json").read_text())
@@ -42,3 +43,15 @@ def test_a_version_1_file_gives_the_same_numbers(file):
 def test_a_version_1_model_with_priors_fits_again():
     fit = bl.load(FOLDER / "GLM-priors.bl")
     assert_allclose(fit.model.fit().params, fit.params, rtol=1e-5, atol=1e-7)
+
+
+@pytest.mark.filterwarnings("ignore::bayeslong.errors.BayeslongWarning")
+@pytest.mark.parametrize("name", write_readings.MODELS)
+def test_a_version_1_file_keeps_its_own_reading_of_the_data(name, tmp_path):
+    folder, number = write_readings.FOLDER, list(write_readings.MODELS).index(name)
+    expected = json.loads((folder / "expected.json").read_text())[name]
+    fit = bl.load(folder / f"{number}.bl")
+    fit.save(tmp_path / "again.bl")
+    for result in (fit, bl.load(tmp_path / "again.bl")):
+        for ours, theirs in zip(write_readings.numbers(result), expected, strict=True):
+            assert_allclose(ours, theirs, rtol=1e-5, atol=1e-7)

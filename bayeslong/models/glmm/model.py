@@ -112,8 +112,8 @@ class GLMM(MixedModel):
             The points of adaptive Gauss-Hermite quadrature, for one scalar effect and "ml". One
             point is Laplace's approximation.
         scale
-            For "pql" and a discrete family, what multiplies the family's variance. By default it
-            is estimated, as by ``glmmPQL``; 1 keeps the family's own.
+            For "pql" and any family but the Gaussian and the gamma, what multiplies the family's
+            variance. By default it is estimated, as by ``glmmPQL``; 1 keeps the family's own.
         """
         choose("method", method, ("ml", "reml", "pql"))
         if (quadrature := self._quadrature(quadrature)) > 1 and method != "ml":
@@ -124,8 +124,11 @@ class GLMM(MixedModel):
                 "build the model with priors=None."
             )
         if scale is not None:
-            if method != "pql" or not self.discrete:
-                raise OptionError("scale applies only to method='pql' with a discrete family.")
+            if method != "pql" or self.likelihood.family.dispersion_is_scale:
+                raise OptionError(
+                    "scale applies only to method='pql' with a family whose dispersion is not "
+                    "itself a scale, as the Gaussian's and the gamma's are."
+                )
             scale = positive("scale", scale)
         return self._fitted(method=method, quadrature=quadrature, scale=scale)
 

@@ -102,13 +102,14 @@ class GLMMFit(RegressionFit[MixedModel]):
 
     @property
     def scale(self) -> float:
-        """What PQL multiplies a discrete family's variance by; otherwise 1."""
+        """What PQL multiplies the family's variance by, or 1 if it does not."""
         return self.estimate.extras.get("scale", 1.0)
 
     @property
     def sigma(self) -> float:
         """The residual standard deviation, as in R: the root of `dispersion` or of `scale`."""
-        return float(np.sqrt(self.scale if self.model.discrete else self.dispersion))
+        own_scale = self.model.likelihood.family.dispersion_is_scale
+        return float(np.sqrt(self.dispersion if own_scale else self.scale))
 
     @property
     def conditional_edf(self) -> float:
@@ -217,7 +218,9 @@ class GLMMFit(RegressionFit[MixedModel]):
         how = "Laplace" if points == 1 else f"adaptive Gauss-Hermite, {points} points"
         how = "" if self.model.is_linear else f" ({how})"
         if self.method == "pql":
-            scale = f", variance scaled by {self.scale:.4g}" if self.model.discrete else ""
+            scale = (
+                f", variance scaled by {self.scale:.4g}" if "scale" in self.estimate.extras else ""
+            )
             kept = {x: y for x, y in facts.items() if x not in ("Log-likelihood", "AIC, BIC")}
             return {"Method": f"penalised quasi-likelihood{scale}"} | kept
         return {"Method": self._method_name + how} | facts
