@@ -77,9 +77,9 @@ def test_an_edited_file_is_refused(saved):
 
 
 def test_a_newer_format_asks_for_an_upgrade(saved):
-    header = json.dumps({"format": "bayeslong", "version": 2, "written_by": "9.0"})
+    header = json.dumps({"format": "bayeslong", "version": 99, "written_by": "9.0"})
     rezip(saved, lambda members: members.update({"header.json": header}))
-    with pytest.raises(FileError, match=r"version 2.*newer.*Upgrade"):
+    with pytest.raises(FileError, match=r"version 99.*newer.*Upgrade"):
         bl.load(saved)
 
 

@@ -9,14 +9,17 @@ from numpy.testing import assert_allclose
 import bayeslong as bl
 from bayeslong._loading import model_classes
 from tests.saving import write_readings
-from tests.saving.write_version_1 import FOLDER, numbers
+from tests.saving.write_samples import FOLDERS, numbers
 
-EXPECTED = json.loads((FOLDER / "expected.json").read_text())
+EXPECTED = {folder: json.loads((folder / "expected.json").read_text()) for folder in FOLDERS}
+FILES = [pytest.param(x, file, id=f"{x.name}-{file}") for x in FOLDERS for file in EXPECTED[x]]
 
 
 def test_every_model_has_its_files():
     kinds = ("", "-shared", "-posterior")
-    assert {f"{name}{kind}" for name in model_classes() for kind in kinds} < set(EXPECTED)
+    assert {f"{name}{kind}" for name in model_classes() for kind in kinds} < set(
+        EXPECTED[FOLDERS[-1]]
+    )
 
 
 def test_a_file_can_name_exactly_the_exported_models():
@@ -25,23 +28,24 @@ def test_a_file_can_name_exactly_the_exported_models():
 
 
 @pytest.mark.filterwarnings("ignore:.*every subject counts as new", "ignore:.*overfitting pushes")
-@pytest.mark.parametrize("file", EXPECTED)
-def test_a_version_1_file_gives_the_same_numbers(file):
-    result, new = bl.load(FOLDER / f"{file}.bl"), pd.read_csv(FOLDER / "new.csv", index_col=0)
+@pytest.mark.parametrize(("folder", "file"), FILES)
+def test_a_file_gives_the_same_numbers(folder, file):
+    result, new = bl.load(folder / f"{file}.bl"), pd.read_csv(folder / "new.csv", index_col=0)
     assert type(result.model).__name__ == file.partition("-")[0]
     assert result.model.formula in repr(result.model)
-    found = numbers(result, new, data=not file.endswith("shared"))
-    for key, table in EXPECTED[file].items():
+    tables = numbers(result, new, data=not file.endswith("shared"))
+    for key, table in EXPECTED[folder][file].items():
         wanted = pd.DataFrame(**table)
         # Errors of predictions come from differences, which magnify another machine's rounding.
         tolerance = 1e-7 if key == "new" else 1e-10
-        assert_allclose(found[key].loc[wanted.index, wanted.columns], wanted, tolerance, 1e-12)
+        assert_allclose(tables[key].loc[wanted.index, wanted.columns], wanted, tolerance, 1e-12)
     if not file.endswith("posterior"):
         assert result.model.formula in repr(result.summary())
 
 
-def test_a_version_1_model_with_priors_fits_again():
-    fit = bl.load(FOLDER / "GLM-priors.bl")
+@pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
+def test_a_model_with_priors_fits_again(folder):
+    fit = bl.load(folder / "GLM-priors.bl")
     assert_allclose(fit.model.fit().params, fit.params, rtol=1e-5, atol=1e-7)
 
 

@@ -1,11 +1,10 @@
-"""Writes the files of format version 1 that every release must go on reading.
+"""Writes the sample files of the current format, which every later release must go on reading.
 
-Run it as ``python -m tests.saving.write_version_1 [FOLDER]``. Once released, the files in
-``version_1`` are never written again: a new format gets a folder of its own.
+Run it once for each format, as ``python -m tests.saving.write_samples``. It refuses to write a
+folder that exists, since a released format's files are never written again.
 """
 
 import json
-import sys
 import warnings
 from pathlib import Path
 
@@ -14,9 +13,10 @@ import pandas as pd
 
 from bayeslong.engine import compat
 from bayeslong.errors import BayeslongWarning
+from bayeslong.storage.archive import VERSION
 from tests.input.examples import EXAMPLES, panel
 
-FOLDER = Path(__file__).parent / "version_1"
+FOLDERS = [Path(__file__).parent / f"version_{k}" for k in range(1, VERSION + 1)]
 TERMS = "poly(x, 2) + C(arm, contr.sum) + s(years, knots=2, penalty=1)"
 
 
@@ -39,19 +39,33 @@ def results():
     priors = {"arm": pm.Gamma.dist(3, 7), "Intercept": pm.StudentT.dist(4, mu=0, sigma=2)}
     terms = "bs(x, df=4) + cr(z, df=3, constraints='center') + scale(w) + I(years - years.mean())"
     yield "GLM-priors", EXAMPLES["GLM"].fit(data, f"{terms} + arm + t", priors=priors), True
+    yield from _since_version_2(data)
+
+
+def _since_version_2(data):
+    spelt = "I(x^2) + ns(z, 2) + cut(w, c(-Inf, 0, Inf)) + relevel(arm, 'q')"
+    cyclic = "s(years, bs='cc', k=5, fx=TRUE)"
+    yield "GLM-spellings", EXAMPLES["GLM"].fit(data, f"{spelt} + {cyclic}"), True
+    yield "GLMM-aliased", EXAMPLES["GLMM"].fit(data, "x + I(2 * x) + I(t >= '2024-03-10')"), True
+    yield "GEE-factor", EXAMPLES["GEE"].fit(data.astype({"t": "category"}), "t * arm"), True
+    yield "GEE-fractions", EXAMPLES["GEE"].fit(data, response="I(count / years)"), True
+    yield "GLM-beta", EXAMPLES["GLM"].fit(data, response="plogis(y - 3)", family="beta"), True
+    truncated = {"response": "I(count + 1)", "family": "truncated_poisson"}
+    yield "GLMM-truncated", EXAMPLES["GLMM"].fit(data, **truncated), True
 
 
 def numbers(result, new, data):
     """What a loaded result must give again."""
-    found = {"new": result.predict(new, interval="confidence")}
+    tables = {"new": result.predict(new, interval="confidence")}
     if hasattr(result, "idata"):
-        return found | {"summary": result.summary()}
-    found["estimates"] = pd.concat([result.params, result.bse, result.pvalues], axis=1)
-    return found | ({"residuals": result.residuals().to_frame()} if data else {})
+        return tables | {"summary": result.summary()}
+    tables["estimates"] = pd.concat([result.params, result.bse, result.pvalues], axis=1)
+    return tables | ({"residuals": result.residuals().to_frame()} if data else {})
 
 
-def main(folder=FOLDER):
-    folder.mkdir(exist_ok=True)
+def main():
+    folder = FOLDERS[-1]
+    folder.mkdir()
     new, expected = rows().iloc[4:8], {}
     new.to_csv(folder / "new.csv")
     warnings.simplefilter("ignore", BayeslongWarning)  # about so few draws
@@ -65,4 +79,4 @@ def main(folder=FOLDER):
 
 
 if __name__ == "__main__":
-    main(*map(Path, sys.argv[1:]))
+    main()
