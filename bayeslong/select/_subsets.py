@@ -60,6 +60,7 @@ def subsets(
         size = sum(comb(free, k) for k in range(largest + 1))
         remedy = "Give max_terms, force some terms in, or use bl.select.stepwise."
         enforce_limit("SUBSETS", size, f"The number of subsets of {free} terms", remedy)
+    hierarchical.sort(key=len)  # so that an aliased term, which changes nothing, loses the tie
     labels = {
         subset: {"term": " + ".join(x.label for x in subset) or "1"} for subset in hierarchical
     }

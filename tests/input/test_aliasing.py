@@ -145,3 +145,10 @@ def test_selection_keeps_one_of_two_aliased_terms(data, search):
         chosen, expected = (getattr(bl.select, search)(x) for x in (model, plain))
     assert len({"x", "twice"} & set(chosen.terms)) == 1
     assert_allclose(chosen.fit.predict(), expected.fit.predict())
+
+
+@pytest.mark.parametrize("search", ["forward", "backward", "subsets"])
+def test_selection_never_keeps_both_of_two_aliased_terms(data, search):
+    with pytest.warns(DataWarning, match="aliased"):
+        model = bl.GLM("y ~ x + twice + arm", data)
+    assert len({"x", "twice"}.intersection(getattr(bl.select, search)(model).terms)) == 1
