@@ -12,8 +12,8 @@ for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "
 def main() -> None:
     from benchmarks.harness import Report, Unavailable
 
-    found = [module.name for module in pkgutil.iter_modules([os.path.dirname(__file__)])]
-    names = [name for name in found if name not in ("__main__", "harness")]
+    result = [module.name for module in pkgutil.iter_modules([os.path.dirname(__file__)])]
+    names = [name for name in result if name not in ("__main__", "harness")]
     if unknown := [name for name in sys.argv[1:] if name not in names]:
         sys.exit(f"There is no workload {unknown[0]!r}. Choose among {', '.join(names)}.")
     report = Report()

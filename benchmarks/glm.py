@@ -39,18 +39,18 @@ def _ours(frame: pd.DataFrame, **options: str) -> Timing:
 
 
 def _glum(frame: pd.DataFrame) -> Timing:
-    found = []
+    result = []
 
     def run() -> None:
         from glum import GeneralizedLinearRegressor
 
         x, y = frame.drop(columns="y"), frame["y"]
-        found[:] = [GeneralizedLinearRegressor(family="poisson", alpha=0).fit(x, y)]
-        found[0].std_errors(x, y, robust=False, dispersion=1.0)
+        result[:] = [GeneralizedLinearRegressor(family="poisson", alpha=0).fit(x, y)]
+        result[0].std_errors(x, y, robust=False, dispersion=1.0)
 
     seconds = timed(run, needs="glum").seconds
     model = bl.GLM(formula_of(frame), frame, family="poisson")
-    return Timing(seconds, model.loglike(np.r_[found[0].intercept_, found[0].coef_]))
+    return Timing(seconds, model.loglike(np.r_[result[0].intercept_, result[0].coef_]))
 
 
 def _statsmodels(frame: pd.DataFrame, inflated: bool) -> Timing:

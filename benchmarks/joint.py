@@ -44,10 +44,10 @@ def panel(subjects: int) -> pd.DataFrame:
 
 
 def fit(formula: str, rows: pd.DataFrame) -> float:
-    found = bl.JointModel(formula, rows, subject="id", time="time", variance="~ time").fit()
-    assert found.converged
-    assert found.bse.notna().all()
-    return found.llf
+    result = bl.JointModel(formula, rows, subject="id", time="time", variance="~ time").fit()
+    assert result.converged
+    assert result.bse.notna().all()
+    return result.llf
 
 
 def run(report: Report) -> None:

@@ -16,10 +16,10 @@ def frame(rows: int) -> pd.DataFrame:
 
 
 def fit(data: pd.DataFrame) -> float:
-    found = bl.LogConcaveGLM("y ~ a + b + c", data).fit()
-    if not found.converged:
+    result = bl.LogConcaveGLM("y ~ a + b + c", data).fit()
+    if not result.converged:
         raise RuntimeError("The fit did not converge.")
-    return found.llf
+    return result.llf
 
 
 def run(report: Report) -> None:

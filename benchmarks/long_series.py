@@ -41,9 +41,9 @@ def run(report: Report) -> None:
     for name, model in MODELS.items():
 
         def fit(rows: pd.DataFrame, model: partial = model) -> None:
-            found = model(rows).fit()
-            assert found.converged
-            assert found.bse.notna().any()
+            result = model(rows).fit()
+            assert result.converged
+            assert result.bse.notna().any()
 
         whole, short, long = (timed(partial(fit, rows)).seconds for rows in tables)
         workload = f"{name}: one subject with 200 visits among {SUBJECTS:,} with 5"

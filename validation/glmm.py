@@ -20,8 +20,8 @@ def trial(data: pd.DataFrame) -> dict[str, Any]:
     fit = _trial_fit(data)
     # A variance on its boundary has no Wald interval, which counts as a miss.
     ends, truth = fit.conf_int().fillna(0.0), data.attrs["truth"]
-    found = {x: {**ends.loc[x], "estimate": fit.params[x], "truth": truth[x]} for x in ends.index}
-    return found | {"treatment": found["treatment"] | {"pvalue": fit.pvalues["treatment"]}}
+    result = {x: {**ends.loc[x], "estimate": fit.params[x], "truth": truth[x]} for x in ends.index}
+    return result | {"treatment": result["treatment"] | {"pvalue": fit.pvalues["treatment"]}}
 
 
 def profile(data: pd.DataFrame) -> dict[str, Any]:

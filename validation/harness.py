@@ -157,8 +157,8 @@ class Bias(Target):
     column = "bias"
 
     def usual(self, summary: pd.Series) -> tuple[float, float]:
-        reach = summary.get("sd", np.inf) / 4
-        return -reach, reach
+        half_width = summary.get("sd", np.inf) / 4
+        return -half_width, half_width
 
 
 class Mean(Target):
@@ -247,8 +247,8 @@ HEADER = (
 
 def areas() -> list[str]:
     """The names of the modules that list cases."""
-    found = [module.name for module in pkgutil.iter_modules([str(Path(__file__).parent)])]
-    return sorted(name for name in found if name != "harness" and not name.startswith("_"))
+    results = [module.name for module in pkgutil.iter_modules([str(Path(__file__).parent)])]
+    return sorted(name for name in results if name != "harness" and not name.startswith("_"))
 
 
 def cases(area: str) -> list[Case]:

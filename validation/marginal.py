@@ -21,13 +21,13 @@ def _intervals(data: pd.DataFrame) -> dict[str, Any]:
     truth, model = data.attrs["truth"]["x1"], _model(data)
     fit = model.fit()
     fits = {"robust": fit, "scale 1": model.fit(cov_type="model", scale=1)}
-    found: dict[str, Any] = {
+    result: dict[str, Any] = {
         name: {**x.conf_int(names="x1").iloc[0], "truth": truth} for name, x in fits.items()
     }
     for variant in ("plain", "adjusted"):
         other = _model(data, bl.EmpiricalLikelihood, variant=variant).fit()
-        found[f"{variant} EL covers"] = other.test({"x1": truth}).pvalue > 0.05
-    return found | fit.check().tests
+        result[f"{variant} EL covers"] = other.test({"x1": truth}).pvalue > 0.05
+    return result | fit.check().tests
 
 
 def _few_subjects(data: pd.DataFrame) -> dict[str, Any]:
@@ -52,12 +52,12 @@ def _tests(data: pd.DataFrame) -> dict[str, Any]:
     fits, truth = {"Wald": gee, "EL": el}, data.attrs["truth"]
     corrected = _model(data).fit(cov_type="bias_corrected")
     fits["Wald, bias-corrected"] = corrected
-    found = {}
+    result = {}
     for name, fit in fits.items():
         both = fit.test(truth)
         unwarned = both.pvalue <= 0.05 and not both.notes
-        found[name] = {"both": both, "both, unwarned": unwarned, "x2": fit.test("x2")}
-    return found
+        result[name] = {"both": both, "both, unwarned": unwarned, "x2": fit.test("x2")}
+    return result
 
 
 def _bent(data: pd.DataFrame) -> Any:

@@ -28,13 +28,13 @@ def test_saturated_model_gives_the_counts_and_their_binomial_errors():
     fit = bl.ALR("state ~ 1", frame, **KEYS, logit="nominal", absorbing=4).fit()
     counts = pd.crosstab(frame.groupby("subject")["state"].shift(), frame["state"]).to_numpy()
     totals = counts.sum(axis=1, keepdims=True)
-    shares, found = counts / totals, fit.transition_probabilities(interval="confidence")
-    np.testing.assert_allclose(found["mean"], [*shares, [0, 0, 0, 1]], atol=1e-8)
-    np.testing.assert_allclose(found["se"][:3], np.sqrt(shares * (1 - shares) / totals), rtol=1e-5)
+    shares, actual = counts / totals, fit.transition_probabilities(interval="confidence")
+    np.testing.assert_allclose(actual["mean"], [*shares, [0, 0, 0, 1]], atol=1e-8)
+    np.testing.assert_allclose(actual["se"][:3], np.sqrt(shares * (1 - shares) / totals), rtol=1e-5)
     forecast = fit.forecast(pd.DataFrame({"state": [2]}), visits=6)
-    power = np.linalg.matrix_power(found["mean"].to_numpy(), 6)
+    power = np.linalg.matrix_power(actual["mean"].to_numpy(), 6)
     np.testing.assert_allclose(forecast.loc[6, "mean"], power[1])
-    np.testing.assert_allclose(forecast.loc[1, "lower"], found["lower"].loc[2])
+    np.testing.assert_allclose(forecast.loc[1, "lower"], actual["lower"].loc[2])
     assert 0 < forecast["lower"].min() < forecast["upper"].max() < 1
 
 
@@ -67,9 +67,9 @@ def test_simulation_agrees_with_the_forecast(cav_fit, sim_fit):
     fit = bl.ALR("y ~ trt", frame, **KEYS, lags=2, logit="nominal", priors="default").fit()
     drawn, first = fit.simulate(200, random_seed=0), frame["visit"] == 1
     assert drawn[first].eq(frame.loc[first, "y"], axis=0).all(axis=None)
-    found = drawn[frame["visit"] == 4].stack().value_counts(normalize=True).sort_index()
+    actual = drawn[frame["visit"] == 4].stack().value_counts(normalize=True).sort_index()
     np.testing.assert_allclose(
-        found, fit.forecast(frame[first], visits=3).loc[3, "mean"], atol=0.012
+        actual, fit.forecast(frame[first], visits=3).loc[3, "mean"], atol=0.012
     )
     frame = data("alr_sim").assign(y=sim_fit.simulate(random_seed=0)[0])
     assert (frame.loc[frame.groupby("subject")["y"].shift() == -1, "y"] == -1).all()
@@ -81,11 +81,11 @@ def test_predict_needs_only_the_history(cav_fit):
     assert whole.iloc[0].isna().all()
     pd.testing.assert_frame_equal(whole.iloc[1:], cav_fit.predict().head(6), check_index_type=False)
     new.loc[5:, "state"] = np.nan
-    found = cav_fit.predict(new.iloc[::-1], interval="confidence", state=4).sort_index()
-    np.testing.assert_allclose(found["mean"], [*whole[4].iloc[:6], np.nan])
-    np.testing.assert_allclose(cav_fit.forecast(new).loc[(1, 4)], found.loc[5])
+    actual = cav_fit.predict(new.iloc[::-1], interval="confidence", state=4).sort_index()
+    np.testing.assert_allclose(actual["mean"], [*whole[4].iloc[:6], np.nan])
+    np.testing.assert_allclose(cav_fit.forecast(new).loc[(1, 4)], actual.loc[5])
     assert cav_fit.predict(new, interval="confidence")["upper", 4].equals(
-        found["upper"].rename(("upper", 4))
+        actual["upper"].rename(("upper", 4))
     )
     dead = pd.DataFrame(
         {"subject": 1, "visit": [1, 2, 3], "state": [1, 4, None], "sex": 0, "dage": 30}

@@ -182,10 +182,10 @@ def test_time_is_dropped_from_a_tier_of_one_visit():
     coded = bl.ALR("resp ~ C(visit)", frame, subject="id", time="visit", lags=2).fit()
     assert (coded.llf, coded.edf) == (pytest.approx(fit.llf), fit.edf)
     starts = frame[frame["visit"] == 1]
-    found = [
+    actual = [
         x.forecast(starts, visits=3)["mean"] for x in (coded, fit.model.rebuilt("resp ~ 1").fit())
     ]
-    np.testing.assert_allclose(found[0].loc[1], found[1].loc[1])
+    np.testing.assert_allclose(actual[0].loc[1], actual[1].loc[1])
 
 
 @pytest.mark.parametrize("logit", ["ordinal", "nominal"])
@@ -195,8 +195,8 @@ def test_a_state_that_a_tier_never_sees_has_probability_zero(logit):
     with pytest.warns(DataWarning, match="At visit 2, 'state' is never 3"):
         fit = ordinal(frame, "state ~ 1", lags=2, absorbing=4, logit=logit, priors=None).fit()
     shares = frame.loc[frame["visit"] == 2, "state"].value_counts(normalize=True)
-    found = fit.transition_probabilities(visit=2).loc[1]
-    np.testing.assert_allclose(found, shares.reindex([1, 2, 3, 4], fill_value=0), atol=1e-7)
+    actual = fit.transition_probabilities(visit=2).loc[1]
+    np.testing.assert_allclose(actual, shares.reindex([1, 2, 3, 4], fill_value=0), atol=1e-7)
 
 
 def test_an_unobserved_transition_is_named_and_priors_cure_it():

@@ -194,7 +194,7 @@ def test_ordinal_against_nominal():
 
 
 def test_selection_moves_a_term_in_all_tiers():
-    found = bl.select.backward(
+    actual = bl.select.backward(
         bl.ALR("y ~ V + W + Z", bl.simulate.transitions(random_seed=1), **HANSEN)
     )
-    assert sorted(found.terms) == ["V", "W"]
+    assert sorted(actual.terms) == ["V", "W"]

@@ -54,8 +54,8 @@ def test_fit(name):
     assert fit.nobs == values.pop("n_obs")
     assert len(fit.params) == fit.edf == values.pop("n_params")
     for key, value in values.items():
-        found = fit.params[our_name(key, case["spec"]["model"])]
-        assert found == pytest.approx(value, abs=case["tolerance"])
+        actual = fit.params[our_name(key, case["spec"]["model"])]
+        assert actual == pytest.approx(value, abs=case["tolerance"])
     assert fit.model.loglike(fit.params) == pytest.approx(fit.llf)
 
 
@@ -75,9 +75,9 @@ def test_path_test(name):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", InferenceWarning)
         test = bl.gof.path_chi2(fitted(case), **case["spec"]["options"])
-    found = {"X2": test.statistic, "p": test.pvalue, "X2_at_raw_mle": test.statistic_at_fit}
-    found |= {key: getattr(test, key) for key in ("df", "n_rows", "n_bins", "rank")}
-    assert found == pytest.approx(case["values"], rel=1e-5, abs=0)
+    actual = {"X2": test.statistic, "p": test.pvalue, "X2_at_raw_mle": test.statistic_at_fit}
+    actual |= {key: getattr(test, key) for key in ("df", "n_rows", "n_bins", "rank")}
+    assert actual == pytest.approx(case["values"], rel=1e-5, abs=0)
     for key, value in case.get("bin_estimate", {}).items():
         assert test.params[our_name(key, case["spec"]["model"])] == pytest.approx(value, abs=1e-4)
     if "table" in case:
@@ -124,8 +124,8 @@ def test_figure_4_1_with_time_varying_covariates():
     new["Age"], new["BMB"] = [80] * 3 + [65] * 3, [9, 1, 3, 9, 0, 1]
     new["SWI"] = [9, -0.7, -1.2, 9, -0.3, -0.3]
     fit = at(fit, params | {"cut~-1|0": -9.434, "cut~0|1": -5.154})
-    found = fit.forecast(new, by="subject")["mean"].loc[:, 2, -1]
-    assert found.to_dict() == pytest.approx(CASES["figure4.1"]["values"], abs=1e-8)
+    actual = fit.forecast(new, by="subject")["mean"].loc[:, 2, -1]
+    assert actual.to_dict() == pytest.approx(CASES["figure4.1"]["values"], abs=1e-8)
 
 
 @pytest.mark.parametrize(
@@ -141,17 +141,17 @@ def test_figure_4_1_with_time_varying_covariates():
 )
 def test_row_pooling(name, labels, sizes):
     rows = pool_rows(sizes, 10)
-    found = {" & ".join(labels[k] for k in row): sum(sizes[k] for k in row) for row in rows}
-    assert found == CASES[name]["values"]
+    actual = {" & ".join(labels[k] for k in row): sum(sizes[k] for k in row) for row in rows}
+    assert actual == CASES[name]["values"]
 
 
 @pytest.mark.parametrize("min_last", [0, 1])
 def test_table_3_3_columns(min_last):
     expected = np.array([0.5, 6, 10, 0.02, 1, 1, 2, 0.01, 1, 4, 0.01, 0.02, 4, 0.04, 0.4])
-    found = {
+    actual = {
         ",".join(map(str, x + 1)): expected[x].sum() for x in bin_columns(expected, 5, min_last)
     }
-    assert found == pytest.approx(CASES["table3.3_columns"]["values"], abs=1e-9)
+    assert actual == pytest.approx(CASES["table3.3_columns"]["values"], abs=1e-9)
 
 
 def test_table_4_2_statistic():

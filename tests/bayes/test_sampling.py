@@ -71,8 +71,8 @@ def test_a_skewed_posterior_matches_numerical_integration():
     sd = np.sqrt(moment(2) / moment(0) - mean**2)
     assert fit.params.iloc[0] - mean > 0.12  # so the plain approximation would fail below
     nuts = model.sample(1500, 200, chains=2, random_seed=2, progressbar=False)
-    for found in (nuts, fit.laplace(4000, random_seed=2)):
-        assert found.summary().iloc[0][["mean", "sd"]].tolist() == pytest.approx(
+    for actual in (nuts, fit.laplace(4000, random_seed=2)):
+        assert actual.summary().iloc[0][["mean", "sd"]].tolist() == pytest.approx(
             [mean, sd], abs=0.07
         )
 

@@ -42,9 +42,9 @@ def test_linked_values_and_gradients_equal_pytensor_s(name):
 def test_pointwise_derivatives_over_several_blocks():
     x = np.geomspace(0.01, 500, 2 * BLOCK + 7)
     density = Pointwise(lambda a, x: a * pt.gammaln(x), ("a", "x"))
-    slope, bend = density.derivatives([("x",), ("x", "x")], a=2.0, x=x)
+    slope, second = density.derivatives([("x",), ("x", "x")], a=2.0, x=x)
     np.testing.assert_allclose(slope, 2 * special.digamma(x), atol=1e-12)
-    np.testing.assert_allclose(bend, 2 * special.polygamma(1, x), rtol=1e-12)
+    np.testing.assert_allclose(second, 2 * special.polygamma(1, x), rtol=1e-12)
 
 
 def rosenbrock(x):
@@ -53,19 +53,24 @@ def rosenbrock(x):
 
 @pytest.mark.parametrize("secant_below", [0.0, np.inf])
 def test_newton_climbs_a_curved_ridge(secant_below):
-    top = maximize(rosenbrock, np.array([-1.2, 1.0]), secant_below=secant_below)
-    assert top.converged
-    np.testing.assert_allclose(top.point, 1.0, atol=1e-5)
+    maximum = maximize(rosenbrock, np.array([-1.2, 1.0]), secant_below=secant_below)
+    assert maximum.converged
+    np.testing.assert_allclose(maximum.point, 1.0, atol=1e-5)
 
 
 def test_newton_never_presents_its_start_or_a_saddle_as_a_fit():
     broken = maximize(lambda x: Evaluation(0.0, x * np.nan, lambda: np.eye(1)), np.zeros(1))
-    bends = np.array([1.0, -1.0])
+    second_derivatives = np.array([1.0, -1.0])
     saddle = maximize(
-        lambda x: Evaluation(-bends @ x**2 / 2, -bends * x, lambda: np.diag(bends)), np.zeros(2)
+        lambda x: Evaluation(
+            -second_derivatives @ x**2 / 2,
+            -second_derivatives * x,
+            lambda: np.diag(second_derivatives),
+        ),
+        np.zeros(2),
     )
     stopped = maximize(rosenbrock, np.array([-1.2, 1.0]), max_iterations=2)
-    assert [top.converged for top in (broken, saddle, stopped)] == [False] * 3
+    assert [maximum.converged for maximum in (broken, saddle, stopped)] == [False] * 3
 
 
 def test_the_smoothing_weight_is_that_of_the_marginal_likelihood():
@@ -74,5 +79,5 @@ def test_the_smoothing_weight_is_that_of_the_marginal_likelihood():
     def objective(b):
         return Evaluation(-np.sum((y - b) ** 2) / 2, y - b, lambda: np.eye(40))
 
-    found = smooth_fit(objective, np.zeros(40), [Penalty(np.arange(40), None)])
-    assert found.weights[0] == pytest.approx(1 / (np.mean(y**2) - 1), rel=1e-3)
+    actual = smooth_fit(objective, np.zeros(40), [Penalty(np.arange(40), None)])
+    assert actual.weights[0] == pytest.approx(1 / (np.mean(y**2) - 1), rel=1e-3)

@@ -39,20 +39,20 @@ def test_toy_example():
     y, expected = np.array([0.0, 2.0]), REFERENCE["cvm_toy"]["values"]
     poisson = laws("poisson", [1, 2])
     w2 = residual_process(poisson, y).statistic
-    found = dict(zip(("V1", "V2"), poisson.cdf(y - 1), strict=True))
-    found |= {"W2": w2, "W2_times_n": 2 * w2}
-    found["W2_negbin"] = residual_process(laws("negative_binomial", [1, 2], 0.5), y).statistic
-    assert found == pytest.approx(expected, abs=1e-6)
+    actual = dict(zip(("V1", "V2"), poisson.cdf(y - 1), strict=True))
+    actual |= {"W2": w2, "W2_times_n": 2 * w2}
+    actual["W2_negbin"] = residual_process(laws("negative_binomial", [1, 2], 0.5), y).statistic
+    assert actual == pytest.approx(expected, abs=1e-6)
 
 
 def test_warpbreaks():
     fit = bl.GLM("breaks ~ wool + tension", data("warpbreaks"), family="poisson").fit()
-    found, expected = bl.gof.cramer_von_mises(fit, 49, 0), REFERENCE["cvm_warpbreaks"]["values"]
-    assert {"W2": found.statistic, "W2_times_n": 54 * found.statistic} == pytest.approx(
+    actual, expected = bl.gof.cramer_von_mises(fit, 49, 0), REFERENCE["cvm_warpbreaks"]["values"]
+    assert {"W2": actual.statistic, "W2_times_n": 54 * actual.statistic} == pytest.approx(
         expected, abs=1e-4
     )
-    assert found.pvalue == 1 / 50
-    assert len(found.plot().lines) == 2
+    assert actual.pvalue == 1 / 50
+    assert len(actual.plot().lines) == 2
 
 
 @pytest.mark.parametrize("sorted_steps", [200_000, 0])
@@ -92,11 +92,11 @@ def test_memory_is_bounded(monkeypatch):
     ours = laws("poisson", rng.uniform(9_000, 11_000, 2_000))
     y = ours.draw(rng)
     tracemalloc.start()
-    found = residual_process(ours, y).statistic
+    actual = residual_process(ours, y).statistic
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     monkeypatch.setattr(cvm_process, "_MOST_SORTED", np.inf)
-    assert found == pytest.approx(residual_process(ours, y).statistic, abs=1e-6)
+    assert actual == pytest.approx(residual_process(ours, y).statistic, abs=1e-6)
     assert peak < 60e6
 
 
@@ -107,16 +107,16 @@ def test_continuous_families_equal_scipy(family):
     mu, d = fit.predict(), fit.dispersion
     law = stats.norm(mu, np.sqrt(d)) if family == "gaussian" else stats.gamma(1 / d, 0, mu * d)
     v = law.cdf(frame["costS"])
-    found = bl.gof.cramer_von_mises(fit, 9, random_seed=0)
-    assert found.statistic == pytest.approx(stats.cramervonmises(v, "uniform").statistic)
-    assert found.process[0.5] == pytest.approx(((v <= 0.5).sum() - 40) / np.sqrt(80))
+    actual = bl.gof.cramer_von_mises(fit, 9, random_seed=0)
+    assert actual.statistic == pytest.approx(stats.cramervonmises(v, "uniform").statistic)
+    assert actual.process[0.5] == pytest.approx(((v <= 0.5).sum() - 40) / np.sqrt(80))
 
 
 def test_refitting_gives_the_tabulated_null_of_a_normal_sample():
     """With both parameters estimated the mean of W2 is 0.059; without refits it would be 1/6."""
     frame = pd.DataFrame({"y": np.random.default_rng(0).normal(size=100)})
-    found = bl.gof.cramer_von_mises(bl.GLM("y ~ 1", frame).fit(), 300, random_seed=0)
-    assert found.null_distribution.mean() == pytest.approx(0.059, abs=0.007)
+    actual = bl.gof.cramer_von_mises(bl.GLM("y ~ 1", frame).fit(), 300, random_seed=0)
+    assert actual.null_distribution.mean() == pytest.approx(0.059, abs=0.007)
 
 
 def test_weights_are_repeated_rows_and_nothing_is_linked():
@@ -134,9 +134,9 @@ def test_weights_are_repeated_rows_and_nothing_is_linked():
 def test_failed_refits_are_counted():
     frame = pd.DataFrame({"y": [0, 0, 1, 3, 2, 4], "g": list("aaabbb")})
     with pytest.warns(InferenceWarning, match="of 40 replicates failed"):
-        found = bl.gof.cramer_von_mises(bl.GLM("y ~ g", frame, family="poisson").fit(), 40, 0)
-    assert found.failed > 5
-    assert found.failed + found.replicates == 40
+        actual = bl.gof.cramer_von_mises(bl.GLM("y ~ g", frame, family="poisson").fit(), 40, 0)
+    assert actual.failed > 5
+    assert actual.failed + actual.replicates == 40
 
 
 def test_what_cannot_be_tested_is_refused():
@@ -157,22 +157,22 @@ def epilepsy():
 
 
 def test_each_predictor_at_the_estimates_of_lme4(epilepsy):
-    model, found = epilepsy.model, {}
+    model, actual = epilepsy.model, {}
     given = [1.83137692, 1.02735875, -0.31518873, 0.33203853, -0.15976965, 0.51609275]
     for key, predictor in {"mode": "mode", "bp": "best", "eblp": "eblp"}.items():
         estimate = model.with_predictor(model._estimate_at(given), predictor)
         process = residual_process(model.distribution(estimate, model.rows), model.y)
-        found[f"W2_{key}"] = process.statistic
-        found[f"{key}_first_group"] = estimate.private["effects"][0][0, 0]
-    found["W2_mode_times_n"] = 236 * found["W2_mode"]
-    assert found == pytest.approx(REFERENCE["cvm_epilepsy"]["values"], abs=1e-4)
+        actual[f"W2_{key}"] = process.statistic
+        actual[f"{key}_first_group"] = estimate.private["effects"][0][0, 0]
+    actual["W2_mode_times_n"] = 236 * actual["W2_mode"]
+    assert actual == pytest.approx(REFERENCE["cvm_epilepsy"]["values"], abs=1e-4)
 
 
 @pytest.mark.parametrize(("predictor", "key"), [("mode", "mode"), ("best", "bp"), ("eblp", "eblp")])
 def test_a_fitted_mixed_model(epilepsy, predictor, key):
-    found = bl.gof.cramer_von_mises(epilepsy, 5, 0, predictor=predictor)
+    actual = bl.gof.cramer_von_mises(epilepsy, 5, 0, predictor=predictor)
     expected = REFERENCE["cvm_epilepsy"]["values"][f"W2_{key}"]
-    assert (found.statistic, found.failed) == (pytest.approx(expected, abs=1e-3), 0)
+    assert (actual.statistic, actual.failed) == (pytest.approx(expected, abs=1e-3), 0)
 
 
 def test_replicates_depend_on_their_number_alone(epilepsy):
@@ -185,7 +185,7 @@ def test_a_single_index_model_is_tested_at_its_fitted_means():
     frame = bl.simulate.sine_bump(6, 50, dispersion=0.5, random_seed=0)
     formula = "y ~ index(x1, x2, x3) + (1 | group)"
     fit = bl.SingleIndexModel(formula, frame, family="poisson").fit()
-    found = bl.gof.cramer_von_mises(fit, 4, 0)
+    actual = bl.gof.cramer_von_mises(fit, 4, 0)
     cdfs = stats.poisson.cdf(np.arange(80)[:, None], fit.predict().to_numpy()).T
-    assert found.statistic == pytest.approx(by_definition(cdfs, frame["y"]), abs=1e-8)
-    assert found.statistic > 3 * found.null_distribution.max()
+    assert actual.statistic == pytest.approx(by_definition(cdfs, frame["y"]), abs=1e-8)
+    assert actual.statistic > 3 * actual.null_distribution.max()

@@ -102,8 +102,8 @@ def test_new_rows_bring_their_own_offset(frame):
 
 def test_inverse_link_limits_are_ordered():
     fit = bl.GLM("costS ~ income", data("recreation").head(30), family="gamma").fit()
-    found = fit.predict(pd.DataFrame({"income": [3, 4]}), interval="confidence")
-    assert ((found["lower"] < found["mean"]) & (found["mean"] < found["upper"])).all()
+    actual = fit.predict(pd.DataFrame({"income": [3, 4]}), interval="confidence")
+    assert ((actual["lower"] < actual["mean"]) & (actual["mean"] < actual["upper"])).all()
 
 
 @pytest.mark.parametrize("family", OPTIONS)

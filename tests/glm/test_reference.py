@@ -33,9 +33,9 @@ def value_of(fit, key):
 @pytest.mark.parametrize("case", MODELS)
 def test_reference_fit(case):
     fit, expected = fitted(case), REFERENCE[case]
-    found = {key: value_of(fit, key) for key in expected["values"]}
+    actual = {key: value_of(fit, key) for key in expected["values"]}
     assert fit.converged
-    assert found == pytest.approx(expected["values"], abs=expected["tolerance"])
+    assert actual == pytest.approx(expected["values"], abs=expected["tolerance"])
 
 
 @pytest.fixture(scope="module")
@@ -107,8 +107,8 @@ def test_plain_models_equal_r(family, link, trips, visitors):
     model = bl.GLM(formula, frame, family=family, link=link)
     fit, robust = model.fit(), model.fit(cov_type="robust")
     mean = [name for name in fit.params.index if "~" not in name]
-    found = [*fit.params[mean], *fit.bse[mean], *robust.bse[mean], fit.deviance, fit.pearson_chi2]
-    assert_allclose(found, PLAIN[family, link], rtol=2e-6)
+    actual = [*fit.params[mean], *fit.bse[mean], *robust.bse[mean], fit.deviance, fit.pearson_chi2]
+    assert_allclose(actual, PLAIN[family, link], rtol=2e-6)
 
 
 def test_gaussian_inference_equals_lm(visitors):

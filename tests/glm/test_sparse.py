@@ -18,30 +18,30 @@ TESTS = ("modified_pearson", "modified_deviance", "sparse_score")
 def reference_values(fit):
     """Everything that a reference case names."""
     published = {"df_adjusted": True, "alternative": "two-sided"}
-    found = {}
+    actual = {}
     for plain in ("pearson", "deviance"):
         name = f"modified_{plain}"
         ours, deng = getattr(bl.gof, name)(fit), getattr(bl.gof, name)(fit, **published)
-        found |= {plain: ours.unmodified, f"{plain}_p_chi2": ours.pvalue_unmodified}
-        found |= {name: ours.statistic, f"{name}_p_upper": ours.pvalue}
-        found[f"{name}_p_edgeworth"] = getattr(bl.gof, name)(fit, method="edgeworth").pvalue
-        found[f"{name}_p_edgeworth_doubled"] = deng.pvalue_edgeworth
+        actual |= {plain: ours.unmodified, f"{plain}_p_chi2": ours.pvalue_unmodified}
+        actual |= {name: ours.statistic, f"{name}_p_upper": ours.pvalue}
+        actual[f"{name}_p_edgeworth"] = getattr(bl.gof, name)(fit, method="edgeworth").pvalue
+        actual[f"{name}_p_edgeworth_doubled"] = deng.pvalue_edgeworth
         for moment in ("mean", "variance", "skewness", "z"):
-            found[f"{name}_{moment}"] = getattr(ours, moment)
-            found[f"{name}_{moment}_df_adjusted"] = getattr(deng, moment)
+            actual[f"{name}_{moment}"] = getattr(ours, moment)
+            actual[f"{name}_{moment}_df_adjusted"] = getattr(deng, moment)
     for k in (1, 2, 3):
         deng = bl.gof.sparse_score(fit, version=k, **published)
-        found[f"z{k}"] = getattr(bl.gof.sparse_score(fit), f"z{k}")
-        found |= {f"z{k}_df_adjusted": deng.statistic, f"z{k}_p_two_sided": deng.pvalue}
-    return found
+        actual[f"z{k}"] = getattr(bl.gof.sparse_score(fit), f"z{k}")
+        actual |= {f"z{k}_df_adjusted": deng.statistic, f"z{k}_p_two_sided": deng.pvalue}
+    return actual
 
 
 @pytest.mark.filterwarnings("ignore:The statistic's skewness is 1.01")  # bladder, with the factor
 @pytest.mark.parametrize("case", [name for name in REFERENCE if "_gof" in name])
 def test_reference_case(case):
-    found, expected = reference_values(fitted(case.partition("_gof")[0] + "_fit")), REFERENCE[case]
-    found = {key: found[key] for key in expected["values"]}
-    assert found == pytest.approx(expected["values"], abs=expected["tolerance"])
+    actual, expected = reference_values(fitted(case.partition("_gof")[0] + "_fit")), REFERENCE[case]
+    actual = {key: actual[key] for key in expected["values"]}
+    assert actual == pytest.approx(expected["values"], abs=expected["tolerance"])
 
 
 @pytest.mark.parametrize("trials", [None, 4000])
@@ -55,10 +55,10 @@ def test_large_counts_equal_a_sum_over_the_whole_support(trials):
     d = 2 * (special.kl_div(k, mu) + (0 if trials is None else special.kl_div(4000 - k, 4000 - mu)))
     f = law.pmf(k)
     t = (d - f @ (d * (k - mu)) * (k - mu) / law.var()) / (f @ d) - 1
-    found = bl.gof.modified_deviance(fit)
-    assert found.statistic == pytest.approx(30 + t[y].sum(), rel=1e-8)
-    assert found.variance == pytest.approx(30 * f @ t**2, rel=1e-8)
-    assert found.mean == pytest.approx(30 - f @ (t * (k - mu) ** 2) / law.var() / 2, rel=1e-8)
+    actual = bl.gof.modified_deviance(fit)
+    assert actual.statistic == pytest.approx(30 + t[y].sum(), rel=1e-8)
+    assert actual.variance == pytest.approx(30 * f @ t**2, rel=1e-8)
+    assert actual.mean == pytest.approx(30 - f @ (t * (k - mu) ** 2) / law.var() / 2, rel=1e-8)
 
 
 @pytest.mark.parametrize("name", TESTS)
@@ -73,14 +73,14 @@ def test_weights_labels_and_errors_change_nothing(name):
     weighted = bl.GLM("seronegative ~ age", frame, weights="w", **options).fit(cov_type="robust")
     mirrored = bl.GLM("seropositive ~ age", frame, weights="w", **options).fit()
     for fit in (weighted, mirrored):
-        found = test(fit, replicates=5, random_seed=1)
-        assert (found.z, found.skewness) == pytest.approx((repeated.z, repeated.skewness))
+        actual = test(fit, replicates=5, random_seed=1)
+        assert (actual.z, actual.skewness) == pytest.approx((repeated.z, repeated.skewness))
 
 
 def test_bootstrap_agrees_with_edgeworth():
-    found = bl.gof.modified_pearson(fitted("hepatitis_fit"), replicates=299, random_seed=1)
-    assert found.pvalue == pytest.approx(found.pvalue_edgeworth, abs=0.025)
-    assert (found.replicates, found.failed) == (299, 0)
+    actual = bl.gof.modified_pearson(fitted("hepatitis_fit"), replicates=299, random_seed=1)
+    assert actual.pvalue == pytest.approx(actual.pvalue_edgeworth, abs=0.025)
+    assert (actual.replicates, actual.failed) == (299, 0)
 
 
 def test_memory_is_linear():
@@ -89,10 +89,10 @@ def test_memory_is_linear():
     frame["y"] = rng.poisson(np.exp(0.3 * frame["x"]))
     fit = bl.GLM("y ~ x", frame, family="poisson").fit()
     tracemalloc.start()
-    found = bl.gof.modified_deviance(fit)
+    actual = bl.gof.modified_deviance(fit)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert abs(found.z) < 3
+    assert abs(actual.z) < 3
     assert peak < 30e6
 
 

@@ -89,8 +89,8 @@ def test_posterior_and_loo_by_subject_agree_with_exact_refits(frame):
     squares = special.logsumexp(joint[..., None] - 2 * (logs - exact), axis=(0, 1))
     errors = np.sqrt(np.expm1(squares - special.logsumexp(joint)) / 500)
     assert (np.abs(posterior.loo()["elpd"] - exact) < 3 * errors).all()
-    draw, found = posterior.draws.iloc[3], posterior.idata.log_likelihood["count"][0, 3]
-    assert np.allclose(found, np.log(given @ stats.norm.pdf(eta, *draw) * 0.02), atol=1e-4)
+    draw, actual = posterior.draws.iloc[3], posterior.idata.log_likelihood["count"][0, 3]
+    assert np.allclose(actual, np.log(given @ stats.norm.pdf(eta, *draw) * 0.02), atol=1e-4)
     expected = [(weights * mean).sum(), (weights * sd).sum()]
     assert np.allclose(posterior.summary()["mean"], expected, atol=0.03)
 

@@ -75,8 +75,8 @@ def test_other_families_recover_their_parameters(family, link):
     g, x = np.repeat(np.arange(60), 10), rng.uniform(-1, 1, 600)
     level, sd = {"identity": (20, 3), "inverse": (1, 0.1), "log": (-1.5, 0.3)}.get(link, (0, 0.6))
     eta = level + sd * x + rng.normal(0, sd, 60)[g]
-    found = bl.families.likelihood.likelihood(family, link)
-    y = found.at(20.0, mean=eta, dispersion=np.log(0.003 if family == "gaussian" else 0.1)).draw(
+    actual = bl.families.likelihood.likelihood(family, link)
+    y = actual.at(20.0, mean=eta, dispersion=np.log(0.003 if family == "gaussian" else 0.1)).draw(
         rng
     )
     trials = {"trials": "20"} if "binomial" in family else {}

@@ -24,16 +24,16 @@ def test_wald_intervals_are_symmetric_on_the_log_and_fisher_scales(sleep):
     table = sleep.variance_components()
     sd, corr = table.iloc[0], table.iloc[2]
     assert sd.lower * sd.upper == pytest.approx(sd.estimate**2)
-    reach = stats.norm.ppf(0.975) * corr.se / (1 - corr.estimate**2)
-    assert np.arctanh(corr.upper) - np.arctanh(corr.estimate) == pytest.approx(reach)
+    half_width = stats.norm.ppf(0.975) * corr.se / (1 - corr.estimate**2)
+    assert np.arctanh(corr.upper) - np.arctanh(corr.estimate) == pytest.approx(half_width)
 
 
 def test_three_predictors_match_their_recomputed_values():
     """The first epilepsy patient, recomputed from the formulas of Hansen (2012) at lme4's fit."""
     formula = "y ~ lbase + trt + lage + V4 + (1 | subject)"
     fit = bl.GLMM(formula, data("epilepsy"), family="poisson").fit()
-    found = [fit.random_effects(predictor=x).iloc[0, 0] for x in ("mode", "best", "eblp")]
-    assert found == pytest.approx([0.155524, 0.132811, 0.046862], abs=2e-4)
+    actual = [fit.random_effects(predictor=x).iloc[0, 0] for x in ("mode", "best", "eblp")]
+    assert actual == pytest.approx([0.155524, 0.132811, 0.046862], abs=2e-4)
 
 
 def test_intervals_of_predictions_follow_hendersons_equations(frame):
@@ -49,10 +49,10 @@ def test_intervals_of_predictions_follow_hendersons_equations(frame):
     cov = np.linalg.inv(columns(frame).T @ columns(frame) / fit.sigma**2 + np.diag(prior))
     means = columns(new) @ cov @ columns(frame).T @ frame.y / fit.sigma**2
     spread = np.diag(columns(new) @ cov @ columns(new).T)
-    found = fit.predict(new, interval="prediction")
-    assert np.allclose(found[["mean", "se"]], np.c_[means, np.sqrt(spread)], atol=1e-6)
+    actual = fit.predict(new, interval="prediction")
+    assert np.allclose(actual[["mean", "se"]], np.c_[means, np.sqrt(spread)], atol=1e-6)
     total = spread + fit.sigma**2 + np.cumsum([0, *variances])
-    assert np.allclose(found.upper - found["mean"], stats.norm.ppf(0.975) * np.sqrt(total))
+    assert np.allclose(actual.upper - actual["mean"], stats.norm.ppf(0.975) * np.sqrt(total))
     assert np.allclose(
         fit.predict(interval="confidence"), fit.predict(frame, interval="confidence")
     )

@@ -264,8 +264,8 @@ def test_any_text_is_a_model_or_gives_our_own_error(table):
 
 
 def test_group_terms_are_split_at_their_bar():
-    found = parse_formula("y ~ x + (1 + z | g) + (0 + x || a:b)", response=True, allow=["group"])
-    assert [(x.effects, x.groups, x.independent) for x in found.groups] == [
+    actual = parse_formula("y ~ x + (1 + z | g) + (0 + x || a:b)", response=True, allow=["group"])
+    assert [(x.effects, x.groups, x.independent) for x in actual.groups] == [
         ("1 + z", "g", False),
         ("0 + x", "a:b", True),
     ]

@@ -159,11 +159,11 @@ def test_correlation_may_be_negative_beside_subjects_with_one_visit(example):
     data["y"] = np.column_stack([noise[0], 0.5 * noise[1] - noise[0]]).ravel()
     data = data.drop([1, 3, 5])
     if example.name == "JointModel":
-        found = example.fit(data, correlation="~ 1").correlation("patient0010").iloc[0, 1]
+        actual = example.fit(data, correlation="~ 1").correlation("patient0010").iloc[0, 1]
     else:
         fit = example.fit(data, response="y", family="gaussian", correlation="ar1")
-        found = np.ravel(fit.estimate.extras["alpha"])[0]
-    assert -1 < found < -0.7
+        actual = np.ravel(fit.estimate.extras["alpha"])[0]
+    assert -1 < actual < -0.7
 
 
 @among(["JointModel", "GEE"])
@@ -176,8 +176,8 @@ def test_a_correlation_of_minus_one_is_reported_plainly(example):
 
 def test_three_successes_in_ten_trials():
     fit = bl.GLM("y ~ 1", {"y": [3], "n": [10]}, family="binomial", trials="n").fit()
-    found = fit.predict(interval="confidence").iloc[0]
-    assert (found["mean"], found["se"]) == pytest.approx((0.3, (0.3 * 0.7 / 10) ** 0.5))
+    actual = fit.predict(interval="confidence").iloc[0]
+    assert (actual["mean"], actual["se"]) == pytest.approx((0.3, (0.3 * 0.7 / 10) ** 0.5))
 
 
 def test_an_unseen_level_is_an_error(example, data):

@@ -86,9 +86,9 @@ def test_row_order_and_subject_labels_change_nothing(name, seed):
     fit = EXAMPLES[name].fit(shuffled)
     assert_same(fit, expected)
     for method in ("predict", "residuals"):
-        found, wanted = getattr(fit, method)(), getattr(expected, method)()
-        assert list(found.index) == [row for row in shuffled.index if row in wanted.index]
-        assert_allclose(found, wanted.loc[found.index], rtol=1e-4, atol=1e-5)
+        actual, wanted = getattr(fit, method)(), getattr(expected, method)()
+        assert list(actual.index) == [row for row in shuffled.index if row in wanted.index]
+        assert_allclose(actual, wanted.loc[actual.index], rtol=1e-4, atol=1e-5)
     assert_allclose(fit.predict(shuffled), expected.predict(data).loc[shuffled.index], rtol=1e-4)
 
 

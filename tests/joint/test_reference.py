@@ -60,12 +60,12 @@ def ours(fit, key):
     return fit.curve("correlation", x)["estimate"].iloc[0]
 
 
-def agree(case, found):
+def agree(case, actual):
     tolerance = case["tolerance"]
     for key, expected in case["values"].items():
         allowed = tolerance["abs"] + tolerance["rel"] * abs(expected)
         allowed = tolerance["loglik_abs"] if "loglik" in key else allowed
-        assert found(key) == pytest.approx(expected, abs=allowed), key
+        assert actual(key) == pytest.approx(expected, abs=allowed), key
 
 
 def joint(formula, frame, **options):
@@ -98,7 +98,7 @@ def test_likelihood_at_given_values(structure, phi):
         model = joint("y ~ t", rows, variance="~ t", structure=structure)
         return model.loglike([27, -1.5, 3.6, 0.05, *phi])
 
-    agree(CASES[f"joint-cd4-fixed-{structure}"], found)
+    agree(CASES[f"joint-cd4-fixed-{structure}"], actual)
 
 
 @pytest.mark.parametrize(
@@ -138,7 +138,7 @@ def test_varying_coefficients():
             "f2": fit.spline("variance~s(t):x", t)["estimate"],
         }[key.partition("_")[0]].iloc[0]
 
-    agree(CASES["joint-macs-varying"], found)
+    agree(CASES["joint-macs-varying"], actual)
 
 
 def test_raw_eighth_powers_of_days_reach_the_maximum():

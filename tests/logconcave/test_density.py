@@ -45,8 +45,8 @@ def test_interpolated_moments_equal_the_exact_ones(heights):
     (nodes, tilted), exact = baseline.at_nodes(eta), baseline.tilted(eta)
     assert len(nodes.eta) < 600
     for name in ("normaliser", "mean", "variance", "hats"):
-        found = nodes.spread(getattr(tilted, name))
-        np.testing.assert_allclose(found, getattr(exact, name), atol=1e-10)
+        actual = nodes.spread(getattr(tilted, name))
+        np.testing.assert_allclose(actual, getattr(exact, name), atol=1e-10)
 
 
 def test_steep_tilts_do_not_overflow():

@@ -91,8 +91,8 @@ def test_anova_counts_coefficients_and_not_knots(ozone):
 
 def test_selection_and_comparison(cars):
     frame = data("cars").assign(noise=np.random.default_rng(0).normal(size=50))
-    found = bl.select.forward(bl.LogConcaveGLM("dist ~ noise + speed", frame), test="lr")
-    assert list(found.terms) == ["speed"]
+    actual = bl.select.forward(bl.LogConcaveGLM("dist ~ noise + speed", frame), test="lr")
+    assert list(actual.terms) == ["speed"]
     with pytest.raises(OptionError, match="log-concave"):
         bl.compare({"free": cars, "normal": bl.GLM("dist ~ speed", frame).fit()})
 

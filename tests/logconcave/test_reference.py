@@ -19,19 +19,19 @@ CASES = json.loads((Path(__file__).parent / "reference.json").read_text())
 def test_reference_case(name):
     case = CASES[name]
     fit = bl.LogConcaveGLM(case["formula"], data(case["data"])).fit()
-    found = {"loglik": fit.llf, "n_knots": len(fit.knots)}
+    actual = {"loglik": fit.llf, "n_knots": len(fit.knots)}
     for k, (knot, height) in enumerate(fit.log_density.items(), 1):
-        found |= {f"knot[{k}]": knot, f"log_density[{k}]": height}
+        actual |= {f"knot[{k}]": knot, f"log_density[{k}]": height}
     for term in fit.params.index:
-        found |= {f"beta[{term}]": fit.params[term], f"se[{term}]": fit.bse[term]}
-        found[f"lr[{term}]"] = fit.lr_test(term).statistic
+        actual |= {f"beta[{term}]": fit.params[term], f"se[{term}]": fit.bse[term]}
+        actual[f"lr[{term}]"] = fit.lr_test(term).statistic
     if len(fit.params):
-        found |= {"lr": fit.lr_test().statistic, "loglik_null": fit.lr_test().llf_null}
-        found |= {f"fitted[row {k}]": fit.predict().iloc[k - 1] for k in (1, 50)}
+        actual |= {"lr": fit.lr_test().statistic, "loglik_null": fit.lr_test().llf_null}
+        actual |= {f"fitted[row {k}]": fit.predict().iloc[k - 1] for k in (1, 50)}
     assert fit.converged
     for key, value in case["values"].items():
         tolerance = case["tolerance"][key.partition("[")[0]]
-        assert found[key] == pytest.approx(value, abs=tolerance), key
+        assert actual[key] == pytest.approx(value, abs=tolerance), key
 
 
 def test_level_of_the_likelihood_ratio_test():
@@ -62,10 +62,10 @@ def test_a_general_optimiser_finds_the_same_maximum():
         return np.log(totals).sum() - log_kernel(y, x).sum()
 
     bounds = [(None, None)] * 2 + [(0, None)] * 10
-    top = optimize.minimize(loss, np.zeros(12), method="SLSQP", bounds=bounds, tol=1e-13)
+    maximum = optimize.minimize(loss, np.zeros(12), method="SLSQP", bounds=bounds, tol=1e-13)
     fit = bl.LogConcaveGLM("y ~ x", frame).fit()
-    assert fit.llf == pytest.approx(-top.fun, abs=1e-7)
-    assert fit.params["x"] == pytest.approx(top.x[0], abs=1e-4)
+    assert fit.llf == pytest.approx(-maximum.fun, abs=1e-7)
+    assert fit.params["x"] == pytest.approx(maximum.x[0], abs=1e-4)
 
 
 @pytest.mark.parametrize("errors", ["normal", "exponential", "standard_cauchy", "uniform"])

@@ -27,8 +27,8 @@ def model_of(case, kind=bl.GEE, **options):
 
 def values(case, kind, source="values"):
     """The case's values called ``kind[name]``, by name."""
-    found = case[source].items()
-    return {key[len(kind) + 1 : -1]: x for key, x in found if key.startswith(f"{kind}[")}
+    actual = case[source].items()
+    return {key[len(kind) + 1 : -1]: x for key, x in actual if key.startswith(f"{kind}[")}
 
 
 def epilepsy(kind=bl.GEE, formula=FORMULA, frame=None, **options):

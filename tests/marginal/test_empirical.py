@@ -63,10 +63,10 @@ def test_an_unbounded_adjusted_interval():
 def test_a_test_of_some_is_the_minimum_over_the_rest(variant):
     model = epilepsy(EL, "y ~ lbase + trt", variant=variant)
     fit = model.fit()
-    found = optimize.minimize(
+    actual = optimize.minimize(
         lambda x: -2 * model.loglike([x[0], 0.9, x[1]]), fit.params.iloc[[0, 2]], method="Powell"
     )
-    assert fit.test({"lbase": 0.9}).statistic == pytest.approx(found.fun, abs=1e-3)
+    assert fit.test({"lbase": 0.9}).statistic == pytest.approx(actual.fun, abs=1e-3)
 
 
 @pytest.mark.parametrize("adjusted", [False, True])

@@ -87,8 +87,8 @@ def assert_textbook(family, link, correlation):
     step, expected = textbook(model.fit(), frame, family, link)
     assert np.abs(step).max() < 1e-7
     for cov_type, covariance in expected.items():
-        found = model.fit(cov_type=cov_type).cov_params()
-        np.testing.assert_allclose(found, covariance, rtol=1e-7)
+        actual = model.fit(cov_type=cov_type).cov_params()
+        np.testing.assert_allclose(actual, covariance, rtol=1e-7)
 
 
 @pytest.mark.parametrize("link", LINKS)

@@ -72,5 +72,5 @@ def test_printed_tables(name):
 
 
 def test_adjusted_bound():
-    found = [adjusted_bound(k) for k in (10, 59, 100, 369)]
-    assert found == pytest.approx([7.3338, 39.146, 63.304, 204.01], rel=5e-5)
+    actual = [adjusted_bound(k) for k in (10, 59, 100, 369)]
+    assert actual == pytest.approx([7.3338, 39.146, 63.304, 204.01], rel=5e-5)

@@ -16,11 +16,11 @@ def model_of(frame, formula="y ~ 0 + x1 + x2 + x3 + x4 + x5", kind=bl.GEE, **opt
 
 @pytest.mark.parametrize("method", METHODS)
 def test_true_terms_with_exact_zeros(method):
-    found = bl.select.scad(model_of(bl.simulate.selection_panel(random_seed=1)), method=method)
-    assert found.terms == list(found.fit.params.index) == ["x1", "x2", "x3"]
-    assert found.params[["x4", "x5"]].tolist() == [0.0, 0.0]
-    np.testing.assert_allclose(found.params[found.terms], found.fit.params, atol=0.04)
-    assert found.steps["converged"].all()
+    actual = bl.select.scad(model_of(bl.simulate.selection_panel(random_seed=1)), method=method)
+    assert actual.terms == list(actual.fit.params.index) == ["x1", "x2", "x3"]
+    assert actual.params[["x4", "x5"]].tolist() == [0.0, 0.0]
+    np.testing.assert_allclose(actual.params[actual.terms], actual.fit.params, atol=0.04)
+    assert actual.steps["converged"].all()
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -37,18 +37,18 @@ def test_units_do_not_matter(method):
 @UNEVEN
 def test_the_path_solves_the_penalised_problem():
     model = epilepsy(bl.EmpiricalLikelihood)
-    found, se = bl.select.scad(model), model.fit().bse.to_numpy()
-    for penalty, beta in found.path.iloc[[6, 8, 10]].iterrows():
+    actual, se = bl.select.scad(model), model.fit().bse.to_numpy()
+    for penalty, beta in actual.path.iloc[[6, 8, 10]].iterrows():
         slopes = [model.loglike(beta + h) - model.loglike(beta - h) for h in 1e-5 * np.diag(se)]
         slopes, z = np.array(slopes) / 2e-5, beta.to_numpy() / se
         pull = np.minimum(penalty, np.maximum(3.7 * penalty - np.abs(z), 0) / 2.7) * np.sign(z)
         pull[0] = 0  # the intercept
         np.testing.assert_allclose(slopes[z != 0], pull[z != 0], atol=2e-3)
         assert (np.abs(slopes[z == 0]) <= penalty + 1e-3).all()
-    dropped = found.params.index[found.params == 0]
+    dropped = actual.params.index[actual.params == 0]
     expected = model.fit().test(dropped).statistic + (6 - len(dropped)) * np.log(236)
-    assert found.steps["criterion"].min() == pytest.approx(expected)
-    assert len(found.plot().axes[0].get_legend().get_texts()) == 5
+    assert actual.steps["criterion"].min() == pytest.approx(expected)
+    assert len(actual.plot().axes[0].get_legend().get_texts()) == 5
 
 
 def test_penalised_gee_of_one_coefficient_is_fan_and_li_s_rule():
@@ -57,25 +57,25 @@ def test_penalised_gee_of_one_coefficient_is_fan_and_li_s_rule():
     fit = model.fit()
     z, curvature = fit.tvalues["x1"], (fit.bse / model.fit(cov_type="model").bse)["x1"] ** 2
     penalty = 0.7 * z  # in the range of soft thresholding
-    found = bl.select.scad(model, penalties=[penalty]).path["x1"].iloc[0] / fit.bse["x1"]
-    assert found == pytest.approx(max(z - penalty / curvature, 0), abs=1e-3)
+    actual = bl.select.scad(model, penalties=[penalty]).path["x1"].iloc[0] / fit.bse["x1"]
+    assert actual == pytest.approx(max(z - penalty / curvature, 0), abs=1e-3)
 
 
 def test_the_intercept_and_forced_terms_stay():
     frame = bl.simulate.count_panel(beta=[0, 0, 0], random_seed=2)
     model = model_of(frame, "y ~ x1 + x2 + x3")
-    found = bl.select.scad(model)
-    assert found.terms == []
-    assert (found.path["Intercept"] != 0).all()
+    actual = bl.select.scad(model)
+    assert actual.terms == []
+    assert (actual.path["Intercept"] != 0).all()
     assert bl.select.scad(model, force="x2").terms == ["x2"]
 
 
 @pytest.mark.parametrize("kind", [bl.GEE, bl.EmpiricalLikelihood])
 def test_nothing_may_be_chosen(kind):
     frame = bl.simulate.count_panel(beta=[0, 0], random_seed=2)
-    found = bl.select.scad(model_of(frame, "y ~ 0 + x1 + x2", kind))
-    assert found.params.tolist() == [0, 0]
-    assert (found.fit.predict() == 1).all()
+    actual = bl.select.scad(model_of(frame, "y ~ 0 + x1 + x2", kind))
+    assert actual.params.tolist() == [0, 0]
+    assert (actual.fit.predict() == 1).all()
 
 
 def test_a_factor_moves_whole_whatever_its_baseline():
@@ -85,11 +85,11 @@ def test_a_factor_moves_whole_whatever_its_baseline():
     formula, paths = "y ~ x1 + x2 * C(a) + C(b) + offset(w)", []
     for shift in (0, 1):
         frame["b"] = (frame["b"] + shift) % 4
-        found = bl.select.scad(model_of(frame, formula, family="gaussian"))
-        assert found.terms == ["x1", "x2", "x2:C(a)"]  # x2 is zero, but fixes the coding
-        assert "offset(w)" in found.fit.model.formula
-        assert list(found.fit.params.index) == list(found.params.index[found.params != 0])
-        paths.append(found.path["x1"])
+        actual = bl.select.scad(model_of(frame, formula, family="gaussian"))
+        assert actual.terms == ["x1", "x2", "x2:C(a)"]  # x2 is zero, but fixes the coding
+        assert "offset(w)" in actual.fit.model.formula
+        assert list(actual.fit.params.index) == list(actual.params.index[actual.params != 0])
+        paths.append(actual.path["x1"])
     np.testing.assert_allclose(*paths, atol=1e-4)
 
 

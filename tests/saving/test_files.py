@@ -244,11 +244,11 @@ def test_the_users_own_function_must_be_passed_in(data, path, options, functions
         fit.save(path)
     with pytest.raises(FileError, match="Pass it in"):
         bl.load(path)
-    found = bl.load(path, functions=functions)
-    assert_allclose(found.predict(data.head(3)), fit.predict().head(3))
-    assert_allclose(pickle.loads(pickle.dumps(found)).model.fit().params, fit.params)
+    actual = bl.load(path, functions=functions)
+    assert_allclose(actual.predict(data.head(3)), fit.predict().head(3))
+    assert_allclose(pickle.loads(pickle.dumps(actual)).model.fit().params, fit.params)
     with pytest.warns(BayeslongWarning, match="your own function"):
-        found.save(path)
+        actual.save(path)
 
 
 def test_passing_one_function_of_a_module_opens_no_other(data, path):

@@ -42,40 +42,40 @@ def new_rows():
     return panel().iloc[4:12].assign(id=["new a"] * 4 + ["new b"] * 4)
 
 
-def assert_same_report(found, fit):
-    assert type(found) is type(fit)
-    assert repr(found.summary()) == repr(fit.summary())
-    assert repr(found.model) == repr(fit.model)
-    assert_series_equal(found.params, fit.params, check_exact=True)
-    assert_frame_equal(found.cov_params(), fit.cov_params(), check_exact=True)
-    one, other = (x.predict(new_rows(), interval="confidence") for x in (found, fit))
+def assert_same_report(actual, fit):
+    assert type(actual) is type(fit)
+    assert repr(actual.summary()) == repr(fit.summary())
+    assert repr(actual.model) == repr(fit.model)
+    assert_series_equal(actual.params, fit.params, check_exact=True)
+    assert_frame_equal(actual.cov_params(), fit.cov_params(), check_exact=True)
+    one, other = (x.predict(new_rows(), interval="confidence") for x in (actual, fit))
     assert_frame_equal(one, other, check_exact=True)
 
 
 @pytest.mark.filterwarnings("ignore:.*overfitting pushes")
 def test_a_loaded_or_unpickled_fit_is_the_same_fit(name, data, path):
     fit = EXAMPLES[name].fit(data.iloc[::-1].set_index(data.id + "!"), TERMS)
-    for found in (reloaded(fit, path), pickle.loads(pickle.dumps(fit))):
-        assert_same_report(found, fit)
-        assert_series_equal(found.predict(), fit.predict(), check_exact=True)
-        assert_series_equal(found.predict(data), fit.predict(data), check_exact=True)
-        assert_series_equal(found.residuals(), fit.residuals(), check_exact=True)
-        assert_frame_equal(found.simulate(random_seed=1), fit.simulate(random_seed=1))
-        assert_frame_equal(found.spline("s(years)"), fit.spline("s(years)"), check_exact=True)
-    assert_allclose(found.model.fit().params, fit.params, rtol=1e-8, atol=1e-10)
+    for actual in (reloaded(fit, path), pickle.loads(pickle.dumps(fit))):
+        assert_same_report(actual, fit)
+        assert_series_equal(actual.predict(), fit.predict(), check_exact=True)
+        assert_series_equal(actual.predict(data), fit.predict(data), check_exact=True)
+        assert_series_equal(actual.residuals(), fit.residuals(), check_exact=True)
+        assert_frame_equal(actual.simulate(random_seed=1), fit.simulate(random_seed=1))
+        assert_frame_equal(actual.spline("s(years)"), fit.spline("s(years)"), check_exact=True)
+    assert_allclose(actual.model.fit().params, fit.params, rtol=1e-8, atol=1e-10)
 
 
 def test_a_loaded_or_unpickled_posterior_is_the_same_posterior(name, path):
     draws = posterior(name)
-    for found in (reloaded(draws, path), pickle.loads(pickle.dumps(draws))):
-        assert repr(found) == repr(draws)
-        assert type(found.idata) is type(draws.idata)
-        groups = compat.datasets(found.idata)
+    for actual in (reloaded(draws, path), pickle.loads(pickle.dumps(draws))):
+        assert repr(actual) == repr(draws)
+        assert type(actual.idata) is type(draws.idata)
+        groups = compat.datasets(actual.idata)
         assert list(groups) == list(compat.datasets(draws.idata))
         assert all(x.identical(groups[k]) for k, x in compat.datasets(draws.idata).items())
-        assert_frame_equal(found.summary(), draws.summary(), check_exact=True)
-        assert_frame_equal(found.predict(), draws.predict(), check_exact=True)
-        assert repr(found.check()) == repr(draws.check())
+        assert_frame_equal(actual.summary(), draws.summary(), check_exact=True)
+        assert_frame_equal(actual.predict(), draws.predict(), check_exact=True)
+        assert repr(actual.check()) == repr(draws.check())
 
 
 def contents(value):
@@ -97,25 +97,25 @@ def assert_no_rows_or_ids(path):
 
 def test_a_fit_without_data_holds_no_rows_or_ids_and_still_predicts(name, path):
     fit = fitted(name)
-    found = reloaded(fit, path, data=False)
+    actual = reloaded(fit, path, data=False)
     assert_no_rows_or_ids(path)
-    assert_same_report(found, fit)
-    for needs_rows in (found.predict, found.residuals, found.simulate, found.model.fit):
+    assert_same_report(actual, fit)
+    for needs_rows in (actual.predict, actual.residuals, actual.simulate, actual.model.fit):
         with pytest.raises(DataError, match="data=False"):
             needs_rows()
-    assert_same_report(pickle.loads(pickle.dumps(found)), fit)
-    assert_same_report(reloaded(found, path), fit)
+    assert_same_report(pickle.loads(pickle.dumps(actual)), fit)
+    assert_same_report(reloaded(actual, path), fit)
 
 
 def test_a_posterior_without_data_holds_no_rows_or_ids_and_still_predicts(name, path):
     draws = posterior(name)
-    found = reloaded(draws, path, data=False)
+    actual = reloaded(draws, path, data=False)
     assert_no_rows_or_ids(path)
-    assert set(compat.datasets(found.idata)) == {"posterior"}
-    assert_frame_equal(found.summary(), draws.summary(), check_exact=True)
-    assert_frame_equal(found.predict(new_rows()), draws.predict(new_rows()), check_exact=True)
+    assert set(compat.datasets(actual.idata)) == {"posterior"}
+    assert_frame_equal(actual.summary(), draws.summary(), check_exact=True)
+    assert_frame_equal(actual.predict(new_rows()), draws.predict(new_rows()), check_exact=True)
     with pytest.raises(BayeslongError, match="no LOO"):
-        found.loo()
+        actual.loo()
 
 
 def test_variables_and_groups_that_the_user_added_by_row_are_not_shared(path):
@@ -192,8 +192,8 @@ def test_a_label_of_an_unknown_type_comes_back_as_text(path):
 )
 def test_ids_of_any_type_keep_their_effects(data, path, convert):
     data["id"] = [convert(int(label[-2:])) for label in data.id]
-    found = reloaded(EXAMPLES["GLMM"].fit(data), path)
-    assert_allclose(found.predict(data.tail(6)), fitted("GLMM").predict().tail(6), rtol=1e-6)
+    actual = reloaded(EXAMPLES["GLMM"].fit(data), path)
+    assert_allclose(actual.predict(data.tail(6)), fitted("GLMM").predict().tail(6), rtol=1e-6)
 
 
 def test_dates_count_from_the_same_origin(data, path):
@@ -207,18 +207,18 @@ def test_a_fit_on_its_boundary_is_written_as_strict_json(path):
         fit = bl.GLM("y ~ 1", {"y": [1, 2, 3]}, family="poisson", zero_inflation="~ 1").fit()
     odd = {"$": [np.nan, -np.inf], "by": {1: np.float32(0.5), (1, 2): None}}
     fit = type(fit)(fit.model, replace(fit.estimate, extras=fit.estimate.extras | odd))
-    found = reloaded(fit, path)
-    assert found.params["zero~Intercept"] == -np.inf
-    assert repr(found.estimate.extras) == repr(fit.estimate.extras)
+    actual = reloaded(fit, path)
+    assert actual.params["zero~Intercept"] == -np.inf
+    assert repr(actual.estimate.extras) == repr(fit.estimate.extras)
     json.loads(zipfile.ZipFile(path).read("content.json"), parse_constant=pytest.fail)
 
 
 def test_tables_among_a_models_results_come_back():
     frame = pd.DataFrame({"a": [1, 2], 3: ["x", None], "c": pd.Categorical(["u", "v"])}, ["i", "j"])
     encoder = Encoder()
-    found = decode(json.loads(json.dumps(encoder([frame, frame.a]))), encoder.arrays)
-    assert_frame_equal(found[0], frame)
-    assert_series_equal(found[1], frame.a)
+    actual = decode(json.loads(json.dumps(encoder([frame, frame.a]))), encoder.arrays)
+    assert_frame_equal(actual[0], frame)
+    assert_series_equal(actual[1], frame.a)
 
 
 def test_pymc_priors_are_saved_by_name(data, path):
@@ -229,8 +229,8 @@ def test_pymc_priors_are_saved_by_name(data, path):
         "Intercept": pm.Normal.dist(0.3, tau=9),
     }
     fit = EXAMPLES["GLM"].fit(data, priors=priors)
-    for found in (reloaded(fit, path), pickle.loads(pickle.dumps(fit))):
-        assert_allclose(found.model.fit().params, fit.params, rtol=1e-7)
+    for actual in (reloaded(fit, path), pickle.loads(pickle.dumps(fit))):
+        assert_allclose(actual.model.fit().params, fit.params, rtol=1e-7)
     written = storage_file.read(path)[0]["state"]["priors"]
     assert written["arm"]["arguments"] == pytest.approx({"alpha": 3, "beta": 7})
 

@@ -61,8 +61,8 @@ def test_normal_tests_follow_from_the_sums_of_squares(frame, fit):
     formulas = "normal ~ x", "normal ~ x + g"
     small, large = (smf.ols(x, frame).fit() for x in formulas)
     fits, ratio = [fit(x, family="gaussian") for x in formulas], small.ssr / large.ssr
-    found = [bl.anova(*fits, name).statistic for name in TESTS]
-    assert found == pytest.approx(150 * np.array([np.log(ratio), 1 - 1 / ratio, ratio - 1]))
+    actual = [bl.anova(*fits, name).statistic for name in TESTS]
+    assert actual == pytest.approx(150 * np.array([np.log(ratio), 1 - 1 / ratio, ratio - 1]))
     test = bl.anova(*fits, "f")
     assert (test.statistic, test.pvalue, test.df) == pytest.approx(large.compare_f_test(small))
     assert test.df_resid == 146
@@ -79,8 +79,8 @@ def test_normal_tests_follow_from_the_sums_of_squares(frame, fit):
     ],
 )
 def test_nesting_goes_by_columns_and_not_by_names(fit, smaller, larger, plainly, test):
-    found, wanted = (bl.anova(fit(smaller), fit(x), test) for x in (larger, plainly))
-    assert (found.statistic, found.df) == pytest.approx((wanted.statistic, wanted.df), rel=1e-6)
+    actual, wanted = (bl.anova(fit(smaller), fit(x), test) for x in (larger, plainly))
+    assert (actual.statistic, actual.df) == pytest.approx((wanted.statistic, wanted.df), rel=1e-6)
 
 
 @pytest.mark.parametrize("test", TESTS)

@@ -36,37 +36,37 @@ def test_a_part_that_is_not_needed_is_named():
     rng = np.random.default_rng(2)
     y = rng.binomial(10, rng.beta(1.5, 1.5, 500))
     with pytest.warns(bl.errors.BoundaryWarning):
-        found = check(
+        actual = check(
             y + (y == 0) * (X > 0), family="beta_binomial", trials="m", zero_inflation="~ 1"
         )
-    assert "the beta-binomial model: refit with zero_inflation=None" in verdict(found)
+    assert "the beta-binomial model: refit with zero_inflation=None" in verdict(actual)
 
 
 def test_dmft_needs_both_as_deng_found():
-    found = bl.GLM("dmft ~ 1", data("dmft"), family="poisson").fit().check()
-    assert found["over-dispersion given zero inflation"].chi2 == pytest.approx(7.866, abs=1e-3)
-    assert "modified deviance" in found.tests
-    assert "family='negative_binomial', zero_inflation='~ 1'" in verdict(found)
+    actual = bl.GLM("dmft ~ 1", data("dmft"), family="poisson").fit().check()
+    assert actual["over-dispersion given zero inflation"].chi2 == pytest.approx(7.866, abs=1e-3)
+    assert "modified deviance" in actual.tests
+    assert "family='negative_binomial', zero_inflation='~ 1'" in verdict(actual)
 
 
 def test_pvc_is_explained_by_either():
-    found = bl.GLM("postdrug ~ 1", data("pvc"), family="binomial", trials="total").fit().check()
-    assert "cannot tell which. AIC prefers the zero-inflated binomial (41.7)" in verdict(found)
+    actual = bl.GLM("postdrug ~ 1", data("pvc"), family="binomial", trials="total").fit().check()
+    assert "cannot tell which. AIC prefers the zero-inflated binomial (41.7)" in verdict(actual)
 
 
 def test_binary_rows_get_only_the_test_of_the_link():
     y = np.random.default_rng(0).random(500) < 0.1 + 0.8 * (X + 0.4) ** 2 / 2
-    found = check(y, family="binomial")
-    assert list(found.tests) == ["link"]
-    assert "bends" in verdict(found)
+    actual = check(y, family="binomial")
+    assert list(actual.tests) == ["link"]
+    assert "bends" in verdict(actual)
 
 
 def test_the_spread_test_is_breusch_and_pagans():
     y = X + np.exp(X / 2) * np.random.default_rng(0).normal(size=500)
-    found, squares = check(y), (y - np.polyval(np.polyfit(X, y, 1), X)) ** 2
+    actual, squares = check(y), (y - np.polyval(np.polyfit(X, y, 1), X)) ** 2
     wanted = np.var(np.polyval(np.polyfit(X, squares / squares.mean(), 1), X)) * 500 / 2
-    assert found["variance with the mean"].statistic ** 2 == pytest.approx(wanted)
-    assert "dispersion formula" in verdict(found)
+    assert actual["variance with the mean"].statistic ** 2 == pytest.approx(wanted)
+    assert "dispersion formula" in verdict(actual)
 
 
 def test_a_true_gamma_model_passes():
@@ -78,6 +78,6 @@ def test_a_true_gamma_model_passes():
 
 
 def test_under_dispersion_is_not_called_a_good_fit():
-    found = verdict(check(np.random.default_rng(0).binomial(4, 0.5, 500), family="poisson"))
-    assert "under-dispersion" in found
-    assert "points to" not in found
+    actual = verdict(check(np.random.default_rng(0).binomial(4, 0.5, 500), family="poisson"))
+    assert "under-dispersion" in actual
+    assert "points to" not in actual

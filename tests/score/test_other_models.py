@@ -40,8 +40,8 @@ def test_a_balanced_slope_is_a_one_sample_problem(sleep):
         data("sleepstudy").groupby("Subject").apply(lambda x: np.polyfit(x.Days, x.Reaction, 1)[0])
     )
     ratio = np.mean(slopes**2) / np.var(slopes)
-    found = [bl.anova(*fits, test).statistic for test in ("lr", "score", "wald")]
-    assert found == pytest.approx(
+    actual = [bl.anova(*fits, test).statistic for test in ("lr", "score", "wald")]
+    assert actual == pytest.approx(
         18 * np.array([np.log(ratio), 1 - 1 / ratio, ratio - 1]), rel=1e-4
     )
 
@@ -93,8 +93,8 @@ def test_joint_models(joint):
 def test_degrees_keep_other_terms_and_their_margins(joint):
     rows = data("sleepstudy").assign(odd=lambda x: np.where(x["Subject"] % 2, "yes", "no"))
     model = joint("Reaction ~ Days * odd + I(Days**2)", rows, variance="~ odd")
-    found = select.degrees(model, "aic", mean=3, variance=[1], correlation=[2])
-    table = found.steps.set_index("mean")
+    actual = select.degrees(model, "aic", mean=3, variance=[1], correlation=[2])
+    table = actual.steps.set_index("mean")
     assert sorted(table.index) == [1, 2, 3]
     wanted = joint(
         "Reaction ~ Days * odd + I(Days**2) + I(Days**3)",
@@ -103,7 +103,7 @@ def test_degrees_keep_other_terms_and_their_margins(joint):
         correlation="~ lag + I(lag**2)",
     )
     assert table["aic"][3] == pytest.approx(wanted.fit().aic)
-    assert found.fit.aic == table["aic"].min()
+    assert actual.fit.aic == table["aic"].min()
     with pytest.raises(OptionError, match="10 distinct values"):
         select.degrees(model, mean=[10])
     with pytest.raises(OptionError, match="JointModel"):

@@ -42,9 +42,9 @@ def model_of(case, **changes):
     return bl.GLM(formula, frame, **options | changes)
 
 
-def assert_matches(found, case):
+def assert_matches(actual, case):
     wanted = case["values"]
-    assert {key: found[key] for key in wanted} == pytest.approx(wanted, abs=case["tolerance"])
+    assert {key: actual[key] for key in wanted} == pytest.approx(wanted, abs=case["tolerance"])
 
 
 @pytest.mark.parametrize("name", [name for name in CASES if "score_tests" in name])
@@ -60,11 +60,11 @@ def test_score_tests(name):
         "dispersion_given_zero_inflation": bl.gof.overdispersion(inflated),
         "zero_inflation_given_dispersion": bl.gof.zero_inflation(dispersed),
     }
-    found = {f"z_{key}": test.statistic for key, test in tests.items()}
-    found |= {f"chi2_{key}": test.chi2 for key, test in tests.items()}
-    found["chi2_joint"] = bl.gof.overdispersion_and_zero_inflation(plain).statistic
-    found |= {"null_omega": inflated.zero_probability, "null_dispersion": dispersed.dispersion}
-    assert_matches(found, case)
+    actual = {f"z_{key}": test.statistic for key, test in tests.items()}
+    actual |= {f"chi2_{key}": test.chi2 for key, test in tests.items()}
+    actual["chi2_joint"] = bl.gof.overdispersion_and_zero_inflation(plain).statistic
+    actual |= {"null_omega": inflated.zero_probability, "null_dispersion": dispersed.dispersion}
+    assert_matches(actual, case)
 
 
 def test_first_order_mixture():
@@ -82,7 +82,7 @@ def test_first_order_mixture_is_refused_on_pvc():
 
 @pytest.mark.parametrize("name", [name for name in CASES if "forward" in name])
 def test_forward_selection(name):
-    case, found = CASES[name], {}
+    case, actual = CASES[name], {}
     model = model_of(case)
     prefixes = {key.partition(".")[0].removeprefix("refused_") for key in case["values"]}
     for prefix in prefixes - {"step", "n_selected"}:
@@ -90,12 +90,14 @@ def test_forward_selection(name):
         chosen = bl.select.forward(model, test, information=information or None)
         assert chosen.terms == list(chosen.steps["term"])
         path = {f"step.{term}": k + 1 for k, term in enumerate(chosen.terms)}
-        assert path == {key: x for key, x in found.items() if key.startswith("step.")} or not found
-        found |= path | {"n_selected": len(chosen.terms)}
-        found |= {f"{prefix}.{x.term}": x.statistic for x in chosen.steps.itertuples()}
+        assert (
+            path == {key: x for key, x in actual.items() if key.startswith("step.")} or not actual
+        )
+        actual |= path | {"n_selected": len(chosen.terms)}
+        actual |= {f"{prefix}.{x.term}": x.statistic for x in chosen.steps.itertuples()}
         best_left = chosen.refused.head(1).itertuples()
-        found |= {f"refused_{prefix}.{x.term}": x.statistic for x in best_left}
-    assert_matches(found, case)
+        actual |= {f"refused_{prefix}.{x.term}": x.statistic for x in best_left}
+    assert_matches(actual, case)
 
 
 @pytest.mark.parametrize(
@@ -109,9 +111,9 @@ def test_degrees_by_the_bic_of_mamun(name, formula, time, grid, chosen, bic):
     frame = data(name).query("group == 'A'") if name == "cattle" else data(name)
     model = bl.JointModel(formula, frame, subject="id", time=time)
     parts = ("mean", "variance", "correlation")
-    found = bl.select.degrees(model, "bic_subject", **dict(zip(parts, grid, strict=True)))
-    assert found.degrees == dict(zip(parts, chosen, strict=True))
-    assert found.steps["bic_subject"][0] == pytest.approx(bic, abs=0.005)
+    actual = bl.select.degrees(model, "bic_subject", **dict(zip(parts, grid, strict=True)))
+    assert actual.degrees == dict(zip(parts, chosen, strict=True))
+    assert actual.steps["bic_subject"][0] == pytest.approx(bic, abs=0.005)
     # jmcm 0.2.4, with the constant restored.
     llf = {"cattle": -1051.202554, "cd4": -7076.077409}[name]
-    assert found.fit.llf == pytest.approx(llf, abs=1e-3)
+    assert actual.fit.llf == pytest.approx(llf, abs=1e-3)

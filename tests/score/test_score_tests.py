@@ -85,20 +85,20 @@ def test_dispersion_given_a_zero_formula_matches_dense_algebra(frame):
     ],
 )
 def test_information_equals_the_sum_over_every_count(family, trials, mu, d):
-    found = likelihood(family)
-    eta = found.link.apply(np.array([mu]))
+    actual = likelihood(family)
+    eta = actual.link.apply(np.array([mu]))
     y = np.arange(trials + 1 if trials > 1 else 200_000.0)
     wanted = [(), ("mean",), ("d",)]
-    logp, *scores = found.natural_density.derivatives(wanted, y=y, trials=trials, mean=eta, d=d)
+    logp, *scores = actual.natural_density.derivatives(wanted, y=y, trials=trials, mean=eta, d=d)
     exact = (scores * np.exp(logp)) @ np.transpose(scores)
-    a, b, c = (x[0] for x in row_information(found, trials, eta, d).values())
+    a, b, c = (x[0] for x in row_information(actual, trials, eta, d).values())
     assert [a, c] == pytest.approx(np.diag(exact), rel=1e-7)
     assert b == pytest.approx(exact[0, 1], abs=1e-7 * np.sqrt(a * c))
 
 
 def test_tabulated_information_equals_that_of_single_rows():
-    found, eta = likelihood("beta_binomial"), np.random.default_rng(0).normal(size=4000)
-    many, few = (row_information(found, 12.0, x, 0.3) for x in (eta, eta[:40]))
+    actual, eta = likelihood("beta_binomial"), np.random.default_rng(0).normal(size=4000)
+    many, few = (row_information(actual, 12.0, x, 0.3) for x in (eta, eta[:40]))
     for pair, values in few.items():
         assert many[pair][:40] == pytest.approx(values, rel=1e-7, abs=1e-9)
 

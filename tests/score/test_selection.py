@@ -29,13 +29,13 @@ def model(frame):
 @pytest.mark.parametrize("search", ["forward", "backward", "stepwise"])
 @pytest.mark.parametrize("test", ["score", "lr", "wald"])
 def test_whole_terms_move_and_margins_come_first(frame, model, search, test):
-    found = getattr(select, search)(model, test)
-    assert set(found.terms) == {"a", "b", "a:b", "g"}
-    assert found.terms.index("a:b") > max(map(found.terms.index, "ab"))
+    actual = getattr(select, search)(model, test)
+    assert set(actual.terms) == {"a", "b", "a:b", "g"}
+    assert actual.terms.index("a:b") > max(map(actual.terms.index, "ab"))
     direct = bl.GLM("y ~ a * b + g", frame, family="poisson", offset="log(t)").fit()
-    assert found.fit.llf == pytest.approx(direct.llf)
-    assert pd.concat([found.steps, found.refused]).set_index("term")["df"][["g"]].eq(2).all()
-    assert "optimistic" in repr(found)
+    assert actual.fit.llf == pytest.approx(direct.llf)
+    assert pd.concat([actual.steps, actual.refused]).set_index("term")["df"][["g"]].eq(2).all()
+    assert "optimistic" in repr(actual)
 
 
 @pytest.mark.parametrize(
@@ -79,30 +79,30 @@ def test_forced_terms_stay_with_their_margins(frame):
 
 def test_the_rows_are_fixed_first(frame):
     gappy = frame.assign(noise=frame["noise"].where(frame.index >= 20))
-    found = select.forward(bl.GLM("normal ~ a + noise", gappy), "f")
-    assert (found.terms, found.fit.nobs) == (["a"], 280)
-    assert found.steps["statistic"][0] == pytest.approx(
+    actual = select.forward(bl.GLM("normal ~ a + noise", gappy), "f")
+    assert (actual.terms, actual.fit.nobs) == (["a"], 280)
+    assert actual.steps["statistic"][0] == pytest.approx(
         smf.ols("normal ~ a", frame[20:]).fit().fvalue
     )
-    assert len(found.fit.predict(frame[["a"]])) == 300
+    assert len(actual.fit.predict(frame[["a"]])) == 300
 
 
 def test_stepwise_drops_a_term_that_later_ones_explain(frame):
     rows = frame.assign(proxy=frame["a"] + frame["b"] + 0.7 * frame["noise"])
     rows["y"] = rows["a"] + rows["b"] + np.random.default_rng(0).normal(0, 0.3, 300)
-    found = select.stepwise(bl.GLM("y ~ a + b + proxy", rows), "f")
-    assert set(found.terms) == {"a", "b"}
-    assert found.steps.query("term == 'proxy'")["action"].tolist() == ["add", "drop"]
+    actual = select.stepwise(bl.GLM("y ~ a + b + proxy", rows), "f")
+    assert set(actual.terms) == {"a", "b"}
+    assert actual.steps.query("term == 'proxy'")["action"].tolist() == ["add", "drop"]
 
 
 def test_subsets_agree_with_statsmodels(frame):
-    found = select.subsets(bl.GLM("normal ~ a * b + noise", frame), "bic")
-    assert len(found.steps) == 10
+    actual = select.subsets(bl.GLM("normal ~ a * b + noise", frame), "bic")
+    assert len(actual.steps) == 10
     # statsmodels does not count the variance.
-    wanted = [smf.ols(f"normal ~ {x}", frame).fit().bic + np.log(300) for x in found.steps["term"]]
-    assert found.steps["bic"].tolist() == pytest.approx(sorted(wanted))
-    assert found.terms == ["a", "b", "a:b"]
-    assert len(select.subsets(found.fit.model, max_terms=1).steps) == 3
+    wanted = [smf.ols(f"normal ~ {x}", frame).fit().bic + np.log(300) for x in actual.steps["term"]]
+    assert actual.steps["bic"].tolist() == pytest.approx(sorted(wanted))
+    assert actual.terms == ["a", "b", "a:b"]
+    assert len(select.subsets(actual.fit.model, max_terms=1).steps) == 3
 
 
 def test_too_many_subsets_are_refused_before_fitting():
@@ -118,8 +118,8 @@ def test_awkward_terms_survive(frame):
     rows = frame.rename(columns={"a": "dose mg", "normal": "wt.kg", "b": "pre-op"})
     formula = "wt.kg ~ 0 + C(g) + `dose mg` + {`pre-op` * 2} + cube(t) + s(noise, knots=4)"
     model = bl.GLM(formula, rows)
-    found = select.backward(model, "lr", alpha=1 - 1e-12)
-    assert found.fit.params.to_dict() == pytest.approx(model.fit().params.to_dict())
+    actual = select.backward(model, "lr", alpha=1 - 1e-12)
+    assert actual.fit.params.to_dict() == pytest.approx(model.fit().params.to_dict())
     assert "dose mg" in select.forward(model, force="`dose mg`").terms
 
 
@@ -133,13 +133,13 @@ def test_a_spline_enters_after_its_line(frame):
 
 def test_another_part_can_be_searched():
     options = {"family": "poisson", "zero_inflation": "~ income + quality"}
-    found = select.forward(bl.GLM("trips ~ ski", data("recreation"), **options), part="zero")
-    assert list(found.fit.params.index) == ["Intercept", "ski", "zero~Intercept", "zero~quality"]
+    actual = select.forward(bl.GLM("trips ~ ski", data("recreation"), **options), part="zero")
+    assert list(actual.fit.params.index) == ["Intercept", "ski", "zero~Intercept", "zero~quality"]
 
 
 def test_no_term_may_be_chosen(frame):
-    found = select.forward(bl.GLM("normal ~ noise", frame), alpha=1e-4)
-    assert (found.terms, len(found.steps), list(found.fit.params.index[:1])) == (
+    actual = select.forward(bl.GLM("normal ~ noise", frame), alpha=1e-4)
+    assert (actual.terms, len(actual.steps), list(actual.fit.params.index[:1])) == (
         [],
         0,
         ["Intercept"],
@@ -157,6 +157,6 @@ def test_only_the_final_fit_warns_and_has_priors(frame):
     with pytest.warns(BoundaryWarning) as caught:
         select.forward(bl.GLM("y ~ a + noise", rows, family="negative_binomial"), "lr")
     assert len(caught) == 1
-    found = select.forward(bl.GLM("normal ~ a + noise", frame, priors="default"), alpha=0.001)
+    actual = select.forward(bl.GLM("normal ~ a + noise", frame, priors="default"), alpha=0.001)
     wanted = bl.GLM("normal ~ a", frame, priors="default").fit()
-    assert found.fit.params.to_dict() == pytest.approx(wanted.params.to_dict())
+    assert actual.fit.params.to_dict() == pytest.approx(wanted.params.to_dict())

@@ -33,9 +33,9 @@ def test_a_bootstrap_on_the_cluster_equals_the_serial_one(client):
     fit = bl.GLM("y ~ x1", bl.simulate.regression(random_seed=1), family="poisson").fit()
     options = {"method": "bootstrap", "replicates": 40, "random_seed": 1}
     with joblib.parallel_config(backend="dask"):
-        found = fit.conf_int(n_jobs=-1, **options)
+        actual = fit.conf_int(n_jobs=-1, **options)
     assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) >= 20
-    pd.testing.assert_frame_equal(found, fit.conf_int(**options), check_exact=True)
+    pd.testing.assert_frame_equal(actual, fit.conf_int(**options), check_exact=True)
 
 
 def test_a_study_equals_the_serial_one_when_a_worker_is_killed(client, tmp_path):
@@ -58,7 +58,7 @@ def test_a_study_equals_the_serial_one_when_a_worker_is_killed(client, tmp_path)
 
     options = {"settings": {"n": [30, 60]}, "replicates": 20, "random_seed": 1}
     with joblib.parallel_config(backend="dask"):
-        found = bl.study(
+        actual = bl.study(
             bl.simulate.regression, analyze, checkpoint=tmp_path / "study", n_jobs=-1, **options
         )
     calls = [int(pid) for pid in log.read_text().split()]
@@ -67,5 +67,5 @@ def test_a_study_equals_the_serial_one_when_a_worker_is_killed(client, tmp_path)
     assert os.getpid() not in calls
     assert victim not in client.run(os.getpid).values()
     serial = bl.study(bl.simulate.regression, analyze, **options)
-    pd.testing.assert_frame_equal(found.frame, serial.frame, check_exact=True)
-    assert set(found.frame.query("name == 'threads'")["estimate"]) == {1}
+    pd.testing.assert_frame_equal(actual.frame, serial.frame, check_exact=True)
+    assert set(actual.frame.query("name == 'threads'")["estimate"]) == {1}

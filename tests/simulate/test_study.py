@@ -16,8 +16,8 @@ def sample(rng, n=10, shift=0.0):
 def t_test(y):
     test = stats.ttest_1samp(y, 0.0)
     lower, upper = test.confidence_interval()
-    found = {"estimate": y.mean(), "se": stats.sem(y), "lower": lower, "upper": upper}
-    return {"mean": found | {"pvalue": test.pvalue}}
+    actual = {"estimate": y.mean(), "se": stats.sem(y), "lower": lower, "upper": upper}
+    return {"mean": actual | {"pvalue": test.pvalue}}
 
 
 def average(y):

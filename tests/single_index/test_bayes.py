@@ -23,9 +23,9 @@ def fit(frame):
 
 
 def test_the_graph_has_the_likelihood_of_the_fit(frame, fit):
-    for found in (fit, fit.model.fit(method="ml")):
-        expected = stats.poisson.logpmf(frame.y, found.predict()).sum()
-        assert graph_loglike(found) == pytest.approx(expected, abs=1e-6)
+    for actual in (fit, fit.model.fit(method="ml")):
+        expected = stats.poisson.logpmf(frame.y, actual.predict()).sum()
+        assert graph_loglike(actual) == pytest.approx(expected, abs=1e-6)
 
 
 def test_the_prior_direction_is_uniform(frame, fit):
@@ -50,6 +50,6 @@ def test_nuts_samples_the_direction(fit):
 def test_a_prior_pulls_the_mode(frame):
     d = frame.assign(w=np.random.default_rng(1).normal(size=len(frame)))
     priors = {"w": pm.Normal.dist(0.2, 0.001)}
-    found = bl.SingleIndexModel(f"{FORMULA} + w", d, family="poisson", priors=priors).fit()
-    assert found.params["w"] == pytest.approx(0.2, abs=0.002)
-    assert found.bse["w"] == pytest.approx(0.001, rel=0.01)
+    actual = bl.SingleIndexModel(f"{FORMULA} + w", d, family="poisson", priors=priors).fit()
+    assert actual.params["w"] == pytest.approx(0.2, abs=0.002)
+    assert actual.bse["w"] == pytest.approx(0.001, rel=0.01)

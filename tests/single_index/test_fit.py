@@ -137,9 +137,9 @@ def test_with_one_covariate_it_is_the_additive_model(frame):
     ],
 )
 def test_other_families_recover_the_truth(frame, response, options):
-    found = bl.SingleIndexModel(f"{response} ~ {INDEX} + w + (1 | g)", frame, **options).fit()
-    assert (np.abs(found.direction - TRUE) < 3 * errors(found)).all()
-    assert abs(found.params["w"] - 0.3) < 3 * found.bse["w"]
+    actual = bl.SingleIndexModel(f"{response} ~ {INDEX} + w + (1 | g)", frame, **options).fit()
+    assert (np.abs(actual.direction - TRUE) < 3 * errors(actual)).all()
+    assert abs(actual.params["w"] - 0.3) < 3 * actual.bse["w"]
 
 
 def test_counts_with_no_excess_variance_give_the_poisson_fit():
@@ -244,10 +244,10 @@ def test_a_doubtful_direction_warns(frame):
     with pytest.warns(InferenceWarning, match="may be flat"):
         bl.SingleIndexModel(f"noise ~ {INDEX}", frame).fit()
     with pytest.warns(InferenceWarning, match="'index~m', is near zero"):
-        found = bl.SingleIndexModel("y ~ index(m, x1, x2, x3, k) + w + (1 | g)", frame).fit()
-    assert found.direction["m"] > 0
+        actual = bl.SingleIndexModel("y ~ index(m, x1, x2, x3, k) + w + (1 | g)", frame).fit()
+    assert actual.direction["m"] > 0
     with pytest.warns(InferenceWarning):
-        assert found.test("index~k").df == 2
+        assert actual.test("index~k").df == 2
 
 
 @pytest.mark.parametrize(

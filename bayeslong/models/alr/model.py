@@ -88,7 +88,7 @@ class ALR(Model):
         A pandas or polars frame with one row for each visit, in any order. Series may differ in
         length, but may not skip or repeat a visit.
     subject, time
-        The columns that identify a subject, and hold numbers, dates or durations.
+        The columns that identify a subject, and hold numbers, dates or ordered labels.
     spacing
         The time between visits; by default the step of the times' common grid. Irregular times
         need "rank", which counts each subject's visits.

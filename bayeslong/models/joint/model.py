@@ -65,7 +65,7 @@ class JointModel(Model):
     data
         A pandas or polars frame with one row for each visit, in any order.
     subject, time
-        The columns that identify a subject, and hold numbers, dates or durations.
+        The columns that identify a subject, and hold numbers, dates or ordered labels.
     variance
         The terms of log(sigma^2).
     correlation

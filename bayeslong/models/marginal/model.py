@@ -102,8 +102,8 @@ class GEE(MarginalModel):
     data
         A pandas or polars frame with one row for each visit, in any order.
     subject, time
-        The columns that identify a subject, and hold numbers, dates or durations. With no `time`,
-        a subject's rows are successive visits.
+        The columns that identify a subject, and hold numbers, dates or ordered labels. With no
+        `time`, a subject's rows are successive visits.
     spacing
         The length of one lag. By default it is the step of the times' common grid, so a missed
         visit leaves a gap; "rank" counts visits, as irregular times need.
