@@ -28,14 +28,14 @@ _NUMBERED_LABEL = re.compile(r"(\D*?)((?:(?<!\w)-)?\d+(?:\.\d+)?)(\D*)")
 
 def _numbers(column: pd.Series) -> pd.Series:
     """NumPy storage where nothing is missing; whole numbers and booleans keep their kind."""
+    if column.dtype in (np.float64, np.int64):
+        return column
     if types.is_bool_dtype(column.dtype):
         return column.astype("boolean" if column.hasnans else bool)
     if types.is_integer_dtype(column.dtype):
         unsigned = column.dtype.kind == "u" and column.dtype.itemsize == 8
         plain, nullable = ("uint64", "UInt64") if unsigned else ("int64", "Int64")
         return column.astype(nullable if column.hasnans else plain)
-    if column.dtype == np.float64:
-        return column
     return pd.Series(column.to_numpy(dtype=float, na_value=np.nan), name=column.name)
 
 

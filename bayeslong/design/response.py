@@ -40,9 +40,11 @@ def _is_fraction(values: Array) -> Mask:
 
 def _whole(values: Array, label: str, table: Table, what: str, remedy: str) -> Array:
     """`values`, which may differ from whole numbers by floating-point error alone."""
-    rule = f"{what} must be whole numbers, 0 or more. {remedy}"
-    _refuse((values < 0) | _is_fraction(values), label, values, table, rule)
-    return np.round(values)
+    rounded, bad = np.round(values), values < 0
+    if not np.array_equal(values, rounded):
+        bad |= _is_fraction(values)
+    _refuse(bad, label, values, table, f"{what} must be whole numbers, 0 or more. {remedy}")
+    return rounded
 
 
 def _check_total_weight(label: str, total: float) -> None:

@@ -304,13 +304,17 @@ def _total_label(source: Source, position: int) -> str:
 
 
 def _total_value(columns: Mapping[str, pd.Series], position: int) -> str:
+    if position < _MANY_VALUES:  # a few small counts could match by chance
+        return ""
     for name, column in columns.items():
-        above, last = column.iloc[:position], float(column.iloc[position])
-        # Values that sum to zero, or a few small counts, could match by chance.
-        if len(above) < _MANY_VALUES or not abs(last) > above.head(_MANY_VALUES).abs().max():
+        plain = isinstance(column.dtype, np.dtype)
+        values = column.to_numpy() if plain else column.to_numpy(float, na_value=np.nan)
+        above, last = values[:position], float(values[position])
+        if not abs(last) > np.fmax.reduce(np.abs(above[:_MANY_VALUES])):
             continue
-        if abs(last - above.sum()) <= _TOTAL_TOLERANCE * abs(last):
-            varied = (above.abs() > 0).sum() >= _MANY_VALUES and above.abs().max() < abs(last)
+        if abs(last - np.nansum(above)) <= _TOTAL_TOLERANCE * abs(last):
+            sizes = np.abs(above)
+            varied = (sizes > 0).sum() >= _MANY_VALUES and np.nanmax(sizes) < abs(last)
             return f"{name!r} is {last:g}, the sum of the rows above" if varied else ""
     return ""
 

@@ -73,15 +73,14 @@ def nodes(mode: ConditionalMode, terms: RowDerivatives, points: int) -> Iterator
         axes = np.ascontiguousarray(roots.reshape(-1, factor.width).T)
     row_axes = np.array([gather(design.scaled_columns, index, axis) for axis in axes])
 
-    def log_joint(logp: Array, u: Array) -> Array:
-        squares = u * u if factor.width == 1 else (u * u).reshape(factor.levels, -1).sum(axis=1)
-        return np.bincount(factor.codes, logp, factor.levels) - squares / 2
+    def by_level(squares: Array) -> Array:
+        return squares if factor.width == 1 else squares.reshape(factor.levels, -1).sum(axis=1)
 
-    at_mode = log_joint(mode.logp, mode.u)
+    at_mode = np.bincount(factor.codes, mode.logp, factor.levels) - by_level(mode.u**2) / 2
     for node, log_weight in _product_rule(points, factor.width):
-        logp, *derivatives = terms(mode.eta + np.dot(node, row_axes))
-        displacement = np.dot(node, axes)
-        log_mass = log_joint(logp, mode.u + displacement) - at_mode + log_weight
-        with np.errstate(over="ignore"):
-            mass = np.where(np.isfinite(log_mass), np.exp(log_mass), 0.0)
+        logp, *derivatives = terms(mode.eta + node.dot(row_axes))
+        displacement = node.dot(axes)
+        log_mass = np.bincount(factor.codes, logp, factor.levels) - at_mode
+        log_mass += log_weight - by_level((mode.u + displacement) ** 2) / 2
+        mass = np.exp(np.fmax(log_mass, -np.inf))  # a node outside the link's range has none
         yield Node(displacement, mass, derivatives)

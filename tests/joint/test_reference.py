@@ -93,7 +93,7 @@ def test_fitted_polynomials_and_splines(name):
     ("structure", "phi"), [("hpc", [1.1, 0.05]), ("mcd", [0.4, -0.1]), ("acd", [0.5, -0.05])]
 )
 def test_likelihood_at_given_values(structure, phi):
-    def found(key):
+    def actual(key):
         rows = table("cd4") if key == "loglik" else table("cd4").query("id == 10005")
         model = joint("y ~ t", rows, variance="~ t", structure=structure)
         return model.loglike([27, -1.5, 3.6, 0.05, *phi])
@@ -127,7 +127,7 @@ def test_varying_coefficients():
         model = joint(f"log(cd4pct) ~ {terms}", macs, variance=terms, correlation=powers("lag", 2))
     fit = model.fit()
 
-    def found(key):
+    def actual(key):
         if "_at_" not in key:
             return ours(fit, key)
         t, at = float(key[-1]), {"x": 0, "smoke": 0, "age": 0}
