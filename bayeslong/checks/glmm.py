@@ -29,6 +29,10 @@ from bayeslong.results.testing import TestResult, fit_checks
 _FEW = 5
 #: The quadrature that Laplace's approximation is compared with.
 _POINTS = 25
+#: A level's mode is tested if it has more than this share of the effects' variance.
+_INFORMED = 1e-3
+#: Laplace's approximation is accurate if quadrature moves each estimate by fewer standard errors.
+_ACCURATE = 0.2
 
 
 class _MixedChecker(Checker):
@@ -75,7 +79,7 @@ def _continuous(fit: GLMMFit, alpha: float) -> CheckOutcome:
         modes, errors = fit.random_effects(group), fit.random_effects_se(group)
         for effect, variance in zip(modes, np.diag(fit.cov_effects(group)), strict=True):
             spread = variance - errors[effect] ** 2
-            if (known := spread > 1e-3 * variance).sum() >= 8 and variance > 0:
+            if (known := spread > _INFORMED * variance).sum() >= 8 and variance > 0:
                 name = f"normality of {group}|{effect}"
                 values = modes[effect][known] / np.sqrt(spread[known])
                 tests[name] = _normality(values, "non-normal effects")
@@ -97,7 +101,7 @@ def _approximation(fit: GLMMFit) -> list[str]:
     name = "PQL" if fit.method == "pql" else "Laplace's approximation"
     if not exact.converged or not len(moves):
         return []
-    if moves.max() < 0.2:
+    if moves.max() < _ACCURATE:
         return [
             f"{name} is accurate here: quadrature moves no estimate by more than "
             f"{moves.max():.2f} standard errors."

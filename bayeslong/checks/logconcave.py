@@ -33,6 +33,9 @@ _TESTS = {
     ),
 }
 
+#: A tilt, or what is left of its square, that varies less than this is constant.
+_CONSTANT = 1e-8
+
 
 def _squared_z(values: Array, direction: Array) -> float:
     terms = (values - values.mean()) * (direction - direction.mean())
@@ -71,8 +74,12 @@ def _(
 ) -> CheckOutcome:
     model, estimate = fit.model, fit.estimate
     eta = model.rows.eta(estimate.values)
-    varies = eta.std() > 1e-8
-    applies = (True, varies, varies and _unexplained_square(model, eta).std() > 1e-8 * eta.var())
+    varies = eta.std() > _CONSTANT
+    applies = (
+        True,
+        varies,
+        varies and _unexplained_square(model, eta).std() > _CONSTANT * eta.var(),
+    )
     resampled = resample(
         partial(_replicate, model, estimate),
         replicates,

@@ -26,6 +26,8 @@ NOT_NORMAL = (
     "suffer most."
 )
 CHANGING_SPREAD = "a spread that changes with the mean"
+#: Means that differ by less than this share of their size are constant.
+_CONSTANT = 1e-10
 
 
 def z_test(name: str, z: float, finding: str) -> TestResult:
@@ -48,7 +50,7 @@ def normality(values: Array, finding: str = "non-normal residuals") -> TestResul
 
 def spread_terms(residuals: Array, mean: Array) -> Array | None:
     """Terms that average zero unless the spread follows the `mean`; None if that is constant."""
-    if np.ptp(mean) <= 1e-10 * np.abs(mean).max():
+    if np.ptp(mean) <= _CONSTANT * np.abs(mean).max():
         return None
     return (residuals**2 - np.mean(residuals**2)) * (mean - mean.mean())
 

@@ -31,6 +31,9 @@ _ADVICE = {
     "distribution": "The responses do not follow their fitted distributions. Try another family.",
 }
 
+#: A direction with less than this share of the information adds nothing to the model.
+_RANK_TOLERANCE = 1e-7
+
 
 def _second_order(fit: SingleIndexFit) -> Array:
     """Terms that one index cannot give: quadratics off its direction, and products with it."""
@@ -60,7 +63,7 @@ def _one_index(fit: SingleIndexFit) -> TestResult | None:
     values, axes = np.linalg.eigh(
         whole - totals.T @ ConditionalPrecision(design, mode.second_derivative).solve(totals)
     )
-    kept = values > 1e-7 * np.trace(whole)
+    kept = values > _RANK_TOLERANCE * np.trace(whole)
     if not kept.any():
         return None
     statistic = float(np.sum((mode.score @ added @ axes[:, kept]) ** 2 / values[kept]))

@@ -24,6 +24,9 @@ Task = Callable[[np.random.Generator], Any]
 #: What a replicate may raise and be counted as failed. Anything else is a fault, and is raised.
 FAILURES: tuple[type[Exception], ...] = (BayeslongError, np.linalg.LinAlgError, FloatingPointError)
 
+#: Statistics that differ by less than this share of their size are tied.
+_TIED = 1e-10
+
 
 @dataclass(frozen=True)
 class Replicate:
@@ -63,7 +66,7 @@ class Resampled:
 
     def pvalue(self, observed: float) -> float:
         """The upper-tail Monte Carlo p-value, which counts the data as one replicate."""
-        slack = 1e-10 * abs(observed)
+        slack = _TIED * abs(observed)
         extreme = sum(value >= observed - slack for value in self.values)
         return (1 + extreme) / (1 + len(self.values))
 

@@ -20,6 +20,8 @@ from bayeslong.errors import EstimationError
 
 #: Up to this many coordinates, the whole covariance matrix whitens the sampler.
 _DENSE = 700
+#: The search for the posterior mode ends at this Newton decrement.
+_MODE_TOLERANCE = 1e-6
 
 
 def simplified(outputs: Sequence[Tensor]) -> list[Tensor]:
@@ -151,7 +153,11 @@ def _mode(target: Target, whitening: Whitening) -> Array:
 
     if width == size:
         return maximize(
-            objective, np.zeros(size), tolerance=1e-6, secant_below=np.inf, max_iterations=60
+            objective,
+            np.zeros(size),
+            tolerance=_MODE_TOLERANCE,
+            secant_below=np.inf,
+            max_iterations=60,
         ).point
     from scipy.optimize import minimize
 

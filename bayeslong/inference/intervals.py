@@ -12,6 +12,9 @@ from bayeslong._options import enforce_limit, probability
 from bayeslong._typing import Array
 from bayeslong.inference.estimate import Estimate
 
+#: The step of the delta method's central differences, in standard errors.
+DELTA_STEP = 1e-4
+
 
 def critical_value(estimate: Estimate, alpha: float) -> float:
     """The two-sided normal or t multiplier."""
@@ -34,7 +37,7 @@ def band(estimate: Estimate, value: Array, se: Array, alpha: float, index: Any) 
 
 def delta_method(estimate: Estimate, function: Callable[[Estimate], Array]) -> Array:
     """The standard errors of `function`, from its slope along each column of the root."""
-    step, total = 1e-4, np.zeros(())
+    step, total = DELTA_STEP, np.zeros(())
     for column in estimate.root.T:
         up, down = (function(estimate.at(estimate.finite + h * column)) for h in (step, -step))
         total = total + ((up - down) / (2 * step)) ** 2

@@ -11,6 +11,9 @@ from bayeslong._typing import Array
 from bayeslong.random_effects.design import cholesky_positions
 from bayeslong.random_effects.optimization import triangular
 
+#: A standard deviation is zero if it is under this share of the terms that cancel in it.
+_CANCELLED = 1e-7
+
 
 @dataclass(frozen=True)
 class CovarianceBlock:
@@ -61,7 +64,7 @@ class VarianceComponents:
         root[self.positions] = cholesky_entries
         sizes, root = np.abs(self.basis) @ np.abs(root).sum(axis=1), self.basis @ root
         sd = np.sqrt((root**2).sum(axis=1))
-        sd[sd <= 1e-7 * sizes] = 0.0
+        sd[sd <= _CANCELLED * sizes] = 0.0
         inverse = np.divide(1.0, sd, out=np.zeros(self.width), where=sd > 0)[:, None]
         unit, moves = root * inverse, self.basis[:, rows]
         by_sd = moves * unit[:, columns]

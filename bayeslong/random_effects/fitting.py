@@ -28,6 +28,14 @@ from bayeslong.random_effects.optimization import MarginalSolution
 from bayeslong.random_effects.priors import VariancePriors
 from bayeslong.regression import boundary
 
+#: The Newton decrement of a fit that needs no standard errors.
+_ROUGH_TOLERANCE = 1e-7
+#: The weights of the barrier at the ends of bounded priors, which are lowered in turn.
+_BARRIERS = (1.0, 1e-2, 1e-4, 1e-6)
+#: An eigenvalue of the standardised information under the first of these is a flat direction. A
+#: parameter moves along it if the second is exceeded by its share.
+_FLAT, _MOVING = 3e-5, 0.05
+
 
 @dataclass(frozen=True)
 class StartingValues:
@@ -131,12 +139,15 @@ class MixedFitter:
     def _maximize(self, marginal: MarginalLikelihood) -> MarginalSolution:
         point, priors, others = self.starting_point(marginal), self.priors, self.variance_priors
         barriers: list[float | None] = [None]
-        options: dict[str, Any] = {"sides": self.sides, "tolerance": 1e-11 if self.sides else 1e-7}
+        options: dict[str, Any] = {
+            "sides": self.sides,
+            "tolerance": optimization.TOLERANCE if self.sides else _ROUGH_TOLERANCE,
+        }
         if priors is not None and others is not None and not marginal.restricted:
             count = marginal.cholesky_entries.start
             point = np.r_[priors.inside(point[:count]), others.inside(point[count:])]
             if priors.bounded or others.bounded:
-                barriers[:0] = [x for x in (1.0, 1e-2, 1e-4, 1e-6) if x > priors.barrier]
+                barriers[:0] = [x for x in _BARRIERS if x > priors.barrier]
         solution: Any = None
         for barrier in barriers:
             extra = self.penalty(marginal, barrier)
@@ -289,8 +300,8 @@ class MixedFitter:
         scales = np.sqrt(matrix.diagonal())
         values, vectors = np.linalg.eigh(matrix / np.outer(scales, scales))
         slopes = block_diag(layout.transform, moves)[:, free] / scales
-        flat = np.linalg.norm(slopes @ vectors[:, np.abs(values) < 3e-5], axis=1)
-        moving = flat > 0.05 * np.linalg.norm(slopes, axis=1)
+        flat = np.linalg.norm(slopes @ vectors[:, np.abs(values) < _FLAT], axis=1)
+        moving = flat > _MOVING * np.linalg.norm(slopes, axis=1)
         names = np.array(layout.names + self.components.names)
         return names[moving].tolist() if moving[count:].any() else []
 

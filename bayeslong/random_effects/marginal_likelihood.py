@@ -19,7 +19,7 @@ from bayeslong.engine.smoothing import Penalty
 from bayeslong.families.arrays import ModelArrays
 from bayeslong.families.likelihood import Likelihood
 from bayeslong.random_effects.design import RandomEffectsDesign, scatter
-from bayeslong.random_effects.modes import ConditionalMode, ScaledDesign, find_mode
+from bayeslong.random_effects.modes import MODE_TOLERANCE, ConditionalMode, ScaledDesign, find_mode
 from bayeslong.random_effects.quadrature import nodes
 
 _MEAN = ("mean",)
@@ -139,7 +139,7 @@ class MarginalLikelihood:
         self.spline_sds = slice(end, end + len(self.spline_columns))
         self.size = self.spline_sds.stop
         self.warm_start: ConditionalMode | Array | None = None
-        self.tolerance = 1e-18
+        self.tolerance = MODE_TOLERANCE
         self._constant = {name: arrays.is_constant(name) for name in self.other_parts}
         self._bound: dict[Any, Callable[[Array], Sequence[Array]]] = {}
         self._held: dict[str, Any] = {"y": arrays.y, "trials": arrays.trials}

@@ -21,6 +21,13 @@ from bayeslong.random_effects.design import RandomEffectsDesign, gather, scatter
 #: From the predictor to each row's log-density and its first two derivatives.
 RowDerivatives = Callable[[Array], Sequence[Array]]
 
+#: The mean squared distance from the mode, in conditional standard deviations, that is exact.
+MODE_TOLERANCE = 1e-18
+#: Under this Newton decrement, one that has not halved is rounding error.
+_STALLED = 1e-9
+#: The rounding error of h: this share of its size, plus a constant.
+_RELATIVE_NOISE, _ABSOLUTE_NOISE = 1e-9, 1e-7
+
 
 @dataclass(frozen=True)
 class ScaledDesign:
@@ -176,13 +183,13 @@ def _newton(
         gradient = design.rmatvec(score) - design.penalty_gradient(u)
         step = metric.solve(gradient)
         decrement = float(gradient @ step)
-        if decrement <= tolerance or previous / 2 < decrement < 1e-9:
+        if decrement <= tolerance or previous / 2 < decrement < _STALLED:
             return (
                 ConditionalMode(u, eta, logp, score, second_derivative, value, curvature, step)
                 if concave
                 else None
             )
-        previous, floor = decrement, value - 1e-9 * abs(value) - 1e-7
+        previous, floor = decrement, value - _RELATIVE_NOISE * abs(value) - _ABSOLUTE_NOISE
         for _ in range(40):
             value, eta, derivatives = at(u + step)
             if value >= floor:
@@ -200,7 +207,7 @@ def find_mode(
     base: Array,
     warm_start: ConditionalMode | Array | None = None,
     *,
-    tolerance: float = 1e-18,
+    tolerance: float = MODE_TOLERANCE,
     quadratic: bool = False,
 ) -> ConditionalMode | None:
     """The mode by Newton's method, or None if there is none to be found.

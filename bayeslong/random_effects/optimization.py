@@ -18,7 +18,7 @@ from bayeslong.random_effects.marginal_likelihood import (
     MarginalLikelihood,
     bind_derivatives,
 )
-from bayeslong.random_effects.modes import ConditionalMode
+from bayeslong.random_effects.modes import MODE_TOLERANCE, ConditionalMode
 
 #: A diagonal entry of L that adds less than this to the log-likelihood is zero.
 _LEAST_GAIN = 1e-8
@@ -28,6 +28,19 @@ _NEAR_ZERO = 1e-2
 _RIVAL_DROP = 2.0
 #: No step changes the working coordinates of a dispersion or a zero part by more than this.
 _MAX_STEP = 2.0
+#: A pivot that is smaller than this share of its row is rounding error.
+_ZERO_PIVOT = 1e-12
+#: A spline with no variance gets a ridge of its information divided by this.
+_LEAST_SPLINE_VARIANCE = 1e-8
+#: A spline's standard deviation is at zero already if its square, in standard errors, is under
+#: this.
+_AT_ZERO = 1e-6
+#: A standard deviation that is this share of its usual size stands for one just off zero.
+_JUST_OFF_ZERO = 1e-3
+#: The Newton decrement of a final fit, and the finest tolerance of the modes on the way to it.
+TOLERANCE, _ROUGH_MODE_TOLERANCE = 1e-11, 1e-13
+#: The steps of central and of forward differences, in standard errors.
+_CENTRAL_STEP, _FORWARD_STEP = 1e-3, 1e-4
 
 
 @dataclass(frozen=True)
@@ -79,7 +92,7 @@ class MarginalSolution:
         scales, x = self.marginal.mean_scales(self.point)[0], self.marginal.arrays.matrices["mean"]
         firsts = [penalty.columns[0] for penalty in self.marginal.penalties]
         information = np.abs(self.mode.second_derivative) @ x[:, firsts] ** 2
-        return 1.0 / (scales[firsts] ** 2 + 1e-8 / information)
+        return 1.0 / (scales[firsts] ** 2 + _LEAST_SPLINE_VARIANCE / information)
 
     @property
     def edf(self) -> float:
@@ -120,7 +133,7 @@ def triangular(root: Array) -> Array:
     rest, result = np.array(root), np.zeros_like(root)
     for j in range(len(root)):
         pivot = np.linalg.norm(rest[j])
-        if pivot > 1e-12 * np.linalg.norm(root[j]):
+        if pivot > _ZERO_PIVOT * np.linalg.norm(root[j]):
             direction = rest[j] / pivot
             result[j:, j] = rest[j:] @ direction
             rest -= np.outer(result[:, j], direction)
@@ -133,15 +146,17 @@ def observed_information(marginal: MarginalLikelihood, point: Array, sides: int 
     matrix = evaluation.curvature().copy()
     # For a linear mixed model the approximation is exact in the coefficients of the mean.
     known = marginal.slices.get("mean", slice(0)).stop if marginal.quadratic else 0
-    steps = (1e-3 if sides == 2 else 1e-4) / np.sqrt(np.abs(matrix.diagonal()) + 1e-300)
+    steps = (_CENTRAL_STEP if sides == 2 else _FORWARD_STEP) / np.sqrt(
+        np.abs(matrix.diagonal()) + 1e-300
+    )
     # Where the curvature is next to nothing, a step moves a predictor by little all the same.
     if isinstance(warm_start, ConditionalMode):
         unit = 1.0 / np.sqrt(np.abs(warm_start.second_derivative).mean() + 1e-300)
         plain = marginal.likelihood.link.name in ("identity", "inverse")
-        most = np.full(len(point), 1e-3 * (unit if plain else min(unit, 1.0)))
-        most = np.maximum(most, 1e-4 * np.abs(point))
+        most = np.full(len(point), _CENTRAL_STEP * (unit if plain else min(unit, 1.0)))
+        most = np.maximum(most, _FORWARD_STEP * np.abs(point))
         for name in marginal.other_parts:
-            most[marginal.slices[name]] = 1e-2
+            most[marginal.slices[name]] = 10 * _CENTRAL_STEP
         steps = np.minimum(steps, most)
 
     def gradient(k: int, step: float) -> Array:
@@ -244,10 +259,13 @@ class _VarianceSearch:
         """
         spreads = self.marginal.spline_sds
         for k in range(spreads.start, spreads.stop):
-            if not optimum.converged or optimum.point[k] ** 2 * abs(optimum.curvature[k, k]) < 1e-6:
+            if (
+                not optimum.converged
+                or optimum.point[k] ** 2 * abs(optimum.curvature[k, k]) < _AT_ZERO
+            ):
                 continue
             trial, warm_start = optimum.point.copy(), self.marginal.warm_start
-            trial[k] *= 1e-3
+            trial[k] *= _JUST_OFF_ZERO
             nearby = self.objective(trial)
             if nearby.value > optimum.value - _RIVAL_DROP and nearby.gradient[k] * trial[k] < 0:
                 trial[k] = 0.0
@@ -282,7 +300,7 @@ def maximize_marginal(
     extra: Objective | None = None,
     *,
     sides: int = 2,
-    tolerance: float = 1e-11,
+    tolerance: float = TOLERANCE,
 ) -> MarginalSolution | None:
     """Maximise `marginal`, plus any `extra` objective such as a prior. None if it cannot start.
 
@@ -298,7 +316,10 @@ def maximize_marginal(
     """
     search, iterations = _VarianceSearch(marginal, extra, max(sides, 1)), 0
     for _ in range(4):
-        marginal.tolerance, held = max(tolerance / 100, 1e-13), np.zeros(len(start), bool)
+        marginal.tolerance, held = (
+            max(tolerance / 100, _ROUGH_MODE_TOLERANCE),
+            np.zeros(len(start), bool),
+        )
         optimum = search.maximize(
             search.objective, start, held, tolerance=tolerance, secant_below=4.0
         )
@@ -309,7 +330,7 @@ def maximize_marginal(
         point, held = search.hold_zeros(optimum)
         iterations += optimum.iterations
         if sides or held.any() or not optimum.converged:
-            marginal.tolerance = 1e-18
+            marginal.tolerance = MODE_TOLERANCE
             options = {"tolerance": 100 * tolerance, "max_iterations": 30, "secant_below": 1.0}
             optimum = search.maximize(search.exact, point, held, **options)
             iterations += optimum.iterations
@@ -342,7 +363,7 @@ def move_off_zero(marginal: MarginalLikelihood, point: Array, scale: float) -> A
         np.equal(*marginal.random_design.positions),
         True,
     )
-    return np.where(pivots & (np.abs(point) < 1e-3 * scale), 0.1 * scale, point)
+    return np.where(pivots & (np.abs(point) < _JUST_OFF_ZERO * scale), 0.1 * scale, point)
 
 
 def covariance_root(solution: MarginalSolution) -> Array | None:

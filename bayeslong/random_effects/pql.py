@@ -13,6 +13,12 @@ from bayeslong.random_effects import optimization
 from bayeslong.random_effects.marginal_likelihood import MarginalLikelihood
 from bayeslong.random_effects.optimization import MarginalSolution
 
+#: PQL has converged once the mean squared change of the predictor, in standard errors, is under
+#: this.
+_TOLERANCE = 1e-13
+#: Iterations are damped by half after the first of these, and given up after the second.
+_UNDAMPED, _MAX_ITERATIONS = 30, 200
+
 
 def _working(first: MarginalSolution, eta: Array, scale: float | None) -> ModelArrays:
     """The linear mixed model of the working response, whose variances are in the offset."""
@@ -52,21 +58,21 @@ def fit(first: MarginalSolution, diagonal: Array, scale: float | None) -> Margin
     weights, penalised = np.zeros(len(point)), size if scaled else len(diagonal)
     weights[:penalised] = diagonal[:penalised]
     unit, solution = optimization.variance_scale(marginal, parts), None
-    for iteration in range(1, 201):
+    for iteration in range(1, _MAX_ITERATIONS + 1):
         working = MarginalLikelihood(
             likelihood("gaussian"), _working(first, eta, scale), marginal.random_design
         )
         start = optimization.move_off_zero(working, point, unit)
         updated = optimization.maximize_marginal(
-            working, start, partial(ridge, weights=weights), tolerance=1e-13
+            working, start, partial(ridge, weights=weights), tolerance=_TOLERANCE
         )
         if updated is None:
             break
         solution, point = updated, updated.point
         change = float(np.mean(-updated.mode.second_derivative * (updated.mode.eta - eta) ** 2))
-        if change < 1e-13:
+        if change < _TOLERANCE:
             return replace(solution, optimum=replace(solution.optimum, iterations=iteration))
-        eta = updated.mode.eta if iteration < 30 else (eta + updated.mode.eta) / 2
+        eta = updated.mode.eta if iteration < _UNDAMPED else (eta + updated.mode.eta) / 2
     if solution is None:
         curvature, held = np.full((len(point),) * 2, np.nan), np.zeros(len(point), bool)
         stopped = replace(first.optimum, point=point, curvature=curvature)

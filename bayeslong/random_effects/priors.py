@@ -18,6 +18,9 @@ from bayeslong.engine.newton import Evaluation, differenced_curvature
 from bayeslong.errors import OptionError
 from bayeslong.random_effects.components import VarianceComponents
 
+#: A mode is on the edge of its prior if it is within this share of that end.
+_ON_EDGE = 1e-5
+
 
 def default_texts(components: VarianceComponents, scale: float) -> dict[str, str]:
     """The default priors, for ``repr(model)``."""
@@ -115,7 +118,7 @@ class VariancePriors:
         return [
             self.components.names[k]
             for k, (_, ends) in self._densities.items()
-            if (np.abs(values[k] - ends) < 1e-5 * np.maximum(np.abs(ends), 0.01)).any()
+            if (np.abs(values[k] - ends) < _ON_EDGE * np.maximum(np.abs(ends), 0.01)).any()
         ]
 
     def _on_own_scale(self, cholesky_entries: Array, barrier: float) -> Evaluation:

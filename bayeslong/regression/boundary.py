@@ -19,6 +19,8 @@ LEAST_GAIN = 1e-6
 AS_GOOD_AS_MINUS_INFINITY = -18.0
 #: A log or logit whose standard error is smaller than this is far from minus infinity.
 _PRECISE = 0.3
+#: Columns add up to one if their squared distance from that is under this, on average.
+_SPAN_TOLERANCE = 1e-8
 
 
 class _Maximum(Protocol):
@@ -38,7 +40,7 @@ def constant_columns(matrix: Array, part: Part) -> Mask | None:
     working[part.free] = matrix.mean(axis=0)[part.free]
     shares = part.transform @ working
     chosen = shares > 0.5
-    spans = abs(working @ working - 1) < 1e-8 and np.allclose(shares, chosen, atol=1e-5)
+    spans = abs(working @ working - 1) < _SPAN_TOLERANCE and np.allclose(shares, chosen, atol=1e-5)
     return chosen if spans else None
 
 

@@ -27,6 +27,9 @@ from bayeslong.storage.content import write_fit
 M = TypeVar("M", bound=Modelled)
 Limits = tuple[Array, Array]
 
+#: Singular values under this share of the largest are zero.
+_RANK_TOLERANCE = 1e-12
+
 
 def _bootstrap_values(model: Modelled, estimate: Estimate, rng: np.random.Generator) -> Array:
     return model.refit(estimate, model.draw_responses(estimate, model.rows, rng)).values
@@ -206,7 +209,7 @@ class Fit(Generic[M]):
                 "test. Compare two fits with bl.anova."
             )
         standardised = (self.params[null.index] - null).to_numpy() / sizes
-        z, _, rank, _ = np.linalg.lstsq(root / sizes[:, None], standardised, rcond=1e-12)
+        z, _, rank, _ = np.linalg.lstsq(root / sizes[:, None], standardised, rcond=_RANK_TOLERANCE)
         if rank < len(null):
             raise EstimationError(
                 f"The covariance of {listing(null.index)} has rank {rank}, so they cannot be "

@@ -20,6 +20,8 @@ _GRID = 2**20
 #: Past `_MANY_STEPS`, a row with more than `_WIDE_SUPPORT` counts treats those less likely than
 #: `_SMALL_MASS` as continuous. That bounds the time, and moves W2 by a fraction of `_SMALL_MASS`.
 _MANY_STEPS, _WIDE_SUPPORT, _SMALL_MASS = 5_000_000, 5_000, 2e-4
+#: A step of less probability than this is left out.
+_NEGLIGIBLE_MASS = 1e-14
 
 
 @dataclass(frozen=True)
@@ -89,7 +91,7 @@ def _steps(
         mass = mass * (1 - omega[rows, None])
         mass[:, 0] += np.where(skips[rows], 0.0, omega[rows])
         positions = below[rows, None] + np.cumsum(mass, axis=1) - mass
-        matters = mass > 1e-14
+        matters = mass > _NEGLIGIBLE_MASS
         yield positions[matters], -(mass * weights[rows, None])[matters]
 
 

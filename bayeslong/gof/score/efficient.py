@@ -23,6 +23,8 @@ PARTS = ("mean", "dispersion", "zero")
 
 #: A tested direction is not identified when the others leave less than this of its information.
 _SINGULAR = 1e-9
+#: An eigenvalue of the information under this is zero.
+_NO_INFORMATION = 1e-12
 
 
 class Unidentified(EstimationError):
@@ -54,7 +56,7 @@ class EfficientScore:
         own, rest = slice(len(gradient) - tested, None), slice(len(gradient) - tested)
         regression = information[own, rest]
         if regression.size:
-            regression = regression @ pinvh(information[rest, rest], atol=1e-12)
+            regression = regression @ pinvh(information[rest, rest], atol=_NO_INFORMATION)
         variance = information[own, own] - regression @ information[rest, own]
         if np.linalg.eigvalsh(variance)[0] < _SINGULAR:
             raise Unidentified(

@@ -32,6 +32,9 @@ _FINDINGS = {
     "two-sided": "lack of fit, or over- or under-dispersion",
 }
 
+#: Fewer residual degrees of freedom than this are none.
+_NO_DF = 1e-6
+
 
 def _leverages(model: FamilyModel, estimate: Estimate) -> Array:
     """The diagonal of the hat matrix, for one observation of each row."""
@@ -131,7 +134,7 @@ def _require_sparse(fit: Any, name: str) -> None:
             f"Every row has one trial, so the {name} has a statistic of n whatever the data, and "
             "cannot detect anything. Pool the rows that share their covariates, and give trials=."
         )
-    if fit.df_resid < 1e-6:
+    if fit.df_resid < _NO_DF:
         raise EstimationError(
             f"The model has a parameter for every row, so it fits exactly and the {name} has "
             "nothing to test. Remove terms."

@@ -10,20 +10,18 @@ import pandas as pd
 
 from bayeslong._messages import listing, plural, warn
 from bayeslong._options import choose, enforce_limit, flag, whole_number
-from bayeslong._typing import Array, Frame, Indices
+from bayeslong._typing import Array, Frame
 from bayeslong.core import estimation
 from bayeslong.core.graph import Graph
 from bayeslong.core.layout import Layout
 from bayeslong.core.model import Model
 from bayeslong.core.priors import Priors
-from bayeslong.design import rank
 from bayeslong.design.columns import Role
 from bayeslong.design.formula import parse_formula
 from bayeslong.design.frames import wide_hint
 from bayeslong.design.grid import Grid, spacing_option
 from bayeslong.design.matrix import Design
-from bayeslong.design.panel import Panel, panel_columns, subjects_fact
-from bayeslong.design.response import Response
+from bayeslong.design.panel import Panel, panel_columns
 from bayeslong.design.table import Table, merge_roles
 from bayeslong.engine.newton import Objective
 from bayeslong.errors import DataError, DataWarning, FormulaError, OptionError
@@ -41,29 +39,15 @@ from bayeslong.models.alr.likelihood import log_likelihood, starting_point
 from bayeslong.models.alr.nesting import ALRNesting
 from bayeslong.models.alr.predicted_visits import PredictedVisits, TableByState, read_series
 from bayeslong.models.alr.predictor import visit_logits
+from bayeslong.models.alr.regressions import learn_regressions
 from bayeslong.models.alr.results import ALRFit
 from bayeslong.models.alr.series import StateSeries, follows_gap
-from bayeslong.models.alr.states import StateSpace, labels_option
+from bayeslong.models.alr.states import StateResponse, StateSpace, labels_option
 from bayeslong.models.alr.transitions import (
     Covariates,
     TransitionProcess,
     VisitRegression,
-    features,
-    regression_numbers,
 )
-
-_HISTORIES = {
-    "sum": "the sum of 2y - 1 over earlier visits",
-    "split": "the counts of earlier events and non-events",
-    "each": "2y - 1 at each earlier visit",
-}
-
-
-class _StateResponse(Response):
-    """A response whose values are labels, even if they look like numbers."""
-
-    def roles(self) -> dict[str, Role]:
-        return self.expression.roles("label")
 
 
 class ALR(Model):
@@ -196,7 +180,7 @@ class ALR(Model):
         )
         self.first_modelled_visit = 0 if modelled else 1
         formula = parse_formula(self.formula, response=True)
-        self.response = _StateResponse(str(formula.response), self.scope, SUCCESSES)
+        self.response = StateResponse(str(formula.response), self.scope, SUCCESSES)
         design = self.designs["mean"] = Design(formula, self.scope)
         if self.response.has_trials or not any(str(term) == "1" for term in formula.plain):
             raise FormulaError(
@@ -260,36 +244,8 @@ class ALR(Model):
             design.learn(used)[:, 1:], np.zeros(len(used)) + design.offset(used)
         )
         rows.covariates = covariates[np.argsort(rows.caller_order)]
-        self._learn_regressions(rows, visits)
+        self.learned["parameters"] = learn_regressions(self, rows, visits)
         self.learned["notes"] = wording.summary_notes(self, series)
-
-    def _learn_regressions(self, rows: FittedVisits, visits: Indices) -> None:
-        last = (
-            max(self.options["lags"], 1)
-            if self.history_type == "lags"
-            else self.first_modelled_visit
-        )
-        first_visits, drafts = list(range(self.first_modelled_visit, last + 1)), []
-        numbers = regression_numbers(first_visits, visits)
-        for number, visit in enumerate(first_visits):
-            covered = numbers == number
-            x = features(self.history, visit, rows.memory[covered], rows.covariates.matrix[covered])
-            outcomes = np.flatnonzero(np.bincount(rows.codes[covered])).tolist()
-            drafts.append(
-                parameters.RegressionDraft(visit, outcomes, rank.triangle(x) / np.sqrt(len(x)))
-            )
-        if all(len(draft.outcomes) == 1 for draft in drafts):
-            raise DataError(
-                f"All subjects have the same {self.state_space.name!r} at each modelled visit, "
-                "so the transitions have no finite estimate. Check the column."
-            )
-        self.learned["parameters"] = parameters.learn(
-            drafts,
-            self.history,
-            self.designs["mean"],
-            ordinal=self.logit == "ordinal",
-            shared=self.options["shared_slopes"],
-        )
 
     @cached_property
     def state_space(self) -> StateSpace:
@@ -350,21 +306,7 @@ class ALR(Model):
         return states.name if states.numbered else f"{states.name} ({key})"
 
     def facts(self) -> dict[str, str]:
-        states = self.state_space
-        labels = [f"{x}{' (absorbing)' * (x in states.absorbing)}" for x in states.labels]
-        modelled = (
-            "transitions, given each first state"
-            if self.first_modelled_visit
-            else "visits, with the first"
-        )
-        history = {} if self.history_type == "lags" else {"History": _HISTORIES[self.history_type]}
-        return super().facts() | {
-            "Subjects": subjects_fact(*self.learned["visits"]),
-            "States": (" < " if self.logit == "ordinal" else ", ").join(labels),
-            **history,
-            "Modelled": f"{self.nobs:,} {modelled}",
-            "Step": self.grid.describe(),
-        }
+        return super().facts() | wording.facts(self)
 
     def modelled_responses(self) -> pd.Series:
         rows = self.rows

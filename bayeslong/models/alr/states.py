@@ -10,6 +10,7 @@ import pandas as pd
 
 from bayeslong._messages import listing, nearest, show
 from bayeslong._typing import Array, Indices, Mask
+from bayeslong.design.columns import Role
 from bayeslong.design.response import Response
 from bayeslong.design.table import Table
 from bayeslong.errors import DataError, OptionError
@@ -18,6 +19,13 @@ from bayeslong.errors import DataError, OptionError
 UNKNOWN = -1
 #: A response with more distinct values than this is taken to be a measurement.
 _MAX_STATES = 100
+
+
+class StateResponse(Response):
+    """A response whose values are labels, even if they look like numbers."""
+
+    def roles(self) -> dict[str, Role]:
+        return self.expression.roles("label")
 
 
 def _plain_label(label: Any) -> Any:

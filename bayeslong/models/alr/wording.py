@@ -5,13 +5,35 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bayeslong._messages import listing, plural, show
-from bayeslong.design.response import event_note
+from bayeslong.design.events import event_note
+from bayeslong.design.panel import subjects_fact
 from bayeslong.models.alr import parameters
 from bayeslong.models.alr.series import StateSeries
 from bayeslong.models.alr.transitions import VisitRegression
 
 if TYPE_CHECKING:
     from bayeslong.models.alr.model import ALR
+
+_HISTORIES = {
+    "sum": "the sum of 2y - 1 over earlier visits",
+    "split": "the counts of earlier events and non-events",
+    "each": "2y - 1 at each earlier visit",
+}
+
+
+def facts(model: "ALR") -> dict[str, str]:
+    """What the head of a summary adds for a transition model."""
+    states, kind = model.state_space, model.history_type
+    labels = [f"{x}{' (absorbing)' * (x in states.absorbing)}" for x in states.labels]
+    modelled = "transitions, given each first state"
+    modelled = modelled if model.first_modelled_visit else "visits, with the first"
+    return {
+        "Subjects": subjects_fact(*model.learned["visits"]),
+        "States": (" < " if model.logit == "ordinal" else ", ").join(labels),
+        **({} if kind == "lags" else {"History": _HISTORIES[kind]}),
+        "Modelled": f"{model.nobs:,} {modelled}",
+        "Step": model.grid.describe(),
+    }
 
 
 def visits_covered(model: "ALR", regression: VisitRegression) -> str:

@@ -23,6 +23,11 @@ _VANISHED, _MODERATE = -15.0, 8.0
 _STATIONARY = 1e-5
 #: A row with a smaller working weight than this is fitted exactly.
 _UNINFORMATIVE = 1e-6
+#: Fewer residual degrees of freedom than the first of these are none, and residuals under the
+#: second, relative to the response, are rounding error.
+_NO_DF, _EXACT_FIT = 1e-6, 1e-12
+#: Singular values under this share of the largest are zero.
+_RANK_TOLERANCE = 1e-9
 
 
 def _predictors(maximum: Maximum, arrays: ModelArrays) -> dict[str, Array]:
@@ -57,12 +62,12 @@ def _with_pearson_scale(
     likelihood, predictors = maximum.likelihood, _predictors(maximum, arrays)
     residuals = arrays.y - likelihood.expectation(trials=1.0, **predictors)
     df = size - (estimate.df - 1)
-    if df < 1e-6 or np.all(np.abs(residuals) <= 1e-12 * np.abs(arrays.y).max()):
+    if df < _NO_DF or np.all(np.abs(residuals) <= _EXACT_FIT * np.abs(arrays.y).max()):
         reason = (
             "the mean fits every row exactly, which leaves nothing to estimate the dispersion "
             "from; remove terms, or check that the response is not among them"
         )
-        if df < 1e-6 and size < len(arrays.y):
+        if df < _NO_DF and size < len(arrays.y):
             reason = (
                 f"the weights count as {size:.3g} observations in all, too few to estimate the "
                 "dispersion beside the mean; divide the weights by their mean"
@@ -127,7 +132,7 @@ def _only_looks_separated(maximum: Maximum, arrays: ModelArrays) -> bool:
     if len(matrix) <= matrix.shape[1]:
         return False
     values = np.linalg.svd(rank.triangle(matrix), compute_uv=False)
-    return bool(values.min() > 1e-9 * values.max())
+    return bool(values.min() > _RANK_TOLERANCE * values.max())
 
 
 def _sandwich(

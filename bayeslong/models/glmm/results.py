@@ -189,7 +189,8 @@ class GLMMFit(RegressionFit[MixedModel]):
         def at(moved: Any, shift: float = 0.0) -> Array:
             return model.predict_at(moved, rows, uncertain.predictors(moved, shift), **options)
 
-        slope = (at(estimate, 1e-4) - at(estimate, -1e-4)) / 2e-4
+        step = intervals.DELTA_STEP
+        slope = (at(estimate, step) - at(estimate, -step)) / (2 * step)
         return np.hypot(intervals.delta_method(estimate, at), slope)
 
     def _prediction_limits(self, rows: Any, mean: Array, se: Array, alpha: float) -> Limits:

@@ -24,6 +24,10 @@ _POWERS = lu_factor(np.vander(_UNIT))
 _MAX_ROUNDS = 100
 #: The search ends once a Newton step promises less than this, and then drops smaller kinks.
 _TOLERANCE = 1e-9
+#: A new knot needs a gain above its rounding error: a constant, and an amount for each row.
+_LEAST_GAIN, _NOISE_A_ROW = 1e-10, 1e-13
+#: A segment with less probability than this under some tilt is left out of its integrals.
+_NEGLIGIBLE_MASS = 1e-15
 
 
 class Responses:
@@ -133,7 +137,7 @@ class DensityLikelihood:
         ends of a steep segment, where its mass lies.
         """
         knots, ends, widths = self.shape.knots, self.tilted.ends, self.tilted.widths
-        rise, alive = np.diff(ends), self.tilted.mass > 1e-15
+        rise, alive = np.diff(ends), self.tilted.mass > _NEGLIGIBLE_MASS
         steepest = (np.abs(rise) * alive).max(axis=0)
         halvings = np.ceil(np.log2(np.maximum(steepest / 4, 1.0))).clip(max=30)
         k, level = np.nonzero(np.arange(halvings.max()) < halvings[:, None])
@@ -162,7 +166,7 @@ class DensityLikelihood:
         gain = self._expected_shortfall() - responses.shortfall
         gain -= np.interp(responses.values, self.shape.knots, gain[positions])
         best = np.maximum.reduceat(gain[:-1], positions[:-1])
-        best[best < 1e-10 + 1e-13 * responses.size] = np.nan
+        best[best < _LEAST_GAIN + _NOISE_A_ROW * responses.size] = np.nan
         return np.flatnonzero(gain[:-1] == np.repeat(best, np.diff(positions)))
 
     def newton(self) -> tuple[Array, float]:

@@ -23,6 +23,8 @@ if TYPE_CHECKING:
 
 #: A bias of this many standard errors takes the coverage of a 95% interval down to 93.5%.
 _TOLERABLE = 0.35
+#: Statistics are tied if they differ by less than this, which is the precision of the fits.
+_TIED = 1e-7
 
 
 def is_plain(model: "LogConcaveGLM") -> bool:
@@ -148,7 +150,7 @@ def permutation_test(
     return TestResult(
         "Permutation test of all coefficients",
         statistic,
-        resampled.pvalue(statistic - 1e-7),  # a tie is a tie to within the fits' precision
+        resampled.pvalue(statistic - _TIED),
         None,
         finding=f"a dependence of {model.response_label!r} on the covariates",
         symbol="G",

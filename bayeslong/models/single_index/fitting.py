@@ -31,6 +31,8 @@ _SETTLED, _ROUNDS = 1e-3, 8
 #: The precision of a "flat" prior on a log or logit. It changes no estimate that exists. Under
 #: separation it keeps the mode finite, so that the search ends soon and the flatness is reported.
 _FAINT = 1e-9
+#: The Newton decrements of a search while the knots move, of a refit, and of a final fit.
+_ROUGH, _REFIT, _FINAL = 1e-4, 1e-7, 1e-10
 
 
 @dataclass(frozen=True)
@@ -211,7 +213,7 @@ class IndexFitter(MixedFitter):
             point = super()._maximize(marginal).point
         for _ in range(_ROUNDS if self.follow else 0):
             start = optimization.move_off_zero(marginal, point, scale)
-            solution = self._turn(marginal, start, projection, sides=0, tolerance=1e-4)
+            solution = self._turn(marginal, start, projection, sides=0, tolerance=_ROUGH)
             if solution is None or not isinstance(solution.marginal, IndexLikelihood):
                 break
             before, index = solution.marginal.projection, self.columns.index
@@ -224,7 +226,7 @@ class IndexFitter(MixedFitter):
                 break
         start = optimization.move_off_zero(marginal, point, scale)
         solution = self._turn(
-            marginal, start, projection, sides=self.sides, tolerance=1e-7 if self.warm else 1e-10
+            marginal, start, projection, sides=self.sides, tolerance=_REFIT if self.warm else _FINAL
         )
         if solution is None:
             raise EstimationError(

@@ -36,6 +36,9 @@ from bayeslong.random_effects.modes import ConditionalMode
 
 #: A curve with a larger p-value than this may be flat.
 _FLAT = 0.001
+#: A converged fit is preferred to an unconverged one whose log-likelihood is up to this much
+#: higher.
+_CONVERGED_BONUS = 0.5
 
 
 class SingleIndexModel(MixedModel):
@@ -269,7 +272,9 @@ class SingleIndexModel(MixedModel):
                 failure = error
         if failure and not estimates:
             raise failure
-        best = max(estimates, key=lambda x: np.fmax(x.llf or 0.0, -np.inf) + 0.5 * x.converged)
+        best = max(
+            estimates, key=lambda x: np.fmax(x.llf or 0.0, -np.inf) + _CONVERGED_BONUS * x.converged
+        )
         objective = (
             f"{best.extras['objective']}, of the index of {' + '.join(sorted(index.columns))}"
         )

@@ -21,6 +21,9 @@ from bayeslong.results.testing import TestResult
 if TYPE_CHECKING:
     from bayeslong.models.single_index.model import SingleIndexModel
 
+#: An index is outside the fitted range if it passes an end by this share of that range.
+_RANGE_SLACK = 1e-7
+
 
 def _deviance_row(fit: GLMMFit, turning: int = 0) -> dict[str, Any]:
     model = fit.model
@@ -74,7 +77,7 @@ class SingleIndexFit(GLMMFit):
 
     def _warn_if_outside(self, values: Array) -> None:
         low, high = self._index_range()
-        slack = 1e-7 * (high - low)
+        slack = _RANGE_SLACK * (high - low)
         if (beyond := (values < low - slack) | (values > high + slack)).any():
             warn(
                 f"The index {values[beyond][0]:g} lies outside the fitted range, {low:g} to "
