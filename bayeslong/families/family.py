@@ -129,11 +129,12 @@ class Family(ABC):
     def count_range(self, trials: Any, mu: Any, d: Any, tail: float) -> tuple[Array, Array]:
         """The counts beyond which each tail holds less than exp(-`tail`).
 
-        This is Bernstein's inequality, widened by the ratio of the variance to that at d = 0. It
-        holds for tails that fall at least geometrically.
+        This is Bernstein's inequality, widened by the ratio of the variance to the mean, or to
+        the variance at d = 0. It holds for tails that fall at least geometrically.
         """
         mean, variance = self.moments(trials, mu, d)
-        inflation = (variance + 1e-300) / (self.moments(trials, mu, 0.0)[1] + 1e-300)
+        least = np.minimum(mean, self.moments(trials, mu, 0.0)[1])
+        inflation = (variance + 1e-300) / (least + 1e-300)
         half_width = np.sqrt(2 * tail * variance) + tail * (np.maximum(inflation, 1.0) - 2 / 3)
         first = np.maximum(np.floor(mean - half_width), self.support.low)
         return first, np.minimum(np.ceil(mean + half_width), self.support.highest(trials))
