@@ -59,7 +59,9 @@ def test_nested_factors_fill_nothing_in():
     assert len(RandomEffectsDesign(factors, 60_000).pattern.rows) == 3 * 30_000 + 2 * 10_000 + 1_000
 
 
-@pytest.mark.parametrize("found", [likelihood("poisson", None, True), likelihood("gaussian")])
+@pytest.mark.parametrize(
+    "row_likelihood", [likelihood("poisson", None, True), likelihood("gaussian")]
+)
 @pytest.mark.parametrize(
     ("factors", "options"),
     [
@@ -69,10 +71,12 @@ def test_nested_factors_fill_nothing_in():
         ([], {"restricted": True, "penalties": [Penalty(np.arange(3, 6), None)]}),
     ],
 )
-def test_gradient_is_exact(actual, factors, options):
+def test_gradient_is_exact(row_likelihood, factors, options):
     matrices = {"mean": X, "dispersion": X[:, :2], "zero": X[:, :2]}
     sample = ModelArrays(Y, 1.0, 1.0 + (B % 2), matrices, dict.fromkeys(matrices, 0.0))
-    marginal = MarginalLikelihood(actual, sample, RandomEffectsDesign(factors, 600), **options)
+    marginal = MarginalLikelihood(
+        row_likelihood, sample, RandomEffectsDesign(factors, 600), **options
+    )
     parts = {"mean": np.r_[0.5, np.zeros(5)], "dispersion": [0.5, 0.0], "zero": [-1.5, 0.0]}
     point = optimization.cold_start(marginal, parts) / 2 + 0.02 * np.cos(np.arange(marginal.size))
     steps = 1e-5 * np.eye(marginal.size)
