@@ -47,8 +47,8 @@ class Unidentified:
             )
         return (
             f"the design cannot tell {listing(self.names)} apart, since different values of them "
-            "give the rows the same covariance, as a random slope does with two visits; simplify "
-            "the group terms"
+            "give the rows the same covariance; simplify the group terms, in which a random slope "
+            "needs three or more rows in a group, and a covariate that varies among them"
         )
 
 
