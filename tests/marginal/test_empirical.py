@@ -129,7 +129,7 @@ def test_the_posterior_matches_importance_sampling():
     case, pm = CASES["epilepsy-bayesian-el"], compat.pymc()
     model = epilepsy(priors={"mean": pm.Normal.dist(0, 10)})
     with pytest.warns(InferenceWarning, match="empirical-likelihood posterior"):
-        posterior = model.sample(1200, 150, 1, random_seed=1, progressbar=False, target_accept=0.8)
+        posterior = model.sample(4000, 300, 1, random_seed=1, progressbar=False, target_accept=0.95)
     table = posterior.summary()
     for column in ("mean", "sd"):
         assert table[column].to_dict() == pytest.approx(values(case, column), abs=case["tolerance"])
