@@ -5,7 +5,7 @@ prediction is estimable exactly if the row obeys the same combination (Searle 19
 """
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
@@ -102,10 +102,8 @@ def check_estimable(table: Table, designs: Iterable[_Design]) -> Mask:
 
 def estimable_rows(table: Table, designs: Iterable[_Design]) -> Table:
     """`table` without the rows that `check_estimable` rejects, which then count as missing."""
-    if (estimable := check_estimable(table, designs)).all():
-        return table
-    frame = table.frame[estimable].reset_index(drop=True)
-    return replace(table, frame=frame, positions=table.positions[estimable])
+    estimable = check_estimable(table, designs)
+    return table if estimable.all() else table.take(estimable)
 
 
 def _cause(name: str, partners: list[str]) -> str:

@@ -62,6 +62,11 @@ class Table:
     def dropped(self) -> int:
         return len(self.source_index) - len(self.positions)
 
+    def take(self, rows: Indices | Mask) -> "Table":
+        """Some rows, in this order and perhaps repeated. Every category is kept."""
+        frame = self.frame.iloc[rows].reset_index(drop=True)
+        return Table(frame, self.positions[rows], self.source_index)
+
     def keep(self, rows: Mask) -> "Table":
         """The table with only `rows`, and with no category that is then unused."""
         frame = self.frame[rows].reset_index(drop=True) if not rows.all() else self.frame

@@ -188,7 +188,7 @@ class FamilyModel(Model):
         cells = weights.sum() * (len(self.layout.names) + table.frame.shape[1])
         enforce_limit("DESIGN_CELLS", cells, "Observations times columns", "Use fewer of them.")
         rows = np.repeat(np.arange(len(table)), weights.astype(np.intp))
-        frame = table.frame.iloc[rows].reset_index(drop=True)
+        frame = table.take(rows).frame
         changed = {
             "table": Table(frame, np.arange(len(rows)), frame.index),
             "options": self.options | {"weights": None},

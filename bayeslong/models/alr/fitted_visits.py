@@ -8,7 +8,7 @@ import numpy as np
 from bayeslong._typing import Array, Indices
 from bayeslong.design import rank
 from bayeslong.design.table import Table
-from bayeslong.models.alr.series import StateSeries, take_rows
+from bayeslong.models.alr.series import StateSeries
 from bayeslong.models.alr.transitions import Covariates, TransitionBatch, Transitions
 
 if TYPE_CHECKING:
@@ -39,14 +39,12 @@ class FittedVisits:
     @cached_property
     def table(self) -> Table:
         """The modelled rows, in the caller's order."""
-        return take_rows(
-            self.series.table, self.series.panel.order[self.modelled[self.caller_order]]
-        )
+        return self.series.table.take(self.series.panel.order[self.modelled[self.caller_order]])
 
     @cached_property
     def covariates(self) -> Covariates:
         order = self.series.panel.order[self.modelled]
-        return self.model.covariates(take_rows(self.series.table, order))
+        return self.model.covariates(self.series.table.take(order))
 
     @cached_property
     def memory(self) -> Indices:
@@ -99,7 +97,7 @@ class FittedVisits:
         # Subjects absorbed from the start never move, whatever their covariates.
         moving = ~series.states.absorbs[series.codes[panel.starts[panel.codes[rows]]]]
         rows = rows[moving & (panel.visits[rows] >= first_visit)]
-        covariates = self.model.covariates(take_rows(series.table, panel.order[rows]))
+        covariates = self.model.covariates(series.table.take(panel.order[rows]))
         ends = np.cumsum(np.bincount(panel.visits[rows] - first_visit))
         return [(rows[x], covariates[x]) for x in np.split(np.arange(len(rows)), ends[:-1])]
 

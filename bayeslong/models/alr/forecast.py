@@ -18,7 +18,7 @@ from bayeslong.design.table import Table
 from bayeslong.errors import DataError, InferenceWarning, OptionError
 from bayeslong.models.alr.future import FutureVisits
 from bayeslong.models.alr.predicted_visits import read_series
-from bayeslong.models.alr.series import StateSeries, take_rows, unique_rows
+from bayeslong.models.alr.series import StateSeries, unique_rows
 from bayeslong.models.alr.states import UNKNOWN
 from bayeslong.models.alr.transitions import Covariates, regression_numbers
 from bayeslong.models.alr.trellis import Trellis, all_paths, path_probabilities
@@ -162,8 +162,8 @@ def _covariates_at(model: "ALR", at: Mapping[str, Any], visit: int) -> Covariate
     )
     panel = rows.series.panel
     numbers = regression_numbers(first_visits, np.append(panel.visits[rows.modelled], visit))
-    table = take_rows(model.table, panel.order[rows.modelled[numbers[:-1] == numbers[-1]]])
-    fixed = take_rows(specified, np.zeros(len(table), dtype=np.intp)).frame
+    table = model.table.take(panel.order[rows.modelled[numbers[:-1] == numbers[-1]]])
+    fixed = specified.take(np.zeros(len(table), dtype=np.intp)).frame
     return model.estimable_covariates(
         Table(table.frame.assign(**fixed), table.positions, table.source_index)
     )

@@ -9,7 +9,6 @@ from bayeslong._messages import listing, plural, warn
 from bayeslong._options import enforce_limit
 from bayeslong._typing import Array, Indices
 from bayeslong.errors import DataError, DataWarning
-from bayeslong.models.alr.fitted_visits import take_rows
 from bayeslong.models.alr.series import StateSeries, count_before, unique_rows
 from bayeslong.models.alr.states import UNKNOWN
 from bayeslong.models.alr.transitions import Covariates, TransitionProcess
@@ -35,7 +34,7 @@ def _covariates_ahead(
             f"There is no row of {who} with all of {listing(model.needed_columns())}. Give one."
         )
     table, carried = (
-        take_rows(series.covariates, series.covariate_rows[latest]),
+        series.covariates.take(series.covariate_rows[latest]),
         latest != scheduled,
     )
     varying = [name for name in model.learned["varying"] if name != time]

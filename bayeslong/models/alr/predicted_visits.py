@@ -15,7 +15,7 @@ from bayeslong.design.panel import Panel
 from bayeslong.design.table import Table
 from bayeslong.errors import DataError, InferenceWarning
 from bayeslong.models.alr.fitted_visits import FittedVisits
-from bayeslong.models.alr.series import StateSeries, count_before, follows_gap, take_rows
+from bayeslong.models.alr.series import StateSeries, count_before, follows_gap
 from bayeslong.models.alr.states import UNKNOWN
 from bayeslong.models.alr.transitions import Transitions
 
@@ -129,9 +129,9 @@ class PredictedVisits:
         )
         rows, design = np.flatnonzero(predictable), model.designs["mean"]
         if design.aliasing is not None:
-            wanted = take_rows(series.covariates, series.covariate_rows[rows])
+            wanted = series.covariates.take(series.covariate_rows[rows])
             rows = rows[check_estimable(wanted, [design])]
-        covariates = model.covariates(take_rows(series.covariates, series.covariate_rows[rows]))
+        covariates = model.covariates(series.covariates.take(series.covariate_rows[rows]))
         memory = history.recall(panel, series.codes, rows)
         transitions = model.process.transitions(panel.visits[rows], memory, covariates)
         if count := int(transitions.undetermined.sum()):

@@ -124,9 +124,3 @@ class StateSeries:
 def follows_gap(panel: Panel, steps: Array | Indices) -> Mask:
     """Whether each sorted row is other than one step after its subject's last."""
     return (np.diff(steps, prepend=0) != 1) & (panel.visits > 0)
-
-
-def take_rows(table: Table, rows: Indices) -> Table:
-    """Some rows of a table, in this order and perhaps repeated."""
-    frame = table.frame.iloc[rows].reset_index(drop=True)
-    return Table(frame, table.positions[rows], table.source_index)

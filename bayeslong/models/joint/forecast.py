@@ -39,9 +39,8 @@ class JointForecast:
         codes, labels = pd.factorize(past.frame[subject])
         among_new = positions_among(labels, subjects)[codes]
         wanted = among_new >= 0
-        y, frame = model.response.values(past)[wanted], past.frame[wanted].reset_index(drop=True)
-        frame[subject] = subjects.array.take(among_new[wanted])  # spelt as in the new rows
-        past = Table(frame, past.positions[wanted], past.source_index)
+        y, past = model.response.values(past)[wanted], past.take(wanted)
+        past.frame[subject] = subjects.array.take(among_new[wanted])  # spelt as in the new rows
         self.rows = model.rows_of(_stack(past, self.table))
         panel = self.rows.panel
         self.observed, self.first_new = panel.order < len(y), len(y)
