@@ -84,11 +84,13 @@ def _is_slip(rare: str, common: str) -> bool:
     return swapped or changed or typed == meant[1:] or typed[1:] == meant
 
 
-def _mistyped_twins(labels: Sequence[str], counts: Indices) -> tuple[str, str] | None:
+def _mistyped_twins(
+    labels: Sequence[str], keys: Sequence[str], counts: Indices
+) -> tuple[str, str] | None:
     """A rare label one slip from a common one, or initials beside words: M, F, Male, Female."""
     if len(labels) > _MOST_LABELS_COMPARED:
         return None
-    keys, abbreviated = [folded(label) for label in labels], {}
+    abbreviated = {}
     for first, second in itertools.permutations(range(len(labels)), 2):
         short, long = keys[first], keys[second]
         if counts[first] <= _RARE_SHARE * counts[second] and _is_slip(short, long):
@@ -102,7 +104,7 @@ def check_labels(name: str, labels: Sequence[str], counts: Indices, *, declared:
     """Name labels that seem to be one label written in two ways, or to mark a missing value."""
     keys = [folded(label) for label in labels]
     alike = _first_twins(labels, keys)
-    if twins := alike or _respelt_twins(labels, keys) or _mistyped_twins(labels, counts):
+    if twins := alike or _respelt_twins(labels, keys) or _mistyped_twins(labels, keys, counts):
         rare, common = sorted(twins, key=lambda label: counts[labels.index(label)])
         show_both = ascii if alike and rare.strip().lower() != common.strip().lower() else repr
         pair = f"{show_both(rare)}, {show_both(common)}"

@@ -257,8 +257,8 @@ def study(
         if verify:
             _verify(saved, experiments, seed, label="Checking the checkpoint", **run_options)
     jobs = [
-        (experiment, [number for number in range(count) if number not in finished])
-        for experiment, finished in zip(experiments, finished, strict=True)
+        (experiment, [number for number in range(count) if number not in replicates])
+        for experiment, replicates in zip(experiments, finished, strict=True)
     ]
     with closing(
         run_jobs(jobs, seed, label="Study", batch=1 if saved else _BATCH, **run_options)

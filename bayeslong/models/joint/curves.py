@@ -64,8 +64,7 @@ def _design(
             grid[name] = settings[name].array.take(np.zeros(len(grid), int))
     table = Table(grid, np.arange(len(grid)), grid.index)
     matrix = shares @ design.matrix(table).reshape(len(x), len(shares), -1)
-    if design.aliasing is not None:
-        matrix[~check_estimable(table, [design]).reshape(len(x), -1).all(axis=1)] = np.nan
+    matrix[~check_estimable(table, [design]).reshape(len(x), -1).all(axis=1)] = np.nan
     offset = np.broadcast_to(design.offset(table), len(grid)).reshape(len(x), -1) @ shares
     return pd.Index(x, name=along), matrix, offset
 
