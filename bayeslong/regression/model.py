@@ -1,18 +1,16 @@
 """What the models with a family's likelihood share: its maximum, its graph and its predictions."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import pytensor.tensor as pt
 from scipy import special
 
 from bayeslong._messages import listing
 from bayeslong._options import choose
-from bayeslong._typing import Array, Tensor
-from bayeslong.core.graph import Graph
+from bayeslong._typing import Array
 from bayeslong.core.layout import Layout
 from bayeslong.core.priors import Priors
 from bayeslong.errors import OptionError
@@ -174,29 +172,4 @@ class RegressionModel(FamilyModel):
             boundary=[*estimate.boundary, *absent_layout.names],
             notes=[*estimate.notes, sentence],
             extras=estimate.extras | extras,
-        )
-
-    def fixed_tensors(self, graph: Graph) -> dict[str, Tensor]:
-        """`fixed_predictors` of the fitted rows, in the graph, with their priors."""
-        rows = self.rows
-        return {
-            name: pt.dot(x, graph.coefficients(name)) + rows.offsets[name]
-            for name, x in rows.working.items()
-        }
-
-    def observe(self, graph: Graph, predictors: Mapping[str, Tensor]) -> Tensor:
-        """Add the response to the graph, and give each row's weighted log-density."""
-        likelihood, rows, names = self.likelihood, self.rows, list(predictors)
-
-        def logp(y: Tensor, *values: Tensor) -> Tensor:
-            density = likelihood.logp(
-                y, pt.as_tensor(np.asarray(rows.trials)), **dict(zip(names, values, strict=True))
-            )
-            return density if rows.weights is None else rows.weights * density
-
-        def random(*values: Array, rng: np.random.Generator, size: Any = None) -> Array:
-            return likelihood.at(rows.trials, **dict(zip(names, values, strict=True))).draw(rng)
-
-        return graph.observe(
-            self.modelled_responses(), logp, list(predictors.values()), random=random
         )

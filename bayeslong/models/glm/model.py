@@ -15,6 +15,7 @@ from bayeslong.errors import DataError
 from bayeslong.inference.estimate import Estimate
 from bayeslong.models.glm import clusters
 from bayeslong.models.glm.covariance import estimate_of
+from bayeslong.models.glm.graph import build_graph
 from bayeslong.models.glm.nesting import GLMNesting
 from bayeslong.models.glm.profile import boundary_profile_limits
 from bayeslong.models.glm.results import GLMFit
@@ -165,10 +166,4 @@ class GLM(RegressionModel):
         return self.distribution(estimate, rows).draw(rng)
 
     def _build(self, graph: Graph) -> None:
-        densities = self.observe(graph, self.fixed_tensors(graph))
-        graph.units["row"] = (self.modelled_responses().index, densities)
-        if self.rows.weights is not None:
-            graph.notes.append(
-                "A weighted row is simulated, and left out, as a whole, so these checks are weak. "
-                "Repeat the rows for full power."
-            )
+        build_graph(self, graph)

@@ -23,6 +23,7 @@ from bayeslong.random_effects.marginal_likelihood import VALUE_SCORE_SECOND, bin
 from bayeslong.random_effects.model import MixedModel
 from bayeslong.random_effects.modes import ConditionalPrecision, ScaledDesign
 from bayeslong.random_effects.standardised import StandardisedEffects
+from bayeslong.regression.graph import fixed_tensors, observe
 
 #: A lower triangle by its row and column, of numbers or of tensors.
 Triangle = dict[tuple[int, int], Any]
@@ -285,9 +286,9 @@ class GraphEffects:
 
 def build(model: MixedModel, graph: Graph) -> None:
     """Add a GLMM's priors and likelihood."""
-    predictors = model.fixed_tensors(graph)
+    predictors = fixed_tensors(model, graph)
     effects = GraphEffects(model, graph, partial(model.fixed_predictors, rows=model.rows))
-    densities = model.observe(graph, predictors | {"mean": effects.added(predictors)})
+    densities = observe(model, graph, predictors | {"mean": effects.added(predictors)})
     sources = {group: effects_name(group) for group in model.groups.columns}
     loo.add_units(model, graph, sources, densities)
 

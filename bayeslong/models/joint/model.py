@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pytensor.tensor as pt
 
 from bayeslong._messages import plural, warn
 from bayeslong._options import choose
-from bayeslong._typing import Array, Frame, Tensor
+from bayeslong._typing import Array, Frame
 from bayeslong.core import estimation
 from bayeslong.core.graph import Graph
 from bayeslong.core.model import Model
@@ -32,7 +31,7 @@ from bayeslong.inference.predictor import LinearPredictor
 from bayeslong.inference.sandwich import Sandwich
 from bayeslong.models.joint.covariance import SubjectCovariances
 from bayeslong.models.joint.curves import curve_draws
-from bayeslong.models.joint.density import log_density
+from bayeslong.models.joint.graph import build_graph
 from bayeslong.models.joint.likelihood import MAX_ITERATIONS, JointLikelihood
 from bayeslong.models.joint.nesting import JointNesting
 from bayeslong.models.joint.results import JointFit
@@ -289,29 +288,7 @@ class JointModel(Model):
         return self.predict_rows(estimate, rows) + rows.panel.unsort(residuals)
 
     def _build(self, graph: Graph) -> None:
-        panel, structure, link = self.rows.panel, self.structure, self.gaussian.link
-        unsort = np.argsort(panel.order)
-
-        def logp(y: Tensor, eta: Tensor, log_variance: Tensor, phi: Tensor) -> Tensor:
-            residual = y[panel.order] - link.mean(eta)
-            return log_density(structure, residual, log_variance, phi, panel.starts)[unsort]
-
-        def random(*predictors: Array, rng: np.random.Generator, size: Any = None) -> Array:
-            eta, log_variance, phi = predictors
-            covariances = SubjectCovariances(structure, panel, log_variance, phi)
-            noise = covariances.unwhiten(rng.normal(size=len(eta)))
-            return (self.gaussian.inverse_link(mean=eta) + noise)[unsort]
-
-        predictors = [
-            pt.dot(matrix, graph.coefficients(name)) + offset
-            for name, (matrix, offset) in zip(PARTS, self.rows.working, strict=True)
-        ]
-        signature = "(n),(n),(p)->(n)"
-        rows = graph.observe(
-            self.modelled_responses(), logp, predictors, signature=signature, random=random
-        )
-        totals = pt.inc_subtensor(pt.zeros(len(panel.sizes))[panel.codes[unsort]], rows)
-        graph.units[self.subject] = panel.subjects, totals
+        build_graph(self, graph)
 
     def discrepancies(self) -> dict[str, Callable[[Array], float]]:
         return super().discrepancies() | lag_correlations(self.rows.panel)

@@ -12,6 +12,7 @@ from bayeslong.inference.estimate import Estimate
 from bayeslong.models.glmm import loo
 from bayeslong.models.glmm.graph import GraphEffects, effects_name
 from bayeslong.models.single_index.curve import Projection, TruncatedPowerBasis
+from bayeslong.regression.graph import observe
 
 if TYPE_CHECKING:
     from bayeslong.models.single_index.model import SingleIndexModel
@@ -70,6 +71,6 @@ def build(model: "SingleIndexModel", graph: Graph) -> None:
     if model.groups.columns:
         effects = GraphEffects(model, graph, partial(model.fixed_predictors, rows=rows))
         predictors["mean"] = effects.added(predictors)
-    densities = model.observe(graph, predictors)
+    densities = observe(model, graph, predictors)
     sources = {group: effects_name(group) for group in model.groups.columns}
     loo.add_units(model, graph, sources, densities)
