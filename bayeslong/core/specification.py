@@ -25,6 +25,7 @@ from bayeslong.design.response import Response
 from bayeslong.design.schema import Schema, read_table
 from bayeslong.design.table import Table, merge_roles
 from bayeslong.errors import DataError, DataWarning, OptionError
+from bayeslong.inference.estimate import Estimate
 
 
 class Specification(ABC):
@@ -117,6 +118,25 @@ class Specification(ABC):
     def _other_priors(self) -> dict[str, str]:
         """The default priors, as text, of parameters outside `layout`; users may override them."""
         return {}
+
+    def denominator_df(self, estimate: Estimate, contrasts: Array) -> tuple[float, float]:
+        """The denominator df of the joint test of `contrasts`, and the factor that scales its F.
+
+        `contrasts` has a row for each linear function, and a column for each parameter. Infinite
+        df mean z or chi-square. An estimate for which the answer depends on the contrasts must
+        name its method in ``extras["df_method"]``.
+        """
+        return estimate.common_df, 1.0
+
+    def row_df(self, estimate: Estimate, contrasts: Array) -> Array:
+        """`denominator_df` of each row of `contrasts` alone. Restate it only to be quicker."""
+        if estimate.df_method is None:
+            return np.full(len(contrasts), estimate.common_df)
+        distinct, inverse = np.unique(contrasts, axis=0, return_inverse=True)
+        df = [
+            self.denominator_df(estimate, row[None])[0] if row.any() else np.inf for row in distinct
+        ]
+        return np.array(df, float)[inverse.ravel()]
 
     def facts(self) -> dict[str, str]:
         """The head of a summary."""

@@ -30,7 +30,8 @@ class Estimate:
     errors
         How the standard errors were found, as the summary words it.
     df_resid
-        If not None, tests and intervals use Student's t with these degrees of freedom.
+        If not None, tests and intervals use Student's t with these degrees of freedom, unless
+        the model's ``denominator_df`` gives each contrast its own.
     boundary
         Parameters on the edge of their range, which have no standard error.
     notes
@@ -61,6 +62,16 @@ class Estimate:
     def finite(self) -> Array:
         """`values`, with stand-ins for those that are infinite or have no meaning."""
         return np.nan_to_num(self.values, nan=0.0, posinf=EDGE, neginf=-EDGE)
+
+    @property
+    def common_df(self) -> float:
+        """`df_resid`, or infinity where tests use the normal distribution."""
+        return np.inf if self.df_resid is None else self.df_resid
+
+    @property
+    def df_method(self) -> str | None:
+        """The method that gives each contrast its own degrees of freedom, if there is one."""
+        return self.extras.get("df_method")
 
     @property
     def spline_names(self) -> list[str]:

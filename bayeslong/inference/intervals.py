@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy
 from scipy import special
 
 from bayeslong._options import enforce_limit, probability
@@ -16,16 +15,28 @@ from bayeslong.inference.estimate import Estimate
 DELTA_STEP = 1e-4
 
 
-def critical_value(estimate: Estimate, alpha: float) -> float:
-    """The two-sided normal or t multiplier."""
-    level = 1 - probability("alpha", alpha) / 2
-    df = estimate.df_resid
-    return float(special.ndtri(level) if df is None else scipy.stats.t.ppf(level, df))
+def t_multiplier(df: Any, alpha: Any) -> Any:
+    """The two-sided quantile of Student's t on each of `df`; the normal's where one is infinite."""
+    level = 1 - alpha / 2
+    return np.where(np.isinf(df), special.ndtri(level), special.stdtrit(df, level))[()]
 
 
-def band(estimate: Estimate, value: Array, se: Array, alpha: float, index: Any) -> pd.DataFrame:
-    """A frame of ``estimate``, ``se``, ``lower`` and ``upper``."""
-    half_width = critical_value(estimate, alpha) * se
+def t_pvalue(statistic: Array, df: Any) -> Array:
+    """The two-sided p-value of each t `statistic`, or z where its `df` is infinite."""
+    size = np.abs(statistic)
+    return 2 * np.where(np.isinf(df), special.ndtr(-size), special.stdtr(df, -size))
+
+
+def critical_value(estimate: Estimate, alpha: float, df: Any = None) -> Any:
+    """The two-sided normal or t multiplier, on a model's ``row_df`` or else the estimate's own."""
+    return t_multiplier(estimate.common_df if df is None else df, probability("alpha", alpha))
+
+
+def band(
+    estimate: Estimate, value: Array, se: Array, alpha: float, index: Any, df: Any = None
+) -> pd.DataFrame:
+    """A frame of ``estimate``, ``se``, ``lower`` and ``upper``. `df` is `critical_value`'s."""
+    half_width = critical_value(estimate, alpha, df) * se
     columns = {
         "estimate": value,
         "se": se,
@@ -42,6 +53,17 @@ def delta_method(estimate: Estimate, function: Callable[[Estimate], Array]) -> A
         up, down = (function(estimate.at(estimate.finite + h * column)) for h in (step, -step))
         total = total + ((up - down) / (2 * step)) ** 2
     return np.sqrt(total)
+
+
+def jacobian(estimate: Estimate, function: Callable[[Estimate], Array]) -> Array:
+    """The derivatives of `function` by each parameter that has an error, along a last axis."""
+    steps = DELTA_STEP * np.linalg.norm(estimate.root, axis=1)
+    result = np.zeros((*np.shape(function(estimate)), len(steps)))
+    for k in np.flatnonzero(steps > 0):
+        move = steps[k] * (np.arange(len(steps)) == k)
+        up, down = (function(estimate.at(estimate.finite + h)) for h in (move, -move))
+        result[..., k] = (up - down) / (2 * steps[k])
+    return result
 
 
 def bounded_limits(value: Array, half_width: Array, low: Any, high: Any) -> tuple[Array, Array]:

@@ -121,8 +121,9 @@ def _test_result(
     notes, details = list(statistic.notes), {"test": test, "pvalue_asymptotic": pvalue}
     if statistic.df_resid is not None:
         details["df_resid"] = statistic.df_resid
-    if test == "f":
+    if statistic.is_f:
         value, symbol = value / statistic.df, "F"
+        details["df_denominator"] = statistic.df_resid
     if bootstrap is not None:
         notes, pvalue = [bootstrap.note()], bootstrap.pvalue(statistic.value)
         details |= bootstrap.counts

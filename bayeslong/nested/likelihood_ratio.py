@@ -90,4 +90,4 @@ def f_ratio(pair: NestedPair) -> Statistic:
     """The drop in the residual sum of squares, over the larger model's residual variance."""
     ratio = _two_fit_ratio(pair)
     value, df_resid = pair.nesting.f_statistic(pair.larger.fit, ratio.value)
-    return Statistic(value, ratio.df, df_resid=df_resid, notes=ratio.notes)
+    return Statistic(value, ratio.df, df_resid=df_resid, is_f=True, notes=ratio.notes)

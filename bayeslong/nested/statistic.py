@@ -29,6 +29,8 @@ class Statistic:
         If some parameters are on a boundary, those of the chi-squares on ..., df - 1 and df.
     df_resid
         If not None, ``value / df`` is F on `df` and these degrees of freedom.
+    is_f
+        Whether it is reported as that F.
     notes, doubts
         Sentences for the result. The `doubts` are also given as warnings.
     """
@@ -37,6 +39,7 @@ class Statistic:
     df: float
     weights: Array = field(default_factory=lambda: np.ones(1))
     df_resid: float | None = None
+    is_f: bool = False
     notes: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
 

@@ -41,14 +41,25 @@ def _departure_from_zero(part: str, intercept: Array) -> Array:
     return 1 / special.expit(-intercept) if part == "zero" else np.ones(1)
 
 
+def _refer_to_f(statistic: Statistic, pair: NestedPair, contrast: Array) -> None:
+    """Give `statistic` the degrees of freedom of `contrast`, which is in working coordinates."""
+    model, estimate = pair.larger.model, pair.larger.fit.estimate
+    rows = contrast @ model.layout.working(np.eye(contrast.shape[1], len(estimate.names)))
+    # Satterthwaite's df depend on the rows' lengths. Orthonormal rows give those of `Fit.test`.
+    df, scale = model.denominator_df(estimate, np.linalg.qr(rows.T)[0].T)
+    if np.isfinite(df):
+        statistic.value, statistic.df_resid, statistic.is_f = scale * statistic.value, df, True
+
+
 def wald(pair: NestedPair, information: str | None = None) -> Statistic:
     """The larger estimate's distance from the smaller model, by its own covariance."""
     embedding, layout = pair.embedding, pair.larger.model.layout
     if embedding.zeroed:
         fit = pair.larger.fit
-        return Statistic(
-            fit.test(embedding.zeroed).statistic, effective_count(fit, embedding.zeroed)
-        )
+        test, df = fit.test(embedding.zeroed), effective_count(fit, embedding.zeroed)
+        if test.symbol == "F":
+            return Statistic(test.statistic * test.df, df, df_resid=test.df_denominator, is_f=True)
+        return Statistic(test.statistic, df)
     subspace = embedding.joint_subspace(layout, "Wald")
     estimate, size, contrast = pair.larger.fit.estimate, len(layout.names), subspace.contrast
     on_boundary = np.isin(layout.names, estimate.boundary)
@@ -72,6 +83,8 @@ def wald(pair: NestedPair, information: str | None = None) -> Statistic:
     value = _quadratic_form(np.concatenate(departures), np.vstack(roots))
     df = added_df(pair) + len(embedding.added_parts)
     statistic = Statistic(value, df, boundary_weights(pair), df_resid)
+    if estimate.df_method is not None and not embedding.added_parts:
+        _refer_to_f(statistic, pair, contrast)
     if embedding.directions > embedding.unpenalised:
         statistic.notes.append(PENALISED_SPLINE)
     statistic.doubts += pair.nesting.wald_doubts(

@@ -8,7 +8,6 @@ from typing import Any, ClassVar, Generic, TypeVar
 import numpy as np
 import pandas as pd
 import scipy
-from scipy import special
 
 from bayeslong._messages import listing, nearest, show, warn
 from bayeslong._options import choose, enforce_limit, probability, whole_number
@@ -18,6 +17,7 @@ from bayeslong.errors import ConvergenceWarning, EstimationError, OptionError
 from bayeslong.inference import intervals
 from bayeslong.inference.estimate import Estimate
 from bayeslong.inference.residuals import residuals
+from bayeslong.inference.wald import WaldTest, quadratic_form
 from bayeslong.results.interface import Modelled
 from bayeslong.results.posterior import Posterior
 from bayeslong.results.summary import Summary
@@ -26,9 +26,6 @@ from bayeslong.storage.content import write_fit
 
 M = TypeVar("M", bound=Modelled)
 Limits = tuple[Array, Array]
-
-#: Singular values under this share of the largest are zero.
-_RANK_TOLERANCE = 1e-12
 
 
 def _bootstrap_values(model: Modelled, estimate: Estimate, rng: np.random.Generator) -> Array:
@@ -54,6 +51,10 @@ class Fit(Generic[M]):
         return np.where(edge[:, None], np.nan, self.estimate.root)
 
     @property
+    def _uses_z(self) -> bool:
+        return self.estimate.df_resid is None and self.estimate.df_method is None
+
+    @property
     def params(self) -> pd.Series:
         """The estimates. Those outside the mean are named ``part~term``."""
         return self._series(self.estimate.values, "estimate")
@@ -64,16 +65,21 @@ class Fit(Generic[M]):
         return self._series(np.linalg.norm(self._root, axis=1), "se")
 
     @property
+    def df(self) -> pd.Series:
+        """The degrees of freedom of each parameter's test and interval; infinite where it is z."""
+        each = np.eye(len(self.estimate.names))
+        return self._series(self.model.row_df(self.estimate, each), "df")
+
+    @property
     def tvalues(self) -> pd.Series:
         """Each estimate over its standard error."""
-        return (self.params / self.bse).rename("z" if self.estimate.df_resid is None else "t")
+        return (self.params / self.bse).rename("z" if self._uses_z else "t")
 
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided Wald p-values for each parameter being zero."""
-        size, df = np.abs(self.tvalues.to_numpy()), self.estimate.df_resid
-        tail = special.ndtr(-size) if df is None else special.stdtr(df, -size)
-        return self._series(2 * tail, "pvalue")
+        pvalues = intervals.t_pvalue(self.tvalues.to_numpy(), self.df.to_numpy())
+        return self._series(pvalues, "pvalue")
 
     @property
     def nobs(self) -> int:
@@ -132,7 +138,8 @@ class Fit(Generic[M]):
             raise EstimationError(f"{what} needs a converged fit, but {self.estimate.reason}.")
 
     def _wald_limits(self, names: list[str], alpha: float) -> Array:
-        half_width = intervals.critical_value(self.estimate, alpha) * self.bse[names]
+        df = self.df[names].to_numpy()
+        half_width = intervals.critical_value(self.estimate, alpha, df) * self.bse[names]
         return np.column_stack([self.params[names] - half_width, self.params[names] + half_width])
 
     def _bootstrap_task(self) -> Any:
@@ -198,31 +205,45 @@ class Fit(Generic[M]):
         return values
 
     def test(self, hypothesis: Mapping[str, float] | Iterable[str] | str) -> TestResult:
-        """The Wald test of ``{name: value, ...}``. A term or a list of names is tested at zero."""
+        """The Wald test of ``{name: value, ...}``. A term or a list of names is tested at zero.
+
+        The statistic is chi-square, or F where the fit has Satterthwaite's, Kenward and Roger's
+        or Bell and McCaffrey's degrees of freedom. The result's ``df_denominator`` gives those.
+        """
         null = self._hypothesis(hypothesis)
         self.warn_if_unconverged("This test")
-        root = self._root[pd.Index(self.estimate.names).get_indexer(null.index)]
+        where = pd.Index(self.estimate.names).get_indexer(null.index)
+        root = self._root[where]
         sizes = np.linalg.norm(root, axis=1)
         if not np.isfinite(sizes).all():
             raise EstimationError(
                 f"{listing(null.index[~np.isfinite(sizes)])} has no standard error, so no Wald "
                 "test. Compare two fits with bl.anova."
             )
-        standardised = (self.params[null.index] - null).to_numpy() / sizes
-        z, _, rank, _ = np.linalg.lstsq(root / sizes[:, None], standardised, rcond=_RANK_TOLERANCE)
+        chi2, rank = quadratic_form((self.params[null.index] - null).to_numpy(), root)
         if rank < len(null):
             raise EstimationError(
                 f"The covariance of {listing(null.index)} has rank {rank}, so they cannot be "
                 "tested together. Test fewer of them."
             )
-        statistic, df, residual = float(z @ z), len(null), self.estimate.df_resid
-        tail = scipy.stats.chi2.sf(statistic, df)
-        tail = tail if residual is None else scipy.stats.f.sf(statistic / df, df, residual)
+        contrasts = np.eye(len(self.estimate.names))[where]
+        wald = WaldTest(chi2, rank, *self.model.denominator_df(self.estimate, contrasts))
+        as_f = wald.is_f and self.estimate.df_method is not None
         stated = ", ".join(f"{name} = {value:g}" for name, value in null.items())
-        return TestResult("Wald test", statistic, tail, df, finding=f"a departure from {stated}")
+        return TestResult(
+            "Wald test",
+            wald.statistic if as_f else chi2,
+            wald.pvalue,
+            rank,
+            finding=f"a departure from {stated}",
+            symbol="F" if as_f else "chi2",
+            df_denominator=wald.df_denominator,
+        )
 
     def _coefficient_table(self, alpha: float) -> pd.DataFrame:
         table = pd.concat([self.params, self.bse, self.tvalues, self.pvalues], axis=1)
+        if self.estimate.df_method is not None:
+            table.insert(2, "df", self.df)
         table[["lower", "upper"]] = self._wald_limits(self.estimate.names, alpha)
         return table
 
@@ -245,7 +266,11 @@ class Fit(Generic[M]):
 
     def _facts(self) -> dict[str, str]:
         state = "yes" if self.converged else "NO"
-        return {"Converged": state, "Standard errors": self.estimate.errors}
+        facts, method = (
+            {"Converged": state, "Standard errors": self.estimate.errors},
+            self.estimate.df_method,
+        )
+        return facts if method is None else facts | {"Degrees of freedom": method}
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The estimates, with Wald intervals of level ``1 - alpha``, and notes on the fit."""
@@ -260,10 +285,21 @@ class Fit(Generic[M]):
             return Checks(title, {}, [self.notes[0], "No test of fit is run until it converges."])
         return Checks(title, *fit_checks(self, alpha, **options))
 
+    def _critical_values(self, rows: Any, alpha: float, **options: Any) -> Any:
+        """The normal or t multiplier of each prediction, on its own degrees of freedom."""
+        estimate = self.estimate
+        if estimate.df_method is None or rows is None:
+            return intervals.critical_value(estimate, alpha)
+        slopes = intervals.jacobian(
+            estimate, partial(self.model.predict_rows, rows=rows, **options)
+        )
+        df = self.model.row_df(estimate, slopes.reshape(-1, slopes.shape[-1]))
+        return intervals.critical_value(estimate, alpha, df.reshape(slopes.shape[:-1]))
+
     def _confidence_limits(
         self, rows: Any, mean: Array, se: Array, alpha: float, **options: Any
     ) -> Limits:
-        half_width = intervals.critical_value(self.estimate, alpha) * se
+        half_width = self._critical_values(rows, alpha, **options) * se
         return intervals.bounded_limits(
             mean, half_width, *self.model.prediction_range(rows, **options)
         )
@@ -280,8 +316,10 @@ class Fit(Generic[M]):
         draws = intervals.stacked(lambda estimate: draw(estimate, rng), moved)
         return intervals.central_limits(draws, alpha, discrete=self.model.discrete)
 
-    def _normal_limits(self, mean: Array, variance: Array, alpha: float) -> Limits:
-        half_width = intervals.critical_value(self.estimate, alpha) * np.sqrt(variance)
+    def _normal_limits(
+        self, mean: Array, variance: Array, alpha: float, rows: Any = None
+    ) -> Limits:
+        half_width = self._critical_values(rows, alpha) * np.sqrt(variance)
         return mean - half_width, mean + half_width
 
     def _mean_errors(self, rows: Any, **options: Any) -> Array:
@@ -338,7 +376,8 @@ class Fit(Generic[M]):
         """The curve `basis` times the parameters at `where`, with its pointwise band."""
         value = basis @ self.estimate.values[where]
         se = np.linalg.norm(basis @ self.estimate.root[where], axis=1)
-        return intervals.band(self.estimate, value, se, alpha, grid)
+        df = self.model.row_df(self.estimate, basis @ np.eye(len(self.estimate.names))[where])
+        return intervals.band(self.estimate, value, se, alpha, grid, df)
 
     def residuals(self, kind: str = "response", *, random_seed: Seed = 0) -> Any:
         """The residuals of the fitted rows, in the caller's order.

@@ -63,6 +63,8 @@ class TestResult:
 
     def __repr__(self) -> str:
         df = "" if self.df is None or self.symbol == "z" else f" on {self.df:g} df"
+        if self.symbol == "F" and "df_denominator" in self.details:
+            df = f" on {self.df:g} and {self.df_denominator:.4g} df"
         p = pvalue_phrase(self.pvalue)
         head = f"{self.name}: {self.symbol} = {self.statistic:.5g}{df}, {p}."
         return "\n".join(textwrap.fill(x, WIDTH) for x in (head, self.conclusion, *self.notes))

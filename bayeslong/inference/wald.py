@@ -1,0 +1,44 @@
+"""The Wald test of linear functions of the parameters, and what it is referred to."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+
+from bayeslong._typing import Array
+
+#: Singular values under this share of the largest are zero.
+_RANK_TOLERANCE = 1e-12
+
+
+def quadratic_form(departures: Array, root: Array) -> tuple[float, int]:
+    """d' V^-1 d, where V is ``root @ root.T``, and the rank of V."""
+    se = np.linalg.norm(root, axis=1)
+    se = np.where(se > 0, se, 1.0)
+    z, _, rank, _ = np.linalg.lstsq(root / se[:, None], departures / se, rcond=_RANK_TOLERANCE)
+    return float(z @ z), int(rank)
+
+
+@dataclass(frozen=True)
+class WaldTest:
+    """The `quadratic_form` of `df` contrasts, with the results of a model's ``denominator_df``."""
+
+    chi2: float
+    df: float
+    df_denominator: float = np.inf
+    scale: float = 1.0
+
+    @property
+    def is_f(self) -> bool:
+        return not np.isinf(self.df_denominator)
+
+    @property
+    def statistic(self) -> float:
+        """F, or else chi-square, which is not divided by its degrees of freedom."""
+        return self.scale * self.chi2 / self.df if self.is_f else self.chi2
+
+    @property
+    def pvalue(self) -> float:
+        if self.is_f:
+            return float(scipy.stats.f.sf(self.statistic, self.df, self.df_denominator))
+        return float(scipy.stats.chi2.sf(self.statistic, self.df))
