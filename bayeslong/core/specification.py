@@ -138,6 +138,13 @@ class Specification(ABC):
         ]
         return np.array(df, float)[inverse.ravel()]
 
+    def small_sample_advice(self, estimate: Estimate) -> list[str]:
+        """What to say if the tests of `estimate` reject too often; see `wald.z_test_advice`.
+
+        Summaries, checks and marginal means all say it, so it must not need the fitted rows.
+        """
+        return []
+
     def facts(self) -> dict[str, str]:
         """The head of a summary."""
         dropped = self.learned["dropped"]

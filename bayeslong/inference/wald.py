@@ -9,6 +9,22 @@ from bayeslong._typing import Array
 
 #: Singular values under this share of the largest are zero.
 _RANK_TOLERANCE = 1e-12
+#: A test is materially wrong if, at the usual level, it rejects a true hypothesis this often.
+_USUAL_LEVEL, _MATERIAL_LEVEL = 0.05, 0.065
+
+
+def z_test_advice(df: float, remedy: str, inflation: float = 1.0) -> list[str]:
+    """A sentence that names the `remedy`, if a z test rejects materially too often without it.
+
+    The corrected test has `df` degrees of freedom, and a standard error `inflation` times as large.
+    """
+    level = 2 * scipy.stats.t.sf(scipy.stats.norm.isf(_USUAL_LEVEL / 2) / inflation, max(df, 1))
+    if not level > _MATERIAL_LEVEL:
+        return []
+    return [
+        "These data are too few for z tests: the p-values are too small and the intervals too "
+        f"short, so that a 5% test may reject about {level:.0%} of true hypotheses. Use {remedy}."
+    ]
 
 
 def quadratic_form(departures: Array, root: Array) -> tuple[float, int]:

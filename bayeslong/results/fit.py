@@ -100,7 +100,8 @@ class Fit(Generic[M]):
         """Whatever the summary has to say about the data and the estimate."""
         reason = self.estimate.reason
         failed = [] if self.converged else [f"NOT CONVERGED: {reason}. Do not report this fit."]
-        return [*failed, *self.estimate.notes, *self.model.notes()]
+        advice = self.model.small_sample_advice(self.estimate) if self.converged else []
+        return [*failed, *self.estimate.notes, *advice, *self.model.notes()]
 
     @property
     def point(self) -> dict[str, Array]:
@@ -283,7 +284,8 @@ class Fit(Generic[M]):
         _ = self.model.table  # a fit saved without its rows is refused here, once
         if not self.converged:
             return Checks(title, {}, [self.notes[0], "No test of fit is run until it converges."])
-        return Checks(title, *fit_checks(self, alpha, **options))
+        tests, verdict = fit_checks(self, alpha, **options)
+        return Checks(title, tests, [*verdict, *self.model.small_sample_advice(self.estimate)])
 
     def _critical_values(self, rows: Any, alpha: float, **options: Any) -> Any:
         """The normal or t multiplier of each prediction, on its own degrees of freedom."""
