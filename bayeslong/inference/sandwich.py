@@ -8,7 +8,7 @@ import numpy as np
 from bayeslong._typing import Array, Indices
 
 #: A cluster whose leverage is this close to one determines some coefficient by itself.
-_FULL_LEVERAGE = 1e-8
+FULL_LEVERAGE = 1e-8
 #: A robust error under this fraction of the model-based one is rounding noise about zero.
 _NO_VARIATION = 1e-6
 
@@ -76,7 +76,7 @@ class Sandwich:
         changes, identity = np.empty_like(whitened), np.eye(whitened.shape[1])
         for clusters, leverage in leverages:
             remainder = identity - leverage
-            singular = np.linalg.eigvalsh(remainder).min(axis=1, initial=1.0) < _FULL_LEVERAGE
+            singular = np.linalg.eigvalsh(remainder).min(axis=1, initial=1.0) < FULL_LEVERAGE
             remainder[singular] = identity
             changes[clusters] = np.linalg.solve(remainder, whitened[clusters, :, None])[..., 0]
             changes[clusters[singular]] = np.nan
