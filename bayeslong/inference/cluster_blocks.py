@@ -15,7 +15,7 @@ _BATCH_CELLS = 500_000
 _SMALL_CLUSTER = 150
 #: The shifts of a projection lie this far apart on the log scale, and reach this far past the
 #: eigenvalues of the covariance.
-_SHIFT_STEP, _SHIFT_MARGIN = 0.6, 1.5
+_SHIFT_STEP, _SHIFT_MARGIN = 0.4, 1.5
 
 
 class ClusterBlocks(NamedTuple):

@@ -20,11 +20,12 @@ from scipy.linalg import block_diag, lapack
 
 from bayeslong._messages import listing
 from bayeslong._options import enforce_limit
-from bayeslong._typing import Array
+from bayeslong._typing import Array, Indices
 from bayeslong.engine.linalg import inverse_root
 from bayeslong.inference.cluster_blocks import ClusterBlocks
 from bayeslong.inference.estimate import Estimate
 from bayeslong.inference.sandwich import FULL_LEVERAGE
+from bayeslong.inference.wald import z_test_advice
 
 #: The ``df_method`` of an estimate whose degrees of freedom are `BellMcCaffrey`'s.
 DF_METHOD = "Bell and McCaffrey"
@@ -32,6 +33,8 @@ DF_METHOD = "Bell and McCaffrey"
 _SEEN_SHARE = 0.9
 #: An expected variance under this share of the model-based one is zero.
 _UNSEEN = 1e-10
+#: Up to this many rows times coefficients squared, advice allows for how uneven the clusters are.
+_ADVICE_COST = 300_000
 #: About this many numbers are held at once while degrees of freedom are found.
 _BATCH_CELLS = 2_000_000
 
@@ -75,7 +78,7 @@ class BellMcCaffrey:
     Attributes
     ----------
     model_root
-        A root of M on the user's scale, with a row for each parameter; zero outside the mean.
+        A root of M on the user's scale. The mean's coefficients are the first parameters.
     expectation
         That of the sandwich. It is the identity, unless a cluster determines a coefficient alone.
     own, loadings, overlaps
@@ -87,6 +90,20 @@ class BellMcCaffrey:
     own: Array
     loadings: Array
     overlaps: Array
+
+    @classmethod
+    def of(cls, estimate: Estimate) -> "BellMcCaffrey":
+        """What `with_cr2` left in `estimate`."""
+        return cls(**estimate.extras["bell_mccaffrey"])
+
+    @property
+    def expected_shares(self) -> Array:
+        """The expectation of each coefficient's estimated variance, over its true variance."""
+        root = self.model_root
+        return (root @ self.expectation * root).sum(axis=1) / (root**2).sum(axis=1)
+
+    def _whitened(self, contrasts: Array) -> Array:
+        return contrasts[:, : len(self.model_root)] @ self.model_root
 
     def _wishart_df(self, contrasts: Array) -> Array:
         """For each p-by-q matrix of standardised `contrasts`, the df that match total variance."""
@@ -104,7 +121,7 @@ class BellMcCaffrey:
 
     def row_df(self, contrasts: Array) -> Array:
         """The df of each row alone: infinite outside the mean, and NaN if no cluster informs it."""
-        rows = contrasts @ self.model_root
+        rows = self._whitened(contrasts)
         model_based, expected = (rows**2).sum(axis=1), (rows @ self.expectation * rows).sum(axis=1)
         df = np.where(model_based == 0, np.inf, np.nan)
         informed = np.flatnonzero(expected > _UNSEEN * model_based)
@@ -119,7 +136,7 @@ class BellMcCaffrey:
 
         Both are NaN if the clusters are too few to test so many contrasts at once.
         """
-        rows = contrasts @ self.model_root
+        rows = self._whitened(contrasts)
         if not rows.any():
             return np.inf, 1.0
         if not np.isfinite(rows).all():
@@ -133,11 +150,6 @@ class BellMcCaffrey:
         wishart = float(self._wishart_df((axes @ rotation / np.sqrt(expected))[None])[0])
         df = wishart - len(expected) + 1
         return (df, df / wishart) if df > 0 else (np.nan, np.nan)
-
-
-def degrees_of_freedom(estimate: Estimate) -> BellMcCaffrey:
-    """What `with_cr2` left in `estimate`."""
-    return BellMcCaffrey(**estimate.extras["bell_mccaffrey"])
 
 
 def _whitened(blocks: Iterable[ClusterBlocks]) -> Iterator[tuple[Array, Array, Array]]:
@@ -164,12 +176,11 @@ def _adjusted(whitened: Array, factor: Array) -> Array:
 
 def _understated(names: list[str], df: BellMcCaffrey) -> list[str]:
     """A sentence on the coefficients whose variance the residuals cannot show in full."""
-    root = df.model_root
-    short = (root @ df.expectation * root).sum(axis=1) < _SEEN_SHARE * (root**2).sum(axis=1)
-    if not short.any():
+    short = [names[k] for k in np.flatnonzero(df.expected_shares < _SEEN_SHARE)]
+    if not short:
         return []
     return [
-        f"The CR2 errors of {listing(np.array(names)[short].tolist())} are too small: single "
+        f"The CR2 errors of {listing(short)} are too small: single "
         "clusters determine them in part, as when one cluster alone has some level of a factor. "
         "Do not report those errors, or use cov_type='model'."
     ]
@@ -221,11 +232,8 @@ def with_cr2(
         for total, stack in zip(sums, (own, loadings, overlaps), strict=True):
             total.add(stack)
     model_root, others = transform @ model_root, estimate.root[size:]
-    df = BellMcCaffrey(
-        np.vstack([model_root, np.zeros((len(others), size))]),
-        expectation,
-        *(total.root().reshape(-1, size, size) for total in sums),
-    )
+    stacks = (total.root().reshape(-1, size, size) for total in sums)
+    df = BellMcCaffrey(model_root, expectation, *stacks)
     doubts = _understated(estimate.names, df) if adjust else []
     extras = {"df_method": DF_METHOD, "bell_mccaffrey": dict(vars(df))}
     if doubts:
@@ -240,3 +248,29 @@ def with_cr2(
         notes=[*estimate.notes, *doubts],
         extras=estimate.extras | extras,
     )
+
+
+def with_advice(
+    estimate: Estimate,
+    transform: Array,
+    blocks: Callable[[], Iterable[ClusterBlocks]],
+    penalty: Array | None,
+    sizes: Indices,
+) -> Estimate:
+    """`estimate`, which has the plain sandwich, with advice to use CR2 if its z tests need it.
+
+    The advice goes by the bias and the df of the worst coefficient. Where those would take long to
+    find, it goes by the number of clusters, whose `sizes` are given. The rest is as in `with_cr2`.
+    """
+    size, remedy = len(transform), "fit(cov_type='cr2')"
+    advice = z_test_advice(len(sizes) - 1, remedy)
+    if sizes @ np.maximum(sizes, size * size) <= _ADVICE_COST:
+        plain = with_cr2(estimate, transform, blocks, penalty, adjust=False)
+        if plain.df_method is not None:
+            moments = BellMcCaffrey.of(plain)
+            df, shares = moments.row_df(np.eye(size)), moments.expected_shares
+            judged = np.isfinite(df) & ~np.isin(estimate.names[:size], estimate.spline_names)
+            if judged.any():
+                worst = np.flatnonzero(judged)[(df * shares)[judged].argmin()]
+                advice = z_test_advice(df[worst], remedy, shares[worst] ** -0.5)
+    return replace(estimate, extras=estimate.extras | {"advice": advice})
