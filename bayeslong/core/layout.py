@@ -33,6 +33,10 @@ class Part:
     By default the free working coordinates have independent normal priors with means `centre`
     and standard deviation `scale`. Each moves the predictor by one unit in root mean square, so
     `scale` is also the size of a large change in the predictor.
+
+    Thresholds stand in for another part's intercept, so they move when its columns are centred:
+    `shift` holds, by part, the matrix that adds that part's working coordinates to these
+    coefficients. The working coordinates listed in `ordered` must increase.
     """
 
     name: str
@@ -42,6 +46,8 @@ class Part:
     scale: float
     terms: Mapping[str, Indices] = field(default_factory=dict)
     blocks: Sequence[Block] = ()
+    shift: Mapping[str, Array] = field(default_factory=dict)
+    ordered: Sequence[int] = ()
 
     @classmethod
     def of(cls, name: str, design: Design, centre: Array, scale: float) -> "Part":
@@ -74,6 +80,9 @@ class Layout:
             for part, end in zip(parts, ends, strict=True)
         }
         self.transform = block_diag(*(part.transform for part in parts))
+        for part in parts:
+            for other in part.shift.keys() & self.slices.keys():
+                self.transform[self.slices[part.name], self.slices[other]] = part.shift[other]
         self.centre = np.concatenate([part.centre for part in parts])
         self.scales = np.concatenate([np.full(len(part.columns), part.scale) for part in parts])
 
