@@ -23,6 +23,7 @@ from bayeslong.errors import BayeslongWarning
 from bayeslong.gof.score.mixture import can_gain_parts
 from bayeslong.models.glmm import GLMMFit
 from bayeslong.nested.anova import nested_test
+from bayeslong.random_effects.density import as_blocks
 from bayeslong.results.testing import TestResult, fit_checks
 
 #: Fewer levels than this tell little about a variance.
@@ -62,13 +63,13 @@ def _continuous(fit: GLMMFit, alpha: float) -> CheckOutcome:
     """Tests of the residuals and the modes, each divided by its own standard deviation."""
     model, tests, advice = fit.model, {}, {}
     mode = model.conditional_mode(fit.estimate)[2]
-    left = 1 + mode.second_derivative * mode.precision.at_rows[1]
+    left = 1 - mode.mean_information * as_blocks(mode.precision.at_rows[1])[0, 0]
     kept = left > 0.05
     if kept.sum() >= 20 and model.rows.weights is None:
         e = fit.residuals("quantile").to_numpy()[kept] / np.sqrt(left[kept])
         tests["normality"] = _normality(e, "non-normal residuals")
         advice["normality"] = NOT_NORMAL
-        if (terms := spread_terms(e, mode.eta[kept])) is not None:
+        if (terms := spread_terms(e, mode.eta[: len(kept)][kept])) is not None:
             name, z = "variance with the mean", terms.sum() / np.linalg.norm(terms)
             tests[name] = z_test("Test of squared residuals", z, CHANGING_SPREAD)
             advice[name] = (

@@ -13,6 +13,7 @@ from scipy.linalg import lapack
 from bayeslong._options import enforce_limit
 from bayeslong._typing import Array, Indices
 from bayeslong.engine.kernels import kernel
+from bayeslong.random_effects.density import as_blocks
 
 
 @kernel
@@ -55,20 +56,20 @@ def _analyse(pointers: Indices, below: Indices, first: int) -> tuple[Indices, In
 def _locate(index: Indices, starts: Indices, rows: Indices, size: int) -> Indices:
     """Where each pair of a row's effects meets in the stored triangle."""
     head, (count, width) = len(starts) - 1, index.shape
-    places = np.empty((count, width * (width + 1) // 2), np.intp)
+    places = np.empty((width * (width + 1) // 2, count), np.intp)
     for i in range(count):
         pair = 0
         for a in range(width):
             for b in range(a + 1):
                 row, column = max(index[i, a], index[i, b]), min(index[i, a], index[i, b])
                 if column >= head:
-                    places[i, pair] = starts[head] + (column - head) * (size - head) + row - head
+                    places[pair, i] = starts[head] + (column - head) * (size - head) + row - head
                 else:
                     low, high = starts[column], starts[column + 1] - 1
                     while low < high:
                         middle = (low + high) // 2
                         low, high = (middle + 1, high) if rows[middle] < row else (low, middle)
-                    places[i, pair] = low
+                    places[pair, i] = low
                 pair += 1
     return places
 
@@ -77,6 +78,7 @@ def _locate(index: Indices, starts: Indices, rows: Indices, size: int) -> Indice
 def _eliminate(
     scaled_columns: Array,
     second_derivative: Array,
+    targets: Indices,
     places: Indices,
     starts: Indices,
     rows: Indices,
@@ -88,13 +90,13 @@ def _eliminate(
     values = np.zeros(starts[head] + tail * tail)
     for j in range(size):
         values[starts[j] if j < head else starts[head] + (j - head) * (tail + 1)] = 1.0
-    for i in range(len(scaled_columns)):
-        pair = 0
-        for a in range(scaled_columns.shape[1]):
-            weighted = second_derivative[i] * scaled_columns[i, a]
-            for b in range(a + 1):
-                values[places[i, pair]] -= weighted * scaled_columns[i, b]
-                pair += 1
+    pair = 0
+    for a in range(scaled_columns.shape[1]):
+        for b in range(a + 1):
+            second = second_derivative[targets[a], targets[b]]
+            for i in range(len(scaled_columns)):
+                values[places[pair, i]] -= second[i] * scaled_columns[i, a] * scaled_columns[i, b]
+            pair += 1
     logdet = 0.0
     for j in range(head):
         if not values[starts[j]] > 0:
@@ -164,28 +166,34 @@ def _invert(values: Array, starts: Indices, rows: Indices, size: int, inverse: A
 
 
 @kernel
-def _at_rows(inverse: Array, places: Indices, scaled_columns: Array) -> tuple[Array, Array]:
-    products, leverage = np.zeros(scaled_columns.shape), np.zeros(len(scaled_columns))
-    for i in range(len(scaled_columns)):
-        pair = 0
-        for a in range(scaled_columns.shape[1]):
-            for b in range(a + 1):
-                products[i, a] += inverse[places[i, pair]] * scaled_columns[i, b]
-                if b < a:
-                    products[i, b] += inverse[places[i, pair]] * scaled_columns[i, a]
-                pair += 1
-        for a in range(scaled_columns.shape[1]):
-            leverage[i] += products[i, a] * scaled_columns[i, a]
-    return products, leverage
+def _at_rows(
+    inverse: Array, places: Indices, scaled_columns: Array, targets: Indices, predictors: int
+) -> tuple[Array, Array]:
+    count, width = scaled_columns.shape
+    products = np.zeros((predictors, width, count))
+    covariance = np.zeros((predictors, predictors, count))
+    for a in range(width):
+        for b in range(width):
+            high, low = max(a, b), min(a, b)
+            place, product = places[high * (high + 1) // 2 + low], products[targets[b], a]
+            for i in range(count):
+                product[i] += inverse[place[i]] * scaled_columns[i, b]
+        for k in range(predictors):
+            product, total = products[k, a], covariance[targets[a], k]
+            for i in range(count):
+                total[i] += product[i] * scaled_columns[i, a]
+    return products, covariance
 
 
 class SparsityPattern:
     """The entries of the factor of H = I + A'WA, where row i of A is zero outside ``index[i]``.
 
-    The `size` effects are eliminated in order, and the `first` of them always sparsely.
+    Each column of `index` enters the predictor that `targets` gives. The `size` effects are
+    eliminated in order, and the `first` of them always sparsely.
     """
 
-    def __init__(self, index: Indices, size: int, first: int) -> None:
+    def __init__(self, index: Indices, targets: Indices, size: int, first: int) -> None:
+        self.targets = targets
         left, right = np.triu_indices(index.shape[1], 1)
         ends = index[:, left].ravel(), index[:, right].ravel()
         marks = np.ones(len(ends[0]), bool)
@@ -205,7 +213,7 @@ class SparsityPattern:
 
 
 class SparseCholesky:
-    """The factor of I - A' diag(bends) A. `logdet` is NaN unless that is positive definite."""
+    """The factor of I - A'WA, for second derivatives W. `logdet` is NaN unless that is definite."""
 
     def __init__(
         self, pattern: SparsityPattern, scaled_columns: Array, second_derivative: Array
@@ -213,7 +221,8 @@ class SparseCholesky:
         self.pattern, self.scaled_columns = pattern, scaled_columns
         self.values, self.logdet = _eliminate(
             scaled_columns,
-            second_derivative,
+            as_blocks(second_derivative),
+            pattern.targets,
             pattern.pair_positions,
             pattern.starts,
             pattern.rows,
@@ -248,5 +257,10 @@ class SparseCholesky:
         return inverse
 
     def at_rows(self) -> tuple[Array, Array]:
-        """For each row a of A: the inverse times a, at a's own effects; and a' times that."""
-        return _at_rows(self.inverse(), self.pattern.pair_positions, self.scaled_columns)
+        """For each row a of A, the inverse times a at that row's effects; and A H^-1 A'.
+
+        They are shaped (predictors, width, rows) and (predictors, predictors, rows).
+        """
+        places, targets = self.pattern.pair_positions, self.pattern.targets
+        predictors = targets.max(initial=0) + 1
+        return _at_rows(self.inverse(), places, self.scaled_columns, targets, predictors)

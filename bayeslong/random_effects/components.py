@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from bayeslong._typing import Array
+from bayeslong.core.layout import qualified
 from bayeslong.random_effects.design import cholesky_positions
 from bayeslong.random_effects.optimization import triangular
 
@@ -17,11 +18,12 @@ _CANCELLED = 1e-7
 
 @dataclass(frozen=True)
 class CovarianceBlock:
-    """Correlated effects of one factor. They are `basis` times effects on orthonormal columns."""
+    """Correlated effects in one part. They are `basis` times effects on orthonormal columns."""
 
     group: str
     effects: list[str]
     basis: Array
+    part: str = "mean"
 
 
 class VarianceComponents:
@@ -31,8 +33,8 @@ class VarianceComponents:
     ----------
     pairs
         The two effects of each correlation.
-    owner
-        The block of each effect.
+    owner, groups, parts
+        The block, the grouping factor and the part of each effect.
     """
 
     def __init__(self, blocks: Sequence[CovarianceBlock]) -> None:
@@ -43,9 +45,11 @@ class VarianceComponents:
         self.pairs = np.nonzero(np.triu(self.owner[:, None] == self.owner, 1))
         self.groups = [block.group for block in blocks for _ in block.effects]
         self.effects = [effect for block in blocks for effect in block.effects]
-        self.sds = [f"sd~{x}|{y}" for x, y in zip(self.groups, self.effects, strict=True)]
+        self.parts = [block.part for block in blocks for _ in block.effects]
+        terms = [qualified(x, y) for x, y in zip(self.parts, self.groups, strict=True)]
+        self.sds = [f"sd~{x}|{y}" for x, y in zip(terms, self.effects, strict=True)]
         self.correlations = [
-            f"corr~{self.groups[a]}|{self.effects[a]},{self.effects[b]}"
+            f"corr~{terms[a]}|{self.effects[a]},{self.effects[b]}"
             for a, b in zip(*self.pairs, strict=True)
         ]
         self.names = self.sds + self.correlations
@@ -53,6 +57,10 @@ class VarianceComponents:
     @cached_property
     def basis(self) -> Array:
         return block_diag(np.empty((0, 0)), *(block.basis for block in self.blocks))
+
+    def of_part(self, part: str) -> "VarianceComponents":
+        """Those of the effects that enter one part."""
+        return VarianceComponents([block for block in self.blocks if block.part == part])
 
     def parameters(self, cholesky_entries: Array) -> tuple[Array, Array]:
         """The parameters, and their derivatives by the entries of the Cholesky factor.
@@ -108,9 +116,9 @@ class VarianceComponents:
         singular = rank < np.bincount(self.owner, ~zero, blocks)
         edge = np.r_[zero, zero[a] | zero[b] | singular[self.owner[a]]]
         sentences = [
-            f"The variance of {self.effects[k]} between the levels of {self.groups[k]} is "
-            "estimated at zero, its boundary: they differ no more than chance allows. The other "
-            "estimates are those of the model without that effect."
+            f"The variance of {qualified(self.parts[k], self.effects[k])} between the levels of "
+            f"{self.groups[k]} is estimated at zero, its boundary: they differ no more than chance "
+            "allows. The other estimates are those of the model without that effect."
             for k in np.flatnonzero(zero)
         ]
         sentences += [

@@ -1,11 +1,12 @@
 """The random effects of some rows, as arrays: who belongs where, and what multiplies each effect.
 
 The effects of a level are b = L u, with u standard normal and L lower triangular, so that a zero
-variance is an ordinary value. The free entries of all the L are the ``cholesky_entries``.
+variance is an ordinary value. The free entries of all the L are the ``cholesky_entries``. Each
+effect enters the predictor of one part, and A = Z L has the rows of those predictors end to end.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -16,34 +17,32 @@ from bayeslong.random_effects.cholesky import SparsityPattern
 
 
 @kernel
-def gather(scaled_columns: Array, index: Indices, u: Array) -> Array:
-    """A u, where row i of A holds ``scaled_columns[i]`` at ``index[i]``."""
-    result = np.zeros(len(scaled_columns))
-    for i in range(len(scaled_columns)):
-        for k in range(scaled_columns.shape[1]):
-            result[i] += scaled_columns[i, k] * u[index[i, k]]
-    return result
+def _gather(columns: Array, index: Indices, targets: Indices, u: Array, result: Array) -> None:
+    for k in range(columns.shape[1]):
+        predictor = result[targets[k] * len(columns) :]
+        for i in range(len(columns)):
+            predictor[i] += columns[i, k] * u[index[i, k]]
 
 
 @kernel
-def scatter(scaled_columns: Array, index: Indices, values: Array, size: int) -> Array:
-    """A' times a vector."""
-    result = np.zeros(size)
-    for i in range(len(scaled_columns)):
-        for k in range(scaled_columns.shape[1]):
-            result[index[i, k]] += scaled_columns[i, k] * values[i]
-    return result
+def _scatter(
+    columns: Array, index: Indices, targets: Indices, values: Array, result: Array
+) -> None:
+    for k in range(columns.shape[1]):
+        own = values[targets[k] * len(columns) :]
+        for i in range(len(columns)):
+            result[index[i, k]] += columns[i, k] * own[i]
 
 
 @kernel
-def scatter_columns(scaled_columns: Array, index: Indices, values: Array, size: int) -> Array:
-    """A' times a matrix."""
-    result = np.zeros((size, values.shape[1]))
-    for i in range(len(scaled_columns)):
-        for k in range(scaled_columns.shape[1]):
+def _scatter_matrix(
+    columns: Array, index: Indices, targets: Indices, values: Array, result: Array
+) -> None:
+    for i in range(len(columns)):
+        for k in range(columns.shape[1]):
+            row = targets[k] * len(columns) + i
             for c in range(values.shape[1]):
-                result[index[i, k], c] += scaled_columns[i, k] * values[i, c]
-    return result
+                result[index[i, k], c] += columns[i, k] * values[row, c]
 
 
 @dataclass(frozen=True)
@@ -58,12 +57,25 @@ class GroupingFactor:
         What multiplies each of a level's effects, shaped (rows, effects).
     blocks
         The sizes of the runs of columns whose effects are correlated.
+    parts
+        The part whose predictor each column enters. By default all enter the mean's.
     """
 
     codes: Indices
     levels: int
     columns: Array
     blocks: tuple[int, ...] = (1,)
+    parts: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "parts", self.parts or ("mean",) * self.width)
+
+    def of_part(self, part: str) -> "GroupingFactor":
+        """The factor with only those effects that enter `part`, of which it may have none."""
+        chosen = np.array(self.parts) == part
+        blocks = np.compress(chosen[np.cumsum(self.blocks) - 1], self.blocks).tolist()
+        columns, parts = self.columns[:, chosen], (part,) * int(chosen.sum())
+        return replace(self, columns=columns, blocks=tuple(blocks), parts=parts)
 
     @property
     def width(self) -> int:
@@ -87,6 +99,8 @@ class RandomEffectsDesign:
         multiplies. The factor with most effects is numbered first, and so eliminated first.
     positions
         `cholesky_positions`.
+    predictors, targets
+        The mean and the other parts that have effects, and the place of each column's among them.
     """
 
     def __init__(self, factors: Sequence[GroupingFactor], rows: int) -> None:
@@ -100,6 +114,9 @@ class RandomEffectsDesign:
         ends = np.cumsum([factor.width for factor in factors], dtype=np.intp)
         self.slices = [slice(end - x.width, end) for end, x in zip(ends, factors, strict=True)]
         self.width = sum(self.blocks)
+        parts = [part for factor in factors for part in factor.parts]
+        self.predictors = tuple(dict.fromkeys(["mean", *parts]))
+        self.targets = np.array([self.predictors.index(part) for part in parts], np.intp)
         self.columns = np.empty((rows, self.width))
         self.index = np.empty((rows, self.width), np.intp)
         for factor, where, origin in zip(factors, self.slices, self._origins, strict=True):
@@ -109,7 +126,41 @@ class RandomEffectsDesign:
 
     @cached_property
     def pattern(self) -> SparsityPattern:
-        return SparsityPattern(self.index, self.size, self._first)
+        return SparsityPattern(self.index, self.targets, self.size, self._first)
+
+    def within(self, parts: Collection[str]) -> "RandomEffectsDesign":
+        """The same effects, of which those outside `parts` multiply zeros in the mean."""
+        if set(self.predictors) <= set(parts):
+            return self
+        factors = [
+            replace(
+                factor,
+                columns=factor.columns * [part in parts for part in factor.parts],
+                parts=tuple(part if part in parts else "mean" for part in factor.parts),
+            )
+            for factor in self.factors
+        ]
+        return RandomEffectsDesign(factors, len(self.columns))
+
+    def of_part(self, part: str) -> "RandomEffectsDesign":
+        """The effects that enter one part."""
+        if self.predictors == (part,):
+            return self
+        factors = [x.of_part(part) for x in self.factors if part in x.parts]
+        return RandomEffectsDesign(factors, len(self.columns))
+
+    def gather(self, columns: Array, u: Array) -> Array:
+        """A u, where A has the non-zero entries `columns`."""
+        result = np.zeros(len(self.predictors) * len(columns))
+        _gather(columns, self.index, self.targets, u, result)
+        return result
+
+    def scatter(self, columns: Array, values: Array) -> Array:
+        """A' times a vector or a matrix."""
+        result = np.zeros((self.size, *values.shape[1:]))
+        add = _scatter if values.ndim == 1 else _scatter_matrix
+        add(columns, self.index, self.targets, values, result)
+        return result
 
     def root(self, cholesky_entries: Array) -> Array:
         """The block-diagonal L."""

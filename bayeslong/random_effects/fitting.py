@@ -104,16 +104,19 @@ class MixedFitter:
     def penalty(
         self, marginal: MarginalLikelihood, barrier: float | None = None
     ) -> Objective | None:
-        """The penalties and priors at a point of `marginal`, if there are any."""
+        """The penalties and priors at a point of `marginal`, if there are any.
+
+        A ridge takes to zero the variances in a part that the likelihood lacks.
+        """
         priors, layout = self.priors, self.layout_of(marginal.likelihood)
         if marginal.restricted or priors is None:
             priors = None
-            if not layout.penalties:
+            if not layout.penalties and not marginal.idle.any():
                 return None
         elif barrier is not None:
             priors = priors.softened(barrier)
         count, diagonal = marginal.cholesky_entries.start, self.ridge_diagonal(layout)
-        diagonal = np.r_[diagonal[len(diagonal) - count :], np.zeros(marginal.size - count)]
+        diagonal = np.r_[diagonal[len(diagonal) - count :], marginal.idle[count:]]
 
         def evaluate(point: Array) -> Evaluation:
             if priors is None or self.variance_priors is None:
@@ -212,8 +215,10 @@ class MixedFitter:
         if others := [label for label in free if label not in self._mean_curves]:
             solution = self._restricted()
             parts = {**self.start.parts, **solution.coefficients}
-            offset = solution.mode.eta - self.arrays.matrices["mean"] @ parts["mean"]
-            given = replace(self.arrays, offsets={**self.arrays.offsets, "mean": offset})
+            offsets, moving = dict(self.arrays.offsets), solution.marginal.moving
+            for name, eta in zip(moving, np.split(solution.mode.eta, len(moving)), strict=True):
+                offsets[name] = eta - self.arrays.matrices[name] @ parts[name]
+            given = replace(self.arrays, offsets=offsets)
             point = np.concatenate([parts[name] for name in self.likelihood.parts])
             conditional = estimation.solve(self.layout, given.objective(self.likelihood), point)
             weights = dict(zip(self.layout.penalties, conditional.smoothed.weights, strict=True))
@@ -223,7 +228,7 @@ class MixedFitter:
             if self.priors is not None:  # a sampler cannot start from a curve with no variance
                 for label in free:
                     self.ridge_weights[label] = min(
-                        self.ridge_weights[label], 1e3 * abs(solution.mode.second_derivative.sum())
+                        self.ridge_weights[label], 1e3 * abs(solution.mode.mean_information.sum())
                     )
             elif solution.optimum.converged:
                 self._restart(solution)

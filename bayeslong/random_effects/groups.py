@@ -1,7 +1,7 @@
-"""A formula's group terms: their factors, their columns, and the levels that rows belong to."""
+"""A model's group terms: their factors, their columns, and the levels that rows belong to."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayeslong._typing import Array, Indices
+from bayeslong.core.layout import qualified
 from bayeslong.design.columns import Role
 from bayeslong.design.expressions import Scope, column_name, unalias
 from bayeslong.design.formula import GroupTerm, parse_formula, split
@@ -50,10 +51,14 @@ class _Term:
     key: str
     design: Design
     independent: bool
+    part: str
 
 
 class GroupTerms:
-    """The group terms of one formula.
+    """The group terms of each part's formula.
+
+    A grouping factor is one factor, whichever parts it enters. Its effects in a part other than
+    the mean are named like that part's coefficients, as in ``zero~Intercept``.
 
     Attributes
     ----------
@@ -63,11 +68,11 @@ class GroupTerms:
         The design of each term's effects, which the model must keep and save with its own.
     """
 
-    def __init__(self, terms: Sequence[GroupTerm], scope: Scope) -> None:
+    def __init__(self, terms: Mapping[str, Sequence[GroupTerm]], scope: Scope) -> None:
         self.columns: dict[str, tuple[str, ...]] = {}
         self.designs: dict[str, Design] = {}
         self._terms: dict[str, list[_Term]] = {}
-        for term in terms:
+        for part, term in ((name, x) for name, own in terms.items() for x in own):
             bar = "||" if term.independent else "|"
             shown = unalias(f"({term.effects} {bar} {term.groups})", quote=True)
             try:
@@ -79,12 +84,13 @@ class GroupTerms:
                     f"{shown!r} is a malformed group term: it has no effects. Write 1 on the left "
                     "of the bar for a random intercept."
                 )
-            design = self.designs[shown] = Design(formula, scope)
+            key = qualified(part, shown)
+            design = self.designs[key] = Design(formula, scope)
             for columns in _factors(term.groups, shown):
                 known = (name for name, x in self.columns.items() if set(x) == set(columns))
                 name = next(known, ":".join(columns))
                 self.columns.setdefault(name, columns)
-                self._terms.setdefault(name, []).append(_Term(shown, design, term.independent))
+                self._terms.setdefault(name, []).append(_Term(key, design, term.independent, part))
 
     def roles(self) -> dict[str, Role]:
         """The grouping columns."""
@@ -110,7 +116,7 @@ class GroupTerms:
     def effects(self) -> dict[str, list[str]]:
         """The names of each factor's effects."""
         return {
-            name: [effect for term in terms for effect in term.design.names]
+            name: [qualified(term.part, x) for term in terms for x in term.design.names]
             for name, terms in self._terms.items()
         }
 
@@ -127,11 +133,12 @@ class GroupTerms:
             for term in terms:
                 names, basis = term.design.names, term.design.transform
                 if not term.independent:
-                    blocks.append(CovarianceBlock(name, names, basis))
+                    blocks.append(CovarianceBlock(name, names, basis, term.part))
                     continue
                 scales = 1.0 / np.linalg.norm(np.linalg.inv(basis), axis=0)
                 blocks += [
-                    CovarianceBlock(name, [x], scales[None, [k]]) for k, x in enumerate(names)
+                    CovarianceBlock(name, [x], scales[None, [k]], term.part)
+                    for k, x in enumerate(names)
                 ]
         return VarianceComponents(blocks)
 
@@ -166,6 +173,7 @@ class GroupTerms:
                 len(labels),
                 working[:, self.slices[name]],
                 tuple(len(block.effects) for block in blocks if block.group == name),
+                tuple(self.components.parts[self.slices[name]]),
             )
             for name, (codes, labels) in levels.items()
         ]

@@ -5,20 +5,22 @@ gradient follows the mode and the curvature as they move, by one further solve w
 Gauss-Hermite quadrature (Liu and Pierce 1994) adds a correction for each group.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from bayeslong._typing import Array, Indices
+from bayeslong._typing import Array, Indices, Mask
 from bayeslong.engine.kernels import kernel
 from bayeslong.engine.newton import Evaluation
+from bayeslong.engine.pointwise import Derivative
 from bayeslong.engine.predictors import weighted_gram
 from bayeslong.engine.smoothing import Penalty
 from bayeslong.families.arrays import ModelArrays
 from bayeslong.families.likelihood import Likelihood
-from bayeslong.random_effects.design import RandomEffectsDesign, scatter
+from bayeslong.random_effects.density import RowDensity, as_blocks, block_product, end_to_end
+from bayeslong.random_effects.design import RandomEffectsDesign
 from bayeslong.random_effects.modes import MODE_TOLERANCE, ConditionalMode, ScaledDesign, find_mode
 from bayeslong.random_effects.quadrature import nodes
 
@@ -42,6 +44,8 @@ def bind_derivatives(
 def _by_cholesky_entries(
     columns: Array,
     index: Indices,
+    targets: Indices,
+    positions: tuple[Indices, Indices],
     by_offset: Array,
     u: Array,
     score: Array,
@@ -49,19 +53,20 @@ def _by_cholesky_entries(
     second_derivative: Array,
     products: Array,
 ) -> Array:
-    """Z' times the gradient by the entries of A."""
-    width = columns.shape[1]
-    result = np.zeros((width, width))
-    for i in range(len(columns)):
-        for b in range(width):
+    """Z' times the gradient by the entries of A, at the `positions` of L's free entries."""
+    count, result = len(columns), np.zeros(len(positions[0]))
+    for entry in range(len(result)):
+        a, b = positions[0][entry], positions[1][entry]
+        first, total = targets[b] * count, 0.0
+        for i in range(count):
             effect = index[i, b]
-            by_entry = (
-                by_offset[i] * u[effect]
-                + score[i] * adjoint[effect]
-                + second_derivative[i] * products[i, b]
-            )
-            for a in range(b, width):
-                result[a, b] += columns[i, a] * by_entry
+            by_entry = by_offset[first + i] * u[effect] + score[first + i] * adjoint[effect]
+            total += columns[i, a] * by_entry
+        for k in range(len(products)):
+            second, product = second_derivative[targets[b], k], products[k, b]
+            for i in range(count):
+                total += columns[i, a] * second[i] * product[i]
+        result[entry] = total
     return result
 
 
@@ -74,7 +79,7 @@ class _QuadratureTerms:
     correction
         What it adds to the log-likelihood.
     scores
-        For each part, each row's score, averaged over its level's conditional distribution.
+        For each predictor, each row's score, averaged over its level's conditional distribution.
     by_mode
         The derivative of the log-likelihood by the centre of each level's nodes.
     logdet_weights
@@ -84,7 +89,7 @@ class _QuadratureTerms:
     """
 
     correction: float
-    scores: list[Array]
+    scores: dict[str, Array]
     by_mode: Array
     logdet_weights: Array
     by_sd: float
@@ -103,6 +108,8 @@ class MarginalLikelihood:
     ----------
     slices, cholesky_entries, spline_sds
         Where each part, the entries of L and those standard deviations are in a point.
+    density
+        That of the rows, at the last point whose mode was sought.
     warm_start
         The last mode found, from which the next search starts. It may be set to a guess at u.
     tolerance
@@ -126,9 +133,11 @@ class MarginalLikelihood:
         penalties: Sequence[Penalty] = (),
         quadrature: int = 1,
     ) -> None:
-        self.likelihood, self.arrays, self.random_design = likelihood, arrays, random_design
+        self.likelihood, self.arrays = likelihood, arrays
+        self.random_design = random_design.within(likelihood.parts)
+        self.moving = self.random_design.predictors
         self.restricted, self.penalties = restricted, list(penalties)
-        self.quadratic = likelihood.linear
+        self.quadratic = likelihood.linear and len(self.moving) == 1
         self.quadrature = 1 if self.quadratic else quadrature
         self.other_parts = likelihood.parts[1:]
         self.slices, end = {}, 0
@@ -140,28 +149,45 @@ class MarginalLikelihood:
         self.size = self.spline_sds.stop
         self.warm_start: ConditionalMode | Array | None = None
         self.tolerance = MODE_TOLERANCE
-        self._constant = {name: arrays.is_constant(name) for name in self.other_parts}
-        self._bound: dict[Any, Callable[[Array], Sequence[Array]]] = {}
-        self._held: dict[str, Any] = {"y": arrays.y, "trials": arrays.trials}
+        self._entry_parts = [
+            random_design.predictors[k] for k in random_design.targets[random_design.positions[0]]
+        ]
+        self._held = [name for name in likelihood.parts if name not in self.moving]
+        self._constant = {name: arrays.is_constant(name) for name in self._held}
+        fixed = {"y": arrays.y, "trials": arrays.trials}
+        self.density = RowDensity(likelihood, self.moving, fixed, arrays.weights)
         self._last: tuple[bytes, float, Evaluation, ConditionalMode] | None = None
 
-    def derivatives(self, *derivatives: tuple[str, ...]) -> Callable[[Array], Sequence[Array]]:
-        """`bind_derivatives`, with the other parts at the last point whose mode was sought."""
-        if derivatives not in self._bound:
-            weights = self.arrays.weights
-            self._bound[derivatives] = bind_derivatives(
-                self.likelihood, derivatives, self._held, weights
-            )
-        return self._bound[derivatives]
+    def coordinates_of(self, parts: Collection[str]) -> Mask:
+        """Which coordinates of a point are the coefficients, or the entries of L, of `parts`."""
+        chosen = np.zeros(self.size, bool)
+        chosen[self.cholesky_entries] = [part in parts for part in self._entry_parts]
+        for part, where in self.slices.items():
+            chosen[where] = part in parts
+        return chosen
+
+    @property
+    def unitless(self) -> Mask:
+        """The coordinates of the parts other than the mean, which are logs or logits."""
+        return self.coordinates_of({*self.slices, *self._entry_parts} - {"mean"})
+
+    @property
+    def idle(self) -> Mask:
+        """The entries of L for a part that the likelihood lacks. They change nothing."""
+        return self.coordinates_of(set(self._entry_parts) - set(self.likelihood.parts))
 
     def move_to(self, point: Array) -> None:
-        """Fix the predictors of the parts other than the mean."""
-        for name in self.other_parts:
+        """Fix the predictors that have no effects."""
+        fixed, changed = self.density.fixed, {}
+        for name in self._held:
             matrix, working = self.arrays.matrices[name], point[self.slices[name]]
             eta = (matrix[0] if self._constant[name] else matrix) @ working
             eta = eta + self.arrays.offsets[name]
-            if name not in self._held or not np.array_equal(eta, self._held[name]):
-                self._held[name], self._bound = eta, {}
+            if name not in fixed or not np.array_equal(eta, fixed[name]):
+                changed[name] = eta
+        if changed:
+            weights = self.arrays.weights
+            self.density = RowDensity(self.likelihood, self.moving, {**fixed, **changed}, weights)
 
     def mean_scales(self, point: Array) -> tuple[Array, Array]:
         """If restricted, the mean's coefficients over their u, and the priors' precisions."""
@@ -188,27 +214,31 @@ class MarginalLikelihood:
             design = ScaledDesign(
                 self.random_design, scaled_columns, arrays.matrices["mean"] * scales, precision
             )
-            base = arrays.offsets["mean"]
+            mean = np.broadcast_to(arrays.offsets["mean"], len(scaled_columns))
         else:
             design = ScaledDesign(self.random_design, scaled_columns)
-            base = arrays.predictor("mean", point[self.slices["mean"]])
+            mean = arrays.predictor("mean", point[self.slices["mean"]])
+        others = (arrays.predictor(name, point[self.slices[name]]) for name in self.moving[1:])
+        base = end_to_end([mean, *others])
         options: dict[str, Any] = {"tolerance": self.tolerance, "quadratic": self.quadratic}
-        mode = find_mode(
-            self.derivatives(*VALUE_SCORE_SECOND), design, base, self.warm_start, **options
-        )
+        mode = find_mode(self.density, design, base, self.warm_start, **options)
         self.warm_start = self.warm_start if mode is None else mode
         return mode
 
     def _quadrature_terms(self, mode: ConditionalMode, sd: float) -> _QuadratureTerms:
         random_design = self.random_design
         codes, z, count = random_design.index[:, 0], random_design.columns[:, 0], random_design.size
-        terms = self.derivatives((), *((name,) for name in self.likelihood.parts))
+        names, target = self.likelihood.parts, self.moving[random_design.targets[0]]
+
+        def terms(eta: Array) -> list[Array]:
+            return [*self.density.derivatives(eta, [(), *((name,) for name in names)]).values()]
+
         total, by_mode, by_width, by_sd = np.zeros((4, count))
-        sums = [np.zeros(len(z)) for _ in self.likelihood.parts]
+        sums = [np.zeros(len(z)) for _ in names]
         for displacement, mass, scores in nodes(mode, terms, self.quadrature):
             row_mass = mass[codes]
             weighted = [np.where(row_mass > 0, row_mass * score, 0.0) for score in scores]
-            by_effect = np.bincount(codes, z * weighted[0], count)
+            by_effect = np.bincount(codes, z * weighted[names.index(target)], count)
             by_u = sd * by_effect - mass * (mode.u + displacement)
             total += mass
             by_mode += by_u
@@ -218,96 +248,113 @@ class MarginalLikelihood:
                 running += term
         return _QuadratureTerms(
             np.log(total).sum(),
-            [running / total[codes] for running in sums],
+            {name: running / total[codes] for name, running in zip(names, sums, strict=True)},
             by_mode / total,
             (1.0 + by_width / total)[codes],
             (by_sd / total).sum(),
         )
 
     def _evaluate(self, point: Array, mode: ConditionalMode) -> tuple[float, Array]:
-        random_design, curvature = self.random_design, mode.precision
-        design, size = curvature.design, random_design.size
-        wanted = [(name, *_MEAN * order) for name in self.other_parts for order in range(3)]
-        third, *others = self.derivatives(_MEAN * 3, *wanted)(mode.eta)
-        products, leverage, last = curvature.at_rows
-        value, scores = mode.value - 0.5 * curvature.logdet, [mode.score, *others[::3]]
+        random_design, curvature, density = self.random_design, mode.precision, self.density
+        design, size, moving, held = curvature.design, random_design.size, self.moving, self._held
+        wanted = [(name, *other) for name in held for other in ((), *zip(moving))]
+        values = density.derivatives(mode.eta, wanted + density.third_order([*moving, *held]))
+        products, covariance, last = curvature.at_rows
+        value, score = mode.value - 0.5 * curvature.logdet, mode.score
+        scores = {name: values[name,] for name in held}
         by_mode: Array | float = 0.0
         by_sd, u = 0.0, mode.u
         if self.quadrature > 1:
             terms = self._quadrature_terms(mode, point[self.cholesky_entries][0])
             value, scores = value + terms.correction, terms.scores
+            score = end_to_end([scores[name] for name in moving])
             by_mode, by_sd, weights = terms.by_mode, terms.by_sd, terms.logdet_weights
-            leverage, products = leverage * weights, products * weights[:, None]
+            covariance, products = covariance * weights, products * weights
         # log|H| depends on the parameters through the mode; one solve with H gives that term.
         # The Newton step that remains corrects the gradient for the error of the mode.
-        logdet_by_eta = 0.5 * leverage * third
+        logdet_by_eta = end_to_end([density.half_trace(values, x, covariance) for x in moving])
         logdet_by_mode = design.rmatvec(logdet_by_eta)
         adjoint = curvature.solve(logdet_by_mode + by_mode)
         adjoint = adjoint + (mode.step if self.quadrature == 1 else 0.0)
         row_adjoint = design.matvec(adjoint)
-        by_offset = scores[0] + logdet_by_eta + mode.second_derivative * row_adjoint
+        by_offset = score + logdet_by_eta + block_product(mode.second_derivative, row_adjoint)
         self.offset_gradient, self.adjoint = by_offset, adjoint
-        gradient, matrices = np.empty(self.size), self.arrays.matrices
-        for k, name in enumerate(self.other_parts):
-            rows = (
-                scores[k + 1] + row_adjoint * others[3 * k + 1] + 0.5 * leverage * others[3 * k + 2]
-            )
-            gradient[self.slices[name]] = rows @ matrices[name]
-        arrays = by_offset, u, mode.score, adjoint, mode.second_derivative, products
-        by_root = _by_cholesky_entries(random_design.columns, random_design.index, *arrays)
-        gradient[self.cholesky_entries] = by_root[random_design.positions] + by_sd
-        if last is None or design.prior_precision is None:
-            gradient[self.slices["mean"]] = by_offset @ matrices["mean"]
-        else:
+        by_predictor = dict(zip(moving, by_offset.reshape(len(moving), -1), strict=True))
+        for name in held:
+            by_predictor[name] = scores[name] + density.half_trace(values, name, covariance)
+            for other, moved in zip(moving, row_adjoint.reshape(len(moving), -1), strict=True):
+                by_predictor[name] += moved * values[name, other]
+        gradient, matrices = np.zeros(self.size), self.arrays.matrices
+        for name, where in self.slices.items():
+            gradient[where] = by_predictor[name] @ matrices[name]
+        second = as_blocks(mode.second_derivative)
+        gradient[self.cholesky_entries] = by_sd + _by_cholesky_entries(
+            random_design.columns,
+            random_design.index,
+            random_design.targets,
+            random_design.positions,
+            *(by_offset, u, mode.score, adjoint, second, products),
+        )
+        if last is not None and design.prior_precision is not None:
             x = matrices["mean"]
-            by_scale = (by_offset @ x) * u[size:] + (mode.score @ x) * adjoint[size:]
-            by_scale += weighted_gram(last, mode.second_derivative, x).diagonal()
+            by_scale = (by_predictor["mean"] @ x) * u[size:]
+            by_scale += (mode.score[: len(x)] @ x) * adjoint[size:]
+            for weights, solved in zip(second[0], np.split(last, len(moving)), strict=True):
+                by_scale += weighted_gram(solved, weights, x).diagonal()
             gradient[self.spline_sds] = [by_scale[columns].sum() for columns in self.spline_columns]
             value += 0.5 * np.log(2 * np.pi) * np.count_nonzero(design.prior_precision == 0)
         return float(value + logdet_by_mode @ mode.step), gradient
 
-    def _variance_directions(self, mode: ConditionalMode) -> list[Array]:
-        """The working variates of the average information (Gilmour, Thompson and Cullis 1995)."""
+    def _variance_directions(self, mode: ConditionalMode) -> list[tuple[int, Array]]:
+        """The working variates of the average information (Gilmour, Thompson and Cullis 1995).
+
+        Each comes with the place of the predictor that it moves.
+        """
         random_design, scaled_columns = self.random_design, mode.precision.design.scaled_columns
         z, index, size = random_design.columns, random_design.index, random_design.size
-        scores = scatter(z, index, mode.score, size)
+        scores, u = random_design.scatter(z, mode.score) / np.sqrt(2), mode.u / np.sqrt(2)
         directions = [
-            (z[:, a] * mode.u[index[:, b]] + scaled_columns[:, b] * scores[index[:, a]])
-            / np.sqrt(2)
+            (
+                random_design.targets[a],
+                z[:, a] * u[index[:, b]] + scaled_columns[:, b] * scores[index[:, a]],
+            )
             for a, b in zip(*random_design.positions, strict=True)
         ]
         x = self.arrays.matrices["mean"]
         curves = (np.bincount(at, mode.u[size + at], x.shape[1]) for at in self.spline_columns)
-        return directions + [x @ (np.sqrt(2) * coefficients) for coefficients in curves]
+        return directions + [(0, x @ (np.sqrt(2) * coefficients)) for coefficients in curves]
+
+    def second_derivatives(self, mode: ConditionalMode) -> dict[Derivative, Array]:
+        """Each row's, by every pair of predictors in either order."""
+        blocks, moving, held = as_blocks(mode.second_derivative), self.moving, self._held
+        pairs = [(a, b) for k, a in enumerate(held) for b in (*moving, *held[k:])]
+        second = self.density.derivatives(mode.eta, pairs) if pairs else {}
+        second |= {pair[::-1]: x for pair, x in second.items()}
+        return second | {
+            (a, b): blocks[j, k] for j, a in enumerate(moving) for k, b in enumerate(moving)
+        }
 
     def _approximate(self, point: Array, mode: ConditionalMode, gradient: Array) -> Array:
         """Minus the Hessian of h with the effects profiled out, and the average information."""
         self.move_to(point)
-        names, first, matrices = (
-            list(self.slices),
-            self.cholesky_entries.start,
-            self.arrays.matrices,
-        )
-        pairs = [(a, b) for k, a in enumerate(names) for b in names[k:]]
-        pairs = [*dict.fromkeys([*pairs, *(("mean", name) for name in names)])]
-        second_derivative = {("mean", "mean"): mode.second_derivative}
-        if self.other_parts:
-            second_derivative = dict(zip(pairs, self.derivatives(*pairs)(mode.eta), strict=True))
-        matrix, cross_terms = np.zeros((self.size, self.size)), np.empty((len(mode.eta), self.size))
+        names, first, moving = list(self.slices), self.cholesky_entries.start, self.moving
+        second, matrices = self.second_derivatives(mode), self.arrays.matrices
+        matrix = np.zeros((self.size, self.size))
+        cross_terms = np.zeros((len(moving), len(mode.logp), self.size))
         for k, a in enumerate(names):
-            share = np.sqrt(0.5) if a == "dispersion" else 1.0
-            cross_terms[:, self.slices[a]] = (
-                matrices[a] * (share * second_derivative["mean", a])[:, None]
-            )
+            share = np.sqrt(0.5) if a == "dispersion" and a not in moving else 1.0
+            for name, crossed in zip(moving, cross_terms, strict=True):
+                crossed[:, self.slices[a]] += matrices[a] * (share * second[name, a])[:, None]
             for b in names[k:]:
-                block = -weighted_gram(matrices[a], second_derivative[a, b], matrices[b])
+                block = -weighted_gram(matrices[a], second[a, b], matrices[b])
                 matrix[self.slices[a], self.slices[b]] = block
                 matrix[self.slices[b], self.slices[a]] = block.T
-        if directions := self._variance_directions(mode):
-            moves = np.array(directions)
-            cross_terms[:, first:] = (moves * mode.second_derivative).T
-            matrix[first:, first:] = -moves @ cross_terms[:, first:]
-        totals = mode.precision.design.rmatvec(cross_terms)
+        directions, blocks = self._variance_directions(mode), as_blocks(mode.second_derivative)
+        for k, (target, direction) in enumerate(directions, first):
+            cross_terms[:, :, k] = blocks[target] * direction
+        for k, (target, direction) in enumerate(directions, first):
+            matrix[k, first:] = -direction @ cross_terms[target, :, first:]
+        totals = mode.precision.design.rmatvec(end_to_end(list(cross_terms)))
         matrix -= totals.T @ mode.precision.solve(totals)
         matrix[:first, first:] = matrix[first:, :first] = 0.0
         # The information vanishes with a column of L, where the likelihood is a parabola in it.

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import combinations
 from typing import Any, ClassVar, Self
 
@@ -13,7 +13,7 @@ from bayeslong._messages import listing, show
 from bayeslong._options import choose
 from bayeslong._typing import Array, Frame
 from bayeslong.core import estimation
-from bayeslong.core.layout import parameter_vector
+from bayeslong.core.layout import parameter_vector, qualified
 from bayeslong.core.priors import Priors
 from bayeslong.design.columns import Role
 from bayeslong.design.frames import wide_hint
@@ -27,7 +27,7 @@ from bayeslong.random_effects.groups import GroupTerms, same_partition
 from bayeslong.random_effects.identification import Unidentified, unidentified
 from bayeslong.random_effects.marginal_likelihood import MarginalLikelihood
 from bayeslong.random_effects.modes import ConditionalMode
-from bayeslong.random_effects.quadrature import gauss_hermite
+from bayeslong.random_effects.quadrature import normal_average
 from bayeslong.random_effects.rows import MixedRows
 from bayeslong.regression.model import RegressionModel
 
@@ -35,7 +35,7 @@ EFFECTS = ("predicted", "zero", "average")
 
 
 class MixedModel(RegressionModel):
-    """A family model whose mean formula may have group terms.
+    """A family model whose formulas may have group terms.
 
     Its parameters end with those of `components`, and ``estimate.private["effects"]`` holds each
     factor's predicted effects on the user's scale, shaped (levels, effects).
@@ -48,7 +48,7 @@ class MixedModel(RegressionModel):
 
     def _configure(self) -> None:
         super()._configure()
-        self.groups = GroupTerms(self._formula.groups, self.scope)
+        self.groups = GroupTerms({"mean": self._formula.groups}, self.scope)
         self.designs |= self.groups.designs
 
     def column_roles(self) -> dict[str, Role]:
@@ -62,30 +62,37 @@ class MixedModel(RegressionModel):
         return self.groups.components
 
     @property
+    def effect_parts(self) -> tuple[str, ...]:
+        """The parts other than the mean that have group terms."""
+        return tuple(part for part in dict.fromkeys(self.components.parts) if part != "mean")
+
+    @property
     def is_linear(self) -> bool:
         """Whether it is a linear mixed model, for which Laplace's approximation is exact."""
-        return self.likelihood.linear
+        return self.likelihood.linear and not self.effect_parts
 
     def _check_levels(self) -> None:
         rows, single = self.rows, self.single_trials
         for name, (_, labels) in rows.levels.items():
+            effects = self.groups.effects[name]
             if len(labels) == 1:
                 raise DataError(
                     f"The grouping factor {name!r} has only one level, {show(labels[0])}, so there "
                     "is no variance between levels to estimate. Remove its group term."
                 )
-            if (
-                len(labels) == self.observations
-                and rows.weights is None
-                and (single or self.is_linear)
-            ):
-                rival = "chance in a single trial" if single else "the residual variance"
-                if single or "Intercept" in self.groups.effects[name]:
-                    raise DataError(
-                        f"The grouping factor {name!r} has one level for each row, so its variance "
-                        f"cannot be told from {rival}. Group by the subject's column instead."
-                        + wide_hint(self.scope.columns)
-                    )
+            if len(labels) != self.observations or rows.weights is not None:
+                continue
+            rivals = [
+                ("chance in a single trial", single),
+                ("chance in whether that row is zero", qualified("zero", "Intercept") in effects),
+                ("the residual variance", self.likelihood.linear and "Intercept" in effects),
+            ]
+            for rival in (rival for rival, applies in rivals if applies):
+                raise DataError(
+                    f"The grouping factor {name!r} has one level for each row, so its variance "
+                    f"cannot be told from {rival}. Group by the subject's column instead."
+                    + wide_hint(self.scope.columns)
+                )
         for a, b in combinations(rows.levels, 2):
             shared = set(self.groups.effects[a]) & set(self.groups.effects[b])
             if shared and same_partition(rows.levels[a][0], rows.levels[b][0]):
@@ -116,9 +123,16 @@ class MixedModel(RegressionModel):
                 rows.working["dispersion"][:, part.free],
                 [part.names[k] for k in part.free],
             )
-        fixed = rows.working["mean"][:, parts["mean"].free]
-        binary = single and self.single_trials
-        return unidentified(rows.random_design, self.components, fixed, dispersion, binary=binary)
+        for name in ("mean", *self.effect_parts):
+            if problem := unidentified(
+                rows.random_design.of_part(name),
+                self.components.of_part(name),
+                rows.working[name][:, parts[name].free],
+                dispersion if name == "mean" else None,
+                binary=single and (self.single_trials or name == "zero"),
+            ):
+                return problem
+        return None
 
     def _judged_by_design(self, estimate: Estimate, priors: Priors | None, method: Any) -> Estimate:
         """`estimate`, marked as unconverged or as doubtful if some variances are `unidentified`."""
@@ -149,12 +163,12 @@ class MixedModel(RegressionModel):
         return estimate.finite[len(estimate.names) - len(self.components.names) :]
 
     @property
-    def _effect_scale(self) -> float:
-        """That of the default prior on the standard deviation of an intercept."""
-        return self.learned["priors"]["mean"][1]
+    def _prior_scales(self) -> dict[str, float]:
+        """For each part, that of the default prior on the standard deviation of an intercept."""
+        return {part: scale for part, (_, scale) in self.learned["priors"].items()}
 
     def _other_priors(self) -> dict[str, str]:
-        return variance_priors.default_texts(self.components, self._effect_scale)
+        return variance_priors.default_texts(self.components, self._prior_scales)
 
     @cached_property
     def priors(self) -> Priors:
@@ -164,7 +178,7 @@ class MixedModel(RegressionModel):
         return priors
 
     def variance_priors(self, priors: Priors) -> variance_priors.VariancePriors:
-        return variance_priors.VariancePriors(self.components, self._effect_scale, priors.chosen)
+        return variance_priors.VariancePriors(self.components, self._prior_scales, priors.chosen)
 
     def objective(self, quadrature: int = 1) -> MarginalLikelihood:
         """The log-likelihood, of the working coordinates of `layout` and then the entries of L."""
@@ -248,6 +262,8 @@ class MixedModel(RegressionModel):
             arrays = replace(arrays, weights=weights / scale)
         marginal = MarginalLikelihood(self.likelihood, arrays, self.rows.random_design)
         point = self.working_point(estimate)
+        if effects := estimate.private.get("effects"):  # heavy tails can give several modes
+            marginal.warm_start = self._standardised_effects(point, effects)
         if (mode := marginal.mode(point)) is None:
             raise EstimationError("The effects have no conditional mode at these parameters.")
         return marginal, point, mode
@@ -257,6 +273,14 @@ class MixedModel(RegressionModel):
         random_design, basis = self.rows.random_design, self.components.basis
         effects = random_design.effects(point[len(self.layout.names) :], u)
         return [x @ basis[at, at].T for x, at in zip(effects, random_design.slices, strict=True)]
+
+    def _standardised_effects(self, point: Array, effects: list[Array]) -> Array:
+        """The inverse of `natural_effects`."""
+        random_design, basis = self.rows.random_design, self.components.basis
+        root, u = random_design.root(point[len(self.layout.names) :]), np.empty(random_design.size)
+        for share, x, at in zip(random_design.split(u), effects, random_design.slices, strict=True):
+            share[:] = x @ (np.linalg.pinv(root[at, at]) @ np.linalg.inv(basis[at, at])).T
+        return u
 
     def _checked_parameters(self, params: Any) -> Estimate:
         """A user's parameters, checked."""
@@ -286,18 +310,24 @@ class MixedModel(RegressionModel):
             for name, x in rows.matrices.items()
         }
 
+    def _jacobian(self, estimate: Estimate, part: str) -> tuple[Array, Array]:
+        columns, where = self.rows.working[part], self.layout.slices[part]
+        moves = np.zeros((columns.shape[1], len(estimate.names)))
+        moves[:, where] = np.linalg.inv(self.designs[part].transform)
+        return columns, moves
+
     def mean_jacobian(self, estimate: Estimate) -> tuple[Array, Array]:
         """The mean's predictor by some working coordinates, and those by all the parameters."""
-        columns, where = self.rows.working["mean"], self.layout.slices["mean"]
-        moves = np.zeros((columns.shape[1], len(estimate.names)))
-        moves[:, where] = np.linalg.inv(self.designs["mean"].transform)
-        return columns, moves
+        return self._jacobian(estimate, "mean")
+
+    def location_jacobians(self, estimate: Estimate) -> dict[str, tuple[Array, Array]]:
+        """The like of `mean_jacobian`, for each predictor that effects can offset."""
+        others = {part: self._jacobian(estimate, part) for part in self.effect_parts}
+        return {"mean": self.mean_jacobian(estimate), **others}
 
     def predictors(self, estimate: Estimate, rows: Any) -> dict[str, Array]:
         given = self.fixed_predictors(estimate, rows)
-        return given | {
-            "mean": given["mean"] + rows.sum_effects(estimate.private.get("effects", []))
-        }
+        return rows.with_effects(given, estimate.private.get("effects", []))
 
     def needed_columns(self, **options: Any) -> list[str]:
         effects = choose("effects", options.pop("effects", "predicted"), EFFECTS)
@@ -327,21 +357,19 @@ class MixedModel(RegressionModel):
     ) -> Array:
         """`predict_rows`, given the predictors."""
         effects, kind = options.pop("effects", "predicted"), self._kind(**options)
-        if effects != "average" or kind in ("link", "zero", "dispersion"):
+        if effects != "average" or kind == "link":
             return self._of_kind(estimate, rows, kind, given)
-        if self.likelihood.link.name == "inverse":
+        sds = rows.effect_sds(self.components.root(self.variance_parameters(estimate)))
+        if kind in self.likelihood.parts:
+            sds = {part: sd for part, sd in sds.items() if part == kind}
+        elif self.likelihood.link.name == "inverse":
             raise OptionError(
                 "Under link='inverse' the mean over normal effects does not exist, so "
                 "effects='average' cannot apply. Use effects='zero', or link='log'."
             )
-        sd = np.linalg.norm(
-            rows.columns @ self.components.root(self.variance_parameters(estimate)), axis=1
-        )
-        points = int(np.clip(12 + 6 * sd.max(initial=0.0) ** 2, 12, 300))
-        nodes, weights = gauss_hermite(1 if self.likelihood.link.name == "identity" else points)
-        moved = (given | {"mean": given["mean"] + node * sd} for node in nodes)
-        terms = (self._of_kind(estimate, rows, kind, x) for x in moved)
-        return sum((w * x for w, x in zip(weights, terms, strict=True)), np.zeros(len(sd)))
+        elif self.likelihood.link.name == "identity":
+            sds.pop("mean", None)
+        return normal_average(partial(self._of_kind, estimate, rows, kind), given, sds)
 
     def predict_rows(self, estimate: Estimate, rows: MixedRows, **options: Any) -> Array:
         return self.predict_at(estimate, rows, self.predictors(estimate, rows), **options)
@@ -353,13 +381,12 @@ class MixedModel(RegressionModel):
         held = estimate.private.get("held", False)
         given = (self.predictors if held else self.fixed_predictors)(estimate, rows)
         root = self.components.root(self.variance_parameters(estimate))
-        given["mean"] = given["mean"] + rows.draw_effects(root, rng, new_only=held)
-        return self.draw_at(rows, given, rng)
+        return self.draw_at(rows, rows.with_drawn_effects(given, root, rng, new_only=held), rng)
 
     def draw_at(
         self, rows: MixedRows, given: Mapping[str, Array], rng: np.random.Generator
     ) -> Array:
         """New responses, with a predictor outside its link's range moved to the edge of that."""
         low, high = self.likelihood.valid
-        mean = np.clip(given["mean"], low + 1e-12 * self._effect_scale, high)
+        mean = np.clip(given["mean"], low + 1e-12 * self._prior_scales["mean"], high)
         return self.likelihood.at(rows.trials, **{**given, "mean": mean}).draw(rng)

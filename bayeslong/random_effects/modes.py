@@ -1,8 +1,8 @@
 """The conditional mode of the effects, and the curvature there.
 
-The predictor is ``base + A u``. A has sparse columns for the group effects, and for a restricted
-likelihood dense ones too, for the coefficients of the mean. The mode maximises
-``h(u) = sum(log p) - |u|^2 / 2``, in which coefficients with a flat prior have no square.
+The predictors, laid out as in `density`, are ``base + A u``. A has sparse columns for the group
+effects, and for a restricted likelihood dense ones too, for the coefficients of the mean. The mode
+maximises ``h(u) = sum(log p) - |u|^2 / 2``, in which coefficients with a flat prior have no square.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,7 +16,8 @@ from bayeslong.engine.linalg import inverse_root
 from bayeslong.engine.pointwise import MATRIX_BLOCK, row_blocks
 from bayeslong.engine.predictors import weighted_gram
 from bayeslong.random_effects.cholesky import SparseCholesky
-from bayeslong.random_effects.design import RandomEffectsDesign, gather, scatter, scatter_columns
+from bayeslong.random_effects.density import as_blocks, block_product, end_to_end, made_concave
+from bayeslong.random_effects.design import RandomEffectsDesign
 
 #: From the predictor to each row's log-density and its first two derivatives.
 RowDerivatives = Callable[[Array], Sequence[Array]]
@@ -43,14 +44,17 @@ class ScaledDesign:
         return self.random_design.size + (0 if self.dense is None else self.dense.shape[1])
 
     def matvec(self, u: Array) -> Array:
-        result = gather(self.scaled_columns, self.random_design.index, u)
-        return result if self.dense is None else result + self.dense @ u[self.random_design.size :]
+        result = self.random_design.gather(self.scaled_columns, u)
+        if self.dense is not None:
+            result[: len(self.dense)] += self.dense @ u[self.random_design.size :]
+        return result
 
     def rmatvec(self, values: Array) -> Array:
         """A' times a vector or a matrix."""
-        add = scatter if values.ndim == 1 else scatter_columns
-        result = add(self.scaled_columns, self.random_design.index, values, self.random_design.size)
-        return result if self.dense is None else np.concatenate([result, self.dense.T @ values])
+        result = self.random_design.scatter(self.scaled_columns, values)
+        if self.dense is None:
+            return result
+        return np.concatenate([result, self.dense.T @ values[: len(self.dense)]])
 
     def penalty_gradient(self, u: Array) -> Array:
         """The gradient of |u|^2 / 2, in which coefficients with a flat prior have no part."""
@@ -78,14 +82,13 @@ class ConditionalPrecision:
             design,
             SparseCholesky(random_design.pattern, design.scaled_columns, second_derivative),
         )
-        self.logdet = self.sparse.logdet
+        self.logdet, self._shape = self.sparse.logdet, second_derivative.shape
         if dense is not None and design.prior_precision is not None and np.isfinite(self.logdet):
-            weighted = design.scaled_columns * -second_derivative[:, None]
-            shared = scatter_columns(weighted, random_design.index, dense, random_design.size)
+            with_mean = as_blocks(second_derivative)[0]
+            weighted = design.scaled_columns * -with_mean[random_design.targets].T
+            shared = random_design.scatter(weighted, end_to_end([dense] * len(with_mean)))
             self.regression = self.sparse.solve(shared)
-            self.schur = (
-                -weighted_gram(dense, second_derivative, dense) - shared.T @ self.regression
-            )
+            self.schur = -weighted_gram(dense, with_mean[0], dense) - shared.T @ self.regression
             self.schur[np.diag_indices(len(self.schur))] += design.prior_precision
             root = inverse_root(self.schur)
             self.root = np.full_like(self.schur, np.nan) if root is None else root
@@ -101,26 +104,27 @@ class ConditionalPrecision:
 
     @cached_property
     def at_rows(self) -> tuple[Array, Array, Array | None]:
-        """For each row a of A: H^-1 a at a's group effects, a'H^-1 a, and H^-1 a's dense part."""
-        products, leverage = self.sparse.at_rows()
-        design = self.design
+        """For each row a of A: H^-1 a at the row's effects, A H^-1 A', and H^-1 a's dense part.
+
+        The first is shaped (predictors, width, rows). The second is the conditional covariance of
+        each row's predictors, shaped like its second derivatives.
+        """
+        products, covariance = self.sparse.at_rows()
+        design, random_design = self.design, self.design.random_design
         if design.dense is None:
-            return products, leverage, None
-        last, covariance = np.empty(design.dense.shape), self.root @ self.root.T
-        for rows in row_blocks(len(last), MATRIX_BLOCK):
-            rest = np.array(design.dense[rows], order="C")
-            regressions = [
-                self.regression[effects] for effects in design.random_design.index[rows].T
-            ]
-            for scaled_columns, regression in zip(
-                design.scaled_columns[rows].T, regressions, strict=True
-            ):
-                rest -= scaled_columns[:, None] * regression
-            np.matmul(rest, covariance, out=last[rows])
+            return products, covariance.reshape(self._shape), None
+        last, inverse = np.empty((len(products), *design.dense.shape)), self.root @ self.root.T
+        for rows in row_blocks(len(design.dense), MATRIX_BLOCK):
+            rest = np.zeros(last[:, rows].shape)
+            rest[0] = design.dense[rows]
+            regressions = [self.regression[effects] for effects in random_design.index[rows].T]
             for k, regression in enumerate(regressions):
-                products[rows, k] -= np.einsum("ij,ij->i", regression, last[rows])
-            leverage[rows] += np.einsum("ij,ij->i", rest, last[rows])
-        return products, leverage, last
+                rest[random_design.targets[k]] -= design.scaled_columns[rows, k, None] * regression
+            np.matmul(rest, inverse, out=last[:, rows])
+            for k, regression in enumerate(regressions):
+                products[:, k, rows] -= np.einsum("ij,lij->li", regression, last[:, rows])
+            covariance[:, :, rows] += np.einsum("kij,lij->kli", rest, last[:, rows])
+        return products, covariance.reshape(self._shape), end_to_end(list(last))
 
 
 @dataclass(frozen=True)
@@ -136,15 +140,19 @@ class ConditionalMode:
     precision: ConditionalPrecision
     step: Array
 
+    @property
+    def mean_information(self) -> Array:
+        """Minus each row's second derivative by the mean's predictor."""
+        return -as_blocks(self.second_derivative)[0, 0]
+
 
 def _predicted_mode(design: ScaledDesign, base: Array, warm_start: ConditionalMode) -> Array:
     """The mode, were each row's log-density the parabola that it is at `warm_start`."""
     curvature = ConditionalPrecision(design, warm_start.second_derivative)
     if not np.isfinite(curvature.logdet):
         return warm_start.u
-    score = warm_start.score + warm_start.second_derivative * (
-        base + design.matvec(warm_start.u) - warm_start.eta
-    )
+    change = base + design.matvec(warm_start.u) - warm_start.eta
+    score = warm_start.score + block_product(warm_start.second_derivative, change)
     return warm_start.u + curvature.solve(
         design.rmatvec(score) - design.penalty_gradient(warm_start.u)
     )
@@ -177,7 +185,9 @@ def _newton(
             curvature = ConditionalPrecision(design, second_derivative)
         # Where h is not concave, each row's second derivative is taken as negative.
         concave = np.isfinite(curvature.logdet)
-        metric = curvature if concave else ConditionalPrecision(design, -np.abs(second_derivative))
+        metric = (
+            curvature if concave else ConditionalPrecision(design, made_concave(second_derivative))
+        )
         if not np.isfinite(metric.logdet):
             return None
         gradient = design.rmatvec(score) - design.penalty_gradient(u)

@@ -6,6 +6,7 @@ import numpy as np
 
 from bayeslong._typing import Array, Indices
 from bayeslong.core.embedding import SPAN_TOLERANCE, Embedding, RowOrder, not_nested
+from bayeslong.core.layout import qualified
 from bayeslong.engine.linalg import inverse_root, made_positive
 from bayeslong.engine.newton import Evaluation, differenced_curvature, restricted
 from bayeslong.errors import OptionError
@@ -27,11 +28,12 @@ class _EffectSpace(NamedTuple):
     """A block of correlated random effects: each row's level, and an orthonormal basis."""
 
     label: str
+    part: str
     levels: Indices
     basis: Array
 
     def contains(self, other: "_EffectSpace") -> bool:
-        if not same_partition(other.levels, self.levels):
+        if other.part != self.part or not same_partition(other.levels, self.levels):
             return False
         residual = other.basis - self.basis @ (self.basis.T @ other.basis)
         return bool(np.linalg.norm(residual) < SPAN_TOLERANCE)
@@ -41,7 +43,8 @@ def _effect_spaces(model: "MixedModel", order: RowOrder) -> list[_EffectSpace]:
     rows, components = model.rows, model.components
     return [
         _EffectSpace(
-            f"{' + '.join(block.effects)} | {block.group}",
+            f"{qualified(block.part, ' + '.join(block.effects))} | {block.group}",
+            block.part,
             rows.levels[block.group][0][order],
             np.linalg.qr(rows.columns[order][:, components.owner == k])[0],
         )

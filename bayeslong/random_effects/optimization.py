@@ -13,11 +13,8 @@ import numpy as np
 from bayeslong._typing import Array, Mask
 from bayeslong.engine.linalg import inverse_root
 from bayeslong.engine.newton import Evaluation, Objective, Optimum, maximize, restricted
-from bayeslong.random_effects.marginal_likelihood import (
-    VALUE_SCORE_SECOND,
-    MarginalLikelihood,
-    bind_derivatives,
-)
+from bayeslong.random_effects.density import RowDensity
+from bayeslong.random_effects.marginal_likelihood import MarginalLikelihood
 from bayeslong.random_effects.modes import MODE_TOLERANCE, ConditionalMode
 
 #: A diagonal entry of L that adds less than this to the log-likelihood is zero.
@@ -37,6 +34,8 @@ _LEAST_SPLINE_VARIANCE = 1e-8
 _AT_ZERO = 1e-6
 #: A standard deviation that is this share of its usual size stands for one just off zero.
 _JUST_OFF_ZERO = 1e-3
+#: A plausible standard deviation of effects in a dispersion or a zero part.
+_UNITLESS_SD = 0.5
 #: The Newton decrement of a final fit, and the finest tolerance of the modes on the way to it.
 TOLERANCE, _ROUGH_MODE_TOLERANCE = 1e-11, 1e-13
 #: The steps of central and of forward differences, in standard errors.
@@ -91,27 +90,30 @@ class MarginalSolution:
         """If restricted, the ridge weight of each penalty: one over its variance, but finite."""
         scales, x = self.marginal.mean_scales(self.point)[0], self.marginal.arrays.matrices["mean"]
         firsts = [penalty.columns[0] for penalty in self.marginal.penalties]
-        information = np.abs(self.mode.second_derivative) @ x[:, firsts] ** 2
+        information = np.abs(self.mode.mean_information) @ x[:, firsts] ** 2
         return 1.0 / (scales[firsts] ** 2 + _LEAST_SPLINE_VARIANCE / information)
 
     @property
     def edf(self) -> float:
         """The trace of the hat matrix: the effective number of effects, with any coefficients."""
-        return float(-self.mode.second_derivative @ self.mode.precision.at_rows[1])
+        return -float(np.vdot(self.mode.second_derivative, self.mode.precision.at_rows[1]))
 
 
 def variance_scale(marginal: MarginalLikelihood, parts: Mapping[str, Array]) -> float:
-    """A plausible standard deviation of effects, given coefficients fitted without them."""
+    """A plausible standard deviation of the mean's effects, given a fit without them."""
     likelihood, arrays = marginal.likelihood, marginal.arrays
-    share = 0.7 / np.sqrt(max(marginal.random_design.width, 1))
+    share = 0.7 / np.sqrt(max(np.count_nonzero(marginal.random_design.targets == 0), 1))
     if likelihood.family.discrete and likelihood.link.name != "identity":
         return share * (0.2 if np.isfinite(likelihood.valid[1]) else 1.0)
     fixed = {name: arrays.predictor(name, parts[name]) for name in likelihood.parts}
-    eta = fixed.pop("mean")
-    terms = bind_derivatives(
-        likelihood, VALUE_SCORE_SECOND, {"y": arrays.y, "trials": arrays.trials, **fixed}, None
-    )
-    return share * (1.0 if marginal.quadratic else 0.4) / np.sqrt(np.abs(terms(eta)[2]).mean())
+    density = RowDensity(likelihood, ["mean"], {**marginal.density.fixed, **fixed}, None)
+    information = np.abs(density(fixed["mean"])[2]).mean()
+    return share * (1.0 if likelihood.linear else 0.4) / np.sqrt(information)
+
+
+def _plausible_sds(marginal: MarginalLikelihood, scale: float) -> Array:
+    """For each coordinate of a point, `scale` if it is in the units of the mean's predictor."""
+    return np.where(marginal.unitless, _UNITLESS_SD, scale)
 
 
 def cold_start(marginal: MarginalLikelihood, parts: Mapping[str, Array]) -> Array:
@@ -119,7 +121,8 @@ def cold_start(marginal: MarginalLikelihood, parts: Mapping[str, Array]) -> Arra
     point, scale = np.empty(marginal.size), variance_scale(marginal, parts)
     for name, where in marginal.slices.items():
         point[where] = parts[name]
-    point[marginal.cholesky_entries] = scale * np.equal(*marginal.random_design.positions)
+    entries, pivots = marginal.cholesky_entries, np.equal(*marginal.random_design.positions)
+    point[entries] = _plausible_sds(marginal, scale)[entries] * pivots
     point[marginal.spline_sds] = 0.3 * scale
     if marginal.restricted:
         scales, precision = marginal.mean_scales(point)
@@ -151,12 +154,11 @@ def observed_information(marginal: MarginalLikelihood, point: Array, sides: int 
     )
     # Where the curvature is next to nothing, a step moves a predictor by little all the same.
     if isinstance(warm_start, ConditionalMode):
-        unit = 1.0 / np.sqrt(np.abs(warm_start.second_derivative).mean() + 1e-300)
+        unit = 1.0 / np.sqrt(np.abs(warm_start.mean_information).mean() + 1e-300)
         plain = marginal.likelihood.link.name in ("identity", "inverse")
         most = np.full(len(point), _CENTRAL_STEP * (unit if plain else min(unit, 1.0)))
         most = np.maximum(most, _FORWARD_STEP * np.abs(point))
-        for name in marginal.other_parts:
-            most[marginal.slices[name]] = 10 * _CENTRAL_STEP
+        most[marginal.unitless] = 10 * _CENTRAL_STEP
         steps = np.minimum(steps, most)
 
     def gradient(k: int, step: float) -> Array:
@@ -176,10 +178,6 @@ def observed_information(marginal: MarginalLikelihood, point: Array, sides: int 
 class _VarianceSearch:
     def __init__(self, marginal: MarginalLikelihood, extra: Objective | None, sides: int) -> None:
         self.marginal, self.extra, self.sides = marginal, extra, sides
-        others = [marginal.slices[name] for name in marginal.other_parts]
-        self.logs = np.zeros(marginal.size)
-        for where in others:
-            self.logs[where] = 1.0
         self._exact: tuple[bytes, Array] = (b"", np.empty(0))
 
     def objective(self, point: Array) -> Evaluation:
@@ -198,7 +196,7 @@ class _VarianceSearch:
         return Evaluation(evaluation.value, evaluation.gradient, lambda: self.hessian(point))
 
     def maximize(self, objective: Objective, start: Array, held: Mask, **options: Any) -> Optimum:
-        logs = self.logs[~held]
+        logs = self.marginal.unitless[~held]
 
         def size(step: Array) -> float:
             return float(np.linalg.norm(logs * step)) / _MAX_STEP
@@ -363,7 +361,8 @@ def move_off_zero(marginal: MarginalLikelihood, point: Array, scale: float) -> A
         np.equal(*marginal.random_design.positions),
         True,
     )
-    return np.where(pivots & (np.abs(point) < _JUST_OFF_ZERO * scale), 0.1 * scale, point)
+    sds = _plausible_sds(marginal, scale)
+    return np.where(pivots & (np.abs(point) < _JUST_OFF_ZERO * sds), 0.1 * sds, point)
 
 
 def covariance_root(solution: MarginalSolution) -> Array | None:

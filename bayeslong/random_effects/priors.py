@@ -22,10 +22,16 @@ from bayeslong.random_effects.components import VarianceComponents
 _ON_EDGE = 1e-5
 
 
-def default_texts(components: VarianceComponents, scale: float) -> dict[str, str]:
+def _working_scales(components: VarianceComponents, part_scales: Mapping[str, float]) -> Array:
+    return np.array([part_scales[part] for part in components.parts])
+
+
+def default_texts(
+    components: VarianceComponents, part_scales: Mapping[str, float]
+) -> dict[str, str]:
     """The default priors, for ``repr(model)``."""
     sizes = np.array(components.sizes, np.intp)[components.owner]
-    scales = scale * np.linalg.norm(components.basis, axis=1)
+    scales = _working_scales(components, part_scales) * np.linalg.norm(components.basis, axis=1)
     texts = [
         f"{'about ' * (size > 1)}HalfNormal({x:.3g})"
         for size, x in zip(sizes.tolist(), scales, strict=True)
@@ -56,18 +62,23 @@ class VariancePriors:
         The user's distributions, by the parameter's position.
     own
         For each effect, whether its block is on the user's scale.
-    scales
-        For each effect of such a block, the scale of its default prior.
+    scales, working_scales
+        The scale of each effect's default prior: in such a block, and on orthonormal columns.
     """
 
     def __init__(
-        self, components: VarianceComponents, scale: float, chosen: Mapping[str, Tensor]
+        self,
+        components: VarianceComponents,
+        part_scales: Mapping[str, float],
+        chosen: Mapping[str, Tensor],
     ) -> None:
-        self.components, self.scale = components, scale
+        self.components, self._part_scales = components, part_scales
+        self.scale = part_scales["mean"]
+        self.working_scales = _working_scales(components, part_scales)
         self.chosen = {k: chosen[x] for k, x in enumerate(components.names) if x in chosen}
         blocks = np.r_[components.owner, components.owner[components.pairs[0]]]
         self.own = np.isin(components.owner, blocks[list(self.chosen)])
-        self.scales = scale * np.linalg.norm(components.basis, axis=1)
+        self.scales = self.working_scales * np.linalg.norm(components.basis, axis=1)
         for k, prior in self.chosen.items():
             name, is_sd, ends = components.names[k], k < components.width, edges(prior)
             if not is_sd and components.sizes[blocks[k]] > 2:
@@ -89,7 +100,7 @@ class VariancePriors:
     def in_basis(self, components: VarianceComponents) -> "VariancePriors":
         """The same priors, of `components` whose blocks are rotated."""
         chosen = {self.components.names[k]: prior for k, prior in self.chosen.items()}
-        return VariancePriors(components, self.scale, chosen)
+        return VariancePriors(components, self._part_scales, chosen)
 
     @cached_property
     def _densities(self) -> dict[int, tuple[Linked, Array]]:
@@ -151,7 +162,7 @@ class VariancePriors:
         sampler's coordinates, and off the boundary.
         """
         rows, columns = self.components.positions
-        precision = ~self.own[rows] / self.scale**2
+        precision = ~self.own[rows] / self.working_scales[rows] ** 2
         value, gradient = -0.5 * precision @ cholesky_entries**2, -precision * cholesky_entries
         if barrier >= 1:
             pivots = np.where(rows == columns, cholesky_entries, np.inf)

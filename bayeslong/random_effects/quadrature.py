@@ -3,7 +3,7 @@
 Each level's nodes are centred on its conditional mode, and scaled by its conditional covariance.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cache
 from itertools import product
 from typing import NamedTuple
@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from bayeslong._typing import Array
-from bayeslong.random_effects.design import gather
 from bayeslong.random_effects.modes import ConditionalMode, RowDerivatives
 
 
@@ -20,6 +19,20 @@ def gauss_hermite(points: int) -> tuple[Array, Array]:
     """Gauss-Hermite nodes and weights for a standard normal."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(points)
     return nodes, weights / weights.sum()
+
+
+def normal_average(
+    function: Callable[[dict[str, Array]], Array], given: dict[str, Array], sds: Mapping[str, Array]
+) -> Array:
+    """The mean of `function`, as some of the predictors `given` vary with independent `sds`."""
+    if not sds:
+        return function(given)
+    (name, sd), *rest = sds.items()
+    points = int(np.clip(12 + 6 * sd.max(initial=0.0) ** 2, 12, 300))
+    return sum(
+        weight * normal_average(function, given | {name: given[name] + node * sd}, dict(rest))
+        for node, weight in zip(*gauss_hermite(points), strict=True)
+    )
 
 
 @cache
@@ -40,7 +53,7 @@ def conditional_covariances(mode: ConditionalMode) -> list[Array]:
         example[factor.codes] = np.arange(len(factor.codes))
         own = np.arange(where.start, where.stop)
         high, low = np.maximum.outer(own, own), np.minimum.outer(own, own)
-        covariances.append(inverse[places[example][:, high * (high + 1) // 2 + low]])
+        covariances.append(inverse[places.T[example][:, high * (high + 1) // 2 + low]])
     return covariances
 
 
@@ -65,13 +78,13 @@ class Node(NamedTuple):
 def nodes(mode: ConditionalMode, terms: RowDerivatives, points: int) -> Iterator[Node]:
     """The rule with `points` along each effect. `terms` gives the rows' log-densities first."""
     design = mode.precision.design
-    (factor,), index = design.random_design.factors, design.random_design.index
+    (factor,) = design.random_design.factors
     if factor.width == 1:
         axes = 1.0 / mode.precision.sparse.diagonal[None]
     else:
         roots = np.linalg.cholesky(conditional_covariances(mode)[0])
         axes = np.ascontiguousarray(roots.reshape(-1, factor.width).T)
-    row_axes = np.array([gather(design.scaled_columns, index, axis) for axis in axes])
+    row_axes = np.array([design.random_design.gather(design.scaled_columns, axis) for axis in axes])
 
     def by_level(squares: Array) -> Array:
         return squares if factor.width == 1 else squares.reshape(factor.levels, -1).sum(axis=1)

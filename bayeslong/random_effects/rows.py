@@ -1,5 +1,6 @@
 """The arrays of some rows of a mixed model."""
 
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
@@ -60,25 +61,42 @@ class MixedRows(FamilyRows):
             for name, (codes, labels) in self.levels.items()
         }
 
-    def sum_effects(self, effects: list[Array]) -> Any:
-        """What the `effects` of the fitted levels add to each row's predictor."""
-        total: Any = 0.0
+    def _by_part(self, name: str, effects: Array) -> dict[str, Array]:
+        """What one factor's `effects`, with a row for each of these rows, add to each predictor."""
+        groups = self.model.groups
+        products = self.columns[:, groups.slices[name]] * effects
+        parts = np.array(groups.components.parts[groups.slices[name]])
+        return {part: products @ (parts == part) for part in dict.fromkeys(parts.tolist())}
+
+    def with_effects(self, given: Mapping[str, Array], effects: list[Array]) -> dict[str, Array]:
+        """The predictors `given`, plus the `effects` of the fitted levels."""
+        predictors = dict(given)
         for k, (name, codes) in enumerate(self.fitted_levels.items()):
             if effects and not self.anonymous:
-                columns = self.columns[:, self.model.groups.slices[name]]
-                total = total + np.einsum("ij,ij->i", columns, effects[k][codes]) * (codes >= 0)
-        return total
+                known = effects[k][codes] * (codes >= 0)[:, None]
+                predictors |= {x: predictors[x] + y for x, y in self._by_part(name, known).items()}
+        return predictors
 
-    def draw_effects(self, root: Array, rng: np.random.Generator, *, new_only: bool) -> Any:
-        """What effects drawn with this `root` add, for every level or for the new ones."""
-        total: Any = 0.0
+    def sum_effects(self, effects: list[Array]) -> Any:
+        """What the `effects` of the fitted levels add to each row's predictor of the mean."""
+        return self.with_effects(dict.fromkeys(self.model.likelihood.parts, 0.0), effects)["mean"]
+
+    def with_drawn_effects(
+        self, given: Mapping[str, Array], root: Array, rng: np.random.Generator, *, new_only: bool
+    ) -> dict[str, Array]:
+        """`given`, plus effects drawn with this `root`, for every level or for the new ones."""
+        predictors = dict(given)
         for name, where in self.model.groups.slices.items():
             wanted = self.fitted_levels[name] < 0 if new_only else np.True_
             if wanted.any():
                 codes = np.arange(len(self.table)) if self.anonymous else self.levels[name][0]
                 block = root[where, where]
                 effects = rng.standard_normal((codes.max() + 1, len(block))) @ block.T
-                total = (
-                    total + np.einsum("ij,ij->i", self.columns[:, where], effects[codes]) * wanted
-                )
-        return total
+                for part, added in self._by_part(name, effects[codes]).items():
+                    predictors[part] = predictors[part] + added * wanted
+        return predictors
+
+    def effect_sds(self, root: Array) -> dict[str, Array]:
+        """For each part with effects, the standard deviation of what they add to each row."""
+        squares, parts = (self.columns @ root) ** 2, np.array(self.model.components.parts)
+        return {part: np.sqrt(squares @ (parts == part)) for part in dict.fromkeys(parts.tolist())}

@@ -1,5 +1,7 @@
 """The sparse algebra against dense algebra, and exact gradients against differences."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import integrate, stats
@@ -49,7 +51,7 @@ def test_sparse_factor_equals_dense_algebra(name):
     assert factor.logdet == pytest.approx(np.linalg.slogdet(matrix)[1])
     assert np.allclose(factor.solve(right), products[:3].T)
     assert np.allclose(
-        factor.at_rows()[0], np.take_along_axis(products, random_design.index, axis=1)
+        factor.at_rows()[0][0].T, np.take_along_axis(products, random_design.index, axis=1)
     )
 
 
@@ -71,7 +73,13 @@ def test_nested_factors_fill_nothing_in():
         ([], {"restricted": True, "penalties": [Penalty(np.arange(3, 6), None)]}),
     ],
 )
-def test_gradient_is_exact(row_likelihood, factors, options):
+@pytest.mark.parametrize("elsewhere", [False, True])
+def test_gradient_is_exact(row_likelihood, factors, options, elsewhere):
+    if elsewhere:  # quadrature's one effect moves to the other part, and otherwise that gains some
+        other = row_likelihood.parts[1]
+        factors = [] if "quadrature" in options else factors
+        slopes = GroupingFactor(A, 150, X[:, :3], (1, 2), ("mean", other, other))
+        factors = [replace(SCALAR, parts=(other,))] if not factors else [*factors[:-1], slopes]
     matrices = {"mean": X, "dispersion": X[:, :2], "zero": X[:, :2]}
     sample = ModelArrays(Y, 1.0, 1.0 + (B % 2), matrices, dict.fromkeys(matrices, 0.0))
     marginal = MarginalLikelihood(

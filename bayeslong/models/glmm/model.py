@@ -28,7 +28,8 @@ class GLMM(MixedModel):
     data
         A pandas or polars frame.
     family, link, trials, offset, weights, zero_inflation, dispersion, missing
-        As for `GLM`. Random effects enter the mean only.
+        As for `GLM`. The formulas of the zero part and the dispersion may have group terms too.
+        The effects of different parts are independent.
     priors
         None (``fit`` is maximum likelihood), "default", or PyMC distributions by term or part.
         Those of the effects go by ``"sd"``, ``"sd~group"`` or a parameter's name, such as
@@ -123,6 +124,11 @@ class GLMM(MixedModel):
                 f"method={method!r} takes no priors. Use method='ml' for the posterior mode, or "
                 "build the model with priors=None."
             )
+        if method == "pql" and self.effect_parts:
+            raise OptionError(
+                f"method='pql' has effects in the mean only, but this model has them in "
+                f"{listing(self.effect_parts)}. Use method='ml'."
+            )
         if scale is not None:
             if method != "pql" or self.likelihood.family.dispersion_is_scale:
                 raise OptionError(
@@ -146,6 +152,11 @@ class GLMM(MixedModel):
         return profile.limits(self, estimate, name, cutoff)
 
     def _build(self, graph: Graph) -> None:
+        if self.effect_parts:
+            raise OptionError(
+                f"A model with group terms in {listing(self.effect_parts)} cannot be sampled. "
+                "Use fit(), which takes priors too."
+            )
         graphs.build(self, graph)
 
     def at_draw(self, estimate: Estimate, draw: Mapping[str, Array]) -> Estimate:

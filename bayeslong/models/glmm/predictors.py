@@ -20,13 +20,13 @@ def _conditional_mean(marginal: MarginalLikelihood, mode: ConditionalMode) -> Ar
     """E[u | y]: by quadrature for one factor, or else the mode with its second-order correction."""
     random_design, curvature = marginal.random_design, mode.precision
     if len(random_design.factors) > 1 or random_design.width not in _POINTS:
-        (third,) = marginal.derivatives(("mean",) * 3)(mode.eta)
-        return mode.u + curvature.solve(
-            curvature.design.rmatvec(0.5 * curvature.at_rows[1] * third)
-        )
+        density, covariance = marginal.density, curvature.at_rows[1]
+        third = density.derivatives(mode.eta, density.third_order(density.moving))
+        skew = [density.half_trace(third, name, covariance) for name in density.moving]
+        return mode.u + curvature.solve(curvature.design.rmatvec(np.concatenate(skew)))
     levels = random_design.factors[0].levels
     total, moment = np.zeros((levels, 1)), np.zeros((levels, random_design.width))
-    for node in nodes(mode, marginal.derivatives(()), _POINTS[random_design.width]):
+    for node in nodes(mode, marginal.density.logp, _POINTS[random_design.width]):
         total += node.mass[:, None]
         moment += node.mass[:, None] * node.displacement.reshape(levels, -1)
     return mode.u + (moment / total).ravel()
@@ -40,7 +40,7 @@ def _best_linear(model: MixedModel, estimate: Estimate) -> Array:
         and likelihood.link.name == "log"
         and not likelihood.inflated
     )
-    if not counts or model.components.effects != ["Intercept"]:
+    if not counts or [*model.groups.effects.values()] != [["Intercept"]]:
         raise OptionError(
             "The eBLP needs one random intercept, with family='poisson' or 'negative_binomial', "
             "the log link and no zero inflation. Use 'best' or 'mode'."

@@ -177,6 +177,9 @@ def limits(model: MixedModel, estimate: Estimate, name: str, cutoff: float) -> t
     if name not in components.names:
         return _coefficient_limits(model, estimate, name, cutoff)
     index = components.names.index(name)
+    effect = np.r_[: components.width, components.pairs[0]][index]
+    if model.lacks(estimate, components.parts[effect]):
+        return (0.0, np.inf) if index < components.width else (-1.0, 1.0)
     if index < components.width:
         return _sd_limits(model, estimate, name, index, cutoff)
     effects = [side[index - components.width] for side in components.pairs]

@@ -17,6 +17,7 @@ from bayeslong.models.glmm.uncertainty import UncertainPredictors
 from bayeslong.plots import canvas
 from bayeslong.random_effects.groups import flat_labels
 from bayeslong.random_effects.model import MixedModel
+from bayeslong.random_effects.modes import ConditionalPrecision
 from bayeslong.regression.results import RegressionFit
 from bayeslong.results.fit import Fit, Limits
 
@@ -116,17 +117,11 @@ class GLMMFit(RegressionFit[MixedModel]):
         """The effective number of the mean's coefficients and effects together."""
         model = self.model
         _, _, mode = model.conditional_mode(self.estimate)
-        fitter, where = model.fitter_at(self.estimate), model.layout.slices["mean"]
-        x, curvature = model.rows.working["mean"], mode.precision
-        weighted = np.multiply(x, -mode.second_derivative[:, None], order="C")
-        shared = curvature.design.rmatvec(weighted)
-        regression, ridge = (
-            curvature.solve(shared),
-            np.diag(fitter.ridge_diagonal(model.layout)[where]),
-        )
-        schur = x.T @ weighted - shared.T @ regression + ridge
-        spent = np.trace(np.linalg.solve(schur, ridge + regression.T @ regression))
-        return float(x.shape[1] - mode.second_derivative @ curvature.at_rows[1] - spent)
+        x, where = model.rows.working["mean"], model.layout.slices["mean"]
+        ridge = model.fitter_at(self.estimate).ridge_diagonal(model.layout)[where]
+        design = replace(mode.precision.design, dense=x, prior_precision=ridge)
+        covariance = ConditionalPrecision(design, mode.second_derivative).at_rows[1]
+        return -float(np.vdot(mode.second_derivative, covariance))
 
     def random_effects(self, group: str | None = None, *, predictor: str = "mode") -> pd.DataFrame:
         """The predicted effects of one factor: a row for each level, a column for each effect.
@@ -186,12 +181,13 @@ class GLMMFit(RegressionFit[MixedModel]):
         model, estimate = self.model, self.estimate
         uncertain = UncertainPredictors(model, estimate, rows)
 
-        def at(moved: Any, shift: float = 0.0) -> Array:
+        def at(moved: Any, shift: Any = 0.0) -> Array:
             return model.predict_at(moved, rows, uncertain.predictors(moved, shift), **options)
 
-        step = intervals.DELTA_STEP
-        slope = (at(estimate, step) - at(estimate, -step)) / (2 * step)
-        return np.hypot(intervals.delta_method(estimate, at), slope)
+        errors, step = intervals.delta_method(estimate, at), intervals.DELTA_STEP
+        for shift in step * np.eye(len(uncertain.names))[:, :, None]:
+            errors = np.hypot(errors, (at(estimate, shift) - at(estimate, -shift)) / (2 * step))
+        return errors
 
     def _prediction_limits(self, rows: Any, mean: Array, se: Array, alpha: float) -> Limits:
         model, estimate = self.model, self.estimate

@@ -82,7 +82,7 @@ class IndexLikelihood(MarginalLikelihood):
     def __init__(
         self, plain: MarginalLikelihood, columns: IndexColumns, origin: Projection
     ) -> None:
-        vars(self).update(vars(plain), _last=None, _held=dict(plain._held), _bound={})
+        vars(self).update(vars(plain), _last=None)
         self.columns, self.origin, self.projection = columns, origin, origin
         likelihood = self.likelihood
         self._faint = _FAINT * (likelihood.family.discrete and likelihood.link.name != "identity")
