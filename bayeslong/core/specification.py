@@ -25,6 +25,7 @@ from bayeslong.design.response import Response
 from bayeslong.design.schema import Schema, read_table
 from bayeslong.design.table import Table, merge_roles
 from bayeslong.errors import DataError, DataWarning, OptionError
+from bayeslong.inference import cr2
 from bayeslong.inference.estimate import Estimate
 
 
@@ -126,12 +127,16 @@ class Specification(ABC):
         df mean z or chi-square. An estimate for which the answer depends on the contrasts must
         name its method in ``extras["df_method"]``.
         """
+        if estimate.df_method == cr2.DF_METHOD:
+            return cr2.BellMcCaffrey.of(estimate).denominator_df(contrasts)
         return estimate.common_df, 1.0
 
     def row_df(self, estimate: Estimate, contrasts: Array) -> Array:
         """`denominator_df` of each row of `contrasts` alone. Restate it only to be quicker."""
         if estimate.df_method is None:
             return np.full(len(contrasts), estimate.common_df)
+        if estimate.df_method == cr2.DF_METHOD:
+            return cr2.BellMcCaffrey.of(estimate).row_df(contrasts)
         distinct, inverse = np.unique(contrasts, axis=0, return_inverse=True)
         df = [
             self.denominator_df(estimate, row[None])[0] if row.any() else np.inf for row in distinct
@@ -142,8 +147,9 @@ class Specification(ABC):
         """What to say if the tests of `estimate` reject too often; see `wald.z_test_advice`.
 
         Summaries, checks and marginal means all say it, so it must not need the fitted rows.
+        By default it is what fitting left in ``extras["advice"]``.
         """
-        return []
+        return list(estimate.extras.get("advice", []))
 
     def facts(self) -> dict[str, str]:
         """The head of a summary."""
