@@ -9,7 +9,7 @@ from pytensor.gradient import verify_grad
 from scipy import optimize, stats
 
 import bayeslong as bl
-from bayeslong.models.joint.density import Whiten
+from bayeslong.covariance.density import Whiten
 
 STRUCTURES = ["hpc", "mcd", "acd"]
 

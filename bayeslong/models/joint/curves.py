@@ -88,5 +88,6 @@ def curve(
     where = model.layout.slices[part]
     value = matrix @ estimate.values[where] + offset
     se = np.linalg.norm(matrix @ estimate.root[where], axis=1)
-    table = intervals.band(estimate, value, se, alpha, grid)
+    df = model.row_df(estimate, matrix @ np.eye(len(estimate.names))[where])
+    table = intervals.band(estimate, value, se, alpha, grid, df)
     return np.exp(table).assign(se=se * np.exp(value)) if _is_log_scale(model, part) else table

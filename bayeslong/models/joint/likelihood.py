@@ -8,12 +8,12 @@ import numpy as np
 from bayeslong._typing import Array
 from bayeslong.core.estimation import Solver
 from bayeslong.core.layout import Layout
+from bayeslong.covariance.density import linked_score
+from bayeslong.covariance.factors import SubjectCovariances
 from bayeslong.engine.newton import Evaluation, Objective, maximize
 from bayeslong.errors import EstimationError
 from bayeslong.families.likelihood import Likelihood
 from bayeslong.inference.sandwich import cluster_totals
-from bayeslong.models.joint.covariance import SubjectCovariances
-from bayeslong.models.joint.density import linked_score
 from bayeslong.models.joint.visits import Visits
 
 #: Fisher scoring converges only linearly, so it is allowed more iterations than Newton's method.

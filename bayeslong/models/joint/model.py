@@ -1,6 +1,5 @@
 """The joint mean-variance-correlation model."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -12,8 +11,9 @@ from bayeslong._options import choose
 from bayeslong._typing import Array, Frame
 from bayeslong.core import estimation
 from bayeslong.core.graph import Graph
-from bayeslong.core.model import Model
 from bayeslong.core.priors import Priors
+from bayeslong.covariance.factors import SubjectCovariances
+from bayeslong.covariance.model import RepeatedMeasuresModel
 from bayeslong.design.columns import Role
 from bayeslong.design.formula import parse_formula
 from bayeslong.design.frames import wide_hint
@@ -24,19 +24,16 @@ from bayeslong.design.table import Table, merge_roles
 from bayeslong.engine.linalg import inverse_root
 from bayeslong.engine.newton import Objective, maximize
 from bayeslong.errors import DataError, DataWarning, EstimationError, OptionError
-from bayeslong.families.distribution import Normal
 from bayeslong.families.likelihood import likelihood
 from bayeslong.inference.estimate import Estimate
 from bayeslong.inference.predictor import LinearPredictor
 from bayeslong.inference.sandwich import Sandwich
-from bayeslong.models.joint.covariance import SubjectCovariances
 from bayeslong.models.joint.curves import curve_draws
 from bayeslong.models.joint.graph import build_graph
 from bayeslong.models.joint.likelihood import MAX_ITERATIONS, JointLikelihood
 from bayeslong.models.joint.nesting import JointNesting
 from bayeslong.models.joint.results import JointFit
 from bayeslong.models.joint.visits import PARTS, Visits, pair_columns
-from bayeslong.results.diagnosis import lag_correlations
 
 _STRUCTURES = {
     "hpc": "hyperspherical angles",
@@ -45,7 +42,7 @@ _STRUCTURES = {
 }
 
 
-class JointModel(Model):
+class JointModel(RepeatedMeasuresModel):
     """Normal repeated measurements, with a formula each for the mean, variance and correlation.
 
     A subject's visits, sorted by time, are N(mu, L L'). With D = diag(sigma) and a value phi_jk
@@ -270,28 +267,10 @@ class JointModel(Model):
         return LinearPredictor(matrix @ estimate.finite[where] + offset, jacobian)
 
     def covariances(self, estimate: Estimate, rows: Visits) -> SubjectCovariances:
-        """The fitted covariance of each subject of `rows`."""
         return rows.covariances(self.layout.split(estimate.values))
-
-    def distribution(self, estimate: Estimate, rows: Visits) -> Normal:
-        variance = rows.panel.unsort(self.covariances(estimate, rows).variances())
-        return Normal(self.predict_rows(estimate, rows), variance)
-
-    def whitened_residuals(self, estimate: Estimate) -> Array:
-        """L^-1 (y - mu) of the fitted rows, sorted by subject and time."""
-        residuals = self.y - self.predict_rows(estimate, self.rows)
-        return self.covariances(estimate, self.rows).whiten(residuals[self.rows.panel.order])
-
-    def draw_responses(self, estimate: Estimate, rows: Visits, rng: np.random.Generator) -> Array:
-        """Draws from `distribution` that are correlated within each subject."""
-        residuals = self.covariances(estimate, rows).unwhiten(rng.standard_normal(len(rows.table)))
-        return self.predict_rows(estimate, rows) + rows.panel.unsort(residuals)
 
     def _build(self, graph: Graph) -> None:
         build_graph(self, graph)
-
-    def discrepancies(self) -> dict[str, Callable[[Array], float]]:
-        return super().discrepancies() | lag_correlations(self.rows.panel)
 
     def curve_draws(self, template: Estimate, params: Array) -> dict[str, tuple[pd.Index, Array]]:
         if self.stored_table is None:

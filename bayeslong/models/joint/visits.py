@@ -11,11 +11,11 @@ from bayeslong._messages import show
 from bayeslong._options import enforce_limit
 from bayeslong._typing import Array
 from bayeslong.core.model import Model
+from bayeslong.covariance.factors import SubjectCovariances
 from bayeslong.design.matrix import Design
 from bayeslong.design.panel import Panel
 from bayeslong.design.table import Table
 from bayeslong.errors import DataError
-from bayeslong.models.joint.covariance import SubjectCovariances
 
 PARTS = ("mean", "variance", "correlation")
 

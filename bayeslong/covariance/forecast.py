@@ -1,19 +1,15 @@
 """A subject's next visits, given the earlier ones."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
 from bayeslong._typing import Array, Frame
+from bayeslong.covariance.model import RepeatedMeasuresModel
 from bayeslong.design.aliasing import check_estimable
 from bayeslong.design.labels import positions_among
 from bayeslong.design.table import Table
 from bayeslong.errors import DataError
 from bayeslong.inference.estimate import Estimate
-
-if TYPE_CHECKING:
-    from bayeslong.models.joint.model import JointModel
 
 
 def _stack(past: Table, future: Table) -> Table:
@@ -24,13 +20,15 @@ def _stack(past: Table, future: Table) -> Table:
     return Table(frame, np.arange(len(frame)), past.index.append(future.index))
 
 
-class JointForecast:
+class Forecast:
     """The distribution of the rows of `new`, given the same subjects' rows of `history`."""
 
-    def __init__(self, model: "JointModel", new: Frame, history: Frame | None) -> None:
+    def __init__(self, model: RepeatedMeasuresModel, new: Frame, history: Frame | None) -> None:
         columns, subject = model.needed_columns(interval="forecast"), model.subject
         self.model, self.table = model, model.schema.read(new, columns)
-        check_estimable(self.table, [model.designs["mean"], model.designs["variance"]])
+        check_estimable(
+            self.table, [x for part, x in model.designs.items() if part != "correlation"]
+        )
         if history is None:
             past = model.table
         else:

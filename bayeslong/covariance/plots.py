@@ -1,19 +1,17 @@
-"""The picture of a joint model's fit."""
+"""The picture of a fit to repeated measures."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayeslong._typing import Array, Indices
+from bayeslong.covariance.model import RepeatedMeasuresModel
 from bayeslong.design.panel import Panel
 from bayeslong.inference import intervals
 from bayeslong.inference.estimate import Estimate
 from bayeslong.plots import canvas
 from bayeslong.plots.canvas import FAINT, FITTED, OBSERVED
-
-if TYPE_CHECKING:
-    from bayeslong.models.joint.model import JointModel
 
 
 def _means(values: Array, groups: list[Indices]) -> Array:
@@ -31,14 +29,17 @@ def _points(ax: Any, x: Array, y: Array) -> None:
 
 
 def overview(
-    model: "JointModel", estimate: Estimate, mean: pd.DataFrame, whitened: Array, axes: Any
+    model: RepeatedMeasuresModel, estimate: Estimate, mean: pd.DataFrame, axes: Any
 ) -> Any:
-    """See `JointFit.plot`. Fitted variances and correlations are binned as the data are."""
+    """The `mean` curve, the variance and the correlation against the data, and the residuals.
+
+    Fitted variances and correlations are binned as the data are.
+    """
     figure, axes = canvas.panels(6, axes)
     rows, panel, time = model.rows, model.rows.panel, model.time
-    y, whitened = model.y[panel.order], whitened[panel.order]
+    y, whitened = model.y[panel.order], model.whitened_residuals(estimate)
     residuals = y - model.predict_rows(estimate, rows)[panel.order]
-    lags = rows.pair_table.frame["lag"].to_numpy()
+    lags = panel.times[panel.pairs[0]] - panel.times[panel.pairs[1]]
     by_time, by_lag = canvas.bins(panel.times), canvas.bins(lags)
     times, mean_lags = _means(panel.times, by_time), _means(lags, by_lag)
 

@@ -1,0 +1,1 @@
+"""Covariances within subjects, and what the models of normal repeated measures share."""
