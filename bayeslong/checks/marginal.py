@@ -120,7 +120,7 @@ def _influence(fit: MarginalFit, solution: EvaluatedEquations, penalty: Array) -
     return [
         f"Leaving out {who} would move {show(fit.params.index[column])} by about "
         f"{dfbetas.max():.1f} standard errors. Look at that subject's data, and prefer "
-        "bias-corrected errors or empirical likelihood intervals to robust Wald ones."
+        "fit(cov_type='cr2') or empirical likelihood intervals to robust Wald ones."
     ]
 
 

@@ -158,7 +158,7 @@ class Nesting(Generic[M]):
 
     def is_robust(self, options: Mapping[str, Any]) -> bool:
         """Whether these arguments of ``fit()`` ask for errors that do not trust the likelihood."""
-        return options.get("cov_type") in ("robust", "cluster")
+        return options.get("cov_type") in ("robust", "cluster", "cr2")
 
     def fixed_parts(self, null_fit: Any, embedding: Embedding) -> list[str]:
         """The parts that a score test holds at their null estimates, as if they were known."""

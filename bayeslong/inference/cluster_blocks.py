@@ -9,6 +9,8 @@ import scipy
 from bayeslong._options import enforce_limit
 from bayeslong._typing import Array, Indices
 
+#: Stands in for a variance that rounds to zero, as that of a fitted probability near one may.
+SMALLEST_VARIANCE = 1e-100
 #: About this many numbers are held at once in a stack of the clusters' matrices.
 _BATCH_CELLS = 500_000
 #: A cluster of up to this many rows is quicker to use whole than to project.
@@ -108,13 +110,13 @@ class _LargeCovariance:
         return inverse * values - scaled @ solved
 
     def shifts(self) -> Array:
-        """Zero twice, and values that are spread over the range of the eigenvalues of V."""
+        """Zero, and values that are spread over the range of the eigenvalues of V."""
         largest = self.v + abs(self.z) @ (np.abs(self.k) * abs(self.z).sum(axis=0))
         low, high = np.log([self.v.min(), largest.max()])
         if low == high:
             return np.zeros(0)
         logs = np.arange(low - _SHIFT_MARGIN, high + _SHIFT_MARGIN, _SHIFT_STEP)
-        return np.r_[0.0, 0.0, np.exp(logs)]
+        return np.r_[0.0, np.exp(logs)]
 
 
 def _projected(
@@ -123,13 +125,10 @@ def _projected(
     """One large cluster, in an orthonormal basis of the few directions that CR2 depends on.
 
     The adjustment needs only smooth functions of V times the columns of D. Those lie, to about
-    eight digits, in the rational Krylov space that repeated solves with V + s I make of D, for s
-    among the `shifts` (Ruhe 1984).
+    ten digits, in the rational Krylov space of (V + s I)^-1 D, for s among the `shifts`.
     """
     require_room(len(residuals), derivatives.shape[1] * (len(shifts) + 1) // 2)
-    span = [derivatives]
-    for shift in shifts:
-        span.append(np.linalg.qr(covariance.solve(shift, span[-1]))[0])
+    span = [derivatives, *(covariance.solve(shift, derivatives) for shift in shifts)]
     basis = scipy.linalg.qr(np.hstack(span), mode="economic", overwrite_a=True)[0]
     del span
     return ClusterBlocks(

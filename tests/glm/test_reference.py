@@ -140,7 +140,7 @@ def test_poisson_intervals_and_clusters_equal_r(trips):
         new[["mean", "lower", "upper"]].iloc[0], [3.4714076, 3.2185823, 3.7440928], 1e-6
     )
     assert_allclose(fit.exponentiated(method="profile")[["lower", "upper"]], np.exp(profile), 1e-5)
-    assert "only 9 clusters" in str(clustered.summary())
+    assert "cov_type='cr2'" in str(clustered.summary())
 
 
 def test_zero_formula_equals_pscl(trips):

@@ -12,7 +12,7 @@ from bayeslong.engine.newton import differenced_curvature
 from bayeslong.errors import BoundaryWarning, EstimationError, InferenceWarning, OptionError
 from bayeslong.models.marginal.empirical import adjusted_bound
 from bayeslong.models.marginal.profile import objective_of
-from tests.marginal.cases import CASES, UNEVEN, epilepsy, values
+from tests.marginal.cases import CASES, epilepsy, values
 from tests.support import graph_loglike
 
 EL = bl.EmpiricalLikelihood
@@ -88,7 +88,6 @@ def test_intervals_follow_the_units(fit):
     np.testing.assert_allclose(1e-5 * ends, fit.conf_int(names="lage"), rtol=1e-5)
 
 
-@UNEVEN
 def test_region_and_profile_are_level_sets(fit):
     edge = fit.region("trt", "lage", points=5)
     for _, point in edge.iterrows():
@@ -102,7 +101,6 @@ def test_region_and_profile_are_level_sets(fit):
         fit.region("trt", "trt")
 
 
-@UNEVEN
 def test_saved_fits_still_test(fit, tmp_path):
     expected = fit.test("trt").statistic
     fit.save(tmp_path / "fit.bl")
@@ -149,7 +147,6 @@ def test_laplace_and_prior_draws_of_one_coefficient():
     assert prior.summary()["sd"].iloc[0] == pytest.approx(2.5 * y.std(), rel=0.2)
 
 
-@UNEVEN
 def test_the_adjusted_statistic_survives_overflow():
     fit = epilepsy(EL, variant="adjusted").fit()
     for null in (fit.params + 100, {"trt": 10}):

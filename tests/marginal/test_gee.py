@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from scipy import stats
 
 import bayeslong as bl
 from bayeslong.engine import linker
@@ -350,32 +349,3 @@ def test_binomial_predictions_keep_one_scale():
     assert 0.2 < lower < mean < upper < 0.7
     assert fit.predict(new, kind="count").iloc[0] == pytest.approx(200 * mean)
     assert fit.predict(new, kind="link").iloc[0] == pytest.approx(np.log(mean / (1 - mean)))
-
-
-@pytest.mark.parametrize("kind", [bl.GEE, bl.EmpiricalLikelihood])
-def test_a_result_that_only_few_subjects_make_significant_warns(kind):
-    """Residuals of plus or minus one give a corrected error of sqrt(10) / 9, on 9 df."""
-    frame = pd.DataFrame({"id": range(10), "y": 0.65 + np.tile([-1.0, 1.0], 5)})
-    options = {"subject": "id", "correlation": "independence"}
-    fit = kind("y ~ 1", frame, **options).fit()
-    assert any("With 10 subjects" in note for note in fit.notes)
-    with pytest.warns(InferenceWarning, match="rejects too often"):
-        result = fit.test("Intercept")
-    # The empirical likelihood of a mean between two equally common values is binomial.
-    statistic = 10 * 0.65**2 if kind is bl.GEE else -10 * np.log(1 - 0.65**2)
-    wanted = 2 * stats.t.sf(0.65 * 9 / np.sqrt(10), 9)
-    assert result.statistic == pytest.approx(statistic)
-    assert result.pvalue < 0.05 < wanted
-    assert f"p = {wanted:.2g}." in result.notes[-1]
-    assert not fit.test({"Intercept": -0.3}).notes
-    assert not fit.test({"Intercept": 0.5}).notes
-
-
-def test_anova_gives_the_same_warning_of_few_subjects():
-    frame = pd.DataFrame({"id": range(10), "x": np.repeat([0, 1], 5)})
-    frame["y"] = 1.9 * frame["x"] + np.tile([-2.0, -1, 0, 1, 2], 2)
-    options = {"subject": "id", "correlation": "independence"}
-    smaller, larger = (bl.GEE(x, frame, **options).fit() for x in ("y ~ 1", "y ~ x"))
-    with pytest.warns(InferenceWarning, match="rejects too often") as caught:
-        assert bl.anova(smaller, larger, "wald").notes == larger.test("x").notes
-    assert len(caught) == 2

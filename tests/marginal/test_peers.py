@@ -48,7 +48,6 @@ def test_gee_against_geepack(name):
     assert fit.correlation_params.tolist() == pytest.approx(peer["correlation"], abs=1e-6)
 
 
-@pytest.mark.filterwarnings("ignore:With these .* subjects the test rejects too often")
 @pytest.mark.parametrize("variant", ["plain", "adjusted", "extended"])
 @pytest.mark.parametrize("name", PEERS["empirical_likelihood"])
 def test_empirical_likelihood_against_its_definition(name, variant):

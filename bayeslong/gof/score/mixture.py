@@ -181,7 +181,7 @@ def _score_test(
             f"The null estimate of {listing(details['boundary'])} is on its boundary, for which "
             "the test allows."
         )
-    if estimate.options.get("cov_type") == "cluster":
+    if estimate.options.get("cov_type") in ("cluster", "cr2"):
         notes.append("The test takes the rows as independent, whatever the fit's clusters.")
     pvalue = details["pvalue_asymptotic"] = tail.pvalue(score)
     if log_f0 is not None:

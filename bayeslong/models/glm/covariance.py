@@ -12,10 +12,9 @@ from bayeslong.engine.predictors import weighted_gram
 from bayeslong.families.arrays import ModelArrays
 from bayeslong.inference.estimate import Estimate
 from bayeslong.inference.sandwich import Sandwich, cluster_totals
+from bayeslong.models.glm.clusters import with_advice, with_cr2
 from bayeslong.regression.search import Maximum
 
-#: With fewer clusters than this, the sandwich is known to be too small.
-_FEW_CLUSTERS = 30
 #: A log dispersion or a logit of zeros has vanished in a row if it is below the first of these,
 #: and is not running off to infinity if it is below the second.
 _VANISHED, _MODERATE = -15.0, 8.0
@@ -138,7 +137,7 @@ def _only_looks_separated(maximum: Maximum, arrays: ModelArrays) -> bool:
 def _sandwich(
     estimate: Estimate, maximum: Maximum, arrays: ModelArrays, clusters: Indices | None
 ) -> Estimate:
-    layout, notes = maximum.solution.layout, []
+    layout = maximum.solution.layout
     scores = arrays.rowwise(maximum.likelihood).scores(maximum.solution.point)
     weights = np.ones(len(scores)) if arrays.weights is None else arrays.weights
     if clusters is None:
@@ -147,16 +146,8 @@ def _sandwich(
         scores = cluster_totals(scores * weights[:, None], clusters)
         count = len(scores)
         scores, errors = scores * np.sqrt(count / (count - 1)), f"robust, in {count:,} clusters"
-        if count < _FEW_CLUSTERS:
-            notes.append(f"With only {count} clusters, robust errors tend to be too small.")
     root = Sandwich(layout.working(estimate.root), scores).root()
-    return replace(
-        estimate,
-        root=layout.transform @ root,
-        errors=errors,
-        df_resid=None,
-        notes=[*estimate.notes, *notes],
-    )
+    return replace(estimate, root=layout.transform @ root, errors=errors, df_resid=None)
 
 
 def estimate_of(
@@ -181,4 +172,8 @@ def estimate_of(
         estimate = _with_pearson_scale(estimate, maximum, arrays, size)
     if cov_type == "model":
         return estimate
-    return _sandwich(replace(estimate, root=unscaled), maximum, arrays, clusters)
+    estimate = _sandwich(replace(estimate, root=unscaled), maximum, arrays, clusters)
+    if clusters is None:
+        return estimate
+    correction = with_cr2 if cov_type == "cr2" else with_advice
+    return correction(estimate, maximum, arrays, clusters)

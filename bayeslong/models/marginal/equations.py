@@ -24,6 +24,7 @@ from bayeslong.design.panel import Panel
 from bayeslong.engine.kernels import KernelOp, kernel
 from bayeslong.engine.linker import Linked, link
 from bayeslong.families.likelihood import Likelihood
+from bayeslong.inference.cluster_blocks import SMALLEST_VARIANCE
 from bayeslong.models.marginal.blocks import BlockDiagonal, apply_blocks
 from bayeslong.models.marginal.correlation import WorkingCorrelation
 
@@ -168,6 +169,12 @@ class EstimatingEquations:
     def row_terms(self, point: Array, order: int = 0) -> tuple[Array, ...]:
         """s and r, then their derivatives by eta up to `order`."""
         return _linked_row_terms(self.likelihood, order)(self.predictor(point), self.y, self.trials)
+
+    def row_sd(self, point: Array) -> Array:
+        """Each response's standard deviation at a scale of one, for each of its trials."""
+        eta = self.predictor(point)
+        variance = self.likelihood.variance(trials=self.trials, mean=eta, dispersion=0.0)
+        return np.sqrt(np.maximum(variance, SMALLEST_VARIANCE)) / self.trials
 
     def scores(self, point: Array, inverse: BlockDiagonal) -> Array:
         return _linked_scores(self.likelihood)(point, *self.data(inverse))[0]

@@ -21,6 +21,7 @@ COV_TYPES = {
     "robust": "robust (sandwich by subject)",
     "model": "model-based (they need the right variance and correlation)",
     "bias_corrected": "bias-corrected sandwich (Mancl and DeRouen 2001)",
+    "cr2": "CR2 sandwich",
 }
 #: A scale under this fraction of a typical one is rounding error.
 _EXACT_FIT = 1e-22

@@ -13,6 +13,7 @@ from bayeslong.core.graph import Graph
 from bayeslong.core.layout import parameter_vector
 from bayeslong.core.priors import Priors
 from bayeslong.errors import EstimationError, InferenceWarning, OptionError
+from bayeslong.inference import cr2
 from bayeslong.inference.estimate import Estimate
 from bayeslong.models.marginal.estimation import COV_TYPES, gee_estimate, require_subjects, solve
 from bayeslong.models.marginal.moments import MomentModel
@@ -26,7 +27,6 @@ from bayeslong.models.marginal.posterior import (
 from bayeslong.models.marginal.profile import RatioSurface, surface_of
 from bayeslong.models.marginal.results import VARIANTS, EmpiricalLikelihoodFit, GEEFit
 from bayeslong.models.marginal.scoring import EvaluatedEquations
-from bayeslong.models.marginal.small_sample import robust_error_advice
 from bayeslong.results.posterior import Posterior
 
 _AS_IN_STATSMODELS = {"naive": "model", "bias_reduced": "bias_corrected"}
@@ -176,8 +176,9 @@ class GEE(MarginalModel):
         Parameters
         ----------
         cov_type
-            "robust" (the sandwich), "model" (which trusts the variance and the correlation), or
-            "bias_corrected" (Mancl and DeRouen 2001), for fewer than about 40 subjects.
+            "robust" (the sandwich), "model" (which trusts the variance and the correlation),
+            "cr2" (Bell and McCaffrey 2002), whose t and F tests hold with few or uneven subjects,
+            or "bias_corrected" (Mancl and DeRouen 2001).
         scale
             A known scale, such as 1, for the model-based covariance.
         """
@@ -203,15 +204,18 @@ class GEE(MarginalModel):
             require_subjects(self, "a robust covariance")
         solution, smoothed = solve(self, start)
         estimate = gee_estimate(self.layout, solution, smoothed, **options)
-        if cov_type != "robust" or not estimate.converged:
+        if cov_type not in ("robust", "cr2") or not estimate.converged:
             return estimate
+        clusters = self.layout.transform, solution.cluster_blocks, smoothed.diagonal
+        if cov_type == "cr2":
+            return cr2.with_cr2(estimate, *clusters)
         if self._is_degenerate(solution):
             doubt = (
                 f"{_DEGENERATE}, so some robust errors are too small. Remove that term, pool the "
                 "level with another, or use cov_type='model'."
             )
             return replace(estimate, notes=[doubt], extras=estimate.extras | {"doubts": [doubt]})
-        return replace(estimate, notes=robust_error_advice(self.layout, solution, estimate.root))
+        return estimate if start else cr2.with_advice(estimate, *clusters, self.panel.sizes)
 
     def sample(self, *args: Any, **options: Any) -> Posterior:
         """Sample the empirical-likelihood posterior, as `EmpiricalLikelihood.sample` does."""

@@ -3,11 +3,8 @@
 from typing import TYPE_CHECKING, Any
 
 from bayeslong._options import choose
-from bayeslong._typing import Array
 from bayeslong.errors import OptionError
-from bayeslong.inference.estimate import Estimate
 from bayeslong.models.marginal.scad import GEESCAD, METHODS, EmpiricalSCAD, MarginalSCAD
-from bayeslong.models.marginal.small_sample import sandwich_doubts
 from bayeslong.regression.nesting import FamilyNesting
 
 if TYPE_CHECKING:
@@ -16,11 +13,6 @@ if TYPE_CHECKING:
 
 class MarginalNesting(FamilyNesting["MarginalModel"]):
     """Without a likelihood there is only the Wald test, and fits are ranked by QIC."""
-
-    def wald_doubts(
-        self, estimate: Estimate, contrast: Array, null: Array, statistic: float
-    ) -> list[str]:
-        return sandwich_doubts(self.model, estimate, contrast, null, statistic)
 
     @property
     def criteria(self) -> tuple[str, ...]:

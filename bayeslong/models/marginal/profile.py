@@ -255,7 +255,7 @@ class ProfileRay:
                 "The other coefficients could not be fully re-optimised, so the empirical "
                 "likelihood statistic may be too large and the interval too short. There may be "
                 "too few subjects for this many coefficients; compare GEE with "
-                "cov_type='bias_corrected'.",
+                "cov_type='cr2'.",
                 ConvergenceWarning,
             )
 

@@ -8,16 +8,15 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from bayeslong._messages import listing, warn
+from bayeslong._messages import listing
 from bayeslong._options import choose, enforce_limit, probability, whole_number
 from bayeslong._typing import Array
 from bayeslong.core.layout import Layout
-from bayeslong.errors import EstimationError, InferenceWarning, OptionError
+from bayeslong.errors import EstimationError, OptionError
 from bayeslong.models.marginal import plots, scoring
 from bayeslong.models.marginal.correlation import TITLES
 from bayeslong.models.marginal.equations import EstimatingEquations
 from bayeslong.models.marginal.profile import RatioSurface, surface_of
-from bayeslong.models.marginal.small_sample import FEW_SUBJECTS, sandwich_doubts
 from bayeslong.plots import canvas
 from bayeslong.regression.results import RatioFit
 from bayeslong.results.fit import Limits
@@ -31,6 +30,8 @@ VARIANTS = {
     "adjusted": "adjusted empirical likelihood",
     "extended": "extended empirical likelihood",
 }
+#: With fewer subjects than this, a summary says that its intervals are too short.
+_FEW_SUBJECTS = 40
 #: A summary shows at most this many correlation parameters.
 _MAX_SHOWN = 20
 #: A test notes the bound on the adjusted statistic if it rules out p-values under this.
@@ -122,22 +123,6 @@ class MarginalFit(RatioFit["MarginalModel"]):
     def _columns(self, names: Iterable[str]) -> list[int]:
         return [self.estimate.names.index(name) for name in names]
 
-    def _with_small_sample_doubts(self, result: TestResult, null: pd.Series) -> TestResult:
-        model, values = self.model, null.to_numpy()
-        rows = model.layout.transform[self._columns(null.index)]
-        for doubt in sandwich_doubts(model, self.estimate, rows, values, result.statistic):
-            warn(doubt, InferenceWarning)
-            result.notes.append(doubt)
-        return result
-
-    def test(self, hypothesis: Mapping[str, float] | Iterable[str] | str) -> TestResult:
-        """The Wald test of ``{name: value, ...}``. A term or a list of names is tested at zero.
-
-        It warns of a p-value that is under 0.05 only because the subjects are few or uneven.
-        """
-        null = self._hypothesis(hypothesis)
-        return self._with_small_sample_doubts(super().test(null), null)
-
     def _bootstrap_task(self) -> Any:
         model = self.model
         if model.fit_priors is not None:
@@ -210,11 +195,11 @@ class EmpiricalLikelihoodFit(MarginalFit):
         subjects = self.model.learned["subjects"]
         few = (
             f"With {subjects} subjects, Wald and empirical likelihood intervals tend to be too "
-            "short. Compare those of GEE with fit(cov_type='bias_corrected')."
+            "short. Compare those of GEE with fit(cov_type='cr2')."
         )
         return [
             *super().notes,
-            *[few] * (subjects < FEW_SUBJECTS),
+            *[few] * (subjects < _FEW_SUBJECTS),
             f"The table's intervals and p-values are Wald's. For those of the {self._variant}, use "
             "conf_int() and test().",
         ]
@@ -253,7 +238,7 @@ class EmpiricalLikelihoodFit(MarginalFit):
                 f"so no p-value can be under {scipy.stats.chi2.sf(surface.bound, len(null)):.3g}."
             )
         stated = ", ".join(f"{name} = {value:g}" for name, value in null.items())
-        result = TestResult(
+        return TestResult(
             f"{self._variant.capitalize()} ratio test",
             statistic,
             scipy.stats.chi2.sf(statistic, len(null)),
@@ -262,7 +247,6 @@ class EmpiricalLikelihoodFit(MarginalFit):
             notes=notes,
             params=self._series(values, "estimate"),
         )
-        return self._with_small_sample_doubts(result, null)
 
     def _one_coefficient(self, name: str) -> str:
         names = self._named(name)

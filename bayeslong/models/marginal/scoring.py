@@ -11,6 +11,7 @@ from bayeslong.engine.linalg import inverse_root, solve_positive
 from bayeslong.engine.newton import Evaluation, Optimum
 from bayeslong.engine.smoothing import Penalty, Smoothed, smooth_fit
 from bayeslong.errors import EstimationError
+from bayeslong.inference.cluster_blocks import ClusterBlocks, SharedEffects, blocks_of, require_room
 from bayeslong.inference.sandwich import Sandwich
 from bayeslong.models.marginal.blocks import BlockDiagonal
 from bayeslong.models.marginal.equations import EstimatingEquations
@@ -93,6 +94,24 @@ class EvaluatedEquations:
         root = inverse_root(self.information + (0.0 if penalty is None else np.diag(penalty)))
         root = np.full_like(self.information, np.nan) if root is None else root
         return Sandwich(root, self.scores, penalty)
+
+    def cluster_blocks(self) -> Iterator[ClusterBlocks]:
+        """The subjects' derivatives, residuals and working covariances, for CR2."""
+        equations, correlation = self.equations, self.equations.correlation
+        panel, sd = equations.panel, equations.row_sd(self.point)
+        derivatives = equations.matrix * (self.root_weights * sd)[:, None]
+        residuals, sd = self.residuals * sd, sd * np.sqrt(self.scale)
+        if correlation.name in ("independence", "exchangeable"):
+            rho = float(self.alpha.sum())
+            shared = [SharedEffects(panel.codes, sd[:, None], rho)] * (rho != 0)
+            yield from blocks_of(panel.codes, derivatives, residuals, (1 - rho) * sd**2, shared)
+            return
+        require_room(correlation.max_visits, correlation.max_visits)
+        for _, rows in panel.batches():
+            steps = correlation.steps[rows]
+            working = correlation.between(self.alpha, steps[:, :, None], steps[:, None, :])
+            covariance = sd[rows][:, :, None] * working * sd[rows][:, None, :]
+            yield ClusterBlocks(derivatives[rows], residuals[rows], covariance)
 
     def _leverages(self, root: Array) -> Iterator[tuple[Indices, Array]]:
         """Batches of subjects, with their terms of the information in the coordinates of `root`."""
