@@ -35,6 +35,12 @@ _BARRIERS = (1.0, 1e-2, 1e-4, 1e-6)
 #: An eigenvalue of the standardised information under the first of these is a flat direction. A
 #: parameter moves along it if the second is exceeded by its share.
 _FLAT, _MOVING = 3e-5, 0.05
+#: A pivot of H under this means that the data have doubled an effect's standard deviation.
+_VANISHING_PIVOT = 0.5
+_BREAKDOWN = (
+    "Laplace's approximation breaks down, because the effects of some level have a conditional "
+    "distribution that is flat or has two peaks; use sample(), or fewer group terms"
+)
 
 
 @dataclass(frozen=True)
@@ -356,6 +362,9 @@ class MixedFitter:
             reason = f"the data cannot tell {listing(flat)} apart; simplify the group terms"
         elif inner is None and converged:
             converged, reason = False, "the information matrix is singular"
+        pivots = solution.mode.precision.sparse.diagonal
+        if not solution.optimum.converged and pivots.min(initial=1.0) < _VANISHING_PIVOT:
+            reason = _BREAKDOWN
         root = np.zeros((len(held), len(free)))
         root[free] = np.nan if inner is None else inner
         extras = fixed.extras | {"loadings": cholesky_entries}

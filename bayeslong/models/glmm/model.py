@@ -44,6 +44,7 @@ class GLMM(MixedModel):
     5.922
     """
 
+    _part_extensions = ("s", "offset", "group")
     fit_class = GLMMFit
     nesting_class = MixedNesting
 
