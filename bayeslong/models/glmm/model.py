@@ -8,10 +8,11 @@ from bayeslong._messages import listing
 from bayeslong._options import choose, enforce_limit, positive, whole_number
 from bayeslong._typing import Array, Frame
 from bayeslong.core.graph import Graph
+from bayeslong.core.priors import Priors
 from bayeslong.errors import OptionError
 from bayeslong.inference.estimate import Estimate
 from bayeslong.models.glmm import graph as graphs
-from bayeslong.models.glmm import predictors, profile
+from bayeslong.models.glmm import predictors, profile, sandwich
 from bayeslong.models.glmm.results import GLMMFit
 from bayeslong.random_effects.model import MixedModel
 from bayeslong.random_effects.nesting import MixedNesting
@@ -100,7 +101,12 @@ class GLMM(MixedModel):
         return points
 
     def fit(
-        self, *, method: str = "ml", quadrature: int = 1, scale: float | None = None
+        self,
+        *,
+        method: str = "ml",
+        quadrature: int = 1,
+        scale: float | None = None,
+        cov_type: str = "model",
     ) -> GLMMFit:
         """Estimate the parameters, or find their posterior mode if the model was given priors.
 
@@ -116,6 +122,9 @@ class GLMM(MixedModel):
         scale
             For "pql" and any family but the Gaussian and the gamma, what multiplies the family's
             variance. By default it is estimated, as by ``glmmPQL``; 1 keeps the family's own.
+        cov_type
+            "model", or for a linear mixed model "cr2": the sandwich of Bell and McCaffrey (2002)
+            over the levels of the outermost factor, which holds even if the group terms are wrong.
         """
         choose("method", method, ("ml", "reml", "pql"))
         if (quadrature := self._quadrature(quadrature)) > 1 and method != "ml":
@@ -137,7 +146,16 @@ class GLMM(MixedModel):
                     "itself a scale, as the Gaussian's and the gamma's are."
                 )
             scale = positive("scale", scale)
-        return self._fitted(method=method, quadrature=quadrature, scale=scale)
+        sandwich.check_cov_type(self, cov_type, method)
+        return self._fitted(method=method, quadrature=quadrature, scale=scale, cov_type=cov_type)
+
+    def find_estimate(
+        self, priors: Priors | None, start: Estimate | None, **options: Any
+    ) -> Estimate:
+        """A refit has the model's own errors, since nothing reads those of a replicate."""
+        corrected = options.pop("cov_type", "model") == "cr2" and start is None
+        estimate = super().find_estimate(priors, start, **options)
+        return sandwich.with_cr2(self, estimate) if corrected else estimate
 
     def loglike(self, params: Any, *, quadrature: int = 1) -> float:
         """The log-likelihood at `params`, with the effects integrated out and all constants."""
