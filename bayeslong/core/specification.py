@@ -25,8 +25,13 @@ from bayeslong.design.response import Response
 from bayeslong.design.schema import Schema, read_table
 from bayeslong.design.table import Table, merge_roles
 from bayeslong.errors import DataError, DataWarning, OptionError
-from bayeslong.inference import cr2
+from bayeslong.inference import cr2, kenward_roger
 from bayeslong.inference.estimate import Estimate
+
+
+def _df_terms(estimate: Estimate) -> Any:
+    """What gives each contrast its own degrees of freedom, by the estimate's ``df_method``."""
+    return kenward_roger.df_terms(estimate) or cr2.BellMcCaffrey.of(estimate)
 
 
 class Specification(ABC):
@@ -127,21 +132,15 @@ class Specification(ABC):
         df mean z or chi-square. An estimate for which the answer depends on the contrasts must
         name its method in ``extras["df_method"]``.
         """
-        if estimate.df_method == cr2.DF_METHOD:
-            return cr2.BellMcCaffrey.of(estimate).denominator_df(contrasts)
-        return estimate.common_df, 1.0
+        if estimate.df_method is None:
+            return estimate.common_df, 1.0
+        return _df_terms(estimate).denominator_df(contrasts)
 
     def row_df(self, estimate: Estimate, contrasts: Array) -> Array:
-        """`denominator_df` of each row of `contrasts` alone. Restate it only to be quicker."""
+        """`denominator_df` of each row of `contrasts` alone."""
         if estimate.df_method is None:
             return np.full(len(contrasts), estimate.common_df)
-        if estimate.df_method == cr2.DF_METHOD:
-            return cr2.BellMcCaffrey.of(estimate).row_df(contrasts)
-        distinct, inverse = np.unique(contrasts, axis=0, return_inverse=True)
-        df = [
-            self.denominator_df(estimate, row[None])[0] if row.any() else np.inf for row in distinct
-        ]
-        return np.array(df, float)[inverse.ravel()]
+        return _df_terms(estimate).row_df(contrasts)
 
     def small_sample_advice(self, estimate: Estimate) -> list[str]:
         """What to say if the tests of `estimate` reject too often; see `wald.z_test_advice`.
