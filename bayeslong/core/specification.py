@@ -27,6 +27,7 @@ from bayeslong.design.table import Table, merge_roles
 from bayeslong.errors import DataError, DataWarning, OptionError
 from bayeslong.inference import cr2, kenward_roger
 from bayeslong.inference.estimate import Estimate
+from bayeslong.inference.mean_function import MeanFunction
 
 
 def _df_terms(estimate: Estimate) -> Any:
@@ -45,6 +46,8 @@ class Specification(ABC):
     response: Response
     #: The options of ``predict``, besides ``interval`` and ``alpha``.
     _predict_options: ClassVar[tuple[str, ...]] = ()
+    #: How covariates give the mean, for ``means`` and ``slopes``.
+    mean_function_class: ClassVar[type[MeanFunction]] = MeanFunction
 
     def __init_subclass__(cls) -> None:
         for name in vars(cls).keys() & {"__init__", "fit"}:
@@ -179,6 +182,10 @@ class Specification(ABC):
         defaults = self.learned["priors"]
         return Layout([Part.of(name, self.designs[name], *defaults[name]) for name in defaults])
 
+    @property
+    def mean_function(self) -> MeanFunction:
+        return self.mean_function_class(self)
+
     def terms(self) -> dict[str, list[str]]:
         return self.layout.terms
 
@@ -285,16 +292,33 @@ class Specification(ABC):
 
     def rebuilt(self, formula: str | None = None, **options: Any) -> Self:
         """This kind of model on exactly these rows, with other terms of the same columns."""
-        twin = object.__new__(type(self))
-        scope = Scope(self.scope.columns, dict(self.scope.own))
+        scope = Scope(self.scope.columns, dict(self.scope.own), schema=self.schema)
         priors = options.pop("priors", self.user_priors)
-        twin._begin(formula or self.formula, self.options | options, priors, scope)
-        twin.learned["missing"] = self.learned["missing"]
-        twin._take(self.table, self.schema)
-        return twin
+        formula, missing = formula or self.formula, self.learned["missing"]
+        return self.on_table(formula, self.options | options, priors, scope, self.table, missing)
+
+    @classmethod
+    def on_table(
+        cls,
+        formula: str,
+        options: dict[str, Any],
+        priors: Any,
+        scope: Scope,
+        table: Table,
+        missing: int = 0,
+    ) -> Self:
+        """A model of rows that were read by ``scope.schema``, of which `missing` were dropped."""
+        model, schema = object.__new__(cls), scope.schema
+        model._begin(formula, options, priors, scope)
+        model.learned["missing"] = missing
+        model._take(table, schema)
+        return model
 
     def saved_state(self, data: bool) -> dict[str, Any]:
         """Everything from which `from_saved_state` rebuilds the model."""
+        learned = self.learned
+        if not data and self.stored_table is not None:
+            learned = learned | {"covariates": self.mean_function.saved_covariates()}
         return {
             "formula": self.formula,
             "options": self.options,
@@ -304,7 +328,7 @@ class Specification(ABC):
             "schema": self.schema.columns,
             "designs": {name: design.state() for name, design in self.designs.items()},
             "response": self.response.state(),
-            "learned": self.learned,
+            "learned": learned,
             "table": self.table if data else None,
         }
 

@@ -78,6 +78,13 @@ class Estimate:
         """The coefficients of splines, which tables and plots show as curves instead."""
         return [name for x in self.extras.get("smooths", {}).values() for name in x["names"]]
 
+    def effective_count(self, names: list[str]) -> float:
+        """How many `names` there are, with each whole curve among them counted by its edf."""
+        curves = [
+            x for x in self.extras.get("smooths", {}).values() if set(x["names"]) <= set(names)
+        ]
+        return max(len(names) + sum(x["edf"] - len(x["names"]) for x in curves), 1)
+
     def at(self, values: Array) -> "Estimate":
         """The same estimate, moved to other parameter values."""
         return replace(self, values=values)

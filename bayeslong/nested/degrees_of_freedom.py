@@ -22,12 +22,6 @@ def testing_df(fit: Any) -> float:
     return estimate.df + max(float(np.trace(shrinkage) - np.sum(shrinkage * shrinkage.T)), 0.0)
 
 
-def effective_count(fit: Any, names: list[str]) -> float:
-    """How many `names` there are, with any curve among them counted by its effective number."""
-    curves = [x for x in fit.estimate.extras["smooths"].values() if set(x["names"]) <= set(names)]
-    return max(len(names) + sum(x["edf"] - len(x["names"]) for x in curves), 1)
-
-
 def added_df(pair: NestedPair) -> float:
     """The added unpenalised directions, plus the effective df of the added penalised curves."""
     embedding, fit = pair.embedding, pair.larger.fit

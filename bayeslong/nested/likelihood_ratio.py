@@ -4,7 +4,7 @@ import numpy as np
 
 from bayeslong.errors import OptionError
 from bayeslong.nested.boundary import boundary_weights
-from bayeslong.nested.degrees_of_freedom import effective_count, testing_df
+from bayeslong.nested.degrees_of_freedom import testing_df
 from bayeslong.nested.pair import NestedPair
 from bayeslong.nested.statistic import PENALISED_SPLINE, USUAL_LEVEL, Statistic
 
@@ -27,7 +27,7 @@ _UNDEFINED_SLOPES = (
 def _ratio_df(pair: NestedPair) -> float:
     embedding, designs = pair.embedding, pair.larger.model.designs
     if embedding.zeroed:
-        return effective_count(pair.larger.fit, embedding.zeroed)
+        return pair.larger.fit.estimate.effective_count(embedding.zeroed)
     df = embedding.unpenalised + embedding.variances + embedding.covariances
     df += sum(len(designs[part].free) for part in embedding.added_parts)
     if embedding.subspaces is None or embedding.directions > embedding.unpenalised:

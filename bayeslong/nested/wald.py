@@ -8,7 +8,7 @@ from bayeslong._typing import Array
 from bayeslong.errors import EstimationError, OptionError
 from bayeslong.gof.score.efficient import Unidentified
 from bayeslong.nested.boundary import boundary_weights
-from bayeslong.nested.degrees_of_freedom import added_df, effective_count
+from bayeslong.nested.degrees_of_freedom import added_df
 from bayeslong.nested.pair import NestedPair
 from bayeslong.nested.statistic import PENALISED_SPLINE, USUAL_LEVEL, Statistic
 
@@ -56,7 +56,7 @@ def wald(pair: NestedPair, information: str | None = None) -> Statistic:
     embedding, layout = pair.embedding, pair.larger.model.layout
     if embedding.zeroed:
         fit = pair.larger.fit
-        test, df = fit.test(embedding.zeroed), effective_count(fit, embedding.zeroed)
+        test, df = fit.test(embedding.zeroed), fit.estimate.effective_count(embedding.zeroed)
         if test.symbol == "F":
             return Statistic(test.statistic * test.df, df, df_resid=test.df_denominator, is_f=True)
         return Statistic(test.statistic, df)
@@ -87,9 +87,7 @@ def wald(pair: NestedPair, information: str | None = None) -> Statistic:
         _refer_to_f(statistic, pair, contrast)
     if embedding.directions > embedding.unpenalised:
         statistic.notes.append(PENALISED_SPLINE)
-    statistic.doubts += pair.nesting.wald_doubts(
-        estimate, contrast, contrast @ subspace.origin, value
-    )
+    statistic.notes += pair.larger.model.small_sample_advice(estimate)
     if embedding.added_parts and USUAL_LEVEL <= statistic.pvalue < _BORDERLINE_PVALUE:
         statistic.doubts.append(
             "On a boundary the Wald test rejects too seldom, so this p-value may be too large. Use "

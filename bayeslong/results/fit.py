@@ -16,10 +16,15 @@ from bayeslong.engine.resample import resample
 from bayeslong.errors import ConvergenceWarning, EstimationError, OptionError
 from bayeslong.inference import intervals
 from bayeslong.inference.estimate import Estimate
+from bayeslong.inference.mean_function import MeanFunction
 from bayeslong.inference.residuals import residuals
+from bayeslong.inference.uncertainty import DeltaMethod
 from bayeslong.inference.wald import WaldTest, quadratic_form
 from bayeslong.results.interface import Modelled
 from bayeslong.results.posterior import Posterior
+from bayeslong.results.questions.asking import Questions
+from bayeslong.results.questions.estimates import Description
+from bayeslong.results.questions.terms import anova_table
 from bayeslong.results.summary import Summary
 from bayeslong.results.testing import Checks, TestResult, fit_checks
 from bayeslong.storage.content import write_fit
@@ -27,19 +32,21 @@ from bayeslong.storage.content import write_fit
 M = TypeVar("M", bound=Modelled)
 Limits = tuple[Array, Array]
 
+_TOO_FEW = "The data are too few to test so many parameters at once. Test fewer of them."
+
 
 def _bootstrap_values(model: Modelled, estimate: Estimate, rng: np.random.Generator) -> Array:
     return model.refit(estimate, model.draw_responses(estimate, model.rows, rng)).values
 
 
-class Fit(Generic[M]):
+class Fit(Questions, Generic[M]):
     """A model's estimate. It never changes, and fitting leaves `model` as it was."""
 
     _interval_methods: ClassVar[tuple[str, ...]] = ("wald", "profile", "bootstrap")
     _residual_kinds: ClassVar[tuple[str, ...]] = ("response", "pearson", "deviance", "quantile")
 
     def __init__(self, model: M, estimate: Estimate) -> None:
-        self.model = model
+        self.model: M = model
         self.estimate = estimate
 
     def _series(self, values: Array, name: str) -> pd.Series:
@@ -98,10 +105,17 @@ class Fit(Generic[M]):
     @property
     def notes(self) -> list[str]:
         """Whatever the summary has to say about the data and the estimate."""
-        reason = self.estimate.reason
-        failed = [] if self.converged else [f"NOT CONVERGED: {reason}. Do not report this fit."]
-        advice = self.model.small_sample_advice(self.estimate) if self.converged else []
-        return [*failed, *self.estimate.notes, *advice, *self.model.notes()]
+        failed = [] if self._failure is None else [self._failure]
+        return [*failed, *self.estimate.notes, *self._advice, *self.model.notes()]
+
+    @property
+    def _failure(self) -> str | None:
+        failure = f"NOT CONVERGED: {self.estimate.reason}. Do not report this fit."
+        return None if self.converged else failure
+
+    @property
+    def _advice(self) -> list[str]:
+        return self.model.small_sample_advice(self.estimate) if self.converged else []
 
     @property
     def point(self) -> dict[str, Array]:
@@ -238,8 +252,42 @@ class Fit(Generic[M]):
             rank,
             finding=f"a departure from {stated}",
             symbol="F" if as_f else "chi2",
+            notes=[_TOO_FEW] if np.isnan(wald.df_denominator) else self._advice,
             df_denominator=wald.df_denominator,
         )
+
+    def anova(self, type: int = 2, *, part: str = "mean") -> pd.DataFrame:
+        """A Wald test of each term. To compare two fits, use `bayeslong.anova`.
+
+        Parameters
+        ----------
+        type : {2, 3}, default 2
+            Type 2 tests a term after all the others that do not contain it, as the R package car
+            does (Fox and Weisberg 2019). Type 3 tests it after all the others, under sum-to-zero
+            coding whatever the formula's, and with any interacting covariate at zero.
+        part : str, default "mean"
+            Whose terms to test, such as "zero" or "dispersion".
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each term but the intercept: ``statistic``, ``df``, ``df_denominator`` and
+            ``pvalue``. The statistic is F, or chi-square where ``df_denominator`` is infinite. A
+            penalised spline counts by its effective degrees of freedom, so its test is approximate.
+        """
+        table = anova_table(self.model, self.estimate, type, part)
+        self.warn_if_unconverged("This table")
+        return table
+
+    def _uncertainty(self, mean: MeanFunction | None) -> DeltaMethod:
+        root = None if mean is None else mean.root(self.estimate)
+        return DeltaMethod(self.model, self.estimate, root)
+
+    def _description(self) -> Description:
+        facts, method = {"Model": self.model.formula}, self.estimate.df_method
+        facts |= {} if method is None else {"Degrees of freedom": method}
+        notes = [*self.estimate.extras.get("doubts", []), *self._advice]
+        return Description("", "estimate", facts, notes, failure=self._failure)
 
     def _coefficient_table(self, alpha: float) -> pd.DataFrame:
         table = pd.concat([self.params, self.bse, self.tvalues, self.pvalues], axis=1)
@@ -285,7 +333,7 @@ class Fit(Generic[M]):
         if not self.converged:
             return Checks(title, {}, [self.notes[0], "No test of fit is run until it converges."])
         tests, verdict = fit_checks(self, alpha, **options)
-        return Checks(title, tests, [*verdict, *self.model.small_sample_advice(self.estimate)])
+        return Checks(title, tests, [*verdict, *self._advice])
 
     def _critical_values(self, rows: Any, alpha: float, **options: Any) -> Any:
         """The normal or t multiplier of each prediction, on its own degrees of freedom."""

@@ -36,6 +36,7 @@ from bayeslong.models.alr.fitted_visits import FittedVisits
 from bayeslong.models.alr.graph import build_graph
 from bayeslong.models.alr.history import HISTORY_TYPES, BonneyHistory, History, LagHistory
 from bayeslong.models.alr.likelihood import log_likelihood, starting_point
+from bayeslong.models.alr.mean_function import TransitionMean
 from bayeslong.models.alr.nesting import ALRNesting
 from bayeslong.models.alr.predicted_visits import PredictedVisits, TableByState, read_series
 from bayeslong.models.alr.predictor import visit_logits
@@ -109,6 +110,7 @@ class ALR(Model):
 
     fit_class = ALRFit
     nesting_class = ALRNesting
+    mean_function_class = TransitionMean
     response_caches = (*Model.response_caches, "rows")
     _predict_options = ("state",)
 

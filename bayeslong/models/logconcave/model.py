@@ -30,6 +30,7 @@ from bayeslong.models.logconcave import grid, ordering
 from bayeslong.models.logconcave.distribution import TiltedDistribution
 from bayeslong.models.logconcave.effects import average_effects
 from bayeslong.models.logconcave.graph import build_graph
+from bayeslong.models.logconcave.mean_function import TiltedMean
 from bayeslong.models.logconcave.nesting import LogConcaveNesting
 from bayeslong.models.logconcave.ordering import NoMaximum
 from bayeslong.models.logconcave.profile import OUT_OF_REACH, ProfileLikelihood
@@ -75,6 +76,7 @@ class LogConcaveGLM(Model):
 
     fit_class = LogConcaveFit
     nesting_class = LogConcaveNesting
+    mean_function_class = TiltedMean
 
     def __init__(
         self, formula: str, data: Frame, *, priors: Any = None, missing: str = "drop"

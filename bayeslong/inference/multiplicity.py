@@ -1,0 +1,101 @@
+"""P-values and intervals that hold for a family of contrasts at once."""
+
+import numpy as np
+import scipy
+from scipy import special
+
+from bayeslong._typing import Array
+from bayeslong.inference.intervals import t_multiplier, t_pvalue
+from bayeslong.inference.uncertainty import Moments
+
+#: Each adjustment, as a sentence names it.
+ADJUSTMENTS = {
+    "none": "no adjustment",
+    "tukey": "Tukey's method",
+    "holm": "Holm's method (with Bonferroni's intervals)",
+    "bonferroni": "Bonferroni's method",
+    "mvt": "the multivariate t distribution",
+}
+#: The integral of the multivariate t has about 2 to this power points.
+_LOG2_POINTS = 13
+#: Rounds of the fixed-point search for its quantile, each of which gains about a digit.
+_ROUNDS = 5
+#: Past these degrees of freedom, Student's t is the normal distribution to eight digits.
+_NORMAL_DF = 1e9
+
+
+class LargestT:
+    """The largest absolute value of a multivariate t, whose correlation is ``root @ root.T``.
+
+    The chance that any of m statistics exceeds c is m P(|T| > c) E[1/S], where S counts those that
+    do, given that a random one does (Owen, Maximov and Chertkov 2019). So a small p-value keeps
+    its relative accuracy, and the correlation may be singular. The points are Sobol's, seeded.
+    """
+
+    def __init__(self, root: Array) -> None:
+        root = root / np.linalg.norm(root, axis=1, keepdims=True)
+        root = np.linalg.qr(root.T, mode="r").T
+        self.size, correlation = len(root), root @ root.T
+        sobol = scipy.stats.qmc.Sobol(root.shape[1] + 2, seed=0)
+        points = sobol.random_base2(max(_LOG2_POINTS - int(np.log2(self.size)), 6))
+        points = points.clip(1e-12, 1 - 1e-12)
+        self._tail, self._spread = points[:, 0], points[:, 1]
+        normal = special.ndtri(points[:, 2:]) @ root.T
+        self._correlation, self._normal = correlation, normal
+
+    def _effective_count(self, c: float, df: float) -> float:
+        """m E[1/S]: the number of tests that Bonferroni's method should have counted."""
+        df = min(df, _NORMAL_DF)
+        given = -special.stdtrit(df, np.maximum(self._tail * special.stdtr(df, -c), 1e-300))
+        scale = np.sqrt((df + given**2) / special.chdtri(df + 1, self._spread))[:, None]
+        total = 0.0
+        for k, row in enumerate(self._correlation):
+            t = given[:, None] * row + scale * (self._normal - self._normal[:, [k]] * row)
+            total += np.mean(1 / np.maximum((np.abs(t) >= c).sum(axis=1), 1))
+        return total
+
+    def pvalue(self, statistic: float, df: float) -> float:
+        alone = float(t_pvalue(np.array(statistic), df))
+        return alone and alone * self._effective_count(abs(statistic), df)
+
+    def quantile(self, alpha: float, df: float) -> float:
+        c = t_multiplier(df, alpha / self.size)
+        for _ in range(_ROUNDS):
+            c = t_multiplier(df, alpha / self._effective_count(c, df))
+        return float(c)
+
+
+def _holm(pvalues: Array) -> Array:
+    order = np.argsort(pvalues)
+    adjusted = np.maximum.accumulate(pvalues[order] * np.arange(len(order), 0, -1))
+    return adjusted[np.argsort(order)]
+
+
+def adjusted(method: str, statistic: Array, family: Moments, alpha: float) -> tuple[Array, Array]:
+    """The p-value of each `statistic` in one `family`, and the multiplier of its interval."""
+    df, size = family.df, len(statistic)
+    alone = t_pvalue(statistic, df)
+    if method == "none" or size == 1:
+        return alone, t_multiplier(df, alpha)
+    bonferroni = np.minimum(size * alone, 1.0)
+    if method in ("bonferroni", "holm"):
+        pvalues = bonferroni if method == "bonferroni" else np.minimum(_holm(alone), 1.0)
+        return pvalues, t_multiplier(df, alpha / size)
+    distinct, inverse = np.unique(np.round(df, 6), return_inverse=True)
+    if method == "tukey":
+        means, ranges = (1 + np.sqrt(1 + 8 * size)) / 2, scipy.stats.studentized_range
+        pvalues = ranges.sf(np.sqrt(2) * np.abs(statistic), means, df)
+        multipliers = ranges.ppf(1 - alpha, means, distinct) / np.sqrt(2)
+    else:
+        largest = LargestT(family.root)
+        pvalues = np.array([largest.pvalue(*pair) for pair in zip(statistic, df, strict=True)])
+        multipliers = np.array([largest.quantile(alpha, x) for x in distinct])
+    return np.clip(pvalues, alone, bonferroni), multipliers[inverse]
+
+
+def simultaneous_limits(draws: Array, alpha: float) -> tuple[Array, Array]:
+    """Limits within which all the columns of `draws` lie at once (Besag et al. 1995)."""
+    ranks = draws.argsort(axis=0).argsort(axis=0)
+    depths = np.minimum(ranks, len(draws) - 1 - ranks).min(axis=1)
+    depth, ordered = int(np.quantile(depths, alpha, method="lower")), np.sort(draws, axis=0)
+    return ordered[depth], ordered[-1 - depth]
