@@ -14,6 +14,7 @@ from bayeslong.models.glmm import GLMM
 from bayeslong.models.joint import JointModel
 from bayeslong.models.logconcave import LogConcaveGLM
 from bayeslong.models.marginal import GEE, EmpiricalLikelihood
+from bayeslong.models.mmrm import MMRM
 from bayeslong.models.single_index import SingleIndexModel
 from bayeslong.nested.anova import anova
 from bayeslong.results.comparison import compare, plot_comparison
@@ -27,6 +28,7 @@ __all__ = [
     "GEE",
     "GLM",
     "GLMM",
+    "MMRM",
     "EmpiricalLikelihood",
     "Fit",
     "JointModel",

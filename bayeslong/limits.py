@@ -16,8 +16,11 @@ FORMULA_LENGTH = 100_000
 #: Brackets within brackets in one formula.
 FORMULA_DEPTH = 100
 
-#: Visits of one subject in a joint model, whose information matrix costs their cube.
+#: Visits of one subject in a joint model or an MMRM, whose information matrix costs their cube.
 JOINT_VISITS = 1_000
+
+#: Covariance parameters of an MMRM. An unstructured matrix of 40 visits has 820.
+COVARIANCE_PARAMETERS = 1_500
 
 #: Paths of one subject that a transition model enumerates.
 PATHS = 100_000

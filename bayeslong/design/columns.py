@@ -18,10 +18,12 @@ from bayeslong.errors import DataError
 
 #: What a column is for, from the least demanding use to the most. A "label" is an id or stands
 #: inside C(), so it never has to be a number. A "numeric term" is a term of a formula that an
-#: option, such as ``weights``, also needs as numbers.
-Role = Literal["label", "covariate", "response", "number", "numeric term", "time"]
+#: option, such as ``weights``, also needs as numbers. A "visit" is a time whose labels may
+#: also be plain text, in an order that the model judges by `has_visit_order`.
+Role = Literal["label", "covariate", "response", "number", "numeric term", "time", "visit"]
 ROLES: tuple[Role, ...] = get_args(Role)
-_NUMERIC_ROLES = ("number", "numeric term", "time")
+TIME_ROLES = ("time", "visit")
+_NUMERIC_ROLES = ("number", "numeric term", *TIME_ROLES)
 
 _NUMBERED_LABEL = re.compile(r"(\D*?)((?:(?<!\w)-)?\d+(?:\.\d+)?)(\D*)")
 
@@ -39,21 +41,34 @@ def _numbers(column: pd.Series) -> pd.Series:
     return pd.Series(column.to_numpy(dtype=float, na_value=np.nan), name=column.name)
 
 
+def _by_number(label: str) -> tuple[str, str, float]:
+    """A key that puts "week 2" before "week 12"."""
+    match = _NUMBERED_LABEL.fullmatch(label)
+    return (match[1], match[3], float(match[2])) if match else (label, "", 0.0)
+
+
+def _are_visit_labels(labels: list[str]) -> bool:
+    """Whether `labels` name visits, and are not numbers or dates with a few words among them."""
+    return sum(map(text.is_number, labels)) <= text.MOST_CODES and any(map(text.is_word, labels))
+
+
 def _text(column: pd.Series, role: Role, check: bool) -> pd.Series:
     name = str(column.name)
     codes, distinct = pd.factorize(column)
     texts = np.array([str(label) for label in distinct.tolist()], dtype=object)
     labels = sorted({label for label in texts if label.strip()})
+    labels = sorted(labels, key=_by_number) if role == "visit" else labels
     codes = np.append(pd.Index(labels, dtype=object).get_indexer(texts), -1)[codes]
-    times = text.dates_from_text(name, labels) if role in ("covariate", "time") else None
-    if times is None and role == "time":
+    times = text.dates_from_text(name, labels) if role in ("covariate", *TIME_ROLES) else None
+    if times is None and role in TIME_ROLES:
         times = text.clock_times_from_text(labels)
     if times is not None:
         return pd.Series(times.take(codes, fill_value=pd.NaT), name=name)
     counts = label_counts(codes, len(labels))
+    named_visits = role == "visit" and _are_visit_labels(labels)
     if role == "label":
         suspicious.check_id_text(name, labels)
-    elif labels and (check or role in _NUMERIC_ROLES):
+    elif labels and (check or role in _NUMERIC_ROLES) and not named_visits:
         text.refuse_numbers_as_text(name, labels, codes, role)
     if check:
         suspicious.check_labels(name, labels, counts, declared=False)
@@ -96,20 +111,25 @@ def holds_clock_times(column: pd.Series) -> bool:
     return column.dtype.kind == "O" and isinstance(next(iter(column.dropna()), None), dt.time)
 
 
-def _require_visit_order(column: pd.Series, labels: list[str]) -> None:
-    """Refuse labels of visits whose order is the alphabet's, and so may not be that of time."""
+def has_visit_order(column: pd.Series, *, declared: bool) -> bool:
+    """Whether the categories' order can be taken as that of time, and not just the alphabet's."""
+    labels = [label_text(x) for x in column.cat.remove_unused_categories().cat.categories.tolist()]
     matches = [_NUMBERED_LABEL.fullmatch(label) for label in labels]
     numbered = [((x[1], x[3]), float(x[2])) for x in matches if x]
     same_unit = [(a[1], b[1]) for a, b in itertools.pairwise(numbered) if a[0] == b[0]]
     rising = [earlier < later for earlier, later in same_unit]
-    if labels != sorted(labels) or (all(rising) and column.cat.ordered):
-        return
-    if not all(rising) or len(rising) < len(labels) - 1:
-        raise DataError(
-            f"Column {column.name!r} gives the times, but its labels are in alphabetical order, "
-            f"{listing(labels, 6)}, which may not be the order of the visits. "
-            f"{text.ordering_remedy(str(column.name))}"
-        )
+    if declared and (labels != sorted(labels) or (all(rising) and column.cat.ordered)):
+        return True
+    return all(rising) and len(rising) >= len(labels) - 1
+
+
+def unknown_visit_order(name: str, labels: list[str]) -> DataError:
+    """The error for a column without `has_visit_order`."""
+    return DataError(
+        f"Column {name!r} gives the times, but its labels are in alphabetical order, "
+        f"{listing(labels, 6)}, which may not be the order of the visits. "
+        f"{text.ordering_remedy(name)}"
+    )
 
 
 def _factor(column: pd.Series, role: Role, check: bool) -> pd.Series:
@@ -122,13 +142,12 @@ def _factor(column: pd.Series, role: Role, check: bool) -> pd.Series:
     worded = levels.inferred_type.startswith(("string", "interval", "mixed"))
     labels = [label_text(level) for level in levels.tolist()] if worded else []
     if role in _NUMERIC_ROLES:
-        numbers = sum(map(text.is_number, labels))
-        if labels and numbers == len(labels):
+        if labels and all(map(text.is_number, labels)):
             return _numbers(pd.to_numeric(column.astype(object)))
-        visits = numbers <= text.MOST_CODES and any(map(text.is_word, labels))
-        if role != "time" or not visits:
+        if role not in TIME_ROLES or not _are_visit_labels(labels):
             return read_column(column.astype(object), role, check=check)
-        _require_visit_order(column, labels)
+        if role == "time" and not has_visit_order(column, declared=True):
+            raise unknown_visit_order(name, labels)
     if check:
         suspicious.check_labels(name, labels, counts, declared=True)
     if check and role == "covariate":
@@ -175,8 +194,8 @@ def read_column(
 ) -> pd.Series:
     """`column` as numbers, booleans, a categorical, dates or durations, with missing values kept.
 
-    A "time" is a categorical only if it holds ordered labels of visits. `check` is off for new
-    data, whose labels are judged against the fitted ones instead. `unpack` is off for a model
+    A "time" or "visit" is a categorical only if it holds labels of visits. `check` is off for
+    new data, whose labels are judged against the fitted ones instead. `unpack` is off for a model
     from a file of version 1, which takes bytes and float32 as they are stored.
     """
     column = as_categorical(column) if is_declared(column) else column

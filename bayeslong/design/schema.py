@@ -11,7 +11,13 @@ import pandas as pd
 from bayeslong._messages import listing, plural, show
 from bayeslong._typing import Array, Mask
 from bayeslong.design import suspicious
-from bayeslong.design.columns import Role, holds_clock_times, read_column
+from bayeslong.design.columns import (
+    TIME_ROLES,
+    Role,
+    has_visit_order,
+    holds_clock_times,
+    read_column,
+)
 from bayeslong.design.containers import is_declared
 from bayeslong.design.dates import Days, as_dates, as_durations, clock_of, in_days, on_clock
 from bayeslong.design.frames import Source, check_alignment
@@ -252,10 +258,12 @@ def _for_table(
 ) -> tuple[pd.Series, dict[str, Any]]:
     """A `column`, read from the `stored` one, as a table holds it; and its entry in the schema."""
     entry: dict[str, Any] = {"kind": _kind(column), "role": role, "version": _VERSION}
-    if role == "time" and entry["kind"] == "categories":
+    if role in TIME_ROLES and entry["kind"] == "categories":
         levels = as_label(column).cat.categories.tolist()
         values = list(range(len(levels)))
         factor = {"levels": levels, "values": values, "ordered": True, "numeric": False}
+        if role == "visit":
+            entry["in_order"] = has_visit_order(column, declared=is_declared(stored))
         return _positions(column), entry | {"kind": "visits", "factor": factor}
     if role == "label" or entry["kind"] == "categories":
         column = as_label(column)
@@ -270,7 +278,7 @@ def _for_table(
     elif entry["kind"] == "durations" and holds_clock_times(stored):
         entry["clock"] = True
     column = in_days(column, origin)
-    if role in ("time", "numeric term") and is_declared(stored):
+    if role in (*TIME_ROLES, "numeric term") and is_declared(stored):
         entry["factor"] = _declared_factor(stored, column)
     return column, entry
 

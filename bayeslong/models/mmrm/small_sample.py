@@ -1,0 +1,99 @@
+"""An MMRM's standard errors and degrees of freedom, as ``fit(df=, cov_type=)`` chooses them."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from bayeslong._typing import Array
+from bayeslong.inference.cluster_blocks import ClusterBlocks
+from bayeslong.inference.cr2 import with_cr2
+from bayeslong.inference.estimate import Estimate
+from bayeslong.inference.kenward_roger import BetweenWithin, KenwardRoger, Satterthwaite
+from bayeslong.models.mmrm.fitting import Maximum, MMRMFitter
+
+if TYPE_CHECKING:
+    from bayeslong.models.mmrm.model import MMRM
+
+DF_METHODS = ("satterthwaite", "kenward_roger", "kenward_roger_linear", "between_within")
+
+#: The step of second differences, in standard errors.
+_STEP = 1e-3
+#: A column is constant if it varies by less than this share of its largest value.
+_CONSTANT = 1e-12
+
+
+def _curved(model: "MMRM", maximum: Maximum) -> Array:
+    """The sum of W_kl V_kl in each group and cell, if the parameters are the natural ones.
+
+    Those are variances and correlations, unless the matrix is linear in its own entries. It is
+    always linear in the covariances of the random effects.
+    """
+    form, cells, shape = model.form, model.rows.cells, model.parameters.shape
+    (sds, serial, effects), structure = form.slices, form.structure
+    total = np.zeros((shape[0], len(cells.later)))
+    if structure.linear and (not form.heterogeneous or structure.always_heterogeneous):
+        return total
+    coordinates, roots = maximum.coordinates.reshape(shape), maximum.theta_root.reshape(*shape, -1)
+    for own, z, values, root in zip(
+        total, coordinates, form.values(coordinates), roots, strict=True
+    ):
+        moves = _STEP * np.linalg.qr((form.value_jacobian(z) @ root).T, mode="r")
+        moves[:, effects], curvature = 0.0, np.zeros(len(z))
+        curvature[sds] = 1 / values[sds]
+        curvature[serial] = structure.natural_curvature(values[serial], model.learned["gap"])
+        for move in moves:  # along a line that is straight in the natural parameters
+            middle = values - 0.5 * curvature * move**2
+            points = np.array([middle + move, values, middle - move])
+            own += [1, -2, 1] @ form.at_values(points, cells) / _STEP**2
+    return total
+
+
+def _between_within(model: "MMRM", estimate: Estimate) -> BetweenWithin:
+    panel = model.rows.panel
+    x = model.rows.mean[0][panel.order]
+    rounding = _CONSTANT * np.abs(x).max(axis=0)
+    between = np.abs(x - x[panel.starts[panel.codes]]).max(axis=0) <= rounding
+    intercept = np.array(model.layout.names) == "Intercept"
+    se = np.linalg.norm(estimate.root[: x.shape[1]], axis=1)
+    return BetweenWithin.of(between, intercept, len(panel.sizes), len(x), se)
+
+
+def _with_sandwich(model: "MMRM", maximum: Maximum, estimate: Estimate, adjust: bool) -> Estimate:
+    rows, (x, offset), mean = model.rows, model.rows.working, slice(maximum.size)
+    residuals = model.y[rows.panel.order] - offset - x @ maximum.optimum.point[mean]
+    entries, roots = rows.entries(model.parameters.values(estimate.finite)), np.sqrt(rows.weights)
+
+    def blocks() -> Iterator[ClusterBlocks]:
+        for _, own in rows.panel.batches():
+            covariance = entries[rows.patterns.places(own[:, :, None], own[:, None, :])]
+            covariance /= roots[own][:, :, None] * roots[own][:, None, :]
+            yield ClusterBlocks(x[own], residuals[own], covariance)
+
+    penalty = maximum.smoothed.diagonal[mean]
+    return with_cr2(estimate, model.layout.transform, blocks, penalty, adjust=adjust)
+
+
+def with_small_sample(
+    fitter: MMRMFitter, maximum: Maximum, estimate: Estimate, df: str, cov_type: str
+) -> Estimate:
+    """`estimate`, with the errors of `cov_type` and the degrees of freedom of `df`."""
+    model, root = fitter.model, maximum.mean_root
+    if cov_type != "model" and estimate.converged:
+        estimate = _with_sandwich(model, maximum, estimate, cov_type == "cr2")
+        if df != "between_within":
+            return estimate
+    if df == "between_within":
+        return _between_within(model, estimate).attached(estimate)
+    ridge = maximum.smoothed.diagonal[: maximum.size] if fitter.reml else None
+    at = fitter.likelihood.at(maximum.optimum.point, ridge)
+    p = at.p if estimate.converged else np.full((len(maximum.held), *root.shape), np.nan)
+    if df == "satterthwaite":
+        return Satterthwaite.of(model.layout.transform, root, p, maximum.theta_root).attached(
+            estimate
+        )
+    method = KenwardRoger.of(model.layout.transform, root, p, maximum.theta_root)
+    if not estimate.converged:
+        return method.attached(estimate)
+    curved = _curved(model, maximum) if df == "kenward_roger" else np.zeros_like(at.by_cells)
+    return method.adjusted(estimate, root.T @ at.second_order(maximum.theta_root, curved) @ root)
