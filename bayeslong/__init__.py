@@ -19,7 +19,9 @@ from bayeslong.models.single_index import SingleIndexModel
 from bayeslong.nested.anova import anova
 from bayeslong.results.comparison import compare, plot_comparison
 from bayeslong.results.fit import Fit
+from bayeslong.results.pooling import pool
 from bayeslong.results.posterior import Posterior
+from bayeslong.results.questions.estimates import Estimates
 from bayeslong.results.testing import TestResult
 from bayeslong.simulate._study import study
 
@@ -30,6 +32,7 @@ __all__ = [
     "GLMM",
     "MMRM",
     "EmpiricalLikelihood",
+    "Estimates",
     "Fit",
     "JointModel",
     "LogConcaveGLM",
@@ -44,6 +47,7 @@ __all__ = [
     "limits",
     "load",
     "plot_comparison",
+    "pool",
     "select",
     "simulate",
     "study",

@@ -250,8 +250,9 @@ class MMRMFitter:
         if optimum.converged:
             return ""
         return (
-            f"{optimum.reason}; the covariance may be heading for a singular matrix, as when it has "
-            "too many parameters for the subjects, so use a simpler one, such as 'toeplitz' or 'ar1'"
+            f"{optimum.reason}; the covariance may be heading for a singular matrix, as when it "
+            "has too many parameters for the subjects, so use a simpler one, such as 'toeplitz' "
+            "or 'ar1'"
         )
 
     def _judged(self, maximum: Maximum) -> Maximum:

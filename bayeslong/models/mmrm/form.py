@@ -29,7 +29,7 @@ _BATCH_CELLS = 1_000_000
 
 
 class Cells(NamedTuple):
-    """The distinct pairs of visits, as arrays or tensors: `VisitPairs`, and each visit's row of Z."""
+    """The distinct pairs of visits, as arrays or tensors: `VisitPairs`, and their rows of Z."""
 
     later: Any
     earlier: Any

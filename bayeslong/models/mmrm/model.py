@@ -96,7 +96,7 @@ class MMRM(RepeatedMeasuresModel):
     --------
     >>> import bayeslong as bl
     >>> data = bl.datasets.load("fev")
-    >>> fit = bl.MMRM("FEV1 ~ FEV1_BL + ARMCD * AVISIT", data, subject="USUBJID", time="AVISIT").fit()
+    >>> fit = bl.MMRM("FEV1 ~ ARMCD * AVISIT", data, subject="USUBJID", time="AVISIT").fit()
     >>> fit.covariance().shape
     (4, 4)
     """

@@ -24,7 +24,7 @@ from bayeslong.random_effects.priors import VariancePriors, default_texts
 
 
 def expanded(given: Any, parameters: CovarianceParameters) -> Any:
-    """The user's priors, with the keys "sd", "corr" and "range", and those of all groups, spelt out."""
+    """The user's priors, with keys such as "sd" and "corr" spelt out for every group."""
     if not isinstance(given, Mapping):
         return given
     spelt_out, used = {}, set()
@@ -91,7 +91,7 @@ class CovariancePriors:
         low, high = structure.bounds
         if len(ends) < 2 or ends.min() < low or ends.max() > high:
             raise OptionError(
-                f"The prior for {name!r} must lie within {low:.3g} to 1, as does pm.Beta.dist(2, 2)."
+                f"The prior for {name!r} must lie within {low:.3g} to 1, like pm.Beta.dist(2, 2)."
             )
 
     def default_texts(self) -> dict[str, str]:
