@@ -188,12 +188,6 @@ class Nesting(Generic[M]):
         """Sentences that warn against this likelihood-ratio test."""
         return []
 
-    def wald_doubts(
-        self, estimate: Estimate, contrast: Array, null: Array, statistic: float
-    ) -> list[str]:
-        """Sentences that warn against the Wald test of ``contrast @ working == null``."""
-        return []
-
     # What selection can search, and by which criteria.
 
     @property
