@@ -53,14 +53,6 @@ class Satterthwaite(_Method):
     model_root: Array
     changes: Array
 
-    @classmethod
-    def of(cls, transform: Array, root: Array, p: Array, theta_root: Array) -> Self:
-        """From a `root` of Phi, the stack of P_k, and a root of W.
-
-        The mean's coefficients are `transform` times those to which `root` and `p` refer.
-        """
-        return cls(transform @ root, root.T @ np.tensordot(theta_root.T, p, 1) @ root)
-
     def _whitened(self, contrasts: Array) -> Array:
         return contrasts[:, : len(self.model_root)] @ self.model_root
 
@@ -131,8 +123,6 @@ class KenwardRoger(Satterthwaite):
         """
         size, others = len(self.model_root), estimate.root[len(self.model_root) :]
         bias = second_order - (self.changes @ self.changes).sum(axis=0)
-        if not np.isfinite(bias).all():
-            return self.attached(estimate)
         try:
             inflation = np.linalg.cholesky(np.eye(size) + bias + bias.T)
         except np.linalg.LinAlgError:
@@ -177,6 +167,12 @@ class BetweenWithin(_Method):
     def denominator_df(self, contrasts: Array) -> tuple[float, float]:
         """The df of the joint test of `contrasts`, and the factor that scales its F."""
         return float(self.row_df(contrasts).min()), 1.0
+
+
+def without_df(estimate: Estimate, size: int, df: str) -> Estimate:
+    """An `estimate` that is no maximum, with NaN for the `df` of its mean's `size` coefficients."""
+    method = KenwardRoger if df.startswith("kenward_roger") else Satterthwaite
+    return method(np.eye(size), np.full((1, size, size), np.nan)).attached(estimate)
 
 
 def df_terms(estimate: Estimate) -> Satterthwaite | BetweenWithin | None:

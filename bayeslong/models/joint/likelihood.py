@@ -73,6 +73,15 @@ class JointLikelihood:
 
         return evaluate
 
+    def mean_information(self, point: Array) -> Array:
+        """The expected information of the mean's coefficients alone."""
+        (eta, log_variance, phi), (x, _) = self.predictors(point), self.rows.working[0]
+        (dmu_deta,) = self.gaussian.inverse_link.derivatives([("mean",)], mean=eta)
+        covariances = SubjectCovariances(self.structure, self.rows.panel, log_variance, phi)
+        return covariances.expected_information(
+            x * dmu_deta[:, None], np.empty((len(eta), 0)), np.empty((len(phi), 0))
+        )
+
     def subject_scores(self, point: Array) -> Array:
         """The gradient of each subject's log-likelihood."""
         panel, score = self.rows.panel, linked_score(self.structure, self.gaussian.link.name)

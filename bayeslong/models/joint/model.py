@@ -28,7 +28,9 @@ from bayeslong.families.likelihood import likelihood
 from bayeslong.inference.estimate import Estimate
 from bayeslong.inference.predictor import LinearPredictor
 from bayeslong.inference.sandwich import Sandwich
+from bayeslong.inference.wald import z_test_advice
 from bayeslong.models.joint.curves import curve_draws
+from bayeslong.models.joint.degrees_of_freedom import with_satterthwaite
 from bayeslong.models.joint.graph import build_graph
 from bayeslong.models.joint.likelihood import MAX_ITERATIONS, JointLikelihood
 from bayeslong.models.joint.nesting import JointNesting
@@ -112,12 +114,35 @@ class JointModel(RepeatedMeasuresModel):
             link=link,
         )
 
-    def fit(self, *, cov_type: str = "model") -> JointFit:
+    def fit(self, *, cov_type: str = "model", df: str | None = None) -> JointFit:
         """The maximum-likelihood estimate, or the posterior mode if the model was given priors.
 
-        `cov_type` is "model", the expected information, or "robust", the sandwich by subject.
+        Parameters
+        ----------
+        cov_type : {"model", "robust"}, default "model"
+            The expected information, or the sandwich by subject.
+        df : {None, "satterthwaite"}, default None
+            None gives z tests. "satterthwaite" gives each test and interval of the mean its own
+            degrees of freedom, which allow for the covariance being estimated.
+
+        Returns
+        -------
+        JointFit
         """
-        return self._fitted(cov_type=choose("cov_type", cov_type, ("model", "robust")))
+        choose("cov_type", cov_type, ("model", "robust"))
+        if df is None:
+            return self._fitted(cov_type=cov_type)
+        if isinstance(df, str) and df.startswith("kenward_roger"):
+            raise OptionError(
+                f"df={df!r} needs REML, which a JointModel does not have. Use df='satterthwaite', "
+                "or an MMRM."
+            )
+        if choose("df", df, ("satterthwaite",)) and cov_type != "model":
+            raise OptionError(
+                "df='satterthwaite' is for cov_type='model'. For robust errors in a small sample, "
+                "use an MMRM or a GEE with fit(cov_type='cr2')."
+            )
+        return self._fitted(cov_type=cov_type, df=df)
 
     def _configure(self) -> None:
         options, scope = self.options, self.scope
@@ -243,7 +268,16 @@ class JointModel(RepeatedMeasuresModel):
                 f"{solution.smoothed.optimum.reason}; a variance may be heading for zero or a "
                 "correlation for one, so simplify those formulas or pass priors='default'"
             )
-        return solution.estimate(**fields)
+        estimate = solution.estimate(**fields)
+        return with_satterthwaite(joint, solution, estimate) if options.get("df") else estimate
+
+    def small_sample_advice(self, estimate: Estimate) -> list[str]:
+        """It goes by the subjects alone, who are all that informs a contrast between them."""
+        if estimate.df_method is not None or self.user_priors is not None:
+            return []
+        robust = estimate.options.get("cov_type") == "robust"
+        remedy = "a GEE with fit(cov_type='cr2')" if robust else "fit(df='satterthwaite')"
+        return z_test_advice(self.learned["visits"][0] - 2, remedy)
 
     def profile_limits(self, estimate: Estimate, name: str, cutoff: float) -> tuple[float, float]:
         solver = partial(maximize, secant_below=np.inf, max_iterations=MAX_ITERATIONS)

@@ -9,7 +9,7 @@ from bayeslong._typing import Array
 from bayeslong.inference.cluster_blocks import ClusterBlocks
 from bayeslong.inference.cr2 import with_cr2
 from bayeslong.inference.estimate import Estimate
-from bayeslong.inference.kenward_roger import BetweenWithin, KenwardRoger, Satterthwaite
+from bayeslong.inference.kenward_roger import BetweenWithin, KenwardRoger, Satterthwaite, without_df
 from bayeslong.models.mmrm.fitting import Maximum, MMRMFitter
 
 if TYPE_CHECKING:
@@ -78,22 +78,20 @@ def with_small_sample(
     fitter: MMRMFitter, maximum: Maximum, estimate: Estimate, df: str, cov_type: str
 ) -> Estimate:
     """`estimate`, with the errors of `cov_type` and the degrees of freedom of `df`."""
-    model, root = fitter.model, maximum.mean_root
-    if cov_type != "model" and estimate.converged:
+    model, root, theta_root = fitter.model, maximum.mean_root, maximum.theta_root
+    if not estimate.converged:
+        return without_df(estimate, maximum.size, df)
+    if cov_type != "model":
         estimate = _with_sandwich(model, maximum, estimate, cov_type == "cr2")
-        if df != "between_within":
-            return estimate
     if df == "between_within":
         return _between_within(model, estimate).attached(estimate)
-    ridge = maximum.smoothed.diagonal[: maximum.size] if fitter.reml else None
-    at = fitter.likelihood.at(maximum.optimum.point, ridge)
-    p = at.p if estimate.converged else np.full((len(maximum.held), *root.shape), np.nan)
+    if cov_type != "model":
+        return estimate
+    at = fitter.likelihood.at(maximum.optimum.point)
+    terms = model.layout.transform @ root, root.T @ np.tensordot(theta_root.T, at.p, 1) @ root
     if df == "satterthwaite":
-        return Satterthwaite.of(model.layout.transform, root, p, maximum.theta_root).attached(
-            estimate
-        )
-    method = KenwardRoger.of(model.layout.transform, root, p, maximum.theta_root)
-    if not estimate.converged:
-        return method.attached(estimate)
+        return Satterthwaite(*terms).attached(estimate)
     curved = _curved(model, maximum) if df == "kenward_roger" else np.zeros_like(at.by_cells)
-    return method.adjusted(estimate, root.T @ at.second_order(maximum.theta_root, curved) @ root)
+    return KenwardRoger(*terms).adjusted(
+        estimate, root.T @ at.second_order(theta_root, curved) @ root
+    )
