@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 from bayeslong.errors import BayeslongError
-from bayeslong.families.catalogue import overdispersed
+from bayeslong.families.catalogue import overdispersed, positive_part
 from bayeslong.families.family import Family
 from bayeslong.gof.score import mixture
 from bayeslong.gof.score.efficient import RARE_ZEROS
@@ -51,11 +51,16 @@ class Checker:
             return self.model.likelihood.without("dispersion").family
         return overdispersed(self.model.likelihood.family) or self.model.likelihood.family
 
+    def _named_family(self, parts: Parts) -> Family:
+        """A hurdle is named after the family that it truncates."""
+        family = self._family(parts)
+        return (self.model.likelihood.hurdle and family.parent) or family
+
     def _changes(self, parts: Parts) -> dict[str, Any]:
         """The options that give the model just these parts, with its own formulas for them."""
         options, dispersed = self.model.options, "dispersion" in parts
         return {
-            "family": self._family(parts).name,
+            "family": self._named_family(parts).name,
             "dispersion": options["dispersion"] if dispersed else "~ 1",
             "zero_inflation": (options["zero_inflation"] or "~ 1") if "zero" in parts else None,
         }
@@ -68,7 +73,7 @@ class Checker:
     def _part_test(self, part: str, given: Parts) -> TestResult:
         """The score test; but the likelihood ratio for the fit's own part, or if zeros are rare."""
         null = self.neighbour(given)
-        if part not in self.own:
+        if part not in self.own and mixture.can_gain_parts(self._family(given)):
             test = _SCORE_TESTS[part](null.fit)
             if test.details.get("skewness", 0.0) <= RARE_ZEROS:
                 return test
@@ -79,7 +84,8 @@ class Checker:
         return self.run(name, partial(self._part_test, part, given))
 
     def title(self, parts: Parts) -> str:
-        return "zero-inflated " * ("zero" in parts) + self._family(parts).noun
+        kind = "hurdle " if self.model.likelihood.hurdle else "zero-inflated " * ("zero" in parts)
+        return kind + self._named_family(parts).noun
 
     def points_to(self, parts: Parts) -> str:
         if parts == self.own:
@@ -87,6 +93,38 @@ class Checker:
         changes, options = self._changes(parts), self.model.options
         how = ", ".join(f"{key}={x!r}" for key, x in changes.items() if x != options[key])
         return f"The evidence points to the {self.title(parts)} model: refit with {how}."
+
+
+def dispersion_alone(checker: Checker) -> list[str]:
+    """The verdict on counts whose zeros, if there are any, need no explaining."""
+    parts = _DISPERSED if checker.needs("dispersion") else PLAIN
+    if mixture.NAMES["dispersion"] not in checker.tests:
+        return []
+    evidence = "There is" if parts else "There is no evidence of"
+    return [f"{evidence} over-dispersion in the positive counts.", checker.points_to(parts)]
+
+
+def too_few_zeros(checker: Checker, parts: Parts) -> str | None:
+    """The advice to fit a hurdle, if the model with these `parts` expects too many zeros."""
+    if not checker.model.likelihood.support.is_counts:
+        return None
+    try:
+        test = mixture.zero_inflation(checker.neighbour(parts).fit, alternative="less")
+    except BayeslongError:
+        return None
+    if test.pvalue > checker.alpha / 2:
+        return None
+    checker.tests["too few zeros"] = test
+    family = checker.neighbour(parts).model.likelihood.family
+    family = family if positive_part(family) else overdispersed(family.limit or family) or family
+    finding = f"There are fewer zeros than the {checker.title(parts)} model expects"
+    if checker.model.y.all():
+        truncated = positive_part(family) or family
+        return f"{finding}, and indeed none. If none can occur, use family={truncated.name!r}."
+    return (
+        f"{finding}, which zero inflation cannot describe. A hurdle gives them a probability of "
+        f"their own: refit with family={family.name!r}, hurdle='~ 1'."
+    )
 
 
 def _either(checker: Checker) -> tuple[Parts, str]:

@@ -12,6 +12,7 @@ from bayeslong.results.testing import TestResult
 CheckOutcome = tuple[dict[str, TestResult], list[str]]
 
 NO_FAULT = "Nothing here speaks against this model."
+NO_TEST = "No test applies to this model."
 SINGLE_TRIALS = (
     "Every row has one trial, so there is no test of over-dispersion or excess zeros. "
     "bl.gof.cramer_von_mises tests the fit by a bootstrap."
@@ -64,4 +65,4 @@ def judged(
     """The tests that could be run, and the advice of those that reject, or else `all_clear`."""
     tests = {name: test for name, test in attempted.items() if test is not None}
     verdict = [advice[name] for name, test in tests.items() if test.pvalue <= alpha]
-    return tests, verdict or [all_clear if tests else "No test applies to this model."]
+    return tests, verdict or [all_clear if tests else NO_TEST]

@@ -24,8 +24,8 @@ def _possible_columns(model: Specification, y: Array) -> Iterator[dict[str, Any]
     if len(names) != 1:
         return
     (name,) = names
-    if (labels := response.labels(table)) is not None:
-        yield {name: pd.Categorical.from_codes(y.astype(int), labels)}
+    if (labels := response.as_labels(y, table)) is not None:
+        yield {name: labels}
         return
     is_integer = table.frame[name].dtype.kind in "biu" and model.discrete
     untransformed = {name: y.astype(int) if is_integer else y}

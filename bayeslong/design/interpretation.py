@@ -32,9 +32,17 @@ from bayeslong.design.translation import PACKAGE, in_python
 from bayeslong.errors import BayeslongError, DataWarning, FormulaError
 
 #: The options of a model that hold a formula with no response.
-_FORMULA_OPTIONS = ("dispersion", "zero_inflation", "variance", "correlation")
+_FORMULA_OPTIONS = (
+    "dispersion",
+    "zero_inflation",
+    "hurdle",
+    "nominal",
+    "dropout",
+    "variance",
+    "correlation",
+)
 #: Those that hold a column's name or an expression.
-_EXPRESSION_OPTIONS = ("trials", "offset", "weights")
+_EXPRESSION_OPTIONS = ("trials", "offset", "weights", "censored")
 #: Those that can name a column, which ``.`` then leaves out.
 _COLUMN_OPTIONS = ("subject", "time", *_EXPRESSION_OPTIONS)
 

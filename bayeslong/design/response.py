@@ -71,9 +71,12 @@ class Response:
     ----------
     fractions
         Whether counts and successes may be fractions, as they may where only moments are modelled.
+    frequencies
+        Whether the weights count observations. If not, only their ratios matter.
     """
 
     fractions = False
+    frequencies = True
 
     def __init__(
         self,
@@ -120,11 +123,33 @@ class Response:
         """The columns that `trials` reads."""
         return self._trials.roles() if self._trials else {}
 
+    def weight_roles(self) -> dict[str, Role]:
+        """The columns that `weights` reads."""
+        return self._weights.roles() if self._weights else {}
+
     def roles(self) -> dict[str, Role]:
         """All the columns that it reads."""
         labels = self.support.has_trials and self._trials is None
         own = self.expression.roles("response" if labels else "number")
-        return merge_roles(own, self.trial_roles(), self._weights.roles() if self._weights else {})
+        return merge_roles(own, self.trial_roles(), self.weight_roles())
+
+    def learn(self, table: Table) -> None:
+        """Check the fitted rows, and keep what must be known of them later."""
+
+    def other_data(self, table: Table) -> dict[str, Any]:
+        """What a density needs to know of the responses, besides their values and trials."""
+        return {}
+
+    def recorded(self, y: Array, table: Table) -> tuple[Array, dict[str, Any]]:
+        """Simulated responses for `table` as they would be recorded, with their `other_data`."""
+        return y, self.other_data(table)
+
+    def as_labels(self, y: Array, table: Table) -> Any:
+        """The labels that `y` stands for, or None if the response is a number."""
+        labels = self.labels(table)
+        return (
+            None if labels is None else pd.Categorical.from_codes(y.astype(int), pd.Index(labels))
+        )
 
     def trials(self, table: Table) -> Array | float:
         if self._trials is None:
@@ -152,7 +177,7 @@ class Response:
         counted &= True if weights is None else weights > 0
         if not counted.any():
             raise DataError("Every row has zero trials or zero weight. Check those columns.")
-        if self._weights and weights is not None and counted.sum() > 1:
+        if self.frequencies and self._weights and weights is not None and counted.sum() > 1:
             _check_total_weight(self._weights.label, float(weights.sum()))
         return table.keep(counted)
 
@@ -190,6 +215,14 @@ class Response:
             raise DataError(
                 f"The response {self.label!r} is {y[0]:g} in every row, so it has no variance to "
                 "model, and the likelihood has no maximum. Check the column."
+            )
+
+    def require_positive(self, y: Array) -> None:
+        """Refuse a response that is zero throughout, which leaves nothing beyond a hurdle."""
+        if not y.any():
+            raise DataError(
+                f"The response {self.label!r} is 0 in every row, so there are no positive values "
+                "to model beyond the hurdle. Check the column."
             )
 
     def require_mean(self, mean: float, link: str) -> None:

@@ -1,8 +1,8 @@
 """Exact Newton steps for a row-wise log-density of several linear predictors."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from itertools import combinations_with_replacement
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -22,6 +22,14 @@ def weighted_gram(left: Array, weights: Array, right: Array) -> Array:
     )
 
 
+class RowwiseObjective(Protocol):
+    """A log-likelihood that is a weighted sum over rows."""
+
+    def __call__(self, point: Array) -> Evaluation: ...
+    def scores(self, point: Array) -> Array:
+        """Each row's gradient, without its weight."""
+
+
 class PredictorObjective:
     """The weighted sum of `density` over rows, as a function of all its predictors' coefficients.
 
@@ -33,6 +41,8 @@ class PredictorObjective:
         By the name of the density's argument, in the order of the coefficients.
     fixed
         The density's other arguments.
+    part_of
+        From an argument's name to that of its coefficients, if some arguments share theirs.
     """
 
     def __init__(
@@ -42,12 +52,14 @@ class PredictorObjective:
         offsets: Mapping[str, Any],
         fixed: Mapping[str, Any],
         weights: Array | None = None,
+        part_of: Callable[[str], str] = str,
     ) -> None:
         self.matrices, self.offsets, self.weights = matrices, offsets, weights
-        ends = np.cumsum([matrix.shape[1] for matrix in matrices.values()])
+        widths = {part_of(name): matrix.shape[1] for name, matrix in matrices.items()}
+        ends = dict(zip(widths, np.cumsum(list(widths.values())), strict=True))
         self.slices = {
-            name: slice(end - matrix.shape[1], end)
-            for (name, matrix), end in zip(matrices.items(), ends, strict=True)
+            name: slice(ends[part_of(name)] - matrix.shape[1], ends[part_of(name)])
+            for name, matrix in matrices.items()
         }
         # A predictor that is the same in every row is passed as one number.
         self.constant = {
@@ -69,25 +81,28 @@ class PredictorObjective:
 
     def scores(self, point: Array) -> Array:
         """Each row's gradient, without its weight."""
-        scores = self.function(*self.predictors(point).values())[1:]
-        return np.hstack(
-            [x * g[:, None] for x, g in zip(self.matrices.values(), scores, strict=False)]
-        )
+        _, *by_predictor = self.function(*self.predictors(point).values())
+        scores = np.zeros((len(by_predictor[0]), len(point)))
+        for (name, matrix), score in zip(self.matrices.items(), by_predictor, strict=False):
+            scores[:, self.slices[name]] += matrix * score[:, None]
+        return scores
 
     def __call__(self, point: Array) -> Evaluation:
-        terms = self.function(*self.predictors(point).values())
+        terms, gradient = self.function(*self.predictors(point).values()), np.zeros(len(point))
         with np.errstate(all="ignore"):
             value, *rest = terms if self.weights is None else [x * self.weights for x in terms]
             scores, second_derivatives = rest[: len(self.matrices)], rest[len(self.matrices) :]
-            gradient = [g @ x for g, x in zip(scores, self.matrices.values(), strict=True)]
+            for (name, matrix), score in zip(self.matrices.items(), scores, strict=True):
+                gradient[self.slices[name]] += score @ matrix
             total = float(value.sum())
 
         def curvature() -> Array:
-            matrix = np.empty((len(point), len(point)))
+            matrix = np.zeros((len(point), len(point)))
             for (a, b), weights in zip(self.pairs, second_derivatives, strict=True):
-                block = -weighted_gram(self.matrices[a], weights, self.matrices[b])
-                matrix[self.slices[a], self.slices[b]] = block
-                matrix[self.slices[b], self.slices[a]] = block.T
+                block = weighted_gram(self.matrices[a], weights, self.matrices[b])
+                matrix[self.slices[a], self.slices[b]] -= block
+                if a != b:
+                    matrix[self.slices[b], self.slices[a]] -= block.T
             return matrix
 
-        return Evaluation(total, np.concatenate(gradient), curvature)
+        return Evaluation(total, gradient, curvature)

@@ -42,19 +42,22 @@ class Distribution(ABC):
         return 1.0 - self.cdf(y)
 
     def pmf(self, y: Any) -> Array:
-        """P(Y = y), for a discrete response."""
-        return self.cdf(y) - self.cdf(y - 1)
+        """P(Y = y). A continuous response restates it if some value has mass of its own."""
+        return self.cdf(y) - self.cdf(y - 1) if self.discrete else np.zeros(np.shape(y))
 
     def tails(self, y: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         """The probabilities below and above each of `y`, whose own mass is split at random."""
-        if not self.discrete:
-            return self.cdf(y), self.sf(y)
         share, mass = rng.random(len(y)), self.pmf(y)
-        return self.cdf(y - 1) + share * mass, self.sf(y) + (1 - share) * mass
+        below = self.cdf(y - 1) if self.discrete else self.cdf(y) - mass
+        return below + share * mass, self.sf(y) + (1 - share) * mass
 
     def draw(self, rng: np.random.Generator) -> Array:
         """One response for each row, independently."""
         return self.quantile(rng.random(np.shape(self.mean)))
+
+    def deviation(self, y: Array) -> Array:
+        """The sign of each row's deviance residual."""
+        return np.sign(y - self.mean)
 
     def unit_deviance(self, y: Array) -> Array:
         """Twice what each row's log-density would gain from a mean of its own."""

@@ -19,13 +19,13 @@ def log_mass(fitted: FamilyDistribution, y: Array) -> Array:
     family = fitted.family
     inside = np.minimum(y, fitted.trials) if family.support.has_trials else y
     mu, d = family.clipped(fitted.mu, 1e-300), np.maximum(fitted.d, 1e-300)
-    values = family.log_density(y=inside, trials=fitted.trials, mu=mu, d=d)
+    values = family.log_density(y=inside, index=fitted.index, mu=mu, d=d)
     return np.where(y > inside, -np.inf, values) if family.support.has_trials else values
 
 
 def count_range(fitted: FamilyDistribution) -> tuple[Array, Array]:
     """Each row's first and last count that matters, without structural zeros."""
-    return fitted.family.count_range(fitted.trials, fitted.mu, fitted.d, _TAIL)
+    return fitted.family.count_range(fitted.index, fitted.mu, fitted.d, _TAIL)
 
 
 def tables(

@@ -8,7 +8,7 @@ import scipy
 
 from bayeslong._typing import Array, Tensor
 from bayeslong.families.family import Family, Probabilities
-from bayeslong.families.links import Link
+from bayeslong.families.links import LINKS, Link
 from bayeslong.families.support import REAL
 
 
@@ -17,10 +17,13 @@ class Gaussian(Family):
 
     name, noun, support, dispersion = "gaussian", "Gaussian", REAL, "variance"
     links = ("identity", "log", "inverse")
-    orthogonal = dispersion_is_scale = normal = True
+    orthogonal = dispersion_is_scale = normal = censorable = True
 
     def logp(self, y: Tensor, trials: Tensor, link: Link, eta: Tensor, d: Tensor) -> Tensor:
         return -0.5 * (pt.sqr(y - link.mean(eta)) / d + pt.log(d) + np.log(2 * np.pi))
+
+    def log_tail(self, y: Tensor, side: Tensor, link: Link, eta: Tensor, d: Tensor) -> Tensor:
+        return LINKS["probit"].log_mean(side * (link.mean(eta) - y) / pt.sqrt(d))
 
     def mean(self, trials: Tensor, mu: Tensor, d: Tensor) -> Tensor:
         return mu

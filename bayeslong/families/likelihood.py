@@ -1,9 +1,9 @@
-"""A family with its link and zero part: the row-wise likelihood of every GLM-like model."""
+"""A family with its link: the row-wise likelihood of every GLM-like model."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cache, cached_property
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pytensor.tensor as pt
@@ -11,55 +11,125 @@ import pytensor.tensor as pt
 from bayeslong._options import choose
 from bayeslong._typing import Array, Tensor
 from bayeslong.engine.pointwise import Pointwise
+from bayeslong.engine.predictors import PredictorObjective, RowwiseObjective
 from bayeslong.errors import OptionError
-from bayeslong.families.catalogue import FAMILIES
+from bayeslong.families.catalogue import EVERY_FAMILY
+from bayeslong.families.distribution import Distribution
 from bayeslong.families.family import Family
 from bayeslong.families.fitted import FamilyDistribution
 from bayeslong.families.links import LINKS, Link
+from bayeslong.families.support import Support
+
+#: Arrays or numbers by name: the data of some rows, or their predictors, matrices or offsets.
+Named = Mapping[str, Any]
 
 
 @dataclass(frozen=True)
 class Likelihood:
-    """The distribution of a response, given up to three linear predictors.
+    """The distribution of a response, given a linear predictor for each of its `parts`.
 
-    The predictors are named after the parts of a model: ``mean`` is on the link's scale,
-    ``dispersion`` is the log of the family's dispersion, and ``zero`` is the logit of the
-    probability of a structural zero. The last two may be minus infinity. Get one from
-    `likelihood` or `Likelihood.of`, so that its linked functions are shared.
+    ``mean`` is on the link's scale, ``dispersion`` is the log of the family's dispersion, and
+    ``shape`` is on the scale that the family's `Shape` states. Subclasses add a ``zero`` part,
+    censoring, or the logits of categories. Get one from `of`, so that its linked functions are
+    shared.
+
+    Attributes
+    ----------
+    inflated, hurdle, censored
+        Whether it is one of those subclasses.
+    data_names
+        What the density needs to know of each row, besides its predictors.
+    wide
+        The parts that have a predictor for each logit, shaped (rows, logits). Their coefficients
+        are those of the first logit, then those of the second, and so on.
     """
 
     family: Family
     link: Link
-    inflated: bool
 
-    @staticmethod
-    def of(family: Family, link: Link, inflated: bool = False) -> "Likelihood":
+    inflated: ClassVar[bool] = False
+    hurdle: ClassVar[bool] = False
+    censored: ClassVar[bool] = False
+    data_names: ClassVar[tuple[str, ...]] = ("y", "trials")
+    wide: ClassVar[tuple[str, ...]] = ()
+
+    @classmethod
+    def of(cls, family: Family, link: Link) -> Self:
         """The one shared likelihood with these pieces, whether or not the family lists the link."""
-        return _shared(family, link, inflated)
+        return _shared(cls, family, link)
 
-    def __reduce__(self) -> tuple[Any, tuple[Family, Link, bool]]:
-        return _shared, (self.family, self.link, self.inflated)
+    def __reduce__(self) -> tuple[Any, tuple[Any, ...]]:
+        return _shared, (type(self), self.family, self.link)
+
+    # Its parts.
 
     @property
     def parts(self) -> tuple[str, ...]:
-        """The predictors that it takes."""
-        dispersion = ("dispersion",) if self.family.dispersion else ()
-        return ("mean", *dispersion, *(("zero",) if self.inflated else ()))
+        """The sets of coefficients, in the order of the parameters."""
+        family = self.family
+        return ("mean", *["dispersion"] * bool(family.dispersion), *["shape"] * bool(family.shape))
+
+    @property
+    def predictors(self) -> tuple[str, ...]:
+        """The numbers that `density` takes for each row, each linear in one part's coefficients."""
+        return self.parts
+
+    def part_of(self, predictor: str) -> str:
+        """The part whose coefficients one of the `predictors` uses."""
+        return predictor
+
+    def predictor(self, part: str, matrix: Any, coefficients: Any, offset: Any) -> Any:
+        """One part's predictor, from arrays or from tensors."""
+        if part not in self.wide:
+            return matrix @ coefficients + offset
+        return (coefficients.reshape((-1, matrix.shape[1])) @ matrix.T + offset).T
+
+    @property
+    def _limits(self) -> dict[str, Family]:
+        shape = self.family.shape
+        limits = {"dispersion": self.family.limit, "shape": shape and shape.limit}
+        return {part: family for part, family in limits.items() if family}
 
     @property
     def optional(self) -> tuple[str, ...]:
         """The predictors that leave a simpler likelihood when they are minus infinity."""
-        return ("dispersion",) * bool(self.family.limit) + ("zero",) * self.inflated
+        return tuple(self._limits)
 
     def without(self, *parts: str) -> "Likelihood":
-        """The simpler likelihood that lacks some of the `optional` parts."""
-        family = ("dispersion" in parts and self.family.limit) or self.family
-        return _shared(family, self.link, self.inflated and "zero" not in parts)
+        """The simpler likelihood that lacks some of the `optional` parts, or the zero part."""
+        family = next((self._limits[x] for x in parts if x in self._limits), self.family)
+        return (Likelihood if "zero" in parts and "zero" in self.parts else self).of(
+            family, self.link
+        )
+
+    def can_lack(self, part: str, y: Array) -> bool:
+        """Whether the likelihood `without` an optional part can give these responses."""
+        support = self.without(part).support
+        return support.has_trials or not support.excludes(y).any()
+
+    # What is true of it.
+
+    @property
+    def support(self) -> Support:
+        return self.family.support
+
+    @property
+    def plain(self) -> bool:
+        """Whether it is the family's own density, with no zero part, censoring or categories."""
+        return type(self) is Likelihood
+
+    @property
+    def has_information(self) -> bool:
+        """Whether `natural_density` describes it, but for zero inflation.
+
+        Score tests can then sum the expected information over the support.
+        """
+        return (self.plain or self.inflated) and self.family.shape is None
 
     @property
     def linear(self) -> bool:
-        """Whether the log-density is a parabola in the mean's predictor."""
-        return self.family.normal and self.link.name == "identity"
+        """Whether y is normal, with the mean's predictor as its mean."""
+        return self.plain and self.family.normal and self.link.name == "identity"
 
     @property
     def valid(self) -> tuple[float, float]:
@@ -67,54 +137,79 @@ class Likelihood:
         return self.link.preimage(*self.family.mu_range)
 
     @property
+    def noun(self) -> str:
+        return self.family.noun
+
+    @property
     def title(self) -> str:
-        title = f"Zero-inflated {self.family.noun}" if self.inflated else self.family.title
-        return f"{title}, {self.link.name} link"
+        return f"{self.noun[0].upper()}{self.noun[1:]}, {self.link.name} link"
 
-    def logp(
-        self, y: Tensor, trials: Tensor, mean: Tensor, dispersion: Tensor = 0.0, zero: Tensor = None
-    ) -> Tensor:
-        """The log-density, as a PyTensor expression of scalars or of arrays."""
-        logp = self.family.logp(y, trials, self.link, mean, pt.exp(dispersion))
-        return self._with_zeros(y, logp, zero)
+    @property
+    def meanings(self) -> dict[str, tuple[str, str]]:
+        """For each part but the mean, the name of what it models, and its predictor in words."""
+        dispersion, shape = self.family.dispersion, self.family.shape
+        meanings = {"dispersion": (dispersion, f"log({dispersion})")} if dispersion else {}
+        return meanings | ({"shape": (shape.name, shape.scale)} if shape else {})
 
-    def _with_zeros(self, y: Tensor, logp: Tensor, zero: Tensor) -> Tensor:
-        if not self.inflated:
-            return logp
-        # At y = 0 the density is (e^zero + f) / (1 + e^zero); the larger term is factored out.
-        is_zero = pt.eq(y, 0)
-        structural = pt.and_(is_zero, zero > logp)
-        larger, smaller = pt.switch(structural, zero, logp), pt.switch(structural, logp, zero)
-        ratio = is_zero * pt.exp(pt.switch(is_zero, smaller - larger, 0.0))
-        return larger + pt.log1p(ratio) - pt.softplus(zero)
+    def natural(self, part: str, predictor: Any) -> Array:
+        """What a part other than the mean models, on its own scale."""
+        with np.errstate(over="ignore"):
+            if part == "shape" and self.family.shape:
+                return self.family.shape.natural(predictor)
+            return 1 / (np.exp(-predictor) + (part == "zero"))
+
+    # Its density.
+
+    def _index(self, trials: Tensor, shape: Tensor) -> Tensor:
+        return self.family.shape.index(shape) if self.family.shape else trials
+
+    def _logp(self, form: Any, y: Tensor, trials: Tensor, **values: Tensor) -> Tensor:
+        """The log-density, where `form` is the family's ``logp`` or its ``kernel``."""
+        index, d = self._index(trials, values.get("shape")), pt.exp(values.get("dispersion", 0.0))
+        return form(y, index, self.link, values["mean"], d)
+
+    def logp(self, y: Tensor, trials: Tensor, mean: Tensor, **others: Tensor) -> Tensor:
+        """The log-density, as a PyTensor expression of the data and the predictors of the parts."""
+        return self._logp(self.family.logp, y, trials, mean=mean, **others)
+
+    @cached_property
+    def density(self) -> Pointwise:
+        """`logp` and its derivatives, of the `data_names` and the `predictors`."""
+        return Pointwise(self.logp, (*self.data_names, *self.predictors))
+
+    def arguments(self, data: Named, predictors: Named) -> dict[str, Any]:
+        """What `density` takes, given the rows' `data` and the `predictors` of the parts."""
+        return {**data, **predictors}
+
+    def by_predictor(self, data: Named, matrices: Named, offsets: Named) -> tuple[Named, Named]:
+        """The matrix and the offset of each of the `predictors`, from those of the parts."""
+        return matrices, offsets
+
+    def objective(
+        self, data: Named, matrices: Named, offsets: Named, weights: Array | None
+    ) -> RowwiseObjective:
+        """The log-likelihood of the coefficients of the `predictors` that `data` does not hold."""
+        moving = {name: matrices[name] for name in self.predictors if name not in data}
+        return PredictorObjective(self.density, moving, offsets, data, weights, self.part_of)
 
     @cached_property
     def separated(self) -> tuple[Pointwise, Pointwise]:
         """`density` as a sum: the family's kernel, and its terms in ``y`` and ``dispersion``."""
 
-        def kernel(
-            y: Tensor, trials: Tensor, mean: Tensor, dispersion: Tensor, zero: Tensor = None
-        ) -> Tensor:
-            logp = self.family.kernel(y, trials, self.link, mean, pt.exp(dispersion))
-            return self._with_zeros(y, logp, zero)
-
         def response_terms(y: Tensor, dispersion: Tensor) -> Tensor:
             return self.family.response_terms(y, pt.exp(dispersion))
 
-        if self.inflated:
-            terms = self.without("zero").separated[1]
-        else:
-            terms = Pointwise(response_terms, ("y", "dispersion"))
-        return Pointwise(kernel, ("y", "trials", *self.parts)), terms
-
-    @cached_property
-    def density(self) -> Pointwise:
-        """`logp` and its derivatives, of ``y``, ``trials`` and the `parts`."""
-        return Pointwise(self.logp, ("y", "trials", *self.parts))
+        kernel = Pointwise(
+            lambda **values: self._logp(self.family.kernel, **values),
+            (*self.data_names, *self.predictors),
+        )
+        if "zero" in self.parts:
+            return kernel, self.without("zero").separated[1]
+        return kernel, Pointwise(response_terms, ("y", "dispersion"))
 
     @cached_property
     def natural_density(self) -> Pointwise:
-        """The density without inflation, of ``y``, ``trials``, ``mean`` and the dispersion ``d``.
+        """The family's own density, of ``y``, ``trials``, ``mean`` and the dispersion ``d``.
 
         It can be differentiated by ``d`` at zero, as score tests need.
         """
@@ -124,21 +219,17 @@ class Likelihood:
 
         return Pointwise(logp, ("y", "trials", "mean", "d"))
 
+    # Its moments and its distribution.
+
     @cached_property
     def inverse_link(self) -> Pointwise:
         """The family's parameter mu, of ``mean``. The mean of y is `expectation`."""
         return Pointwise(lambda mean: self.link.mean(mean), ("mean",))
 
-    def _moments(
-        self, trials: Tensor, mean: Tensor, dispersion: Tensor = 0.0, zero: Tensor = None
-    ) -> tuple[Tensor, Tensor]:
-        parameters = trials, self.link.mean(mean), pt.exp(dispersion)
-        expectation, variance = self.family.mean(*parameters), self.family.variance(*parameters)
-        if not self.inflated:
-            return expectation, variance
-        at_risk = pt.sigmoid(-zero)
-        variance = variance + pt.sigmoid(zero) * expectation * expectation
-        return at_risk * expectation, at_risk * variance
+    def _moments(self, trials: Tensor, **values: Tensor) -> tuple[Tensor, Tensor]:
+        index, d = self._index(trials, values.get("shape")), pt.exp(values.get("dispersion", 0.0))
+        parameters = index, self.link.mean(values["mean"]), d
+        return self.family.mean(*parameters), self.family.variance(*parameters)
 
     @cached_property
     def expectation(self) -> Pointwise:
@@ -150,23 +241,37 @@ class Likelihood:
         """The variance of y, of ``trials`` and the `parts`."""
         return Pointwise(lambda **values: self._moments(**values)[1], ("trials", *self.parts))
 
+    def response_mean(self, trials: Any, **predictors: Any) -> Array:
+        """What ``predict`` gives: the mean of y, or the probability of each category."""
+        return self.expectation(trials=trials, **predictors)
+
     def weight(self, trials: Any, **predictors: Any) -> Array:
         """Each row's working weight, as in iteratively reweighted least squares.
 
-        For an orthogonal family without zero inflation, it is the expected information of ``mean``.
+        For a `plain` likelihood of an orthogonal family, it is the information of ``mean``.
         """
         (slope,) = self.expectation.derivatives([("mean",)], trials=trials, **predictors)
         variance = self.variance(trials=trials, **predictors)
         with np.errstate(all="ignore"):
             return np.where(variance > 0, slope * (slope / variance), 0.0)
 
-    def at(self, trials: Any, **predictors: Any) -> "RegressionDistribution":
-        """The distribution of each row, at given values of the `parts`."""
-        with np.errstate(over="ignore"):
-            omega = 1 / (1 + np.exp(-predictors["zero"])) if self.inflated else 0.0
-            d = np.exp(predictors["dispersion"]) if self.family.dispersion else 0.0
-        parameters = self.family, trials, self.inverse_link(**predictors), d, omega
+    @cached_property
+    def _shape_index(self) -> Pointwise:
+        return Pointwise(lambda shape: self._index(None, shape), ("shape",))
+
+    def at(self, trials: Any, **predictors: Any) -> Any:
+        """The `Distribution` of each row, at given predictors of the `parts`."""
+        d, omega = (
+            self.natural(part, predictors[part]) if part in self.parts else 0.0
+            for part in ("dispersion", "zero")
+        )
+        shape = self._shape_index(**predictors) if self.family.shape else None
+        parameters = self.family, trials, self.inverse_link(**predictors), d, omega, shape
         return RegressionDistribution(*parameters, likelihood=self, predictors=predictors)
+
+    def of_observed(self, data: Named, predictors: Named) -> Distribution:
+        """The distribution of the responses in `data`, as they were recorded."""
+        return self.at(data["trials"], **predictors)
 
 
 @dataclass(frozen=True)
@@ -174,39 +279,37 @@ class RegressionDistribution(FamilyDistribution):
     """A family's distribution that keeps its linear predictors, for accuracy in the tails."""
 
     likelihood: Likelihood = field(kw_only=True)
-    predictors: Mapping[str, Any] = field(kw_only=True)
+    predictors: Named = field(kw_only=True)
 
     def unit_deviance(self, y: Array) -> Array:
-        """The dispersion and the probability of a structural zero stay as they are."""
+        """Every part but the mean stays as it is, except that a hurdle's zeros are foretold."""
+        likelihood, family = self.likelihood, self.family
         values = {"y": y, "trials": self.trials, **self.predictors}
-        mu = self.family.saturated_mu(y, self.trials, self.d)
-        unlinked = _shared(self.family, LINKS["identity"], self.likelihood.inflated)
-        saturated = unlinked.density(**values | {"mean": mu})
-        return 2 * np.maximum(saturated - self.likelihood.density(**values), 0.0)
+        unlinked = likelihood.of(family, LINKS["identity"])
+        best = {"mean": family.saturated_mu(y, self.index, self.d)}
+        if likelihood.hurdle:
+            best["zero"] = np.where(y == 0, np.inf, -np.inf)
+        saturated = unlinked.density(**values | best)
+        return 2 * np.maximum(saturated - likelihood.density(**values), 0.0)
 
     def unscaled(self) -> "RegressionDistribution":
         """With a constant scale taken as one, as in R's ``glm``."""
-        if not self.family.dispersion_is_scale or np.ptp(self.d) > 0:
+        if not (self.likelihood.plain and self.family.dispersion_is_scale) or np.ptp(self.d) > 0:
             return self
         return self.likelihood.at(self.trials, **{**self.predictors, "dispersion": 0.0})
 
 
 @cache
-def _shared(family: Family, link: Link, inflated: bool) -> Likelihood:
-    return Likelihood(FAMILIES[family.name], link, inflated)
+def _shared(kind: Any, family: Family, link: Link) -> Any:
+    return kind(EVERY_FAMILY[family.name], link)
 
 
-def likelihood(family: str, link: str | None = None, inflated: bool = False) -> Likelihood:
-    """The likelihood with these names; `link` defaults to the family's usual one."""
-    chosen = FAMILIES[choose("family", family, FAMILIES)]
+def likelihood(family: str, link: str | None = None) -> Likelihood:
+    """The plain likelihood with these names; `link` defaults to the family's usual one."""
+    chosen = EVERY_FAMILY[choose("family", family, EVERY_FAMILY)]
     link = chosen.links[0] if link is None else choose("link", link, LINKS)
     if link not in chosen.links:
         raise OptionError(
             f"link={link!r} does not apply to family={family!r}. Choose one of {chosen.links}."
         )
-    if inflated and not chosen.support.counts_from_zero:
-        raise OptionError(
-            "zero_inflation needs a family of counts or proportions that can be zero, such as "
-            f"'poisson' or 'binomial', not family={family!r}."
-        )
-    return _shared(chosen, LINKS[link], inflated)
+    return Likelihood.of(chosen, LINKS[link])

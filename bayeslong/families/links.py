@@ -33,6 +33,11 @@ class Link:
     def __reduce__(self) -> tuple[Callable[[str], "Link"], tuple[str]]:
         return _named, (self.name,)
 
+    @property
+    def reciprocal(self) -> bool:
+        """Whether the mean is infinite at eta = 0."""
+        return self.name in ("inverse", "inverse_squared")
+
     def preimage(self, low: float, high: float) -> tuple[float, float]:
         """The open range of eta in which the mean lies between `low` and `high`."""
         if low < 0 or self.name in ("logit", "probit", "cloglog"):
@@ -69,6 +74,13 @@ LINKS = {
             lambda eta: 1.0 / eta,
             lambda eta: -pt.log(eta),
             lambda eta: pt.log1p(-1.0 / eta),
+        ),
+        Link(
+            "inverse_squared",
+            lambda mu: 1.0 / mu**2,
+            lambda eta: 1.0 / pt.sqrt(eta),
+            lambda eta: -0.5 * pt.log(eta),
+            lambda eta: pt.log1p(-1.0 / pt.sqrt(eta)),
         ),
         Link(
             "logit",

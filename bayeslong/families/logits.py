@@ -4,7 +4,9 @@ With K outcomes, logits are shaped (K - 1, rows) and indicators of the outcome (
 ordinal logit is that of P(Y <= k); a nominal one is log P(Y = k) / P(Y = first outcome).
 """
 
+from dataclasses import dataclass
 from functools import cache, cached_property
+from typing import Any
 
 import numpy as np
 import pytensor
@@ -16,38 +18,49 @@ from bayeslong.engine.linker import Linked, link
 from bayeslong.engine.newton import Evaluation, Objective, restricted
 from bayeslong.engine.pointwise import Pointwise
 from bayeslong.engine.predictors import PredictorObjective, weighted_gram
+from bayeslong.families.links import LINKS, Link
 
 
-def indicators(outcomes: Indices, count: int) -> Array:
+def indicators(outcomes: Indices | Array, count: int) -> Array:
     """One row of zeros and ones for each of `count` outcomes."""
     return (outcomes == np.arange(count)[:, None]).astype(float)
 
 
-def _log_interval_probability(
-    lower: Tensor, upper: Tensor, has_lower: Tensor, has_upper: Tensor
-) -> Tensor:
-    """log(expit(upper) - expit(lower)), where a limit that is absent is infinite."""
-    both = has_lower * has_upper
-    gap = both * (lower - upper) + (both - 1.0)
-    return (
-        both * pt.log1mexp(gap) - has_upper * pt.softplus(-upper) - has_lower * pt.softplus(lower)
-    )
-
-
 class CumulativeLogits:
-    """Cumulative logits with proportional odds (McCullagh 1980)."""
+    """Cumulative logits with proportional odds (McCullagh 1980), or another `link`'s like them."""
 
     #: The sign with which the linear predictor enters a logit.
     sign = -1.0
 
+    def __init__(self, link: Link) -> None:
+        self.link = link
+
+    def log_interval(
+        self, lower: Tensor, upper: Tensor, has_lower: Tensor, has_upper: Tensor
+    ) -> Tensor:
+        """log(F(upper) - F(lower)), where a limit that is absent is infinite."""
+        link, both = self.link, has_lower * has_upper
+
+        def log_share(log_ratio: Tensor) -> Tensor:
+            return both * pt.log1mexp(both * log_ratio + (both - 1.0))
+
+        if link.name == "probit":  # in whichever tail the interval lies, by symmetry
+            reflect = both * (lower + upper > 0) + 1.0 - has_upper
+            near = link.log_mean(pt.switch(reflect, -lower, upper))
+            return near + log_share(link.log_mean(pt.switch(reflect, -upper, lower)) - near)
+        width, survival = log_share(lower - upper), has_lower * link.log_complement(lower)
+        if link.name == "cloglog":  # the hazard within the interval is e^upper - e^lower
+            return survival + has_upper * link.log_mean(upper + width)
+        return survival + has_upper * link.log_mean(upper) + width
+
     @cached_property
     def _density(self) -> Pointwise:
-        return Pointwise(_log_interval_probability, ("lower", "upper", "has_lower", "has_upper"))
+        return Pointwise(self.log_interval, ("lower", "upper", "has_lower", "has_upper"))
 
     def logp(self, outcome: Tensor, logits: Tensor) -> Tensor:
         """The log-probability of each row's outcome."""
         lower, upper = (pt.sum(x * logits, axis=0) for x in (outcome[1:], outcome[:-1]))
-        return _log_interval_probability(lower, upper, 1.0 - outcome[0], 1.0 - outcome[-1])
+        return self.log_interval(lower, upper, 1.0 - outcome[0], 1.0 - outcome[-1])
 
     def _for_each_outcome(self, logits: Array, derivatives: list[tuple[str, ...]]) -> list[Array]:
         """The listed derivatives of every outcome's log-probability, each shaped (K, rows)."""
@@ -84,13 +97,12 @@ class CumulativeLogits:
         return np.exp(log_probabilities), scores
 
     def draw(self, logits: Array, rng: np.random.Generator) -> Indices:
-        """One outcome for each row: the number of logits below a latent logistic variable."""
-        return (rng.logistic(size=logits.shape[1]) > logits).sum(axis=0)
+        """One outcome for each row: the number of logits below a latent variable."""
+        return (self.link.apply(rng.random(logits.shape[1])) > logits).sum(axis=0)
 
     def start(self, counts: Indices) -> Array:
         """The logits that give these counts."""
-        below = np.cumsum(counts)[:-1]
-        return np.log(below / (counts.sum() - below))
+        return self.link.apply(np.cumsum(counts)[:-1] / counts.sum())
 
     def objective(self, outcomes: Indices, basis: Array, offset: Array, maps: Array) -> Objective:
         """The log-likelihood of a point whose logits are ``maps @ point @ basis.T + offset``.
@@ -131,7 +143,8 @@ class BaselineLogits:
         return link([logits], _log_softmax(logits))
 
     @cached_property
-    def _value_and_score(self) -> Linked:
+    def value_and_score(self) -> Linked:
+        """The log-likelihood and its gradient, of the outcomes' indicators and the logits."""
         outcome, logits = pt.dmatrices("outcome", "logits")
         value = self.logp(outcome, logits).sum()
         return link([outcome, logits], [value, pytensor.grad(value, logits)])
@@ -153,31 +166,52 @@ class BaselineLogits:
 
     def objective(self, outcomes: Indices, basis: Array, offset: Array, maps: Array) -> Objective:
         count, width = maps.shape[:2]
-        outcome = indicators(outcomes, count + 1)
+        by_logit = BaselineObjective(self, indicators(outcomes, count + 1), basis, offset)
+        return restricted(by_logit, np.zeros(count * width), maps.reshape(count * width, -1))
 
-        def evaluate(point: Array) -> Evaluation:
-            logits = point.reshape(count, width) @ basis.T + offset
-            value, score = self._value_and_score(outcome, logits)
 
-            def information() -> Array:
-                p, matrix = self.probabilities(logits), np.empty((count, width, count, width))
-                for j, k in zip(*np.triu_indices(count), strict=True):
-                    # Summing the other probabilities keeps 1 - p accurate under separation.
-                    factor = np.delete(p, j + 1, axis=0).sum(axis=0) if j == k else -p[k + 1]
-                    matrix[j, :, k] = matrix[k, :, j] = weighted_gram(
-                        basis, p[j + 1] * factor, basis
-                    )
-                return matrix.reshape(len(point), len(point))
+@dataclass(frozen=True)
+class BaselineObjective:
+    """The log-likelihood of baseline logits, each with its own coefficients on `basis`."""
 
-            return Evaluation(float(value), (score @ basis).ravel(), information)
+    logits: BaselineLogits
+    outcome: Array
+    basis: Array
+    offset: Any
+    weights: Array | None = None
 
-        return restricted(evaluate, np.zeros(count * width), maps.reshape(count * width, -1))
+    def _logits_at(self, point: Array) -> Array:
+        return point.reshape(len(self.outcome) - 1, -1) @ self.basis.T + self.offset
+
+    def scores(self, point: Array) -> Array:
+        """Each row's gradient, without its weight."""
+        _, score = self.logits.value_and_score(self.outcome, self._logits_at(point))
+        return np.hstack([self.basis * x[:, None] for x in score])
+
+    def __call__(self, point: Array) -> Evaluation:
+        basis, logits = self.basis, self._logits_at(point)
+        weights = 1.0 if self.weights is None else self.weights
+        value, score = self.logits.value_and_score(self.outcome * weights, logits)
+
+        def information() -> Array:
+            p, count, width = self.logits.probabilities(logits), len(logits), basis.shape[1]
+            matrix = np.empty((count, width, count, width))
+            for j, k in zip(*np.triu_indices(count), strict=True):
+                # Summing the other probabilities keeps 1 - p accurate under separation.
+                factor = np.delete(p, j + 1, axis=0).sum(axis=0) if j == k else -p[k + 1]
+                block = weighted_gram(basis, weights * p[j + 1] * factor, basis)
+                matrix[j, :, k] = matrix[k, :, j] = block
+            return matrix.reshape(len(point), len(point))
+
+        return Evaluation(float(value), (score @ basis).ravel(), information)
 
 
 Logits = CumulativeLogits | BaselineLogits
 
+#: The one instance of each kind, so that its linked functions are made once.
+cumulative_logits, baseline_logits = cache(CumulativeLogits), cache(BaselineLogits)
 
-@cache
+
 def shared_logits(ordinal: bool) -> Logits:
-    """The one instance of a kind, so that its linked functions are made once."""
-    return CumulativeLogits() if ordinal else BaselineLogits()
+    """Cumulative or baseline logits."""
+    return cumulative_logits(LINKS["logit"]) if ordinal else baseline_logits()

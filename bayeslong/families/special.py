@@ -10,6 +10,8 @@ from bayeslong._typing import Tensor
 
 #: For t below this, four terms of Stirling's series give log Gamma(1/t) to double precision.
 _STIRLING_BELOW = 1 / 30
+#: Below this, the series for a truncated count are exact to rounding, and the closed forms are not.
+_SERIES_BELOW = 0.1
 
 
 def log1p_over(x: Tensor) -> Tensor:
@@ -18,6 +20,22 @@ def log1p_over(x: Tensor) -> Tensor:
     s, safe = pt.switch(small, x, 0.0), pt.switch(small, 1.0, x)
     series = 1.0 + s * (-0.5 + s * (1 / 3 + s * (-0.25 + s * (0.2 - s * (1 / 6)))))
     return pt.switch(small, series, pt.log1p(safe) / safe)
+
+
+def log_expm1_over(x: Tensor) -> Tensor:
+    """log((e^x - 1) / x), for x >= 0."""
+    small = x < _SERIES_BELOW
+    s, safe = pt.switch(small, x, 0.0), pt.switch(small, 1.0, x)
+    series = s / 2 + s * s * (1 / 24 + s * s * (-1 / 2880 + s * s / 181440))
+    return pt.switch(small, series, safe + pt.log(-pt.expm1(-safe) / safe))
+
+
+def truncation_excess(x: Tensor) -> Tensor:
+    """x / (1 - e^-x) - 1, for x >= 0: by how much a zero-truncated Poisson's mean exceeds one."""
+    small = x < _SERIES_BELOW
+    s, safe = pt.switch(small, x, 0.0), pt.switch(small, 1.0, x)
+    series = s / 2 + s * s * (1 / 12 + s * s * (-1 / 720 + s * s / 30240))
+    return pt.switch(small, series, -safe / pt.expm1(-safe) - 1.0)
 
 
 def _stirling_series(t: Tensor) -> Tensor:

@@ -20,6 +20,8 @@ class Support:
         Whether it holds whole numbers only.
     has_trials
         Whether the response counts successes, so that `high` is that of one trial.
+    labelled
+        Whether the numbers are the codes of categories.
     rule
         What a response outside it is told, with the remedy. It follows the word "but".
     """
@@ -29,6 +31,7 @@ class Support:
     closed: bool = False
     discrete: bool = False
     has_trials: bool = False
+    labelled: bool = False
     rule: str = ""
 
     @property
@@ -42,7 +45,7 @@ class Support:
     @property
     def counts_from_zero(self) -> bool:
         """Whether zero is one of its whole numbers, so that there can be an excess of zeros."""
-        return self.discrete and self.low == 0
+        return self.discrete and self.low == 0 and not self.labelled
 
     @property
     def is_counts(self) -> bool:

@@ -12,30 +12,13 @@ from bayeslong._typing import Array, Tensor
 from bayeslong.families.family import Family, Probabilities
 from bayeslong.families.links import Link
 from bayeslong.families.poisson import Poisson
+from bayeslong.families.special import log_expm1_over, truncation_excess
 from bayeslong.families.support import COUNTS
 
 _RULE = (
     "family='truncated_poisson' is for counts of 1 or more. If zeros can occur, use "
     "family='poisson'; otherwise correct or drop those rows."
 )
-#: For a mu below this, the series here are exact to rounding, and the closed forms are not.
-_SERIES_BELOW = 0.1
-
-
-def _log_normaliser(mu: Tensor) -> Tensor:
-    """log((e^mu - 1) / mu), which is smooth at mu = 0."""
-    small = mu < _SERIES_BELOW
-    x, safe = pt.switch(small, mu, 0.0), pt.switch(small, 1.0, mu)
-    series = x / 2 + x * x * (1 / 24 + x * x * (-1 / 2880 + x * x / 181440))
-    return pt.switch(small, series, safe + pt.log(-pt.expm1(-safe) / safe))
-
-
-def _excess(mu: Tensor) -> Tensor:
-    """E[y] - 1, which is mu / (1 - e^-mu) - 1."""
-    small = mu < _SERIES_BELOW
-    x, safe = pt.switch(small, mu, 0.0), pt.switch(small, 1.0, mu)
-    series = x / 2 + x * x * (1 / 12 + x * x * (-1 / 720 + x * x / 30240))
-    return pt.switch(small, series, -safe / pt.expm1(-safe) - 1.0)
 
 
 class _Probabilities:
@@ -66,16 +49,17 @@ class TruncatedPoisson(Family):
 
     name, noun = "truncated_poisson", "zero-truncated Poisson"
     links, support = ("log",), replace(COUNTS, low=1.0, rule=_RULE)
+    parent = Poisson()
 
     def logp(self, y: Tensor, trials: Tensor, link: Link, eta: Tensor, d: Tensor) -> Tensor:
-        kernel = (y - 1.0) * link.log_mean(eta) - _log_normaliser(link.mean(eta))
+        kernel = (y - 1.0) * link.log_mean(eta) - log_expm1_over(link.mean(eta))
         return kernel - pt.gammaln(y + 1.0)
 
     def mean(self, trials: Tensor, mu: Tensor, d: Tensor) -> Tensor:
-        return 1.0 + _excess(mu)
+        return 1.0 + truncation_excess(mu)
 
     def variance(self, trials: Tensor, mu: Tensor, d: Tensor) -> Tensor:
-        return (1.0 + _excess(mu)) * (mu - _excess(mu))
+        return (1.0 + truncation_excess(mu)) * (mu - truncation_excess(mu))
 
     def probabilities(self, trials: Any, mu: Any, d: Any) -> Probabilities:
         return _Probabilities, (self.clipped(mu),)

@@ -24,5 +24,5 @@ def residuals(kind: str, fitted: Distribution, y: Array, random_seed: Seed = 0) 
     if kind == "pearson":
         return raw / np.sqrt(np.maximum(fitted.unscaled().variance, _SMALLEST))
     if kind == "deviance":
-        return np.sign(raw) * np.sqrt(fitted.unscaled().unit_deviance(y))
+        return fitted.deviation(y) * np.sqrt(fitted.unscaled().unit_deviance(y))
     return raw

@@ -4,21 +4,29 @@ from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
+import pandas as pd
 
 from bayeslong._messages import show
 from bayeslong._options import enforce_limit
 from bayeslong._typing import Array, Frame
+from bayeslong.core.layout import Layout, Part
 from bayeslong.core.model import Model
 from bayeslong.core.nesting import Nesting
+from bayeslong.design.absorbed import AbsorbedDesign
+from bayeslong.design.categories import CategoryResponse, OrdinalResponse, TableByCategory
+from bayeslong.design.censoring import CensoredResponse
 from bayeslong.design.expressions import Expression
-from bayeslong.design.formula import parse_formula
+from bayeslong.design.formula import Formula, parse_formula
 from bayeslong.design.matrix import Design
 from bayeslong.design.response import Response
 from bayeslong.design.table import Table
-from bayeslong.errors import DataError, OptionError
+from bayeslong.errors import DataError, FormulaError, OptionError
 from bayeslong.families.catalogue import overdispersed
-from bayeslong.families.likelihood import likelihood
+from bayeslong.families.choice import chosen_likelihood
 from bayeslong.inference.estimate import Estimate
+from bayeslong.inference.predictor import LinearPredictor
+from bayeslong.regression.categories import baseline_part, threshold_part
+from bayeslong.regression.mean_function import FamilyMean
 from bayeslong.regression.nesting import FamilyNesting
 
 #: A large standard deviation of a probability, which sets priors under the identity link.
@@ -42,8 +50,11 @@ class FamilyRows:
     @cached_property
     def working(self) -> dict[str, Array]:
         """The matrices in working coordinates."""
-        designs = self.model.designs
-        return {name: (designs[name].transform.T @ x.T).T for name, x in self.matrices.items()}
+        designs, matrices = self.model.designs, self.matrices
+        working = {name: (designs[name].transform.T @ x.T).T for name, x in matrices.items()}
+        if isinstance(mean := designs["mean"], AbsorbedDesign):
+            working["mean"] += matrices["threshold"] @ mean.shift
+        return working
 
     @cached_property
     def offsets(self) -> dict[str, Any]:
@@ -63,58 +74,104 @@ class FamilyModel(Model):
     """A response from one of the families, with a linear predictor for each of its parts.
 
     It reads the options ``family`` and ``link``, and if present ``trials``, ``offset``,
-    ``weights``, ``zero_inflation`` and ``dispersion``.
+    ``weights``, ``dispersion``, ``zero_inflation``, ``hurdle``, ``censored`` and ``nominal``.
     """
 
     nesting_class: ClassVar[type[Nesting]] = FamilyNesting
+    mean_function_class = FamilyMean
     #: The extensions that the mean formula may use.
     _extensions: ClassVar[tuple[str, ...]] = ("s", "offset")
+    #: Those that the formulas of the dispersion and of the zero part may use.
+    _part_extensions: ClassVar[tuple[str, ...]] = ("s", "offset")
+    #: The families that it takes besides `FAMILIES`.
+    _further_families: ClassVar[tuple[str, ...]] = ()
     _predict_options: ClassVar[tuple[str, ...]] = ("kind",)
 
     def _configure(self) -> None:
         options, scope = self.options, self.scope
-        zero, dispersion = options.get("zero_inflation"), options.get("dispersion", "~ 1")
-        self.likelihood = likelihood(options["family"], options["link"], zero is not None)
-        family = self.likelihood.family
-        self._formula = parse_formula(self.formula, response=True, allow=self._extensions)
-        code = str(self._formula.response)
-        self.response = Response(
-            code, scope, family.support, options.get("trials"), options.get("weights")
+        dispersion = self._part_formula("dispersion", options.get("dispersion", "~ 1"))
+        dispersed = any(
+            (dispersion.codes, dispersion.smooths, dispersion.offsets, dispersion.groups)
         )
-        offset = options.get("offset")
-        offset = None if offset is None else Expression.of_option("offset", offset, scope)
-        self.designs["mean"] = Design(self._formula, scope, offset)
-        dispersion_formula = parse_formula(dispersion, option="dispersion")
-        if family.dispersion:
-            self.designs["dispersion"] = Design(dispersion_formula, scope)
-        elif dispersion_formula.codes or dispersion_formula.smooths or dispersion_formula.offsets:
+        self.likelihood = chosen_likelihood(options, self._further_families, dispersed=dispersed)
+        family, parts = self.likelihood.family, self.likelihood.parts
+        if dispersed and "dispersion" not in parts:
             wider = overdispersed(family)
             raise OptionError(
-                f"family={family.name!r} has no dispersion, so dispersion={dispersion!r} cannot "
-                "apply. " + (f"Use family={wider.name!r}." if wider else "Leave it out.")
+                f"family={family.name!r} has no dispersion, so dispersion="
+                f"{options['dispersion']!r} cannot apply. "
+                + (f"Use family={wider.name!r}." if wider else "Leave it out.")
             )
-        if zero is not None:
-            self.designs["zero"] = Design(parse_formula(zero, option="zero_inflation"), scope)
+        self._formula = parse_formula(self.formula, response=True, allow=self._extensions)
+        self._formulas = {"mean": self._formula}
+        for part in parts[1:]:
+            text = options.get(self.formula_option(part))
+            self._formulas[part] = self._part_formula(part, "~ 1" if text is None else text)
+        self.response = self._response(str(self._formula.response))
+        offset = options.get("offset")
+        offsets = {} if offset is None else {"mean": Expression.of_option("offset", offset, scope)}
+        for part, formula in self._formulas.items():
+            absorbed = family.ordered and part != "threshold"
+            kind = AbsorbedDesign if absorbed else Design
+            self.designs[part] = kind(formula, scope, offsets.get(part))
+
+    def formula_option(self, part: str) -> str:
+        """The argument that holds the formula of a part other than the mean."""
+        if part == "zero":
+            return "hurdle" if self.likelihood.hurdle else "zero_inflation"
+        return "nominal" if part == "threshold" else part
+
+    def _part_formula(self, part: str, text: Any) -> Formula:
+        allowed = () if part == "threshold" else self._part_extensions
+        return parse_formula(text, option=self.formula_option(part), allow=allowed)
+
+    def _response(self, code: str) -> Response:
+        likelihood, options = self.likelihood, self.options
+        given = code, self.scope, likelihood.support, options.get("trials"), options.get("weights")
+        if likelihood.censored:
+            return CensoredResponse(*given, censored=options["censored"])
+        if likelihood.support.labelled:
+            return (OrdinalResponse if likelihood.family.ordered else CategoryResponse)(*given)
+        response = Response(*given)
+        response.fractions = likelihood.family.quasi
+        return response
 
     def _levels(self) -> tuple[float, float, float]:
         """A typical mean parameter, the prior scale of its predictor, and a typical dispersion."""
         family, link = self.likelihood.family, self.likelihood.link
-        y, rows, support = self.y, self.rows, family.support
-        mean = float(np.average(y, weights=rows.weights))
-        if support.closed:  # half an event keeps the mean off the ends of its range
-            count = len(y) if rows.weights is None else rows.weights.sum()
-            trials = np.average(np.broadcast_to(rows.trials, y.shape), weights=rows.weights)
+        y, weights, support = self.y, self.rows.weights, family.support
+        if self.likelihood.hurdle:
+            self.response.require_positive(y)
+            y, weights = y[y > 0], None if weights is None else weights[y > 0]
+        mean = float(np.average(y, weights=weights))
+        if support.discrete:  # half an event keeps the mean off the ends of its range
+            count = len(y) if weights is None else weights.sum()
+            trials = np.average(np.broadcast_to(self.rows.trials, y.shape), weights=weights)
             mean = (mean * count + support.low + 0.5) / (trials * count + 1.0)
         else:
             self.response.require_varied(y)
-        variance = float(np.average((y - mean) ** 2, weights=rows.weights))
+        variance = float(np.average((y - mean) ** 2, weights=weights))
         if support.is_real_line:
             self.response.require_mean(mean, link.name)
         sd = _PROPORTION_SD if support.has_trials else np.sqrt(variance + family.discrete)
-        unit = {"identity": sd, "inverse": 1 / max(abs(mean), 1e-300)}.get(link.name, 1.0)
+        unit = sd if link.name == "identity" else 1.0
+        if link.reciprocal:
+            unit = float(link.apply(np.maximum(abs(mean), 1e-150)))
         return family.typical_mu(mean), 2.5 * unit, family.typical_dispersion(mean, variance)
 
     def _learn(self, table: Table) -> None:
+        self.response.learn(table)
+        if self.categories is None:
+            self._learn_family(table)
+        else:
+            self._learn_logits(table)
+        if (weights := self.rows.weights) is not None:
+            self.learned["size"] = float(weights.sum())
+            if (weights != np.round(weights)).any():
+                self.learned["notes"] = [_FRACTIONAL]
+        self.learned["notes"] = self.learned.get("notes", []) + self.response.notes(table)
+
+    def _learn_family(self, table: Table) -> None:
         mean, scale, dispersion = self._levels()
         family = self.likelihood.family
         if family.limit is not None and self.single_trials:
@@ -123,19 +180,67 @@ class FamilyModel(Model):
                 f"{family.noun}'s dispersion cannot be estimated. Give trials=, or use "
                 f"family={family.limit.name!r}."
             )
-        if (weights := self.rows.weights) is not None:
-            self.learned["size"] = float(weights.sum())
-            if (weights != np.round(weights)).any():
-                self.learned["notes"] = [_FRACTIONAL]
         levels = {
             "mean": (self.likelihood.link.apply(np.asarray(mean)), scale),
             "dispersion": (np.log(dispersion), 2.0 if self.discrete else 3.0),
-            "zero": (-1.0, 2.5),
+            "shape": (family.shape.typical if family.shape else 0.0, 1.5),
+            "zero": (0.0 if self.likelihood.hurdle else -1.0, 2.5),
         }
         for name in self.likelihood.parts:
             level, prior_scale = levels[name]
             self._learn_part(name, table, level - self.rows.offsets[name], prior_scale)
-        self.learned["notes"] = self.learned.get("notes", []) + self.response.notes(table)
+
+    def _learn_logits(self, table: Table) -> None:
+        """The priors of a categorical response are centred where every logit is zero."""
+        parts, offset = self.likelihood.parts, self.rows.offsets["mean"]
+        if "threshold" not in parts:
+            self._learn_part("mean", table, -offset, 2.5)
+            if not self.designs["mean"].names:
+                raise FormulaError("A multinomial model needs an intercept or a term. Add one.")
+            return
+        self._learn_part("threshold", table, np.mean(offset), 2.5)
+        if "Intercept" not in self.designs["threshold"].names:
+            raise FormulaError("The intercept of nominal= is the thresholds, so do not remove it.")
+        self._learn_part("mean", table, 0.0, 2.5, others=self.matrices["threshold"])
+        if "dispersion" in parts:
+            self._learn_part("dispersion", table, 0.0, 1.0)
+        self.learned["priors"] = {name: self.learned["priors"][name] for name in parts}
+
+    @property
+    def categories(self) -> list[Any] | None:
+        """The labels of a response that is a category, in order."""
+        response = self.response
+        return response.categories if isinstance(response, CategoryResponse) else None
+
+    @cached_property
+    def layout(self) -> Layout:
+        defaults, categories = self.learned["priors"], self.categories or []
+        parts = {name: Part.of(name, self.designs[name], *defaults[name]) for name in defaults}
+        if isinstance(mean := self.designs["mean"], AbsorbedDesign):
+            parts["threshold"] = threshold_part(parts["threshold"], categories, mean.shift)
+        elif categories:
+            parts["mean"] = baseline_part(parts["mean"], categories)
+        return Layout(list(parts.values()))
+
+    def spline_basis(self, label: str, x: Any) -> tuple[pd.Index, Array]:
+        part, block = self.layout.curves[label]
+        design = self.designs[part.name]  # whose blocks a wide part repeats for each logit
+        position = [other.label for other in part.blocks].index(block.label)
+        return design.curve(design.blocks[position % len(design.blocks)], x)
+
+    @cached_property
+    def _other_data(self) -> dict[str, Any]:
+        return self.response.other_data(self.table)
+
+    @property
+    def data(self) -> dict[str, Any]:
+        """What the likelihood takes of the fitted rows, besides their predictors."""
+        return {"y": self.y, "trials": self.rows.trials, **self._other_data}
+
+    def with_response(self, y: Array) -> Self:
+        twin = super().with_response(y)
+        twin.y, twin._other_data = self.response.recorded(y, self.table)
+        return twin
 
     @property
     def observations(self) -> float:
@@ -161,13 +266,26 @@ class FamilyModel(Model):
                 f"A prediction interval is for a new response, so kind={show(kind)} does not "
                 "apply. Choose 'response' or 'count', or use interval='confidence'."
             )
-        return super().new_rows(new, **options)
+        if self.categories is None:
+            return super().new_rows(new, **options)
+        if options.get("interval") == "prediction":
+            raise OptionError(
+                "The probabilities of the categories are the prediction of a new response. Use "
+                "interval='confidence' for their intervals, or simulate()."
+            )
+        table, rows = super().new_rows(new, **options)
+        labels = pd.Index(self.categories, name=self.response_label)
+        if kind == "link" and "mean" in self.likelihood.wide:
+            return TableByCategory.of(table, labels[1:]), rows
+        return table if kind in ("link", "dispersion") else TableByCategory.of(table, labels), rows
 
     def as_predicted(self, responses: Array, rows: Any, **options: Any) -> Array:
         return responses if options.get("kind") == "count" else responses / rows.trials
 
     def prediction_range(self, rows: Any, **options: Any) -> tuple[Any, Any]:
-        support = self.likelihood.family.support
+        support = self.likelihood.support
+        if support.labelled:
+            return 0.0, 1.0
         if self.likelihood.link.name == "identity":
             return -np.inf, np.inf
         return max(support.low, 0.0), support.high
@@ -199,8 +317,22 @@ class FamilyModel(Model):
 
     def fixed_predictors(self, estimate: Estimate, rows: FamilyRows) -> dict[str, Array]:
         """Each part's matrix times its coefficients, plus its offset."""
-        values = self.layout.split(estimate.finite)
-        return {name: x @ values[name] + rows.offsets[name] for name, x in rows.matrices.items()}
+        values, predictor = self.layout.split(estimate.finite), self.likelihood.predictor
+        return {
+            name: predictor(name, matrix, values[name], rows.offsets[name])
+            for name, matrix in rows.matrices.items()
+        }
+
+    def linear_predictor(
+        self, estimate: Estimate, rows: Any, part: str = "mean"
+    ) -> LinearPredictor:
+        if part not in self.likelihood.wide:
+            return super().linear_predictor(estimate, rows, part)
+        matrix, where = rows.matrices[part], self.layout.slices[part]
+        value = self.likelihood.predictor(part, matrix, estimate.finite[where], rows.offsets[part])
+        jacobian = np.zeros((*value.shape, len(estimate.names)))
+        jacobian[..., where] = np.kron(np.eye(value.shape[1])[None], matrix[:, None])
+        return LinearPredictor(value, jacobian)
 
     def predictors(self, estimate: Estimate, rows: Any) -> dict[str, Array]:
         """Each part's whole predictor. A model with other effects adds their predictions."""

@@ -2,28 +2,37 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from bayeslong._messages import listing
 from bayeslong._options import choose
 from bayeslong._typing import Array
 from bayeslong.core.layout import Layout
 from bayeslong.core.priors import Priors
-from bayeslong.errors import OptionError
+from bayeslong.design.censoring import CensoredResponse
+from bayeslong.errors import DataError, OptionError
 from bayeslong.families.arrays import ModelArrays
-from bayeslong.families.fitted import FamilyDistribution
 from bayeslong.families.likelihood import Likelihood
 from bayeslong.inference.estimate import Estimate
 from bayeslong.regression.boundary import constant_columns
+from bayeslong.regression.categories import with_empty_categories
 from bayeslong.regression.family_model import FamilyModel
 from bayeslong.regression.search import Maximum, MaximumSearch
 
 _ABSENT = {"dispersion": "over-dispersion", "zero": "excess zeros"}
 KINDS = ("response", "count", "link", "conditional", "zero", "dispersion")
+
+
+def _share(value: float, weights: Array | None, y: Array) -> float:
+    return float(np.average(y == value, weights=weights))
+
+
+def _of_censored(statistic: Callable[[Array], float], low: float, high: float, y: Array) -> float:
+    return statistic(np.clip(y, low, high))
 
 
 class RegressionModel(FamilyModel):
@@ -33,16 +42,22 @@ class RegressionModel(FamilyModel):
         options, facts = self.options, super().facts()
         if self.observations != self.nobs:
             facts["Rows"] += f", weighted to {self.observations:,.10g} observations"
-        if self.likelihood.family.dispersion:
-            facts["Dispersion"] = (
-                f"log({self.likelihood.family.dispersion}) {options.get('dispersion', '~ 1')}"
-            )
-        if self.likelihood.inflated:
-            facts["Zero part"] = f"logit(share of structural zeros) {options['zero_inflation']}"
-        named = ("trials", "offset", "weights")
+        for part, (_, predictor) in self.likelihood.meanings.items():
+            formula = options.get(self.formula_option(part), "~ 1")
+            facts["Zero part" if part == "zero" else part.capitalize()] = f"{predictor} {formula}"
+        named = ("nominal", "censored", "trials", "offset", "weights")
         return facts | {
             x.capitalize(): str(options[x]) for x in named if options.get(x) is not None
         }
+
+    def require_distribution(self, what: str) -> None:
+        """Refuse something that needs more than the mean and variance of a quasi-likelihood."""
+        if (family := self.likelihood.family).quasi:
+            wider = "beta_binomial" if family.support.has_trials else "nbinom1"
+            raise OptionError(
+                f"{what} needs a distribution, but family={family.name!r} states only a mean and "
+                f"a variance. Use family={wider!r}, which models over-dispersion."
+            )
 
     def lacks(self, estimate: Estimate, part: str) -> bool:
         """Whether `estimate` has no such part, or has it at minus infinity."""
@@ -66,9 +81,12 @@ class RegressionModel(FamilyModel):
         counted = self._kind(**options) == "count" or interval == "prediction"
         return super().needed_columns(kind="count" if counted else None)
 
-    def distribution(self, estimate: Estimate, rows: Any) -> FamilyDistribution:
+    def distribution(self, estimate: Estimate, rows: Any) -> Any:
         """The fitted distribution of each of `rows`, given `predictors`."""
-        return self.likelihood.at(rows.trials, **self.predictors(estimate, rows))
+        predictors = self.predictors(estimate, rows)
+        if rows.table is self.stored_table:
+            return self.likelihood.of_observed(self.data, predictors)
+        return self.likelihood.at(rows.trials, **predictors)
 
     def predict_rows(self, estimate: Estimate, rows: Any, **options: Any) -> Array:
         kind = self._kind(**options)
@@ -81,14 +99,12 @@ class RegressionModel(FamilyModel):
         if kind == "link":
             return predictors["mean"]
         if kind == "conditional":
-            return self.likelihood.without("zero").expectation(trials=1.0, **predictors)
+            return self.likelihood.without("zero").response_mean(1.0, **predictors)
         if kind in ("zero", "dispersion"):
             if self.lacks(estimate, kind):
                 return np.zeros(len(predictors[kind]))
-            return special.expit(predictors[kind]) if kind == "zero" else np.exp(predictors[kind])
-        return self.likelihood.expectation(
-            trials=rows.trials if kind == "count" else 1.0, **predictors
-        )
+            return self.likelihood.natural(kind, predictors[kind])
+        return self.likelihood.response_mean(rows.trials if kind == "count" else 1.0, **predictors)
 
     def prediction_range(self, rows: Any, **options: Any) -> tuple[Any, Any]:
         kind = self._kind(**options)
@@ -97,7 +113,26 @@ class RegressionModel(FamilyModel):
         return low, high * rows.trials if kind == "count" else high
 
     def discrepancies(self) -> dict[str, Callable[[Array], float]]:
+        """Those of a censored response censor it first, so they need its limits."""
+        if not isinstance(self.response, CensoredResponse):
+            return self._discrepancies()
+        try:
+            low, high = self.response.limits(self.table)
+        except DataError:
+            return {}
+        share = {"share censored": lambda y: self.arrays().average((y <= low) | (y >= high))}
+        return share | {
+            name: partial(_of_censored, statistic, low, high)
+            for name, statistic in self._discrepancies().items()
+        }
+
+    def _discrepancies(self) -> dict[str, Callable[[Array], float]]:
         weights = self.rows.weights
+        if self.categories is not None:
+            return {
+                f"share of {label}": partial(_share, code, weights)
+                for code, label in enumerate(self.categories)
+            }
         if self.single_trials:
             return {"share of events": lambda y: float(np.average(y, weights=weights))}
         if weights is None:
@@ -106,7 +141,7 @@ class RegressionModel(FamilyModel):
         def sd(y: Array) -> float:
             return float(np.sqrt(np.cov(y, aweights=weights, ddof=0)))
 
-        zeros = {"share of zeros": lambda y: np.average(y == 0, weights=weights)}
+        zeros = {"share of zeros": partial(_share, 0.0, weights)}
         return {
             **(zeros if self.response.support.counts_from_zero else {}),
             "standard deviation": sd,
@@ -114,7 +149,7 @@ class RegressionModel(FamilyModel):
 
     def arrays(self) -> ModelArrays:
         rows = self.rows
-        return ModelArrays(self.y, rows.trials, rows.weights, rows.working, rows.offsets)
+        return ModelArrays.of(self.likelihood, self.data, rows.weights, rows.working, rows.offsets)
 
     def _fixed_maximum(self, priors: Priors | None = None, warm: Any = None) -> Maximum:
         """The maximum without random effects, from robust starts or the `warm` coordinates.
@@ -140,8 +175,12 @@ class RegressionModel(FamilyModel):
         are outside `layout` come last.
         """
         absent = [name for name in self.likelihood.parts if name not in simpler.parts]
+        if self.categories is not None:
+            return with_empty_categories(estimate, self.response)
         if not absent:
             return estimate
+        shape = self.likelihood.family.shape
+        lacking = _ABSENT | ({"shape": shape.absence} if shape else {})
         absent_layout = Layout([self.layout.parts[name] for name in absent])
         names = pd.Index(list(dict.fromkeys([*self.layout.names, *estimate.names])))
         values, root = np.full(len(names), np.nan), np.zeros((len(names), estimate.root.shape[1]))
@@ -155,7 +194,7 @@ class RegressionModel(FamilyModel):
             for label, (part, block) in absent_layout.curves.items()
         }
         sentence = (
-            f"The data show no {' and no '.join(_ABSENT[name] for name in absent)}, so the "
+            f"The data show no {' and no '.join(lacking[name] for name in absent)}, so the "
             f"estimate of {listing(absent_layout.names)} is on the boundary and has no standard "
             f"error. The other estimates are those of the simpler model ({simpler.title})."
         )

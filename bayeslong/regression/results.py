@@ -6,8 +6,9 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from bayeslong._typing import Array
-from bayeslong.errors import OptionError
+from bayeslong._typing import Array, Seed
+from bayeslong.errors import EstimationError, OptionError
+from bayeslong.inference.residuals import residuals
 from bayeslong.plots import canvas, counts
 from bayeslong.regression.family_model import FamilyModel
 from bayeslong.regression.frequencies import frequency_table
@@ -38,7 +39,7 @@ class RatioFit(Fit[M]):
                 "or 'logit', or read the coefficients as they are."
             )
         hidden = self.estimate.spline_names
-        parts = [x for name, x in layout.parts.items() if name in self.model.likelihood.parts]
+        parts = [layout.parts[name] for name in self.model.likelihood.parts if name != "shape"]
         names = [x for part in parts for x in part.names if x not in hidden and x in self.params]
         options.setdefault("names", names)
         table = self.conf_int(alpha, method, **options)
@@ -66,8 +67,11 @@ class RegressionFit(RatioFit[R], LikelihoodFit[R]):
 
     @property
     def pearson_chi2(self) -> float:
-        """The sum of squares of the Pearson residuals."""
-        return self._total(self.residuals("pearson").to_numpy() ** 2)
+        """The sum of squares of the Pearson residuals; for categories, over every row's cells."""
+        model = self.model
+        if model.categories is None:
+            return self._total(self.residuals("pearson").to_numpy() ** 2)
+        return self._total(1 / model.distribution(self.estimate, model.rows).pmf(model.y) - 1)
 
     def _constant(self, part: str) -> float:
         if part not in self.model.likelihood.parts:
@@ -78,7 +82,7 @@ class RegressionFit(RatioFit[R], LikelihoodFit[R]):
                 f"The {part} part has a formula, so it has no single value. Use "
                 f"predict(kind={part!r})."
             )
-        return float(np.exp(self.params[f"{part}~Intercept"]))
+        return float(self.model.likelihood.natural(part, self.params[f"{part}~Intercept"]))
 
     @property
     def dispersion(self) -> float:
@@ -91,9 +95,76 @@ class RegressionFit(RatioFit[R], LikelihoodFit[R]):
 
     @property
     def zero_probability(self) -> float:
-        """A constant probability of a structural zero; 0 without zero inflation."""
-        odds = self._constant("zero")
-        return odds / (1 + odds)
+        """A constant probability of a structural zero; under a hurdle, of any zero; else 0."""
+        return self._constant("zero")
+
+    @property
+    def shape(self) -> float:
+        """The nu of Student's t, or the Tweedie power; NaN for other families."""
+        return self._constant("shape") if "shape" in self.model.likelihood.parts else np.nan
+
+    @property
+    def _has_infinite_variance(self) -> bool:
+        fitted = self.model.distribution(self.estimate, self.model.rows)
+        return bool(np.isinf(fitted.variance).any())
+
+    def residuals(self, kind: str = "response", *, random_seed: Seed = 0) -> Any:
+        """The residuals of the fitted rows, in the caller's order.
+
+        Parameters
+        ----------
+        kind : {"response", "pearson", "deviance", "quantile"}, default "response"
+            "response" is y, or y / trials, less `predict`. "quantile" residuals (Dunn and Smyth
+            1996) are standard normal if the model holds. As in R's ``glm``, Pearson and deviance
+            residuals are not divided by a constant Gaussian or gamma dispersion. An ordinal y is
+            its category's position (0, 1, ...). A censored row's response and Pearson residuals
+            are those of its limit.
+        random_seed : int or numpy.random.Generator, default 0
+            For the quantile residuals of discrete or censored responses, which are randomised.
+
+        Returns
+        -------
+        pandas.Series
+            One residual for each fitted row, under the data's index. A multinomial response has
+            unsigned deviance residuals, and its response and Pearson residuals are a frame, with
+            a column for the indicator of each category.
+        """
+        model, family = self.model, self.model.likelihood.family
+        if kind == "quantile":
+            model.require_distribution("A quantile residual")
+        if kind == "pearson" and family.shape and self._has_infinite_variance:
+            raise EstimationError(
+                f"With {family.shape.name} = {self.shape:.3g} the variance is infinite, so there "
+                "are no Pearson residuals. Use kind='quantile'."
+            )
+        if model.categories is None or family.ordered or kind not in ("response", "pearson"):
+            values = super().residuals(kind, random_seed=random_seed)
+            unsigned = kind == "deviance" and model.categories and not family.ordered
+            return values.abs() if unsigned else values
+        fitted = model.distribution(self.estimate, model.rows).indicators()
+        values = residuals(kind, fitted, model.y[:, None] == np.arange(len(model.categories)))
+        return model.new_rows(None)[0].labelled(values)
+
+    def simulate(self, draws: int = 1, *, random_seed: Seed = None) -> pd.DataFrame:
+        """New responses for the fitted rows, from the fitted model.
+
+        Parameters
+        ----------
+        draws : int, default 1
+            The number of sets of responses.
+        random_seed : int or numpy.random.Generator, optional
+            For the draws.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A column for each draw. Categories come as their labels, and no value is censored.
+        """
+        model, values = self.model, super().simulate(draws, random_seed=random_seed)
+        if model.categories is None:
+            return values
+        labels = {k: model.response.as_labels(y.to_numpy(), model.table) for k, y in values.items()}
+        return pd.DataFrame(labels, index=values.index)
 
     def frequencies(self, largest: int | None = None) -> pd.DataFrame:
         """How often each count is ``observed`` and ``expected``, up to `largest`.
@@ -123,13 +194,11 @@ class RegressionFit(RatioFit[R], LikelihoodFit[R]):
     def _tables(self, alpha: float) -> dict[str, pd.DataFrame]:
         """Constant dispersions and zero parts on their own scales too."""
         tables, likelihood, rows = super()._tables(alpha), self.model.likelihood, {}
-        labels = {"dispersion": likelihood.family.dispersion, "zero": "share of structural zeros"}
-        for part in likelihood.parts[1:]:
+        for part, (label, _) in likelihood.meanings.items():
             design, name = self.model.designs[part], f"{part}~Intercept"
             if design.names == ["Intercept"] and not design.offsets:
-                logs = np.r_[self.params[name], self._wald_limits([name], alpha)[0]]
-                with np.errstate(over="ignore"):
-                    rows[labels[part]] = 1 / (np.exp(-logs) + (part == "zero"))
+                limits = likelihood.natural(part, self._wald_limits([name], alpha)[0])
+                rows[label] = [likelihood.natural(part, self.params[name]), *np.sort(limits)]
         natural = pd.DataFrame.from_dict(rows, "index", columns=["estimate", "lower", "upper"])
         return tables | {"On their own scales": natural}
 

@@ -76,7 +76,7 @@ class MaximumSearch:
 
     def _candidates(self, likelihood: Likelihood) -> list[Array]:
         if self.warm and not likelihood.family.discrete:
-            points = [self.starts.continuous(self.warm["mean"])]
+            points = self.starts.candidates(likelihood, self.warm["mean"])
         elif all(name in self.warm for name in likelihood.parts):
             points = [self.warm]
         else:
@@ -97,6 +97,8 @@ class MaximumSearch:
 
     def _is_at_edge(self, point: Array) -> bool:
         (low, high), part = self.likelihood.valid, self.parts["mean"]
+        if np.isinf(low) and np.isinf(high):
+            return False
         eta = self.arrays.predictor("mean", point[: len(part.columns)])
         return bool(min(eta.min() - low, high - eta.max()) < _AT_EDGE * part.scale)
 
@@ -155,7 +157,8 @@ class MaximumSearch:
         return [
             name
             for name in likelihood.optional
-            if boundary.constant_columns(matrices[name], self.parts[name]) is not None
+            if likelihood.can_lack(name, self.arrays.y)
+            and boundary.constant_columns(matrices[name], self.parts[name]) is not None
         ]
 
     def _starts_off_boundary(self, likelihood: Likelihood, simpler: Maximum) -> list[Array]:
@@ -223,8 +226,8 @@ class MaximumSearch:
     def rough(self) -> Point:
         """A finite point near the maximum."""
         likelihood = self.likelihood
-        if not likelihood.family.discrete:
-            return self.starts.continuous()
+        if likelihood.plain and not (likelihood.family.discrete or likelihood.optional):
+            return self.starts.candidates(likelihood)[0]
         return self._layout(likelihood).split(self._rough(likelihood, shrunk=True).point)
 
     def run(self, priors: Priors | None) -> Maximum:

@@ -1,7 +1,6 @@
 """Starting values for a family's coefficients, and a way along the edge of a link's range."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -14,15 +13,16 @@ from bayeslong.engine.newton import Evaluation, Objective, Optimum, maximize, ri
 from bayeslong.engine.predictors import weighted_gram
 from bayeslong.errors import EstimationError
 from bayeslong.families.arrays import ModelArrays
-from bayeslong.families.binomial import Binomial
 from bayeslong.families.likelihood import Likelihood
-from bayeslong.families.links import LINKS
+from bayeslong.families.ordinal import Cumulative
 
 #: Working coordinates, by part.
 Point = dict[str, Array]
 
 #: Starting values are sought on about this many rows, plus 50 for each coefficient.
 _PILOT_ROWS = 4_000
+#: The share of the rows that is added to each category, so that no two thresholds start as one.
+_SMOOTHING = 1e-4
 
 
 class Starts:
@@ -32,13 +32,16 @@ class Starts:
         self, likelihood: Likelihood, arrays: ModelArrays, parts: Mapping[str, Part]
     ) -> None:
         self.likelihood, self.arrays, self.parts = likelihood, arrays, parts
-        rows = len(arrays.y)
-        size = _PILOT_ROWS + 50 * sum(len(part.columns) for part in parts.values())
-        self.thinned = rows > 3 * size
-        self.pilot = arrays
-        if self.thinned:  # at random, since evenly spaced rows might all be one visit
-            chosen = np.random.default_rng(0).choice(rows, size, replace=False)
-            self.pilot = arrays.take(np.sort(chosen))
+        self._pilot_rows = _PILOT_ROWS + 50 * sum(len(part.columns) for part in parts.values())
+        self.thinned = len(arrays.y) > 3 * self._pilot_rows
+
+    @cached_property
+    def pilot(self) -> ModelArrays:
+        """Rows are taken at random, since evenly spaced ones might all be of one visit."""
+        if not self.thinned:
+            return self.arrays
+        rng = np.random.default_rng(0)
+        return self.arrays.take(np.sort(rng.choice(len(self.arrays.y), self._pilot_rows, False)))
 
     def level(self, name: str, predictor: Any) -> Array:
         """The working coordinates that come nearest to giving one part this `predictor`."""
@@ -106,23 +109,35 @@ class Starts:
     def _mean(self) -> Array:
         return self._rough_mean(self.pilot)
 
-    def continuous(self, mean: Array | None = None) -> Point:
-        """The mean at a constant dispersion, which does not depend on that, then the dispersion."""
+    def _continuous(self, mean: Array | None) -> Point:
+        """The mean at a constant dispersion and a typical shape, then the dispersion."""
         likelihood, arrays = self.likelihood, self.arrays
         mean = self.valid_mean if mean is None else mean
         splines = np.ones(len(mean))
         splines[self.parts["mean"].free] = 0.0
         splines /= self.parts["mean"].scale ** 2
+        shape = {"shape": x.typical} if (x := likelihood.family.shape) else {}
 
         def log_dispersion(mean: Array) -> float:
-            eta = arrays.predictor("mean", mean)
-            residuals = arrays.y - likelihood.expectation(trials=1.0, mean=eta, dispersion=0.0)
-            unit = likelihood.variance(trials=1.0, mean=eta, dispersion=0.0)
+            given = {"trials": 1.0, "mean": arrays.predictor("mean", mean), "dispersion": 0.0}
+            residuals = arrays.y - likelihood.expectation(**given, **shape)
+            unit = likelihood.variance(**given, **shape)
             return float(np.log(max(arrays.average(residuals**2 / unit), 1e-300)))
 
-        held = arrays.rowwise(likelihood, dispersion=log_dispersion(mean))
+        held = arrays.rowwise(likelihood, dispersion=log_dispersion(mean), **shape)
         mean = maximize(lambda x: held(x) + ridge(x, splines), mean, tolerance=1e-8).point
-        return {"mean": mean, "dispersion": self.level("dispersion", log_dispersion(mean))}
+        levels = {"dispersion": log_dispersion(mean), **shape}
+        return {"mean": mean} | {name: self.level(name, x) for name, x in levels.items()}
+
+    def _of_categories(self) -> Point:
+        """No effects, and thresholds that give each category about its observed share."""
+        arrays, point = self.arrays, {name: x.centre.copy() for name, x in self.parts.items()}
+        if isinstance(self.likelihood, Cumulative):
+            size = int(arrays.others["last"]) + 1
+            counts = np.bincount(arrays.y.astype(np.intp), arrays.weights, size)
+            thresholds = self.likelihood.logits.start(counts + _SMOOTHING * counts.sum())
+            point["threshold"][self.parts["threshold"].ordered] += thresholds
+        return point
 
     def _dispersion(self, arrays: ModelArrays, mean: Array) -> Array:
         """By moments, and at least enough to add a tenth to the variance."""
@@ -158,20 +173,28 @@ class Starts:
         point = {"mean": self._rough_mean(positive)}
         if "dispersion" in likelihood.parts:
             point["dispersion"] = self._dispersion(positive, point["mean"])
-        binary = replace(
-            pilot.with_response(np.asarray(pilot.y == 0, float)),
-            matrices={"mean": pilot.matrices["zero"]},
-            offsets={"mean": pilot.offsets["zero"]},
-        )
-        objective = self.shrunk(
-            binary.objective(Likelihood.of(Binomial(), LINKS["logit"])), ("zero",)
-        )
-        return point | {"zero": maximize(objective, self.parts["zero"].centre, tolerance=0.1).point}
+        return point | {"zero": self._logistic_zeros()}
 
-    def candidates(self, likelihood: Likelihood) -> list[Point]:
-        """Starts for `found`, which is this likelihood or a simpler one."""
-        if not likelihood.family.discrete:
-            return [self.continuous()]
+    def _logistic_zeros(self) -> Array:
+        logistic, binary = self.pilot.zeros()
+        objective = self.shrunk(binary.objective(logistic), ("zero",))
+        return maximize(objective, self.parts["zero"].centre, tolerance=0.1).point
+
+    def candidates(self, likelihood: Likelihood, mean: Array | None = None) -> list[Point]:
+        """Starts for `likelihood`, which is this one or a simpler one.
+
+        Those of a continuous family may begin from the `mean` of a similar fit.
+        """
+        family, arrays = likelihood.family, self.arrays
+        if likelihood.hurdle:
+            positive, zero = likelihood.without("zero"), {"zero": self._logistic_zeros()}
+            starts = Starts(positive, arrays.ignoring_zeros(), self.parts)
+            return [point | zero for point in starts.candidates(positive, mean)]
+        if family.support.labelled:
+            return [self._of_categories()]
+        if not family.discrete:  # a censored response is taken to be at its limit
+            plain, arrays = arrays.on_log_scale(Likelihood.of(family, likelihood.link))
+            return [Starts(plain, arrays, self.parts)._continuous(mean)]
         if not likelihood.optional:
             return [{"mean": self._mean if self.thinned else self.valid_mean}]
         points = [self._zeros_from_the_count(likelihood)]

@@ -10,6 +10,7 @@ import pandas as pd
 
 from bayeslong._messages import listing, nearest, show
 from bayeslong._typing import Array, Indices, Mask
+from bayeslong.design.categories import MOST_CATEGORIES, as_labels, plain_label
 from bayeslong.design.columns import Role
 from bayeslong.design.response import Response
 from bayeslong.design.table import Table
@@ -17,8 +18,6 @@ from bayeslong.errors import DataError, OptionError
 
 #: The code of a state that was not observed.
 UNKNOWN = -1
-#: A response with more distinct values than this is taken to be a measurement.
-_MAX_STATES = 100
 
 
 class StateResponse(Response):
@@ -28,18 +27,10 @@ class StateResponse(Response):
         return self.expression.roles("label")
 
 
-def _plain_label(label: Any) -> Any:
-    """A label as plain data. A missing value turns whole numbers into floats, so undo that."""
-    label = label.item() if isinstance(label, np.generic) else label
-    if isinstance(label, float) and label.is_integer():
-        return int(label)
-    return label if isinstance(label, str | int | float) else str(label)
-
-
 def labels_option(option: str, value: Any) -> list[Any]:
     """One state or several, as a list."""
     several = isinstance(value, Iterable) and not isinstance(value, str)
-    labels = [_plain_label(label) for label in (value if several else [value])]
+    labels = [plain_label(label) for label in (value if several else [value])]
     for label in labels:
         if labels.count(label) > 1:
             raise OptionError(f"{option} lists {show(label)} twice. List each state once.")
@@ -52,11 +43,11 @@ def _ordered_states(
     """The states that occur, in order."""
     column, name = response.expression.column(table), response.label
     categorical = pd.Categorical(column).remove_unused_categories()
-    seen = [_plain_label(label) for label in categorical.categories]
-    if len(seen) > _MAX_STATES:
+    seen = [plain_label(label) for label in categorical.categories]
+    if len(seen) > MOST_CATEGORIES:
         raise DataError(
             f"The response {name!r} has {len(seen):,} distinct values, too many to be states "
-            f"(at most {_MAX_STATES}). Group them, or use a model for measurements."
+            f"(at most {MOST_CATEGORIES}). Group them, or use a model for measurements."
         )
     if len(seen) < 2:
         raise DataError(
@@ -77,7 +68,7 @@ def _ordered_states(
         return [seen[seen.index(label)] for label in levels if label in seen]
     if logit == "binary" and (labels := response.labels(table)) is not None:
         response.warn_of_doubtful_event(labels)
-        return [_plain_label(label) for label in labels]
+        return [plain_label(label) for label in labels]
     if categorical.ordered:
         return seen
     if not any(isinstance(label, str) for label in seen):
@@ -148,7 +139,7 @@ class StateSpace:
         return np.argsort(np.argsort([str(label) for label in self.labels])).astype(float)
 
     def code(self, label: Any) -> int:
-        if (label := _plain_label(label)) not in self.labels:
+        if (label := plain_label(label)) not in self.labels:
             raise DataError(
                 f"{self.name!r} has no state {show(label)} in the fitted rows."
                 f"{nearest(label, self.labels)} Use one of {listing(self.labels)}."
@@ -162,9 +153,7 @@ class StateSpace:
 
     def labelled(self, codes: Indices, ordered: bool) -> Any:
         """The states with these codes: numbers as they are, and text as a categorical."""
-        if any(isinstance(label, str) for label in self.labels):
-            return pd.Categorical.from_codes(codes, self.labels, ordered)
-        return np.array(self.labels)[codes]
+        return as_labels(codes, self.labels, ordered)
 
     def text(self, codes: Iterable[int], separator: str = " ") -> str:
         """A run of states, without the `UNKNOWN` ones that pad it."""

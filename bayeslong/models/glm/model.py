@@ -5,7 +5,6 @@ from typing import Any, Self
 
 import numpy as np
 
-from bayeslong._options import choose
 from bayeslong._typing import Array, Frame
 from bayeslong.core.graph import Graph
 from bayeslong.core.priors import Priors
@@ -63,6 +62,7 @@ class GLM(RegressionModel):
     #: The caller's frame as it was, for a column of clusters. It is never saved.
     _snapshot: Frame | None = None
     nesting_class = GLMNesting
+    _further_families = ("ordinal", "multinomial", "quasipoisson", "quasibinomial")
 
     def __init__(
         self,
@@ -75,7 +75,10 @@ class GLM(RegressionModel):
         offset: str | None = None,
         weights: str | None = None,
         zero_inflation: str | None = None,
+        hurdle: str | None = None,
         dispersion: str = "~ 1",
+        censored: str | None = None,
+        nominal: str | None = None,
         priors: Any = None,
         missing: str = "drop",
     ) -> None:
@@ -90,7 +93,10 @@ class GLM(RegressionModel):
             offset=offset,
             weights=weights,
             zero_inflation=zero_inflation,
+            hurdle=hurdle,
             dispersion=dispersion,
+            censored=censored,
+            nominal=nominal,
         )
         self._snapshot = clusters.snapshot(data)
 
@@ -100,12 +106,12 @@ class GLM(RegressionModel):
         Parameters
         ----------
         cov_type
-            "model", "robust" (the sandwich, HC0) or "cluster" (the sandwich over G clusters, times
-            G / (G - 1)).
+            "model", "robust" (the sandwich, HC0), "cluster" (the sandwich over G clusters, times
+            G / (G - 1)) or "cr2" (Bell and McCaffrey 2002), whose tests hold with few clusters.
         groups
             The column of clusters, in the data as they were when the model was built.
         """
-        clusters.check_options(choose("cov_type", cov_type, ("model", "robust", "cluster")), groups)
+        clusters.check_options(cov_type, groups)
         return self._fitted(cov_type=cov_type, groups=groups)
 
     @property
@@ -114,6 +120,8 @@ class GLM(RegressionModel):
 
     def _learn(self, table: Table) -> None:
         super()._learn(table)
+        if self.user_priors is not None:
+            self.require_distribution("A fit with priors")
         if self.likelihood.inflated and self.single_trials:
             matrix, offset = self.rows.matrices["mean"], self.rows.offsets["mean"]
             # Under irrational coefficients, distinct rows of the design have distinct predictors.
@@ -146,7 +154,7 @@ class GLM(RegressionModel):
         """A refit has the model's own errors, since nothing reads those of a replicate."""
         cov_type = options.get("cov_type", "model") if start is None else "model"
         codes = None
-        if cov_type == "cluster":
+        if cov_type in ("cluster", "cr2"):
             codes = clusters.cluster_codes(options["groups"], self.table, self._snapshot)
         maximum = self._fixed_maximum(priors, None if start is None else self._warm(start))
         estimate = estimate_of(maximum, self.arrays(), self.observations, cov_type, codes)
@@ -154,6 +162,7 @@ class GLM(RegressionModel):
         return replace(estimate, private={} if codes is None else {"clusters": codes})
 
     def profile_limits(self, estimate: Estimate, name: str, cutoff: float) -> tuple[float, float]:
+        self.require_distribution("A profile interval")
         optional = self.likelihood.optional
         if not optional or self.fit_priors is not None:
             return super().profile_limits(estimate, name, cutoff)
@@ -163,7 +172,9 @@ class GLM(RegressionModel):
     def draw_responses(
         self, estimate: Estimate, rows: FamilyRows, rng: np.random.Generator
     ) -> Array:
+        self.require_distribution("A simulated response")
         return self.distribution(estimate, rows).draw(rng)
 
     def _build(self, graph: Graph) -> None:
+        self.require_distribution("A posterior")
         build_graph(self, graph)

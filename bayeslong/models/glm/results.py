@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bayeslong._typing import Array
-from bayeslong.inference import intervals
 from bayeslong.regression.results import RegressionFit
 from bayeslong.results.fit import Limits
 
@@ -23,14 +22,15 @@ class GLMFit(RegressionFit["GLM"]):
 
     @property
     def df_resid(self) -> float:
-        """The observations less the mean's parameters, with splines counted by their edf."""
-        mean, smooths = self.model.layout.parts["mean"], self.estimate.extras["smooths"]
+        """The observations less the mean's parameters and any thresholds; splines count by edf."""
+        parts, smooths = self.model.layout.parts, self.estimate.extras["smooths"]
+        mean, thresholds = parts["mean"], parts["threshold"].names if "threshold" in parts else []
         shrunk = sum(len(x.columns) - smooths[x.label]["edf"] for x in mean.blocks)
-        return self.model.observations - len(mean.columns) + shrunk
+        return self.model.observations - len(mean.columns) - len(thresholds) + shrunk
 
     @property
     def scale(self) -> float:
-        """Pearson's dispersion, which is behind a Gaussian or gamma mean's errors; otherwise 1."""
+        """Pearson's dispersion, where the errors of the mean rest on it; otherwise 1."""
         return self.estimate.extras.get("scale", 1.0)
 
     def _confidence_limits(
@@ -38,27 +38,30 @@ class GLMFit(RegressionFit["GLM"]):
     ) -> Limits:
         model, estimate, kind = self.model, self.estimate, options.get("kind", "response")
         likelihood = model.likelihood.without("zero")
-        of_one_predictor = not likelihood.family.mean_depends_on_dispersion and (
-            kind == "conditional" or model.lacks(estimate, "zero")
-        )
+        of_one_predictor = not (
+            likelihood.family.mean_depends_on_dispersion or model.categories
+        ) and (kind == "conditional" or model.lacks(estimate, "zero"))
         if kind in ("link", "zero", "dispersion") or not of_one_predictor:
             return super()._confidence_limits(rows, mean, se, alpha, **options)
         # As in R, the interval of the linear predictor is carried to the scale of the mean.
         predictor = model.linear_predictor(estimate, rows)
         eta = predictor.value
-        half_width = intervals.critical_value(estimate, alpha) * predictor.standard_errors(estimate)
+        half_width = self._critical_values(rows, alpha, **options) * predictor.standard_errors(
+            estimate
+        )
         bounds: tuple[Any, Any] = likelihood.valid
         if likelihood.link.name == "inverse":  # the mean is infinite where eta changes sign
             bounds = np.where(eta > 0, 0.0, -np.inf), np.where(eta > 0, np.inf, -0.0)
         sides = (np.clip(eta + sign * half_width, *bounds) for sign in (-1, 1))
-        means = [likelihood.expectation(trials=1.0, mean=x, dispersion=0.0) for x in sides]
+        others = dict.fromkeys(likelihood.parts[1:], 0.0)
+        means = [likelihood.expectation(trials=1.0, mean=x, **others) for x in sides]
         ends = np.sort(means, axis=0)
         lower, upper = ends * rows.trials if kind == "count" else ends
         return lower, upper
 
     def _prediction_limits(self, rows: Any, mean: Array, se: Array, alpha: float) -> Limits:
         model, estimate = self.model, self.estimate
-        if not model.likelihood.family.normal:
+        if not (model.likelihood.plain and model.likelihood.family.normal):
             return super()._prediction_limits(rows, mean, se, alpha)
         variance = estimate.extras.get("scale") or model.distribution(estimate, rows).variance
-        return self._normal_limits(mean, se**2 + variance, alpha)
+        return self._normal_limits(mean, se**2 + variance, alpha, rows)
