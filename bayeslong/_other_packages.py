@@ -29,6 +29,14 @@ _SYNONYMS = {
             "pois": "poisson",
             "gam": "gamma",
             "truncatedpoisson pospoisson ztp tpoisson": "truncated_poisson",
+            "truncatednbinom2 posnegbinomial ztnb": "truncated_negative_binomial",
+            "nb1": "nbinom1",
+            "logn": "lognormal",
+            "invgauss wald": "inverse_gaussian",
+            "t student tfamily scat": "student_t",
+            "tw": "tweedie",
+            "ordinal cumulative propodds ocat ologit polr clm": "ordinal",
+            "multinomial categorical multinom mlogit mnlogit": "multinomial",
         }
     ),
     "link": _by_name(
@@ -36,6 +44,7 @@ _SYNONYMS = {
             "id": "identity",
             "logistic": "logit",
             "inversepower reciprocal": "inverse",
+            "1mu2": "inverse_squared",
             "cll comploglog": "cloglog",
             "normit": "probit",
         }
@@ -60,21 +69,25 @@ _SYNONYMS = {
     "missing": _by_name({"naomit omit naexclude listwise": "drop", "nafail fail": "raise"}),
 }
 
-_QUASI = "It has no likelihood. Use family={!r} in a GEE, or with fit(cov_type='robust') in a GLM."
+_QUASI = "Use family={0!r} in a GEE, which has a scale, or family='quasi{0}' in a GLM."
+_HURDLE = "Use family={!r} with hurdle='~ 1', in a GLM or GLMM."
 _ZERO_INFLATED = "Use family={!r} with zero_inflation='~ 1', in a GLM or GLMM."
 #: Their families for which ours take more than a name, and what to write.
 _FAMILY_REMEDIES = _by_name(
     {
         "quasipoisson quasi": _QUASI.format("poisson"),
         "quasibinomial": _QUASI.format("binomial"),
-        "nbinom1 nb1": "The nearest is 'negative_binomial', whose variance is quadratic (NB2).",
         "zip zeroinflatedpoisson": _ZERO_INFLATED.format("poisson"),
         "zinb zeroinflatednegbinomial zeroinflatednegativebinomial": _ZERO_INFLATED.format(
             "negative_binomial"
         ),
         "zib zeroinflatedbinomial": _ZERO_INFLATED.format("binomial"),
         "probit": "Use family='binomial' with link='probit'.",
-        "lognormal logn": "Model log(y), with family='gaussian'.",
+        "hurdle hurdlepoisson": _HURDLE.format("poisson"),
+        "hurdlenegbinomial hurdlenegativebinomial": _HURDLE.format("negative_binomial"),
+        "hurdlegamma zigamma": _HURDLE.format("gamma"),
+        "hurdlelognormal": _HURDLE.format("lognormal"),
+        "tobit": "Use family='gaussian', with censored= naming the column of sides.",
         "exponential": "It is a special case of family='gamma'.",
         "geometric": "It is a special case of family='negative_binomial'.",
     }
@@ -110,6 +123,11 @@ _KEYWORDS = _by_name(
             ("zero_inflation", "Use zero_inflation=, as in zero_inflation='~ 1'."),
             ("", "Only GLM and GLMM have a zero part, as zero_inflation='~ 1'."),
         ],
+        "hu hurdle": [
+            ("hurdle", "Use hurdle=, as in hurdle='~ 1'."),
+            ("", "Only GLM and GLMM have a hurdle, as hurdle='~ 1'."),
+        ],
+        "cens censor censoring": [("censored", "Name the column of sides, as censored='side'.")],
         "dispformula disp sigma sigmaformula dispersion": [
             ("dispersion", "Use dispersion=, as in dispersion='~ x'."),
             ("variance", "Use variance=, as in variance='~ x'."),
