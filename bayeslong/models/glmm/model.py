@@ -13,6 +13,7 @@ from bayeslong.errors import OptionError
 from bayeslong.inference.estimate import Estimate
 from bayeslong.models.glmm import graph as graphs
 from bayeslong.models.glmm import predictors, profile, sandwich
+from bayeslong.models.glmm.degrees_of_freedom import check_df, with_advice, with_df
 from bayeslong.models.glmm.results import GLMMFit
 from bayeslong.random_effects.model import MixedModel
 from bayeslong.random_effects.nesting import MixedNesting
@@ -107,6 +108,7 @@ class GLMM(MixedModel):
         quadrature: int = 1,
         scale: float | None = None,
         cov_type: str = "model",
+        df: str | None = None,
     ) -> GLMMFit:
         """Estimate the parameters, or find their posterior mode if the model was given priors.
 
@@ -125,6 +127,10 @@ class GLMM(MixedModel):
         cov_type
             "model", or for a linear mixed model "cr2": the sandwich of Bell and McCaffrey (2002)
             over the levels of the outermost factor, which holds even if the group terms are wrong.
+        df
+            None gives z tests. For a linear mixed model under "reml", "satterthwaite" gives each
+            test and interval of the mean its own degrees of freedom, as lmerTest does.
+            "kenward_roger" also enlarges the standard errors, as pbkrtest does.
         """
         choose("method", method, ("ml", "reml", "pql"))
         if (quadrature := self._quadrature(quadrature)) > 1 and method != "ml":
@@ -147,15 +153,21 @@ class GLMM(MixedModel):
                 )
             scale = positive("scale", scale)
         sandwich.check_cov_type(self, cov_type, method)
-        return self._fitted(method=method, quadrature=quadrature, scale=scale, cov_type=cov_type)
+        check_df(self, df, method, cov_type)
+        return self._fitted(
+            method=method, quadrature=quadrature, scale=scale, cov_type=cov_type, df=df
+        )
 
     def find_estimate(
         self, priors: Priors | None, start: Estimate | None, **options: Any
     ) -> Estimate:
         """A refit has the model's own errors, since nothing reads those of a replicate."""
         corrected = options.pop("cov_type", "model") == "cr2" and start is None
+        df = options.pop("df", None)
         estimate = super().find_estimate(priors, start, **options)
-        return sandwich.with_cr2(self, estimate) if corrected else estimate
+        if df is not None and start is None:
+            return with_df(self, estimate, df)
+        return sandwich.with_cr2(self, estimate) if corrected else with_advice(self, estimate)
 
     def loglike(self, params: Any, *, quadrature: int = 1) -> float:
         """The log-likelihood at `params`, with the effects integrated out and all constants."""

@@ -36,12 +36,11 @@ def check_cov_type(model: MixedModel, cov_type: str, method: str) -> None:
     """Refuse a `cov_type` that does not apply to `model`, before anything is fitted."""
     if choose("cov_type", cov_type, ("model", "cr2")) == "model":
         return
-    linear = model.is_linear and set(model.layout.parts) == {"mean", "dispersion"}
-    if not linear or method == "pql" or model.user_priors is not None:
+    if not model.is_linear or method == "pql" or model.user_priors is not None:
         raise OptionError(
             "cov_type='cr2' needs a linear mixed model (the Gaussian family and the identity "
-            "link), fitted by method='ml' or 'reml' without priors. For other responses, use GEE "
-            "with fit(cov_type='cr2')."
+            "link, with no censoring and with effects in the mean alone), fitted by method='ml' or "
+            "'reml' without priors. For other responses, use GEE with fit(cov_type='cr2')."
         )
     _outermost_factor(model)
 
