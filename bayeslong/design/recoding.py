@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
-from scipy.linalg import helmert
+from formulaic.transforms.contrasts import HelmertContrasts
 
 from bayeslong._typing import Array
 from bayeslong.design.matrix import Design
@@ -24,6 +24,17 @@ def term_factors(design: Design) -> dict[str, frozenset[str]]:
     return {unalias(":".join(factors)): frozenset(factors) for factors in codes}
 
 
+class _Orthonormal(HelmertContrasts):
+    """Contrasts of unit length, so that Satterthwaite's df do not depend on the levels' order."""
+
+    @HelmertContrasts.override
+    def _get_coding_matrix(
+        self, levels: Any, reduced_rank: bool = True, sparse: bool = False
+    ) -> Any:
+        matrix = np.asarray(super()._get_coding_matrix(levels, reduced_rank))
+        return matrix / np.linalg.norm(matrix, axis=0)
+
+
 class _BalancedDesign(Design):
     """The plain terms of `design`, with orthonormal contrasts that sum to zero for each factor."""
 
@@ -37,7 +48,7 @@ class _BalancedDesign(Design):
         if not isinstance(getattr(inner, "dtype", None), pd.CategoricalDtype):
             return values, width
         codes = pd.Series(pd.Categorical(inner).codes).astype("category")
-        return TRANSFORMS["C"](codes, helmert(len(codes.cat.categories)).T), width
+        return TRANSFORMS["C"](codes, _Orthonormal()), width
 
 
 def balanced_contrasts(design: Design, table: Table) -> dict[str, Array]:

@@ -4,6 +4,7 @@ import numpy as np
 import scipy
 from scipy import special
 
+from bayeslong._options import enforce_limit
 from bayeslong._typing import Array
 from bayeslong.inference.intervals import t_multiplier, t_pvalue
 from bayeslong.inference.uncertainty import Moments
@@ -16,8 +17,9 @@ ADJUSTMENTS = {
     "bonferroni": "Bonferroni's method",
     "mvt": "the multivariate t distribution",
 }
-#: The integral of the multivariate t has about 2 to this power points.
-_LOG2_POINTS = 13
+#: The integral of the multivariate t has 2 to this power points for each contrast. With many
+#: contrasts it has fewer, so that its work stays near the second power.
+_LOG2_POINTS, _LOG2_WORK = 12, 21
 #: Rounds of the fixed-point search for its quantile, each of which gains about a digit.
 _ROUNDS = 5
 #: Past these degrees of freedom, Student's t is the normal distribution to eight digits.
@@ -33,26 +35,29 @@ class LargestT:
     """
 
     def __init__(self, root: Array) -> None:
-        root = root / np.linalg.norm(root, axis=1, keepdims=True)
-        root = np.linalg.qr(root.T, mode="r").T
-        self.size, correlation = len(root), root @ root.T
-        sobol = scipy.stats.qmc.Sobol(root.shape[1] + 2, seed=0)
-        points = sobol.random_base2(max(_LOG2_POINTS - int(np.log2(self.size)), 6))
-        points = points.clip(1e-12, 1 - 1e-12)
-        self._tail, self._spread = points[:, 0], points[:, 1]
-        normal = special.ndtri(points[:, 2:]) @ root.T
-        self._correlation, self._normal = correlation, normal
+        size = self.size = len(root)
+        remedy = "Use adjust='holm', or for all pairs 'tukey'."
+        enforce_limit("DRAW_CELLS", size**3, "The cube of the number of contrasts", remedy)
+        root = np.linalg.qr((root / np.linalg.norm(root, axis=1, keepdims=True)).T, mode="r").T
+        blocks = int(np.ceil(np.log2(size)))
+        each = int(np.clip(_LOG2_WORK - 2 * blocks, 4, _LOG2_POINTS))
+        points = scipy.stats.qmc.Sobol(root.shape[1] + 2, seed=0).random_base2(blocks + each)
+        points = points.clip(1e-12, 1 - 1e-12).reshape(2**blocks, 2**each, -1)[:size]
+        self._tail, self._spread = points[0, :, 0], points[0, :, 1]
+        # Block k holds the other statistics' residuals, given statistic k.
+        self._correlation, normal = (
+            (root @ root.T)[:, None],
+            special.ndtri(points[..., 2:]) @ root.T,
+        )
+        self._residuals = normal - np.einsum("knk->kn", normal)[..., None] * self._correlation
 
     def _effective_count(self, c: float, df: float) -> float:
         """m E[1/S]: the number of tests that Bonferroni's method should have counted."""
         df = min(df, _NORMAL_DF)
         given = -special.stdtrit(df, np.maximum(self._tail * special.stdtr(df, -c), 1e-300))
-        scale = np.sqrt((df + given**2) / special.chdtri(df + 1, self._spread))[:, None]
-        total = 0.0
-        for k, row in enumerate(self._correlation):
-            t = given[:, None] * row + scale * (self._normal - self._normal[:, [k]] * row)
-            total += np.mean(1 / np.maximum((np.abs(t) >= c).sum(axis=1), 1))
-        return total
+        scale = np.sqrt((df + given**2) / special.chdtri(df + 1, self._spread))
+        t = given[:, None] * self._correlation + scale[:, None] * self._residuals
+        return self.size * float(np.mean(1 / np.maximum((np.abs(t) >= c).sum(axis=2), 1)))
 
     def pvalue(self, statistic: float, df: float) -> float:
         alone = float(t_pvalue(np.array(statistic), df))

@@ -1,6 +1,7 @@
 """The result of fitting a log-concave model."""
 
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -18,6 +19,7 @@ from bayeslong.models.logconcave.distribution import TiltedDistribution
 from bayeslong.models.logconcave.effects import error_root
 from bayeslong.results.fit import LikelihoodFit, Limits
 from bayeslong.results.summary import pvalue_phrase
+from bayeslong.results.questions.estimates import Description
 from bayeslong.results.testing import TestResult
 
 if TYPE_CHECKING:
@@ -86,6 +88,11 @@ class LogConcaveFit(LikelihoodFit["LogConcaveGLM"]):
     def _warn_if_biased(self, names: Iterable[str]) -> None:
         for doubt in inference.bias_doubts(self.model, self.estimate, list(names)):
             warn(doubt, InferenceWarning)
+
+    def _description(self) -> Description:
+        description = super()._description()
+        doubts = inference.bias_doubts(self.model, self.estimate, self._effects().index.tolist())
+        return replace(description, notes=[*description.notes, *doubts])
 
     def _require_coefficients(self) -> None:
         if not self.estimate.names:

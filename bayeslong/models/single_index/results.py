@@ -119,6 +119,13 @@ class SingleIndexFit(GLMMFit):
             self._warn_if_outside(self.index_values(new).to_numpy())
         return predictions
 
+    def anova(self, type: int = 2, *, part: str = "mean") -> pd.DataFrame:
+        """`Fit.anova`, without the curve: a flat one has no direction, and so no Wald test.
+
+        To test the curve, give `bayeslong.anova` this fit and one without the index.
+        """
+        return super().anova(type, part=part).drop(LABEL, errors="ignore")
+
     def _wald_limits(self, names: list[str], alpha: float) -> Array:
         ends, own = super()._wald_limits(names, alpha), np.isin(names, self.model.index_term.names)
         ends[own] = ends[own].clip(-1.0, 1.0)

@@ -113,6 +113,8 @@ def _linear(node: ast.expr, size: int) -> Array:
 
 def _parsed(text: str, names: Sequence[str]) -> Array:
     """The weights of the equation `text`, and then its constant, with all moved to the left."""
+    if text in METHODS and text not in names:
+        raise OptionError(f"To compare the levels of a factor, use means(...).contrast({text!r}).")
     longest_first = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
     pattern = re.compile(rf"(?<![\w.])`?({longest_first})`?(?![\w.\[:~])")
     for rest in pattern.sub("\n", text).split("\n"):
