@@ -16,6 +16,7 @@ from bayeslong.core.graph import Graph
 from bayeslong.core.layout import Layout
 from bayeslong.core.model import Model
 from bayeslong.core.priors import Priors
+from bayeslong.design.categories import TableByCategory
 from bayeslong.design.columns import Role
 from bayeslong.design.formula import parse_formula
 from bayeslong.design.frames import wide_hint
@@ -38,7 +39,7 @@ from bayeslong.models.alr.history import HISTORY_TYPES, BonneyHistory, History, 
 from bayeslong.models.alr.likelihood import log_likelihood, starting_point
 from bayeslong.models.alr.mean_function import TransitionMean
 from bayeslong.models.alr.nesting import ALRNesting
-from bayeslong.models.alr.predicted_visits import PredictedVisits, TableByState, read_series
+from bayeslong.models.alr.predicted_visits import PredictedVisits, read_series
 from bayeslong.models.alr.predictor import visit_logits
 from bayeslong.models.alr.regressions import learn_regressions
 from bayeslong.models.alr.results import ALRFit
@@ -379,9 +380,7 @@ class ALR(Model):
         if options.get("interval") == "prediction" and options.get("state") is not None:
             raise OptionError("interval='prediction' is for the event, so it takes no state=.")
         if self.logit != "binary" and options.get("state") is None:
-            table = TableByState(
-                table.frame, table.positions, table.source_index, self.state_space.index
-            )
+            table = TableByCategory.of(table, self.state_space.index)
         return table, rows
 
     def distribution(self, estimate: Estimate, rows: FittedVisits | PredictedVisits) -> Categorical:

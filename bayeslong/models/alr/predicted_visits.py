@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
 from bayeslong._messages import plural, warn
 from bayeslong._typing import Array, Frame, Indices
@@ -81,20 +80,6 @@ def read_series(model: "ALR", new: Frame, *, profiles: bool = False) -> StateSer
         )
     series.refuse_returns()
     return series
-
-
-@dataclass(frozen=True)
-class TableByState(Table):
-    """A table whose results have a column for each of `states`."""
-
-    states: pd.Index
-
-    def labelled(self, params: Any, *, name: Any = None, complete: bool = False) -> Any:
-        if isinstance(params, dict):
-            frames = {key: self.labelled(x, complete=complete) for key, x in params.items()}
-            return pd.concat(frames, axis=1)
-        frame = super().labelled(dict(enumerate(params.T)), complete=complete)
-        return frame.set_axis(self.states, axis=1)
 
 
 @dataclass(frozen=True)

@@ -18,8 +18,8 @@ from bayeslong.models.logconcave import inference, plots
 from bayeslong.models.logconcave.distribution import TiltedDistribution
 from bayeslong.models.logconcave.effects import error_root
 from bayeslong.results.fit import LikelihoodFit, Limits
-from bayeslong.results.summary import pvalue_phrase
 from bayeslong.results.questions.estimates import Description
+from bayeslong.results.summary import pvalue_phrase
 from bayeslong.results.testing import TestResult
 
 if TYPE_CHECKING:
