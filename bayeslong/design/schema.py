@@ -84,6 +84,7 @@ class Schema:
         which they count in days, and perhaps a time ``zone``. Labels say whether they are
         ``text``, and categorical covariates have ``levels``, which may be ``ordered``. A declared
         ``factor`` that the table must hold as numbers has its ``levels`` and their ``values``.
+        A categorical response has its ``declared`` levels, whether or not any row has them.
     fitted
         The fitted rows, if the model has them. New labels are looked up among theirs.
     """
@@ -267,6 +268,8 @@ def _for_table(
         return _positions(column), entry | {"kind": "visits", "factor": factor}
     if role == "label" or entry["kind"] == "categories":
         column = as_label(column)
+        if role == "response" and is_declared(stored):
+            entry["declared"] = column.cat.categories.tolist()
         return column, entry | {"kind": _kind(column), "text": is_text(column)}
     origin = None
     if entry["kind"] == "dates":
