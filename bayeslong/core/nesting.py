@@ -6,7 +6,14 @@ from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, Protocol, 
 import numpy as np
 
 from bayeslong._typing import Array
-from bayeslong.core.embedding import Embedding, PartColumns, RowOrder, not_nested, spanned_subspace
+from bayeslong.core.embedding import (
+    Embedding,
+    PartColumns,
+    RowOrder,
+    Subspace,
+    not_nested,
+    spanned_subspace,
+)
 from bayeslong.engine.newton import Evaluation, restricted
 from bayeslong.errors import DataError, OptionError
 from bayeslong.inference.estimate import Estimate
@@ -73,9 +80,6 @@ class Nesting(Generic[M]):
     special_cases: ClassVar[tuple[str, ...]] = ()
     #: Whether its likelihood ratio is the larger fit's own ``test``, which needs no second fit.
     ratio_from_larger_fit: ClassVar[bool] = False
-    #: Whether its rows are independent draws from a family. Its score test then takes the expected
-    #: information from `bayeslong.gof.score`, in place of `null_evaluation`.
-    independent_rows: ClassVar[bool] = False
     #: Whether `wald_covariance` takes ``information="observed"``.
     has_observed_information: ClassVar[bool] = False
     #: The arguments of ``fit()`` that give maximum likelihood, if that is not its default.
@@ -90,19 +94,12 @@ class Nesting(Generic[M]):
 
     def embedding(self, smaller: Any) -> Embedding:
         """How the model `smaller` lies within this one. If it does not, `not_nested` is raised."""
-        larger = self.model
-        smaller_class, larger_class = type(smaller).__name__, type(larger).__name__
+        smaller_class, larger_class = type(smaller).__name__, type(self.model).__name__
         if smaller_class not in (larger_class, *self.special_cases):
             raise not_nested(f"a {smaller_class} is no special case of a {larger_class}")
         order = self._row_order(smaller)
         added_parts = self._added_parts(smaller, order)
-        columns = self.columns()
-        subspaces = {
-            part: spanned_subspace(
-                part, x, columns[part], smaller.designs[part], larger.designs[part]
-            )
-            for part, x in self._paired_columns(smaller, order).items()
-        }
+        subspaces = self._subspaces(smaller, order)
         variances, covariances = self._added_variances(smaller, order)
         adds_terms = any(x.added.size for x in subspaces.values())
         return Embedding(
@@ -133,6 +130,14 @@ class Nesting(Generic[M]):
             "match, so their rows cannot be paired. Fit both to the same frame."
         )
 
+    def _subspaces(self, smaller: Any, order: RowOrder) -> dict[str, Subspace]:
+        """Where the coefficients of `smaller` lie among this model's, part by part."""
+        columns, designs = self.columns(), self.model.designs
+        return {
+            part: spanned_subspace(part, x, columns[part], smaller.designs[part], designs[part])
+            for part, x in self._paired_columns(smaller, order).items()
+        }
+
     def _paired_columns(self, smaller: Any, order: RowOrder) -> dict[str, PartColumns]:
         """The `columns` of `smaller`, row for row with this model's."""
         return {part: x.reordered(order) for part, x in smaller.nesting.columns().items()}
@@ -150,6 +155,14 @@ class Nesting(Generic[M]):
     @property
     def has_likelihood(self) -> bool:
         return issubclass(self.model.fit_class, LikelihoodFit)
+
+    @property
+    def independent_rows(self) -> bool:
+        """Whether its rows are independent draws, whose expected information `gof.score` can sum.
+
+        Its score test then takes that, in place of `null_evaluation`.
+        """
+        return False
 
     @property
     def tests(self) -> tuple[str, ...]:

@@ -29,7 +29,7 @@ from bayeslong.models.glm import GLMFit
 from bayeslong.regression.family_model import FamilyModel
 from bayeslong.results.testing import TestResult
 
-NAMES = {"dispersion": "over-dispersion", "zero": "zero inflation"}
+NAMES = {"dispersion": "over-dispersion", "zero": "zero inflation", "shape": "the further shape"}
 _OPPOSITES = {"dispersion": "under-dispersion", "zero": "zero deflation"}
 
 SKEWED_SCORE = (

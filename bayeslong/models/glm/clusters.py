@@ -80,7 +80,7 @@ def _obstacle(maximum: Maximum) -> str | None:
     likelihood = maximum.likelihood
     if maximum.solution.is_map:
         return "a posterior mode"
-    if not likelihood.family.orthogonal or set(likelihood.parts) - {"mean", "dispersion"}:
+    if not (likelihood.plain and likelihood.family.orthogonal):
         return f"this response ({likelihood.title})"
     return None
 

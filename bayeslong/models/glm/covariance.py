@@ -27,6 +27,8 @@ _UNINFORMATIVE = 1e-6
 _NO_DF, _EXACT_FIT = 1e-6, 1e-12
 #: Singular values under this share of the largest are zero.
 _RANK_TOLERANCE = 1e-9
+#: Stands in for a variance that has underflowed.
+_TINY = 1e-300
 
 
 def _predictors(maximum: Maximum, arrays: ModelArrays) -> dict[str, Array]:
@@ -36,7 +38,7 @@ def _predictors(maximum: Maximum, arrays: ModelArrays) -> dict[str, Array]:
 def _has_expected_information(maximum: Maximum, arrays: ModelArrays) -> bool:
     """Whether the errors follow R's ``glm`` and ``glm.nb``, which use the expected information."""
     likelihood = maximum.likelihood
-    if maximum.solution.is_map or likelihood.inflated or not likelihood.family.orthogonal:
+    if maximum.solution.is_map or not (likelihood.plain and likelihood.family.orthogonal):
         return False
     return "dispersion" not in likelihood.parts or arrays.is_constant("dispersion")
 
@@ -57,10 +59,10 @@ def _expected_information(maximum: Maximum, arrays: ModelArrays) -> Array:
 def _with_pearson_scale(
     estimate: Estimate, maximum: Maximum, arrays: ModelArrays, size: float
 ) -> Estimate:
-    """The errors of a Gaussian or gamma mean, from Pearson's dispersion, and Student's t."""
+    """The errors of a mean whose variance has a scale, from Pearson's estimate of it, and t."""
     likelihood, predictors = maximum.likelihood, _predictors(maximum, arrays)
-    residuals = arrays.y - likelihood.expectation(trials=1.0, **predictors)
-    df = size - (estimate.df - 1)
+    residuals = arrays.y - likelihood.expectation(trials=arrays.trials, **predictors)
+    df = size - (estimate.df - ("dispersion" in predictors))
     if df < _NO_DF or np.all(np.abs(residuals) <= _EXACT_FIT * np.abs(arrays.y).max()):
         reason = (
             "the mean fits every row exactly, which leaves nothing to estimate the dispersion "
@@ -72,10 +74,11 @@ def _with_pearson_scale(
                 "dispersion beside the mean; divide the weights by their mean"
             )
         return replace(estimate, root=estimate.root * np.nan, converged=False, reason=reason)
-    ratio = arrays.average(residuals**2 / likelihood.variance(trials=1.0, **predictors)) * size / df
+    variance = np.maximum(likelihood.variance(trials=arrays.trials, **predictors), _TINY)
+    ratio = arrays.average(residuals**2 / variance) * size / df
     root = estimate.root.copy()
     root[maximum.solution.layout.slices["mean"]] *= np.sqrt(ratio)
-    scale = float(ratio * np.exp(predictors["dispersion"][0]))
+    scale = float(ratio * np.exp(predictors.get("dispersion", [0.0])[0]))
     return replace(
         estimate,
         root=root,
@@ -124,7 +127,9 @@ def _only_looks_separated(maximum: Maximum, arrays: ModelArrays) -> bool:
     A far outlier in a covariate makes the likelihood look flat, on that covariate's scale.
     """
     likelihood = maximum.likelihood
-    if likelihood.parts != ("mean",) or not maximum.solution.smoothed.optimum.converged:
+    if not likelihood.plain or len(likelihood.parts) > 1:
+        return False
+    if not maximum.solution.smoothed.optimum.converged:
         return False
     informative = likelihood.weight(arrays.trials, **_predictors(maximum, arrays)) > _UNINFORMATIVE
     matrix = arrays.matrices["mean"][informative]
@@ -154,7 +159,10 @@ def estimate_of(
     maximum: Maximum, arrays: ModelArrays, size: float, cov_type: str, clusters: Indices | None
 ) -> Estimate:
     """The estimate at `maximum`, from `size` observations."""
-    expected = _has_expected_information(maximum, arrays)
+    if maximum.likelihood.plain:  # log y has the same scores and information
+        likelihood, arrays = arrays.on_log_scale(maximum.likelihood)
+        maximum = replace(maximum, likelihood=likelihood)
+    family, expected = maximum.likelihood.family, _has_expected_information(maximum, arrays)
     if expected:
         estimate = maximum.solution.estimate(
             _expected_information(maximum, arrays), errors="expected information"
@@ -167,8 +175,12 @@ def estimate_of(
         estimate = _partly_on_boundary(estimate, maximum, arrays)
         if np.isfinite(estimate.root).all() and _only_looks_separated(maximum, arrays):
             estimate = replace(estimate, converged=True, reason="the gradient vanished")
+    if family.runaway and not estimate.converged:
+        estimate = replace(estimate, reason=f"{estimate.reason}; {family.runaway}")
+    if family.quasi:
+        estimate = replace(estimate, llf=None)
     unscaled = estimate.root
-    if expected and maximum.likelihood.family.dispersion_is_scale:
+    if expected and (family.dispersion_is_scale or family.quasi):
         estimate = _with_pearson_scale(estimate, maximum, arrays, size)
     if cov_type == "model":
         return estimate
