@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy
+from scipy import special
 
 from bayeslong._typing import Array
 
@@ -18,7 +19,7 @@ def z_test_advice(df: float, remedy: str, inflation: float = 1.0) -> list[str]:
 
     The corrected test has `df` degrees of freedom, and a standard error `inflation` times as large.
     """
-    level = 2 * scipy.stats.t.sf(scipy.stats.norm.isf(_USUAL_LEVEL / 2) / inflation, max(df, 1))
+    level = 2 * special.stdtr(max(df, 1), special.ndtri(_USUAL_LEVEL / 2) / inflation)
     if not level > _MATERIAL_LEVEL:
         return []
     return [
@@ -29,7 +30,8 @@ def z_test_advice(df: float, remedy: str, inflation: float = 1.0) -> list[str]:
 
 def quadratic_form(departures: Array, root: Array) -> tuple[float, int]:
     """d' V^-1 d, where V is ``root @ root.T``, and the rank of V."""
-    se = np.linalg.norm(root, axis=1)
+    if not np.isfinite(se := np.linalg.norm(root, axis=1)).all():
+        return np.nan, 0
     se = np.where(se > 0, se, 1.0)
     z, _, rank, _ = np.linalg.lstsq(root / se[:, None], departures / se, rcond=_RANK_TOLERANCE)
     return float(z @ z), int(rank)

@@ -7,6 +7,7 @@ from bayeslong._messages import listing
 from bayeslong._typing import Array
 from bayeslong.errors import EstimationError, OptionError
 from bayeslong.gof.score.efficient import Unidentified
+from bayeslong.inference.wald import quadratic_form
 from bayeslong.nested.boundary import boundary_weights
 from bayeslong.nested.degrees_of_freedom import added_df
 from bayeslong.nested.pair import NestedPair
@@ -14,22 +15,8 @@ from bayeslong.nested.statistic import PENALISED_SPLINE, USUAL_LEVEL, Statistic
 
 #: A contrast involves a parameter if its weight on it is above this rounding error.
 _ROUNDING = 1e-9
-#: Contrasts are collinear if a root of their correlation matrix has a singular value below this.
-_SINGULAR = 1e-10
 #: On a boundary, a Wald p-value up to this size may be significant by the other tests.
 _BORDERLINE_PVALUE = 0.25
-
-
-def _quadratic_form(departures: Array, root: Array) -> float:
-    """d' V^-1 d, where V is ``root @ root.T``."""
-    se = np.linalg.norm(root, axis=1)
-    if not (se > 0).all() or np.linalg.matrix_rank(root / se[:, None], _SINGULAR) < len(se):
-        raise Unidentified(
-            "The covariance of the tested parameters is singular, so there is no Wald test. Test "
-            "fewer of them."
-        )
-    z = np.linalg.lstsq(root / se[:, None], departures / se, rcond=None)[0]
-    return float(z @ z)
 
 
 def _departure_from_zero(part: str, intercept: Array) -> Array:
@@ -47,7 +34,7 @@ def _refer_to_f(statistic: Statistic, pair: NestedPair, contrast: Array) -> None
     rows = contrast @ model.layout.working(np.eye(contrast.shape[1], len(estimate.names)))
     # Satterthwaite's df depend on the rows' lengths. Orthonormal rows give those of `Fit.test`.
     df, scale = model.denominator_df(estimate, np.linalg.qr(rows.T)[0].T)
-    if np.isfinite(df):
+    if not np.isinf(df):
         statistic.value, statistic.df_resid, statistic.is_f = scale * statistic.value, df, True
 
 
@@ -80,7 +67,12 @@ def wald(pair: NestedPair, information: str | None = None) -> Statistic:
         if not on_boundary[position := layout.slices[part]].any():
             departures.append(_departure_from_zero(part, estimate.values[position]))
             roots.append(layout.transform[position] @ root)
-    value = _quadratic_form(np.concatenate(departures), np.vstack(roots))
+    value, rank = quadratic_form(np.concatenate(departures), np.vstack(roots))
+    if rank < sum(map(len, departures)):
+        raise Unidentified(
+            "The covariance of the tested parameters is singular, so there is no Wald test. Test "
+            "fewer of them."
+        )
     df = added_df(pair) + len(embedding.added_parts)
     statistic = Statistic(value, df, boundary_weights(pair), df_resid)
     if estimate.df_method is not None and not embedding.added_parts:

@@ -50,9 +50,19 @@ def forest(names: Sequence[str], table: pd.DataFrame, axis: Axis, title: str, ax
     ax.plot(table["estimate"], y, "o", color=FITTED, markersize=5)
     ax.set_yticks(y, map(literal, names))
     ax.set_ylim(len(names) - 0.5, -0.5)
+    ax.locator_params(axis="x", nbins=6)
     axis.apply(ax, "x")
     canvas.label(ax, title, axis.label)
     return ax
+
+
+def _places(values: pd.Index) -> Array:
+    """Where distinct `values` lie along an axis: times in days, and labels one unit apart."""
+    if values.dtype.kind in "mM":
+        return np.asarray(
+            (values - values.min() if values.dtype.kind == "M" else values) / pd.Timedelta(days=1)
+        )
+    return np.asarray(values if values.dtype.kind in "iuf" else range(len(values)), float)
 
 
 def profiles(
@@ -66,26 +76,24 @@ def profiles(
 ) -> Any:
     """The rows of `table` along `x`, in a colour for each of the `series`, and perhaps `joined`."""
     ax, (codes, values) = canvas.one_axes(ax), pd.factorize(x)
+    places, names = _places(values), series.unique()
     as_curves = x.dtype.kind in "iufmM" and len(values) > _MOST_POINTS
-    places = np.asarray(values, float) if x.dtype.kind in "iuf" else np.arange(len(values))
     gap = np.diff(np.sort(places)).min() if len(places) > 1 else 1.0
-    names = series.unique()
     for k, (name, colour, marker) in enumerate(zip(names, cycle(PALETTE), cycle(_MARKERS))):
         rows = (series == name).to_numpy()
         estimate, lower, upper = table.loc[rows, ["estimate", "lower", "upper"]].to_numpy().T
+        along = places[codes[rows]]
         if as_curves:
-            along = x[rows] / pd.Timedelta(days=1) if x.dtype.kind == "m" else x[rows]
-            canvas.band(ax, along, estimate, lower, upper, name, colour)
+            canvas.band(
+                ax, x[rows] if x.dtype.kind == "M" else along, estimate, lower, upper, name, colour
+            )
             continue
-        along = places[codes[rows]] + _DODGE * gap * (k - (len(names) - 1) / 2)
-        ax.vlines(along, lower, upper, color=colour)
+        along = along + _DODGE * gap * (k - (len(names) - 1) / 2)
+        ax.plot([along, along], [lower, upper], color=colour)  # lines, which a legend avoids
         style = marker + "-" * joined
         ax.plot(along, estimate, style, color=colour, markersize=5, label=literal(name))
     if not as_curves:
-        ticks = [
-            f"{v:.4g}" if isinstance(v, float) else v
-            for v in pd.Index(values).astype(object if x.dtype.kind == "f" else str)
-        ]
+        ticks = map("{:.4g}".format, places) if x.dtype.kind in "fm" else values.astype(str)
         ax.set_xticks(places, map(literal, ticks))
         ax.set_xlim(places.min() - gap / 2, places.max() + gap / 2)
     axis.apply(ax, "y")

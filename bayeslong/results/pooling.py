@@ -144,6 +144,11 @@ def _pooled_fits(fits: Sequence[Fit[Any]]) -> PooledFit:
     return PooledFit(fits)
 
 
+def _question(table: Estimates) -> tuple[Any, ...]:
+    description = table.description
+    return description.title, description.facts.get("Averaged over"), table.quantities.link
+
+
 def _pooled_estimates(tables: Sequence[Estimates]) -> Estimates:
     first, fits = tables[0], [table.quantities.uncertainty for table in tables]
     if not all(isinstance(fit, DeltaMethod) for fit in fits):
@@ -155,8 +160,7 @@ def _pooled_estimates(tables: Sequence[Estimates]) -> Estimates:
     _require_one_model([fit.model for fit in imputations.fits])
     for number, table in enumerate(tables, 1):
         same_rows = table.labels.astype(object).equals(first.labels.astype(object))
-        question = table.description.title, table.quantities.link
-        if not same_rows or question != (first.description.title, first.quantities.link):
+        if not same_rows or _question(table) != _question(first):
             raise OptionError(
                 f"Imputation {number} has other estimates than the first. Ask each fit the same "
                 "question, and give the values of any numeric label with at=."

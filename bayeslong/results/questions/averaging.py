@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -19,11 +19,30 @@ from bayeslong.results.questions.quantities import Quantities, estimable, gaps_o
 
 #: A block of the grid has about this many rows times terms.
 _BLOCK_CELLS = 2_000_000
-#: A slope that changes by this share when its step is doubled is that of a jump.
-_JUMP = 0.02
+#: A slope is that of a jump if doubling its step changes it by the first share of itself, and by
+#: more than rounding error, which is the second share of the mean.
+_JUMP, _ROUNDING = 0.02, 1e-7
 
 #: Terms shaped (rows, columns, terms), and the gaps of those rows.
 Evaluated = tuple[Array, Array]
+
+
+@dataclass(frozen=True)
+class _Step:
+    """`relative` times the `unit` of the column `name`, whose range is `low` to `high`."""
+
+    name: str
+    relative: float
+    unit: float
+    low: float
+    high: float
+
+    def ends(self, x: Array) -> list[Array]:
+        """Values just above and below `x`. They keep to where every transformation is defined."""
+        positive = (self.low > 0) & (x > 0)
+        size = self.relative * np.where(positive, np.minimum(x, self.unit), self.unit)
+        inside = (self.low <= x) & (x <= self.high) & (self.low < self.high)
+        return [np.where(inside, y.clip(self.low, self.high), y) for y in (x + size, x - size)]
 
 
 @dataclass(frozen=True)
@@ -60,17 +79,22 @@ class Averager:
         return self.uncertainty.predictors(self.mean, self.mean.rows(table)), self.mean.gaps(table)
 
     @cached_property
-    def is_inverse_link(self) -> bool:
+    def _is_inverse_link(self) -> bool:
         """Whether the response is the inverse link of the first predictor."""
         estimate, (table, _, _) = self.uncertainty.estimate, next(self.grid.blocks(1))
         count = self.mean.predictor(estimate, self.mean.rows(table)).value.shape[1]
         return self.mean.is_inverse_link(estimate, count)
 
+    @property
+    def _is_linear(self) -> bool:
+        """Whether what is asked for is a predictor itself."""
+        return not self.on_response or (self.mean.link == "identity" and self._is_inverse_link)
+
     def _on_link(self, predictors: Array, gaps: Array) -> Evaluated:
         return predictors[:, : len(self.mean.logits or [None])], gaps
 
     def _on_scale(self, predictors: Array, gaps: Array) -> Evaluated:
-        if not self.on_response or (self.mean.link == "identity" and self.is_inverse_link):
+        if self._is_linear:
             return self._on_link(predictors, gaps)
         return self.uncertainty.responses(self.mean, predictors), gaps_of_function(gaps)
 
@@ -80,69 +104,50 @@ class Averager:
         return Quantities(self.uncertainty, flat, gaps.repeat(terms.shape[1], axis=0))
 
     def means(self) -> Quantities:
-        """The mean of each cell, on the scale on which its interval is symmetric."""
-        mean = self.mean
+        """The mean of each cell, held on the scale on which its interval is symmetric."""
         if self.by_row:
             return self._quantities(*self._average(lambda x: self._on_scale(*self._predictors(x))))
-        averaged = self._average(self._predictors)
-        if self.on_response and self.is_inverse_link:
-            return replace(self._quantities(*self._on_link(*averaged)), link=mean.link)
+        averaged, link = self._average(self._predictors), self.mean.link
+        if not self.on_response or self._is_inverse_link:
+            means = self._quantities(*self._on_link(*averaged))
+            return replace(means, link=link) if self.on_response else means
         means = self._quantities(*self._on_scale(*averaged))
-        if self.on_response and mean.categories is not None:
+        if self.mean.categories is not None:
             return means.on_scale("logit")
-        return (
-            means.on_scale(mean.link)
-            if self.on_response and mean.link in ("log", "logit")
-            else means
-        )
+        return means.on_scale(link) if link in ("log", "logit") else means
 
     def slopes(self, name: str) -> Quantities:
         """The derivative of each cell's mean in the column `name`, by central differences."""
-        slopes = self._slopes(name, RELATIVE_STEP)
-        fine, coarse = slopes.terms, self._slopes(name, 2 * RELATIVE_STEP).terms
-        if np.linalg.norm(fine - coarse) > _JUMP * np.linalg.norm(fine):
+        covariate, table = self.mean.covariates[name], self.mean.model.stored_table
+        ends = (-np.inf, np.inf) if table is None else table.frame[name].agg(["min", "max"])
+        unit = covariate.sd or abs(covariate.mean) or 1.0
+        fine, coarse = (_Step(name, k * RELATIVE_STEP, unit, *ends) for k in (1, 2))
+        slope, slope_gaps, level, level_gaps = self._average(partial(self._differences, fine))
+        change = np.linalg.norm(slope - self._average(partial(self._differences, coarse))[0])
+        if change > _JUMP * np.linalg.norm(slope) + _ROUNDING * np.linalg.norm(level) / unit:
             raise EstimationError(
                 f"The mean jumps as {name!r} passes one of its values here, so it has no slope. "
                 f"Compare means({name!r}, at={{{name!r}: [...]}}) on each side instead."
             )
-        return slopes
-
-    def _slopes(self, name: str, relative_step: float) -> Quantities:
-        covariate = self.mean.covariates[name]
-        unit = covariate.sd or abs(covariate.mean) or 1.0
-        low, high = self._range(name)
-
-        def differences(table: Table) -> tuple[Array, Array, Array, Array]:
-            x = table.frame[name].to_numpy(float)
-            # A step stays inside the fitted range, where every transformation is defined.
-            inside = (low <= x) & (x <= high) & (low < high)
-            step = relative_step * (np.where(x > 0, np.minimum(x, unit), unit) if low > 0 else unit)
-            ends = [np.where(inside, y.clip(low, high), y) for y in (x + step, x - step)]
-            sides = [
-                self._predictors(replace(table, frame=table.frame.assign(**{name: y})))
-                for y in ends
-            ]
-            (up, up_gaps), (down, down_gaps) = (
-                [self._on_scale(*y) for y in sides] if self.by_row else sides
-            )
-            width = (ends[0] - ends[1])[:, None]
-            slope = (up - down) / width[..., None]
-            return slope, (up_gaps - down_gaps) * unit / width, (up + down) / 2, up_gaps
-
-        slope, slope_gaps, level, level_gaps = self._average(differences)
         if self.by_row:
             return self._quantities(slope, slope_gaps)
-        if not self.on_response or (self.mean.link == "identity" and self.is_inverse_link):
+        if self._is_linear:
             return self._quantities(*self._on_link(slope, slope_gaps))
-        step = relative_step * unit
-        gaps = np.hstack([slope_gaps, level_gaps])
-        (up, gaps), (down, _) = (self._on_scale(level + h * slope, gaps) for h in (step, -step))
+        step, gaps = RELATIVE_STEP * unit, np.hstack([slope_gaps, level_gaps])
+        (up, gaps), (down, _) = [self._on_scale(level + h * slope, gaps) for h in (step, -step)]
         return self._quantities((up - down) / (2 * step), gaps)
 
-    def _range(self, name: str) -> tuple[float, float]:
-        """The range of a column in the fitted rows, if the model has them."""
-        table = self.mean.model.stored_table
-        return (-np.inf, np.inf) if table is None else tuple(table.frame[name].agg(["min", "max"]))
+    def _differences(self, step: _Step, table: Table) -> tuple[Array, Array, Array, Array]:
+        """The slope of what is averaged, at each row, with its gaps; then its level, with those."""
+        ends = step.ends(table.frame[step.name].to_numpy(float))
+        moved = (replace(table, frame=table.frame.assign(**{step.name: x})) for x in ends)
+        sides = [self._predictors(x) for x in moved]
+        if self.by_row:
+            sides = [self._on_scale(*x) for x in sides]
+        (up, up_gaps), (down, down_gaps) = sides
+        width = (ends[0] - ends[1])[:, None]
+        slope_gaps = (up_gaps - down_gaps) * step.unit / width
+        return (up - down) / width[..., None], slope_gaps, (up + down) / 2, up_gaps
 
     def empty_cells(self) -> pd.DataFrame:
         """The first rows of the grid at which the mean is not estimable."""
