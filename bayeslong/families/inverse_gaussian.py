@@ -11,6 +11,9 @@ from bayeslong.families.family import Family, Probabilities
 from bayeslong.families.links import Link
 from bayeslong.families.support import POSITIVE
 
+#: With mu d above this, the distribution is nearly its limit, and draws start to lose digits.
+_LARGEST_SPREAD = 1e6
+
 
 class InverseGaussian(Family):
     """Inverse Gaussian, with variance d mu^3."""
@@ -33,7 +36,8 @@ class InverseGaussian(Family):
         return scipy.stats.invgauss, (mu * d, 0.0, 1 / d)
 
     def draw(self, rng: np.random.Generator, trials: Any, mu: Array, d: Any) -> Array:
-        return self.clipped(rng.wald(self.clipped(mu), 1 / d))
+        """A mean that is infinite, or beyond the reach of the link, counts as a huge one."""
+        return self.clipped(rng.wald(self.clipped(np.fmin(mu, _LARGEST_SPREAD / d)), 1 / d))
 
     def typical_dispersion(self, mean: float, variance: float) -> float:
         return variance / mean**3

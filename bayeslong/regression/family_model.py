@@ -296,6 +296,7 @@ class FamilyModel(Model):
         It has the same columns, so it shares this model's estimates.
         """
         weights, table = self.rows.weights, self.table
+        self.response.recorded(self.y, table)  # so that censoring which cannot be copied is refused
         if weights is None:
             return self
         if (broken := weights != np.round(weights)).any():

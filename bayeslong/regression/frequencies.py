@@ -17,6 +17,7 @@ def frequency_table(
     model: RegressionModel, estimate: Estimate, largest: int | None = None
 ) -> pd.DataFrame:
     """The table of `RegressionFit.frequencies`."""
+    model.require_distribution("A table of expected frequencies")
     if not model.discrete:
         raise OptionError(
             f"Frequencies and rootograms are for counts, not for family="
@@ -24,12 +25,18 @@ def frequency_table(
         )
     y, weights = model.y, model.rows.weights
     weights = np.ones(len(y)) if weights is None else weights
+    if model.categories is not None:
+        counts = {
+            "observed": np.bincount(y.astype(np.intp), weights, len(model.categories)),
+            "expected": weights @ model.distribution(estimate, model.rows).probabilities,
+        }
+        return pd.DataFrame(counts, pd.Index(model.categories, name=model.response_label))
     if largest is None:
         usual = np.quantile(y, 0.99, weights=weights, method="inverted_cdf")
         last = int(y.max() if y.max() <= max(1.5 * usual, 20) else max(usual, 20))
     else:
         last = whole_number("largest", largest, 0)
-    lowest = min(model.likelihood.family.support.low, last)
+    lowest = min(model.likelihood.support.low, last)
     first = int(y.min() if _MOST_BARS < y.min() <= last else lowest)
     width = -(-(last - first + 1) // _MOST_BARS)
     edges = np.r_[np.arange(first, last + 1, width), last + 1] - 1.0

@@ -13,6 +13,7 @@ from bayeslong._options import choose
 from bayeslong._typing import Array
 from bayeslong.core.layout import Layout
 from bayeslong.core.priors import Priors
+from bayeslong.core.simulation import frame_with_response
 from bayeslong.design.censoring import CensoredResponse
 from bayeslong.errors import DataError, OptionError
 from bayeslong.families.arrays import ModelArrays
@@ -168,6 +169,29 @@ class RegressionModel(FamilyModel):
         """`refit`, for callers that read no standard errors, which a model may then skip."""
         return self.refit(estimate, y)
 
+    def _with_censoring(self, estimate: Estimate) -> Estimate:
+        """`estimate`, whose likelihood then compares only with those that censor as many rows."""
+        if not (side := self.data["side"]).any():
+            return estimate
+        objective = estimate.extras.get("objective", "the likelihood")
+        extras = {
+            "objective": f"{objective}, with {(side < 0).sum()} rows censored on the left and "
+            f"{(side > 0).sum()} on the right",
+            "remedy": estimate.extras.get("remedy", "Give them all the same censored=."),
+        }
+        return replace(estimate, extras=estimate.extras | extras)
+
+    def simulated_frame(self, estimate: Estimate, rng: np.random.Generator) -> pd.DataFrame:
+        if not isinstance(response := self.response, CensoredResponse):
+            return super().simulated_frame(estimate, rng)
+        if (column := response.censored.bare_column) is None:
+            raise OptionError(
+                f"Simulated values of {response.censored.label!r} cannot be turned back into the "
+                "columns of the data. Put the sides in a column of their own, and fit again."
+            )
+        y, sides = response.recorded(self.draw_responses(estimate, self.rows, rng), self.table)
+        return frame_with_response(self, y).assign(**{column: sides["side"].astype(int)})
+
     def _on_boundary(self, estimate: Estimate, simpler: Likelihood) -> Estimate:
         """An `estimate` of a `simpler` likelihood, with the parts that it lacks at minus infinity.
 
@@ -177,6 +201,8 @@ class RegressionModel(FamilyModel):
         absent = [name for name in self.likelihood.parts if name not in simpler.parts]
         if self.categories is not None:
             return with_empty_categories(estimate, self.response)
+        if self.likelihood.censored:
+            estimate = self._with_censoring(estimate)
         if not absent:
             return estimate
         shape = self.likelihood.family.shape

@@ -1,11 +1,14 @@
 """When one family's distribution is a special case of another's."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
+from scipy.linalg import block_diag
 
-from bayeslong.core.embedding import PartColumns, RowOrder, not_nested
+from bayeslong.core.embedding import PartColumns, RowOrder, Subspace, not_nested, spanned_subspace
+from bayeslong.core.layout import Layout
 from bayeslong.core.nesting import Nesting
 from bayeslong.errors import DataError
 from bayeslong.results.comparison import same_values
@@ -19,25 +22,69 @@ M = TypeVar("M", bound="FamilyModel")
 _ROUNDING = 1e-9
 
 
-class FamilyNesting(Nesting[M]):
-    """A model of a family contains those of its limit at no dispersion, and those without zeros."""
+def _stacked_logits(model: "FamilyModel", order: RowOrder, *, scaled: bool) -> PartColumns:
+    """The columns of all of a model's parameters, with its rows repeated for each logit.
 
-    formula_options: ClassVar[Mapping[str, str]] = {"zero": "zero_inflation"}
+    Thresholds can take over a term of the mean, so these parts cannot be compared one by one. If
+    `scaled`, the rows come once more, for the log of the scale.
+    """
+    rows, size, logits = model.rows, len(model.y), len(model.categories or ()) - 1
+    working = {part: x[order] for part, x in rows.working.items()}
+    offsets = {part: np.broadcast_to(x, size)[order] for part, x in rows.offsets.items()}
+    matrix = np.kron(np.eye(logits), working[model.likelihood.wide[0]])
+    if "threshold" in working:
+        matrix = np.hstack([np.tile(-working["mean"], (logits, 1)), matrix])
+    offset = np.tile(offsets["mean"], logits) * (-1 if "threshold" in working else 1)
+    if scaled:
+        matrix = block_diag(matrix, working.get("dispersion", np.empty((size, 0))))
+        offset = np.r_[offset, offsets.get("dispersion", np.zeros(size))]
+    return PartColumns(matrix, offset)
+
+
+def _as_one_part(layout: Layout) -> Any:
+    """All the parameters, in the form in which `spanned_subspace` reads a design."""
+    free = [part.free + layout.slices[name].start for name, part in layout.parts.items()]
+    terms = {term: [layout.names.index(x) for x in names] for term, names in layout.terms.items()}
+    return SimpleNamespace(transform=layout.transform, terms=terms, free=np.concatenate(free))
+
+
+class FamilyNesting(Nesting[M]):
+    """A model of a family contains those of the family's limits, and those without inflation."""
+
+    @property
+    def formula_options(self) -> Mapping[str, str]:  # type: ignore[override]
+        return {part: self.model.formula_option(part) for part in self.model.likelihood.parts}
 
     def columns(self) -> dict[str, PartColumns]:
         rows = self.model.rows
         return {x: PartColumns(rows.working[x], rows.offsets[x]) for x in self.model.layout.parts}
 
+    def _subspaces(self, smaller: Any, order: RowOrder) -> dict[str, Subspace]:
+        larger = self.model
+        if larger.categories is None:
+            return super()._subspaces(smaller, order)
+        scaled = any("dispersion" in x.likelihood.parts for x in (smaller, larger))
+        null = _stacked_logits(smaller, order, scaled=scaled)
+        alternative = _stacked_logits(larger, slice(None), scaled=scaled)
+        designs = _as_one_part(smaller.layout), _as_one_part(larger.layout)
+        return {"all": spanned_subspace("mean", null, alternative, *designs)}
+
     def _added_parts(self, smaller: Any, order: RowOrder) -> list[str]:
         null, alternative = smaller.likelihood, self.model.likelihood
-        if null.family not in (alternative.family, alternative.family.limit):
+        if null.hurdle != alternative.hurdle:
+            raise not_nested("only one has a hurdle")
+        limits = [alternative.without(part).family for part in alternative.optional]
+        if null.family not in (alternative.family, *limits):
             raise not_nested(f"{null.family.name} is no special case of {alternative.family.name}")
         if null.link.name != alternative.link.name:
             raise not_nested(f"their links differ ({null.link.name} and {alternative.link.name})")
         if null.inflated and not alternative.inflated:
             raise not_nested("only the first is zero-inflated")
+        sides = (np.broadcast_to(x.data.get("side", 0.0), len(x.y)) for x in (smaller, self.model))
+        if not np.array_equal(next(sides)[order], next(sides)):
+            raise not_nested("they censor different rows")
         self._require_same_counts(smaller, order)
-        added = [part for part in alternative.parts if part not in null.parts]
+        added = [part for part in alternative.optional if part not in null.parts]
         for part in added:
             if not self._spans_constant(part):
                 raise not_nested(

@@ -1,5 +1,6 @@
 """The picture of a fit whose response comes from a family."""
 
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -14,25 +15,56 @@ from bayeslong.regression.model import RegressionModel
 _LOG_AXIS_RATIO = 50
 
 
-def plot_fit(model: RegressionModel, estimate: Estimate, residuals: Array, axes: Any) -> Any:
-    """The data against the fit, and two plots of the quantile `residuals`; returns the figure."""
-    predictors = model.predictors(estimate, model.rows)
-    mean = model.likelihood.expectation(trials=1.0, **predictors)
+def _binned_means(model: RegressionModel, fitted: Array, observed: Array) -> list[list[float]]:
+    """The means of both, in bins of `fitted`."""
+    weights = np.ones(len(fitted)) if model.rows.weights is None else model.rows.weights
+    groups = canvas.bins(fitted)
+    return [[np.average(x[k], weights=weights[k]) for k in groups] for x in (fitted, observed)]
+
+
+def _data_against_fit(ax: Any, model: RegressionModel, mean: Array) -> None:
+    """A censored row is a triangle that points to where its value lies."""
+    y, shown = model.as_predicted(model.y, model.rows), canvas.thinned(len(mean))
+    side = np.broadcast_to(model.data.get("side", 0.0), len(y))
+    exact = shown[side[shown] == 0]
+    ax.scatter(mean[exact], y[exact], 6, canvas.FAINT, alpha=0.5, linewidth=0)
+    ax.axline((mean[0], mean[0]), slope=1, color=canvas.FITTED, linewidth=1)
+    for sign, marker in ((-1, "v"), (1, "^")):
+        rows = shown[side[shown] == sign]
+        ax.scatter(mean[rows], y[rows], 14, canvas.OBSERVED, marker, alpha=0.6, linewidth=0)
+    if not side.any():
+        ax.plot(*_binned_means(model, mean, y), "o", color=canvas.OBSERVED, markersize=4)
+    title = "Data, with censored limits" if side.any() else "Data, with binned means"
+    canvas.label(ax, title, "fitted mean", model.response_label)
+
+
+def _calibration(ax: Any, model: RegressionModel, probabilities: Array) -> None:
+    ax.axline((0, 0), slope=1, color=canvas.FAINT, linewidth=1)
+    for code, (label, colour) in enumerate(zip(model.categories or (), cycle(canvas.PALETTE))):
+        means = _binned_means(model, probabilities[:, code], model.y == code)
+        ax.plot(*means, "o", color=colour, markersize=4, label=canvas.literal(label))
+    legend = probabilities.shape[1] <= len(canvas.PALETTE)
+    canvas.label(ax, "Categories, in bins", "fitted probability", "observed share", legend=legend)
+
+
+def plot_fit(
+    model: RegressionModel, estimate: Estimate, residuals: Array, kind: str, axes: Any
+) -> Any:
+    """The data against the fit, and two plots of `residuals` of a `kind`; returns the figure."""
+    likelihood, label = model.likelihood, "fitted mean"
+    mean = likelihood.response_mean(1.0, **model.predictors(estimate, model.rows))
     figure, (first, second, third) = canvas.panels(3, axes)
-    if model.discrete and not model.single_trials:
+    if model.categories is not None:
+        _calibration(first, model, mean)
+        mean, label = mean[:, -1], f"fitted probability of {model.categories[-1]}"
+        if likelihood.family.ordered:
+            mean, label = model.predictors(estimate, model.rows)["mean"], "linear predictor"
+    elif model.discrete and not (model.single_trials or likelihood.family.quasi):
         counts.rootogram(first, frequency_table(model, estimate))
     else:
-        shown, groups = canvas.thinned(len(mean)), canvas.bins(mean)
-        weights = np.ones(len(mean)) if model.rows.weights is None else model.rows.weights
-        means = [
-            [np.average(x[rows], weights=weights[rows]) for rows in groups] for x in (mean, model.y)
-        ]
-        first.scatter(mean[shown], model.y[shown], 6, canvas.FAINT, alpha=0.5, linewidth=0)
-        first.axline((mean[0], mean[0]), slope=1, color=canvas.FITTED, linewidth=1)
-        first.plot(*means, "o", color=canvas.OBSERVED, markersize=4)
-        canvas.label(first, "Data, with binned means", "fitted mean", model.response_label)
-    canvas.residuals_against(second, mean, residuals, "fitted mean", "quantile residual")
-    if model.likelihood.link.name == "log" and mean.max() > _LOG_AXIS_RATIO * mean.min() > 0:
+        _data_against_fit(first, model, mean)
+    canvas.residuals_against(second, mean, residuals, label, kind)
+    if likelihood.link.name == "log" and mean.max() > _LOG_AXIS_RATIO * mean.min() > 0:
         second.set_xscale("log")
-    canvas.normal_quantiles(third, residuals, "quantile residual")
+    canvas.normal_quantiles(third, residuals, kind)
     return figure

@@ -170,7 +170,8 @@ class RegressionFit(RatioFit[R], LikelihoodFit[R]):
         """How often each count is ``observed`` and ``expected``, up to `largest`.
 
         By default `largest` is the 99th percentile, or the maximum if that is near. Where there
-        are many counts, a row pools those from its label up to its ``to``.
+        are many counts, a row pools those from its label up to its ``to``. Categories have a
+        row each.
         """
         return frequency_table(self.model, self.estimate, largest)
 
@@ -179,6 +180,8 @@ class RegressionFit(RatioFit[R], LikelihoodFit[R]):
 
         A bar that hangs below zero is a count that occurs more often than the model expects.
         """
+        if self.model.categories is not None:
+            raise OptionError("A rootogram is for counts. For categories, use plot().")
         frequencies, ax = self.frequencies(largest), canvas.one_axes(ax)
         counts.rootogram(ax, frequencies)
         return ax
@@ -186,10 +189,15 @@ class RegressionFit(RatioFit[R], LikelihoodFit[R]):
     def plot(self, *, axes: Any = None) -> Any:
         """Three checks: the data against the fit, and two plots of the quantile residuals.
 
-        The first is a rootogram for counts. It draws on three `axes` if given, and returns the
-        figure.
+        The first is a rootogram for counts, and for categories it shows each one's observed share
+        against its fitted probability. A quasi-likelihood has Pearson residuals instead, divided by
+        the root of its scale. It draws on three `axes` if given, and returns the figure.
         """
-        return plot_fit(self.model, self.estimate, self.residuals("quantile").to_numpy(), axes)
+        kind = "pearson" if self.model.likelihood.family.quasi else "quantile"
+        values = self.residuals(kind).to_numpy()
+        if kind == "pearson":
+            values = values / np.sqrt(self.estimate.extras.get("scale", 1.0))
+        return plot_fit(self.model, self.estimate, values, f"{kind} residual", axes)
 
     def _tables(self, alpha: float) -> dict[str, pd.DataFrame]:
         """Constant dispersions and zero parts on their own scales too."""

@@ -10,7 +10,7 @@ from bayeslong._options import choose, probability
 from bayeslong._typing import Array, Seed
 from bayeslong.engine.resample import Resampled, resample
 from bayeslong.errors import EstimationError, OptionError
-from bayeslong.families.fitted import FamilyDistribution
+from bayeslong.families.distribution import Distribution
 from bayeslong.gof.cvm.process import ResidualProcess, residual_process
 from bayeslong.inference.estimate import Estimate
 from bayeslong.inference.intervals import central_limits
@@ -55,7 +55,7 @@ def _summarised(process: ResidualProcess) -> tuple[float, Array]:
     return round(process.statistic, _DECIMALS), process.at(_SHOWN)
 
 
-def _fitted(model: Any, estimate: Estimate, predictor: str) -> FamilyDistribution:
+def _fitted(model: Any, estimate: Estimate, predictor: str) -> Distribution:
     if predictor != "mode":
         estimate = model.with_predictor(estimate, predictor)
     return model.distribution(estimate, model.rows)
@@ -64,13 +64,14 @@ def _fitted(model: Any, estimate: Estimate, predictor: str) -> FamilyDistributio
 def _replicate(
     model: RegressionModel,
     estimate: Estimate,
-    fitted: FamilyDistribution,
+    fitted: Distribution,
     predictor: str,
     rng: np.random.Generator,
 ) -> tuple[float, Array]:
     y = fitted.draw(rng)
-    refitted = _fitted(model.with_response(y), model.quick_refit(estimate, y), predictor)
-    return _summarised(residual_process(refitted, y))
+    twin = model.with_response(y)  # which censors y as the data were censored
+    refitted = _fitted(twin, model.quick_refit(estimate, y), predictor)
+    return _summarised(residual_process(refitted, twin.y))
 
 
 def cramer_von_mises(
@@ -126,6 +127,13 @@ def cramer_von_mises(
             f"predictor={predictor!r} applies to the random effects of a GLMM, not to a "
             f"{type(fit.model).__name__}. Leave it out."
         )
+    family = fit.model.likelihood.family
+    if family.support.labelled and not family.ordered:
+        raise OptionError(
+            f"The Cramér-von Mises test needs responses in an order, which those of "
+            f"family={family.name!r} lack. Use fit.check()."
+        )
+    fit.model.require_distribution("The Cramér-von Mises test")
     fit.require_converged("The Cramér-von Mises test")
     estimate = fit.estimate
     model = fit.model.unweighted("The Cramér-von Mises test")

@@ -3,7 +3,7 @@
 A discrete row adds a step of +1 at V = G(y - 1), and one of -g(j) at G(j - 1) for each count j.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,11 +11,15 @@ import numpy as np
 
 from bayeslong._typing import Array
 from bayeslong.families import enumeration
+from bayeslong.families.categorical import Categorical
+from bayeslong.families.distribution import Distribution
 from bayeslong.families.fitted import FamilyDistribution
 
 #: Up to this many steps are sorted. More are added into a fixed grid of `_GRID` cells.
 _MOST_SORTED = 200_000
 _GRID = 2**20
+#: The cells on which a process without steps is worked out.
+_COARSE_GRID = 2**13
 
 #: Past `_MANY_STEPS`, a row with more than `_WIDE_SUPPORT` counts treats those less likely than
 #: `_SMALL_MASS` as continuous. That bounds the time, and moves W2 by a fraction of `_SMALL_MASS`.
@@ -43,7 +47,33 @@ class _Continuous(ResidualProcess):
         return super().at(t) - self.heights[-1] * t
 
 
-def _continuous(fitted: FamilyDistribution, y: Array, weights: Array) -> ResidualProcess:
+def _with_atoms(fitted: Distribution, y: Array, weights: Array) -> ResidualProcess:
+    """Where a value has mass of its own, such as a censored one, its step is spread over that."""
+    above, size = fitted.cdf(y), weights.sum()
+    last = np.clip(np.ceil(above * _COARSE_GRID), 1, _COARSE_GRID).astype(np.intp)
+    first = np.clip((above - fitted.pmf(y)) * _COARSE_GRID, 0, last - 1).astype(np.intp)
+    slopes = [np.bincount(x, weights / (last - first), _COARSE_GRID + 1) for x in (first, last)]
+    counted = np.cumsum(np.cumsum(slopes[0] - slopes[1]))[:-1]
+    positions = np.arange(1, _COARSE_GRID + 1) / _COARSE_GRID
+    heights = (counted - size * positions) / np.sqrt(size)
+    return ResidualProcess(positions, heights, float(np.mean(heights**2)))
+
+
+def _of_steps(blocks: Iterable[tuple[Array, Array]], size: float) -> ResidualProcess:
+    """The process with steps at these positions and of these sizes."""
+    positions, sizes = (np.concatenate(x) for x in zip(*blocks, strict=True))
+    order = np.argsort(positions)
+    positions, heights = np.minimum(positions[order], 1.0), np.cumsum(sizes[order]) / np.sqrt(size)
+    return ResidualProcess(positions, heights, float(heights**2 @ np.diff(positions, append=1.0)))
+
+
+def _categorical(fitted: Categorical, y: Array, weights: Array) -> ResidualProcess:
+    mass = fitted.probabilities
+    expected = (np.cumsum(mass, axis=1) - mass).ravel(), -(mass * weights[:, None]).ravel()
+    return _of_steps([(fitted.cdf(y - 1), weights), expected], weights.sum())
+
+
+def _continuous(fitted: Distribution, y: Array, weights: Array) -> ResidualProcess:
     positions = fitted.cdf(y)
     order = np.argsort(positions)
     positions, weights, size = positions[order], weights[order], weights.sum()
@@ -99,28 +129,19 @@ def _cells(positions: Array) -> Any:
     return np.rint(np.clip(positions, 0.0, 1.0) * _GRID).astype(np.intp)
 
 
-def residual_process(
-    fitted: FamilyDistribution, y: Array, weights: Array | None = None
-) -> ResidualProcess:
+def residual_process(fitted: Any, y: Array, weights: Array | None = None) -> ResidualProcess:
     """The process of responses `y` with these distributions, each counted `weights` times."""
     weights = np.ones(len(y)) if weights is None else weights
-    if not fitted.family.discrete:
-        return _continuous(fitted, y, weights)
+    if isinstance(fitted, Categorical):
+        return _categorical(fitted, y, weights)
+    if not fitted.discrete:
+        return (_with_atoms if fitted.pmf(y).any() else _continuous)(fitted, y, weights)
     size, observed = weights.sum(), fitted.cdf(y - 1)
     distinct, totals, codes = _distinct(fitted, weights)
     first, last = enumeration.count_range(distinct)
     steps = (last - first + 1).sum() + len(y)
     if steps <= _MOST_SORTED:
-        blocks = [(observed, weights), *_steps(distinct, totals, first, last)]
-        positions, sizes = (np.concatenate(x) for x in zip(*blocks, strict=True))
-        order = np.argsort(positions)
-        positions, heights = (
-            np.minimum(positions[order], 1.0),
-            np.cumsum(sizes[order]) / np.sqrt(size),
-        )
-        return ResidualProcess(
-            positions, heights, float(heights**2 @ np.diff(positions, append=1.0))
-        )
+        return _of_steps([(observed, weights), *_steps(distinct, totals, first, last)], size)
     grid = np.zeros(_GRID + 1)
     wide = (last - first > _WIDE_SUPPORT) & (steps > _MANY_STEPS)
     mode = distinct.family.mode(distinct.trials, distinct.mu, distinct.d)

@@ -6,8 +6,10 @@ import numpy as np
 
 from bayeslong._typing import Array
 from bayeslong.core import estimation
+from bayeslong.core.embedding import Embedding
 from bayeslong.engine.linalg import inverse_root
-from bayeslong.errors import EstimationError
+from bayeslong.errors import EstimationError, OptionError
+from bayeslong.families.catalogue import overdispersed
 from bayeslong.inference.estimate import Estimate
 from bayeslong.regression.nesting import FamilyNesting
 
@@ -16,31 +18,65 @@ if TYPE_CHECKING:
 
 
 class GLMNesting(FamilyNesting["GLM"]):
-    """A GLM has every test; the F test only if it is normal with a constant variance."""
+    """A GLM has every test, but the F test only if its variance has one scale.
 
-    independent_rows = True
+    A quasi-likelihood has the F and Wald tests alone.
+    """
+
     has_observed_information = True
 
     @property
+    def has_likelihood(self) -> bool:
+        return not self.model.likelihood.family.quasi
+
+    @property
+    def independent_rows(self) -> bool:
+        """The scores of a family's limit are those for its first over-dispersed form."""
+        likelihood, family = self.model.likelihood, self.model.likelihood.family
+        is_first = family.limit is None or overdispersed(family.limit) == family
+        return likelihood.has_information and is_first
+
+    @property
     def _is_normal(self) -> bool:
-        return self.model.likelihood.family.normal
+        """Whether y, or log y, is normal."""
+        family = self.model.likelihood.family
+        return self.model.likelihood.plain and (family.of_logs or family).normal
 
     @property
     def tests(self) -> tuple[str, ...]:
+        if not self.has_likelihood:
+            return ("f", "wald")
+        if not self.independent_rows:  # far from the null, the observed information can mislead
+            return ("lr", "score", "wald")
         if self._is_normal:
             variance = self.model.designs["dispersion"]
             if len(variance.names) == 1 and not variance.offsets:
                 return (*super().tests, "f")
         return super().tests
 
+    def fixed_parts(self, null_fit: Any, embedding: Embedding) -> list[str]:
+        if embedding.added_parts:
+            raise OptionError(
+                f"There is no score test for adding a {embedding.added_parts[0]} part to reach "
+                f"this model ({self.model.likelihood.title}). Use test='lr'."
+            )
+        null = null_fit.model
+        return [part for part in null.likelihood.optional if null.lacks(null_fit.estimate, part)]
+
     def f_statistic(self, fit: Any, ratio: float) -> tuple[float, float]:
-        """The likelihood ratio is n log(RSS0 / RSS1), which gives (RSS0 - RSS1) / (RSS1 / df)."""
+        """The likelihood ratio is n log(RSS0 / RSS1), which gives (RSS0 - RSS1) / (RSS1 / df).
+
+        That of a quasi-likelihood is the drop in the deviance.
+        """
+        if not self.has_likelihood:
+            return ratio / fit.scale, fit.df_resid
         return float(np.expm1(ratio / self.model.observations)) * fit.df_resid, fit.df_resid
 
     def wald_covariance(
         self, estimate: Estimate, information: str | None
     ) -> tuple[Array, float | None]:
         if information == "observed":
+            self.model.require_distribution("The observed information")
             return self._observed_root(estimate), None
         root, df_resid = super().wald_covariance(estimate, information)
         if df_resid and self._is_normal:
@@ -55,7 +91,7 @@ class GLMNesting(FamilyNesting["GLM"]):
         information = model.objective()(layout.working(estimate.finite)).curvature()
         information = information + np.diag(estimation.penalty_diagonal(layout, estimate))
         interior = np.ones(len(information), bool)
-        for part in model.likelihood.parts[1:]:
+        for part in model.likelihood.optional:
             interior[layout.slices[part]] = not model.lacks(estimate, part)
         root = inverse_root(information[np.ix_(interior, interior)])
         if root is None:
