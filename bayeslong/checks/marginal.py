@@ -54,62 +54,73 @@ def _sum_test(name: str, terms: Array, typical: float, finding: str) -> TestResu
 
 def _mean_test(solution: EvaluatedEquations, penalty: Array) -> TestResult | None:
     """The score test of adding the squared predictor (Pregibon 1980)."""
-    equations, root = solution.equations, solution.sandwich(penalty).model_root
+    equations, sandwich = solution.equations, solution.sandwich(penalty)
     eta = equations.matrix @ solution.point
     if not np.ptp(eta) > 10.0**-_DIGITS * np.abs(eta).max():
         return None
-    added = solution.root_weights * (eta - eta.mean()) ** 2
-    added_scores = equations.panel.totals(added * solution.inverse(solution.residuals))
-    cross_information = (solution.inverse(added) * solution.root_weights) @ equations.matrix
-    scores = solution.scores - solution.scores.mean(axis=0) * bool(penalty.any())
-    terms = added_scores - scores @ (root @ (root.T @ cross_information))
+    added = (eta - eta.mean())[:, None] ** 2
+    solved = solution.inverse(solution.residuals) * solution.root_weights / solution.scale
+    added_scores = equations.panel.totals(added * solved[:, None])
+    root, scores = sandwich.model_root, sandwich.scores
+    scores = scores - scores.mean(axis=0) * bool(penalty.any())
+    terms = added_scores - equations.explained_by_dropout(added_scores)
+    terms -= scores @ (root @ (root.T @ solution.sensitivity(added).T))
     typical, finding = float(np.linalg.norm(added_scores)), "curvature left in the mean"
-    return _sum_test("Score test of the link", terms[:, None], typical, finding)
+    return _sum_test("Score test of the link", terms, typical, finding)
 
 
 def _variance_test(solution: EvaluatedEquations) -> TestResult | None:
     """Whether the squared residuals rise with the rank of the fitted mean."""
-    equations, residuals = solution.equations, solution.residuals
+    equations, residuals = solution.equations, solution.pearson
+    if equations.dispersion is not None:
+        return None  # the scale's own formula takes the place of this test
     has_trials = equations.likelihood.family.support.has_trials
     if has_trials and (equations.trials == 1).all() and np.isin(equations.y, (0, 1)).all():
         return None  # the mean of a binary response fixes its variance
     eta = equations.predictor(solution.point)
     rounded = np.round(eta / max(np.abs(eta).max(), 1e-300), _DIGITS)
     ranks = scipy.stats.rankdata(rounded) / len(eta)
-    ranks -= ranks.mean()
+    ranks = equations.row_weights * (ranks - np.average(ranks, weights=equations.row_weights))
     sums = equations.panel.totals(ranks * (residuals**2 - solution.scale))
-    residuals_by_eta = equations.row_terms(solution.point, 1)[3]
+    residuals_by_eta = equations.pearson_terms(solution.point, 1)[3]
     gradient = (2 * ranks * residuals * residuals_by_eta) @ equations.matrix
-    root, scores = solution.sandwich().model_root, solution.scores - solution.scores.mean(axis=0)
-    terms = sums + scores @ np.nan_to_num(root @ (root.T @ gradient))
+    sandwich = solution.sandwich()
+    root, scores = sandwich.model_root, sandwich.scores - sandwich.scores.mean(axis=0)
+    terms = sums[:, None] - equations.explained_by_dropout(sums[:, None])
+    terms += scores @ np.nan_to_num(root @ (root.T @ gradient))[:, None]
     finding = "a variance function that does not fit"
-    return _sum_test("Test of squared residuals", terms[:, None], solution.scale, finding)
+    return _sum_test("Test of squared residuals", terms, solution.scale, finding)
 
 
 def _correlation_test(solution: EvaluatedEquations) -> TestResult | None:
     """Whether products of residuals average the working correlation at the shortest lags."""
-    correlation, panel = solution.equations.correlation, solution.equations.panel
-    if correlation.name in ("lag", "unstructured") or correlation.max_visits < 2:
+    equations, correlation = solution.equations, solution.equations.correlation
+    saturated = correlation.estimated and correlation.name in ("lag", "unstructured")
+    if saturated or correlation.max_visits < 2:
         return None  # these match the residuals at every lag by construction
-    residuals, alpha = solution.residuals / np.sqrt(solution.scale), solution.alpha
-    _, (_, sums, working) = correlation.by_lag(residuals, alpha, _LAGS)
-    scale_influence = panel.totals(residuals**2 - 1) / len(residuals)
+    if equations.dispersion is not None or not correlation.stationary:
+        return None  # the test does not allow for what those estimate
+    residuals, alpha = solution.standardised, solution.alpha
+    sums, working = correlation.by_lag(residuals, alpha, _LAGS)[1][2:]
+    scale_influence = correlation.scale_influence(residuals)
     terms = sums - working - np.outer(scale_influence, working.sum(axis=0))
-    if len(alpha):
+    if len(alpha) and correlation.estimated:
         products, pairs = correlation.products(residuals)
         alpha_influence = (products - alpha * pairs) / pairs.sum() - alpha * scale_influence
         up, down = (
-            correlation.by_lag(residuals, alpha + h, _LAGS)[1][2]
+            correlation.by_lag(residuals, alpha + h, _LAGS)[1][3]
             for h in (_ALPHA_STEP, -_ALPHA_STEP)
         )
         terms -= np.outer(alpha_influence, (up - down).sum(axis=0) / (2 * _ALPHA_STEP))
+    terms -= equations.explained_by_dropout(terms)
     finding, typical = "another correlation than the working one", float(np.linalg.norm(sums))
     return _sum_test("Test of the working correlation", terms, typical, finding)
 
 
 def _influence(fit: MarginalFit, solution: EvaluatedEquations, penalty: Array) -> list[str]:
     """A sentence on the subject who moves a coefficient most, if that is by a standard error."""
-    dfbetas = np.abs(solution.dfbeta(penalty) @ fit.model.layout.transform.T) / fit.bse.to_numpy()
+    dfbeta = solution.dfbeta(penalty) @ fit.model.mean_layout.transform.T
+    dfbetas = np.abs(dfbeta) / fit.bse.to_numpy()[: len(penalty)]
     dfbetas, panel = np.nan_to_num(dfbetas, nan=np.inf), solution.equations.panel
     if dfbetas.max(initial=0.0) < 1:
         return []
@@ -130,7 +141,7 @@ def _(fit: MarginalFit, alpha: float) -> CheckOutcome:
     if model.fit_priors is not None:  # the tests expand about the solution of the equations
         estimate = model.empirical_estimate(None, None)
     solution = model.equations_at(estimate)
-    penalty = estimation.penalty_diagonal(model.layout, estimate)
+    penalty = estimation.penalty_diagonal(model.mean_layout, estimate)
     attempted = {
         "mean": _mean_test(solution, penalty),
         "variance": _variance_test(solution),

@@ -57,6 +57,10 @@ class Sandwich:
         whitened = np.vstack([self.scores, self._penalty_rows]) @ self.model_root
         return self.model_root @ np.linalg.qr(whitened, mode="r").T
 
+    def influence(self) -> Array:
+        """B^-1 g_i for each cluster, then rows for any penalty. Their cross product is `root`'s."""
+        return np.vstack([self.scores, self._penalty_rows]) @ self.model_root @ self.model_root.T
+
     def is_degenerate(self) -> bool:
         """Whether the g_i span fewer dimensions than there are coefficients."""
         size = self.model_root.shape[1]

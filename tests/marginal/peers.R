@@ -126,6 +126,29 @@ empirical_likelihood <- function(fit, rows, correlation, term) {
   c(list(params = by_name(estimate), point = by_name(point), term = term), variants)
 }
 
+# geese, with a formula for the log of the scale.
+scaled <- function(formula, scale, family, rows, corstr, weights = rep(1, nrow(rows))) {
+  settings <- list(
+    sformula = scale, id = rows$id, data = rows, family = family, corstr = corstr, sca.link = "log",
+    weights = weights, control = geese.control(epsilon = 1e-12, maxit = 200)
+  )
+  fit <- do.call(geese, c(list(formula), settings))
+  stopifnot(fit$error == 0)
+  list(
+    params = c(by_name(fit$beta), by_name(fit$gamma, part = "dispersion")),
+    robust_bse = by_name(standard_errors(fit$vbeta), names(fit$beta)),
+    scale_bse = by_name(standard_errors(fit$vgamma), names(fit$gamma), "dispersion"),
+    correlation = I(unname(fit$alpha))
+  )
+}
+
+given <- matrix(c(1, 0.6, 0.3, 0.1, 0.6, 1, 0.5, 0.2, 0.3, 0.5, 1, 0.4, 0.1, 0.2, 0.4, 1), 4)
+fixed <- gee(seizures, poisson, gaps, "fixed", fixed2Zcor(given, gaps$id, gaps$visit))
+weighted <- geeglm(
+  resp ~ age + smoke, binomial, transform(ohio, w = 1 + (id + visit) %% 3), w, id = id,
+  corstr = "unstructured", control = geese.control(epsilon = 1e-12, maxit = 200)
+)
+
 counts <- ar1(seizures, poisson, gaps)
 wheeze <- gee(resp ~ age + smoke, binomial("probit"), ohio, "exchangeable")
 
@@ -141,6 +164,15 @@ write_peers("marginal", "geepack", list(
     gaussian = ar1(Reaction ~ Days, gaussian, sleep),
     gamma = gee(Reaction ~ Days, Gamma("log"), sleep, "exchangeable")
   )),
+  fixed = summarise(fixed),
+  weighted = summarise(weighted),
+  dispersion = list(
+    gaussian = scaled(Reaction ~ Days, ~Days, gaussian, sleep, "exchangeable"),
+    weighted = scaled(Reaction ~ Days, ~Days, gaussian, sleep, "exchangeable", 1 + sleep$visit %% 3),
+    poisson = scaled(seizures, ~ trt + period, poisson, gaps, "exchangeable"),
+    unstructured = scaled(seizures, ~trt, poisson, epilepsy, "unstructured"),
+    poisson_times_100 = scaled(I(100 * y) ~ lbase + trt + lage, ~ trt + period, poisson, gaps, "exchangeable")
+  ),
   empirical_likelihood = list(
     ar1_gaps = empirical_likelihood(counts, gaps, function(lag) counts$geese$alpha^lag, "trt"),
     probit = empirical_likelihood(wheeze, ohio, function(lag) wheeze$geese$alpha^(lag > 0), "smoke")

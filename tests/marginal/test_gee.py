@@ -162,7 +162,8 @@ def test_simulated_responses_have_the_fitted_moments(name):
     model, draws = fit.model, fit.simulate(20_000 // fit.nobs + 20, random_seed=1).to_numpy()
     mu = fit.predict().to_numpy()[:, None]
     r = (draws - mu) / np.sqrt(VARIANCES[CASES[name]["family"]](mu, 1))
-    alpha = np.mean([model.working_correlation.estimate(x[model.panel.order]) for x in r.T])
+    estimate, order = model.working_correlation.estimate, model.panel.order
+    alpha = np.mean([estimate(x[order], np.mean(x**2)) for x in r.T])
     assert r.mean() == pytest.approx(0, abs=0.06)
     assert (r**2).mean() == pytest.approx(fit.scale, rel=0.08)
     assert alpha == pytest.approx(fit.correlation_params.iloc[0], abs=0.03)

@@ -1,6 +1,9 @@
 """Working correlations: their moment estimates, their inverses, and what the residuals show."""
 
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -22,23 +25,55 @@ TITLES = {
 }
 
 #: A correlation matrix with an eigenvalue below this is taken as singular.
-_SINGULAR = 1e-8
+SINGULAR = 1e-8
 
 
+class PairWeights(NamedTuple):
+    """A row has the weight `later`. A pair has that of its later row, times `earlier`."""
+
+    later: Array
+    earlier: Array
+
+
+@dataclass(frozen=True)
 class WorkingCorrelation:
-    """One kind of working correlation on one panel, whose sorted rows lie at `steps` of a grid.
+    """One `structure` of working correlation on a panel, whose sorted rows lie at `steps`.
 
     Each parameter is the mean product of Pearson residuals over its class of pairs of visits,
     divided by their mean square (Nadarajah 2016), with no correction for degrees of freedom.
+    With `weights` both are weighted means.
     """
 
-    def __init__(self, name: str, panel: Panel, steps: Indices) -> None:
-        self.panel, self.steps = panel, steps
-        self.max_visits = int(panel.sizes.max())
-        self.name = name if self.max_visits > 1 else "independence"
-        self._distinct_steps = (
-            np.unique(steps) if self.name == "unstructured" else np.zeros(0, np.intp)
-        )
+    structure: str
+    panel: Panel
+    steps: Indices
+    weights: PairWeights | None = None
+
+    #: Whether the parameters are estimated, and whether the matrices depend on the rows' means.
+    estimated: ClassVar[bool] = True
+    stationary: ClassVar[bool] = True
+
+    @cached_property
+    def max_visits(self) -> int:
+        return int(self.panel.sizes.max())
+
+    @property
+    def name(self) -> str:
+        """The `structure`, unless no subject has two visits."""
+        return self.structure if self.max_visits > 1 else "independence"
+
+    def at_means(self, means: Array) -> Self:
+        """This correlation, for sorted rows that have these `means`."""
+        return self
+
+    def of_rows(self, panel: Panel) -> Self:
+        """This correlation on another `panel`, whose order lists some of the sorted rows."""
+        weights = self.weights and PairWeights(*(x[panel.order] for x in self.weights))
+        return replace(self, panel=panel, steps=self.steps[panel.order], weights=weights)
+
+    @cached_property
+    def _distinct_steps(self) -> Indices:
+        return np.unique(self.steps)
 
     @cached_property
     def _gaps(self) -> Indices:
@@ -94,29 +129,70 @@ class WorkingCorrelation:
         )
         return [f"visits {a}, {b}" for a, b in zip(first, second, strict=True)]
 
+    def _pair_weights(self, later: Indices, earlier: Indices) -> Array:
+        if self.weights is None:
+            return np.ones(len(later))
+        return self.weights.later[later] * self.weights.earlier[earlier]
+
+    def _sums_over_all_pairs(self, values: Array) -> Array:
+        """Each subject's weighted sum of the products of `values` over all its pairs."""
+        panel = self.panel
+        if self.weights is None:
+            return (panel.totals(values) ** 2 - panel.totals(values**2)) / 2
+        earlier = self.weights.earlier * values
+        before = np.cumsum(earlier) - earlier
+        before -= before[panel.starts[panel.codes]]
+        return panel.totals(self.weights.later * values * before)
+
     def products(self, residuals: Array) -> tuple[Array, Array]:
-        """For a structure of one parameter, each subject's sum of products and number of pairs."""
+        """For a structure of one parameter, each subject's sums of products and of weights."""
         panel = self.panel
         if self.name == "exchangeable":
-            sums = (panel.totals(residuals) ** 2 - panel.totals(residuals**2)) / 2
-            return sums, np.diff(panel.pair_starts).astype(float)
+            pairs = np.diff(panel.pair_starts).astype(float)
+            if self.weights is not None:
+                pairs = self._sums_over_all_pairs(np.ones(len(residuals)))
+            return self._sums_over_all_pairs(residuals), pairs
         later, earlier = self._classes[:2]
-        subjects, size = panel.codes[later], len(panel.sizes)
-        sums = np.bincount(subjects, residuals[later] * residuals[earlier], size)
-        return sums, np.bincount(subjects, minlength=size).astype(float)
+        subjects, weights = panel.codes[later], self._pair_weights(later, earlier)
+        sums = np.bincount(
+            subjects, weights * residuals[later] * residuals[earlier], len(panel.sizes)
+        )
+        return sums, np.bincount(subjects, weights, len(panel.sizes))
 
-    def estimate(self, residuals: Array) -> Array:
-        """The parameters, from the Pearson residuals of the sorted rows."""
+    def mean_square(self, residuals: Array) -> float:
+        """The estimate of the scale, from the Pearson residuals of the sorted rows."""
+        if self.weights is None:
+            return float(residuals @ residuals) / len(residuals)
+        return float(np.average(residuals**2, weights=self.weights.later))
+
+    def scale_influence(self, standardised: Array) -> Array:
+        """Each subject's part in the relative error of `mean_square`."""
+        weights = np.ones(len(standardised)) if self.weights is None else self.weights.later
+        return self.panel.totals(weights * (standardised**2 - 1)) / weights.sum()
+
+    def estimate(self, residuals: Array, scale: float) -> Array:
+        """The parameters, from the Pearson residuals of the sorted rows and their `scale`."""
         if self.name == "independence":
             return np.zeros(0)
-        squares = residuals @ residuals
         if self.name == "exchangeable":
-            totals = self.panel.totals(residuals)
-            sums = np.array([(totals @ totals - squares) / 2])
-        else:
-            later, earlier, codes, _ = self._classes
-            sums = np.bincount(codes, residuals[later] * residuals[earlier], 1)
-        return sums / self.counts / (squares / len(residuals))
+            sums, weights = self.products(residuals)
+            return np.array([sums.sum() / weights.sum() / scale])
+        later, earlier, codes, _ = self._classes
+        weights = self._pair_weights(later, earlier)
+        sums = np.bincount(codes, weights * residuals[later] * residuals[earlier], 1)
+        return sums / np.bincount(codes, weights, 1) / scale
+
+    def notes(self, alpha: Array) -> list[str]:
+        """What a summary should say of the estimate `alpha`."""
+        return []
+
+    def of_pairs(self, alpha: Array, one: Indices, other: Indices) -> Array:
+        """The correlation of two sorted rows of one subject."""
+        return self.between(alpha, self.steps[one], self.steps[other])
+
+    def matrices(self, alpha: Array, rows: Indices) -> Array:
+        """The matrices of subjects whose sorted `rows` are given, shaped (subjects, visits)."""
+        return self.of_pairs(alpha, rows[:, :, None], rows[:, None, :])
 
     def between(self, alpha: Array, one: Indices, other: Indices) -> Array:
         """The correlation of visits at two steps; NaN if no such pair was observed."""
@@ -135,28 +211,34 @@ class WorkingCorrelation:
             values = np.where(keys[index] == wanted, alpha[index], np.nan)
         return np.where(lags == 0, 1.0, values)
 
+    def _pattern_codes(self, rows: Indices) -> Indices:
+        """A number from 0 for each subject's `rows`, which subjects with one matrix share."""
+        steps = self.steps[rows]
+        steps = steps if self.name == "unstructured" else steps - steps[:, :1]
+        codes = np.zeros(len(rows), np.intp)
+        for column in steps.T:
+            codes = pd.factorize(codes * len(rows) + pd.factorize(column)[0])[0]
+        return codes
+
     @cached_property
     def _patterns(self) -> tuple[list[Indices], Indices]:
-        """The distinct schedules of each length, and where each subject's matrix will begin."""
+        """The rows of one subject for each distinct matrix, and where each subject's will begin."""
         self._enforce_size()
-        panel, schedules, used = self.panel, [], 0
+        panel, examples, used = self.panel, [], 0
         offsets = np.empty(len(panel.sizes), np.intp)
         for size in np.unique(panel.sizes):
             members = np.flatnonzero(panel.sizes == size)
-            steps = self.steps[panel.starts[members, None] + np.arange(size)]
-            steps = steps if self.name == "unstructured" else steps - steps[:, :1]
-            codes = np.zeros(len(members), np.intp)
-            for column in steps.T:
-                codes = pd.factorize(codes * len(members) + pd.factorize(column)[0])[0]
+            rows = panel.starts[members, None] + np.arange(size)
+            codes = self._pattern_codes(rows)
             distinct = np.empty((codes.max() + 1, size), np.intp)
-            distinct[codes] = steps
-            schedules.append(distinct)
+            distinct[codes] = rows
+            examples.append(distinct)
             offsets[members] = used + codes * size**2
             used += distinct.size * size
-        return schedules, offsets
+        return examples, offsets
 
     def _matrices(self, alpha: Array) -> list[Array]:
-        return [self.between(alpha, x[:, :, None], x[:, None, :]) for x in self._patterns[0]]
+        return [self.matrices(alpha, rows) for rows in self._patterns[0]]
 
     @cached_property
     def _longest_run(self) -> int:
@@ -175,11 +257,11 @@ class WorkingCorrelation:
         if not np.isfinite(alpha).all():
             return False
         if self.name in ("lag", "unstructured"):
-            return self._smallest_eigenvalue(alpha) > _SINGULAR
+            return self._smallest_eigenvalue(alpha) > SINGULAR
         if self.name == "independence":
             return True
         low, high = self.bounds()
-        return bool(low * (1 - _SINGULAR) < alpha[0] < high * (1 - _SINGULAR))
+        return bool(low * (1 - SINGULAR) < alpha[0] < high * (1 - SINGULAR))
 
     def _smallest_eigenvalue(self, alpha: Array) -> float:
         return min(float(np.linalg.eigvalsh(x).min()) for x in self._matrices(alpha))
@@ -211,33 +293,37 @@ class WorkingCorrelation:
             self.panel.starts, np.array([form], np.intp), np.array(entries, float), offsets
         )
 
+    def _dense(self, function: Callable[[Array], Array], alpha: Array) -> BlockDiagonal:
+        """`function` of each subject's whole matrix."""
+        entries = [function(x).ravel() for x in self._matrices(alpha)]
+        return self._blocks(blocks.DENSE, np.concatenate(entries), self._patterns[1])
+
     def inverse(self, alpha: Array) -> BlockDiagonal:
         """The inverse of each subject's own matrix, which must be positive definite."""
         if self.name == "independence":
             return self._blocks(blocks.IDENTITY, alpha)
-        if self.name == "exchangeable":
+        if self.name == "exchangeable" and self.stationary:
             return self._blocks(blocks.EXCHANGEABLE, alpha)
         if self.name in ("ar1", "ma1"):
-            before = self.between(alpha, self._gaps, np.zeros_like(self._gaps))
+            rows = np.arange(len(self.steps))
+            before = self.of_pairs(alpha, rows, rows - (self._gaps > 0))
             return self._blocks(blocks.MARKOV if self.name == "ar1" else blocks.BANDED, before)
-        inverses = [np.linalg.inv(x).ravel() for x in self._matrices(alpha)]
-        return self._blocks(blocks.DENSE, np.concatenate(inverses), self._patterns[1])
+        return self._dense(np.linalg.inv, alpha)
 
     def correlate(self, alpha: Array, noise: Array) -> Array:
         """Independent standard normal `noise` for the sorted rows, given this correlation."""
         panel = self.panel
-        if self.name in ("independence", "exchangeable"):
+        if self.name in ("independence", "exchangeable") and self.stationary:
             rho, sizes = alpha.sum(), panel.sizes[panel.codes]
             means = panel.totals(noise)[panel.codes] / sizes
             return np.sqrt(1 - rho) * (noise - means) + np.sqrt(1 + (sizes - 1) * rho) * means
-        roots = [np.linalg.cholesky(x).ravel() for x in self._matrices(alpha)]
-        return self._blocks(blocks.DENSE, np.concatenate(roots), self._patterns[1])(noise)
+        return self._dense(np.linalg.cholesky, alpha)(noise)
 
     def by_lag(self, residuals: Array, alpha: Array, count: int) -> tuple[Indices, Array]:
         """The `count` shortest lags, and what each subject has at each.
 
-        The second result is shaped (3, subjects, lags): numbers of pairs, sums of products of
-        `residuals`, and sums of working correlations.
+        The second result is shaped (4, subjects, lags): the numbers of pairs, and the weighted
+        sums over them of 1, of the products of `residuals`, and of the working correlations.
         """
         panel, subjects = self.panel, len(self.panel.sizes)
 
@@ -249,12 +335,16 @@ class WorkingCorrelation:
         separations = range(1, min(count, self.max_visits - 1) + 1)
         observed_lags = [pd.unique(pairs_apart(visits)[2]) for visits in separations]
         lags = np.unique(np.concatenate([np.zeros(0, np.intp), *observed_lags]))[:count]
-        sums = np.zeros((3, subjects * len(lags)))
+        sums = np.zeros((4, subjects * len(lags)))
         for visits in separations:
             later, earlier, gaps = pairs_apart(visits)
             later, earlier, gaps = (x[gaps <= lags[-1]] for x in (later, earlier, gaps))
             cells = panel.codes[later] * len(lags) + np.searchsorted(lags, gaps)
-            working = self.between(alpha, self.steps[later], self.steps[earlier])
-            terms = (None, residuals[later] * residuals[earlier], working)
+            weights, working = (
+                self._pair_weights(later, earlier),
+                self.of_pairs(alpha, later, earlier),
+            )
+            products = residuals[later] * residuals[earlier]
+            terms = (weights > 0, weights, weights * products, weights * working)
             sums += [np.bincount(cells, x, sums.shape[1]) for x in terms]
-        return lags, sums.reshape(3, subjects, len(lags))
+        return lags, sums.reshape(4, subjects, len(lags))

@@ -177,9 +177,10 @@ class EmpiricalObjective:
     def _inverse_at(self, point: Array) -> BlockDiagonal | None:
         if self.inverse is not None:
             return self.inverse
-        correlation = self.equations.correlation
         with np.errstate(all="ignore"):
-            alpha = correlation.estimate(self.equations.row_terms(point)[1])
+            pearson = self.equations.pearson_terms(point)[1]
+            equations = self.equations.adapted(point, pearson)
+            correlation, alpha = equations.correlation, equations.estimate_correlation(pearson)
         return correlation.inverse(alpha) if correlation.is_positive_definite(alpha) else None
 
     def _subject_weights(self, weights: Array) -> Array:

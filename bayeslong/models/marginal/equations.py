@@ -7,11 +7,14 @@ working weights s = (d mu / d eta) / sqrt(v(mu)),
 
 GEE solves sum g_i = 0, and empirical likelihood weighs the g_i (Liang and Zeger 1986; Qin and
 Lawless 1994).
+
+A row's weight w, over its scale if that has a formula, multiplies both s and r by its root. Under
+dropout r is also divided by the probability of being seen, and is zero at the missed visits.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cache
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -27,6 +30,7 @@ from bayeslong.families.likelihood import Likelihood
 from bayeslong.inference.cluster_blocks import SMALLEST_VARIANCE
 from bayeslong.models.marginal.blocks import BlockDiagonal, apply_blocks
 from bayeslong.models.marginal.correlation import WorkingCorrelation
+from bayeslong.models.marginal.dispersion import ScaleEquations
 
 #: Log odds are clipped here, so that squared residuals do not overflow.
 _MAX_LOG_ODDS = 600.0
@@ -118,16 +122,16 @@ def _row_terms(likelihood: Likelihood, eta: Tensor, y: Tensor, trials: Tensor) -
 
 def scores(likelihood: Likelihood, point: Tensor, data: Sequence[Tensor]) -> Tensor:
     """The matrix of g_i. `data` is laid out as by `EstimatingEquations.data`."""
-    matrix, offset, y, trials, *inverse = data
-    rows = _row_terms(likelihood, pt.dot(matrix, point) + offset, y, trials)
-    return SubjectScores()(*rows, matrix, *inverse)[0]
+    matrix, offset, y, trials, s_factor, r_factor, explained, *inverse = data
+    s, r = _row_terms(likelihood, pt.dot(matrix, point) + offset, y, trials)
+    return SubjectScores()(s * s_factor, r * r_factor, matrix, *inverse)[0] - explained
 
 
 def symbols() -> tuple[Tensor, list[Tensor]]:
     """A point and data for `scores`, as the inputs of a linked function."""
     integer = np.dtype(np.intp).name
     blocks = [pt.vector(dtype=dtype) for dtype in (integer, integer, "float64", integer)]
-    return pt.dvector(), [pt.dmatrix(), pt.dvector(), pt.dvector(), pt.dvector(), *blocks]
+    return pt.dvector(), [pt.dmatrix(), *(pt.dvector() for _ in range(5)), pt.dmatrix(), *blocks]
 
 
 @cache
@@ -147,7 +151,21 @@ def _linked_row_terms(likelihood: Likelihood, order: int) -> Linked:
 
 @dataclass(frozen=True)
 class EstimatingEquations:
-    """The estimating functions of one data set, on its sorted rows, in working coordinates."""
+    """The estimating functions of one data set, on its sorted rows, in working coordinates.
+
+    Attributes
+    ----------
+    weights
+        The rows' own weights, which average 1.
+    dispersion
+        The formula of the scale, at its present coefficients.
+    dropout_weights
+        One over the probability of being seen, or zero at a missed visit.
+    dropout_scores
+        An orthonormal basis of the subjects' scores in the model of dropout.
+    explained
+        The regression of the g_i on those at the estimate, which is taken off every g_i.
+    """
 
     likelihood: Likelihood
     correlation: WorkingCorrelation
@@ -155,26 +173,87 @@ class EstimatingEquations:
     offset: Array
     y: Array
     trials: Array
+    weights: Array | None = None
+    dispersion: ScaleEquations | None = None
+    dropout_weights: Array | None = None
+    dropout_scores: Array | None = None
+    explained: Array | None = None
 
     @property
     def panel(self) -> Panel:
         return self.correlation.panel
 
+    @cached_property
+    def row_weights(self) -> Array:
+        """How much each row counts in a mean over the rows."""
+        weights = self.correlation.weights
+        return np.ones(len(self.y)) if weights is None else weights.later
+
+    @cached_property
+    def factors(self) -> tuple[Array, Array]:
+        """What multiplies each row's s, and its r."""
+        root = self.standardised(
+            np.ones(len(self.y)) if self.weights is None else self.weights**0.5
+        )
+        return root, root if self.dropout_weights is None else root * self.dropout_weights
+
     def data(self, inverse: BlockDiagonal) -> tuple[Any, ...]:
-        return (self.matrix, self.offset, self.y, self.trials, *inverse)
+        shape = len(self.panel.sizes), self.matrix.shape[1]
+        explained = np.zeros(shape) if self.explained is None else self.explained
+        return (self.matrix, self.offset, self.y, self.trials, *self.factors, explained, *inverse)
 
     def predictor(self, point: Array) -> Array:
         return self.matrix @ point + self.offset
 
-    def row_terms(self, point: Array, order: int = 0) -> tuple[Array, ...]:
-        """s and r, then their derivatives by eta up to `order`."""
+    def pearson_terms(self, point: Array, order: int = 0) -> tuple[Array, ...]:
+        """s and r without their `factors`, then their derivatives by eta up to `order`."""
         return _linked_row_terms(self.likelihood, order)(self.predictor(point), self.y, self.trials)
 
+    def weighted(self, terms: Sequence[Array]) -> tuple[Array, ...]:
+        """`pearson_terms`, times their `factors`."""
+        return tuple(x * self.factors[k % 2] for k, x in enumerate(terms))
+
+    def row_terms(self, point: Array, order: int = 0) -> tuple[Array, ...]:
+        """s and r, then their derivatives by eta up to `order`."""
+        return self.weighted(self.pearson_terms(point, order))
+
+    def standardised(self, values: Array) -> Array:
+        """`values` over the root of each row's scale, if that has a formula."""
+        return values if self.dispersion is None else values / np.sqrt(self.dispersion.scales)
+
+    def scale(self, pearson: Array) -> float:
+        """The common scale of the Pearson residuals. It is 1 if a formula takes its place."""
+        return self.correlation.mean_square(pearson) if self.dispersion is None else 1.0
+
+    def adapted(self, point: Array, pearson: Array) -> "EstimatingEquations":
+        """With the scale's formula and any non-stationary correlation suited to `point`."""
+        if self.dispersion is None and self.correlation.stationary:
+            return self
+        means = self.likelihood.inverse_link(mean=self.predictor(point))
+        return replace(
+            self,
+            dispersion=self.dispersion and self.dispersion.solved(pearson, self.row_weights),
+            correlation=self.correlation.at_means(means),
+        )
+
+    def estimate_correlation(self, pearson: Array) -> Array:
+        """The moment estimate of the working correlation's parameters."""
+        return self.correlation.estimate(self.standardised(pearson), self.scale(pearson))
+
+    def explained_by_dropout(self, terms: Array) -> Array:
+        """The regression of the subjects' `terms` on their scores in the model of dropout.
+
+        Estimating that model takes this much variation out of their sum (Robins, Rotnitzky and
+        Zhao 1995).
+        """
+        basis = self.dropout_scores
+        return np.zeros_like(terms) if basis is None else basis @ (basis.T @ terms)
+
     def row_sd(self, point: Array) -> Array:
-        """Each response's standard deviation at a scale of one, for each of its trials."""
+        """Each response's working SD at a common scale of one, for each of its trials."""
         eta = self.predictor(point)
         variance = self.likelihood.variance(trials=self.trials, mean=eta, dispersion=0.0)
-        return np.sqrt(np.maximum(variance, SMALLEST_VARIANCE)) / self.trials
+        return np.sqrt(np.maximum(variance, SMALLEST_VARIANCE)) / (self.trials * self.factors[0])
 
     def scores(self, point: Array, inverse: BlockDiagonal) -> Array:
         return _linked_scores(self.likelihood)(point, *self.data(inverse))[0]
@@ -188,11 +267,19 @@ class EstimatingEquations:
         return total
 
     def of_subjects(self, subjects: Indices) -> "EstimatingEquations":
-        """The equations of these subjects, of whom one that is listed twice counts as two."""
+        """The equations of these subjects, of whom one that is listed twice counts as two.
+
+        There must be no model of dropout.
+        """
         sizes = self.panel.sizes[subjects]
         starts = np.r_[0, np.cumsum(sizes)].astype(np.intp)
         rows = np.repeat(self.panel.starts[subjects] - starts[:-1], sizes) + np.arange(starts[-1])
         panel = Panel(rows, starts, self.panel.times[rows], pd.RangeIndex(len(subjects)))
-        correlation = WorkingCorrelation(self.correlation.name, panel, self.correlation.steps[rows])
         columns = (x[rows] for x in (self.matrix, self.offset, self.y, self.trials))
-        return EstimatingEquations(self.likelihood, correlation, *columns)
+        return EstimatingEquations(
+            self.likelihood,
+            self.correlation.of_rows(panel),
+            *columns,
+            weights=None if self.weights is None else self.weights[rows],
+            dispersion=self.dispersion and self.dispersion.take(rows),
+        )

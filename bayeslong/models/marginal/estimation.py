@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from bayeslong._messages import listing, plural
 from bayeslong._typing import Array
@@ -41,11 +42,11 @@ def require_subjects(model: MomentModel, purpose: str) -> None:
 
 def _independence_fit(model: MomentModel, start: Estimate | None) -> Smoothed:
     """The fit under independence, which alone maximises something: the quasi-likelihood."""
-    equations, layout, likelihood = model.equations, model.layout, model.likelihood
+    equations, layout, likelihood = model.equations, model.mean_layout, model.likelihood
     x, y, trials = equations.matrix, equations.y, equations.trials
     fixed = {"y": y, "trials": trials, "dispersion": np.log(model.typical_scale)}
     # The family of a fractional response has no dispersion to take up its units.
-    weights = np.full(len(y), 1 / model.typical_scale) if model.fractional else None
+    weights = equations.row_weights / (model.typical_scale if model.fractional else 1.0)
     objective = PredictorObjective(
         likelihood.density, {"mean": x}, {"mean": equations.offset}, fixed, weights
     )
@@ -53,8 +54,10 @@ def _independence_fit(model: MomentModel, start: Estimate | None) -> Smoothed:
         eta = likelihood.link.apply((y / trials + model.learned["mean"]) / 2) - equations.offset
         least_squares, free = np.zeros(len(layout.names)), layout.parts["mean"].free
         least_squares[free] = (eta @ x)[free] / len(y)
-    starts = [*([layout.working(start.finite)] if start else []), least_squares]
-    point = next((z for z in starts if np.isfinite(equations.row_terms(z)).all()), layout.centre)
+    starts = [*([model.mean_point(start)] if start else []), least_squares]
+    point = next(
+        (z for z in starts if np.isfinite(equations.pearson_terms(z)).all()), layout.centre
+    )
     smoothed = estimation.solve(layout, objective, point).smoothed
     optimum = smoothed.optimum
     if undetermined := layout.undetermined(optimum.curvature):
@@ -77,13 +80,13 @@ def solve(model: MomentModel, start: Estimate | None) -> tuple[EvaluatedEquation
         with np.errstate(all="ignore"):
             alpha = np.zeros(len(equations.correlation.counts))
             return EvaluatedEquations.at(equations, point, alpha), independence
-    residuals = equations.row_terms(point)[1]
+    residuals = equations.pearson_terms(point)[1]
     if residuals @ residuals < _EXACT_FIT * model.typical_scale * len(residuals):
         raise DataError(
             f"The formula fits {model.response_label!r} exactly, so there is no variance or "
             "correlation to estimate. Remove the terms that determine it."
         )
-    return scoring.solve(equations, point, list(model.layout.penalties.values()))
+    return scoring.solve(equations, point, list(model.mean_layout.penalties.values()))
 
 
 def _qic(solution: EvaluatedEquations, robust_root: Array) -> float:
@@ -91,9 +94,10 @@ def _qic(solution: EvaluatedEquations, robust_root: Array) -> float:
     equations = solution.equations
     eta = equations.predictor(solution.point)
     unscaled = equations.likelihood.at(equations.trials, mean=eta, dispersion=0.0)
-    independence = weighted_gram(equations.matrix, solution.root_weights**2, equations.matrix)
+    weights, root_weights = equations.row_weights, equations.pearson_terms(solution.point)[0]
+    independence = weighted_gram(equations.matrix, weights * root_weights**2, equations.matrix)
     trace = np.sum(robust_root * (independence @ robust_root))
-    return float(unscaled.unit_deviance(equations.y).sum() + 2 * trace)
+    return float(weights @ unscaled.unit_deviance(equations.y) + 2 * trace)
 
 
 def gee_estimate(
@@ -105,6 +109,7 @@ def gee_estimate(
 ) -> Estimate:
     """The GEE estimate. `scale` replaces the estimated one in a model-based covariance."""
     optimum, penalty = smoothed.optimum, smoothed.diagonal
+    correlation = solution.equations.correlation
     root, qic = np.full((len(penalty),) * 2, np.nan), np.nan
     sandwich = solution.sandwich(penalty)
     if np.isfinite(sandwich.model_root).all() and np.isfinite(solution.scores).all():
@@ -120,5 +125,48 @@ def gee_estimate(
         converged=optimum.converged,
         reason=optimum.reason,
         errors=COV_TYPES[cov_type] + (f", with the scale fixed at {scale:g}" if scale else ""),
-        extras={"alpha": solution.alpha, "scale": solution.scale, "qic": qic},
+        notes=correlation.notes(solution.alpha),
+        extras={
+            "alpha": solution.alpha,
+            "scale": correlation.mean_square(solution.pearson),
+            "qic": qic,
+        },
+    )
+
+
+def with_dispersion(
+    estimate: Estimate, layout: Layout, solution: EvaluatedEquations, penalty: Array, robust: bool
+) -> Estimate:
+    """`estimate` of the mean, followed by the coefficients of the scale's formula if it has one.
+
+    Their errors are a sandwich's. If those of the mean are the plain `robust` ones, the two sets
+    have the covariances of one sandwich; otherwise they are taken as uncorrelated.
+    """
+    equations, dispersion = solution.equations, solution.equations.dispersion
+    if dispersion is None:
+        return estimate
+    size, transform = len(penalty), layout.parts["dispersion"].transform
+    root = np.full((len(layout.names),) * 2, np.nan)
+    if estimate.converged:
+        mean = solution.sandwich(penalty).influence()
+        slopes = equations.matrix * equations.pearson_terms(solution.point, 1)[3][:, None]
+        own, by_mean = dispersion.influence(solution.pearson, slopes, equations.row_weights)
+        own = equations.panel.totals(own)
+        influence = np.hstack([mean, mean @ by_mean.T])
+        influence[: len(own), size:] += own - equations.explained_by_dropout(own)
+        root = layout.transform @ np.linalg.qr(influence, mode="r").T
+        root = root if robust else block_diag(estimate.root, root[size:])
+    undetermined = [] if dispersion.converged else layout.parts["dispersion"].names
+    reason = (
+        f"no finite estimate exists for {listing(undetermined)}, as when the mean fits some group "
+        "exactly; use a simpler formula for the dispersion"
+    )
+    return replace(
+        estimate,
+        names=layout.names,
+        values=np.r_[estimate.values, transform @ dispersion.point],
+        root=root,
+        df=estimate.df + len(transform),
+        converged=estimate.converged and not undetermined,
+        reason=reason if estimate.converged and undetermined else estimate.reason,
     )

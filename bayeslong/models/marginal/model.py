@@ -15,7 +15,14 @@ from bayeslong.core.priors import Priors
 from bayeslong.errors import EstimationError, InferenceWarning, OptionError
 from bayeslong.inference import cr2
 from bayeslong.inference.estimate import Estimate
-from bayeslong.models.marginal.estimation import COV_TYPES, gee_estimate, require_subjects, solve
+from bayeslong.inference.wald import z_test_advice
+from bayeslong.models.marginal.estimation import (
+    COV_TYPES,
+    gee_estimate,
+    require_subjects,
+    solve,
+    with_dispersion,
+)
 from bayeslong.models.marginal.moments import MomentModel
 from bayeslong.models.marginal.nesting import EmpiricalNesting, MarginalNesting
 from bayeslong.models.marginal.posterior import (
@@ -36,6 +43,14 @@ _DEGENERATE = (
 )
 
 
+def _with_doubts(estimate: Estimate, doubts: list[str]) -> Estimate:
+    """`estimate`, with sentences that its summary shows and that ``fit()`` warns of."""
+    if not doubts:
+        return estimate
+    extras = estimate.extras | {"doubts": [*estimate.extras.get("doubts", []), *doubts]}
+    return replace(estimate, notes=[*estimate.notes, *doubts], extras=extras)
+
+
 class MarginalModel(MomentModel):
     """What `GEE` and `EmpiricalLikelihood` share: their estimating equations and posterior."""
 
@@ -49,6 +64,12 @@ class MarginalModel(MomentModel):
         self, start: Estimate | None, purpose: str
     ) -> tuple[EvaluatedEquations, Estimate]:
         """The GEE solution with robust errors, for a `purpose` that needs those to be regular."""
+        if "dispersion" in self.designs:
+            raise OptionError(
+                f"With dispersion= there is no {purpose}, which has equations for the mean alone. "
+                "Leave out dispersion=, since robust inference is valid without it; or for a "
+                "posterior, use a GLMM with that formula."
+            )
         require_subjects(self, purpose)
         solution, smoothed = solve(self, start)
         if smoothed.optimum.converged and self._is_degenerate(solution):
@@ -56,19 +77,25 @@ class MarginalModel(MomentModel):
                 f"{_DEGENERATE}, so {purpose} is impossible. Remove that term, or pool the "
                 "level with another."
             )
-        return solution, gee_estimate(self.layout, solution, smoothed)
+        return solution, self._with_dropout_doubts(gee_estimate(self.layout, solution, smoothed))
+
+    def _with_dropout_doubts(self, estimate: Estimate) -> Estimate:
+        return _with_doubts(estimate, [] if self.dropout is None else self.dropout.doubts())
 
     def equations_at(self, estimate: Estimate) -> EvaluatedEquations:
-        """The estimating equations at the coefficients and the correlation of `estimate`."""
-        point = self.layout.working(estimate.finite)
-        return EvaluatedEquations.at(self.equations, point, estimate.extras["alpha"])
+        """The estimating equations at the GEE solution that `estimate` is, or was found from."""
+        point = estimate.extras.get("gee_point", self.mean_point(estimate))
+        terms = self.equations.pearson_terms(point)
+        equations, alpha = self.equations.adapted(point, terms[1]), estimate.extras["alpha"]
+        return EvaluatedEquations.at(equations, point, alpha, terms).allowing_for_dropout()
 
     def empirical_estimate(self, priors: Priors | None, start: Estimate | None) -> Estimate:
         """The maximum of the plain empirical likelihood, times any priors and spline penalties."""
         solution, gee = self.solve_equations(start, "empirical likelihood")
         if not gee.converged or (priors is None and not self.layout.penalties):
             return gee
-        return posterior_mode(self.layout, solution, gee, priors)
+        mode = self._with_dropout_doubts(posterior_mode(self.layout, solution, gee, priors))
+        return replace(mode, extras=mode.extras | {"gee_point": solution.point})
 
     def _pilot(self) -> Estimate:
         pilot = self.empirical_estimate(self.priors.softened(1.0), None)
@@ -79,7 +106,7 @@ class MarginalModel(MomentModel):
         return pilot
 
     def _build(self, graph: Graph) -> None:
-        add_empirical_likelihood(graph, self.equations)
+        add_empirical_likelihood(graph, self.equations_at(graph.pilot).equations)
 
 
 class GEE(MarginalModel):
@@ -113,11 +140,26 @@ class GEE(MarginalModel):
         proportions.
     link
         "identity", "log", "inverse", "logit", "probit" or "cloglog"; the family's usual by default.
-    trials, offset
+    trials, offset : str, optional
         A column or an expression of columns.
-    correlation
+    weights : str, optional
+        A column or an expression, such as sampling weights or inverse probabilities of treatment.
+        As in geepack, a row's derivative and residual are each multiplied by the root of its
+        weight. These are not frequencies: only their ratios matter.
+    correlation : str or matrix, default "exchangeable"
         "exchangeable", "independence", "ar1", "ma1", "lag" (one parameter for each lag) or
-        "unstructured" (one for each pair of times).
+        "unstructured" (one for each pair of times). A matrix, with a row for each visit in order
+        of time, fixes the working correlation.
+    stationary : bool, default True
+        False gives "ar1" and "exchangeable" the form that they have in Poisson counts whose means
+        change over time (Nadarajah 2016).
+    dispersion : str, optional
+        The terms of the log of the scale, such as ``"~ arm"`` (Yan and Fine 2004). Their
+        coefficients join the parameters as ``dispersion~term``. By default the scale is constant.
+    dropout : str, optional
+        The terms of a logistic model of staying for the next visit, such as
+        ``"~ previous + arm"``, where ``previous`` is the last response seen. Each row is then
+        weighted by one over its probability of being seen (Robins, Rotnitzky and Zhao 1995).
     priors
         None, "default", or PyMC distributions by term.
     missing
@@ -147,7 +189,11 @@ class GEE(MarginalModel):
         link: str | None = None,
         trials: str | None = None,
         offset: str | None = None,
-        correlation: str = "exchangeable",
+        weights: str | None = None,
+        correlation: Any = "exchangeable",
+        stationary: bool = True,
+        dispersion: str | None = None,
+        dropout: str | None = None,
         priors: Any = None,
         missing: str = "drop",
     ) -> None:
@@ -163,7 +209,11 @@ class GEE(MarginalModel):
             link=link,
             trials=trials,
             offset=offset,
+            weights=weights,
             correlation=correlation,
+            stationary=stationary,
+            dispersion=dispersion,
+            dropout=dropout,
         )
 
     @property
@@ -187,6 +237,13 @@ class GEE(MarginalModel):
             scale = positive("scale", scale)
             if cov_type != "model":
                 raise OptionError("The scale cancels in a sandwich. Use it with cov_type='model'.")
+            if "dispersion" in self.designs:
+                raise OptionError("scale= and dispersion= both set the scale. Leave out one.")
+        if cov_type != "robust" and self.options.get("dropout") is not None:
+            raise OptionError(
+                f"cov_type={cov_type!r} does not allow for the estimated weights of dropout=. "
+                "Use cov_type='robust', which does."
+            )
         if cov_type != "robust" and self.fit_priors is not None:
             raise OptionError(
                 f"cov_type={cov_type!r} does not apply with priors, where errors come from the "
@@ -203,19 +260,27 @@ class GEE(MarginalModel):
         if cov_type != "model":
             require_subjects(self, "a robust covariance")
         solution, smoothed = solve(self, start)
-        estimate = gee_estimate(self.layout, solution, smoothed, **options)
-        if cov_type not in ("robust", "cr2") or not estimate.converged:
+        estimate = gee_estimate(self.mean_layout, solution, smoothed, **options)
+        penalty, robust = smoothed.diagonal, cov_type == "robust"
+        estimate = with_dispersion(estimate, self.layout, solution, penalty, robust)
+        if not estimate.converged:
             return estimate
-        clusters = self.layout.transform, solution.cluster_blocks, smoothed.diagonal
+        estimate = self._with_dropout_doubts(estimate)
+        clusters = self.mean_layout.transform, solution.cluster_blocks, penalty
         if cov_type == "cr2":
             return cr2.with_cr2(estimate, *clusters)
-        if self._is_degenerate(solution):
+        if robust and self._is_degenerate(solution):
             doubt = (
                 f"{_DEGENERATE}, so some robust errors are too small. Remove that term, pool the "
                 "level with another, or use cov_type='model'."
             )
-            return replace(estimate, notes=[doubt], extras=estimate.extras | {"doubts": [doubt]})
-        return estimate if start else cr2.with_advice(estimate, *clusters, self.panel.sizes)
+            return _with_doubts(estimate, [doubt])
+        if not robust or start is not None:
+            return estimate
+        if self.dropout is None:
+            return cr2.with_advice(estimate, *clusters, self.panel.sizes)
+        advice = z_test_advice(len(self.panel.sizes) - 1, "an MMRM or a GLMM")
+        return replace(estimate, extras=estimate.extras | {"advice": advice})
 
     def sample(self, *args: Any, **options: Any) -> Posterior:
         """Sample the empirical-likelihood posterior, as `EmpiricalLikelihood.sample` does."""
@@ -239,9 +304,9 @@ class EmpiricalLikelihood(MarginalModel):
 
     Parameters
     ----------
-    formula, data, subject, time, spacing, family, link, trials, offset, correlation
+    formula, data, subject, time, spacing, family, link, trials, offset, weights
         As for `GEE`.
-    priors, missing
+    correlation, stationary, dropout, priors, missing
         As for `GEE`.
     variant
         "plain" is zero where the convex hull of the g_i leaves out zero. "adjusted" (Chen,
@@ -281,7 +346,10 @@ class EmpiricalLikelihood(MarginalModel):
         link: str | None = None,
         trials: str | None = None,
         offset: str | None = None,
-        correlation: str = "exchangeable",
+        weights: str | None = None,
+        correlation: Any = "exchangeable",
+        stationary: bool = True,
+        dropout: str | None = None,
         variant: str = "plain",
         reestimate: bool = False,
         priors: Any = None,
@@ -299,7 +367,10 @@ class EmpiricalLikelihood(MarginalModel):
             link=link,
             trials=trials,
             offset=offset,
+            weights=weights,
             correlation=correlation,
+            stationary=stationary,
+            dropout=dropout,
             variant=choose("variant", variant, VARIANTS),
             reestimate=flag("reestimate", reestimate),
         )

@@ -1,15 +1,19 @@
 """A marginal model's first two moments: its options and rows, and its predictions."""
 
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from bayeslong._messages import plural, warn
-from bayeslong._options import choose
+from bayeslong._options import choose, flag
 from bayeslong._typing import Array
+from bayeslong.core.layout import Layout
 from bayeslong.design.columns import Role
+from bayeslong.design.expressions import Expression
+from bayeslong.design.formula import parse_formula
 from bayeslong.design.grid import Grid, spacing_option
+from bayeslong.design.matrix import Design
 from bayeslong.design.panel import Panel, column_option, panel_columns, subjects_fact
 from bayeslong.design.table import Table, merge_roles
 from bayeslong.errors import DataError, DataWarning, OptionError
@@ -18,13 +22,18 @@ from bayeslong.families.links import LINKS
 from bayeslong.inference.estimate import Estimate
 from bayeslong.models.marginal import responses
 from bayeslong.models.marginal.correlation import TITLES, WorkingCorrelation
+from bayeslong.models.marginal.dropout import Dropout, dropout_roles
 from bayeslong.models.marginal.equations import EstimatingEquations
 from bayeslong.models.marginal.responses import QuasiDistribution
+from bayeslong.models.marginal.rows import correlation_of, equations_of
+from bayeslong.models.marginal.special_correlations import fixed_matrix
 from bayeslong.models.marginal.variance import require_variance_function
 from bayeslong.regression.family_model import FamilyModel, FamilyRows
 
 #: A summary notes a correlation that is estimated from fewer pairs of visits than this.
 _FEW_PAIRS = 10
+#: A large change in the log of the scale.
+_LOG_SCALE_SD = 3.0
 
 
 class MomentModel(FamilyModel):
@@ -33,13 +42,18 @@ class MomentModel(FamilyModel):
     response_caches: ClassVar[tuple[str, ...]] = (
         *FamilyModel.response_caches,
         "equations",
+        "dropout",
         "_copulas",
     )
 
     def _configure(self) -> None:
         options = self.options
         require_variance_function(options["family"])
-        choose("correlation", options["correlation"], TITLES)
+        if isinstance(options["correlation"], str):
+            self.structure = choose("correlation", options["correlation"], TITLES)
+        else:
+            self.structure, options["correlation"] = "fixed", fixed_matrix(options["correlation"])
+        self.stationary = flag("stationary", options.get("stationary", True))
         self.subject = column_option("subject", options["subject"])
         time = options["time"]
         self.time = None if time is None else panel_columns(self.subject, time)[1]
@@ -47,18 +61,41 @@ class MomentModel(FamilyModel):
         if self.time is None and isinstance(options["spacing"], float):
             raise OptionError(f"spacing={options['spacing']:g} needs time=, the column of times.")
         # With no density to keep valid, any link goes with any variance function.
-        self.options = options | {"link": None}
+        self.options = options | {"link": None, "dispersion": "~ 1"}
         super()._configure()
         self.options = options
         if options["link"] is not None:
             link = LINKS[choose("link", options["link"], LINKS)]
             self.likelihood = Likelihood.of(self.likelihood.family, link)
         self.designs.pop("dispersion", None)
-        self.response.fractions = True
+        if (dispersion := options.get("dispersion")) is not None:
+            formula = parse_formula(dispersion, option="dispersion", allow=("offset",))
+            self.designs["dispersion"] = Design(formula, self.scope)
+        self.response.fractions, self.response.frequencies = True, False
+        self._check_combinations()
+
+    def _check_combinations(self) -> None:
+        if self.options.get("dropout") is not None and self.time is None:
+            raise OptionError("dropout= needs time=, the column that tells who left, and when.")
+        support = self.likelihood.family.support
+        counts = support.discrete and not support.has_trials
+        if not self.stationary and not (counts and self.structure in ("ar1", "exchangeable")):
+            raise OptionError(
+                "stationary=False gives the correlations of counts whose means change over time. "
+                "It needs family='poisson', and correlation='ar1' or 'exchangeable'."
+            )
+
+    def covariates(self) -> list[str]:
+        """The columns on which a row's mean and variance depend."""
+        text = self.options.get("weights")
+        weights = {} if text is None else Expression.of_option("weights", text, self.scope).roles()
+        return [*self.needed_columns(kind="count"), *weights]
 
     def column_roles(self) -> dict[str, Role]:
         times: dict[str, Role] = {} if self.time is None else {self.time: "time"}
-        return merge_roles(super().column_roles(), {self.subject: "label"}, times)
+        dropout = self.options.get("dropout")
+        staying = {} if dropout is None else dropout_roles(dropout, self.scope)
+        return merge_roles(super().column_roles(), {self.subject: "label"}, times, staying)
 
     def _learn(self, table: Table) -> None:
         self.learned["fractional"] = super().discrete and bool((self.y != np.round(self.y)).any())
@@ -75,9 +112,15 @@ class MomentModel(FamilyModel):
             )
         self.learned["mean"] = mean
         self._learn_part("mean", table, level - self.designs["mean"].offset(table), prior_scale)
+        if "dispersion" in self.designs:
+            level = np.log(self.typical_scale) - self.designs["dispersion"].offset(table)
+            self._learn_part("dispersion", table, level, _LOG_SCALE_SD)
+        self._learn_visits(table)
+
+    def _learn_visits(self, table: Table) -> None:
         correlation, (grid, notes) = self.working_correlation, self.grid
         notes = notes + self.response.notes(table)
-        if correlation.name != self.options["correlation"]:
+        if correlation.name != correlation.structure:
             notes.append("Every subject has one row, so there is no correlation to estimate.")
         elif not correlation.counts.all():
             raise DataError(
@@ -85,7 +128,11 @@ class MomentModel(FamilyModel):
                 f"({grid.describe()}) apart, but no subject has two such. Give a longer step as "
                 "spacing=, pass spacing='rank', or use correlation='exchangeable'."
             )
-        elif len(correlation.counts) > 1 and (fewest := int(correlation.counts.min())) < _FEW_PAIRS:
+        elif (
+            correlation.estimated
+            and len(correlation.counts) > 1
+            and (fewest := int(correlation.counts.min())) < _FEW_PAIRS
+        ):
             notes.append(
                 f"The correlation of {correlation.labels[correlation.counts.argmin()]} rests on "
                 f"only {plural(fewest, 'pair')} of visits. A simpler structure may be more stable."
@@ -98,6 +145,8 @@ class MomentModel(FamilyModel):
             "step": grid.describe(),
             "labels": correlation.labels,
         }
+        if self.dropout is not None:
+            self.learned["dropout"] = self.dropout.fact()
 
     def _fractional_levels(self) -> tuple[float, float]:
         """The mean for each trial, and Pearson's scale about it."""
@@ -114,7 +163,7 @@ class MomentModel(FamilyModel):
     @cached_property
     def grid(self) -> tuple[Grid, list[str]]:
         """The visits' steps, and what a summary should say of them."""
-        panel, time, name = self.panel, self.time, self.options["correlation"]
+        panel, time, name = self.panel, self.time, self.structure
         spacing, lagged = self.options["spacing"], name not in ("exchangeable", "independence")
         try:
             grid = Grid.of(panel, spacing, time, self.schema.origin(time) if time else None)
@@ -132,23 +181,46 @@ class MomentModel(FamilyModel):
             return Grid(panel.visits, None, aligned=False), [repeats] * bool(len(panel.ties))
         if lagged and time is None:
             return grid, ["With no time column, each subject's rows count as successive visits."]
-        if name == "unstructured" and grid.step is not None and not grid.aligned:
+        if name in ("unstructured", "fixed") and grid.step is not None and not grid.aligned:
             return grid, ["Subjects share no grid of times, so visits count from each one's first."]
         return grid, []
 
     @cached_property
     def working_correlation(self) -> WorkingCorrelation:
-        return WorkingCorrelation(self.options["correlation"], self.panel, self.grid[0].steps)
+        """That of the rows that were seen, with no weights."""
+        return correlation_of(self, self.panel, self.grid[0].steps)
+
+    def fitted_correlation(self, estimate: Estimate) -> WorkingCorrelation:
+        """`working_correlation`, at the means of `estimate`."""
+        return self.working_correlation.at_means(
+            self.predict_rows(estimate, self.rows)[self.panel.order]
+        )
+
+    @cached_property
+    def dropout(self) -> Dropout | None:
+        if (formula := self.options.get("dropout")) is None:
+            return None
+        panel, grid = self.panel, self.grid[0]
+        on_grid = grid.step is not None or self.options["spacing"] == "rank"
+        schedule = grid.steps if on_grid else panel.times
+        return Dropout(formula, self.scope, self.table, panel, self.y[panel.order], schedule)
 
     @cached_property
     def equations(self) -> EstimatingEquations:
-        table, design, order = self.table, self.designs["mean"], self.panel.order
-        matrix = (self.matrix("mean", table) @ design.transform).take(order, axis=0)
-        columns = (design.offset(table), self.y, self.rows.trials)
-        offset, y, trials = (np.broadcast_to(x, len(order))[order].astype(float) for x in columns)
-        return EstimatingEquations(
-            self.likelihood, self.working_correlation, matrix, offset, y, trials
-        )
+        return equations_of(self)
+
+    @cached_property
+    def mean_layout(self) -> Layout:
+        """The coefficients that the estimating functions determine."""
+        return Layout([self.layout.parts["mean"]]) if len(self.layout.parts) > 1 else self.layout
+
+    def mean_point(self, estimate: Estimate) -> Array:
+        """The working coordinates of the mean's coefficients."""
+        return self.mean_layout.working(estimate.finite[self.layout.slices["mean"]])
+
+    def unweighted(self, purpose: str) -> Self:
+        """These weights are not frequencies, so a row is simulated once."""
+        return self
 
     @property
     def fractional(self) -> bool:
@@ -174,12 +246,24 @@ class MomentModel(FamilyModel):
         return self.likelihood.valid == (-np.inf, np.inf)
 
     def facts(self) -> dict[str, str]:
-        learned, name = self.learned, self.options["correlation"]
-        lagged = name not in ("exchangeable", "independence")
+        learned, lagged = self.learned, self.structure not in ("exchangeable", "independence")
+        optional = {"Weights": self.options.get("weights"), "Dropout": learned.get("dropout")}
         return super().facts() | {
             "Subjects": subjects_fact(learned["subjects"], *learned["visits"]),
-            "Working correlation": TITLES[name] + f"; a step is {learned['step']}" * lagged,
+            "Working correlation": self.correlation_title
+            + f"; a step is {learned['step']}" * lagged,
+            **{key: text for key, text in optional.items() if text is not None},
         }
+
+    @property
+    def correlation_title(self) -> str:
+        return "non-stationary " * (not self.stationary) + TITLES.get(self.structure, "fixed")
+
+    def _scales(self, estimate: Estimate, rows: FamilyRows) -> Any:
+        """The common scale, or that of each row if it has a formula."""
+        if "dispersion" not in self.designs:
+            return estimate.extras["scale"]
+        return np.exp(self.fixed_predictors(estimate, rows)["dispersion"])
 
     def predictors(self, estimate: Estimate, rows: FamilyRows) -> dict[str, Any]:
         return self.fixed_predictors(estimate, rows) | {"dispersion": 0.0}
@@ -190,8 +274,13 @@ class MomentModel(FamilyModel):
     def predict_rows(self, estimate: Estimate, rows: FamilyRows, **options: Any) -> Array:
         kind = options.get("kind", "response")
         predictors = self.predictors(estimate, rows)
-        if choose("kind", kind, ("response", "count", "link")) == "link":
+        if (
+            choose("kind", kind, ("response", "count", "link", *self.designs.keys() - {"mean"}))
+            == "link"
+        ):
             return predictors["mean"]
+        if kind == "dispersion":
+            return self._scales(estimate, rows)
         return self.likelihood.inverse_link(**predictors) * (
             rows.trials if kind == "count" else 1.0
         )
@@ -199,6 +288,8 @@ class MomentModel(FamilyModel):
     def prediction_range(self, rows: Any, **options: Any) -> tuple[Any, Any]:
         support, link = self.likelihood.family.support, self.likelihood.link.name
         kind, signed = options.get("kind"), support.is_real_line and link == "inverse"
+        if kind == "dispersion":
+            return 0.0, np.inf
         if kind == "link" or link == "identity" or signed:
             return -np.inf, np.inf
         bounded = support.has_trials or link in ("logit", "probit", "cloglog")
@@ -206,7 +297,7 @@ class MomentModel(FamilyModel):
 
     def distribution(self, estimate: Estimate, rows: FamilyRows) -> QuasiDistribution:
         unit = self.likelihood.at(rows.trials, **self.predictors(estimate, rows))
-        return QuasiDistribution(unit, estimate.extras["scale"], self.fractional)
+        return QuasiDistribution(unit, self._scales(estimate, rows), self.fractional)
 
     @cached_property
     def _copulas(self) -> dict[bytes, Array]:
@@ -219,7 +310,7 @@ class MomentModel(FamilyModel):
         margins = self.distribution(estimate, rows).margins
         if self.stored_table is None or rows is not self.rows:
             return margins.draw(rng)
-        correlation, alpha = self.working_correlation, estimate.extras["alpha"]
+        correlation, alpha = self.fitted_correlation(estimate), estimate.extras["alpha"]
         # Calibration is slow, so a posterior's draws, which have no root, share one copula.
         key = alpha.tobytes() + (estimate.values.tobytes() if estimate.root.size else b"")
         if key not in self._copulas:
@@ -229,12 +320,12 @@ class MomentModel(FamilyModel):
 
 
 class _MeanRows(FamilyRows):
-    """Rows with only the mean's design: the scale is a moment, and has no formula."""
+    """Rows whose scale has a design only if it was given a formula, whatever the family."""
 
     @cached_property
     def matrices(self) -> dict[str, Array]:
-        return {"mean": self.model.matrix("mean", self.table)}
+        return {name: self.model.matrix(name, self.table) for name in self.model.designs}
 
     @cached_property
     def offsets(self) -> dict[str, Any]:
-        return {"mean": self.model.designs["mean"].offset(self.table)}
+        return {name: design.offset(self.table) for name, design in self.model.designs.items()}

@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 from bayeslong._options import choose
+from bayeslong.core.embedding import RowOrder, not_nested
 from bayeslong.errors import OptionError
 from bayeslong.models.marginal.scad import GEESCAD, METHODS, EmpiricalSCAD, MarginalSCAD
 from bayeslong.regression.nesting import FamilyNesting
@@ -13,6 +14,13 @@ if TYPE_CHECKING:
 
 class MarginalNesting(FamilyNesting["MarginalModel"]):
     """Without a likelihood there is only the Wald test, and fits are ranked by QIC."""
+
+    def _added_parts(self, smaller: Any, order: RowOrder) -> list[str]:
+        if ("dispersion" in smaller.designs) != ("dispersion" in self.model.designs):
+            raise not_nested(
+                "only one of them has a formula for the scale; give the other dispersion='~ 1'"
+            )
+        return super()._added_parts(smaller, order)
 
     @property
     def criteria(self) -> tuple[str, ...]:

@@ -263,8 +263,8 @@ class ProfileRay:
 def objective_of(model: "MarginalModel", estimate: Estimate, adjusted: bool) -> EmpiricalObjective:
     """The log ratio, with the correlation of `estimate` unless the model re-estimates it."""
     reestimate = model.options.get("reestimate") and model.fit_priors is None
-    inverse = None if reestimate else model.working_correlation.inverse(estimate.extras["alpha"])
-    return EmpiricalObjective(model.equations, inverse, adjusted)
+    held = model.equations_at(estimate)
+    return EmpiricalObjective(held.equations, None if reestimate else held.inverse, adjusted)
 
 
 def surface_of(model: "MarginalModel", estimate: Estimate, penalised: bool = True) -> RatioSurface:

@@ -36,12 +36,13 @@ _SHRINKAGE, _MAX_SHRINKS = 0.7, 30
 class QuasiDistribution(Distribution):
     """The mean of `unit`, and `scale` times its variance. Probabilities are those of `margins`.
 
+    The `scale` is one number, or one for each row.
     `unit` is the family's own distribution at a scale of one. A `fractional` response, which
     need not be the whole number that the family describes, has moments but no probabilities.
     """
 
     unit: FamilyDistribution
-    scale: float
+    scale: Any
     fractional: bool = False
 
     @property
@@ -60,7 +61,8 @@ class QuasiDistribution(Distribution):
         return self.unit.unit_deviance(y) / self.scale
 
     def unscaled(self) -> Distribution:
-        return self.unit
+        """At a scale of one, unless the scale differs by row."""
+        return self if np.ndim(self.scale) and np.ptp(self.scale) > 0 else self.unit
 
     @cached_property
     def margins(self) -> FamilyDistribution:
@@ -77,13 +79,14 @@ class QuasiDistribution(Distribution):
         trials, wider = np.broadcast_to(self.unit.trials, mu.shape), overdispersed(family)
         if family.dispersion_is_scale:
             return FamilyDistribution(family, trials, mu, scale)
-        if wider is None or scale <= 1 or (family.support.has_trials and (trials == 1).all()):
+        excess = np.maximum(scale - 1, 0.0)
+        if wider is None or not excess.any() or (family.support.has_trials and (trials == 1).all()):
             return FamilyDistribution(family, trials, mu)
         if family.support.has_trials:  # the variance is 1 + (trials - 1) rho times the binomial's
-            rho = np.minimum((scale - 1) / np.maximum(trials - 1, 1), _MAX_TRIAL_CORRELATION)
+            rho = np.minimum(excess / np.maximum(trials - 1, 1), _MAX_TRIAL_CORRELATION)
             return FamilyDistribution(wider, trials, mu, rho / (1 - rho))
         # The variance is 1 + d mu times the Poisson's.
-        return FamilyDistribution(wider, trials, mu, (scale - 1) / np.maximum(mu, 1e-300))
+        return FamilyDistribution(wider, trials, mu, excess / np.maximum(mu, 1e-300))
 
     def cdf(self, y: Any) -> Array:
         return self.margins.cdf(y)

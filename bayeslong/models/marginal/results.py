@@ -14,7 +14,7 @@ from bayeslong._typing import Array
 from bayeslong.core.layout import Layout
 from bayeslong.errors import EstimationError, OptionError
 from bayeslong.models.marginal import plots, scoring
-from bayeslong.models.marginal.correlation import TITLES
+from bayeslong.models.marginal.dropout import Dropout
 from bayeslong.models.marginal.equations import EstimatingEquations
 from bayeslong.models.marginal.profile import RatioSurface, surface_of
 from bayeslong.plots import canvas
@@ -46,10 +46,12 @@ def _bootstrap_coefficients(
 ) -> Array:
     subjects = len(equations.panel.sizes)
     sample = equations.of_subjects(rng.integers(subjects, size=subjects))
-    optimum = scoring.solve(sample, start, list(layout.penalties.values()))[1].optimum
-    if not optimum.converged or layout.undetermined(optimum.curvature):
+    solution, smoothed = scoring.solve(sample, start, list(layout.penalties.values()))
+    optimum, mean = smoothed.optimum, Layout([layout.parts["mean"]])
+    if not optimum.converged or mean.undetermined(optimum.curvature):
         raise EstimationError(f"The refit did not converge: {optimum.reason}.")
-    return layout.transform @ optimum.point
+    dispersion = solution.equations.dispersion
+    return layout.transform @ np.r_[optimum.point, () if dispersion is None else dispersion.point]
 
 
 class MarginalFit(RatioFit["MarginalModel"]):
@@ -59,8 +61,31 @@ class MarginalFit(RatioFit["MarginalModel"]):
 
     @property
     def scale(self) -> float:
-        """The mean squared Pearson residual, with no correction for degrees of freedom."""
+        """The mean squared Pearson residual, with no correction for degrees of freedom.
+
+        With ``dispersion=`` it is their overall mean; ``predict(kind="dispersion")`` gives each
+        row's own scale.
+        """
         return float(self.estimate.extras["scale"])
+
+    @property
+    def dropout(self) -> Any:
+        """The logistic regression of staying for the next visit, as a fitted `GLM`."""
+        return self._dropout_model.fit
+
+    @property
+    def dropout_weights(self) -> pd.Series:
+        """One over each row's probability of being seen, by the `dropout` regression."""
+        weights = self.model.panel.unsort(self._dropout_model.weights)
+        return self.model.table.labelled(weights, name="weight")
+
+    @property
+    def _dropout_model(self) -> Dropout:
+        if self.model.dropout is None:
+            raise OptionError(
+                "This model has no weights for dropout. Give it dropout='~ previous'."
+            )
+        return self.model.dropout
 
     @property
     def correlation_params(self) -> pd.Series:
@@ -84,18 +109,24 @@ class MarginalFit(RatioFit["MarginalModel"]):
         A subject's is labelled by its times, and the whole one by steps of the grid, from 1. A
         pair of steps that the data say nothing of is NaN.
         """
-        correlation = self.model.working_correlation
-        if subject is None:
-            steps = np.unique(correlation.steps)
-            labels = pd.Index(steps + 1, name="visit")
-            cells, what = len(steps) ** 2, "The number of cells of the matrix"
-            enforce_limit("DESIGN_CELLS", 8.0 * cells, what, "Name one subject.")
-        else:
+        correlation, alpha = (
+            self.model.fitted_correlation(self.estimate),
+            self.estimate.extras["alpha"],
+        )
+        if subject is not None:
             number = correlation.panel.find(subject)
-            rows = slice(*correlation.panel.starts[number : number + 2])
-            steps = correlation.steps[rows]
+            rows = np.arange(*correlation.panel.starts[number : number + 2])
             labels = pd.Index(correlation.panel.times[rows], name=self.model.time)
-        values = correlation.between(self.estimate.extras["alpha"], steps[:, None], steps[None, :])
+            return pd.DataFrame(correlation.matrices(alpha, rows[None])[0], labels, labels)
+        if not correlation.stationary:
+            raise OptionError(
+                "With stationary=False each subject has a matrix of its own. Name one subject."
+            )
+        steps = np.unique(correlation.steps)
+        labels = pd.Index(steps + 1, name="visit")
+        cells, what = len(steps) ** 2, "The number of cells of the matrix"
+        enforce_limit("DESIGN_CELLS", 8.0 * cells, what, "Name one subject.")
+        values = correlation.between(alpha, steps[:, None], steps[None, :])
         return pd.DataFrame(values, index=labels, columns=labels)
 
     def lag_correlations(self, lags: int = 12) -> pd.DataFrame:
@@ -103,20 +134,20 @@ class MarginalFit(RatioFit["MarginalModel"]):
 
         The frame also has the empirical one's ``se``, by subject, and the number of ``pairs``.
         """
-        solution, panel = self.model.equations_at(self.estimate), self.model.panel
-        residuals = solution.residuals / np.sqrt(solution.scale)
-        shortest, (pairs, sums, working) = self.model.working_correlation.by_lag(
+        solution = self.model.equations_at(self.estimate)
+        correlation, residuals = solution.equations.correlation, solution.standardised
+        shortest, (pairs, weights, sums, working) = correlation.by_lag(
             residuals, solution.alpha, whole_number("lags", lags)
         )
-        counts = pairs.sum(axis=0)
-        empirical = sums.sum(axis=0) / counts
-        scale_influence = panel.totals(residuals**2 - 1) / len(residuals)
-        influence = (sums - pairs * empirical) / counts - np.outer(scale_influence, empirical)
+        totals = weights.sum(axis=0)
+        empirical = sums.sum(axis=0) / totals
+        influence = (sums - weights * empirical) / totals
+        influence -= np.outer(correlation.scale_influence(residuals), empirical)
         columns = {
-            "working": working.sum(axis=0) / counts,
+            "working": working.sum(axis=0) / totals,
             "empirical": empirical,
             "se": np.linalg.norm(influence, axis=0),
-            "pairs": counts.astype(int),
+            "pairs": pairs.sum(axis=0).astype(int),
         }
         return pd.DataFrame(columns, index=pd.Index(shortest, name="lag"))
 
@@ -127,7 +158,12 @@ class MarginalFit(RatioFit["MarginalModel"]):
         model = self.model
         if model.fit_priors is not None:
             raise OptionError("A posterior mode has no bootstrap here. Use model.sample().")
-        start = model.layout.working(self.estimate.finite)
+        if model.dropout is not None:
+            raise OptionError(
+                "The bootstrap does not refit the model of dropout=. Use method='wald', or "
+                "EmpiricalLikelihood's intervals, which both allow for it."
+            )
+        start = model.mean_point(self.estimate)
         return partial(_bootstrap_coefficients, model.equations, model.layout, start)
 
     def _prediction_limits(self, rows: Any, mean: Array, se: Array, alpha: float) -> Limits:
@@ -146,7 +182,7 @@ class MarginalFit(RatioFit["MarginalModel"]):
     def plot_correlation(self, lags: int = 12, *, ax: Any = None) -> Any:
         """The working correlation against the empirical one at each lag; returns the axes."""
         table, ax = self.lag_correlations(lags), canvas.one_axes(ax)
-        name = TITLES[self.model.options["correlation"]]
+        name = self.model.correlation_title
         plots.correlations(ax, table, name, self.model.learned["step"])
         return ax
 
@@ -158,7 +194,7 @@ class MarginalFit(RatioFit["MarginalModel"]):
         mean, residuals = self.predict().to_numpy(), self.residuals("pearson").to_numpy()
         figure, (first, second, third) = canvas.panels(3, axes)
         canvas.residuals_against(first, mean, residuals, "fitted mean", "Pearson residual")
-        plots.squared_residuals(second, mean, residuals, self.scale)
+        plots.squared_residuals(second, mean, residuals, float(np.mean(residuals**2)))
         self.plot_correlation(ax=third)
         return figure
 

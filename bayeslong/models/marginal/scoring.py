@@ -1,7 +1,7 @@
 """Solving the estimating equations by Fisher scoring."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -50,6 +50,8 @@ class EvaluatedEquations:
         The mean squared Pearson residual. `scores` and `information` are divided by it.
     root_weights, residuals
         The s and r of each row, as `equations` defines them.
+    pearson
+        The Pearson residuals, with no weights.
     scores
         The estimating functions g_i, one row for each subject.
     """
@@ -61,6 +63,7 @@ class EvaluatedEquations:
     scale: float
     root_weights: Array
     residuals: Array
+    pearson: Array
     scores: Array
 
     @classmethod
@@ -69,14 +72,36 @@ class EvaluatedEquations:
         equations: EstimatingEquations,
         point: Array,
         alpha: Array,
-        row_terms: Sequence[Array] = (),
+        pearson_terms: Sequence[Array] = (),
     ) -> "EvaluatedEquations":
-        """`row_terms` are those of `equations` at `point`, if they are at hand."""
-        root_weights, residuals = row_terms or equations.row_terms(point)
-        scale = float(residuals @ residuals) / len(residuals)
+        """`pearson_terms` are those of `equations` at `point`, if they are at hand."""
+        terms = pearson_terms or equations.pearson_terms(point)
+        (root_weights, residuals), scale = equations.weighted(terms), equations.scale(terms[1])
         inverse = equations.correlation.inverse(alpha)
         scores = equations.scores(point, inverse) / scale
-        return cls(equations, point, alpha, inverse, scale, root_weights, residuals, scores)
+        return cls(
+            equations, point, alpha, inverse, scale, root_weights, residuals, terms[1], scores
+        )
+
+    def allowing_for_dropout(self) -> "EvaluatedEquations":
+        """At a solution: with what the model of dropout explains taken off each g_i."""
+        if self.equations.dropout_scores is None:
+            return self
+        explained = self.equations.explained_by_dropout(self.scores)
+        equations = replace(self.equations, explained=explained * self.scale)
+        return replace(self, equations=equations, scores=self.scores - explained)
+
+    @property
+    def standardised(self) -> Array:
+        """The Pearson residuals, over the root of their scale."""
+        return self.equations.standardised(self.pearson) / np.sqrt(self.scale)
+
+    def sensitivity(self, columns: Array) -> Array:
+        """How fast the equations of these model `columns` fall as each coefficient rises."""
+        equations, seen = self.equations, self.equations.dropout_weights
+        solved = self.inverse(columns * self.root_weights[:, None])
+        weights = self.root_weights if seen is None else self.root_weights * seen
+        return (solved.T * weights) @ equations.matrix / self.scale
 
     @cached_property
     def information(self) -> Array:
@@ -91,9 +116,16 @@ class EvaluatedEquations:
 
     def sandwich(self, penalty: Array | None = None) -> Sandwich:
         """The covariances of the solution. `penalty` is the diagonal of the splines' penalty."""
-        root = inverse_root(self.information + (0.0 if penalty is None else np.diag(penalty)))
+        ridge = 0.0 if penalty is None else np.diag(penalty)
+        root = inverse_root(self.information + ridge)
         root = np.full_like(self.information, np.nan) if root is None else root
-        return Sandwich(root, self.scores, penalty)
+        if self.equations.dropout_weights is None or not np.isfinite(root).all():
+            return Sandwich(root, self.scores, penalty)
+        # The bread is not symmetric, and `information` is only its expectation. These scores give
+        # each subject its true influence.
+        bread = self.sensitivity(self.equations.matrix) + ridge
+        scores = np.linalg.solve(bread, self.scores.T).T @ (self.information + ridge)
+        return Sandwich(root, scores, penalty)
 
     def cluster_blocks(self) -> Iterator[ClusterBlocks]:
         """The subjects' derivatives, residuals and working covariances, for CR2."""
@@ -101,15 +133,14 @@ class EvaluatedEquations:
         panel, sd = equations.panel, equations.row_sd(self.point)
         derivatives = equations.matrix * (self.root_weights * sd)[:, None]
         residuals, sd = self.residuals * sd, sd * np.sqrt(self.scale)
-        if correlation.name in ("independence", "exchangeable"):
+        if correlation.name in ("independence", "exchangeable") and correlation.stationary:
             rho = float(self.alpha.sum())
             shared = [SharedEffects(panel.codes, sd[:, None], rho)] * (rho != 0)
             yield from blocks_of(panel.codes, derivatives, residuals, (1 - rho) * sd**2, shared)
             return
         require_room(correlation.max_visits, correlation.max_visits)
         for _, rows in panel.batches():
-            steps = correlation.steps[rows]
-            working = correlation.between(self.alpha, steps[:, :, None], steps[:, None, :])
+            working = correlation.matrices(self.alpha, rows)
             covariance = sd[rows][:, :, None] * working * sd[rows][:, None, :]
             yield ClusterBlocks(derivatives[rows], residuals[rows], covariance)
 
@@ -143,13 +174,14 @@ class EvaluatedEquations:
 
 
 def _take_step(current: EvaluatedEquations, step: Array) -> tuple[Array, Sequence[Array]] | None:
-    """The point and row terms after `step`, halved until the means are valid and reasonable."""
-    largest_scale = _MAX_SCALE_GROWTH * current.scale
+    """The point and Pearson terms after `step`, halved until the means are valid and reasonable."""
+    equations, mean_square = current.equations, current.equations.correlation.mean_square
+    largest_scale = _MAX_SCALE_GROWTH * mean_square(current.pearson)
     for _ in range(_MAX_HALVINGS):
-        root_weights, residuals = row_terms = current.equations.row_terms(current.point + step)
+        root_weights, pearson = terms = equations.pearson_terms(current.point + step)
         with np.errstate(all="ignore"):
-            if np.isfinite(root_weights.sum()) and np.mean(residuals**2) < largest_scale:
-                return current.point + step, row_terms
+            if np.isfinite(root_weights.sum()) and mean_square(pearson) < largest_scale:
+                return current.point + step, terms
         step = step / 2
     return None
 
@@ -167,22 +199,26 @@ def _step_length(length: float, last_step: Array, gradient: Array, curvature: Ar
 def solve(
     equations: EstimatingEquations, start: Array, penalties: Sequence[Penalty] = ()
 ) -> tuple[EvaluatedEquations, Smoothed]:
-    """Fisher scoring from `start`, with the correlation estimated anew at each step.
+    """Fisher scoring from `start`, with the scale and the correlation estimated anew at each step.
 
     The smoothness of any splines is chosen on the quadratic of each step, until steps are short.
     """
-    correlation, point = equations.correlation, start
-    row_terms: Sequence[Array] = equations.row_terms(point)
+    point = start
+    terms: Sequence[Array] = equations.pearson_terms(point)
     weights, diagonal = np.zeros(len(penalties)), np.zeros(len(start))
     last_step, length, decrement, times_shrunk = np.zeros(len(start)), 1.0, np.inf, 0
     converged, reason = False, f"it was stopped after {_MAX_ITERATIONS} iterations; {_ADVICE}"
     for iteration in range(_MAX_ITERATIONS + 1):
-        moment_estimate = correlation.estimate(row_terms[1])
+        equations = equations.adapted(point, terms[1])
+        correlation, moment_estimate = (
+            equations.correlation,
+            equations.estimate_correlation(terms[1]),
+        )
         alpha = np.nan_to_num(moment_estimate)
         definite = correlation.is_positive_definite(moment_estimate)
         while not (definite or correlation.is_positive_definite(alpha)):
             alpha = _SHRINKAGE * alpha
-        current = EvaluatedEquations.at(equations, point, alpha, row_terms)
+        current = EvaluatedEquations.at(equations, point, alpha, terms)
         times_shrunk += not definite
         if times_shrunk > _MAX_SHRUNK_ITERATIONS:
             raise EstimationError(correlation.why_not_definite(moment_estimate))
@@ -208,7 +244,7 @@ def solve(
         if (stepped := _take_step(current, length * step)) is None:
             reason = "the means reached the edge of their range; use the family's default link"
             break
-        (point, row_terms), last_step = stepped, step
+        (point, terms), last_step = stepped, step
     curvature = current.information + np.diag(diagonal)
     optimum = Optimum(current.point, np.nan, gradient, curvature, converged, iteration, reason)
-    return current, Smoothed(optimum, weights, diagonal)
+    return current.allowing_for_dropout(), Smoothed(optimum, weights, diagonal)
