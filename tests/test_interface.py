@@ -59,13 +59,11 @@ def test_every_interval_of_an_overfitted_log_concave_model_warns():
     assert len(fit.predict()) == 40
 
 
-def test_gee_says_when_the_bias_correction_matters():
+def test_gee_says_when_uneven_subjects_need_cr2():
     model = bl.GEE(
         "y ~ lbase * trt", bl.datasets.load("epilepsy"), subject="subject", family="poisson"
     )
-    plain, corrected = model.fit(), model.fit(cov_type="bias_corrected")
-    larger = (corrected.bse / plain.bse).max() - 1
-    assert any(f"up to {larger:.0%} larger" in note for note in plain.notes)
+    assert any("cov_type='cr2'" in note for note in model.fit().notes)
     even = bl.GEE("y ~ x1", bl.simulate.continuous_panel(400, random_seed=1), **VISITS)
     assert not even.fit().notes
 

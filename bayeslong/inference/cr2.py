@@ -256,13 +256,14 @@ def with_advice(
     blocks: Callable[[], Iterable[ClusterBlocks]],
     penalty: Array | None,
     sizes: Indices,
+    remedy: str = "fit(cov_type='cr2')",
 ) -> Estimate:
-    """`estimate`, which has the plain sandwich, with advice to use CR2 if its z tests need it.
+    """`estimate`, which has the plain sandwich, with advice of the `remedy` if z tests need it.
 
     The advice goes by the bias and the df of the worst coefficient. Where those would take long to
     find, it goes by the number of clusters, whose `sizes` are given. The rest is as in `with_cr2`.
     """
-    size, remedy = len(transform), "fit(cov_type='cr2')"
+    size = len(transform)
     advice = z_test_advice(len(sizes) - 1, remedy)
     if sizes @ np.maximum(sizes, size * size) <= _ADVICE_COST:
         plain = with_cr2(estimate, transform, blocks, penalty, adjust=False)

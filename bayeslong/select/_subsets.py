@@ -31,7 +31,9 @@ def subsets(
     model
         A model whose formula holds every candidate. All subsets are fitted to its rows.
     criterion
-        "aic" or "bic"; for a `GEE`, "qic".
+        "aic" or "bic"; for a `GEE`, "qic". An `EmpiricalLikelihood` has all three: its "aic" and
+        "bic" add 2, or the log of the subjects, for each coefficient to the full model's ratio
+        statistic of the terms left out.
     max_terms
         The most terms in a subset, besides those forced in.
     force, part, fit_options

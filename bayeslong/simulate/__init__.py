@@ -2,6 +2,7 @@
 
 from bayeslong.simulate._joint import joint, varying_coefficients
 from bayeslong.simulate._mixed import clinical_trial, co_clusters, sine_bump
+from bayeslong.simulate._model_error import model_error
 from bayeslong.simulate._panels import (
     continuous_panel,
     correlated_counts,
@@ -28,6 +29,7 @@ __all__ = [
     "counts",
     "joint",
     "log_concave",
+    "model_error",
     "regression",
     "selection",
     "selection_panel",

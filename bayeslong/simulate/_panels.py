@@ -224,6 +224,7 @@ def selection_panel(
     correlation: str = "ar1",
     rho: float = 0.5,
     dispersion: float = 0.0,
+    errors: str = "normal",
     stationary: bool = True,
     random_seed: Seed = None,
 ) -> pd.DataFrame:
@@ -232,7 +233,8 @@ def selection_panel(
     With ``family="poisson"`` the coefficients of ``x1`` to ``x5`` are (0.5, 0.5, 0.6, 0, 0), and
     ``x1`` is 0 or 1 with equal probability. With "gaussian" those of ``x1`` to ``x8`` are
     (3, 1.5, 0, 0, 2, 0, 0, 0). The other covariates are standard normal with correlations
-    0.5^|i - j|. The arguments and columns are as in `count_panel` and `continuous_panel`.
+    0.5^|i - j|. The arguments and columns are as in `count_panel` and `continuous_panel`,
+    except that "skewed" `errors` keep the variance of their chi-squares, which is 2.
     """
     rng = np.random.default_rng(random_seed)
     counts = FAMILIES[choose("family", family, ("poisson", "gaussian"))].discrete
@@ -246,10 +248,14 @@ def selection_panel(
             x[..., 0] = rng.integers(2, size=size[:2])
         return x
 
+    skewed = choose("errors", errors, ("normal", "skewed")) == "skewed"
     if counts:
+        if skewed:
+            raise OptionError("errors applies only to family='gaussian'.")
         options = {"correlation": correlation, "rho": rho, "dispersion": dispersion}
         return _count_frame(draw, shape, visits, beta, random_seed=rng, **options)
     if dispersion:
         raise OptionError("dispersion applies only to family='poisson'.")
     x = draw(shape)
-    return _frame(x @ beta + _errors((subjects, visits), correlation, rho, "normal", rng), x, beta)
+    noise = np.sqrt(1 + skewed) * _errors((subjects, visits), correlation, rho, errors, rng)
+    return _frame(x @ beta + noise, x, beta)

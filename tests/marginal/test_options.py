@@ -50,7 +50,8 @@ def test_only_the_ratios_of_weights_matter(cov_type):
     )
     for one, other in ((first, second), (constant, plain)):
         assert_allclose([one.params, one.bse, one.df], [other.params, other.bse, other.df], 1e-7)
-        assert_allclose(one.check().frame, other.check().frame, 1e-5)
+        checks = ([x.statistic for x in fit.check().tests.values()] for fit in (one, other))
+        assert_allclose(*checks, 1e-5)
         assert_allclose(one.lag_correlations(), other.lag_correlations(), 1e-7)
     assert first.simulate(2, random_seed=0).shape == (first.nobs, 2)
 

@@ -143,6 +143,11 @@ def adjusted_bound(subjects: int) -> float:
     return float(-2 * (k * np.log((k + 1) * b / (k * (b + 1))) + np.log((k + 1) / (b + 1))))
 
 
+def mean_statistic(g: Array) -> float:
+    """2 W, the statistic of the hypothesis that the rows of `g` have a mean of zero."""
+    return 2 * float(_dual(np.ascontiguousarray(g))[0][0])
+
+
 def log_ratio(g: Tensor) -> Tensor:
     """-W."""
     return -LagrangeDual()(g)[0].sum()

@@ -8,14 +8,14 @@ import numpy as np
 
 from bayeslong._messages import warn
 from bayeslong._options import choose, flag, positive
-from bayeslong._typing import Frame
+from bayeslong._typing import Array, Frame
+from bayeslong.core.estimation import penalty_diagonal
 from bayeslong.core.graph import Graph
 from bayeslong.core.layout import parameter_vector
 from bayeslong.core.priors import Priors
 from bayeslong.errors import EstimationError, InferenceWarning, OptionError
 from bayeslong.inference import cr2
 from bayeslong.inference.estimate import Estimate
-from bayeslong.inference.wald import z_test_advice
 from bayeslong.models.marginal.estimation import (
     COV_TYPES,
     gee_estimate,
@@ -81,6 +81,13 @@ class MarginalModel(MomentModel):
 
     def _with_dropout_doubts(self, estimate: Estimate) -> Estimate:
         return _with_doubts(estimate, [] if self.dropout is None else self.dropout.doubts())
+
+    def _with_advice(
+        self, estimate: Estimate, solution: EvaluatedEquations, penalty: Array, remedy: str
+    ) -> Estimate:
+        """`estimate`, which names the `remedy` if the subjects are too few for its sandwich."""
+        clusters = self.mean_layout.transform, solution.cluster_blocks, penalty
+        return cr2.with_advice(estimate, *clusters, solution.equations.panel.sizes, remedy)
 
     def equations_at(self, estimate: Estimate) -> EvaluatedEquations:
         """The estimating equations at the GEE solution that `estimate` is, or was found from."""
@@ -266,9 +273,10 @@ class GEE(MarginalModel):
         if not estimate.converged:
             return estimate
         estimate = self._with_dropout_doubts(estimate)
-        clusters = self.mean_layout.transform, solution.cluster_blocks, penalty
         if cov_type == "cr2":
-            return cr2.with_cr2(estimate, *clusters)
+            return cr2.with_cr2(
+                estimate, self.mean_layout.transform, solution.cluster_blocks, penalty
+            )
         if robust and self._is_degenerate(solution):
             doubt = (
                 f"{_DEGENERATE}, so some robust errors are too small. Remove that term, pool the "
@@ -277,10 +285,8 @@ class GEE(MarginalModel):
             return _with_doubts(estimate, [doubt])
         if not robust or start is not None:
             return estimate
-        if self.dropout is None:
-            return cr2.with_advice(estimate, *clusters, self.panel.sizes)
-        advice = z_test_advice(len(self.panel.sizes) - 1, "an MMRM or a GLMM")
-        return replace(estimate, extras=estimate.extras | {"advice": advice})
+        remedy = "fit(cov_type='cr2')" if self.dropout is None else "an MMRM or a GLMM"
+        return self._with_advice(estimate, solution, penalty, remedy)
 
     def sample(self, *args: Any, **options: Any) -> Posterior:
         """Sample the empirical-likelihood posterior, as `EmpiricalLikelihood.sample` does."""
@@ -391,7 +397,13 @@ class EmpiricalLikelihood(MarginalModel):
     def find_estimate(
         self, priors: Priors | None, start: Estimate | None, **options: Any
     ) -> Estimate:
-        return self.empirical_estimate(priors, start)
+        estimate = self.empirical_estimate(priors, start)
+        if priors is not None or start is not None or not estimate.converged:
+            return estimate
+        remedy = "test(..., replicates=999), which the bootstrap calibrates"
+        remedy += ", or GEE with fit(cov_type='cr2')" * (self.dropout is None)
+        penalty = penalty_diagonal(self.layout, estimate)
+        return self._with_advice(estimate, self.equations_at(estimate), penalty, remedy)
 
     def profile_limits(self, estimate: Estimate, name: str, cutoff: float) -> tuple[float, float]:
         return surface_of(self, estimate).limits(estimate.names.index(name), cutoff)

@@ -1,10 +1,16 @@
 """The tests of a marginal model within another, and the ways of choosing its terms."""
 
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from bayeslong._options import choose
+from bayeslong._typing import Array
 from bayeslong.core.embedding import RowOrder, not_nested
-from bayeslong.errors import OptionError
+from bayeslong.errors import DataError, EstimationError, OptionError
+from bayeslong.models.marginal.empirical import EmpiricalObjective
+from bayeslong.models.marginal.profile import RatioSurface
 from bayeslong.models.marginal.scad import GEESCAD, METHODS, EmpiricalSCAD, MarginalSCAD
 from bayeslong.regression.nesting import FamilyNesting
 
@@ -51,6 +57,34 @@ class EmpiricalNesting(MarginalNesting):
     @property
     def tests(self) -> tuple[str, ...]:
         return "wald", "lr"
+
+    @property
+    def criteria(self) -> tuple[str, ...]:
+        return "qic", "aic", "bic"
+
+    @cached_property
+    def _plain_ratio(self) -> tuple[EmpiricalObjective, Array]:
+        # The adjusted statistic is bounded, and so would favour the empty model.
+        solution, estimate = self.model.solve_equations(None, "empirical likelihood")
+        if not estimate.converged or self.model.layout.penalties:
+            raise EstimationError("The criteria need a converged fit with no penalised spline.")
+        return EmpiricalObjective(solution.equations, solution.inverse), solution.point
+
+    def _statistic(self, smaller: Any) -> float:
+        """This model's profile statistic of the hypothesis that it is the model `smaller`."""
+        null = self.embedding(smaller).joint_subspace(self.model.layout, "likelihood ratio")
+        surface = RatioSurface(*self._plain_ratio, null.contrast)
+        return surface.test(list(range(len(null.contrast))), null.contrast @ null.origin)[0]
+
+    def measures(self, fit: Any) -> dict[str, float]:
+        """With the criteria of Variyath, Chen and Abraham (2010), if this model itself has a fit."""
+        try:
+            statistic = self._statistic(fit.model)
+        except (DataError, EstimationError):
+            statistic = np.nan
+        size, log_subjects = len(fit.params), float(np.log(self.model.learned["subjects"]))
+        criteria = {"aic": statistic + 2 * size, "bic": statistic + log_subjects * size}
+        return super().measures(fit) | criteria
 
     @property
     def _scad_method(self) -> str:

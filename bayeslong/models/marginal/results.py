@@ -10,10 +10,10 @@ import scipy
 
 from bayeslong._messages import listing
 from bayeslong._options import choose, enforce_limit, probability, whole_number
-from bayeslong._typing import Array
+from bayeslong._typing import Array, Seed
 from bayeslong.core.layout import Layout
 from bayeslong.errors import EstimationError, OptionError
-from bayeslong.models.marginal import plots, scoring
+from bayeslong.models.marginal import calibration, plots, scoring
 from bayeslong.models.marginal.dropout import Dropout
 from bayeslong.models.marginal.equations import EstimatingEquations
 from bayeslong.models.marginal.profile import RatioSurface, surface_of
@@ -30,8 +30,6 @@ VARIANTS = {
     "adjusted": "adjusted empirical likelihood",
     "extended": "extended empirical likelihood",
 }
-#: With fewer subjects than this, a summary says that its intervals are too short.
-_FEW_SUBJECTS = 40
 #: A summary shows at most this many correlation parameters.
 _MAX_SHOWN = 20
 #: A test notes the bound on the adjusted statistic if it rules out p-values under this.
@@ -228,28 +226,43 @@ class EmpiricalLikelihoodFit(MarginalFit):
     @property
     def notes(self) -> list[str]:
         """Whatever the summary has to say about the data and the estimate."""
-        subjects = self.model.learned["subjects"]
-        few = (
-            f"With {subjects} subjects, Wald and empirical likelihood intervals tend to be too "
-            "short. Compare those of GEE with fit(cov_type='cr2')."
-        )
         return [
             *super().notes,
-            *[few] * (subjects < _FEW_SUBJECTS),
             f"The table's intervals and p-values are Wald's. For those of the {self._variant}, use "
             "conf_int() and test().",
         ]
 
     def test(
-        self, hypothesis: Mapping[str, float] | Iterable[str] | str, *, method: str = "ratio"
+        self,
+        hypothesis: Mapping[str, float] | Iterable[str] | str,
+        *,
+        method: str = "ratio",
+        replicates: int | None = None,
+        random_seed: Seed = None,
     ) -> TestResult:
-        """The empirical likelihood ratio test of ``{name: value, ...}``.
+        """The empirical likelihood ratio test of some coefficients, with the others re-optimised.
 
-        A term or a list of names is tested at zero. Coefficients that are not named are
-        re-optimised, and the result's ``params`` gives them all. Outside the convex hull the plain
-        statistic is infinite. ``method="wald"`` gives the Wald test.
+        Parameters
+        ----------
+        hypothesis : mapping, list of str, or str
+            ``{name: value, ...}``. A term or a list of names is tested at zero.
+        method : {"ratio", "wald"}, default "ratio"
+            "wald" gives the Wald test.
+        replicates : int, optional
+            Calibrate the plain statistic by this many resamples of the subjects (Owen 2001), in
+            place of chi-square, which rejects too often with few or uneven subjects.
+        random_seed : int or Generator, optional
+            Makes the resamples repeatable.
+
+        Returns
+        -------
+        TestResult
+            Its ``params`` gives all the coefficients under the hypothesis. Outside the convex hull
+            the plain statistic is infinite.
         """
         if choose("method", method, ("ratio", "wald")) == "wald":
+            if replicates is not None:
+                raise OptionError("replicates calibrates method='ratio'. Leave out one of the two.")
             return super().test(hypothesis)
         null, surface = self._hypothesis(hypothesis), self._surface
         statistic, values, remote = surface.test(self._columns(null.index), null.to_numpy())
@@ -273,15 +286,27 @@ class EmpiricalLikelihoodFit(MarginalFit):
                 f"With so few subjects the adjusted statistic cannot exceed {surface.bound:.3g}, "
                 f"so no p-value can be under {scipy.stats.chi2.sf(surface.bound, len(null)):.3g}."
             )
+        pvalue, details = float(scipy.stats.chi2.sf(statistic, len(null))), {}
+        if replicates is None:
+            notes += calibration.doubts(self.model, self.estimate, len(null), pvalue)
+        else:
+            columns = self._columns(null.index)
+            resampled = calibration.resampled(
+                self.model, self.estimate, columns, replicates, random_seed
+            )
+            details = {"pvalue_asymptotic": pvalue, **resampled.counts}
+            pvalue = resampled.pvalue(min(statistic, calibration.OUTSIDE_HULL))
+            notes.append(resampled.note("bootstrap resample"))
         stated = ", ".join(f"{name} = {value:g}" for name, value in null.items())
         return TestResult(
             f"{self._variant.capitalize()} ratio test",
             statistic,
-            scipy.stats.chi2.sf(statistic, len(null)),
+            pvalue,
             len(null),
             finding=f"a departure from {stated}",
             notes=notes,
             params=self._series(values, "estimate"),
+            **details,
         )
 
     def _one_coefficient(self, name: str) -> str:
