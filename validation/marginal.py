@@ -1,12 +1,13 @@
 """Nadarajah's (2016) designs: coverage, selection, and the level and power of ``check()``."""
 
+from functools import cache
 from typing import Any
 
 import pandas as pd
 
 import bayeslong as bl
 from validation._outcomes import RESAMPLED, interval
-from validation.harness import Case, Coverage, Covers, Level, Mean, Power
+from validation.harness import Case, Coverage, Covers, Level, Mean, Power, Spread, Target
 
 _VISITS: dict[str, Any] = {"subject": "subject", "time": "visit"}
 
@@ -32,7 +33,7 @@ def _intervals(data: pd.DataFrame) -> dict[str, Any]:
 
 def _few_subjects(data: pd.DataFrame) -> dict[str, Any]:
     model = _model(data, family="gaussian")
-    return {name: model.fit(cov_type=name) for name in ("robust", "bias_corrected")}
+    return {name: model.fit(cov_type=name) for name in ("robust", "bias_corrected", "cr2")}
 
 
 def _profile(data: pd.DataFrame) -> dict[str, Any]:
@@ -46,18 +47,23 @@ def _resampled(data: pd.DataFrame, random_seed: Any) -> dict[str, Any]:
     return {"bootstrap": interval(_model(data).fit(), "x1", truth, "bootstrap", random_seed)}
 
 
-def _tests(data: pd.DataFrame) -> dict[str, Any]:
+def _tests(data: pd.DataFrame, random_seed: Any) -> dict[str, Any]:
     """The tests of both coefficients at their true values, and of x2 at zero."""
     gee, el = (_model(data, kind).fit() for kind in (bl.GEE, bl.EmpiricalLikelihood))
     fits, truth = {"Wald": gee, "EL": el}, data.attrs["truth"]
-    corrected = _model(data).fit(cov_type="bias_corrected")
-    fits["Wald, bias-corrected"] = corrected
-    result = {}
-    for name, fit in fits.items():
-        both = fit.test(truth)
-        unwarned = both.pvalue <= 0.05 and not both.notes
-        result[name] = {"both": both, "both, unwarned": unwarned, "x2": fit.test("x2")}
+    fits["CR2"] = gee.model.fit(cov_type="cr2")
+    result = {name: {"both": fit.test(truth), "x2": fit.test("x2")} for name, fit in fits.items()}
+    calibrated = {"replicates": 99, "random_seed": random_seed}
+    hypotheses = {"both": truth, "x1": {"x1": truth["x1"]}, "x2": "x2"}
+    result["EL, calibrated"] = {name: el.test(x, **calibrated) for name, x in hypotheses.items()}
     return result
+
+
+def _non_stationary(data: pd.DataFrame, correlation: str) -> dict[str, Any]:
+    usual, model = (_model(data, correlation=correlation, stationary=x) for x in (True, False))
+    fit = model.fit()
+    fits = {"stationary": usual.fit(), "non-stationary": fit, "CR2": model.fit(cov_type="cr2")}
+    return fits | {"rho": fit.correlation_params.item()}
 
 
 def _bent(data: pd.DataFrame) -> Any:
@@ -68,11 +74,31 @@ def _misfit(data: pd.DataFrame) -> Any:
     return _model(data, family="gaussian", link="log", correlation="exchangeable").fit().check()
 
 
+@cache
+def _population() -> pd.DataFrame:
+    return bl.simulate.selection_panel(20_000, visits=1, random_seed=0)
+
+
+class Median(Target):
+    """The median of a number, with half the range of its central ranks as the error."""
+
+    def measure(self, summary: pd.Series, frame: pd.DataFrame) -> tuple[float, float]:
+        values = frame.loc[frame["name"] == self.name, "estimate"].dropna()
+        step = 0.5 / len(values) ** 0.5
+        return values.median(), (values.quantile(0.5 + step) - values.quantile(0.5 - step)) / 2
+
+
 def _selection(data: pd.DataFrame, method: str) -> dict[str, Any]:
-    params = bl.select.scad(_model(data), method=method).params
+    model, population = _model(data), _population()
+    chosen = bl.select.scad(model, method=method)
+    params, errors = (
+        chosen.params,
+        [bl.simulate.model_error(x, population) for x in (chosen, model.fit())],
+    )
     return {
         "zeros found": float((params[["x4", "x5"]] == 0).sum()),
         "no effect lost": bool((params[["x1", "x2", "x3"]] != 0).all()),
+        "relative model error": errors[0] / errors[1],
     }
 
 
@@ -80,16 +106,17 @@ def _covers(name: str, printed: float, reference: float, known: str = "") -> Cov
     return Covers(f"{name} EL covers", printed=printed, reference=reference, known=known)
 
 
-def _scad(method: str, printed: float, reference: float) -> Case:
+def _scad(method: str, printed: float, reference: float, error: float) -> Case:
     targets = [
         Mean("zeros found", printed=printed, reference=reference, within=(1.9, 2)),
         Mean("no effect lost", within=(0.99, 1)),
+        Median("relative model error", printed=error),
     ]
     title, setting = f"Section 4.6.1, SCAD by {method}", {"method": method}
     return Case(title, bl.simulate.selection_panel, _selection, targets, setting)
 
 
-_ADVISED = "the summary advises the bias correction"
+_ADVISED = "the summary advises CR2"
 _LIBERAL = "liberal with 100 over-dispersed subjects, as in the thesis"
 
 CASES = [
@@ -130,8 +157,10 @@ CASES = [
         [
             Coverage("robust: x1", known=_ADVISED),
             Coverage("bias_corrected: x1"),
+            Coverage("cr2: x1"),
         ],
         setting={"subjects": 20},
+        replicates=4000,
     ),
     Case(
         "AR(1) counts, fitted with a constant variance as exchangeable",
@@ -147,14 +176,30 @@ CASES = [
         bl.simulate.count_panel,
         _tests,
         [
-            target
-            for name in ("Wald", "Wald, bias-corrected", "EL")
-            for target in (
-                Level(f"{name}: both", known="a borderline result warns"),
-                Mean(f"{name}: both, unwarned", within=(0.035, 0.065)),
-                Power(f"{name}: x2"),
-            )
+            Level("Wald: both", known=_ADVISED),
+            Level("CR2: both"),
+            Level("EL: both", known="a borderline result warns, and names the calibration"),
+            Level("EL, calibrated: both"),
+            Level("EL, calibrated: x1"),
+            *(Power(f"{name}: x2") for name in ("Wald", "CR2", "EL", "EL, calibrated")),
         ],
+        replicates=2000,
+    ),
+    *(
+        Case(
+            f"Table {table}, {correlation} counts whose means change",
+            bl.simulate.count_panel,
+            _non_stationary,
+            [
+                Coverage("non-stationary: x1", known=_ADVISED),
+                Coverage("CR2: x1"),
+                Spread("non-stationary: x1"),
+                Spread("stationary: x1"),
+                Mean("rho"),
+            ],
+            {"correlation": correlation, "stationary": False},
+        )
+        for table, correlation in (("3.4", "ar1"), ("3.5", "exchangeable"))
     ),
     Case(
         "AR(1) counts, bootstrap",
@@ -165,7 +210,7 @@ CASES = [
         RESAMPLED,
         smoke=1,
     ),
-    _scad("el", 1.97, 1.946),
-    _scad("gee", 1.80, 1.927),
-    _scad("adjusted", 1.97, 1.947),
+    _scad("el", 1.97, 1.946, 0.6004),
+    _scad("gee", 1.80, 1.927, 0.6133),
+    _scad("adjusted", 1.97, 1.947, 0.5962),
 ]

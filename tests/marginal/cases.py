@@ -3,6 +3,8 @@
 import json
 from pathlib import Path
 
+import pytest
+
 import bayeslong as bl
 from tests.support import data
 
@@ -10,6 +12,8 @@ CASES = {
     case["id"]: case for case in json.loads(Path(__file__).with_name("reference.json").read_text())
 }
 FORMULA = "y ~ lbase + trt + lage + V4 + lbase:trt"
+#: For tests of a statistic's value, on data in which a few subjects weigh heavily.
+UNEVEN = pytest.mark.filterwarnings("ignore:With these .* subjects the test rejects too often")
 
 
 def model_of(case, kind=bl.GEE, **options):

@@ -12,7 +12,7 @@ from bayeslong.engine.newton import differenced_curvature
 from bayeslong.errors import BoundaryWarning, EstimationError, InferenceWarning, OptionError
 from bayeslong.models.marginal.empirical import adjusted_bound
 from bayeslong.models.marginal.profile import objective_of
-from tests.marginal.cases import CASES, epilepsy, values
+from tests.marginal.cases import CASES, UNEVEN, epilepsy, values
 from tests.support import graph_loglike
 
 EL = bl.EmpiricalLikelihood
@@ -36,6 +36,7 @@ def test_a_mean_matches_statsmodels():
 
 
 @pytest.mark.parametrize("value", [9.0, 9.5, -3.0, 1e6])
+@UNEVEN
 def test_outside_the_hull(value):
     y, null = np.arange(10.0), {"Intercept": value}
     plain = of_mean(y).test(null)
@@ -88,6 +89,7 @@ def test_intervals_follow_the_units(fit):
     np.testing.assert_allclose(1e-5 * ends, fit.conf_int(names="lage"), rtol=1e-5)
 
 
+@UNEVEN
 def test_region_and_profile_are_level_sets(fit):
     edge = fit.region("trt", "lage", points=5)
     for _, point in edge.iterrows():
@@ -101,6 +103,7 @@ def test_region_and_profile_are_level_sets(fit):
         fit.region("trt", "trt")
 
 
+@UNEVEN
 def test_saved_fits_still_test(fit, tmp_path):
     expected = fit.test("trt").statistic
     fit.save(tmp_path / "fit.bl")

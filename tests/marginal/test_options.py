@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import bayeslong as bl
 from bayeslong.errors import ConvergenceWarning, DataError, OptionError
-from tests.marginal.cases import epilepsy
+from tests.marginal.cases import UNEVEN, epilepsy
 from tests.peers import assert_errors, assert_estimates, peer_cases
 from tests.support import data
 
@@ -46,7 +46,7 @@ def test_weights_against_geepack():
 def test_only_the_ratios_of_weights_matter(cov_type):
     first, second, constant, plain = (
         epilepsy(formula=SEIZURES, weights=text).fit(cov_type=cov_type)
-        for text in ("period", "period / 100", "3 + 0 * period", None)
+        for text in ("period", "period / 1e6", "3 + 0 * period", None)
     )
     for one, other in ((first, second), (constant, plain)):
         assert_allclose([one.params, one.bse, one.df], [other.params, other.bse, other.df], 1e-7)
@@ -76,6 +76,7 @@ def test_a_fixed_correlation_against_geepack(tmp_path):
     assert "correlation" in fit.check().tests
 
 
+@UNEVEN
 def test_fixing_the_estimated_correlation_changes_nothing():
     fit = epilepsy(bl.EmpiricalLikelihood).fit()
     fixed = epilepsy(bl.EmpiricalLikelihood, correlation=fit.correlation()).fit()

@@ -4,7 +4,7 @@ from scipy import stats
 
 import bayeslong as bl
 from bayeslong.models.marginal.empirical import adjusted_bound
-from tests.marginal.cases import CASES, model_of, values
+from tests.marginal.cases import CASES, UNEVEN, model_of, values
 
 VARIANTS = {"el": "plain", "ael": "adjusted", "eel": "extended"}
 
@@ -40,6 +40,7 @@ def test_statistic(name, short):
 @pytest.mark.parametrize(
     ("name", "short"), [(name, x) for name in having("intervals") for x in CASES[name]["intervals"]]
 )
+@UNEVEN
 def test_profile_intervals(name, short):
     case = CASES[name]
     options = {"variant": VARIANTS[short], "reestimate": case.get("reestimate_alpha", False)}

@@ -3,7 +3,7 @@ import pytest
 
 import bayeslong as bl
 from bayeslong.errors import OptionError
-from tests.marginal.cases import epilepsy
+from tests.marginal.cases import UNEVEN, epilepsy
 from tests.support import data
 
 METHODS = ["gee", "el", "adjusted"]
@@ -34,6 +34,7 @@ def test_units_do_not_matter(method):
     np.testing.assert_allclose(second.path["lage"] * 1e5, first.path["lage"], atol=1e-3)
 
 
+@UNEVEN
 def test_the_path_solves_the_penalised_problem():
     model = epilepsy(bl.EmpiricalLikelihood)
     actual, se = bl.select.scad(model), model.fit().bse.to_numpy()

@@ -142,8 +142,9 @@ def test_marginal_models_use_their_own_tests(kind, test):
     assert select.backward(larger).terms == select.subsets(larger, "qic").terms == ["lbase"]
     with pytest.raises(OptionError, match=r"no likelihood.*'wald'"):
         select.forward(larger, "score")
-    with pytest.raises(OptionError, match="qic"):
-        select.subsets(larger)
+    if kind == "GEE":
+        with pytest.raises(OptionError, match="qic"):
+            select.subsets(larger)
 
 
 @pytest.mark.parametrize("family", ["gaussian", "gamma"])

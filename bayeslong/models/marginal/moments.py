@@ -287,7 +287,7 @@ class MomentModel(FamilyModel):
 
     def prediction_range(self, rows: Any, **options: Any) -> tuple[Any, Any]:
         support, link = self.likelihood.family.support, self.likelihood.link.name
-        kind, signed = options.get("kind"), support.is_real_line and link == "inverse"
+        kind, signed = options.get("kind"), support.is_real_line and self.likelihood.link.reciprocal
         if kind == "dispersion":
             return 0.0, np.inf
         if kind == "link" or link == "identity" or signed:

@@ -77,7 +77,7 @@ class EmpiricalNesting(MarginalNesting):
         return surface.test(list(range(len(null.contrast))), null.contrast @ null.origin)[0]
 
     def measures(self, fit: Any) -> dict[str, float]:
-        """With the criteria of Variyath, Chen and Abraham (2010), if this model itself has a fit."""
+        """With the criteria of Variyath, Chen and Abraham (2010), if this model has a fit."""
         try:
             statistic = self._statistic(fit.model)
         except (DataError, EstimationError):
