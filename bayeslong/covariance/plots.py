@@ -84,4 +84,7 @@ def overview(
     canvas.label(
         axes[5], "Correlation left after whitening", f"lag in {time}", "correlation", legend=True
     )
+    if (entry := model.schema.columns[time])["kind"] == "visits":
+        for ax in (axes[0], axes[1], axes[3]):
+            ax.set_xticks(entry["factor"]["values"], map(canvas.literal, entry["factor"]["levels"]))
     return figure

@@ -1,5 +1,6 @@
-"""From an MMRM's likelihood to its maximum, and from that to an estimate."""
+"""From an MMRM's likelihood to its maximum."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -11,24 +12,22 @@ from bayeslong._messages import listing
 from bayeslong._typing import Array, Mask
 from bayeslong.core import estimation
 from bayeslong.core.priors import Priors
-from bayeslong.covariance.structures import Unstructured
 from bayeslong.engine.linalg import inverse_root
 from bayeslong.engine.newton import Evaluation, Objective, Optimum, maximize, restricted, ridge
 from bayeslong.engine.smoothing import Smoothed, smooth_fit
-from bayeslong.inference.estimate import Estimate
 from bayeslong.models.mmrm.likelihood import MMRMLikelihood
+from bayeslong.models.mmrm.starts import starts
 
 if TYPE_CHECKING:
     from bayeslong.models.mmrm.model import MMRM
 
 #: The longest step in any coordinate of the covariance.
 _MAX_STEP = 1.5
-#: The shares of the variance that random effects start with. Beside serial correlation the
-#: likelihood can have a maximum near each end.
-_EFFECT_SHARES = (0.5, 0.05, 0.9)
-#: The range of the correlation of adjacent visits at the start, and the least eigenvalue of an
-#: unstructured correlation matrix there.
-_START_RANGE, _LEAST_EIGENVALUE = (0.1, 0.95), 0.02
+#: A correlation's coordinate is mirrored if it is above the first of these, and if that lowers the
+#: log-likelihood by less than the second for each subject.
+_STRONG, _NEARLY = 0.6, 0.5
+#: Of two searches whose log-likelihoods differ by less than this, one that converged is better.
+_SAME_HEIGHT = 1e-3
 #: A coordinate with less information than this is flat. It is on its boundary if it has also moved
 #: this far from its start.
 _FLAT, _FAR = 1e-6, 2.0
@@ -91,42 +90,6 @@ class MMRMFitter:
         self.likelihood = MMRMLikelihood(model.rows, model.y)
         self.covariance_priors = None if priors is None else model.covariance_priors(priors)
 
-    def _starting_correlations(self, standardised: Array) -> Array:
-        """The structure's free parameters, from the `standardised` residuals."""
-        rows, structure = self.model.rows, self.parameters.form.structure
-        if isinstance(structure, Unstructured):
-            wide = np.zeros((len(rows.panel.sizes), structure.size))
-            wide[rows.panel.codes, rows.visits] = standardised
-            squares = wide.T**2 @ (wide != 0) + 1.0
-            values, vectors = np.linalg.eigh(wide.T @ wide / np.sqrt(squares * squares.T))
-            matrix = (vectors * np.maximum(values, _LEAST_EIGENVALUE)) @ vectors.T
-            matrix /= np.sqrt(np.outer(matrix.diagonal(), matrix.diagonal()))
-            return structure.free(matrix[np.tril_indices(structure.size, -1)])
-        later = np.flatnonzero(rows.panel.visits > 0)
-        adjacent = standardised[later] @ standardised[later - 1] / max(len(later), 1)
-        return structure.start(np.clip(adjacent, *_START_RANGE), self.model.learned["gap"])
-
-    def starts(self) -> list[Array]:
-        """Points that match the variances and correlations of the least-squares residuals."""
-        rows, form, residuals = self.model.rows, self.parameters.form, self.likelihood.residuals
-        shape = len(self.parameters.groups), form.slices[0].stop
-        cells = rows.groups[rows.panel.codes] * shape[1] + rows.visits * form.heterogeneous
-        sums, counts = (np.bincount(cells, x, np.prod(shape)) for x in (residuals**2, None))
-        sd = np.sqrt((sums + np.mean(residuals**2) / (1 + counts)) / np.maximum(counts, 1))
-        free = self._starting_correlations(residuals / sd[cells])
-        identity = np.equal(*self.parameters.components.positions) / np.sqrt(
-            max(sum(form.blocks), 1)
-        )
-        shares = _EFFECT_SHARES[: 3 if form.structure.count else 1] if form.blocks else (0.0,)
-        starts = []
-        for share in shares:
-            groups = [
-                form.coordinates(own * np.sqrt(1 - share), free, identity * np.sqrt(share))
-                for own in sd.reshape(shape)
-            ]
-            starts.append(np.concatenate([self.likelihood.origin, *groups]))
-        return starts
-
     def log_prior(self, point: Array, barrier: float | None = None) -> Evaluation:
         """The log density of the priors, which is zero if there are none."""
         if self.priors is None or self.covariance_priors is None:
@@ -184,58 +147,44 @@ class MMRMFitter:
     def _on_boundary(self, optimum: Optimum, start: Array) -> Mask:
         """Coordinates that ran to where the likelihood is flat, and zero columns of L."""
         shape, (sds, _, effects) = self.parameters.shape, self.parameters.form.slices
-        z, moved, information = (
+        z, start, score, information = (
             x[self.size :].reshape(shape)
-            for x in (optimum.point, optimum.point - start, np.abs(optimum.curvature.diagonal()))
+            for x in (optimum.point, start, optimum.gradient, np.abs(optimum.curvature.diagonal()))
         )
-        flat = (information < _FLAT) & (
-            np.abs(optimum.gradient[self.size :]).reshape(shape) < _FLAT
-        )
-        held = flat & (np.abs(moved) > _FAR)
+        flat = (information < _FLAT) & (np.abs(score) < _FLAT)
+        held = flat & (np.abs(z - start) > _FAR)
         held |= flat & held[:, sds].any(axis=1, keepdims=True)  # no variance, so no correlation
         columns = self.parameters.components.positions[1]
         nonzero = np.abs(z[:, effects]) * np.sqrt(np.maximum(information[:, effects], 1)) > _ZERO
         held[:, effects] = ~(nonzero @ (columns[:, None] == columns))
         return held.ravel()
 
-    def _maximum_from(self, start: Array) -> Maximum:
-        smoothed = self._search(start)
-        optimum, held = smoothed.optimum, self._on_boundary(smoothed.optimum, start)
-        if held.any():
-            point, form = optimum.point.copy(), self.parameters.form
-            point[self.size :][
-                held & (np.arange(len(held)) % form.width >= form.slices[2].start)
-            ] = 0
-            objective = self.objective(smoothed.diagonal)
-            directions = np.eye(len(point))[:, np.r_[np.ones(self.size, bool), ~held]]
-            rest = self.solve(
-                restricted(objective, point, directions), np.zeros(directions.shape[1])
-            )
-            point += directions @ rest.point
-            at, iterations = objective(point), optimum.iterations + rest.iterations
-            optimum = replace(
-                rest,
-                point=point,
-                gradient=at.gradient,
-                curvature=at.curvature(),
-                iterations=iterations,
-            )
-        return self._judged(Maximum(replace(smoothed, optimum=optimum), held, self.size))
+    def _holding(self, smoothed: Smoothed, held: Mask) -> Optimum:
+        """The maximum over the coordinates that are not `held`, with those of L exactly zero."""
+        point, objective = smoothed.optimum.point.copy(), self.objective(smoothed.diagonal)
+        point[self.size :][held & (self.parameters.kinds == "effect")] = 0.0
+        directions = np.eye(len(point))[:, np.r_[np.ones(self.size, bool), ~held]]
+        rest = self.solve(restricted(objective, point, directions), np.zeros(directions.shape[1]))
+        point += directions @ rest.point
+        at, iterations = objective(point), smoothed.optimum.iterations + rest.iterations
+        return Optimum(
+            point, at.value, at.gradient, at.curvature(), rest.converged, iterations, rest.reason
+        )
 
     def _failure(self, maximum: Maximum) -> str:
         """Why `maximum` is no estimate, if it is not."""
-        names, optimum, form = (
-            np.array(self.parameters.names),
-            maximum.optimum,
-            self.parameters.form,
-        )
-        is_sd = np.arange(len(names)) % form.width < form.slices[0].stop
+        names, optimum = np.array(self.parameters.names), maximum.optimum
         rounding = _EXACT_FIT * np.sqrt(np.mean(self.model.y**2) * self.model.rows.weights.mean())
-        if (exact := is_sd & ~maximum.held & (maximum.coordinates < np.log(rounding))).any():
+        exact = (
+            (self.parameters.kinds == "sd")
+            & ~maximum.held
+            & (maximum.coordinates < np.log(rounding))
+        )
+        if exact.any():
             return (
                 f"{listing(names[exact])} is heading for zero, as the mean fits those responses "
-                "exactly; leave out a visit at which the response is constant or is a covariate, "
-                "such as the baseline"
+                "exactly; leave out a visit that is very rare, or at which the response is "
+                "constant or is a covariate, such as the baseline"
             )
         information = maximum.information
         if np.isfinite(information).all() and np.abs(optimum.gradient).max() < _ZERO:
@@ -251,84 +200,40 @@ class MMRMFitter:
             return ""
         return (
             f"{optimum.reason}; the covariance may be heading for a singular matrix, as when it "
-            "has too many parameters for the subjects, so use a simpler one, such as 'toeplitz' "
-            "or 'ar1'"
+            "has too many parameters for the subjects, so use a simpler one"
         )
 
-    def _judged(self, maximum: Maximum) -> Maximum:
-        if not (reason := self._failure(maximum)):
-            return maximum
-        optimum = replace(maximum.optimum, converged=False, reason=reason)
-        return replace(maximum, smoothed=replace(maximum.smoothed, optimum=optimum))
+    def _maximum_from(self, start: Array) -> Maximum:
+        smoothed = self._search(start)
+        if (held := self._on_boundary(smoothed.optimum, start)).any():
+            smoothed = replace(smoothed, optimum=self._holding(smoothed, held))
+        if reason := self._failure(Maximum(smoothed, held, self.size)):
+            failed = replace(smoothed.optimum, converged=False, reason=reason)
+            smoothed = replace(smoothed, optimum=failed)
+        return Maximum(smoothed, held, self.size)
+
+    def _mirror_images(self, maximum: Maximum) -> Iterator[Array]:
+        """Its point with the sign of one correlation changed, where that fits nearly as well.
+
+        If one variance is imposed on visits that differ, or if adjacent visits are seldom seen
+        together, the likelihood can have a maximum at each sign.
+        """
+        form, point = self.parameters.form, maximum.optimum.point
+        if not (form.structure.scheduled and form.structure.ordered and maximum.optimum.converged):
+            return
+        objective, subjects = self.objective(maximum.smoothed.diagonal), self.model.rows.panel.sizes
+        strong = (self.parameters.kinds == "structure") & (np.abs(maximum.coordinates) > _STRONG)
+        for k in self.size + np.flatnonzero(strong):
+            image = np.where(np.arange(len(point)) == k, -point, point)
+            if objective(image).value > maximum.optimum.value - _NEARLY * len(subjects):
+                yield image
 
     def maximum(self) -> Maximum:
-        """The highest of the maxima that the `starts` lead to."""
-        maxima = map(self._maximum_from, self.starts())
-        return max(
-            maxima,
-            key=lambda x: np.nan_to_num(x.optimum.value, nan=-np.inf) + _ZERO * x.optimum.converged,
-        )
+        """The highest of the maxima that the `starts` and their mirror images lead to."""
 
-    def _boundary(self, maximum: Maximum, values: Array) -> tuple[Mask, str]:
-        """The parameters that are on their boundary, and sentences that say so."""
-        parameters, effects = self.parameters, self.parameters.form.slices[2]
-        components, edge = parameters.components, maximum.held.reshape(parameters.shape).copy()
-        edge[:, effects], sentences = False, []
-        if self.covariance_priors is not None:
-            ends = self.covariance_priors.on_edge(maximum.coordinates, maximum.theta_root)
-            edge |= np.isin(parameters.names, ends).reshape(edge.shape)
-        if edge.any():
-            sentences.append(
-                f"The estimate of {listing(np.array(parameters.names)[edge.ravel()], 6)} is on the "
-                "boundary of its range, and is taken as known in the errors and degrees of freedom."
-                " A simpler covariance may fit as well."
-            )
-        by_group = (x.reshape(parameters.shape)[:, effects] for x in (maximum.coordinates, values))
-        for own, cholesky, reported in zip(edge, *by_group, strict=True):
-            names, sentence = components.boundary(cholesky, reported)
-            own[effects] = np.isin(components.names, names)
-            sentences.append(sentence)
-        return edge.ravel(), " ".join(filter(None, dict.fromkeys(sentences)))
+        def height(maximum: Maximum) -> float:
+            value = np.nan_to_num(maximum.optimum.value, nan=-np.inf)
+            return value + _SAME_HEIGHT * maximum.optimum.converged
 
-    def _mean_estimate(self, maximum: Maximum) -> Estimate:
-        """The estimate of the mean alone, with the objective's value as a log-likelihood."""
-        layout, optimum, mean = self.model.layout, maximum.optimum, slice(self.size)
-        diagonal, part = maximum.smoothed.diagonal, layout.parts["mean"]
-        llf = optimum.value - self.log_prior(optimum.point).value
-        own = replace(optimum, point=optimum.point[mean], curvature=optimum.curvature[mean, mean])
-        smoothed = Smoothed(own, maximum.smoothed.weights, diagonal[mean])
-        estimate = estimation.Solution(
-            layout, smoothed, llf, np.diag(diagonal[mean]), self.priors
-        ).estimate()
-        if not self.reml:
-            return replace(estimate, llf=llf - ridge(optimum.point, diagonal).value)
-        # The free coefficients are integrated out on the user's scale, and splines as effects.
-        llf += np.linalg.slogdet(part.transform[np.ix_(part.free, part.free)])[1]
-        llf += 0.5 * (len(part.free) * np.log(2 * np.pi) + np.log(diagonal[diagonal > 0]).sum())
-        count = len(part.free) + sum(x.weight is None for x in layout.penalties.values())
-        free = " + ".join(sorted(part.names[k] for k in part.free))
-        text = f"the restricted likelihood, with the mean's columns {free or 0}"
-        extras = estimate.extras | {"objective": text}
-        return replace(estimate, llf=float(llf), df=count, extras=extras)
-
-    def estimate(self, maximum: Maximum) -> Estimate:
-        """The estimate, with model-based errors. The mean's are those given the covariance."""
-        fixed, parameters = self._mean_estimate(maximum), self.parameters
-        values, jacobian = parameters.reported(maximum.coordinates)
-        edge, sentence = self._boundary(maximum, values)
-        extras = fixed.extras | {"coordinates": maximum.coordinates}
-        if sentence:
-            extras["boundary"] = f"{extras.get('boundary', '')} {sentence}".strip()
-        return replace(
-            fixed,
-            names=fixed.names + parameters.names,
-            values=np.r_[fixed.values, values],
-            root=block_diag(
-                fixed.root, np.where(edge[:, None], 0.0, jacobian @ maximum.theta_root)
-            ),
-            df=fixed.df + len(values),
-            errors="model-based",
-            boundary=fixed.boundary + [parameters.names[k] for k in np.flatnonzero(edge)],
-            notes=fixed.notes + [sentence] * bool(sentence),
-            extras=extras,
-        )
+        best = max(map(self._maximum_from, starts(self.likelihood)), key=height)
+        return max([best, *map(self._maximum_from, self._mirror_images(best))], key=height)

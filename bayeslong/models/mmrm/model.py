@@ -29,6 +29,7 @@ from bayeslong.errors import DataError, EstimationError, FormulaError, OptionErr
 from bayeslong.inference.estimate import Estimate
 from bayeslong.models.mmrm import priors as covariance_priors
 from bayeslong.models.mmrm import profile
+from bayeslong.models.mmrm.estimate import model_based_estimate
 from bayeslong.models.mmrm.fitting import MMRMFitter
 from bayeslong.models.mmrm.form import CovarianceForm
 from bayeslong.models.mmrm.identification import require_identified
@@ -271,6 +272,12 @@ class MMRM(RepeatedMeasuresModel):
         """The distinct times of the fitted rows. It is empty if they are many and irregular."""
         return self.learned["schedule"]
 
+    @property
+    def varies_by_visit_alone(self) -> bool:
+        """Whether an unstructured covariance could hold what the group terms add, if any."""
+        columns = {x for design in self.group_terms.designs.values() for x in design.roles()}
+        return columns <= {self.time} and not (self.group_terms.designs and self.weights)
+
     def visit_labels(self, times: Array) -> pd.Index:
         """Times of the table, as the caller gave them."""
         column = self.schema.as_given(pd.DataFrame({self.time: times}))[self.time]
@@ -333,7 +340,7 @@ class MMRM(RepeatedMeasuresModel):
         """It never needs a `start`, since the residuals' own covariance is as good a one."""
         fitter = MMRMFitter(self, options.get("method") == "reml", priors)
         maximum = fitter.maximum()
-        estimate = fitter.estimate(maximum)
+        estimate = model_based_estimate(fitter, maximum)
         df, cov_type = options.get("df", "satterthwaite"), options.get("cov_type", "model")
         return with_small_sample(fitter, maximum, estimate, df, cov_type)
 

@@ -64,14 +64,7 @@ class MMRMNesting(Nesting["MMRM"]):
         self._require_same_visits(smaller, order)
         null, form, groups = smaller.form, larger.form, len(larger.parameters.groups)
         added = len(larger.parameters.names) - len(smaller.parameters.names)
-        by_visit = all(
-            set(x.roles()) <= {larger.time} for x in smaller.group_terms.designs.values()
-        )
-        if (
-            isinstance(form.structure, Unstructured)
-            and by_visit
-            and not (null.blocks and smaller.weights)
-        ):
+        if isinstance(form.structure, Unstructured) and smaller.varies_by_visit_alone:
             return 0, added
         within = (Structure.name, form.structure.name, *_CONTAINS.get(form.structure.name, ()))
         if null.structure.name not in within:

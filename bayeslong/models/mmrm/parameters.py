@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import block_diag
 
-from bayeslong._typing import Array
+from bayeslong._typing import Array, Mask
 from bayeslong.models.mmrm.form import CovarianceForm
 from bayeslong.random_effects.components import VarianceComponents
 
@@ -44,7 +44,13 @@ class CovarianceParameters:
         return len(self.groups), self.form.width
 
     @cached_property
-    def is_correlation(self) -> Array:
+    def kinds(self) -> Array:
+        """What each parameter is: a residual "sd", one of the "structure", or an "effect"."""
+        sizes = [x.stop - x.start for x in self.form.slices]
+        return np.tile(np.repeat(["sd", "structure", "effect"], sizes), len(self.groups))
+
+    @cached_property
+    def is_correlation(self) -> Mask:
         """For each parameter, whether it is a correlation. The others are positive."""
         return np.array([name.startswith("corr~") for name in self.names])
 

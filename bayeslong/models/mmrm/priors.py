@@ -65,7 +65,7 @@ class CovariancePriors:
                 x: chosen[y] for x, y in zip(components.names, own, strict=True) if y in chosen
             }
             self.effects.append(VariancePriors(components, {"mean": self.effect_scale}, given))
-        self._serial = np.arange(names.size) % form.width < form.slices[2].start
+        self._serial = parameters.kinds != "effect"
         self.chosen = {
             k: chosen[name]
             for k, name in enumerate(names.flat)
