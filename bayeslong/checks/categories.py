@@ -8,7 +8,7 @@ from bayeslong._messages import listing
 from bayeslong._typing import Indices
 from bayeslong.checks.neighbours import Checker
 from bayeslong.checks.shared import chi2_test
-from bayeslong.gof.score.observed import added_columns_score
+from bayeslong.gof.score.added_columns import added_columns_score
 from bayeslong.models.glm import GLMFit
 from bayeslong.results.testing import TestResult
 

@@ -21,9 +21,9 @@ from bayeslong.checks.shared import (
 )
 from bayeslong.errors import BayeslongWarning
 from bayeslong.families.catalogue import overdispersed
+from bayeslong.gof.score.added_columns import added_columns_score
 from bayeslong.gof.score.efficient import NullScores
 from bayeslong.gof.score.mixture import can_gain_parts
-from bayeslong.gof.score.observed import added_columns_score
 from bayeslong.gof.score.variance import excess_variance_z
 from bayeslong.gof.sparse import modified
 from bayeslong.models.glm import GLMFit

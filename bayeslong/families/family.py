@@ -37,6 +37,8 @@ class Shape:
         A predictor from which to start, which is also the centre of its prior.
     limit, absence
         The family that this one becomes at minus infinity, and what the data then show no sign of.
+    highest
+        The predictor above which a maximum is spurious, for the family's `runaway` reason.
     """
 
     name: str
@@ -46,6 +48,7 @@ class Shape:
     typical: float
     limit: "Family"
     absence: str
+    highest: float = np.inf
 
 
 class Family(ABC):
@@ -94,7 +97,7 @@ class Family(ABC):
     quasi
         Whether only its mean and its variance, up to a scale, are to be trusted.
     runaway
-        If its likelihood can rise for ever in a way of its own, a sentence on that and its remedy.
+        If its dispersion or shape can run to an end of its range, why a fit then has not converged.
     """
 
     name: ClassVar[str]

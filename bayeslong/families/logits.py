@@ -20,6 +20,9 @@ from bayeslong.engine.pointwise import Pointwise
 from bayeslong.engine.predictors import PredictorObjective, weighted_gram
 from bayeslong.families.links import LINKS, Link
 
+#: The log of a ratio that is lost beside one. Far below it, derivatives would overflow.
+_NEGLIGIBLE_LOG = -50.0
+
 
 def indicators(outcomes: Indices | Array, count: int) -> Array:
     """One row of zeros and ones for each of `count` outcomes."""
@@ -42,13 +45,16 @@ class CumulativeLogits:
         link, both = self.link, has_lower * has_upper
 
         def log_share(log_ratio: Tensor) -> Tensor:
-            return both * pt.log1mexp(both * log_ratio + (both - 1.0))
+            return both * pt.log1mexp(both * pt.maximum(log_ratio, _NEGLIGIBLE_LOG) + (both - 1.0))
 
         if link.name == "probit":  # in whichever tail the interval lies, by symmetry
             reflect = both * (lower + upper > 0) + 1.0 - has_upper
             near = link.log_mean(pt.switch(reflect, -lower, upper))
             return near + log_share(link.log_mean(pt.switch(reflect, -upper, lower)) - near)
-        width, survival = log_share(lower - upper), has_lower * link.log_complement(lower)
+        width, survival = (
+            log_share(lower - upper),
+            has_lower * link.log_complement(has_lower * lower),
+        )
         if link.name == "cloglog":  # the hazard within the interval is e^upper - e^lower
             return survival + has_upper * link.log_mean(upper + width)
         return survival + has_upper * link.log_mean(upper) + width

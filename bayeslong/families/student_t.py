@@ -35,7 +35,10 @@ class StudentT(Family):
         limit=Gaussian(),
         absence="heavy tails",
     )
-    runaway = "many responses may be fitted exactly, so that the scale tends to zero"
+    runaway = (
+        "so many responses are fitted exactly that the scale tends to zero and the likelihood has "
+        "no maximum; check for tied responses, or use another family"
+    )
 
     def logp(self, y: Tensor, inverse_df: Tensor, link: Link, eta: Tensor, d: Tensor) -> Tensor:
         square = pt.sqr(y - link.mean(eta)) / d

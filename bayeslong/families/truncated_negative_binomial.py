@@ -73,8 +73,8 @@ class TruncatedNegativeBinomial(Family):
     dispersion, limit, parent = "1/size", TruncatedPoisson(), NegativeBinomial()
     separable = True
     runaway = (
-        "the positive counts may be so dispersed that the size and the mean tend to zero together, "
-        "towards the logarithmic series"
+        "the positive counts are so dispersed that the size and the mean tend to zero together, "
+        "towards the logarithmic series; pass priors='default', or add terms that explain them"
     )
 
     def logp(self, y: Tensor, trials: Tensor, link: Link, eta: Tensor, d: Tensor) -> Tensor:

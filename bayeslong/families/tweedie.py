@@ -83,10 +83,12 @@ class Tweedie(Family):
         typical=0.0,
         limit=Gamma(),
         absence="power below 2",
+        highest=special.logit(2 - 1.01),
     )
     runaway = (
-        "the power may be tending to 1, as it does when the responses are counts or are rounded, "
-        "and family='negative_binomial' or 'quasipoisson' may then suit them"
+        "the power tends to 1 or the dispersion to 0, where the density has spikes and its maxima "
+        "are spurious; for counts or rounded values, use family='negative_binomial' or "
+        "'quasipoisson'"
     )
 
     def logp(self, y: Tensor, power: Tensor, link: Link, eta: Tensor, d: Tensor) -> Tensor:

@@ -6,9 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bayeslong._messages import listing
-from bayeslong.core.layout import Part, qualified
-from bayeslong.inference.estimate import Estimate
+from bayeslong.core.layout import Part
 
 
 def _for_each_logit(part: Part, logits: list[str], columns: list[str]) -> Part:
@@ -33,7 +31,7 @@ def _for_each_logit(part: Part, logits: list[str], columns: list[str]) -> Part:
     )
 
 
-def _threshold_labels(categories: list[Any]) -> list[str]:
+def threshold_labels(categories: list[Any]) -> list[str]:
     return [f"{below}|{above}" for below, above in pairwise(categories)]
 
 
@@ -42,7 +40,7 @@ def threshold_part(nominal: Part, categories: list[Any], shift: Any) -> Part:
 
     `shift` is that of the mean's design. The working thresholds are those of an average row.
     """
-    logits = _threshold_labels(categories)
+    logits = threshold_labels(categories)
     columns = [
         logit if column == "Intercept" else f"{logit}:{column}"
         for logit in logits
@@ -60,31 +58,3 @@ def baseline_part(mean: Part, categories: list[Any]) -> Part:
     """The coefficients ``level~term`` of each category but the first."""
     logits = [str(label) for label in categories[1:]]
     return _for_each_logit(mean, logits, [f"{x}~{name}" for x in logits for name in mean.columns])
-
-
-def with_empty_categories(estimate: Estimate, response: Any) -> Estimate:
-    """`estimate`, marked as on a boundary if the `response` declares categories that no row has.
-
-    The model is that of the other categories, so these parameters are not among its own.
-    """
-    declared = response.declared
-    if not (empty := [label for label in declared if label not in response.categories]):
-        return estimate
-    if response.ordered:
-        pairs = [pair for pair in pairwise(declared) if not set(pair).isdisjoint(empty)]
-        names = [qualified("threshold", *_threshold_labels(list(pair))) for pair in pairs]
-        state = "coincide with a neighbour or are infinite"
-    else:
-        names, state = [f"{label}~Intercept" for label in empty], "are infinite"
-    sentence = (
-        f"No row of {response.label!r} is in {listing(empty)}, so the estimate is on the boundary, "
-        f"where {listing(names)} {state}. They are left out, and the estimates and predictions "
-        "are those of the model for the other categories."
-    )
-    boundary = f"{estimate.extras.get('boundary', '')} {sentence}".strip()
-    return replace(
-        estimate,
-        boundary=[*estimate.boundary, *names],
-        notes=[*estimate.notes, sentence],
-        extras=estimate.extras | {"boundary": boundary},
-    )

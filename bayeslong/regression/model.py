@@ -20,7 +20,7 @@ from bayeslong.families.arrays import ModelArrays
 from bayeslong.families.likelihood import Likelihood
 from bayeslong.inference.estimate import Estimate
 from bayeslong.regression.boundary import constant_columns
-from bayeslong.regression.categories import with_empty_categories
+from bayeslong.regression.caveats import with_caveats
 from bayeslong.regression.family_model import FamilyModel
 from bayeslong.regression.search import Maximum, MaximumSearch
 
@@ -169,18 +169,6 @@ class RegressionModel(FamilyModel):
         """`refit`, for callers that read no standard errors, which a model may then skip."""
         return self.refit(estimate, y)
 
-    def _with_censoring(self, estimate: Estimate) -> Estimate:
-        """`estimate`, whose likelihood then compares only with those that censor as many rows."""
-        if not (side := self.data["side"]).any():
-            return estimate
-        objective = estimate.extras.get("objective", "the likelihood")
-        extras = {
-            "objective": f"{objective}, with {(side < 0).sum()} rows censored on the left and "
-            f"{(side > 0).sum()} on the right",
-            "remedy": estimate.extras.get("remedy", "Give them all the same censored=."),
-        }
-        return replace(estimate, extras=estimate.extras | extras)
-
     def simulated_frame(self, estimate: Estimate, rng: np.random.Generator) -> pd.DataFrame:
         if not isinstance(response := self.response, CensoredResponse):
             return super().simulated_frame(estimate, rng)
@@ -196,13 +184,11 @@ class RegressionModel(FamilyModel):
         """An `estimate` of a `simpler` likelihood, with the parts that it lacks at minus infinity.
 
         Their other coefficients then have no meaning, and are NaN. Parameters of `estimate` that
-        are outside `layout` come last.
+        are outside `layout` come last. Every estimate passes through here, and gains its
+        response's caveats.
         """
+        estimate = with_caveats(estimate, self)
         absent = [name for name in self.likelihood.parts if name not in simpler.parts]
-        if self.categories is not None:
-            return with_empty_categories(estimate, self.response)
-        if self.likelihood.censored:
-            estimate = self._with_censoring(estimate)
         if not absent:
             return estimate
         shape = self.likelihood.family.shape

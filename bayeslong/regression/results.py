@@ -207,8 +207,24 @@ class RegressionFit(RatioFit[R], LikelihoodFit[R]):
             if design.names == ["Intercept"] and not design.offsets:
                 limits = likelihood.natural(part, self._wald_limits([name], alpha)[0])
                 rows[label] = [likelihood.natural(part, self.params[name]), *np.sort(limits)]
+        if "mean" in likelihood.wide:
+            tables = self._tables_by_category(alpha) | {"Splines": tables["Splines"]}
         natural = pd.DataFrame.from_dict(rows, "index", columns=["estimate", "lower", "upper"])
         return tables | {"On their own scales": natural}
+
+    def _tables_by_category(self, alpha: float) -> dict[str, pd.DataFrame]:
+        baseline, *others = self.model.categories or ()
+        table, hidden = self._coefficient_table(alpha), self.estimate.spline_names
+        rows = np.split(np.arange(len(table)), len(others))
+        return {
+            f"{label} against {baseline}": table.iloc[own]
+            .drop(hidden, errors="ignore")
+            .rename(index=lambda name, prefix=f"{label}~": name.removeprefix(prefix))
+            for label, own in zip(others, rows, strict=True)
+        }
+
+    def _facts(self) -> dict[str, str]:
+        return Fit._facts(self) if self.model.likelihood.family.quasi else super()._facts()
 
     def _bootstrap_task(self) -> Any:
         twin = copy.copy(self)

@@ -1,4 +1,8 @@
-"""Rao's score test of added columns, for any family's likelihood, by the observed information."""
+"""Rao's score test of added columns, for any family's likelihood.
+
+It takes the expected information for categories, whose observed information is erratic when some
+are rare, and otherwise the observed information.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -7,7 +11,7 @@ import numpy as np
 
 from bayeslong._typing import Array, Mask
 from bayeslong.core import estimation
-from bayeslong.engine.newton import restricted, ridge
+from bayeslong.engine.newton import Evaluation
 from bayeslong.families.arrays import ModelArrays
 from bayeslong.gof.score.efficient import EfficientScore
 from bayeslong.inference.estimate import Estimate
@@ -29,7 +33,6 @@ def added_columns_score(
     absent = [name for name in model.likelihood.optional if model.lacks(estimate, name)]
     likelihood = model.likelihood.without(*absent)
     matrices: Mapping[str, Any] = rows.working | {part: np.hstack([rows.working[part], columns])}
-    arrays = ModelArrays.of(likelihood, model.data, rows.weights, matrices, rows.offsets)
     tested = np.ones((1, columns.shape[1]), bool) if tested is None else tested
 
     def widened(vector: Array, added: Any) -> Array:
@@ -43,8 +46,18 @@ def added_columns_score(
     point = widened(layout.working(estimate.finite), 0.0)
     penalty = widened(estimation.penalty_diagonal(layout, estimate), 0.0)
     places = [widened(np.ones(size), 0.0), widened(np.zeros(size), tested)]
-    directions = np.hstack([np.eye(len(point))[:, x > 0] for x in places])
-    objective = arrays.objective(likelihood)
-    plane = restricted(lambda x: objective(x) + ridge(x, penalty), point, directions)
-    at_null = plane(np.zeros(directions.shape[1]))
-    return EfficientScore.of(at_null.gradient, at_null.curvature(), int(tested.sum()))
+    order = np.concatenate([np.flatnonzero(x) for x in places])
+
+    def at_null(y: Array, weights: Array | None) -> Evaluation:
+        arrays = ModelArrays.of(likelihood, model.data | {"y": y}, weights, matrices, rows.offsets)
+        return arrays.objective(likelihood)(point)
+
+    observed = at_null(model.y, rows.weights)
+    if model.categories is None:
+        information = observed.curvature()
+    else:
+        shares = model.distribution(estimate, rows).probabilities.T
+        shares = shares if rows.weights is None else shares * rows.weights
+        information = sum(at_null(np.full(len(x), k), x).curvature() for k, x in enumerate(shares))
+    score, information = observed.gradient - penalty * point, information + np.diag(penalty)
+    return EfficientScore.of(score[order], information[np.ix_(order, order)], int(tested.sum()))
