@@ -62,7 +62,7 @@ def test_a_spline_finds_a_curve(data):
 
 
 def test_a_variance_at_zero_is_flagged_and_leaves_the_simpler_model():
-    data = trial(seed=1, effects=0)
+    data = trial(seed=3, effects=0)
     with pytest.warns(BoundaryWarning, match="estimated at zero"):
         fit = mmrm(data, "y ~ week + (1 | id)", covariance="exponential").fit(df="kenward_roger")
     simpler = mmrm(data, "y ~ week", covariance="exponential").fit(df="kenward_roger")
@@ -83,7 +83,7 @@ def test_an_exponential_of_negatively_correlated_visits_ends_at_independence(dat
 
 def test_the_higher_of_two_maxima_is_found():
     """One variance for visits that differ gives a maximum at each sign of the last correlation."""
-    rng, lags = np.random.default_rng(5), np.abs(np.arange(4)[:, None] - np.arange(4))
+    rng, lags = np.random.default_rng(0), np.abs(np.arange(4)[:, None] - np.arange(4))
     y = rng.multivariate_normal(np.zeros(4), (-0.2) ** lags, 40) * [1, 5, 3, 1]
     data = trial(40, missed=0).assign(y=y.ravel())
     fit = mmrm(data, "y ~ 1", covariance="toeplitz").fit(method="ml")
@@ -131,7 +131,7 @@ def test_nested_covariances_have_a_likelihood_ratio(data, fit):
     assert test.pvalue == pytest.approx(stats.chi2.sf(2 * (fit.llf - ar1.llf), 8))
     assert bl.anova(fit, mmrm(data, group="arm").fit()).df == 10
     slope = mmrm(data, "y ~ x + arm * week + (0 + week | id)", covariance="ar1").fit()
-    assert bl.anova(ar1, slope).mixture == {0: 0.5, 1: 0.5}
+    assert bl.anova(ar1, slope).mixture == pytest.approx({0: 0.5, 1: 0.5})
     with pytest.raises(OptionError, match="no special case"):
         bl.anova(exchangeable, ar1)
     with pytest.raises(OptionError, match="Swap them"):

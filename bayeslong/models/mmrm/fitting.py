@@ -35,6 +35,8 @@ _FLAT, _FAR = 1e-6, 2.0
 _ZERO = 1e-3
 #: A standard deviation under this share of the size of the responses is rounding error.
 _EXACT_FIT = 1e-11
+#: One under this share of the residuals' explains why a search failed.
+_COLLAPSED = 1e-4
 #: An eigenvalue of the standardised information under the first of these is a flat direction. A
 #: parameter moves along it if its share is above the second.
 _CONFOUNDED, _MOVING = 1e-8, 0.05
@@ -174,13 +176,11 @@ class MMRMFitter:
     def _failure(self, maximum: Maximum) -> str:
         """Why `maximum` is no estimate, if it is not."""
         names, optimum = np.array(self.parameters.names), maximum.optimum
-        rounding = _EXACT_FIT * np.sqrt(np.mean(self.model.y**2) * self.model.rows.weights.mean())
-        exact = (
-            (self.parameters.kinds == "sd")
-            & ~maximum.held
-            & (maximum.coordinates < np.log(rounding))
-        )
-        if exact.any():
+        least = _EXACT_FIT * np.sqrt(np.mean(self.model.y**2) * self.model.rows.weights.mean())
+        if not optimum.converged:
+            least = max(least, _COLLAPSED * self.likelihood.residuals.std())
+        free_sds = (self.parameters.kinds == "sd") & ~maximum.held
+        if (exact := free_sds & (maximum.coordinates < np.log(least))).any():
             return (
                 f"{listing(names[exact])} is heading for zero, as the mean fits those responses "
                 "exactly; leave out a visit that is very rare, or at which the response is "
