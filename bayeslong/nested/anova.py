@@ -39,7 +39,7 @@ _SMALLEST_PROBABILITY = 1e-300
 
 def _why_unavailable(model: Model, test: str) -> str:
     if test == "f":
-        return "The F test is for a GLM with family='gaussian' and a constant variance"
+        return "The F test is for a normal GLM with a constant variance, or a quasi-likelihood"
     cause = "" if model.nesting.has_likelihood else " has no likelihood, so it"
     return f"{type(model).__name__}{cause} has no {TESTS[test]}"
 
@@ -108,7 +108,8 @@ def _finding(pair: NestedPair) -> str:
 
 
 def _require_likelihoods(pair: NestedPair, test: str) -> None:
-    if test in ("lr", "f") and not pair.nesting.ratio_from_larger_fit:
+    nesting = pair.nesting
+    if test in ("lr", "f") and nesting.has_likelihood and not nesting.ratio_from_larger_fit:
         names = pair.smaller.model.formula, pair.larger.model.formula
         names = ("smaller", "larger") if names[0] == names[1] else names
         require_comparable(dict(zip(names, (pair.smaller.fit, pair.larger.fit), strict=True)))
@@ -223,7 +224,7 @@ def anova(
         Two fits. Nesting is checked on their columns, so their terms need not share names.
     test
         "lr", the likelihood ratio; "score", from the smaller fit; "wald", from the larger fit's
-        own covariance, which may be robust; or "f", for a normal GLM.
+        own covariance, which may be robust; or "f", for a normal or quasi-likelihood GLM.
     information
         "observed" takes a GLM's Wald test from the observed information.
     replicates

@@ -88,6 +88,10 @@ def likelihood_ratio(pair: NestedPair) -> Statistic:
 
 def f_ratio(pair: NestedPair) -> Statistic:
     """The drop in the residual sum of squares, over the larger model's residual variance."""
-    ratio = _two_fit_ratio(pair)
+    if pair.nesting.has_likelihood:
+        ratio = _two_fit_ratio(pair)
+    else:  # a quasi-likelihood's deviance takes the place of the sum of squares
+        drop = pair.smaller.fit.deviance - pair.larger.fit.deviance
+        ratio = Statistic(max(drop, 0.0), _ratio_df(pair))
     value, df_resid = pair.nesting.f_statistic(pair.larger.fit, ratio.value)
     return Statistic(value, ratio.df, df_resid=df_resid, is_f=True, notes=ratio.notes)
