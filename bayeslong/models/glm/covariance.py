@@ -91,6 +91,8 @@ def _with_pearson_scale(
 def _partly_on_boundary(estimate: Estimate, maximum: Maximum, arrays: ModelArrays) -> Estimate:
     """If the dispersion or the excess zeros vanish in some rows only, the rest is still a fit."""
     layout, optimum = maximum.solution.layout, maximum.solution.smoothed.optimum
+    if not maximum.likelihood.optional:
+        return estimate
     flat, predictors = layout.undetermined(optimum.curvature), _predictors(maximum, arrays)
     parts = [name for name, part in layout.parts.items() if set(part.names) & set(flat)]
     vanishing = all(
@@ -175,8 +177,6 @@ def estimate_of(
         estimate = _partly_on_boundary(estimate, maximum, arrays)
         if np.isfinite(estimate.root).all() and _only_looks_separated(maximum, arrays):
             estimate = replace(estimate, converged=True, reason="the gradient vanished")
-    if family.runaway and not estimate.converged:
-        estimate = replace(estimate, reason=f"{estimate.reason}; {family.runaway}")
     if family.quasi:
         estimate = replace(estimate, llf=None)
     unscaled = estimate.root
