@@ -7,12 +7,15 @@ import numpy as np
 
 from bayeslong._typing import Array
 from bayeslong.inference.estimate import Estimate
+from bayeslong.inference.residuals import residuals
 from bayeslong.plots import canvas, counts
 from bayeslong.regression.frequencies import frequency_table
 from bayeslong.regression.model import RegressionModel
 
 #: Fitted means that span more than this ratio are drawn on a log axis.
 _LOG_AXIS_RATIO = 50
+#: Weighted rows are repeated to no more than this many residuals.
+_MOST_REPEATS = 4000
 
 
 def _binned_means(model: RegressionModel, fitted: Array, observed: Array) -> list[list[float]]:
@@ -47,10 +50,24 @@ def _calibration(ax: Any, model: RegressionModel, probabilities: Array) -> None:
     canvas.label(ax, "Categories, in bins", "fitted probability", "observed share", legend=legend)
 
 
-def plot_fit(
-    model: RegressionModel, estimate: Estimate, residuals: Array, kind: str, axes: Any
-) -> Any:
-    """The data against the fit, and two plots of `residuals` of a `kind`; returns the figure."""
+def _shown_residuals(model: RegressionModel, estimate: Estimate, kind: str) -> tuple[Any, Array]:
+    """Rows and their residuals. Weighted rows are taken in proportion to their weights."""
+    data, predictors = model.data, model.predictors(estimate, model.rows)
+    rows: Any = slice(None)
+    if (weights := model.rows.weights) is not None:
+        size = max(len(weights), min(int(weights.sum()), _MOST_REPEATS))
+        rows = np.searchsorted(np.cumsum(weights), (np.arange(size) + 0.5) / size * weights.sum())
+        data, predictors = (
+            {name: x[rows] if np.ndim(x) else x for name, x in named.items()}
+            for named in (data, predictors)
+        )
+    values = residuals(kind, model.likelihood.of_observed(data, predictors), data["y"])
+    scale = estimate.extras.get("scale", 1.0) if kind == "pearson" else 1.0
+    return rows, values / np.sqrt(scale)
+
+
+def plot_fit(model: RegressionModel, estimate: Estimate, axes: Any) -> Any:
+    """The data against the fit, and two plots of the residuals; returns the figure."""
     likelihood, label = model.likelihood, "fitted mean"
     mean = likelihood.response_mean(1.0, **model.predictors(estimate, model.rows))
     figure, (first, second, third) = canvas.panels(3, axes)
@@ -63,8 +80,10 @@ def plot_fit(
         counts.rootogram(first, frequency_table(model, estimate))
     else:
         _data_against_fit(first, model, mean)
-    canvas.residuals_against(second, mean, residuals, label, kind)
+    kind = "Pearson" if likelihood.family.quasi else "quantile"
+    rows, values = _shown_residuals(model, estimate, kind.lower())
+    canvas.residuals_against(second, mean[rows], values, label, f"{kind} residual")
     if likelihood.link.name == "log" and mean.max() > _LOG_AXIS_RATIO * mean.min() > 0:
         second.set_xscale("log")
-    canvas.normal_quantiles(third, residuals, kind)
+    canvas.normal_quantiles(third, values, f"{kind} residual")
     return figure

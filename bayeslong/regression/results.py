@@ -193,11 +193,7 @@ class RegressionFit(RatioFit[R], LikelihoodFit[R]):
         against its fitted probability. A quasi-likelihood has Pearson residuals instead, divided by
         the root of its scale. It draws on three `axes` if given, and returns the figure.
         """
-        kind = "pearson" if self.model.likelihood.family.quasi else "quantile"
-        values = self.residuals(kind).to_numpy()
-        if kind == "pearson":
-            values = values / np.sqrt(self.estimate.extras.get("scale", 1.0))
-        return plot_fit(self.model, self.estimate, values, f"{kind} residual", axes)
+        return plot_fit(self.model, self.estimate, axes)
 
     def _tables(self, alpha: float) -> dict[str, pd.DataFrame]:
         """Constant dispersions and zero parts on their own scales too."""
