@@ -60,6 +60,16 @@ class Patterns:
         """Where each pattern's matrix begins in the flat array, and finally its length."""
         return np.r_[0, np.cumsum(self.sizes**2)].astype(np.intp)
 
+    @cached_property
+    def offsets(self) -> Indices:
+        """Where each subject's matrix begins in the flat array."""
+        return self.bounds[self.codes]
+
+    @property
+    def layout(self) -> tuple[Indices, Indices, Indices]:
+        """The subjects' starts and patterns, and the `bounds`, as `WhitenShared` takes them."""
+        return self.panel.starts, self.codes, self.bounds
+
     def schedules(self) -> Iterator[Indices]:
         """For each length m, the sorted rows of the `examples`, shaped (patterns, m)."""
         for size in np.unique(self.sizes):
@@ -70,4 +80,4 @@ class Patterns:
         panel = self.panel
         subjects = panel.codes[rows]
         within = panel.visits[rows] * panel.sizes[subjects] + panel.visits[others]
-        return self.bounds[self.codes[subjects]] + within
+        return self.offsets[subjects] + within

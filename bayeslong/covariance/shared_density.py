@@ -125,8 +125,6 @@ def linked_whiten() -> Linked:
 def subject_covariances(patterns: Patterns, entries: Array, weights: Array) -> SubjectCovariances:
     """Each subject's own factor, with its sorted rows divided by the roots of their `weights`."""
     panel = patterns.panel
-    _, diagonal, factors = linked_whiten()(
-        entries, np.empty((len(weights), 0)), panel.starts, patterns.codes, patterns.bounds
-    )
+    _, diagonal, factors = linked_whiten()(entries, np.empty((len(weights), 0)), *patterns.layout)
     phi = factors[patterns.places(*panel.pairs)] / diagonal[panel.pairs[0]]
     return SubjectCovariances("acd", panel, np.log(diagonal**2 / weights), phi)

@@ -14,7 +14,7 @@ from bayeslong.core.layout import parameter_vector
 from bayeslong.core.priors import Priors
 from bayeslong.covariance.factors import SubjectCovariances
 from bayeslong.covariance.model import RepeatedMeasuresModel
-from bayeslong.covariance.shared_density import subject_covariances
+from bayeslong.covariance.shared_density import linked_whiten, subject_covariances
 from bayeslong.covariance.structures import STRUCTURES, Structure
 from bayeslong.design.columns import Role, unknown_visit_order
 from bayeslong.design.expressions import Expression
@@ -370,6 +370,13 @@ class MMRM(RepeatedMeasuresModel):
     def covariances(self, estimate: Estimate, rows: MMRMRows) -> SubjectCovariances:
         entries = rows.entries(self.parameters.values(estimate.finite))
         return subject_covariances(rows.patterns, entries, rows.weights)
+
+    def whitened_residuals(self, estimate: Estimate) -> Array:
+        """By each pattern's factor, which spares the subjects' own."""
+        rows, entries = self.rows, self.rows.entries(self.parameters.values(estimate.finite))
+        residuals = (self.y - self.predict_rows(estimate, rows))[rows.panel.order]
+        weighted = (residuals * np.sqrt(rows.weights))[:, None]
+        return linked_whiten()(entries, weighted, *rows.patterns.layout)[0][:, 0]
 
     def mean_profile(self) -> tuple[pd.Index, Array, Array]:
         """Times, and the averages of the mean's matrix and offset over the fitted rows at each."""
