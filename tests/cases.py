@@ -6,7 +6,9 @@ check is an expression of `fit` that must equal ``equals`` within ``atol`` plus 
 """
 
 import json
+import re
 import warnings
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -15,6 +17,8 @@ import pytest
 import bayeslong as bl
 from bayeslong.errors import BayeslongWarning
 from tests.support import data
+
+_TABLE = re.compile(r"(fit\.(?:means|slopes|contrast)\((?:(?!\.frame).)*)\.frame")
 
 
 def each_case(path):
@@ -29,8 +33,11 @@ def check_case(case):
         warnings.simplefilter("ignore", BayeslongWarning)
         exec(case.get("prepare") or "", names)
         names["fit"] = eval(case["fit"], names)
+        names["frame_of"] = cache(lambda code: eval(code, names).frame)
         for check in case["checks"]:
-            _compare(np.ravel(eval(check["value"], names)), check)
+            # Several checks read columns of one table, which is made only once.
+            code = _TABLE.sub(lambda match: f"frame_of({match[1]!r})", check["value"])
+            _compare(np.ravel(eval(code, names)), check)
 
 
 def _compare(actual, check):

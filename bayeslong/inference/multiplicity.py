@@ -1,5 +1,8 @@
 """P-values and intervals that hold for a family of contrasts at once."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 import scipy
 from scipy import special
@@ -20,10 +23,13 @@ ADJUSTMENTS = {
 #: The integral of the multivariate t has 2 to this power points for each contrast. With many
 #: contrasts it has fewer, so that its work stays near the second power.
 _LOG2_POINTS, _LOG2_WORK = 12, 21
-#: Rounds of the fixed-point search for its quantile, each of which gains about a digit.
-_ROUNDS = 5
+#: The search for a quantile gains about a digit of the level in each round.
+_MOST_ROUNDS, _TOLERANCE = 10, 1e-6
 #: Past these degrees of freedom, Student's t is the normal distribution to eight digits.
 _NORMAL_DF = 1e9
+
+#: The chance that the largest of some absolute t statistics exceeds a value, on some df.
+Tail = Callable[[float, float], float]
 
 
 class LargestT:
@@ -35,7 +41,7 @@ class LargestT:
     """
 
     def __init__(self, root: Array) -> None:
-        size = self.size = len(root)
+        size = len(root)
         remedy = "Use adjust='holm', or for all pairs 'tukey'."
         enforce_limit("DRAW_CELLS", size**3, "The cube of the number of contrasts", remedy)
         root = np.linalg.qr((root / np.linalg.norm(root, axis=1, keepdims=True)).T, mode="r").T
@@ -51,23 +57,34 @@ class LargestT:
         )
         self._residuals = normal - np.einsum("knk->kn", normal)[..., None] * self._correlation
 
-    def _effective_count(self, c: float, df: float) -> float:
-        """m E[1/S]: the number of tests that Bonferroni's method should have counted."""
+    def pvalue(self, c: float, df: float) -> float:
+        """The chance that it exceeds `c`."""
         df = min(df, _NORMAL_DF)
-        given = -special.stdtrit(df, np.maximum(self._tail * special.stdtr(df, -c), 1e-300))
+        one_side = special.stdtr(df, -c)
+        given = -special.stdtrit(df, np.maximum(self._tail * one_side, 1e-300))
         scale = np.sqrt((df + given**2) / special.chdtri(df + 1, self._spread))
         t = given[:, None] * self._correlation + scale[:, None] * self._residuals
-        return self.size * float(np.mean(1 / np.maximum((np.abs(t) >= c).sum(axis=2), 1)))
+        exceeding = np.maximum((np.abs(t) >= c).sum(axis=2), 1)
+        return float(2 * one_side * len(t) * np.mean(1 / exceeding))
 
-    def pvalue(self, statistic: float, df: float) -> float:
-        alone = float(t_pvalue(np.array(statistic), df))
-        return alone and alone * self._effective_count(abs(statistic), df)
 
-    def quantile(self, alpha: float, df: float) -> float:
-        c = t_multiplier(df, alpha / self.size)
-        for _ in range(_ROUNDS):
-            c = t_multiplier(df, alpha / self._effective_count(c, df))
-        return float(c)
+def _largest_pair(means: float, t: float, df: float) -> float:
+    """The chance that the largest t of all pairs of so many `means` exceeds `t` (Tukey 1953)."""
+    return float(scipy.stats.studentized_range.sf(np.sqrt(2) * t, means, df))
+
+
+def _quantile(tail: Tail, alpha: float, df: float, size: int) -> float:
+    """Where the `tail` of the largest of `size` statistics is `alpha`.
+
+    The tail is that of one statistic times an effective number of tests, which changes slowly.
+    """
+    level = alpha / size
+    for _ in range(_MOST_ROUNDS):
+        ratio = alpha / tail(t_multiplier(df, level), df)
+        level = float(np.clip(level * ratio, alpha / size, alpha))
+        if abs(ratio - 1) < _TOLERANCE:
+            break
+    return t_multiplier(df, level)
 
 
 def _holm(pvalues: Array) -> Array:
@@ -88,13 +105,11 @@ def adjusted(method: str, statistic: Array, family: Moments, alpha: float) -> tu
         return pvalues, t_multiplier(df, alpha / size)
     distinct, inverse = np.unique(np.round(df, 6), return_inverse=True)
     if method == "tukey":
-        means, ranges = (1 + np.sqrt(1 + 8 * size)) / 2, scipy.stats.studentized_range
-        pvalues = ranges.sf(np.sqrt(2) * np.abs(statistic), means, df)
-        multipliers = ranges.ppf(1 - alpha, means, distinct) / np.sqrt(2)
+        tail: Tail = partial(_largest_pair, (1 + np.sqrt(1 + 8 * size)) / 2)
     else:
-        largest = LargestT(family.root)
-        pvalues = np.array([largest.pvalue(*pair) for pair in zip(statistic, df, strict=True)])
-        multipliers = np.array([largest.quantile(alpha, x) for x in distinct])
+        tail = LargestT(family.root).pvalue
+    pvalues = np.array([tail(*pair) for pair in zip(np.abs(statistic), df, strict=True)])
+    multipliers = np.array([_quantile(tail, alpha, x, size) for x in distinct])
     return np.clip(pvalues, alone, bonferroni), multipliers[inverse]
 
 

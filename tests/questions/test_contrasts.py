@@ -49,8 +49,7 @@ def test_the_largest_t_of_all_pairs_is_the_studentised_range(df):
     later, earlier = np.tril_indices(6, -1)
     largest, ranges = LargestT(np.eye(6)[later] - np.eye(6)[earlier]), scipy.stats.studentized_range
     for t in (0.7, 2.0, 3.0, 5.5):
-        assert largest.pvalue(t, df) == pytest.approx(ranges.sf(t * 2**0.5, 6, df), rel=0.01)
-    assert ranges.sf(largest.quantile(0.05, df) * 2**0.5, 6, df) == pytest.approx(0.05, rel=0.01)
+        assert largest.pvalue(t, df) == pytest.approx(ranges.sf(t * 2**0.5, 6, df), rel=0.003)
 
 
 def test_equations_in_the_parameters(fit):

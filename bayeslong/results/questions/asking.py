@@ -222,9 +222,17 @@ class PosteriorQuestions(Questions):
     """The same calls for a `Posterior`, from its draws."""
 
     _template: Estimate
-    _params: Array
-    at_draws: Any
-    problems: Any
+
+    @property
+    @abstractmethod
+    def _params(self) -> Array: ...
+
+    @property
+    @abstractmethod
+    def problems(self) -> list[str]: ...
+
+    @abstractmethod
+    def at_draws(self, most: int) -> list[Estimate]: ...
 
     def _uncertainty(self, mean: MeanFunction | None) -> Draws:
         chains, _, size = self._params.shape
