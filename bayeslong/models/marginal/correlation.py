@@ -11,6 +11,7 @@ import pandas as pd
 from bayeslong._messages import plural
 from bayeslong._options import enforce_limit
 from bayeslong._typing import Array, Indices
+from bayeslong.covariance.patterns import Patterns
 from bayeslong.design.panel import Panel
 from bayeslong.models.marginal import blocks
 from bayeslong.models.marginal.blocks import BlockDiagonal
@@ -211,34 +212,18 @@ class WorkingCorrelation:
             values = np.where(keys[index] == wanted, alpha[index], np.nan)
         return np.where(lags == 0, 1.0, values)
 
-    def _pattern_codes(self, rows: Indices) -> Indices:
-        """A number from 0 for each subject's `rows`, which subjects with one matrix share."""
-        steps = self.steps[rows]
-        steps = steps if self.name == "unstructured" else steps - steps[:, :1]
-        codes = np.zeros(len(rows), np.intp)
-        for column in steps.T:
-            codes = pd.factorize(codes * len(rows) + pd.factorize(column)[0])[0]
-        return codes
+    def _pattern_keys(self) -> Indices:
+        """A number for each sorted row. Subjects whose rows have the same ones share a matrix."""
+        firsts = self.steps[self.panel.starts[self.panel.codes]]
+        return self.steps if self.name == "unstructured" else self.steps - firsts
 
     @cached_property
-    def _patterns(self) -> tuple[list[Indices], Indices]:
-        """The rows of one subject for each distinct matrix, and where each subject's will begin."""
+    def _patterns(self) -> Patterns:
         self._enforce_size()
-        panel, examples, used = self.panel, [], 0
-        offsets = np.empty(len(panel.sizes), np.intp)
-        for size in np.unique(panel.sizes):
-            members = np.flatnonzero(panel.sizes == size)
-            rows = panel.starts[members, None] + np.arange(size)
-            codes = self._pattern_codes(rows)
-            distinct = np.empty((codes.max() + 1, size), np.intp)
-            distinct[codes] = rows
-            examples.append(distinct)
-            offsets[members] = used + codes * size**2
-            used += distinct.size * size
-        return examples, offsets
+        return Patterns.of(self.panel, self._pattern_keys())
 
     def _matrices(self, alpha: Array) -> list[Array]:
-        return [self.matrices(alpha, rows) for rows in self._patterns[0]]
+        return [self.matrices(alpha, rows) for rows in self._patterns.schedules()]
 
     @cached_property
     def _longest_run(self) -> int:
@@ -296,7 +281,7 @@ class WorkingCorrelation:
     def _dense(self, function: Callable[[Array], Array], alpha: Array) -> BlockDiagonal:
         """`function` of each subject's whole matrix."""
         entries = [function(x).ravel() for x in self._matrices(alpha)]
-        return self._blocks(blocks.DENSE, np.concatenate(entries), self._patterns[1])
+        return self._blocks(blocks.DENSE, np.concatenate(entries), self._patterns.offsets)
 
     def inverse(self, alpha: Array) -> BlockDiagonal:
         """The inverse of each subject's own matrix, which must be positive definite."""

@@ -112,8 +112,8 @@ class NonStationaryCorrelation(WorkingCorrelation):
     def of_pairs(self, alpha: Array, one: Indices, other: Indices) -> Array:
         return super().of_pairs(alpha, one, other) * self._multiplier(one, other)
 
-    def _pattern_codes(self, rows: Indices) -> Indices:
-        return np.arange(len(rows))
+    def _pattern_keys(self) -> Indices:
+        return self.panel.codes
 
     def bounds(self) -> tuple[float, float]:
         """The range in which no visit inherits more events than its mean allows."""
