@@ -79,6 +79,10 @@ class Checker:
                 return test
         return nested_test(null, self.neighbour(given | {part}), "lr")
 
+    def zero_deficit(self, parts: Parts) -> TestResult:
+        """The one-sided test that the model with these `parts` expects too many zeros."""
+        return mixture.zero_inflation(self.neighbour(parts).fit, alternative="less")
+
     def needs(self, part: str, given: Parts = PLAIN) -> bool:
         name = " given ".join(mixture.NAMES[x] for x in (part, *given))
         return self.run(name, partial(self._part_test, part, given))
@@ -109,7 +113,7 @@ def too_few_zeros(checker: Checker, parts: Parts) -> str | None:
     if not checker.model.likelihood.support.is_counts:
         return None
     try:
-        test = mixture.zero_inflation(checker.neighbour(parts).fit, alternative="less")
+        test = checker.zero_deficit(parts)
     except BayeslongError:
         return None
     if test.pvalue > checker.alpha / 2:

@@ -15,6 +15,7 @@ from bayeslong.core.layout import Layout
 from bayeslong.core.priors import Priors
 from bayeslong.core.simulation import frame_with_response
 from bayeslong.design.censoring import CensoredResponse
+from bayeslong.engine.newton import Objective
 from bayeslong.errors import DataError, OptionError
 from bayeslong.families.arrays import ModelArrays
 from bayeslong.families.likelihood import Likelihood
@@ -151,6 +152,16 @@ class RegressionModel(FamilyModel):
     def arrays(self) -> ModelArrays:
         rows = self.rows
         return ModelArrays.of(self.likelihood, self.data, rows.weights, rows.working, rows.offsets)
+
+    def objective_near(
+        self, estimate: Estimate, likelihood: Likelihood, arrays: ModelArrays
+    ) -> tuple[Objective, Array]:
+        """The log-likelihood of a neighbouring model, with its observed information.
+
+        Its point is the coefficients, and then any further parameters, which come with it at
+        their values in `estimate`.
+        """
+        return arrays.objective(likelihood), np.empty(0)
 
     def _fixed_maximum(self, priors: Priors | None = None, warm: Any = None) -> Maximum:
         """The maximum without random effects, from robust starts or the `warm` coordinates.
