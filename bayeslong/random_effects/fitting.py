@@ -166,7 +166,8 @@ class MixedFitter:
                 solution = optimization.maximize_marginal(marginal, point, extra, **options)
             if solution is None:
                 likelihood = marginal.likelihood
-                usual = likelihood.link.name == likelihood.family.links[0] != "inverse"
+                usual = likelihood.link.name == likelihood.family.links[0]
+                usual = usual and not likelihood.link.reciprocal
                 raise EstimationError(
                     "The effects have no conditional mode at the starting values, so they cannot "
                     "be integrated out. "
@@ -183,6 +184,8 @@ class MixedFitter:
         return solution
 
     def _can_vanish(self, solution: MarginalSolution, name: str) -> bool:
+        if not solution.marginal.likelihood.can_lack(name, self.arrays.y):
+            return False
         root = optimization.covariance_root(solution) if solution.optimum.converged else None
         if boundary.plainly_finite(root, solution.marginal.slices[name]):
             return False
@@ -365,6 +368,8 @@ class MixedFitter:
         pivots = solution.mode.precision.sparse.diagonal
         if not solution.optimum.converged and pivots.min(initial=1.0) < _VANISHING_PIVOT:
             reason = _BREAKDOWN
+        elif not converged and likelihood.family.runaway:
+            reason = f"{reason}; {likelihood.family.runaway}"
         root = np.zeros((len(held), len(free)))
         root[free] = np.nan if inner is None else inner
         extras = fixed.extras | {"loadings": cholesky_entries}

@@ -7,6 +7,7 @@ Gauss-Hermite quadrature (Liu and Pierce 1994) adds a correction for each group.
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
@@ -139,10 +140,16 @@ class MarginalLikelihood:
         self.restricted, self.penalties = restricted, list(penalties)
         self.quadratic = likelihood.linear and len(self.moving) == 1
         self.quadrature = 1 if self.quadratic else quadrature
-        self.other_parts = likelihood.parts[1:]
+        widths = {likelihood.part_of(x): arrays.matrices[x].shape[1] for x in likelihood.predictors}
         self.slices, end = {}, 0
-        for name in self.other_parts if restricted else likelihood.parts:
-            self.slices[name] = slice(end, end := end + arrays.matrices[name].shape[1])
+        for part in likelihood.parts[1:] if restricted else likelihood.parts:
+            self.slices[part] = slice(end, end := end + widths[part])
+        #: Where each predictor's coefficients are. Two thresholds' predictors share theirs.
+        self._places = {
+            name: self.slices[likelihood.part_of(name)]
+            for name in likelihood.predictors
+            if likelihood.part_of(name) in self.slices
+        }
         self.cholesky_entries = slice(end, end := end + len(random_design.positions[0]))
         self.spline_columns = [penalty.columns for penalty in penalties if penalty.weight is None]
         self.spline_sds = slice(end, end + len(self.spline_columns))
@@ -152,10 +159,9 @@ class MarginalLikelihood:
         self._entry_parts = [
             random_design.predictors[k] for k in random_design.targets[random_design.positions[0]]
         ]
-        self._held = [name for name in likelihood.parts if name not in self.moving]
+        self._held = [name for name in likelihood.predictors if name not in self.moving]
         self._constant = {name: arrays.is_constant(name) for name in self._held}
-        fixed = {"y": arrays.y, "trials": arrays.trials}
-        self.density = RowDensity(likelihood, self.moving, fixed, arrays.weights)
+        self.density = RowDensity(likelihood, self.moving, arrays.data, arrays.weights)
         self._last: tuple[bytes, float, Evaluation, ConditionalMode] | None = None
 
     def coordinates_of(self, parts: Collection[str]) -> Mask:
@@ -180,7 +186,7 @@ class MarginalLikelihood:
         """Fix the predictors that have no effects."""
         fixed, changed = self.density.fixed, {}
         for name in self._held:
-            matrix, working = self.arrays.matrices[name], point[self.slices[name]]
+            matrix, working = self.arrays.matrices[name], point[self._places[name]]
             eta = (matrix[0] if self._constant[name] else matrix) @ working
             eta = eta + self.arrays.offsets[name]
             if name not in fixed or not np.array_equal(eta, fixed[name]):
@@ -228,7 +234,7 @@ class MarginalLikelihood:
     def _quadrature_terms(self, mode: ConditionalMode, sd: float) -> _QuadratureTerms:
         random_design = self.random_design
         codes, z, count = random_design.index[:, 0], random_design.columns[:, 0], random_design.size
-        names, target = self.likelihood.parts, self.moving[random_design.targets[0]]
+        names, target = self.likelihood.predictors, self.moving[random_design.targets[0]]
 
         def terms(eta: Array) -> list[Array]:
             return [*self.density.derivatives(eta, [(), *((name,) for name in names)]).values()]
@@ -285,8 +291,8 @@ class MarginalLikelihood:
             for other, moved in zip(moving, row_adjoint.reshape(len(moving), -1), strict=True):
                 by_predictor[name] += moved * values[name, other]
         gradient, matrices = np.zeros(self.size), self.arrays.matrices
-        for name, where in self.slices.items():
-            gradient[where] = by_predictor[name] @ matrices[name]
+        for name, where in self._places.items():
+            gradient[where] += by_predictor[name] @ matrices[name]
         second = as_blocks(mode.second_derivative)
         gradient[self.cholesky_entries] = by_sd + _by_cholesky_entries(
             random_design.columns,
@@ -337,18 +343,18 @@ class MarginalLikelihood:
     def _approximate(self, point: Array, mode: ConditionalMode, gradient: Array) -> Array:
         """Minus the Hessian of h with the effects profiled out, and the average information."""
         self.move_to(point)
-        names, first, moving = list(self.slices), self.cholesky_entries.start, self.moving
+        places, first, moving = self._places, self.cholesky_entries.start, self.moving
         second, matrices = self.second_derivatives(mode), self.arrays.matrices
         matrix = np.zeros((self.size, self.size))
         cross_terms = np.zeros((len(moving), len(mode.logp), self.size))
-        for k, a in enumerate(names):
+        for a, where in places.items():
             share = np.sqrt(0.5) if a == "dispersion" and a not in moving else 1.0
             for name, crossed in zip(moving, cross_terms, strict=True):
-                crossed[:, self.slices[a]] += matrices[a] * (share * second[name, a])[:, None]
-            for b in names[k:]:
-                block = -weighted_gram(matrices[a], second[a, b], matrices[b])
-                matrix[self.slices[a], self.slices[b]] = block
-                matrix[self.slices[b], self.slices[a]] = block.T
+                crossed[:, where] += matrices[a] * (share * second[name, a])[:, None]
+        for a, b in combinations_with_replacement(places, 2):
+            block = weighted_gram(matrices[a], second[a, b], matrices[b])
+            matrix[places[a], places[b]] -= block
+            matrix[places[b], places[a]] -= block.T * (a != b)
         directions, blocks = self._variance_directions(mode), as_blocks(mode.second_derivative)
         for k, (target, direction) in enumerate(directions, first):
             cross_terms[:, :, k] = blocks[target] * direction

@@ -48,7 +48,7 @@ class MixedModel(RegressionModel):
 
     def _configure(self) -> None:
         super()._configure()
-        self.groups = GroupTerms({"mean": self._formula.groups}, self.scope)
+        self.groups = GroupTerms({x: y.groups for x, y in self._formulas.items()}, self.scope)
         self.designs |= self.groups.designs
 
     def column_roles(self) -> dict[str, Role]:
@@ -71,8 +71,19 @@ class MixedModel(RegressionModel):
         """Whether it is a linear mixed model, for which Laplace's approximation is exact."""
         return self.likelihood.linear and not self.effect_parts
 
+    @property
+    def _normal_errors(self) -> bool:
+        """Whether y or its log is the mean's predictor plus a normal error, where it is seen."""
+        family = self.likelihood.family
+        return bool(family.of_logs) or (family.normal and self.likelihood.link.name == "identity")
+
+    @property
+    def _single_outcomes(self) -> bool:
+        """Whether each response is one trial or one category, which has no variance of its own."""
+        return self.single_trials or self.categories is not None
+
     def _check_levels(self) -> None:
-        rows, single = self.rows, self.single_trials
+        rows, single = self.rows, self._single_outcomes
         for name, (_, labels) in rows.levels.items():
             effects = self.groups.effects[name]
             if len(labels) == 1:
@@ -85,7 +96,7 @@ class MixedModel(RegressionModel):
             rivals = [
                 ("chance in a single trial", single),
                 ("chance in whether that row is zero", qualified("zero", "Intercept") in effects),
-                ("the residual variance", self.likelihood.linear and "Intercept" in effects),
+                ("the residual variance", self._normal_errors and "Intercept" in effects),
             ]
             for rival in (rival for rival, applies in rivals if applies):
                 raise DataError(
@@ -117,19 +128,22 @@ class MixedModel(RegressionModel):
         # A weight stands for repeats of its row, which show that row's own variance.
         single = rows.weights is None or bool((rows.weights == 1).all())
         dispersion = None
-        if single and "dispersion" in parts:
+        if single and "dispersion" in parts and not self._single_outcomes:
             part = parts["dispersion"]
             dispersion = (
                 rows.working["dispersion"][:, part.free],
                 [part.names[k] for k in part.free],
             )
         for name in ("mean", *self.effect_parts):
+            fixed = rows.working[name][:, parts[name].free]
+            if name == "mean" and "threshold" in parts:
+                fixed = np.hstack([fixed, rows.working["threshold"]])
             if problem := unidentified(
                 rows.random_design.of_part(name),
                 self.components.of_part(name),
-                rows.working[name][:, parts[name].free],
+                fixed,
                 dispersion if name == "mean" else None,
-                binary=single and (self.single_trials or name == "zero"),
+                binary=single and (self._single_outcomes or name == "zero"),
             ):
                 return problem
         return None
@@ -138,7 +152,7 @@ class MixedModel(RegressionModel):
         """`estimate`, marked as unconverged or as doubtful if some variances are `unidentified`."""
         if (problem := self.unidentified) is None:
             return estimate
-        flat = method == "reml" if problem.absorbed else self.is_linear
+        flat = method == "reml" if problem.absorbed else self._normal_errors
         if flat and priors is None:
             return replace(estimate, converged=False, reason=problem.reason)
         rests_on = "the assumed distributions" if priors is None else "the priors"
@@ -304,26 +318,32 @@ class MixedModel(RegressionModel):
 
     def fixed_at_draws(self, params: Array, pilot: Estimate) -> dict[str, Array]:
         """`fixed_predictors` of the fitted rows for each row of `params`, shaped (draws, rows)."""
-        rows, slices = self.rows, self.layout.slices
+        rows, slices, predictor = self.rows, self.layout.slices, self.likelihood.predictor
         return {
-            name: params[:, slices[name]] @ x.T + rows.offsets[name]
+            name: np.array(
+                [predictor(name, x, b, rows.offsets[name]) for b in params[:, slices[name]]]
+            )
+            if name in self.likelihood.wide
+            else params[:, slices[name]] @ x.T + rows.offsets[name]
             for name, x in rows.matrices.items()
         }
 
-    def _jacobian(self, estimate: Estimate, part: str) -> tuple[Array, Array]:
-        columns, where = self.rows.working[part], self.layout.slices[part]
-        moves = np.zeros((columns.shape[1], len(estimate.names)))
-        moves[:, where] = np.linalg.inv(self.designs[part].transform)
-        return columns, moves
+    def _working_by_parameters(self, estimate: Estimate, part: str) -> Array:
+        """The derivatives of one part's working coordinates by all the parameters."""
+        inverse = np.linalg.inv(self.layout.transform)[self.layout.slices[part]]
+        return np.pad(inverse, [(0, 0), (0, len(estimate.names) - inverse.shape[1])])
 
     def mean_jacobian(self, estimate: Estimate) -> tuple[Array, Array]:
         """The mean's predictor by some working coordinates, and those by all the parameters."""
-        return self._jacobian(estimate, "mean")
+        return self.rows.working["mean"], self._working_by_parameters(estimate, "mean")
 
     def location_jacobians(self, estimate: Estimate) -> dict[str, tuple[Array, Array]]:
-        """The like of `mean_jacobian`, for each predictor that effects can offset."""
-        others = {part: self._jacobian(estimate, part) for part in self.effect_parts}
-        return {"mean": self.mean_jacobian(estimate), **others}
+        """The like of `mean_jacobian`, for each predictor that effects can stand in for."""
+        jacobians, matrices = {"mean": self.mean_jacobian(estimate)}, self.arrays().matrices
+        for name in self.likelihood.predictors:
+            if (part := self.likelihood.part_of(name)) in (*self.effect_parts, "threshold"):
+                jacobians[name] = matrices[name], self._working_by_parameters(estimate, part)
+        return jacobians
 
     def predictors(self, estimate: Estimate, rows: Any) -> dict[str, Array]:
         given = self.fixed_predictors(estimate, rows)
@@ -362,10 +382,10 @@ class MixedModel(RegressionModel):
         sds = rows.effect_sds(self.components.root(self.variance_parameters(estimate)))
         if kind in self.likelihood.parts:
             sds = {part: sd for part, sd in sds.items() if part == kind}
-        elif self.likelihood.link.name == "inverse":
+        elif self.likelihood.link.reciprocal:
             raise OptionError(
-                "Under link='inverse' the mean over normal effects does not exist, so "
-                "effects='average' cannot apply. Use effects='zero', or link='log'."
+                f"Under link={self.likelihood.link.name!r} the mean over normal effects does not "
+                "exist, so effects='average' cannot apply. Use effects='zero', or link='log'."
             )
         elif self.likelihood.link.name == "identity":
             sds.pop("mean", None)

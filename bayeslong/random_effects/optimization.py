@@ -105,8 +105,8 @@ def variance_scale(marginal: MarginalLikelihood, parts: Mapping[str, Array]) -> 
     share = 0.7 / np.sqrt(max(np.count_nonzero(marginal.random_design.targets == 0), 1))
     if likelihood.family.discrete and likelihood.link.name != "identity":
         return share * (0.2 if np.isfinite(likelihood.valid[1]) else 1.0)
-    fixed = {name: arrays.predictor(name, parts[name]) for name in likelihood.parts}
-    density = RowDensity(likelihood, ["mean"], {**marginal.density.fixed, **fixed}, None)
+    fixed = {x: arrays.predictor(x, parts[likelihood.part_of(x)]) for x in likelihood.predictors}
+    density = RowDensity(likelihood, ["mean"], arrays.data | fixed, None)
     information = np.abs(density(fixed["mean"])[2]).mean()
     return share * (1.0 if likelihood.linear else 0.4) / np.sqrt(information)
 
@@ -155,7 +155,7 @@ def observed_information(marginal: MarginalLikelihood, point: Array, sides: int 
     # Where the curvature is next to nothing, a step moves a predictor by little all the same.
     if isinstance(warm_start, ConditionalMode):
         unit = 1.0 / np.sqrt(np.abs(warm_start.mean_information).mean() + 1e-300)
-        plain = marginal.likelihood.link.name in ("identity", "inverse")
+        plain = marginal.likelihood.link.name == "identity" or marginal.likelihood.link.reciprocal
         most = np.full(len(point), _CENTRAL_STEP * (unit if plain else min(unit, 1.0)))
         most = np.maximum(most, _FORWARD_STEP * np.abs(point))
         most[marginal.unitless] = 10 * _CENTRAL_STEP

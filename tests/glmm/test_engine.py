@@ -10,6 +10,9 @@ import bayeslong as bl
 from bayeslong.engine.smoothing import Penalty
 from bayeslong.families.arrays import ModelArrays
 from bayeslong.families.likelihood import likelihood
+from bayeslong.families.links import LINKS
+from bayeslong.families.poisson import Poisson
+from bayeslong.families.zeros import ZeroInflated
 from bayeslong.random_effects import optimization
 from bayeslong.random_effects.cholesky import SparseCholesky
 from bayeslong.random_effects.design import GroupingFactor, RandomEffectsDesign
@@ -62,7 +65,7 @@ def test_nested_factors_fill_nothing_in():
 
 
 @pytest.mark.parametrize(
-    "row_likelihood", [likelihood("poisson", None, True), likelihood("gaussian")]
+    "row_likelihood", [ZeroInflated.of(Poisson(), LINKS["log"]), likelihood("gaussian")]
 )
 @pytest.mark.parametrize(
     ("factors", "options"),

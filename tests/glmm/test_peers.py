@@ -1,4 +1,4 @@
-"""Mixed models against lme4 and glmmTMB. peers.R wrote the values."""
+"""Mixed models against lme4, glmmTMB and ordinal. peers.R wrote the values."""
 
 import pytest
 
@@ -11,7 +11,13 @@ SLEEP = ("sleepstudy", "Reaction ~ Days + (Days | Subject)")
 HERDS = ("cbpp", "cbind(incidence, size - incidence) ~ C(period) + (1 | herd)")
 SEIZURES = ("epilepsy", "y ~ lbase + trt + (1 | subject)")
 POISSON, NEGATIVE_BINOMIAL = {"family": "poisson"}, {"family": "negative_binomial"}
-ZEROS = {"zero_inflation": "~ 1"}
+ZEROS, ORDINAL = {"zero_inflation": "~ 1"}, {"family": "ordinal"}
+RATINGS = ("koch", "y ~ trt + visit + (1 | subject)")
+PARTIAL = (
+    "koch",
+    "y ~ visit + (1 | subject)",
+    ORDINAL | {"dispersion": "~ visit", "nominal": "~ trt"},
+)
 
 MODELS = {
     "linear_ml": (*SLEEP, {}),
@@ -28,17 +34,47 @@ MODELS = {
         "TICKS ~ C(YEAR) + height + (1 | LOCATION) + (1 | BROOD)",
         POISSON,
     ),
+    "zero_effects": (
+        "zero_effects",
+        "y ~ x + (1 | g)",
+        POISSON | {"zero_inflation": "~ x + (1 | g)"},
+    ),
+    "zero_slopes_and_crossed_factors": (
+        "zero_effects",
+        "y ~ x + (1 | g) + (1 | h)",
+        NEGATIVE_BINOMIAL | {"zero_inflation": "~ x + (x | g)"},
+    ),
+    "zero_effects_alone": (
+        "zero_effects",
+        "y ~ x + (1 | h)",
+        NEGATIVE_BINOMIAL | {"zero_inflation": "~ 1 + (1 | g)"},
+    ),
+    "ordinal_cloglog": (*RATINGS, ORDINAL | {"link": "cloglog"}),
+    "ordinal_slopes": ("zero_effects", "I(1 * (y > 0) + (y > 4) + (y > 9)) ~ x + (x | g)", ORDINAL),
+    "ordinal_weights": (*RATINGS, ORDINAL | {"weights": "1 + visit % 2"}),
+    "ordinal_scale_and_nominal": PARTIAL,
+    "hurdle_poisson": (
+        "epilepsy",
+        "y ~ lbase + trt + period + (period | subject)",
+        POISSON | {"hurdle": "~ lbase + (1 | subject)"},
+    ),
 }
-METHODS = {"linear_reml": {"method": "reml"}, "binomial_quadrature": {"quadrature": 15}}
+QUADRATURE = (
+    "binomial_quadrature",
+    "ordinal_cloglog",
+    "ordinal_weights",
+    "ordinal_scale_and_nominal",
+)
+METHODS = {"linear_reml": {"method": "reml"}} | {name: {"quadrature": 15} for name in QUADRATURE}
 
 
 @pytest.mark.parametrize("name", PEERS)
-def test_against_lme4_and_glmmtmb(name):
+def test_against_r(name):
     """The peers stop within about 1e-6 of the maximum, and take their Hessians by differences."""
     (source, formula, options), peer = MODELS[name], PEERS[name]
     fit = bl.GLMM(formula, data(source), **options).fit(**METHODS.get(name, {}))
     assert_estimates(fit, peer, within=1e-3)
     assert fit.llf == pytest.approx(peer["llf"], abs=1e-5)
     assert_errors(fit, peer["bse"], rel=1e-3)
-    modes = fit.random_effects("LOCATION") if name == "two_factors" else fit.random_effects()
+    modes = fit.random_effects(next(iter(fit.model.groups.columns)))
     assert modes.iloc[:3, 0].tolist() == pytest.approx(peer["first_modes"], rel=1e-3)

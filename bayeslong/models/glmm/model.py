@@ -47,6 +47,7 @@ class GLMM(MixedModel):
     """
 
     _part_extensions = ("s", "offset", "group")
+    _further_families = ("ordinal",)
     fit_class = GLMMFit
     nesting_class = MixedNesting
 
@@ -61,7 +62,10 @@ class GLMM(MixedModel):
         offset: str | None = None,
         weights: str | None = None,
         zero_inflation: str | None = None,
+        hurdle: str | None = None,
         dispersion: str = "~ 1",
+        censored: str | None = None,
+        nominal: str | None = None,
         priors: Any = None,
         missing: str = "drop",
     ) -> None:
@@ -76,7 +80,10 @@ class GLMM(MixedModel):
             offset=offset,
             weights=weights,
             zero_inflation=zero_inflation,
+            hurdle=hurdle,
             dispersion=dispersion,
+            censored=censored,
+            nominal=nominal,
         )
 
     @property
@@ -100,6 +107,24 @@ class GLMM(MixedModel):
                 "approximation, or sample()."
             )
         return points
+
+    def _check_method(self, method: str) -> None:
+        likelihood, family = self.likelihood, self.likelihood.family
+        if method == "reml" and family.ordered:
+            raise OptionError(
+                "method='reml' integrates out the mean's intercept, but an ordinal model has "
+                "thresholds in its place. Use method='ml'."
+            )
+        if method == "pql" and self.effect_parts:
+            raise OptionError(
+                f"method='pql' has effects in the mean only, but this model has them in "
+                f"{listing(self.effect_parts)}. Use method='ml'."
+            )
+        if method == "pql" and not likelihood.has_information:
+            raise OptionError(
+                f"method='pql' fits only a mean and a variance, which do not determine the "
+                f"{likelihood.noun} model. Use method='ml'."
+            )
 
     def fit(
         self,
@@ -140,11 +165,7 @@ class GLMM(MixedModel):
                 f"method={method!r} takes no priors. Use method='ml' for the posterior mode, or "
                 "build the model with priors=None."
             )
-        if method == "pql" and self.effect_parts:
-            raise OptionError(
-                f"method='pql' has effects in the mean only, but this model has them in "
-                f"{listing(self.effect_parts)}. Use method='ml'."
-            )
+        self._check_method(method)
         if scale is not None:
             if method != "pql" or self.likelihood.family.dispersion_is_scale:
                 raise OptionError(

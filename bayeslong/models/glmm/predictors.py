@@ -38,12 +38,13 @@ def _best_linear(model: MixedModel, estimate: Estimate) -> Array:
     counts = (
         likelihood.family.support.is_counts
         and likelihood.link.name == "log"
-        and not likelihood.inflated
+        and likelihood.plain
+        and likelihood.family.orthogonal
     )
     if not counts or [*model.groups.effects.values()] != [["Intercept"]]:
         raise OptionError(
             "The eBLP needs one random intercept, with family='poisson' or 'negative_binomial', "
-            "the log link and no zero inflation. Use 'best' or 'mode'."
+            "the log link and no zero part. Use 'best' or 'mode'."
         )
     ((codes, _),), given = rows.levels.values(), model.fixed_predictors(estimate, rows)
     variance = model.variance_parameters(estimate)[0] ** 2

@@ -19,7 +19,7 @@ from bayeslong.random_effects.groups import flat_labels
 from bayeslong.random_effects.model import MixedModel
 from bayeslong.random_effects.modes import ConditionalPrecision
 from bayeslong.regression.results import RegressionFit
-from bayeslong.results.fit import Fit, Limits
+from bayeslong.results.fit import Limits
 
 #: A caterpillar plot names its levels if there are no more than this.
 _NAMED = 40
@@ -208,7 +208,7 @@ class GLMMFit(RegressionFit[MixedModel]):
         """
         held = choose("effects", effects, ("new", "predicted")) == "predicted"
         estimate = replace(self.estimate, private=self.estimate.private | {"held": held})
-        return Fit(self.model, estimate).simulate(draws, random_seed=random_seed)
+        return RegressionFit(self.model, estimate).simulate(draws, random_seed=random_seed)
 
     def _facts(self) -> dict[str, str]:
         points, facts = self.estimate.options["quadrature"], super()._facts()
