@@ -247,6 +247,14 @@ class SparseCholesky:
         _backward(self.values, pattern.starts, pattern.rows, x)
         return result
 
+    def deviation(self, normals: Array) -> Array:
+        """A vector whose covariance is the inverse, given one of standard `normals`."""
+        pattern, x = self.pattern, normals[:, None].copy()
+        if pattern.tail:
+            x[pattern.head :] = lapack.dtrtrs(pattern.square(self.values), x[pattern.head :], 1, 1)[0]
+        _backward(self.values, pattern.starts, pattern.rows, x)
+        return x[:, 0]
+
     def inverse(self) -> Array:
         """The entries of the inverse, stored like those of the factor."""
         pattern, inverse = self.pattern, np.zeros(len(self.values))

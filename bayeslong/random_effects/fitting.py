@@ -39,7 +39,8 @@ _FLAT, _MOVING = 3e-5, 0.05
 _VANISHING_PIVOT = 0.5
 _BREAKDOWN = (
     "Laplace's approximation breaks down, because the effects of some level have a conditional "
-    "distribution that is flat or has two peaks; use sample(), or fewer group terms"
+    "distribution that is flat or has two peaks; use sample(), or with a single effect "
+    "fit(quadrature=25)"
 )
 
 

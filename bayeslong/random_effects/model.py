@@ -18,7 +18,10 @@ from bayeslong.core.priors import Priors
 from bayeslong.design.columns import Role
 from bayeslong.design.frames import wide_hint
 from bayeslong.design.table import Table, merge_roles
+from bayeslong.engine.newton import Evaluation, Objective, restricted
 from bayeslong.errors import DataError, EstimationError, OptionError
+from bayeslong.families.arrays import ModelArrays
+from bayeslong.families.likelihood import Likelihood
 from bayeslong.inference.estimate import Estimate
 from bayeslong.random_effects import priors as variance_priors
 from bayeslong.random_effects.components import VarianceComponents
@@ -27,6 +30,7 @@ from bayeslong.random_effects.groups import GroupTerms, same_partition
 from bayeslong.random_effects.identification import Unidentified, unidentified
 from bayeslong.random_effects.marginal_likelihood import MarginalLikelihood
 from bayeslong.random_effects.modes import ConditionalMode
+from bayeslong.random_effects.optimization import observed_information
 from bayeslong.random_effects.quadrature import normal_average
 from bayeslong.random_effects.rows import MixedRows
 from bayeslong.regression.model import RegressionModel
@@ -72,7 +76,7 @@ class MixedModel(RegressionModel):
         return self.likelihood.linear and not self.effect_parts
 
     @property
-    def _normal_errors(self) -> bool:
+    def normal_errors(self) -> bool:
         """Whether y or its log is the mean's predictor plus a normal error, where it is seen."""
         family = self.likelihood.family
         return bool(family.of_logs) or (family.normal and self.likelihood.link.name == "identity")
@@ -96,7 +100,7 @@ class MixedModel(RegressionModel):
             rivals = [
                 ("chance in a single trial", single),
                 ("chance in whether that row is zero", qualified("zero", "Intercept") in effects),
-                ("the residual variance", self._normal_errors and "Intercept" in effects),
+                ("the residual variance", self.normal_errors and "Intercept" in effects),
             ]
             for rival in (rival for rival, applies in rivals if applies):
                 raise DataError(
@@ -152,7 +156,7 @@ class MixedModel(RegressionModel):
         """`estimate`, marked as unconverged or as doubtful if some variances are `unidentified`."""
         if (problem := self.unidentified) is None:
             return estimate
-        flat = method == "reml" if problem.absorbed else self._normal_errors
+        flat = method == "reml" if problem.absorbed else self.normal_errors
         if flat and priors is None:
             return replace(estimate, converged=False, reason=problem.reason)
         rests_on = "the assumed distributions" if priors is None else "the priors"
@@ -200,6 +204,24 @@ class MixedModel(RegressionModel):
         return MarginalLikelihood(
             self.likelihood, self.arrays(), random_design, quadrature=quadrature
         )
+
+    def objective_near(
+        self, estimate: Estimate, likelihood: Likelihood, arrays: ModelArrays
+    ) -> tuple[Objective, Array]:
+        """The further parameters are the entries of L, but for those of a variance of zero."""
+        quadrature, entries = estimate.options.get("quadrature", 1), estimate.extras["loadings"]
+        marginal = MarginalLikelihood(
+            likelihood, arrays, self.rows.random_design, quadrature=quadrature
+        )
+
+        def exact(point: Array) -> Evaluation:
+            return replace(
+                marginal(point), curvature=partial(observed_information, marginal, point)
+            )
+
+        free = np.r_[np.ones(marginal.cholesky_entries.start, bool), entries != 0]
+        plane = restricted(exact, np.zeros(len(free)), np.eye(len(free))[:, free])
+        return plane, entries[entries != 0]
 
     def working_point(self, estimate: Estimate) -> Array:
         """The point of `objective` at `estimate`."""

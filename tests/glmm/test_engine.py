@@ -52,6 +52,8 @@ def test_sparse_factor_equals_dense_algebra(name):
     products = dense @ np.linalg.inv(matrix)
     assert bool(random_design.pattern.tail) == has_tail
     assert factor.logdet == pytest.approx(np.linalg.slogdet(matrix)[1])
+    root = np.column_stack([factor.deviation(x) for x in np.eye(len(matrix))])
+    assert np.allclose(root @ root.T, np.linalg.inv(matrix))
     assert np.allclose(factor.solve(right), products[:3].T)
     assert np.allclose(
         factor.at_rows()[0][0].T, np.take_along_axis(products, random_design.index, axis=1)

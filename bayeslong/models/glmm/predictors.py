@@ -14,6 +14,8 @@ from bayeslong.random_effects.quadrature import conditional_covariances, nodes
 KINDS = ("mode", "best", "eblp")
 #: Quadrature points along each axis, by the number of effects of a level.
 _POINTS = {1: 41, 2: 15, 3: 7, 4: 5}
+#: Enough to forget a start that is nearly right.
+_METROPOLIS_STEPS = 30
 
 
 def _conditional_mean(marginal: MarginalLikelihood, mode: ConditionalMode) -> Array:
@@ -30,6 +32,35 @@ def _conditional_mean(marginal: MarginalLikelihood, mode: ConditionalMode) -> Ar
         total += node.mass[:, None]
         moment += node.mass[:, None] * node.displacement.reshape(levels, -1)
     return mode.u + (moment / total).ravel()
+
+
+def conditional_draw(
+    marginal: MarginalLikelihood, mode: ConditionalMode, rng: np.random.Generator
+) -> Array:
+    """One u from its distribution given the responses.
+
+    It is drawn from Laplace's approximation to that. With one factor, each level then takes some
+    Metropolis steps towards the exact distribution.
+    """
+    design, sparse = mode.precision.design, mode.precision.sparse
+    u = mode.u + sparse.deviation(rng.standard_normal(design.size))
+    if len(design.random_design.factors) != 1:
+        return u
+    (factor,) = design.random_design.factors
+
+    def log_density(u: Array) -> Array:
+        (logp,) = marginal.density.logp(mode.eta + design.matvec(u - mode.u))
+        squares = (u**2).reshape(factor.levels, -1).sum(axis=1)
+        return np.fmax(np.bincount(factor.codes, logp) - squares / 2, -np.inf)
+
+    current = log_density(u)
+    for _ in range(_METROPOLIS_STEPS):
+        proposal = u + sparse.deviation(rng.standard_normal(design.size))
+        proposed = log_density(proposal)
+        accepted = proposed > current - rng.exponential(size=factor.levels)
+        u = np.where(accepted.repeat(factor.width), proposal, u)
+        current = np.where(accepted, proposed, current)
+    return u
 
 
 def _best_linear(model: MixedModel, estimate: Estimate) -> Array:
