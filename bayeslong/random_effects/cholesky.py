@@ -251,7 +251,9 @@ class SparseCholesky:
         """A vector whose covariance is the inverse, given one of standard `normals`."""
         pattern, x = self.pattern, normals[:, None].copy()
         if pattern.tail:
-            x[pattern.head :] = lapack.dtrtrs(pattern.square(self.values), x[pattern.head :], 1, 1)[0]
+            x[pattern.head :] = lapack.dtrtrs(pattern.square(self.values), x[pattern.head :], 1, 1)[
+                0
+            ]
         _backward(self.values, pattern.starts, pattern.rows, x)
         return x[:, 0]
 

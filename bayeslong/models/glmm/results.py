@@ -197,7 +197,7 @@ class GLMMFit(RegressionFit[MixedModel]):
         variance = se**2 + model.distribution(estimate, rows).d
         for name, where in model.groups.slices.items():
             variance += (rows.fitted_levels[name] < 0) * (scaled_columns[:, where] ** 2).sum(axis=1)
-        return self._normal_limits(mean, variance, alpha)
+        return self._normal_limits(mean, variance, alpha, rows)
 
     def simulate(
         self, draws: int = 1, *, random_seed: Seed = None, effects: str = "new"
