@@ -157,13 +157,15 @@ class ReferenceGrid:
         A row for each answer, with the columns that were asked about.
     others, shares
         The values of the other columns, and the weight of each of their rows. They sum to one.
-    held
-        Those of the other columns that have one value throughout.
+    counted, held
+        Those of the other columns that take their frequencies from the fitted rows, and those that
+        have one value throughout. The rest are crossed, with equal weights.
     """
 
     cells: pd.DataFrame
     others: pd.DataFrame
     shares: Array
+    counted: list[str]
     held: list[str]
 
     @classmethod
@@ -215,6 +217,7 @@ class ReferenceGrid:
             _crossed({name: values[name] for name in names}),
             _paired(seen, rest, np.arange(len(shares))),
             shares,
+            counted,
             [name for name, column in crossed.items() if len(column) == 1],
         )
 

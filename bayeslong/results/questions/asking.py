@@ -146,7 +146,7 @@ class Questions(ABC):
         asked = {"by": column_names("by", by), "factors": column_names("factors", factors)}
         averager = self._averager(asked, at, weights, scale)
         means = averager.means()
-        description = describe(self._description(), averager, means, weights, at or {}, None)
+        description = describe(self._description(), averager, means, at or {}, None)
         return self._estimates(averager, means, asked["by"], description, alpha)
 
     def slopes(
@@ -189,7 +189,7 @@ class Questions(ABC):
                 f"with means({variable!r}).contrast()."
             )
         slopes = averager.slopes(variable)
-        description = describe(self._description(), averager, slopes, weights, at or {}, variable)
+        description = describe(self._description(), averager, slopes, at or {}, variable)
         return self._estimates(averager, slopes, [], description, alpha)
 
     def contrast(self, hypotheses: Any, *, adjust: str = "none", alpha: float = 0.05) -> Estimates:

@@ -334,8 +334,10 @@ class Estimates:
         title = self._interval if description.failure is None else "NOT CONVERGED"
         is_ratio = self.null is not None and self.quantities.link == "log"
         axis = drawing.Axis(description.quantity, self._null_values(), is_ratio)
-        if x is None and ("contrast" in labels or not len(labels.columns)):
-            names = [": ".join(row) for row in zip(*map(self._names, zip(labels)), strict=True)]
+        are_contrasts = self.null is not None and "contrast" in labels
+        if x is None and (are_contrasts or not len(labels.columns)):
+            columns = [self._names([name]) for name in labels]
+            names = [": ".join(row) for row in zip(*columns, strict=True)]
             return drawing.forest(names or ["overall"], self._table, axis, title, ax)
         if x is None:
             x = max(

@@ -27,7 +27,7 @@ class TermTests:
         self.model, self.estimate = model, estimate
         parts = [name for name in model.layout.parts if name in model.designs]
         own = set(model.layout.parts[choose("part", part, parts)].names)
-        self.part, self.design = part, model.designs[part]
+        self.design = model.designs[part]
         index, self._factors = pd.Index(estimate.names), term_factors(self.design)
         self.places: dict[str, Indices] = {
             label: index.get_indexer(names)

@@ -12,11 +12,6 @@ from bayeslong.results.questions.combinations import level_text
 from bayeslong.results.questions.estimates import Description
 from bayeslong.results.questions.quantities import Quantities, estimable
 
-_WEIGHTS = {
-    "equal": "with equal weights",
-    "proportional": "by their frequencies",
-    "observed": "as in the fitted rows",
-}
 _RATIOS = {"log": "ratio", "logit": "odds ratio"}
 #: A message names at most this many empty cells.
 _CELLS_NAMED = 3
@@ -30,10 +25,14 @@ def _settings(row: pd.DataFrame) -> str:
     )
 
 
-def _grid_facts(averager: Averager, weights: str) -> dict[str, str]:
+def _grid_facts(averager: Averager) -> dict[str, str]:
     grid, facts = averager.grid, {}
-    if averaged := [name for name in grid.others if name not in grid.held]:
-        facts["Averaged over"] = f"{', '.join(averaged)}, {_WEIGHTS[weights]}"
+    averaged = {
+        "as in the fitted rows" if averager.by_row else "by their frequencies": grid.counted,
+        "with equal weights": [x for x in grid.others if x not in (*grid.counted, *grid.held)],
+    }
+    if phrases := [f"{', '.join(names)}, {how}" for how, names in averaged.items() if names]:
+        facts["Averaged over"] = "; ".join(phrases)
     if grid.held:
         held = averager.mean.model.schema.as_given(grid.others[grid.held].head(1))
         facts["Held at"] = _settings(held)
@@ -56,7 +55,6 @@ def describe(
     base: Description,
     averager: Averager,
     quantities: Quantities,
-    weights: str,
     at: Mapping[str, Any],
     variable: str | None,
 ) -> Description:
@@ -88,7 +86,7 @@ def describe(
         base,
         title=title,
         quantity=quantity,
-        facts=base.facts | _grid_facts(averager, weights),
+        facts=base.facts | _grid_facts(averager),
         notes=[*notes, *base.notes],
         ratios=None if mean.categories is not None else _RATIOS.get(quantities.link),
         not_estimable="" if all_known else _why_not_estimable(averager),
