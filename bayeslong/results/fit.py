@@ -338,7 +338,7 @@ class Fit(Questions, Generic[M]):
     def _critical_values(self, rows: Any, alpha: float, **options: Any) -> Any:
         """The normal or t multiplier of each prediction, on its own degrees of freedom."""
         estimate = self.estimate
-        if estimate.df_method is None or rows is None:
+        if estimate.df_method is None:
             return intervals.critical_value(estimate, alpha)
         slopes = intervals.jacobian(
             estimate, partial(self.model.predict_rows, rows=rows, **options)
@@ -366,9 +366,7 @@ class Fit(Questions, Generic[M]):
         draws = intervals.stacked(lambda estimate: draw(estimate, rng), moved)
         return intervals.central_limits(draws, alpha, discrete=self.model.discrete)
 
-    def _normal_limits(
-        self, mean: Array, variance: Array, alpha: float, rows: Any = None
-    ) -> Limits:
+    def _normal_limits(self, mean: Array, variance: Array, alpha: float, rows: Any) -> Limits:
         half_width = self._critical_values(rows, alpha) * np.sqrt(variance)
         return mean - half_width, mean + half_width
 
