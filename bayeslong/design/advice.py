@@ -21,7 +21,7 @@ GROUP_STRUCTURES = {
 }
 
 _FUNCTIONS = {
-    "te ti t2": "There are no tensor smooths. Write s(x, by=z), or ns(x, 3) * ns(z, 3).",
+    "ti t2": "For a smooth surface, write te(x, z), which includes the main effects of both.",
     "rcs rsp nsk mkspline naturalSpline": "For restricted cubic splines, write ns(x, df=4).",
     "lo loess pspline pb ps gp smooth spline bSpline fp": "For a smooth curve, write s(x).",
     "lspline lsp": "For a linear spline, write bs(x, knots=[...], degree=1).",

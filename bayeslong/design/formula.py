@@ -1,4 +1,4 @@
-"""Formulas: formulaic's, plus offset(), s(), index() and lme4's group terms."""
+"""Formulas: formulaic's, plus offset(), s(), te(), index() and lme4's group terms."""
 
 import ast
 import keyword
@@ -18,7 +18,7 @@ from bayeslong.errors import FormulaError
 _PAIRS = {"(": ")", "[": "]", "{": "}"}
 _TEXT = re.compile(r"""'[^']*'|"[^"]*\"""")
 _BRACKET = re.compile(_TEXT.pattern + r"|[][(){}]")
-_SPECIAL = ("s", "offset", "index")
+_SPECIAL = ("s", "te", "offset", "index")
 _REMEDIES = {
     "group": "is a group term, which only the mean formula of a GLMM or SingleIndexModel takes",
     "index": "is an index, which only the mean formula of a SingleIndexModel takes",
@@ -112,7 +112,7 @@ def _kind(term: str) -> str:
     if bracketed and "|" in term and len(split(term[1:-1], "|")) > 1:
         return "group"
     if outside in _SPECIAL and re.match(rf"{outside}\s*\(", term) and term.endswith(")"):
-        return outside
+        return "s" if outside == "te" else outside
     shown, term = unalias(term, quote=True), _TEXT.sub("''", term)
     if "|" in outside:
         raise FormulaError(
@@ -125,7 +125,11 @@ def _kind(term: str) -> str:
             "other terms, as in y ~ x + (1 + x | group)."
         )
     if match := re.search(rf"(?<![\w.])({'|'.join(_SPECIAL)})\s*\(", term):
-        hint = " For a curve that varies with z, write s(x, by=z)." if match[1] == "s" else ""
+        hints = {
+            "s": "a curve that varies with z, write s(x, by=z)",
+            "te": "a surface that varies with w, write te(x, z, by=w)",
+        }
+        hint = f" For {hints[match[1]]}." if match[1] in hints else ""
         raise FormulaError(f"{match[1]}() must be a term of its own, not part of {shown!r}.{hint}")
     return "plain"
 
@@ -161,7 +165,7 @@ class Formula:
     plain
         The terms that formulaic builds, as its own object.
     smooths, indexes
-        The ``s(...)`` and ``index(...)`` calls.
+        The ``s(...)`` or ``te(...)`` calls, and the ``index(...)`` calls.
     offsets
         The code inside each ``offset(...)``.
     """

@@ -22,7 +22,7 @@ from bayeslong.design.expressions import Expression, Scope, require_finite
 from bayeslong.design.factors import coded
 from bayeslong.design.formula import Formula
 from bayeslong.design.names import unalias
-from bayeslong.design.splines import Smooth
+from bayeslong.design.surfaces import spline_term
 from bayeslong.design.table import Table, merge_roles
 from bayeslong.errors import DataError, FormulaError
 
@@ -32,7 +32,10 @@ _INTERCEPT, _SPLINE, _PLAIN, _SPLINE_LEVEL, _PENALISED = range(5)
 
 @dataclass(frozen=True)
 class Block:
-    """One curve of a spline term: all its columns, the penalised ones, and a fixed penalty."""
+    """One curve of a spline term: all its columns, the penalised ones, and a fixed penalty.
+
+    A surface is three of these; see `surfaces.whole_label`.
+    """
 
     label: str
     columns: Indices
@@ -77,7 +80,7 @@ class Design:
 
     def __init__(self, formula: Formula, scope: Scope, offset: Expression | None = None) -> None:
         self.formula, self.scope = formula, scope
-        self.smooths = [Smooth.of_call(call, scope) for call in formula.smooths]
+        self.smooths = [spline_term(call, scope) for call in formula.smooths]
         self.offsets = [Expression(code, scope) for code in formula.offsets]
         self.offsets += [offset] if offset else []
         self._spec = formulaic.ModelSpec(formula=formula.plain, na_action="ignore", output="numpy")
@@ -194,10 +197,15 @@ class Design:
         for smooth in self.smooths:
             for curve in smooth.curves(table):
                 count = 0
-                parts = (curve.constant, curve.free, curve.penalised)
-                for values, kind in zip(parts, (_SPLINE_LEVEL, _SPLINE, _PENALISED), strict=True):
+                parts = [
+                    (curve.constant, _SPLINE_LEVEL, curve.label),
+                    (curve.free, _SPLINE, curve.label),
+                    (curve.penalised, _PENALISED, curve.label),
+                    *((x, _PENALISED, label) for label, x in curve.further.items()),
+                ]
+                for values, kind, label in parts:
                     names = [f"{curve.label}[{count + k}]" for k in range(values.shape[1])]
-                    columns.add(values, names, smooth.label, kind, curve.label)
+                    columns.add(values, names, smooth.label, kind, label)
                     count += len(names)
         check_size(len(table), len(columns.names), "the whole formula")
         matrix = np.empty((len(table), len(columns.names)), order="F")
@@ -280,19 +288,15 @@ class Design:
         """Values of a curve's variable (by default a grid), and the curve's columns there."""
         term = next(name for name, where in self.terms.items() if block.columns[0] in where)
         smooth = next(smooth for smooth in self.smooths if smooth.label == term)
-        knots = smooth.state["knots"]
-        x = np.linspace(knots[0], knots[-1], 100) if x is None else x
-        x = smooth.x.scope.schema.as_numbers(x, smooth.x.label, smooth.x.bare_column)
         used = [int(self.names[k].rpartition("[")[2][:-1]) for k in block.columns]
-        return pd.Index(x, name=smooth.x.label), smooth.basis_at(x)[:, used]
+        return (grid := smooth.grid(x)), smooth.basis_at(grid)[:, used]
 
     def offset(self, table: Table) -> Array | float:
         """The sum of its offsets."""
         return sum((offset.numbers(table) for offset in self.offsets), 0.0)
 
     def _expressions(self) -> list[Expression]:
-        inner = [part for smooth in self.smooths for part in (smooth.x, smooth.by) if part]
-        return inner + self.offsets
+        return [x for smooth in self.smooths for x in smooth.expressions] + self.offsets
 
     def state(self) -> dict[str, Any]:
         """What `learn` fixed, as plain data."""

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from bayeslong._messages import plural
 from bayeslong._options import choose, flag, whole_number
 from bayeslong.errors import FormulaError
@@ -19,9 +21,16 @@ _OTHER_BASES = {
 }
 _OTHER_OPTIONS = {
     "sp": "sp is on the scale of mgcv's own basis. Leave it out, or give penalty=.",
-    "m": "m has no counterpart. Choose with degree= and penalize=.",
     "df": "the smoothness is estimated. For fixed degrees of freedom, write ns({x}, df=4).",
 }
+
+
+def _orders(m: Any, basis: str, shown: str) -> dict[str, int]:
+    """mgcv's m is the order of the penalty. A P-spline's gives its degree less one first."""
+    values = [whole_number("m", x, 0) for x in (m if np.iterable(m) else [m])]
+    if not 0 < len(values) <= 1 + (basis in _P_SPLINES):
+        raise FormulaError(f"In {shown}, m must be one number. Or choose with degree= and order=.")
+    return {"order": values[-1]} | ({"degree": values[0] + 1} if basis in _P_SPLINES else {})
 
 
 def from_mgcv(options: dict[str, Any], shown: str, variable: str) -> dict[str, Any]:
@@ -35,11 +44,12 @@ def from_mgcv(options: dict[str, Any], shown: str, variable: str) -> dict[str, A
         raise FormulaError(f"{shown} {_OTHER_BASES[basis].format(x=variable)}")
     choose("bs", basis, _BASES)
     for name in sorted(options.keys() & _OTHER_OPTIONS.keys()):
-        if name != "m" or str(options[name]) != "2":  # a penalty of order 2 is ours
-            raise FormulaError(f"In {shown}, {_OTHER_OPTIONS[name].format(x=variable)}")
-    for theirs, ours in (("k", "knots"), ("fx", "penalty"), ("bs", "basis")):
+        raise FormulaError(f"In {shown}, {_OTHER_OPTIONS[name].format(x=variable)}")
+    for theirs, ours in (("k", "knots"), ("fx", "penalty"), ("bs", "basis"), ("m", "order")):
         if theirs in options and ours in options:
             raise FormulaError(f"In {shown}, {theirs} and {ours} set the same thing. Give one.")
+    if "m" in options:
+        own = _orders(options["m"], basis, shown) | own
     fixed, cyclic = flag("fx", options.get("fx", False)), basis in _CYCLIC
     dimension = options.get("k", -1)
     if str(dimension) == "-1":

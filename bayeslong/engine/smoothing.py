@@ -15,6 +15,9 @@ _RANGE = 18.0
 _START_BELOW = 4.0
 #: Gains in the criterion at which the rough first stage ends, and at which the search has settled.
 _ROUGH_GAIN, _SETTLED_GAIN = 1e-3, 1e-6
+#: Far away the approximate criterion may have a maximum that the true one lacks. So each of these
+#: ridges in turn keeps a proposal nearer, until one leads to a gain.
+_DAMPINGS = (0.0, 0.1, 1.0, 10.0)
 
 
 @dataclass(frozen=True)
@@ -132,12 +135,27 @@ class _SmoothingCriterion:
         return np.array([(at(logs + shift) - at(logs - shift)) / (2 * step) for shift in shifts])
 
 
-def _proposal(objective: Objective, logs: Array) -> tuple[Array, float]:
+def _proposal(objective: Objective, logs: Array, damping: float = 0.0) -> tuple[Array, float]:
     """The log-weights that maximise an approximate criterion, and the gain that it predicts."""
     optimum = maximize(
-        objective, logs, tolerance=1e-9, step_size=lambda step: np.abs(step).max() / 2
+        lambda x: objective(x) + ridge(x - logs, np.full(len(logs), damping)),
+        logs,
+        tolerance=1e-9,
+        step_size=lambda step: np.abs(step).max() / 2,
     )
     return optimum.point, optimum.value - objective(logs).value
+
+
+def _improved(
+    criterion: _SmoothingCriterion, logs: Array, fit: Smoothed, proposal: Array
+) -> tuple[Array, Smoothed] | None:
+    """The first better log-weights, with their fit, as the step to `proposal` is halved."""
+    for _ in range(6):
+        trial = criterion.fit(proposal, fit.optimum.point)
+        if criterion.value(proposal, trial) > criterion.value(logs, fit):
+            return proposal, trial
+        proposal = (proposal + logs) / 2
+    return None
 
 
 def smooth_fit(
@@ -157,26 +175,28 @@ def smooth_fit(
         if not fit.optimum.converged:
             return fit
         proposal, gain = _proposal(criterion.approximation(fit, correction, logs), logs)
+        before = criterion.value(logs, fit)
         logs, fit = proposal, criterion.fit(proposal, fit.optimum.point)
-        if gain < _ROUGH_GAIN:
+        if gain < _ROUGH_GAIN or criterion.value(logs, fit) < before:
             break
     for _ in range(30):
         if not fit.optimum.converged:
             return fit
         plain = criterion.approximation(fit, np.zeros(len(logs)), logs)(logs).gradient
         correction = np.nan_to_num(criterion.gradient(logs, fit) - plain, posinf=0.0, neginf=0.0)
-        proposal, gain = _proposal(criterion.approximation(fit, correction, logs), logs)
-        if gain < _SETTLED_GAIN:
-            return fit
-        for _ in range(6):
-            trial = criterion.fit(proposal, fit.optimum.point)
-            if criterion.value(proposal, trial) > criterion.value(logs, fit):
-                logs, fit = proposal, trial
+        approximation = criterion.approximation(fit, correction, logs)
+        for damping in _DAMPINGS:
+            proposal, gain = _proposal(approximation, logs, damping)
+            if gain < _SETTLED_GAIN:
+                return fit
+            if better := _improved(criterion, logs, fit, proposal):
                 break
-            proposal = (proposal + logs) / 2
-        else:
             if gain < _ROUGH_GAIN:
                 return fit
+        if better is None:
             break
+        logs, fit = better
+    if gain < _ROUGH_GAIN:  # it was creeping along a direction in which the fit hardly changes
+        return fit
     reason = "the smoothness of a spline did not settle; fix it with s(x, penalty=...)"
     return replace(fit, optimum=replace(fit.optimum, converged=False, reason=reason))

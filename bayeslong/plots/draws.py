@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from bayeslong._typing import Array
-from bayeslong.plots import canvas
+from bayeslong.design.surfaces import whole_label
+from bayeslong.plots import canvas, splines
 from bayeslong.plots.canvas import FAINT, FITTED, OBSERVED, PALETTE, literal
 
 _MOST_PANELS = 15
@@ -34,6 +35,14 @@ def replicated(ax: Any, replicates: Array, observed: Array, name: str, discrete:
     canvas.label(ax, "Simulated and observed responses", name, "rows", legend=True)
 
 
+def _whole(curves: Mapping[str, tuple[pd.Index, Array]]) -> dict[str, tuple[pd.Index, Array]]:
+    """`curves`, with the pieces of each surface added up."""
+    wholes: dict[str, tuple[pd.Index, Any]] = {}
+    for label, (grid, values) in curves.items():
+        wholes[whole_label(label)] = grid, values + wholes.get(whole_label(label), (grid, 0))[1]
+    return wholes
+
+
 def overview(
     draws: pd.DataFrame,
     curves: Mapping[str, tuple[pd.Index, Array]],
@@ -45,7 +54,7 @@ def overview(
     axes: Any,
 ) -> Any:
     """Histograms of the first parameters, curves with their bands, and a predictive check."""
-    names = draws.columns[:_MOST_PANELS]
+    names, curves, new_figure = draws.columns[:_MOST_PANELS], _whole(curves), axes is None
     figure, axes = canvas.panels(
         len(names) + len(curves) + (observed is not None), axes, columns=4, size=(3.2, 2.3)
     )
@@ -57,11 +66,15 @@ def overview(
         ax.locator_params(axis="x", nbins=4)
         canvas.label(ax, name)
     for ax, (title, (grid, values)) in zip(axes[len(names) :], curves.items(), strict=False):
+        if grid.nlevels > 1:
+            heights = pd.DataFrame(values, columns=grid)
+            splines.surface(ax, heights.mean(), heights.std(), title)
+            continue
         canvas.band(ax, grid, *np.quantile(values, [0.5, 0.025, 0.975], axis=0))
         canvas.label(ax, title, grid.name)
     if replicates is not None and observed is not None:
         replicated(axes[-1], replicates, observed, response, discrete)
-    if len(axes) == len(figure.axes):
+    if new_figure or len(axes) == len(figure.axes):
         shown = f", first {len(names)} of {draws.shape[1]}" if len(names) < draws.shape[1] else ""
         figure.suptitle(f"{kind.capitalize()} draws, with 95% intervals{shown}")
     return figure

@@ -12,7 +12,7 @@ from bayeslong.design.expressions import alias, unalias
 from bayeslong.design.formula import Formula, parse_formula, split
 from bayeslong.design.interpretation import Interpreter
 from bayeslong.design.matrix import Design
-from bayeslong.design.splines import Smooth
+from bayeslong.design.surfaces import spline_term
 from bayeslong.errors import BayeslongError, OptionError
 from bayeslong.nested.candidate import Candidate
 
@@ -28,7 +28,7 @@ class Term:
     factors: frozenset[str]
 
     def within(self, other: "Term") -> bool:
-        """Whether this is a margin of `other`, as a is of a:b, and x of s(x)."""
+        """Whether this is a margin of `other`, as a is of a:b, x of s(x), and s(x) of te(x, z)."""
         return self.factors < other.factors
 
 
@@ -54,8 +54,9 @@ def terms_of(design: Design) -> list[Term]:
     """The plain and spline terms of a design, without its intercept."""
     terms = _plain_terms(design.formula)
     for call in design.formula.smooths:
-        smooth = Smooth.of_call(call, design.scope)
-        factors = {smooth.x.code, f"s({smooth.x.code})", *([smooth.by.code] if smooth.by else [])}
+        smooth = spline_term(call, design.scope)
+        factors = {smooth.code, *(x.code for x in smooth.expressions)}
+        factors |= {f"s({x.code})" for x in smooth.variables}
         terms.append(Term(smooth.label, ast.unparse(call), frozenset(factors)))
     return terms
 

@@ -150,7 +150,7 @@ def test_a_cyclic_spline_recovers_a_periodic_curve_and_repeats(penalty):
         ("s(arm, bs='re')", r"\(1 \| arm\)"),
         ("s(x, df=4)", r"ns\(x, df=4\)"),
         ("s(x, k=5, knots=3)", "Give one"),
-        ("te(x, z)", r"s\(x, by=z\)"),
+        ("ti(x, z)", r"te\(x, z\)"),
         ("rcs(x, 4)", r"ns\(x"),
         ("ar1(factor(k) + 0 | arm)", "GEE.*JointModel"),
         ("cs(k + 0 | arm)", "exchangeable"),

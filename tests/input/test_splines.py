@@ -30,10 +30,11 @@ def test_an_unpenalised_spline_is_scipys(table, options, degree, interior):
     assert_allclose(fit.predict(), curve(table.x), atol=1e-7)
 
 
-def test_a_fixed_penalty_is_on_second_differences_of_the_coefficients(table):
-    fit = bl.GLM("y ~ s(x, knots=[2, 3, 4], penalty=5)", table).fit()
+@pytest.mark.parametrize("order", [1, 2, 3])
+def test_a_fixed_penalty_is_on_differences_of_the_coefficients(table, order):
+    fit = bl.GLM(f"y ~ s(x, knots=[2, 3, 4], penalty=5, order={order})", table).fit()
     basis = BSpline.design_matrix(table.x, padded(table.x, [2, 3, 4], 3), 3).toarray()
-    bends, variance = np.diff(np.eye(7), 2, axis=0), np.mean((table.y - fit.predict()) ** 2)
+    bends, variance = np.diff(np.eye(7), order, axis=0), np.mean((table.y - fit.predict()) ** 2)
     normal = basis.T @ basis / variance + 5 * bends.T @ bends
     assert_allclose(
         fit.predict(), basis @ np.linalg.solve(normal, basis.T @ table.y / variance), atol=1e-5
@@ -43,6 +44,20 @@ def test_a_fixed_penalty_is_on_second_differences_of_the_coefficients(table):
 def test_a_heavy_penalty_on_curvature_leaves_a_straight_line(table):
     fit = bl.GLM("y ~ s(x, penalty=1e10, penalize='curvature')", table).fit()
     assert_allclose(fit.predict(), np.polyval(np.polyfit(table.x, table.y, 1), table.x), atol=1e-5)
+
+
+@pytest.mark.parametrize("order", [1, 3, 4])
+def test_a_heavy_penalty_leaves_a_polynomial_below_its_order(table, order):
+    fit = bl.GLM(f"y ~ s(x, penalty=1e11, penalize='curvature', order={order})", table).fit()
+    polynomial = np.polyfit(table.x, table.y, order - 1)
+    assert_allclose(fit.predict(), np.polyval(polynomial, table.x), atol=1e-5)
+    theirs, ours = (bl.GLM(f"y ~ s(x, {x}={order})", table).fit() for x in ("m", "order"))
+    assert_allclose(theirs.predict(), ours.predict())
+
+
+def test_an_unpenalised_natural_spline_is_ns(table):
+    fit = bl.GLM("y ~ s(x, basis='natural', knots=[2, 3.5], penalty=0)", table).fit()
+    assert_allclose(fit.predict(), bl.GLM("y ~ ns(x, knots=[2, 3.5])", table).fit().predict())
 
 
 def test_by_a_factor_gives_each_level_its_own_curve(table):
@@ -80,7 +95,8 @@ def test_heaped_values_still_get_distinct_knots(table):
 @pytest.mark.parametrize(
     ("term", "message"),
     [
-        ("s(x, z)", "more than one variable"),
+        ("s(x, order=5)", "needs degree=4"),
+        ("s(x, order=1, basis='truncated')", "has no order"),
         ("s(x, knot=3)", "Did you mean 'knots'"),
         ("s(x, knots=[9])", "outside the range"),
         ("s(x, knots=2.5)", "whole number"),
