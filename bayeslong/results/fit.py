@@ -18,8 +18,10 @@ from bayeslong.inference import intervals
 from bayeslong.inference.estimate import Estimate
 from bayeslong.inference.mean_function import MeanFunction
 from bayeslong.inference.residuals import residuals
+from bayeslong.inference.smooths import whole_smooths
 from bayeslong.inference.uncertainty import DeltaMethod
 from bayeslong.inference.wald import WaldTest, quadratic_form
+from bayeslong.plots import canvas, splines
 from bayeslong.results.interface import Modelled
 from bayeslong.results.posterior import Posterior
 from bayeslong.results.questions.asking import Questions
@@ -298,7 +300,7 @@ class Fit(Questions, Generic[M]):
 
     def _tables(self, alpha: float) -> dict[str, pd.DataFrame]:
         """The summary's tables: one for each part, then one line for each spline."""
-        smooths = self.estimate.extras.get("smooths", {})
+        smooths = whole_smooths(self.estimate)
         table = self._coefficient_table(alpha).drop(self.estimate.spline_names)
         parts = [name.partition("~")[0] for name in table.index]
         parts = [
@@ -410,15 +412,43 @@ class Fit(Questions, Generic[M]):
 
         `label` is as in the summary, such as ``"s(time)"`` or ``"variance~s(time):dose"``. A curve
         beside an intercept averages zero; one with a numeric ``by`` is that variable's coefficient.
-        `x` is by default a grid over the fitted range. For a curve of dates it may hold dates.
+        `x` is by default a grid over the fitted range. For a curve of dates it may hold dates, and
+        for a surface, such as ``"te(age, dose)"``, it is a frame of both variables.
         """
-        smooths = self.estimate.extras.get("smooths", {})
-        if not smooths:
+        label = self._spline_label(label)
+        smooth = whole_smooths(self.estimate)[label]
+        grids, bases = zip(*(self.model.spline_basis(y, x) for y in smooth["pieces"]), strict=True)
+        where = pd.Index(self.estimate.names).get_indexer(smooth["names"])
+        return self._band(grids[0], np.hstack(bases), where, alpha)
+
+    def _spline_label(self, label: str | None) -> str:
+        labels = list(whole_smooths(self.estimate))
+        if not labels:
             raise OptionError("This model has no spline. Add a term such as s(x) to its formula.")
-        label = label if label in list(smooths) else self.model.term_label(label)
-        names = smooths[choose("label", label, smooths)]["names"]
-        grid, basis = self.model.spline_basis(label, x)
-        return self._band(grid, basis, pd.Index(self.estimate.names).get_indexer(names), alpha)
+        if label is None:
+            return labels[0]
+        return choose("label", label if label in labels else self.model.term_label(label), labels)
+
+    def plot_spline(self, label: str | None = None, *, alpha: float = 0.05, ax: Any = None) -> Any:
+        """Draw a `spline`: a curve in its band, or a surface under contours of its error.
+
+        Parameters
+        ----------
+        label : str, optional
+            As in the summary. By default it is the first spline there.
+        alpha : float, default 0.05
+            A curve's pointwise band has the level ``1 - alpha``.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        label = self._spline_label(label)
+        table, ax = self.spline(label, alpha=alpha), canvas.one_axes(ax)
+        splines.spline(ax, table, label)
+        return ax
 
     def _band(self, grid: pd.Index, basis: Array, where: Any, alpha: float) -> pd.DataFrame:
         """The curve `basis` times the parameters at `where`, with its pointwise band."""
