@@ -78,7 +78,7 @@ def _margin(x: Expression, options: dict[str, Any], shown: str) -> Smooth:
 
 
 def _diagonalised(margin: Smooth) -> tuple[Array, Array]:
-    """The rotation that makes a margin's penalty diagonal, and that diagonal, scaled to 1 at most.
+    """The rotation that makes a margin's penalty diagonal, and that diagonal, from 1 upwards.
 
     The rotated columns are orthonormal in their values at evenly spread points, as in mgcv.
     """
@@ -91,7 +91,7 @@ def _diagonalised(margin: Smooth) -> tuple[Array, Array]:
     # The penalty is the sum of squares of the coefficients of the penalised columns.
     _, roots, axes = np.linalg.svd(rotation[free:, free:])
     rotation[:, free:] = rotation[:, free:] @ axes.T
-    return rotation, np.r_[np.zeros(free), (roots / roots.max(initial=0.0)) ** 2]
+    return rotation, np.r_[np.zeros(free), (roots / roots.min(initial=np.inf)) ** 2]
 
 
 @dataclass
