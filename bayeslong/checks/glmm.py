@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import scipy
@@ -28,7 +28,7 @@ from bayeslong.checks.shared import (
 from bayeslong.errors import BayeslongWarning
 from bayeslong.families.catalogue import overdispersed
 from bayeslong.gof.score.mixture import can_gain_parts
-from bayeslong.models.glmm import GLMMFit, predictors
+from bayeslong.models.glmm import GLMM, GLMMFit, predictors
 from bayeslong.nested.anova import nested_test
 from bayeslong.results.testing import TestResult, fit_checks
 
@@ -151,10 +151,10 @@ def _discrete(checker: Checker) -> list[str]:
 
 def _approximation(fit: GLMMFit) -> list[str]:
     """How far quadrature moves a Laplace fit, where there is quadrature."""
-    model, options = fit.model, fit.estimate.options
-    if model.is_linear or model.components.width != 1 or options["quadrature"] > 1:
+    model, options = cast(GLMM, fit.model), fit.estimate.options
+    if model.is_linear or not model.takes_quadrature or options["quadrature"] > 1:
         return []
-    if fit.method == "reml" or (exact := model.fit(quadrature=_POINTS)).boundary:  # type: ignore[attr-defined]
+    if fit.method == "reml" or (exact := model.fit(quadrature=_POINTS)).boundary:
         return []
     moves = ((fit.params - exact.params) / exact.bse).abs().dropna()
     name = "PQL" if fit.method == "pql" else "Laplace's approximation"

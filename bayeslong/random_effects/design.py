@@ -8,6 +8,7 @@ effect enters the predictor of one part, and A = Z L has the rows of those predi
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 
@@ -70,12 +71,15 @@ class GroupingFactor:
     def __post_init__(self) -> None:
         object.__setattr__(self, "parts", self.parts or ("mean",) * self.width)
 
-    def of_part(self, part: str) -> "GroupingFactor":
-        """The factor with only those effects that enter `part`, of which it may have none."""
-        chosen = np.array(self.parts) == part
-        blocks = np.compress(chosen[np.cumsum(self.blocks) - 1], self.blocks).tolist()
-        columns, parts = self.columns[:, chosen], (part,) * int(chosen.sum())
-        return replace(self, columns=columns, blocks=tuple(blocks), parts=parts)
+    def of_parts(self, *parts: str) -> "GroupingFactor":
+        """The factor with only those effects that enter `parts`."""
+        chosen = np.isin(self.parts, parts)
+        return replace(
+            self,
+            columns=self.columns[:, chosen],
+            blocks=tuple(compress(self.blocks, chosen[np.cumsum(self.blocks) - 1])),
+            parts=tuple(compress(self.parts, chosen)),
+        )
 
     @property
     def width(self) -> int:
@@ -142,11 +146,11 @@ class RandomEffectsDesign:
         ]
         return RandomEffectsDesign(factors, len(self.columns))
 
-    def of_part(self, part: str) -> "RandomEffectsDesign":
-        """The effects that enter one part."""
-        if self.predictors == (part,):
+    def of_parts(self, *parts: str) -> "RandomEffectsDesign":
+        """The effects that enter `parts`."""
+        if set(self.predictors) <= set(parts):
             return self
-        factors = [x.of_part(part) for x in self.factors if part in x.parts]
+        factors = [x.of_parts(*parts) for x in self.factors if set(parts) & set(x.parts)]
         return RandomEffectsDesign(factors, len(self.columns))
 
     def gather(self, columns: Array, u: Array) -> Array:

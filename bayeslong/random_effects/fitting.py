@@ -23,6 +23,7 @@ from bayeslong.inference.estimate import Estimate
 from bayeslong.random_effects import optimization, pql
 from bayeslong.random_effects.components import VarianceComponents
 from bayeslong.random_effects.design import RandomEffectsDesign
+from bayeslong.random_effects.hurdle import marginal_likelihood
 from bayeslong.random_effects.marginal_likelihood import MarginalLikelihood
 from bayeslong.random_effects.optimization import MarginalSolution
 from bayeslong.random_effects.priors import VariancePriors
@@ -98,15 +99,11 @@ class MixedFitter:
     def marginal(
         self, likelihood: Likelihood, restricted: bool, quadrature: int = 1
     ) -> MarginalLikelihood:
-        penalties = list(self._mean_curves.values()) if restricted else []
-        return MarginalLikelihood(
-            likelihood,
-            self.arrays,
-            self.random_design,
-            restricted=restricted,
-            penalties=penalties,
-            quadrature=quadrature,
-        )
+        problem = likelihood, self.arrays, self.random_design
+        if not restricted:
+            return marginal_likelihood(*problem, quadrature)
+        penalties = list(self._mean_curves.values())
+        return MarginalLikelihood(*problem, restricted=True, penalties=penalties)
 
     def penalty(
         self, marginal: MarginalLikelihood, barrier: float | None = None

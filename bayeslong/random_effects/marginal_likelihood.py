@@ -231,6 +231,10 @@ class MarginalLikelihood:
         self.warm_start = self.warm_start if mode is None else mode
         return mode
 
+    def evaluated_mode(self, point: Array) -> ConditionalMode | None:
+        """The mode behind the evaluation at `point`, if that is finite."""
+        return self._last[3] if self(point).finite and self._last else None
+
     def _quadrature_terms(self, mode: ConditionalMode, sd: float) -> _QuadratureTerms:
         random_design = self.random_design
         codes, z, count = random_design.index[:, 0], random_design.columns[:, 0], random_design.size

@@ -27,6 +27,7 @@ from bayeslong.random_effects import priors as variance_priors
 from bayeslong.random_effects.components import VarianceComponents
 from bayeslong.random_effects.fitting import MixedFitter, StartingValues
 from bayeslong.random_effects.groups import GroupTerms, same_partition
+from bayeslong.random_effects.hurdle import marginal_likelihood
 from bayeslong.random_effects.identification import Unidentified, unidentified
 from bayeslong.random_effects.marginal_likelihood import MarginalLikelihood
 from bayeslong.random_effects.modes import ConditionalMode
@@ -143,7 +144,7 @@ class MixedModel(RegressionModel):
             if name == "mean" and "threshold" in parts:
                 fixed = np.hstack([fixed, rows.working["threshold"]])
             if problem := unidentified(
-                rows.random_design.of_part(name),
+                rows.random_design.of_parts(name),
                 self.components.of_part(name),
                 fixed,
                 dispersion if name == "mean" else None,
@@ -200,9 +201,8 @@ class MixedModel(RegressionModel):
 
     def objective(self, quadrature: int = 1) -> MarginalLikelihood:
         """The log-likelihood, of the working coordinates of `layout` and then the entries of L."""
-        random_design = self.rows.random_design
-        return MarginalLikelihood(
-            self.likelihood, self.arrays(), random_design, quadrature=quadrature
+        return marginal_likelihood(
+            self.likelihood, self.arrays(), self.rows.random_design, quadrature
         )
 
     def objective_near(
@@ -210,9 +210,7 @@ class MixedModel(RegressionModel):
     ) -> tuple[Objective, Array]:
         """The further parameters are the entries of L, but for those of a variance of zero."""
         quadrature, entries = estimate.options.get("quadrature", 1), estimate.extras["loadings"]
-        marginal = MarginalLikelihood(
-            likelihood, arrays, self.rows.random_design, quadrature=quadrature
-        )
+        marginal = marginal_likelihood(likelihood, arrays, self.rows.random_design, quadrature)
 
         def exact(point: Array) -> Evaluation:
             return replace(

@@ -12,7 +12,7 @@ from bayeslong.engine.newton import Evaluation, differenced_curvature, restricte
 from bayeslong.errors import OptionError
 from bayeslong.inference.estimate import Estimate
 from bayeslong.random_effects.groups import same_partition
-from bayeslong.random_effects.marginal_likelihood import MarginalLikelihood
+from bayeslong.random_effects.hurdle import marginal_likelihood
 from bayeslong.regression.nesting import FamilyNesting
 
 if TYPE_CHECKING:
@@ -98,11 +98,11 @@ class MixedNesting(FamilyNesting[M]):
                 f"{estimate.options['method']!r}. Refit with method='ml', or use test='wald'."
             )
         # The two models may order their random effects differently, so those are the null's.
-        likelihood = MarginalLikelihood(
+        likelihood = marginal_likelihood(
             model.likelihood,
             model.arrays(),
             null_fit.model.rows.random_design,
-            quadrature=estimate.options["quadrature"],
+            estimate.options["quadrature"],
         )
         cholesky_entries, origin = estimate.extras["loadings"], np.zeros(directions.shape[1])
         padded = np.vstack([directions, np.zeros((len(cholesky_entries), len(origin)))])

@@ -145,7 +145,8 @@ def triangular(root: Array) -> Array:
 
 def observed_information(marginal: MarginalLikelihood, point: Array, sides: int = 2) -> Array:
     """Minus the Hessian, by differences of the exact gradient on one or two `sides`."""
-    evaluation, warm_start = marginal(point), marginal.warm_start
+    evaluation, mode = marginal(point), marginal.evaluated_mode(point)
+    warm_start = marginal.warm_start
     matrix = evaluation.curvature().copy()
     # For a linear mixed model the approximation is exact in the coefficients of the mean.
     known = marginal.slices.get("mean", slice(0)).stop if marginal.quadratic else 0
@@ -153,8 +154,8 @@ def observed_information(marginal: MarginalLikelihood, point: Array, sides: int 
         np.abs(matrix.diagonal()) + 1e-300
     )
     # Where the curvature is next to nothing, a step moves a predictor by little all the same.
-    if isinstance(warm_start, ConditionalMode):
-        unit = 1.0 / np.sqrt(np.abs(warm_start.mean_information).mean() + 1e-300)
+    if mode is not None:
+        unit = 1.0 / np.sqrt(np.abs(mode.mean_information).mean() + 1e-300)
         plain = marginal.likelihood.link.name == "identity" or marginal.likelihood.link.reciprocal
         most = np.full(len(point), _CENTRAL_STEP * (unit if plain else min(unit, 1.0)))
         most = np.maximum(most, _FORWARD_STEP * np.abs(point))
@@ -347,11 +348,9 @@ def maximize_marginal(
         optimum = replace(
             optimum, converged=False, reason="a variance did not settle on or off zero"
         )
-    if not marginal(optimum.point).finite or not isinstance(marginal.warm_start, ConditionalMode):
+    if (mode := marginal.evaluated_mode(optimum.point)) is None:
         return None
-    return MarginalSolution(
-        marginal, replace(optimum, iterations=iterations), marginal.warm_start, held
-    )
+    return MarginalSolution(marginal, replace(optimum, iterations=iterations), mode, held)
 
 
 def move_off_zero(marginal: MarginalLikelihood, point: Array, scale: float) -> Array:

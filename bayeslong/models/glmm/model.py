@@ -90,12 +90,19 @@ class GLMM(MixedModel):
     def title(self) -> str:
         return f"GLMM: {self.likelihood.title}"
 
+    @property
+    def takes_quadrature(self) -> bool:
+        """Whether it has one scalar effect, or at most one on each side of a hurdle."""
+        parts = self.components.parts
+        apart = parts.count("zero") if self.likelihood.hurdle else 0
+        return max(apart, len(parts) - apart) == 1
+
     def _quadrature(self, points: Any) -> int:
         points, effects = whole_number("quadrature", points), self.groups.effects
         enforce_limit(
             "QUADRATURE_POINTS", points, "quadrature", "25 points are nearly always enough."
         )
-        if points > 1 and self.components.width != 1:
+        if points > 1 and not self.takes_quadrature:
             cause = "no group term"
             if len(effects) > 1:
                 cause = f"the crossed or nested factors {listing(effects)}"
@@ -103,8 +110,8 @@ class GLMM(MixedModel):
                 cause = f"the effects {listing(effects[name])} for each {name}"
             raise OptionError(
                 f"quadrature={points} needs one grouping factor with one scalar effect, such as "
-                f"(1 | g), but this model has {cause}. Use quadrature=1, which is Laplace's "
-                "approximation, or sample()."
+                f"(1 | g), or one on each side of a hurdle, but this model has {cause}. Use "
+                "quadrature=1, which is Laplace's approximation, or sample()."
             )
         return points
 
