@@ -318,7 +318,7 @@ class Interpreter:
         columns: list[str] = []
         for grammar, code in _pieces(terms):
             columns += map(column_name, re.findall(_NAME, grammar))
-            if code and not re.match(r"(s|offset|index)\s*\(", code):
+            if code and not re.match(r"(s|te|offset|index)\s*\(", code):
                 columns += scope.roles(ast.unparse(parse(code)))
         return columns
 

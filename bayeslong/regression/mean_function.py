@@ -26,8 +26,8 @@ class FamilyMean(MeanFunction):
 
     def fitted_rows(self) -> FittedRows:
         frame, ones = super().fitted_rows()
-        frequencies = self.model.rows.weights
-        return frame, ones if frequencies is None else frequencies
+        weights = self.model.rows.weights if self.model.response.frequencies else None
+        return frame, ones if weights is None else weights
 
     def response(self, estimate: Estimate, eta: Array) -> Array:
         likelihood, logits = self.model.likelihood, len(self.categories or ()) - 1

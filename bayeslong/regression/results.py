@@ -88,8 +88,8 @@ class RegressionFit(RatioFit[R], LikelihoodFit[R]):
     def dispersion(self) -> float:
         """A constant dispersion on its own scale, by maximum likelihood; 0 if the family has none.
 
-        It is the Gaussian variance, the gamma's 1/shape, c in the negative binomial's variance
-        mu + c mu^2, the beta-binomial's theta = rho / (1 - rho), or the beta's 1/precision.
+        The summary names it. It is, for example, the Gaussian variance, the gamma's 1/shape, or d
+        in the negative binomial's variance mu + d mu^2.
         """
         return self._constant("dispersion")
 

@@ -10,8 +10,10 @@ from scipy import special, stats
 from statsmodels.tools.numdiff import approx_hess
 
 import bayeslong as bl
-from bayeslong.errors import DataError
-from bayeslong.families.catalogue import FAMILIES
+from bayeslong.errors import DataError, OptionError
+from bayeslong.families.catalogue import EVERY_FAMILY, FAMILIES
+from bayeslong.families.censored import Censored
+from bayeslong.families.choice import chosen_likelihood
 from bayeslong.families.family import Family
 from bayeslong.families.fitted import FamilyDistribution
 from bayeslong.families.likelihood import Likelihood, likelihood
@@ -156,6 +158,25 @@ def test_the_optional_claims_are_true(point):
         kernel, terms = Likelihood.of(family, LINKS["identity"]).separated
         values = {"y": y, "trials": point.trials, "mean": point.mu, "dispersion": np.log(point.d)}
         np.testing.assert_allclose(kernel(**values) + terms(**values), logp, atol=1e-9)
+    if family.parent:
+        parent = Point(family.parent, point.mu, point.d)
+        positive = parent.distribution.sf(0)
+        np.testing.assert_allclose(
+            logp, parent.derivatives(y, ())[0] - np.log(positive), 1e-9, 1e-9
+        )
+    if family.of_logs:
+        of_logs = Point(family.of_logs, np.log(point.mu), point.d).derivatives(np.log(y), ())[0]
+        np.testing.assert_allclose(logp, of_logs - np.log(y), atol=1e-9)
+    if family.shape:
+        usual = fitted.quantile(np.array([0.3, 0.6, 0.9])) + 1e-3
+        values = {"y": usual, "trials": 1.0, "mean": point.mu, "dispersion": np.log(point.d)}
+        own, limit = (Likelihood.of(x, LINKS["identity"]) for x in (family, family.shape.limit))
+        np.testing.assert_allclose(own.density(**values, shape=-40), limit.density(**values), 1e-5)
+    if family.censorable:
+        usual = fitted.quantile(np.array([1e-9, 0.4, 0.999]))
+        values = {"y": usual, "trials": 1.0, "mean": point.mu, "dispersion": np.log(point.d)}
+        tails = [Censored.of(family, LINKS["identity"]).density(**values, side=x) for x in (-1, 1)]
+        np.testing.assert_allclose(np.exp(tails), [fitted.cdf(usual), fitted.sf(usual)], 1e-8)
     if family.discrete:
         first, last = family.count_range(point.trials, point.mu, point.d, 20.0)
         assert max(mass[y < first].sum(), mass[y > last].sum()) < np.exp(-20)
@@ -163,11 +184,9 @@ def test_the_optional_claims_are_true(point):
         assert abs(mode - y[mass.argmax()]) <= 1
 
 
-@every_point
+@pytest.mark.parametrize("point", [x for x in points() if x.values[0].shape is None])
 def test_the_expected_information_is_the_variance_of_the_score(point):
     chosen, (y, mass) = likelihood(point.family.name), point.rule()
-    if point.family.shape:
-        return
     eta = chosen.link.apply(np.array([point.mu]))
     values = {"y": y, "trials": point.trials, "mean": eta[0], "d": point.d}
     by_part = chosen.natural_density.derivatives([("mean",), ("d",)], **values)
@@ -177,27 +196,58 @@ def test_the_expected_information_is_the_variance_of_the_score(point):
         assert information == pytest.approx(mass @ (scores[a] * scores[b]), abs=1e-4 * scale)
 
 
+#: The likelihoods that options make of a family. They take the tests of a fitted GLM too.
+VARIANTS = {
+    **{
+        f"hurdle {x}": {"family": x, "hurdle": "~ 1"}
+        for x in ("poisson", "negative_binomial", "gamma", "lognormal")
+    },
+    **{f"censored {x}": {"family": x, "censored": "side"} for x in ("gaussian", "lognormal")},
+    "ordinal": {"family": "ordinal"},
+    "multinomial": {"family": "multinomial"},
+}
+every_response = pytest.mark.parametrize("name", [*FAMILIES, *VARIANTS])
+THRESHOLDS = [0.0, 1.0, 2.2]
+
+
 def options(name):
-    family = FAMILIES[name]
+    chosen = VARIANTS.get(name, {"family": name})
+    family = EVERY_FAMILY[chosen["family"]]
     link = "log" if family.links[0].startswith("inverse") else family.links[0]
-    return {"family": name, "link": link} | ({"trials": "m"} if family.support.has_trials else {})
+    return chosen | {"link": link} | ({"trials": "m"} if family.support.has_trials else {})
+
+
+def truth(name):
+    """Parameters that give about one spread in every family, and the Tweedie some zeros."""
+    if name == "ordinal":
+        return [-0.5, *(np.array(THRESHOLDS) - 1.5)]
+    if name == "multinomial":
+        return [1.5, -0.5, -1.5, 0.5]
+    parts = chosen_likelihood(options(name), (), dispersed=False).parts[1:]
+    return [1.5, -0.5, *map(constants(name).get, parts)]
 
 
 def constants(name):
-    """Predictors that give about one spread in every family, and the Tweedie some zeros."""
     d = {"inverse_gaussian": 0.05, "tweedie": 1.5}.get(name, 0.2)
-    return {"dispersion": np.log(d), "shape": 0.0 if name == "tweedie" else -1.5}
+    return {"dispersion": np.log(d), "shape": 0.0 if name == "tweedie" else -1.5, "zero": -1.0}
 
 
 @cache
 def simulated(name, rows, sd=0.0):
     """A covariate far from balanced, so that errors which wrongly assume orthogonality show."""
     rng, group = np.random.default_rng(2), np.arange(rows) % (rows // 10)
-    x, chosen = rng.exponential(size=rows).clip(0, 4), likelihood(name, options(name)["link"])
+    chosen = chosen_likelihood(options(name), EVERY_FAMILY, dispersed=False)
+    x = rng.exponential(size=rows).clip(0, 4)
     eta = 1.5 - 0.5 * x + sd * rng.normal(size=rows // 10)[group]
     trials = TRIALS if chosen.family.support.has_trials else 1.0
+    frame = pd.DataFrame({"x": x, "g": group, "m": trials, "arm": np.where(group % 2, "a", "b")})
+    if name == "ordinal":
+        return frame.assign(y=np.digitize(eta + rng.logistic(size=rows), THRESHOLDS))
+    if name == "multinomial":
+        return frame.assign(y=(np.outer(eta, [0, 1, -1]) + rng.gumbel(size=(rows, 3))).argmax(1))
     y = chosen.at(trials, mean=eta, **constants(name)).draw(rng)
-    return pd.DataFrame({"y": y, "x": x, "g": group, "m": trials})
+    low, high = np.quantile(y, [0.25, 0.9]) if chosen.censored else (-np.inf, np.inf)
+    return frame.assign(y=y.clip(low, high), side=1 * (y > high) - (y < low))
 
 
 @cache
@@ -205,57 +255,88 @@ def glm(name, rows=300):
     return bl.GLM("y ~ x", simulated(name, rows), **options(name)).fit()
 
 
-@every_family
+@every_response
 def test_a_glm_recovers_the_truth_with_the_errors_of_its_likelihood(name):
     fit = glm(name, 10_000)
-    truth = [1.5, -0.5, *constants(name).values()][: len(fit.params)]
-    assert (abs(fit.params - truth) < 4 * fit.bse).all()
+    assert (abs(fit.params - truth(name)) < 4 * fit.bse).all()
     covariance = np.linalg.inv(-approx_hess(fit.params.to_numpy(), fit.model.loglike))
     np.testing.assert_allclose(fit.bse, np.sqrt(covariance.diagonal()), rtol=0.02)
+    np.testing.assert_allclose(fit.model.fit(cov_type="robust").bse, fit.bse, rtol=0.1)
 
 
-@every_family
+@every_response
 def test_predictions_and_residuals_agree_with_simulation(name):
-    fit, draws = glm(name), glm(name).simulate(2000, random_seed=3)
-    errors = draws.std(axis=1) / np.sqrt(2000)
-    assert (abs(fit.predict(kind="count") - draws.mean(axis=1)) < 4.5 * errors).all()
-    np.testing.assert_allclose(fit.predict(kind="conditional"), fit.predict())
+    fit, draws = glm(name), glm(name).simulate(1000, random_seed=3).to_numpy()
+    if fit.model.categories:
+        draws = draws[..., None] == fit.model.categories
+    errors = draws.std(axis=1) / np.sqrt(1000)
+    assert (abs(fit.predict(kind="count").to_numpy() - draws.mean(axis=1)) < 4.5 * errors).all()
+    np.testing.assert_allclose(
+        fit.predict(kind="conditional") * (1 - fit.zero_probability), fit.predict()
+    )
     large = glm(name, 10_000)  # whose intervals are short enough to be nearly symmetric
     limits = large.predict(interval="confidence")
     np.testing.assert_allclose(limits["upper"] - limits["lower"], 3.92 * limits["se"], rtol=0.03)
-    assert ((limits["lower"] < limits["mean"]) & (limits["mean"] < limits["upper"])).all()
+    assert np.all((limits["lower"] < limits["mean"]) & (limits["mean"] < limits["upper"]))
     assert stats.kstest(large.residuals("quantile"), "norm").pvalue > 1e-3
-    scale = large.dispersion if FAMILIES[name].dispersion_is_scale else 1.0
-    assert np.mean(large.residuals("pearson") ** 2) == pytest.approx(scale, rel=0.06)
+    scale = large.dispersion if name in FAMILIES and FAMILIES[name].dispersion_is_scale else 1.0
+    if "censored" not in options(name):  # a limit is nearer the mean than the value that it hides
+        pearson = large.residuals("pearson").to_numpy()
+        assert np.mean(pearson**2) == pytest.approx(scale, rel=0.06)
     assert large.deviance == pytest.approx(np.sum(large.residuals("deviance") ** 2))
 
 
-@every_family
+@every_response
 def test_a_true_model_passes_its_checks_and_is_plotted(name):
     fit = glm(name)
     checks = fit.check(alpha=0.001)
     assert checks.tests
     assert any(x.startswith(("Nothing here", "The evidence points to this")) for x in checks.notes)
-    assert bl.gof.cramer_von_mises(fit, 79, random_seed=1, progressbar=False).pvalue > 1 / 80
     assert len(fit.plot().axes) == 3
+    if name == "multinomial":
+        with pytest.raises(OptionError, match="multinomial"):
+            bl.gof.cramer_von_mises(fit)
+    else:
+        assert bl.gof.cramer_von_mises(fit, 79, random_seed=1, progressbar=False).pvalue > 1 / 80
+
+
+@every_response
+def test_terms_are_tested_selected_and_averaged(name):
+    """The arm has no effect, so the three tests of it nearly agree."""
+    frame, fit = simulated(name, 10_000), glm(name, 10_000)
+    larger = bl.GLM("y ~ x + arm", frame, **options(name)).fit()
+    ratio = 2 * (larger.llf - fit.llf)
+    for test in ("lr", "score", "wald"):
+        result = bl.anova(fit, larger, test)
+        assert result.statistic == pytest.approx(ratio, rel=0.05, abs=1e-3)
+        assert result.df == len(larger.params) - len(fit.params)
+    assert larger.anova().loc["arm", "pvalue"] == pytest.approx(result.pvalue, rel=1e-2)
+    small = bl.GLM("y ~ x + arm", simulated(name, 300), **options(name))
+    assert bl.select.subsets(small, criterion="bic").fit.model.formula == "y ~ x"
+    at_average = larger.predict({"x": [frame["x"].mean()] * 2, "arm": ["a", "b"]})
+    np.testing.assert_allclose(
+        np.sort(larger.means("arm").frame["estimate"]), np.sort(at_average, axis=None), rtol=1e-8
+    )
 
 
 @every_family
 def test_the_graph_and_a_saved_file_hold_the_same_likelihood(name, tmp_path):
-    fit = glm(name)
+    fit, frame = glm(name), simulated(name, 300)
     assert graph_loglike(fit) == pytest.approx(fit.llf, abs=1e-6)
     posterior = fit.laplace(400, random_seed=1)
     assert (abs(posterior.summary()["mean"] - fit.params) < 0.5 * fit.bse).all()
-    fit.save(tmp_path / "fit.bl")
-    pd.testing.assert_series_equal(bl.load(tmp_path / "fit.bl").predict(), fit.predict())
+    assert -2 * posterior.loo()["elpd"].sum() == pytest.approx(fit.aic, abs=3)
+    for with_data in (True, False):
+        fit.save(tmp_path / "fit.bl", data=with_data)
+        assert bl.load(tmp_path / "fit.bl").predict(frame).equals(fit.predict(frame))
 
 
 @every_family
 def test_a_mixed_model_recovers_the_truth(name):
     model = bl.GLMM("y ~ x + (1 | g)", simulated(name, 2000, 0.4), **options(name))
     fit = model.fit()
-    truth = pd.Series({"Intercept": 1.5, "x": -0.5, "sd~g|Intercept": 0.4})
-    assert (abs(fit.params - truth) / fit.bse).max() < 4
+    true = pd.Series({"Intercept": 1.5, "x": -0.5, "sd~g|Intercept": 0.4})
+    assert (abs(fit.params - true) / fit.bse).max() < 4
     assert model.loglike(fit.params, quadrature=15) == pytest.approx(fit.llf, rel=1e-3)
     average = fit.predict(effects="average", kind="count").mean()
     assert fit.simulate(100, random_seed=1).to_numpy().mean() == pytest.approx(average, rel=0.02)
@@ -265,7 +346,8 @@ def test_a_mixed_model_recovers_the_truth(name):
 def test_every_method_of_a_mixed_model_estimates_the_same_parameters(name):
     model = bl.GLMM("y ~ x + (1 | g)", simulated(name, 2000, 0.4), **options(name))
     fit = model.fit()
-    for method in ({"method": "reml"}, {"method": "pql"}, {"quadrature": 9}):
+    quasi = [{"method": "pql"}] * model.likelihood.has_information
+    for method in ({"method": "reml"}, *quasi, {"quadrature": 9}):
         assert (abs(model.fit(**method).params - fit.params) / fit.bse).max() < 2
     assert not any(note.startswith("No test of") for note in fit.check().notes)
 

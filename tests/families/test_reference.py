@@ -1,4 +1,4 @@
-"""The beta and zero-truncated Poisson families against glmmTMB, and at their extremes."""
+"""The families against other programs, and at their extremes."""
 
 import json
 from pathlib import Path
@@ -6,12 +6,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import bayeslong as bl
 from bayeslong.errors import ConvergenceWarning, OptionError
 from bayeslong.families.likelihood import likelihood
 from bayeslong.gof.score.variance import excess_variance_z
+from tests.cases import check_case, each_case
 from tests.support import data
 
 REFERENCE = json.loads(Path(__file__).with_name("reference.json").read_text())
@@ -52,6 +53,43 @@ def test_the_fit_is_that_of_glmmtmb(case):
     assert (abs(fit.params[params.index] - params) < 0.01 * fit.bse[params.index]).all()
     np.testing.assert_allclose(fit.bse[se.index], se, rtol=5e-3)
     np.testing.assert_allclose(fit.predict(frame().head(3)), expected["predictions"], rtol=1e-3)
+
+
+@each_case(Path(__file__).with_name("cases.json"))
+def test_the_fit_is_that_of_its_reference(case):
+    check_case(case)
+
+
+@pytest.mark.parametrize("power", [1.02, 1.5, 1.98])
+@pytest.mark.parametrize("d", [0.002, 0.7, 30.0])
+def test_the_tweedie_density_is_the_plain_sum_over_jumps(power, d):
+    y, mu, jumps = np.array([1e-3, 0.9, 2.0, 11.0]), 2.0, np.arange(1, 40_000)[:, None]
+    rate, shape = mu ** (2 - power) / (d * (2 - power)), (2 - power) / (power - 1)
+    sizes = stats.gamma.logpdf(y, jumps * shape, scale=d * (power - 1) * mu ** (power - 1))
+    expected = special.logsumexp(stats.poisson.logpmf(jumps, rate) + sizes, axis=0)
+    values = {"trials": 1.0, "mean": np.log(mu), "dispersion": np.log(d), "shape": np.log(shape)}
+    ours = likelihood("tweedie").density(y=np.r_[0.0, y], **values)
+    np.testing.assert_allclose(ours, np.r_[-rate, expected], rtol=1e-9, atol=1e-9)
+
+
+@pytest.mark.parametrize("lower", ["", "dispersion", "shape", "dispersion dispersion"])
+@pytest.mark.parametrize("by", ["dispersion", "shape"])
+def test_the_tweedie_series_has_the_right_derivatives(lower, by):
+    density, lower = likelihood("tweedie").density, tuple(lower.split())
+    values = {"y": [0, 0.05, 2, 400], "trials": 1, "mean": 0.5, "dispersion": -1, "shape": 0.3}
+    up, down = (
+        density.derivatives([lower], **values | {by: values[by] + x})[0] for x in (1e-5, -1e-5)
+    )
+    (exact,) = density.derivatives([(*lower, by)], **values)
+    np.testing.assert_allclose(exact, (up - down) / 2e-5, rtol=1e-6, atol=1e-7)
+
+
+@pytest.mark.parametrize("nu", [0.5, 4.0, 59.0, 61.0, 1e7])
+def test_the_t_density_is_scipys(nu):
+    y = np.array([-1e6, 0.2, 1.0, 30.0])
+    values = {"trials": 1.0, "mean": 1.0, "dispersion": np.log(4.0), "shape": -np.log(nu)}
+    ours = likelihood("student_t").density(y=y, **values)
+    np.testing.assert_allclose(ours, stats.t.logpdf(y, nu, 1.0, 2.0), rtol=1e-8)
 
 
 @pytest.mark.parametrize("d", [1e-6, 0.02, 0.04, 5.0])

@@ -23,31 +23,44 @@ from bayeslong.regression.model import RegressionModel
 
 
 class GLM(RegressionModel):
-    """A generalised linear model, perhaps with formulas for its dispersion and excess zeros.
+    """A generalised linear model, perhaps with formulas for its dispersion and its zeros.
 
     Parameters
     ----------
-    formula
+    formula : str
         The response and the terms of the mean, such as ``"y ~ dose + s(age)"``.
-    data
-        A pandas or polars frame.
-    family
-        "gaussian", "gamma", "poisson", "negative_binomial", "truncated_poisson", "binomial",
-        "beta_binomial" or "beta".
-    link
-        "identity", "log", "inverse", "logit", "probit" or "cloglog"; by default as in R.
-    trials, offset, weights
+    data : pandas.DataFrame or polars.DataFrame
+        A row for each observation.
+    family : str, default "gaussian"
+        For measurements, "gaussian", "student_t", "gamma", "lognormal", "inverse_gaussian" or
+        "tweedie". For counts, "poisson", "negative_binomial", "nbinom1", "truncated_poisson",
+        "truncated_negative_binomial" or "quasipoisson". For proportions, "binomial",
+        "beta_binomial", "quasibinomial" or "beta". For categories, "ordinal" or "multinomial".
+    link : str, optional
+        "identity", "log", "inverse", "inverse_squared", "logit", "probit" or "cloglog"; by default
+        as in R.
+    trials, offset, weights : str, optional
         A column, or an expression of columns such as ``"log(exposure)"``. The response counts the
         successes among `trials`. A row of weight w counts as w identical rows.
-    zero_inflation
+    zero_inflation : str, optional
         The terms of the logit of the probability of a structural zero, such as ``"~ 1"``.
-    dispersion
-        The terms of the log of the dispersion: the Gaussian variance, the gamma's 1/shape, c in
-        the negative binomial's variance mu + c mu^2, or 1/(a + b) of the beta and beta-binomial.
-    priors
-        None (``fit`` is maximum likelihood), "default", or PyMC distributions by term or part.
-    missing
-        "drop" rows with a missing value, or "raise" an error.
+    hurdle : str, optional
+        The terms of the logit of the probability of a zero. The family then describes the positive
+        responses alone (Mullahy 1986).
+    dispersion : str, default "~ 1"
+        The terms of the log of the dispersion, which is larger where there is more spread: the
+        Gaussian variance, the gamma's 1/shape, or d in the negative binomial's variance
+        mu + d mu^2. For an ordinal response, they are those of the log of the scale.
+    censored : str, optional
+        A column of "left", "right" or "none", or of -1, 1 or 0. A censored row's response is its
+        limit. For the Gaussian and lognormal families (Tobin 1958).
+    nominal : str, optional
+        Terms that move each threshold of an ordinal response by an amount of its own (Peterson and
+        Harrell 1990).
+    priors : "default" or dict, optional
+        PyMC distributions by term or part. With none, ``fit`` is maximum likelihood.
+    missing : {"drop", "raise"}, default "drop"
+        What to do about a row with a missing value.
 
     Examples
     --------

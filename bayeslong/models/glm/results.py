@@ -17,7 +17,8 @@ class GLMFit(RegressionFit["GLM"]):
 
     Its ``predict`` takes ``kind=``: "response" (the mean; for proportions, a probability), "count"
     (that times the trials), "link" (the mean's linear predictor), "conditional" (the mean without
-    structural zeros), "zero" (their probability) or "dispersion".
+    structural zeros), "zero" (their probability) or "dispersion". Under a hurdle every zero is
+    structural. For a categorical response it gives a frame, with each category's probability.
     """
 
     @property
