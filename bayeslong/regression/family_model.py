@@ -1,6 +1,6 @@
 """What the models with a family share, GEE among them: their options, rows and priors' scales."""
 
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -35,6 +35,12 @@ _FRACTIONAL = (
     "The weights are not whole numbers, but count as frequencies: the standard errors depend on "
     "their sum. They are neither precision nor sampling weights."
 )
+
+
+@cache
+def _constant_formula() -> Formula:
+    """Most parts are constant, and parsing is a tenth of the time of a small fit."""
+    return parse_formula("~ 1")
 
 
 class FamilyRows:
@@ -122,6 +128,8 @@ class FamilyModel(Model):
         return "nominal" if part == "threshold" else part
 
     def _part_formula(self, part: str, text: Any) -> Formula:
+        if isinstance(text, str) and text == "~ 1":
+            return _constant_formula()
         allowed = () if part == "threshold" else self._part_extensions
         return parse_formula(text, option=self.formula_option(part), allow=allowed)
 
@@ -290,11 +298,21 @@ class FamilyModel(Model):
             return -np.inf, np.inf
         return max(support.low, 0.0), support.high
 
+    def require_distribution(self, what: str) -> None:
+        """Refuse something that needs more than the mean and variance of a quasi-likelihood."""
+        if (family := self.likelihood.family).quasi:
+            wider = "beta_binomial" if family.support.has_trials else "nbinom1"
+            raise OptionError(
+                f"{what} needs a distribution, but family={family.name!r} states only a mean and "
+                f"a variance. Use family={wider!r}, which models over-dispersion."
+            )
+
     def unweighted(self, purpose: str) -> Self:
         """This model with each row repeated as its weight says, as simulating for `purpose` needs.
 
         It has the same columns, so it shares this model's estimates.
         """
+        self.require_distribution(purpose)
         weights, table = self.rows.weights, self.table
         self.response.recorded(self.y, table)  # so that censoring which cannot be copied is refused
         if weights is None:

@@ -52,15 +52,6 @@ class RegressionModel(FamilyModel):
             x.capitalize(): str(options[x]) for x in named if options.get(x) is not None
         }
 
-    def require_distribution(self, what: str) -> None:
-        """Refuse something that needs more than the mean and variance of a quasi-likelihood."""
-        if (family := self.likelihood.family).quasi:
-            wider = "beta_binomial" if family.support.has_trials else "nbinom1"
-            raise OptionError(
-                f"{what} needs a distribution, but family={family.name!r} states only a mean and "
-                f"a variance. Use family={wider!r}, which models over-dispersion."
-            )
-
     def lacks(self, estimate: Estimate, part: str) -> bool:
         """Whether `estimate` has no such part, or has it at minus infinity."""
         if part not in self.likelihood.parts:

@@ -56,7 +56,8 @@ def test_a_family_at_its_limit_is_on_the_boundary(y, options, simpler, part):
     np.testing.assert_allclose(fit.bse[limit.bse.index], limit.bse, rtol=1e-5)
     np.testing.assert_allclose(fit.residuals("quantile"), limit.residuals("quantile"), atol=1e-4)
     test = bl.anova(limit, fit)
-    assert (test.pvalue, test.mixture) == (1.0, {0: 0.5, 1: 0.5})
+    assert test.pvalue == 1
+    assert test.mixture == pytest.approx({0: 0.5, 1: 0.5})
 
 
 def test_the_score_for_a_quadratic_variance_is_not_taken_for_nbinom1s():

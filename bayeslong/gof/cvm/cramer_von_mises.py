@@ -133,7 +133,6 @@ def cramer_von_mises(
             f"The Cramér-von Mises test needs responses in an order, which those of "
             f"family={family.name!r} lack. Use fit.check()."
         )
-    fit.model.require_distribution("The Cramér-von Mises test")
     fit.require_converged("The Cramér-von Mises test")
     estimate = fit.estimate
     model = fit.model.unweighted("The Cramér-von Mises test")
