@@ -4,10 +4,10 @@ import os
 from pathlib import Path
 
 import pandas as pd
+import pytensor
 import pytest
 
 import bayeslong as bl
-from bayeslong.engine import compat
 
 _BUNDLED = Path(bl.__file__).parent / "datasets" / "data"
 TEST_DATA = Path(__file__).with_name("data")
@@ -26,10 +26,15 @@ def data(name):
     return pd.read_csv(Path(folder) / f"{name}.csv")
 
 
+def uncompiled():
+    """Have PyMC's own functions run in Python, which is quicker than compiling for a few calls."""
+    return pytensor.config.change_flags(mode="FAST_COMPILE", cxx="", traceback__limit=0)
+
+
 def graph_loglike(fit):
     """The data's log-density in the model's PyMC graph, at the fit's point."""
     model = fit.model.pymc_model
-    with compat.without_compiling():
+    with uncompiled():
         function = model.compile_fn(
             model.datalogp, inputs=model.value_vars, on_unused_input="ignore"
         )

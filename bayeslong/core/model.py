@@ -11,19 +11,26 @@ import numpy as np
 import pandas as pd
 
 from bayeslong._messages import warn
-from bayeslong._options import probability, whole_number
+from bayeslong._options import whole_number
 from bayeslong._typing import Array, Seed
 from bayeslong.core import estimation
-from bayeslong.core.bayes import Sampler
+from bayeslong.core.bayes import Request, Sampler
+from bayeslong.core.flat import pymc_point
 from bayeslong.core.graph import Graph
 from bayeslong.core.layout import parameter_vector
 from bayeslong.core.nesting import Nesting
 from bayeslong.core.priors import Priors
 from bayeslong.core.simulation import frame_with_response
 from bayeslong.core.specification import Specification
-from bayeslong.engine import compat
 from bayeslong.engine.newton import Objective
-from bayeslong.errors import BoundaryWarning, ConvergenceWarning, EstimationError, InferenceWarning
+from bayeslong.engine.nuts import Settings
+from bayeslong.errors import (
+    BoundaryWarning,
+    ConvergenceWarning,
+    EstimationError,
+    InferenceWarning,
+    OptionError,
+)
 from bayeslong.families.distribution import Distribution
 from bayeslong.inference.estimate import Estimate
 from bayeslong.inference.predictor import LinearPredictor
@@ -41,7 +48,7 @@ class Model(Specification):
     #: The class of `nesting`.
     nesting_class: ClassVar[type[Nesting]] = Nesting
     #: Cached attributes that depend on the response, which a bootstrap replicate cannot share.
-    response_caches: ClassVar[tuple[str, ...]] = ("_sampler", "pymc_model")
+    response_caches: ClassVar[tuple[str, ...]] = ("_sampler",)
 
     # What a model states.
 
@@ -104,10 +111,6 @@ class Model(Specification):
         """`estimate`, which holds one draw's parameters, with that draw's other variables."""
         return estimate
 
-    def replicate(self, estimate: Estimate, rng: np.random.Generator) -> Array:
-        """A predictive draw of `modelled_responses`, given one draw of the parameters."""
-        return self.draw_responses(estimate, self.rows, rng)
-
     def simulated_frame(self, estimate: Estimate, rng: np.random.Generator) -> pd.DataFrame:
         """The fitted table with new responses, for a simulation study."""
         return frame_with_response(self, self.draw_responses(estimate, self.rows, rng))
@@ -144,6 +147,8 @@ class Model(Specification):
 
     def _fitted(self, **options: Any) -> Any:
         """The body of ``fit(**options)``. It warns of ``extras["boundary"]`` and ``"doubts"``."""
+        if self.fit_priors is not None:
+            self.fit_priors.require_fixed()
         estimate = replace(self.find_estimate(self.fit_priors, None, **options), options=options)
         if not estimate.converged:
             warn(f"The fit did not converge: {estimate.reason}.", ConvergenceWarning)
@@ -176,26 +181,26 @@ class Model(Specification):
             raise EstimationError(f"The refit did not converge: {refitted.reason}.")
         return replace(refitted, options=estimate.options)
 
-    def _new_graph(self, pilot: Estimate) -> Graph:
-        graph = Graph(self.priors, pilot)
-        with compat.without_compiling(), graph.model:
-            self._build(graph)
-        return graph
-
     @cached_property
     def _sampler(self) -> Sampler:
-        return Sampler(self, self._new_graph(self._pilot()))
+        rows = self.modelled_responses().index
+        return Sampler(self, Graph(self.priors, self._pilot(), rows, self._build))
 
-    @cached_property
+    @property
     def pymc_model(self) -> Any:
-        """The model as a `pm.Model`, to extend and sample with PyMC. `sample` uses its own copy."""
-        return self._new_graph(self._sampler.graph.pilot).model
+        """The model as a `pm.Model`. `sample` and ``laplace`` see whatever you add to it."""
+        return self._sampler.graph.model
 
     def pymc_point(self, estimate: Estimate) -> dict[str, Array]:
-        return self._sampler.graph.point(estimate)
+        return pymc_point(self._sampler.graph, estimate)
 
     def laplace_posterior(self, draws: int, random_seed: Seed, **options: Any) -> Posterior:
-        return self._sampler.laplace(draws, random_seed, **options)
+        request = Request.taken_from(options)
+        for name in options:
+            raise OptionError(
+                f"laplace() has no option {name!r}. It takes loo_by, log_prior and prior_draws."
+            )
+        return self._sampler.laplace(draws, request, random_seed)
 
     def loglike(self, params: Any) -> float:
         """The log-likelihood, with all its constants, at `params`: by name, or in their order."""
@@ -207,7 +212,7 @@ class Model(Specification):
     def sample(
         self,
         draws: int = 1000,
-        tune: int = 500,
+        tune: int = 300,
         chains: int = 4,
         cores: int | None = None,
         random_seed: Seed = None,
@@ -215,31 +220,62 @@ class Model(Specification):
         *,
         target_accept: float = 0.9,
         loo_by: str | bool | None = None,
+        log_prior: bool = False,
+        prior_draws: int = 0,
+        nuts_sampler: str | None = None,
         **options: Any,
     ) -> Posterior:
-        """Sample the posterior by NUTS, in coordinates whitened by its Laplace approximation.
+        """Sample the posterior of `pymc_model` by NUTS (Hoffman and Gelman 2014).
+
+        The sampler works in coordinates whitened by the Laplace approximation, so it needs little
+        tuning.
 
         Parameters
         ----------
-        draws, tune, chains, random_seed, progressbar, target_accept
-            As in `pm.sample`, which also takes any further `options`. With
-            ``nuts_sampler="nutpie"``, nutpie runs the chains and takes them instead.
-        cores
-            Processes that run the chains; one by default. The draws do not depend on it.
-        loo_by
+        draws, tune : int, default 1000 and 300
+            The steps of each chain that are kept, and those before them that tune it.
+        chains : int, default 4
+            The number of independent chains.
+        cores : int, default 1
+            Processes that run the chains. The draws do not depend on it.
+        random_seed : int or numpy.random.Generator, optional
+            The same seed gives the same draws.
+        progressbar : bool, default True
+            Whether to show one bar for all the chains.
+        target_accept : float, default 0.9
+            A value nearer one gives shorter steps, and so fewer divergences.
+        loo_by : str or False, optional
             What LOO leaves out: the subject's column (the default where there is one), "row", or
             False to keep no log-likelihoods.
+        log_prior : bool, default False
+            Whether to add the group ``log_prior``, which ``az.psense`` needs.
+        prior_draws : int, default 0
+            The draws in the groups ``prior`` and ``prior_predictive``, for ``az.bayes_factor``.
+        nuts_sampler : {"nutpie", "pymc"}, optional
+            The default is nutpie, unless an option such as ``callback`` needs PyMC's sampler.
+        **options
+            Further options of `pm.sample` or `nutpie.sample`, such as ``max_treedepth``,
+            ``discard_tuned_samples`` and ``nuts={...}``. One that cannot be honoured is refused.
+
+        Returns
+        -------
+        Posterior
+            The draws, with their diagnostics and ArviZ's ``idata``.
         """
+        options |= {"loo_by": loo_by, "log_prior": log_prior, "prior_draws": prior_draws}
+        request = Request.taken_from(options)
+        progressbar = bool(progressbar) and not options.pop("quiet", False)
+        options = {"target_accept": target_accept, "nuts_sampler": nuts_sampler, **options}
+        settings = Settings.of(
+            whole_number("draws", draws), whole_number("tune", tune, 0), **options
+        )
         return self._sampler.nuts(
-            whole_number("draws", draws),
-            whole_number("chains", chains),
+            settings,
+            request,
             random_seed,
-            loo_by,
-            tune=whole_number("tune", tune, 0),
+            chains=whole_number("chains", chains),
             cores=1 if cores is None else whole_number("cores", cores),
             progressbar=progressbar,
-            target_accept=probability("target_accept", target_accept),
-            **options,
         )
 
     def sample_prior(self, draws: int = 500, random_seed: Seed = None) -> Prior:

@@ -6,71 +6,23 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pytensor
-import pytensor.tensor as pt
-from pytensor.tensor.random.op import RNGConsumerOp
 
 from bayeslong._messages import listing, nearest, show
 from bayeslong._typing import Array, Indices, Tensor
 from bayeslong.core.layout import Layout, Part
-from bayeslong.engine import compat
-from bayeslong.engine.linker import Linked, link
+from bayeslong.core.scalar_prior import (
+    SmoothedPrior,
+    checked,
+    describe,
+    edges,
+    log_density,
+    random_arguments,
+    typical_value,
+)
 from bayeslong.engine.newton import Evaluation
-from bayeslong.engine.target import simplified
 from bayeslong.errors import OptionError
-from bayeslong.storage import distributions
 
-
-def _checked(key: str, prior: Any) -> Tensor:
-    op = getattr(getattr(prior, "owner", None), "op", None)
-    random = isinstance(op, RNGConsumerOp) or hasattr(op, "ndim_supp")
-    if not random or prior.ndim or not prior.dtype.startswith("float"):
-        raise OptionError(
-            f"The prior for {key!r} is {show(prior)}, but must be a continuous PyMC distribution "
-            "of one number, made with .dist(), such as pm.Normal.dist(0, 1)."
-        )
-    return prior
-
-
-def describe(prior: Tensor) -> str:
-    """A PyMC distribution as text."""
-    compat.pymc()
-    from pymc.printing import str_for_dist
-
-    # PyMC's own text hides an argument that it has converted, such as a gamma's rate.
-    if (entry := distributions.describe(prior)) and "of" not in entry:
-        arguments = ", ".join(f"{name}={x:.3g}" for name, x in entry["arguments"].items())
-        return f"{entry['distribution']}({arguments})"
-    return str(str_for_dist(prior)).rpartition(" ~ ")[2]
-
-
-def log_density(prior: Tensor) -> Linked:
-    """A function from a number to its log prior density and the first two derivatives of that."""
-    x = pt.dscalar("x")
-    (value,) = simplified([compat.pymc().logp(prior, x)])
-    score = pytensor.grad(value, x, disconnected_inputs="ignore")
-    return link([x], [value, score, pytensor.grad(score, x, disconnected_inputs="ignore")])
-
-
-def typical_value(prior: Tensor) -> float:
-    """A point at which `prior` has positive density."""
-    compat.pymc()
-    from pymc.distributions.distribution import support_point
-
-    return float(link([], simplified([support_point(prior)]))()[0])
-
-
-def edges(prior: Tensor) -> Array:
-    """The finite ends of the range of `prior`."""
-    compat.pymc()
-    from pymc.distributions.transforms import _default_transform
-
-    transform = _default_transform(prior.owner.op, prior)
-    if transform is None:
-        return np.empty(0)
-    ends = [transform.backward(pt.as_tensor(x), *prior.owner.inputs) for x in (-np.inf, np.inf)]
-    values = np.array(link([], simplified(ends))(), float)
-    return values[np.isfinite(values)]
+__all__ = ["Priors", "edges", "log_density", "typical_value"]
 
 
 class Priors:
@@ -88,8 +40,8 @@ class Priors:
     chosen
         The user's distribution for each parameter that has one.
     barrier
-        The weight of a logarithmic barrier at the ends of a bounded prior, which lets Newton's
-        method approach a mode that lies there.
+        How far each `SmoothedPrior` is smoothed, which lets Newton's method approach a mode at
+        an end of its range or at a corner.
     """
 
     barrier = 1e-8
@@ -133,7 +85,7 @@ class Priors:
         widest_first = sorted(
             user_priors, key=lambda key: (key not in self.layout.parts, -len(keys[key]))
         )
-        return {name: _checked(key, user_priors[key]) for key in widest_first for name in keys[key]}
+        return {name: checked(key, user_priors[key]) for key in widest_first for name in keys[key]}
 
     def defaults(self, part: Part) -> tuple[Indices, Array, Array]:
         """The columns left to the default prior, and its mean and a root of its covariance.
@@ -169,20 +121,42 @@ class Priors:
         return np.vstack(rows), np.concatenate(targets)
 
     @cached_property
-    def _densities(self) -> dict[str, tuple[Array, Linked, Array]]:
+    def hierarchical(self) -> list[str]:
+        """The parameters whose priors have random arguments."""
+        return [name for name, prior in self.chosen.items() if random_arguments(prior)]
+
+    def require_fixed(self) -> None:
+        """Refuse to look for a mode under `hierarchical` priors."""
+        if self.hierarchical:
+            raise OptionError(
+                f"The prior of {listing(self.hierarchical)} has a random argument, so the "
+                "posterior has no useful mode and fit() cannot apply. Use model.sample(), or give "
+                "the argument a number."
+            )
+
+    @cached_property
+    def _densities(self) -> dict[str, tuple[Array, SmoothedPrior]]:
         rows = zip(self.layout.names, self.layout.transform, strict=True)
-        chosen = [(name, row, self.chosen[name]) for name, row in rows if name in self.chosen]
-        return {name: (row, log_density(prior), edges(prior)) for name, row, prior in chosen}
+        return {x: (row, SmoothedPrior(self.chosen[x])) for x, row in rows if x in self.chosen}
 
     @property
     def bounded(self) -> bool:
-        """Whether the prior of some coefficient has an end."""
-        return any(len(ends) for _, _, ends in self._densities.values())
+        """Whether the prior of some coefficient has an end or a corner."""
+        return any(density.rough for _, density in self._densities.values())
 
     def softened(self, barrier: float) -> "Priors":
-        """These priors with another `barrier`. At 1, a mode is well inside their range."""
+        """These priors with another `barrier`. At 1, a mode is well inside their range.
+
+        The defaults stand in for `hierarchical` priors, so that a pilot fit exists.
+        """
         twin = copy.copy(self)
-        twin.barrier, twin._densities = barrier, self._densities
+        if self.hierarchical:
+            twin.chosen = {k: x for k, x in self.chosen.items() if k not in self.hierarchical}
+            twin.hierarchical = []
+            vars(twin).pop("_normal", None)
+        else:
+            twin._densities = self._densities
+        twin.barrier = barrier
         return twin
 
     def __getstate__(self) -> dict[str, Any]:
@@ -193,13 +167,9 @@ class Priors:
         matrix, target = self._normal
         gap = matrix @ point - target
         value, gradient, curvature = -0.5 * gap @ gap, -gap @ matrix, matrix.T @ matrix
-        for row, density, ends in self._densities.values():
-            log, score, second_derivative = density(np.asarray(row @ point))
+        for row, density in self._densities.values():
+            log, score, second_derivative = density(row @ point, self.barrier)
             with np.errstate(all="ignore"):
-                gaps = row @ point - ends
-                log = log + self.barrier * np.log(np.abs(gaps)).sum()
-                score = score + self.barrier * (1 / gaps).sum()
-                second_derivative = second_derivative - self.barrier * (1 / gaps**2).sum()
                 value, gradient = value + log, gradient + score * row
                 curvature = curvature - second_derivative * np.outer(row, row)
         return Evaluation(float(value), gradient, lambda: curvature)
@@ -207,19 +177,19 @@ class Priors:
     def inside(self, point: Array) -> Array:
         """`point`, with coefficients at or past the end of their priors moved well within them."""
         rows, moves = [], []
-        for name, (row, density, _) in self._densities.items():
+        for name, (row, density) in self._densities.items():
             near = row @ point + np.array([-1e-6, 1e-6]) * np.linalg.norm(row)
-            allowed = all(np.isfinite(density(np.asarray(x))).all() for x in near)
+            allowed = all(np.isfinite(density(x, self.barrier)).all() for x in near)
             rows.append(row)
             moves.append(0.0 if allowed else typical_value(self.chosen[name]) - float(row @ point))
         return point + np.linalg.pinv(np.array(rows)) @ moves if any(moves) else point
 
     def on_edge(self, point: Array, root: Array) -> list[str]:
-        """The coefficients that only the barrier keeps from an end, given a covariance's root."""
+        """The coefficients held at an end or a corner of a prior, given a covariance's root."""
         return [
             name
-            for name, (row, _, ends) in self._densities.items()
-            if (self.barrier * np.sum((row @ root) ** 2) > 0.5 * (row @ point - ends) ** 2).any()
+            for name, (row, density) in self._densities.items()
+            if density.holds(row @ point, float(np.linalg.norm(row @ root)), self.barrier)
         ]
 
     def strained(self, values: Mapping[str, float]) -> list[str]:

@@ -2,6 +2,7 @@
 
 import importlib
 import logging
+import threading
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -9,16 +10,17 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-import pytensor
 
 from bayeslong._cache import writable_user_cache
 from bayeslong._typing import Array
+
+_FILTERS = threading.RLock()
 
 
 @cache
 def arviz() -> Any:
     """ArviZ, imported on first use and without its notice of a coming release."""
-    with warnings.catch_warnings(), writable_user_cache():
+    with _FILTERS, warnings.catch_warnings(), writable_user_cache():
         warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
         # ArviZ 0.23 renews a stamp file daily. Workers that start together race to do so, and
         # the losers' imports fail; by their next try the winner has written it.
@@ -37,22 +39,40 @@ def pymc() -> Any:
     return pymc
 
 
+@cache
+def nutpie() -> Any:
+    """nutpie, imported on first use."""
+    arviz()
+    import nutpie.compiled_pyfunc
+
+    return nutpie
+
+
 def _legacy() -> bool:
     return arviz().__version__.startswith("0.")
 
 
 @contextmanager
-def without_compiling() -> Iterator[None]:
-    """Have PyMC run its small helper graphs in Python, and keep its log quiet, for a while."""
-    pymc()
-    logger = logging.getLogger("pymc")
-    level = logger.level
-    logger.setLevel(logging.CRITICAL)
+def quietly() -> Iterator[None]:
+    """Hide a library's warnings. Python's filters belong to the process, so threads take turns."""
+    with _FILTERS, warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        yield
+
+
+@contextmanager
+def without_sampling_log() -> Iterator[None]:
+    """Keep what `pm.sample` says in this thread out of the log, and leave other threads alone."""
+    logger, thread = logging.getLogger("pymc.sampling.mcmc"), threading.get_ident()
+
+    def from_elsewhere(record: logging.LogRecord) -> bool:
+        return record.thread != thread
+
+    logger.addFilter(from_elsewhere)
     try:
-        with pytensor.config.change_flags(mode="FAST_COMPILE", cxx="", traceback__limit=0):
-            yield
+        yield
     finally:
-        logger.setLevel(level)
+        logger.removeFilter(from_elsewhere)
 
 
 def container(groups: Mapping[str, Any]) -> Any:
@@ -76,8 +96,7 @@ def diagnostics(draws: Array) -> dict[str, Array]:
     import xarray
 
     az, data = arviz(), xarray.Dataset({"x": (("chain", "draw", "parameter"), draws)})
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
+    with quietly():
         several = len(draws) > 1
         return {
             "ess_bulk": np.asarray(az.ess(data, method="bulk")["x"]),
@@ -88,8 +107,7 @@ def diagnostics(draws: Array) -> dict[str, Array]:
 
 def smoothed_weights(log_ratios: Array) -> tuple[Array, float]:
     """Pareto-smoothed importance weights that sum to one, and the tail index k."""
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
+    with quietly():
         if _legacy():
             logs, k = arviz().psislw(log_ratios.copy())
         else:
@@ -102,8 +120,7 @@ def smoothed_weights(log_ratios: Array) -> tuple[Array, float]:
 
 def leave_one_out(idata: Any) -> tuple[Array, Array, float]:
     """Each unit's LOO log predictive density and Pareto k, and the effective parameter count."""
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
+    with quietly():
         result = arviz().loo(idata, pointwise=True)
     elpd, p = (result.loo_i, result.p_loo) if _legacy() else (result.elpd_i, result.p)
     return np.asarray(elpd), np.asarray(result.pareto_k), float(p)

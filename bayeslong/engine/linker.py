@@ -10,15 +10,21 @@ from functools import partial, reduce
 from typing import Any
 
 import numpy as np
+import pytensor
 import pytensor.scalar as ps
 import scipy.special
+from pytensor.compile.builders import OpFromGraph
+from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Apply, Constant
+from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.basic import Alloc
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Dot, Sum
+from pytensor.tensor.random.type import RandomType
 
 from bayeslong._typing import Array, Tensor
+from bayeslong.errors import OptionError
 
 Linked = Callable[..., tuple[Any, ...]]
 
@@ -114,6 +120,13 @@ def operation(node: Apply) -> Callable[..., Any]:
         return lambda value, *shape: np.full(tuple(map(int, shape)), value)
     if isinstance(op, Dot):
         return np.matmul
+    if isinstance(op, OpFromGraph):
+        inner = link(op.inner_inputs, op.inner_outputs)
+        return inner if len(node.outputs) > 1 else lambda *inputs: inner(*inputs)[0]
+    if isinstance(op, HasInnerGraph):  # a Scan, which must be set up by PyTensor itself
+        copy = op.make_node(*(x.type() for x in node.inputs))
+        outputs = copy.outputs if len(node.outputs) > 1 else copy.outputs[0]
+        return pytensor.function(copy.inputs, outputs, Mode("py", None), accept_inplace=True)
     return partial(_perform, node)
 
 
@@ -139,6 +152,11 @@ class Program:
 
     def name(self, variable: Tensor) -> str:
         if variable not in self.names:
+            if isinstance(variable.type, RandomType):
+                raise OptionError(
+                    "The graph depends on a random variable that is no part of the model. Name "
+                    "that variable in the model, or give it a fixed value."
+                )
             value = variable.data if isinstance(variable, Constant) else variable.get_value()
             self.names[variable] = self.constant(value)
         return self.names[variable]
@@ -169,11 +187,8 @@ class Program:
         for output, name in zip(node.outputs, self.computed[key], strict=True):
             self.names.setdefault(output, name)
 
-    def function(self, node: Apply, arguments: list[str]) -> Callable[..., Any]:
-        return operation(node)
-
     def emit(self, node: Apply, arguments: list[str]) -> list[str]:
-        function = self.function(node, arguments)
+        function = operation(node)
         if all(name in self.constants for name in arguments):
             values = [self.constants[name] for name in arguments]
             with np.errstate(all="ignore"):
@@ -185,16 +200,22 @@ class Program:
         self.steps.append((targets, label, arguments))
         return targets
 
-    def source(self, parameters: list[str], results: list[str]) -> str:
-        # Walk backwards, to skip what no result needs and to free each array after its last use.
-        needed, lines = set(results), []
+    def needed_steps(self, results: list[str]) -> list[tuple[list[str], str, list[str], list[str]]]:
+        """The steps that `results` need, each with the values that it is the last to use."""
+        needed, steps = set(results), []
         for targets, label, arguments in reversed(self.steps):
             if needed.intersection(targets):
                 last = sorted({name for name in arguments if name[0] == "v"} - needed)
                 needed.update(arguments)
-                lines += [f"del {', '.join(last)}"] if last else []
-                lines.append(f"{', '.join(targets)} = {label}({', '.join(arguments)})")
-        body = [*reversed(lines), f"return ({''.join(name + ', ' for name in results)})"]
+                steps.append((targets, label, arguments, last))
+        return steps[::-1]
+
+    def source(self, parameters: list[str], results: list[str]) -> str:
+        body = []
+        for targets, label, arguments, last in self.needed_steps(results):
+            body.append(f"{', '.join(targets)} = {label}({', '.join(arguments)})")
+            body += [f"del {', '.join(last)}"] if last else []
+        body.append(f"return ({''.join(name + ', ' for name in results)})")
         head = f"def linked({', '.join(parameters)}):\n    with errstate(all='ignore'):\n"
         return head + "".join(f"        {line}\n" for line in body)
 

@@ -17,6 +17,7 @@ from threadpoolctl import ThreadpoolController
 from bayeslong._messages import plural, warn
 from bayeslong._options import whole_number
 from bayeslong._typing import Seed
+from bayeslong.engine import progress
 from bayeslong.errors import BayeslongError, BayeslongWarning, EstimationError, InferenceWarning
 
 Task = Callable[[np.random.Generator], Any]
@@ -127,12 +128,10 @@ def _with_progress(batches: Batches, total: int, label: str) -> Batches:
                 break
         else:
             return
-        from rich.progress import Progress
-
-        with Progress(transient=True) as progress:
-            bar = progress.add_task(label, total=total, completed=count)
+        with progress.bar(label, total, transient=True) as show:
+            show(count)
             for batch in batches:
-                progress.advance(bar, len(batch))
+                show(count := count + len(batch))
                 yield batch
 
 

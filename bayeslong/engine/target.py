@@ -1,92 +1,29 @@
-"""A PyMC model's log-density as a function of one flat vector, and its Laplace approximation."""
+"""A log-density as a function of one flat vector, and its Laplace approximation."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pytensor
 import pytensor.tensor as pt
-from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.traversal import toposort
 
 from bayeslong._typing import Array, Tensor
-from bayeslong.engine.compat import pymc, without_compiling
 from bayeslong.engine.linalg import inverse_root, made_positive
-from bayeslong.engine.linker import Linked
 from bayeslong.engine.newton import Evaluation, differenced_curvature, maximize
-from bayeslong.engine.shaped import link_shaped
+from bayeslong.engine.rewriting import substituted
+from bayeslong.engine.tape import Tape
 from bayeslong.errors import EstimationError
 
+#: From a point to the log-density there and its gradient.
+Density = Callable[[Array], tuple[float, Array]]
+
 #: Up to this many coordinates, the whole covariance matrix whitens the sampler.
-_DENSE = 700
+_DENSE = 300
 #: The search for the posterior mode ends at this Newton decrement.
 _MODE_TOLERANCE = 1e-6
-
-
-def simplified(outputs: Sequence[Tensor]) -> list[Tensor]:
-    """`outputs` with PyMC's checks of parameters turned into log-densities of minus infinity."""
-    pymc()
-    from pymc.logprob.utils import local_check_parameter_to_ninf_switch
-    from pytensor.graph.rewriting.basic import MergeOptimizer, in2out
-
-    # The nodes are copied and the inputs kept, so the caller's graph is left as it was.
-    graph = FunctionGraph(outputs=list(outputs), clone=True, copy_inputs=False, copy_orphans=False)
-    with without_compiling():
-        in2out(local_check_parameter_to_ninf_switch).rewrite(graph)
-        MergeOptimizer().rewrite(graph)  # so that a shared node is differentiated once
-    return list(graph.outputs)
-
-
-class Target:
-    """The posterior of a PyMC model on the unconstrained scale.
-
-    Variables named in `local` (random effects, one set for each group) come last in the vector.
-    """
-
-    def __init__(self, model: Any, point: Mapping[str, Any], local: Sequence[str] = ()) -> None:
-        self.model = model
-        self.variables = sorted(model.value_vars, key=lambda variable: variable.name in local)
-        values = [np.asarray(point[variable.name], float) for variable in self.variables]
-        ends = np.cumsum([value.size for value in values])
-        self.pieces = [
-            (slice(end - value.size, end), value.shape)
-            for end, value in zip(ends, values, strict=True)
-        ]
-        self.start = np.concatenate([value.ravel() for value in values])
-        self.shared = len(self.start) - sum(np.size(point[name]) for name in local)
-        (density,) = simplified([model.logp(jacobian=True)])
-        self.outputs = [density, *pytensor.grad(density, self.variables)]
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {key: x for key, x in vars(self).items() if key not in ("model", "_linked")}
-
-    @cached_property
-    def _linked(self) -> Linked:
-        return link_shaped(self.variables, self.outputs, self.split(self.start))
-
-    def split(self, flat: Array) -> list[Array]:
-        return [flat[where].reshape(shape) for where, shape in self.pieces]
-
-    def __call__(self, flat: Array) -> tuple[float, Array]:
-        """The log-density and its gradient."""
-        value, *gradients = self._linked(*self.split(flat))
-        gradient = np.concatenate(gradients, axis=None)
-        if np.isfinite(value) and np.isfinite(gradient).all():
-            return float(value), gradient
-        return -np.inf, np.zeros(len(flat))
-
-    def evaluate(self, tensors: Sequence[Tensor], draws: Array) -> list[Array]:
-        """The values of the model's `tensors` at each row of `draws`."""
-        outputs = self.model.replace_rvs_by_values([pt.as_tensor(x) for x in tensors])
-        function = link_shaped(self.variables, simplified(outputs), self.split(draws[0]))
-        results: list[Array] = []
-        for k, draw in enumerate(draws):
-            values = function(*self.split(draw))
-            results = results or [np.empty((len(draws), *np.shape(x))) for x in values]
-            for result, value in zip(results, values, strict=True):
-                result[k] = value
-        return results
+#: Curvature is measured over this many standard deviations, so that a corner does not dominate it.
+_STEP = 0.25
 
 
 @dataclass(frozen=True)
@@ -111,23 +48,73 @@ class Whitening:
         return np.concatenate([gradient @ self.dense, self.spread * gradient[width:]])
 
 
-def _root(curvature: Array) -> Array:
+@dataclass(frozen=True)
+class Target:
+    """A `log_density` and its `gradient`, as expressions of the unconstrained vector `point`.
+
+    The coordinates after the first `shared` are local ones, such as the effects of each group.
+    """
+
+    point: Tensor
+    log_density: Tensor
+    gradient: Tensor
+    start: Array
+    shared: int
+
+    def __getstate__(self) -> tuple[Any, ...]:
+        """The nodes come first and in order, or pickling a deep graph would recurse too far."""
+        return list(toposort([self.log_density, self.gradient])), vars(self)
+
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        vars(self).update(state[1])
+
+    def whitened(self, whitening: Whitening) -> "Target":
+        """This target in the coordinates z of `whitening`."""
+        z, (size, width) = self.point.type(), whitening.dense.shape
+        point = whitening.centre + pt.dot(whitening.dense, z[:width])
+        if width < size:
+            point = pt.inc_subtensor(point[width:], whitening.spread * z[width:])
+        value, gradient = substituted([self.log_density, self.gradient], {self.point: point})
+        pieces = [pt.dot(gradient, whitening.dense), whitening.spread * gradient[width:]]
+        return Target(z, value, pt.concatenate(pieces), np.zeros(size), self.shared)
+
+    def density(self) -> Density:
+        """A function for one thread. It is minus infinity where either result is not finite."""
+        # Times zero, the gradient's sum is zero if all of it is finite, and else NaN.
+        checked = self.log_density + (self.gradient * np.float64(0.0)).sum()
+        tape = Tape(self.point, [checked, self.gradient], self.start)
+
+        def density(point: Array) -> tuple[float, Array]:
+            value, gradient = tape(point)
+            if -np.inf < (value := float(value)) < np.inf:
+                return value, gradient.copy()
+            return -np.inf, np.zeros(len(point))
+
+        return density
+
+
+def covariance_root(curvature: Array) -> Array:
     root = inverse_root(curvature)
     if root is None:
         root = inverse_root(made_positive(np.nan_to_num(curvature), 1e-4))
     return np.eye(len(curvature)) if root is None else root
 
 
-def _rewhiten(target: Target, old: Whitening, step: float = 1e-3) -> Whitening:
+def _rewhiten(density: Density, old: Whitening, step: float) -> Whitening:
     """Measure the curvature at the centre of `old`, in its coordinates, and absorb it."""
     size, width = old.dense.shape
 
     def gradient(z: Array) -> Array:
-        return old.whitened_gradient(target(old.colour(z))[1])
+        """Where the density is zero, it is extrapolated from nearer the centre."""
+        for shrinkage in 10.0 ** np.arange(5):
+            value, slope = density(old.colour(z / shrinkage))
+            if np.isfinite(value):
+                break
+        return shrinkage * old.whitened_gradient(slope)
 
     if width == size:
         curvature = differenced_curvature(gradient, np.zeros(size), step)
-        return Whitening(old.centre, old.dense @ _root(curvature), old.spread)
+        return Whitening(old.centre, old.dense @ covariance_root(curvature), old.spread)
 
     def hessian_product(direction: Array) -> Array:
         return (gradient(-step * direction) - gradient(step * direction)) / (2 * step)
@@ -140,15 +127,15 @@ def _rewhiten(target: Target, old: Whitening, step: float = 1e-3) -> Whitening:
     shared = (columns[:width] + columns[:width].T) / 2
     dense = old.dense.copy()
     dense[width:] -= old.spread[:, None] * regression
-    root = _root(shared - columns[width:].T @ regression)
+    root = covariance_root(shared - columns[width:].T @ regression)
     return Whitening(old.centre, dense @ root, old.spread / np.sqrt(diagonal))
 
 
-def _mode(target: Target, whitening: Whitening) -> Array:
+def _mode(density: Density, whitening: Whitening) -> Array:
     size, width = whitening.dense.shape
 
     def objective(z: Array) -> Evaluation:
-        value, gradient = target(whitening.colour(z))
+        value, gradient = density(whitening.colour(z))
         return Evaluation(value, whitening.whitened_gradient(gradient), lambda: np.eye(size))
 
     if width == size:
@@ -170,21 +157,22 @@ def _mode(target: Target, whitening: Whitening) -> Array:
 
 def laplace_whitening(target: Target) -> Whitening:
     """Find the posterior mode from the target's start, and whiten by the curvature there."""
-    if not np.isfinite(target(target.start)[0]):
+    density, size = target.density(), len(target.start)
+    if not np.isfinite(density(target.start)[0]):
         raise EstimationError(
-            "The posterior density is zero at the fitted values. Check that each prior gives "
-            "weight to values that the data allow."
+            "The posterior density is zero at the fitted values. Check that each prior, and "
+            "anything added to pymc_model, gives weight to values that the data allow."
         )
-    size = len(target.start)
     width = size if size <= _DENSE else target.shared
-    whitening = _rewhiten(
-        target, Whitening(target.start, np.eye(size, width), np.ones(size - width)), 1e-5
-    )
+    whitening = Whitening(target.start, np.eye(size, width), np.ones(size - width))
+    whitening = _rewhiten(density, whitening, 1e-5)
     for _ in range(4):
-        move = _mode(target, whitening)
-        whitening = _rewhiten(
-            target, Whitening(whitening.colour(move), whitening.dense, whitening.spread)
+        move = _mode(density, whitening)
+        moved = Whitening(whitening.colour(move), whitening.dense, whitening.spread)
+        whitening = _rewhiten(density, moved, _STEP)
+        growth = np.linalg.norm(whitening.dense, axis=1) / np.linalg.norm(moved.dense, axis=1).clip(
+            1e-300
         )
-        if np.abs(move).max() < 0.25:
+        if np.abs(move).max() < 0.25 and growth[:width].max(initial=0) < 1.5:
             break
     return whitening

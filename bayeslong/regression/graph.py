@@ -4,33 +4,45 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pytensor.tensor as pt
 
 from bayeslong._typing import Array, Tensor
 from bayeslong.core.graph import Graph
+from bayeslong.families.likelihood import Likelihood
 from bayeslong.regression.model import RegressionModel
 
 
 def fixed_tensors(model: RegressionModel, graph: Graph) -> dict[str, Tensor]:
-    """`fixed_predictors` of the fitted rows, in the graph, with their priors."""
-    rows = model.rows
-    return {
-        name: pt.dot(x, graph.coefficients(name)) + rows.offsets[name]
-        for name, x in rows.working.items()
-    }
+    """`fixed_predictors` of the fitted rows, in the graph, with their data and priors."""
+    rows, predictors = model.rows, {}
+    for name, matrix in rows.matrices.items():
+        design = graph.design(name, matrix, "row", model.designs[name].names)
+        terms = design, graph.coefficients(name), graph.offset(name, rows.offsets[name])
+        predictors[name] = model.likelihood.predictor(name, *terms)
+    return predictors
 
 
-def observe(model: RegressionModel, graph: Graph, predictors: Mapping[str, Tensor]) -> Tensor:
-    """Add the response to the graph, and give each row's weighted log-density."""
-    likelihood, rows, names = model.likelihood, model.rows, list(predictors)
+def row_data(model: RegressionModel) -> dict[str, Any]:
+    """What the density of each fitted row needs, beside its response and its predictors."""
+    data = {**model.data, "weights": model.rows.weights}
+    return {name: x for name, x in data.items() if name != "y" and x is not None}
+
+
+def log_densities(likelihood: Likelihood, y: Tensor, weights: Any = 1.0, **given: Tensor) -> Tensor:
+    """Each row's weighted log-density, `given` the predictors and the `row_data`."""
+    return weights * likelihood.logp(y, **given)
+
+
+def observe(model: RegressionModel, graph: Graph, predictors: Mapping[str, Tensor]) -> None:
+    """Add the response to the graph."""
+    likelihood = model.likelihood
+    inputs = {x: graph.data(x, y, ["row"]) for x, y in row_data(model).items()}
+    inputs = {name: x if x.ndim else x[None] for name, x in {**inputs, **predictors}.items()}
 
     def logp(y: Tensor, *values: Tensor) -> Tensor:
-        density = likelihood.logp(
-            y, pt.as_tensor(np.asarray(rows.trials)), **dict(zip(names, values, strict=True))
-        )
-        return density if rows.weights is None else rows.weights * density
+        return log_densities(likelihood, y, **dict(zip(inputs, values, strict=True)))
 
-    def random(*values: Array, rng: np.random.Generator, size: Any = None) -> Array:
-        return likelihood.at(rows.trials, **dict(zip(names, values, strict=True))).draw(rng)
+    def random(*values: Array, rng: np.random.Generator) -> Array:
+        given = dict(zip(inputs, values, strict=True))
+        return likelihood.at(given["trials"], **{x: given[x] for x in predictors}).draw(rng)
 
-    return graph.observe(model.modelled_responses(), logp, list(predictors.values()), random=random)
+    graph.observe(model.modelled_responses(), logp, list(inputs.values()), random, by_row=True)

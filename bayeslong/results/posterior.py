@@ -17,6 +17,7 @@ from bayeslong.inference.estimate import Estimate
 from bayeslong.plots import draws as drawing
 from bayeslong.results import diagnosis
 from bayeslong.results.interface import Modelled
+from bayeslong.results.questions.asking import PosteriorQuestions
 from bayeslong.results.testing import Checks
 from bayeslong.storage.content import write_posterior
 
@@ -119,7 +120,7 @@ class Prior(_Draws):
         return f"<Prior: {self.model.formula}, {self._params.shape[1]:,} draws>"
 
 
-class Posterior(_Draws):
+class Posterior(_Draws, PosteriorQuestions):
     """Draws from a model's posterior, by NUTS or from the Laplace approximation.
 
     Attributes

@@ -34,6 +34,7 @@ def groups_content(groups: Mapping[str, Any]) -> dict[str, Any]:
             "variables": _variables_content(dataset.data_vars),
             "coords": _variables_content(dataset.coords),
             "attrs": dataset.attrs,
+            "indexes": [name for name in dataset.xindexes if name not in dataset.dims],
         }
         for name, dataset in groups.items()
     }
@@ -47,7 +48,11 @@ def restore_groups(content: Mapping[str, Any]) -> dict[str, Any]:
     """The datasets for which `groups_content` gave `content`."""
     import xarray
 
-    return {
-        name: xarray.Dataset(_variables(x["variables"]), _variables(x["coords"]), x["attrs"])
-        for name, x in content.items()
-    }
+    groups = {}
+    for name, x in content.items():
+        groups[name] = xarray.Dataset(
+            _variables(x["variables"]), _variables(x["coords"]), x["attrs"]
+        )
+        for index in x.get("indexes", ()):
+            groups[name] = groups[name].set_xindex(index)
+    return groups

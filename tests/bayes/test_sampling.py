@@ -12,7 +12,7 @@ from scipy import integrate, special, stats
 import bayeslong as bl
 from bayeslong.engine import compat
 from bayeslong.errors import ConvergenceWarning, DataError, InferenceWarning, OptionError
-from tests.support import data, graph_loglike
+from tests.support import data, graph_loglike, uncompiled
 
 az, pm = compat.arviz(), compat.pymc()
 
@@ -80,7 +80,9 @@ def test_a_skewed_posterior_matches_numerical_integration():
 def test_arviz_reads_the_draws_as_they_are(macs, posterior):
     idata, groups = posterior.idata, compat.datasets(posterior.idata)
     assert set(groups["posterior"]) == {"mean_coef", "variance_coef", "correlation_coef"}
-    assert groups["log_likelihood"]["cd4pct"]["id"].values.tolist() == sorted(macs.id.unique())
+    assert groups["log_likelihood"]["cd4pct_by_id"]["id"].values.tolist() == sorted(
+        macs.id.unique()
+    )
     np.testing.assert_array_equal(groups["observed_data"]["cd4pct"], macs.cd4pct)
     assert "mean_coef[time]" in az.summary(idata).index
     with warnings.catch_warnings():
@@ -93,7 +95,7 @@ def test_arviz_reads_the_draws_as_they_are(macs, posterior):
 
 
 def test_subjects_log_likelihoods_add_up_to_the_model_s(model, posterior):
-    pointwise = compat.datasets(posterior.idata)["log_likelihood"]["cd4pct"]
+    pointwise = compat.datasets(posterior.idata)["log_likelihood"]["cd4pct_by_id"]
     assert float(pointwise[0, 5].sum()) == pytest.approx(model.loglike(posterior.draws.iloc[5]))
 
 
@@ -188,7 +190,7 @@ def test_nutpie_samples_the_same_posterior(model, posterior):
 
 def test_the_graph_can_be_extended_and_sampled_by_pymc_alone(macs):
     model = bl.GLM("cd4pct ~ time", macs)
-    with model.pymc_model as graph, compat.without_compiling():
+    with model.pymc_model as graph, uncompiled():
         pm.Deterministic("at_two_years", graph["mean_coef"] @ np.array([1.0, 2.0]))
         options = {
             "progressbar": False,

@@ -9,8 +9,9 @@ from scipy import optimize, special
 from bayeslong.engine.linker import link
 from bayeslong.engine.newton import Evaluation, maximize
 from bayeslong.engine.pointwise import BLOCK, Pointwise
-from bayeslong.engine.shaped import link_shaped
+from bayeslong.engine.rewriting import substituted
 from bayeslong.engine.smoothing import Penalty, smooth_fit
+from bayeslong.engine.tape import Tape
 
 GRAPHS = {
     "elementwise": lambda x, m: pt.softplus(x) * pt.sigmoid(-x) + pt.log1mexp(-pt.abs(x)) / 3,
@@ -33,9 +34,11 @@ def test_linked_values_and_gradients_equal_pytensor_s(name):
     values = rng.normal(size=3), rng.normal(size=(4, 3))
     with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
         theirs = pytensor.function([x, m], outputs, on_unused_input="ignore")
-    shaped = link_shaped([x, m], outputs, [np.ones(3), np.ones((4, 3))])
-    for linked in (link([x, m], outputs), shaped):
-        for ours, expected in zip(linked(*values), theirs(*values), strict=True):
+    point = pt.dvector()
+    flat = substituted(outputs, {x: point[:3], m: point[3:].reshape((4, 3))})
+    taped = Tape(point, flat, np.ones(15))(np.concatenate(values, axis=None))
+    for results in (link([x, m], outputs)(*values), taped):
+        for ours, expected in zip(results, theirs(*values), strict=True):
             np.testing.assert_allclose(ours, expected, rtol=1e-7, strict=True)
 
 

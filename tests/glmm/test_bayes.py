@@ -5,8 +5,8 @@ import pytest
 from scipy import special, stats
 
 import bayeslong as bl
+from bayeslong.core.flat import FlatModel
 from bayeslong.engine import compat
-from bayeslong.engine.target import Target
 from bayeslong.errors import OptionError
 from tests.support import data, graph_loglike
 
@@ -17,9 +17,9 @@ def test_graph_equals_the_likelihood_given_the_modes(frame):
     fit = bl.GLMM("y ~ x + (x | person) + (1 | site) + (1 | rater)", frame).fit()
     expected = stats.norm.logpdf(frame.y, fit.predict(), fit.sigma).sum()
     assert graph_loglike(fit) == pytest.approx(expected)
-    target = Target(fit.model.pymc_model, fit.point)
-    point, way = 0.2 * np.random.default_rng(0).normal(size=(2, len(target.start)))
-    point += target.start
+    flat = FlatModel(fit.model._sampler.graph)
+    point, way = 0.2 * np.random.default_rng(0).normal(size=(2, len(flat.start)))
+    point, target = point + flat.start, flat.target.density()
     slope = (target(point + 1e-5 * way)[0] - target(point - 1e-5 * way)[0]) / 2e-5
     assert target(point)[1] @ way == pytest.approx(slope, rel=1e-6)
 
@@ -89,7 +89,7 @@ def test_posterior_and_loo_by_subject_agree_with_exact_refits(frame):
     squares = special.logsumexp(joint[..., None] - 2 * (logs - exact), axis=(0, 1))
     errors = np.sqrt(np.expm1(squares - special.logsumexp(joint)) / 500)
     assert (np.abs(posterior.loo()["elpd"] - exact) < 3 * errors).all()
-    draw, actual = posterior.draws.iloc[3], posterior.idata.log_likelihood["count"][0, 3]
+    draw, actual = posterior.draws.iloc[3], posterior.idata.log_likelihood["count_by_person"][0, 3]
     assert np.allclose(actual, np.log(given @ stats.norm.pdf(eta, *draw) * 0.02), atol=1e-4)
     expected = [(weights * mean).sum(), (weights * sd).sum()]
     assert np.allclose(posterior.summary()["mean"], expected, atol=0.03)
@@ -97,7 +97,7 @@ def test_posterior_and_loo_by_subject_agree_with_exact_refits(frame):
 
 def test_subjects_log_likelihoods_add_up_to_the_marginal_one(sleep):
     posterior = sleep.laplace(50, random_seed=1)
-    logs = posterior.idata.log_likelihood["Reaction"].to_numpy()[0]
+    logs = posterior.idata.log_likelihood["Reaction_by_Subject"].to_numpy()[0]
     assert logs.shape == (50, 18)
     assert logs[7].sum() == pytest.approx(sleep.model.loglike(posterior.draws.iloc[7]))
     assert np.corrcoef(posterior.predict()["mean"], sleep.predict())[0, 1] > 0.99

@@ -6,7 +6,7 @@ import pytest
 
 import bayeslong as bl
 from bayeslong.engine import compat
-from tests.support import data, graph_loglike
+from tests.support import data, graph_loglike, uncompiled
 
 pm = compat.pymc()
 
@@ -63,7 +63,7 @@ def test_prior_draws_are_concave_and_on_the_scale_of_the_data(cars):
     assert is_concave(prior.idata["prior"]["log_density"])
     spread = prior.idata["prior_predictive"]["dist"].std("row").median()
     assert 0.5 < spread / data("cars")["dist"].std() < 2
-    with compat.without_compiling():
+    with uncompiled():
         drawn = pm.draw(cars.model.pymc_model["dist"], random_seed=0)
     assert len(np.unique(drawn)) == 50
 

@@ -44,7 +44,7 @@ def test_nuts_samples_the_direction(fit):
     np.testing.assert_allclose(np.linalg.norm(posterior.draws[NAMES], axis=1), 1)
     assert (np.abs(table["mean"] - fit.params[NAMES]) < 0.5 * fit.bse[NAMES]).all()
     np.testing.assert_allclose(table["sd"], fit.bse[NAMES], rtol=0.3)
-    assert posterior.idata["log_likelihood"]["y"].shape == (1, 200, 8)
+    assert posterior.idata["log_likelihood"]["y_by_group"].shape == (1, 200, 8)
 
 
 def test_a_prior_pulls_the_mode(frame):

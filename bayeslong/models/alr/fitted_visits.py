@@ -14,6 +14,9 @@ from bayeslong.models.alr.transitions import Covariates, TransitionBatch, Transi
 if TYPE_CHECKING:
     from bayeslong.models.alr.model import ALR
 
+#: For each visit in turn, some sorted rows and their covariates.
+ByVisit = list[tuple[Indices, Covariates]]
+
 
 class FittedVisits:
     """The fitted table as arrays.
@@ -88,28 +91,35 @@ class FittedVisits:
             designs.append((batch.features @ padded, maps))
         return designs
 
+    def by_visit(self, rows: Indices, covariates: Covariates) -> ByVisit:
+        """Some sorted `rows` with their `covariates`, split into one set for each visit."""
+        visits = self.series.panel.visits[rows]
+        order = np.argsort(visits, kind="stable")
+        sets = np.split(order, np.flatnonzero(np.diff(visits[order])) + 1)
+        return [(rows[x], covariates[x]) for x in sets]
+
     @cached_property
-    def _by_visit(self) -> list[tuple[Indices, Covariates]]:
-        """The sorted rows of each modelled visit with their covariates, even after absorption."""
+    def _every_visit(self) -> ByVisit:
+        """The rows of each modelled visit, even after absorption."""
         series, first_visit = self.series, self.model.first_modelled_visit
         panel = series.panel
         rows = np.argsort(panel.visits, kind="stable")
         # Subjects absorbed from the start never move, whatever their covariates.
         moving = ~series.states.absorbs[series.codes[panel.starts[panel.codes[rows]]]]
         rows = rows[moving & (panel.visits[rows] >= first_visit)]
-        covariates = self.model.covariates(series.table.take(panel.order[rows]))
-        ends = np.cumsum(np.bincount(panel.visits[rows] - first_visit))
-        return [(rows[x], covariates[x]) for x in np.split(np.arange(len(rows)), ends[:-1])]
+        return self.by_visit(rows, self.model.covariates(series.table.take(panel.order[rows])))
 
-    def simulate(self, params: Array, rng: np.random.Generator) -> Indices:
-        """New states for every row of the table, each drawn given the new ones before it."""
+    def simulate(
+        self, params: Array, rng: np.random.Generator, wanted: ByVisit | None = None
+    ) -> Indices:
+        """New states for the `wanted` rows or all, each drawn given the new ones before it."""
         process, panel = self.model.process, self.series.panel
         history, codes = process.history, self.series.codes[panel.starts[panel.codes]]
         memory = history.initial(len(panel.sizes))
         if self.model.first_modelled_visit:
             first_rows = panel.starts[:-1]
             memory = history.advance(memory, panel.visits[first_rows], codes[first_rows])
-        for rows, covariates in self._by_visit:
+        for rows, covariates in wanted or self._every_visit:
             if panel.visits[rows[0]]:
                 codes[rows] = codes[rows - 1]
             at_risk = np.flatnonzero(~process.states.absorbs[codes[rows]])

@@ -7,8 +7,8 @@ from bayeslong.regression.model import RegressionModel
 
 def build_graph(model: RegressionModel, graph: Graph) -> None:
     """Add the priors and the likelihood."""
-    densities = observe(model, graph, fixed_tensors(model, graph))
-    graph.units["row"] = (model.modelled_responses().index, densities)
+    observe(model, graph, fixed_tensors(model, graph))
+    graph.leave_out_rows()
     if model.rows.weights is not None:
         graph.notes.append(
             "A weighted row is simulated, and left out, as a whole, so these checks are weak. "

@@ -1,19 +1,24 @@
-"""The log-likelihood of each subject at each draw, with that subject's effects integrated out."""
+"""The log-likelihood at many draws of the parameters, with effects integrated out.
 
-from collections.abc import Mapping
-from functools import partial
+LOO needs that of each subject, and ``laplace()`` that of all the data.
+"""
+
+from collections.abc import Mapping, Sequence
+from functools import cache, partial
+from typing import Any
 
 import numpy as np
 
-from bayeslong._typing import Array, Tensor
-from bayeslong.core.graph import Graph
+from bayeslong._typing import Array
+from bayeslong.core.graph import Graph, Units
 from bayeslong.errors import EstimationError
 from bayeslong.inference.estimate import Estimate
+from bayeslong.models.glmm.draws import effects_name
+from bayeslong.random_effects.density import RowDensity, end_to_end
 from bayeslong.random_effects.design import GroupingFactor, RandomEffectsDesign
 from bayeslong.random_effects.groups import flat_labels
-from bayeslong.random_effects.marginal_likelihood import VALUE_SCORE_SECOND, bind_derivatives
 from bayeslong.random_effects.model import MixedModel
-from bayeslong.random_effects.modes import ScaledDesign, find_mode
+from bayeslong.random_effects.modes import ConditionalMode, ScaledDesign, find_mode
 from bayeslong.random_effects.quadrature import nodes
 
 #: Quadrature points along each axis, by the number of effects of a level.
@@ -22,88 +27,120 @@ _POINTS = {1: 11, 2: 5, 3: 3, 4: 3}
 _ROWS = 16_000
 
 
-def _batch(
-    model: MixedModel,
-    group: str,
-    pilot: Estimate,
-    params: Array,
-    effects: Mapping[str, Array],
-    random_design: RandomEffectsDesign,
-) -> Array:
-    rows, likelihood, count = model.rows, model.likelihood, len(params)
-    slices, components = model.groups.slices, model.components
+class _Integration:
+    """Integrates out the effects of some `groups`, for a stack of draws at a time."""
 
-    def stacked(values: Array | None) -> Array | None:
-        return np.tile(values, count) if values is not None and np.ndim(values) else values
+    def __init__(self, model: MixedModel, pilot: Estimate, groups: Sequence[str]) -> None:
+        self.model, self.pilot, self.groups = model, pilot, groups
+        self.design = cache(self._design)
+        self.exact = model.is_linear and not model.effect_parts
 
-    given = {name: x.ravel() for name, x in model.fixed_at_draws(params, pilot).items()}
-    base, where = given.pop("mean"), slices[group]
-    for name, values in effects.items():
-        if name != group:
-            taken = values[:, rows.levels[name][0]]
-            base += np.einsum("ij,dij->di", rows.columns[:, slices[name]], taken).ravel()
-    variances = params[:, params.shape[1] - len(components.names) :]
-    roots = np.array([components.root(x)[where, where] for x in variances])
-    scaled_columns = (rows.columns[:, where] @ roots).reshape(len(base), -1)
-    fixed = {"y": stacked(model.y), "trials": stacked(rows.trials), **given}
-    terms, design = (
-        bind_derivatives(likelihood, VALUE_SCORE_SECOND, fixed, stacked(rows.weights)),
-        ScaledDesign(random_design, scaled_columns),
-    )
-    warm_start = (effects[group] @ np.linalg.pinv(roots).transpose(0, 2, 1)).ravel()
-    mode = find_mode(terms, design, base, warm_start, tolerance=1e-9, quadratic=model.is_linear)
-    if mode is None:
-        raise EstimationError(
-            f"The effects of {group!r} could not be integrated out at some draws. Sample with "
-            "loo_by='row' or loo_by=False."
-        )
-    (factor,) = random_design.factors
-    pivots = mode.precision.sparse.diagonal.reshape(factor.levels, -1)
-    logs = np.bincount(factor.codes, mode.logp) - 0.5 * (mode.u**2).reshape(pivots.shape).sum(
-        axis=1
-    )
-    logs -= np.log(pivots).sum(axis=1)
-    if not model.is_linear and factor.width in _POINTS:
-        density = bind_derivatives(likelihood, [()], fixed, stacked(rows.weights))
-        logs += np.log(sum(x.mass for x in nodes(mode, density, _POINTS[factor.width])))
-    return logs.reshape(count, -1)
-
-
-def integrated(
-    model: MixedModel,
-    group: str,
-    pilot: Estimate,
-    sources: list[str],
-    effects: Mapping[str, str],
-    draws: Mapping[str, Array],
-) -> Array:
-    """Shaped (draws, levels). The effects of any other factors stay at their draws."""
-    params = np.hstack([draws[name] for name in sources])
-    (codes, labels), width = model.rows.levels[group], len(model.groups.effects[group])
-    size, structures, logs = max(_ROWS // len(codes), 1), {}, []
-    for first in range(0, len(params), size):
-        taken = slice(first, first + size)
-        if (count := len(params[taken])) not in structures:
+    def _design(self, count: int) -> RandomEffectsDesign:
+        model, factors = self.model, []
+        for group in self.groups:
+            (codes, labels), where = model.rows.levels[group], model.groups.slices[group]
             stacked = (np.arange(count)[:, None] * len(labels) + codes).ravel()
-            factor = GroupingFactor(
-                stacked, count * len(labels), np.ones((len(stacked), width)), (width,)
+            parts = tuple(model.components.parts[where])
+            columns = np.ones((len(stacked), len(parts)))
+            factors.append(
+                GroupingFactor(stacked, count * len(labels), columns, (len(parts),), parts)
             )
-            structures[count] = RandomEffectsDesign([factor], len(stacked))
-        given = {name: draws[source][taken] for name, source in effects.items()}
-        logs.append(_batch(model, group, pilot, params[taken], given, structures[count]))
-    return np.vstack(logs)
+        return RandomEffectsDesign(factors, count * model.nobs)
+
+    def mode(
+        self, params: Array, effects: Mapping[str, Array]
+    ) -> tuple[ConditionalMode | None, RowDensity]:
+        """The conditional mode, sought from the `effects`, at which any other factors stay."""
+        model, count, design = self.model, len(params), self.design(len(params))
+        rows, slices, components = model.rows, model.groups.slices, model.components
+        given, start, scaled = model.fixed_at_draws(params, self.pilot), np.zeros(design.size), []
+        for group in (name for name in effects if name not in self.groups):
+            added = rows.columns[:, slices[group]] * effects[group][:, rows.levels[group][0]]
+            for k, part in enumerate(components.parts[slices[group]]):
+                given[part] = given[part] + added[:, :, k]
+        variances = params[:, params.shape[1] - len(components.names) :]
+        roots = np.array([components.root(x) for x in variances])
+        for group, u in zip(self.groups, design.split(start), strict=True):
+            root = roots[:, slices[group], slices[group]]
+            scaled.append((rows.columns[:, slices[group]] @ root).reshape(count * model.nobs, -1))
+            u[:] = (effects[group] @ np.linalg.pinv(root).transpose(0, 2, 1)).reshape(u.shape)
+
+        def stacked(values: Any) -> Any:
+            return (
+                np.broadcast_to(values, (count, model.nobs)).ravel() if np.ndim(values) else values
+            )
+
+        fixed = {x: stacked(y) for x, y in model.likelihood.arguments(model.data, given).items()}
+        base = end_to_end([fixed.pop(part) for part in design.predictors])
+        density = RowDensity(model.likelihood, design.predictors, fixed, stacked(rows.weights))
+        scaled_design = ScaledDesign(design, np.hstack(scaled))
+        return find_mode(
+            density, scaled_design, base, start, tolerance=1e-9, quadratic=self.exact
+        ), density
+
+    def by_level(self, params: Array, effects: Mapping[str, Array]) -> Array | None:
+        """For one factor, the log-likelihoods (draws, levels), or None if some have no mode."""
+        mode, density = self.mode(params, effects)
+        if mode is None:
+            return None
+        (factor,) = mode.precision.design.random_design.factors
+        own = np.log(mode.precision.sparse.diagonal) + 0.5 * mode.u**2
+        logs = np.bincount(factor.codes, mode.logp) - own.reshape(factor.levels, -1).sum(axis=1)
+        if not self.exact and factor.width in _POINTS:
+            logs += np.log(sum(x.mass for x in nodes(mode, density.logp, _POINTS[factor.width])))
+        return logs.reshape(len(params), -1)
+
+    def total(self, params: Array) -> Array:
+        """Each draw's log-likelihood: by quadrature for one factor, else by Laplace's method."""
+        effects = dict(zip(self.groups, self.pilot.private["effects"], strict=True))
+        if len(self.groups) == 1 and (logs := self.by_level(params, effects)) is not None:
+            return logs.sum(axis=1)
+        if len(params) > 1:
+            return np.concatenate([self.total(x[None]) for x in params])
+        mode, _ = self.mode(params, effects)
+        return np.array([-np.inf if mode is None else mode.value - mode.precision.logdet / 2])
 
 
-def add_units(model: MixedModel, graph: Graph, effects: Mapping[str, str], rows: Tensor) -> None:
-    """Let LOO leave out the levels of any factor, or `rows`.
+def _stacks(model: MixedModel, draws: int) -> list[slice]:
+    size = max(_ROWS // model.nobs, 1)
+    return [slice(first, first + size) for first in range(0, draws, size)]
 
-    The default is the factor with the most levels, short of one for each row.
+
+def _marginal(model: MixedModel, pilot: Estimate, params: Array) -> Array:
+    integration = _Integration(model, pilot, list(model.rows.levels))
+    return np.concatenate([integration.total(params[x]) for x in _stacks(model, len(params))])
+
+
+def _by_level(model: MixedModel, graph: Graph, group: str, draws: Mapping[str, Array]) -> Array:
+    """Shaped (draws, levels). The effects of any other factors stay at their draws."""
+    params = np.hstack([draws[name] for name in graph.sources])
+    integration, stacks = _Integration(model, graph.pilot, [group]), []
+    for taken in _stacks(model, len(params)):
+        effects = {name: draws[effects_name(name)][taken] for name in model.rows.levels}
+        if (logs := integration.by_level(params[taken], effects)) is None:
+            raise EstimationError(
+                f"The effects of {group!r} could not be integrated out at some draws. Sample with "
+                "loo_by='row' or loo_by=False."
+            )
+        stacks.append(logs)
+    return np.vstack(stacks)
+
+
+def add_units(model: MixedModel, graph: Graph) -> None:
+    """Let LOO leave out the levels of any factor, or rows, and ``laplace()`` integrate effects out.
+
+    LOO's default is the factor with the most levels, other than one with a level for each row.
     """
     counts = model.learned["levels"]
     for group in sorted(counts, key=lambda name: -(counts[name] % model.nobs)):
-        function = partial(integrated, model, group, graph.pilot, graph.sources, effects)
-        graph.units[group] = flat_labels(model.rows.levels[group][1]), function
-    graph.units["row"] = model.modelled_responses().index, rows
+        (codes, labels), integrated = (
+            model.rows.levels[group],
+            partial(_by_level, model, graph, group),
+        )
+        graph.units[group] = Units(flat_labels(labels), codes, integrated)
+    graph.leave_out_rows()
+    if counts:
+        graph.marginal = partial(_marginal, model, graph.pilot)
     if len(counts) > 1:
         graph.notes.append(
             "With several grouping factors, LOO integrates out only the effects of the factor that "

@@ -1,14 +1,14 @@
 """The joint model as a PyMC graph."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pytensor.tensor as pt
 
 from bayeslong._typing import Array, Tensor
-from bayeslong.core.graph import Graph
-from bayeslong.models.joint.covariance import SubjectCovariances
-from bayeslong.models.joint.density import log_density
+from bayeslong.core.graph import Graph, Units
+from bayeslong.covariance.density import log_density
+from bayeslong.covariance.factors import SubjectCovariances
 from bayeslong.models.joint.visits import PARTS
 
 if TYPE_CHECKING:
@@ -16,27 +16,24 @@ if TYPE_CHECKING:
 
 
 def build_graph(model: "JointModel", graph: Graph) -> None:
-    """Add the priors and the likelihood."""
+    """Add the priors and the likelihood. The subjects and their visits are fixed."""
     panel, structure, link = model.rows.panel, model.structure, model.gaussian.link
-    unsort = np.argsort(panel.order)
+    order, unsort = panel.order, np.argsort(panel.order)
 
     def logp(y: Tensor, eta: Tensor, log_variance: Tensor, phi: Tensor) -> Tensor:
-        residual = y[panel.order] - link.mean(eta)
-        return log_density(structure, residual, log_variance, phi, panel.starts)[unsort]
+        residual = pt.specify_shape(y, len(order)) - link.mean(eta)
+        logs = log_density(structure, residual[order], log_variance[order], phi, panel.starts)
+        return logs[unsort]
 
-    def random(*predictors: Array, rng: np.random.Generator, size: Any = None) -> Array:
-        eta, log_variance, phi = predictors
-        covariances = SubjectCovariances(structure, panel, log_variance, phi)
+    def random(eta: Array, log_variance: Array, phi: Array, rng: np.random.Generator) -> Array:
+        covariances = SubjectCovariances(structure, panel, log_variance[order], phi)
         noise = covariances.unwhiten(rng.normal(size=len(eta)))
-        return (model.gaussian.inverse_link(mean=eta) + noise)[unsort]
+        return model.gaussian.inverse_link(mean=eta) + noise[unsort]
 
-    predictors = [
-        pt.dot(matrix, graph.coefficients(name)) + offset
-        for name, (matrix, offset) in zip(PARTS, model.rows.working, strict=True)
-    ]
-    signature = "(n),(n),(p)->(n)"
-    rows = graph.observe(
-        model.modelled_responses(), logp, predictors, signature=signature, random=random
-    )
-    totals = pt.inc_subtensor(pt.zeros(len(panel.sizes))[panel.codes[unsort]], rows)
-    graph.units[model.subject] = panel.subjects, totals
+    predictors = []
+    for name in PARTS:
+        matrix, offset = model.rows.part(name)
+        rows = graph.dimension("pair", range(len(matrix))) if name == "correlation" else "row"
+        predictors.append(graph.predictor(name, matrix, offset, rows) + np.zeros(len(matrix)))
+    graph.observe(model.modelled_responses(), logp, predictors, random)
+    graph.units[model.subject] = Units(panel.subjects, panel.codes[unsort])

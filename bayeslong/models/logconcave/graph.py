@@ -1,13 +1,13 @@
 """The log-concave model's PyMC graph."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pytensor.tensor as pt
 
 from bayeslong._typing import Array, Tensor
 from bayeslong.core.graph import Graph
-from bayeslong.engine.linker import link
+from bayeslong.core.laws import Law, Mapped, normal_logp, standard_normals
 from bayeslong.models.logconcave.density import log_normaliser
 from bayeslong.models.logconcave.tilted import Baseline, Tilted
 
@@ -16,38 +16,41 @@ if TYPE_CHECKING:
 
 
 def build_graph(model: "LogConcaveGLM", graph: Graph) -> None:
-    pm, rows, grid = graph.pm, model.rows, model.grid(graph.pilot)
-    knots, y = grid.knots, model.modelled_responses()
-    eta = pt.dot(model.working_matrix, graph.coefficients("mean")) + rows.offset
-
-    prior = pm.Normal.dist(shape=len(grid.root))
-    raw = graph.free(
-        "density_raw", prior, lambda at: grid.locate(model.baseline(at), rows.eta(at.finite))
+    """Add the priors and the likelihood. The response descends from ``log_density``."""
+    rows, grid, means = model.rows, model.grid(graph.pilot), model.learned["columns"]
+    knots, coefficients = grid.knots, graph.coefficients("mean")
+    design = graph.design(
+        "mean", model.matrix("mean", model.table), "row", model.designs["mean"].names
     )
-    slope, kinks = grid.slope_and_kinks(raw, eta)
+    offset = graph.offset("mean", model.designs["mean"].offset(model.table))
+    tilt = pt.dot(design - means, coefficients) + offset - model.learned["offset"]
 
-    def logp(value: Tensor, eta: Tensor, slope: Tensor, kinks: Tensor) -> Tensor:
-        value, heights = model.standard(value), grid.phi(knots, slope, kinks)
-        logs = grid.phi(value, slope, kinks) + value * eta - np.log(model.scale)
-        inside = (value >= knots[0]) & (value <= knots[-1])
-        return pt.switch(inside, logs - log_normaliser(knots, heights, eta), -np.inf)
+    shape = graph.free(
+        "density_shape",
+        Law(
+            lambda z: Mapped(z, normal_logp(z), 0.0), lambda x: x, standard_normals(len(grid.root))
+        ),
+        lambda estimate: grid.locate(model.baseline(estimate), rows.eta(estimate.finite)),
+        [graph.dimension("shape_term", grid.labels)],
+    )
+    # The prior is scaled by the tilts of the fitted rows, whatever the data are later set to.
+    slope, kinks = grid.slope_and_kinks(shape, pt.dot(rows.matrix, coefficients) + rows.offset)
+    heights = grid.phi(knots, slope, kinks)
+    heights -= log_normaliser(knots, heights, pt.zeros(1, "float64"))[0] + np.log(model.scale)
+    dims = [graph.dimension("knot", graph.pilot.extras["knots"])]
+    heights = graph.deterministic("log_density", heights, dims)
+    if not graph.names:  # with no coefficients, the density is what there is to summarise
+        graph.report(heights, [f"log_density[{k}]" for k in range(len(knots))])
 
-    inputs = pt.dscalar("slope"), pt.dvector("kinks")
-    heights_of = link(inputs, [grid.phi(knots, *inputs)])
+    def logp(y: Tensor, eta: Tensor, heights: Tensor) -> Tensor:
+        y, eta = model.standard(y), eta + pt.zeros_like(y)
+        logs = pt.dot(grid.hats(y), heights) + y * eta - log_normaliser(knots, heights, eta)
+        return pt.switch((y >= knots[0]) & (y <= knots[-1]), logs - np.log(model.scale), -np.inf)
 
-    def random(
-        eta: Array, *slope_and_kinks: Array, rng: np.random.Generator, size: Any = None
-    ) -> Array:
-        baseline = Baseline(knots, heights_of(*slope_and_kinks)[0])
-        draws = baseline.by_row(Tilted.quantile, eta, rng.random((len(eta), 1)))
+    def random(eta: Array, heights: Array, rng: np.random.Generator) -> Array:
+        draws = Baseline(knots, heights).by_row(Tilted.quantile, eta, rng.random((len(eta), 1)))
         return model.natural(draws[:, 0])
 
-    heights = grid.phi(knots, slope, kinks)
-    level = heights - log_normaliser(knots, heights, pt.zeros(1))[0] - np.log(model.scale)
-    dims = [graph.dimension("knot", graph.pilot.extras["knots"])]
-    # With no coefficients, the density is what there is to summarise and diagnose.
-    names = [] if graph.names else [f"log_density[{k}]" for k in range(len(knots))]
-    graph.report("log_density", level, dims, names)
-    signature = "(n),(),(k)->(n)"
-    logs = graph.observe(y, logp, [eta, slope, kinks], signature=signature, random=random)
-    graph.units["row"] = y.index, logs
+    eta = model.scale * tilt + pt.zeros((graph.model.dim_lengths["row"],), "float64")
+    graph.observe(model.modelled_responses(), logp, [eta, heights], random)
+    graph.leave_out_rows()

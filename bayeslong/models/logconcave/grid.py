@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+import scipy
 from scipy.linalg import block_diag, solve_triangular
 
 from bayeslong._typing import Array, Tensor
@@ -25,6 +26,8 @@ _CORRELATION_LENGTH = 1.0
 _ROUNDING = 1e-13
 # Stand-ins for no kink at all, and for the cliff at each end of a maximum-likelihood density.
 _NONE, _CLIFF = 1e-14, 1e14
+# The prior standard deviations at which `_log_ratio` steepens.
+_STEEP = 15.0
 
 
 def refined(knots: Array) -> Array:
@@ -48,14 +51,19 @@ def cliffs(fitted: Baseline, eta: Array) -> Array:
     return np.maximum(crowding, 2 * precision(eta) ** 0.5)
 
 
-def _positive(z: Tensor) -> Tensor:
-    """Like exp(z) near zero, but growing as z^2, which puts no steep wall in a sampler's way."""
-    return pt.exp(2 * pt.arcsinh(z / 2))
+def _log_ratio(z: Any, arcsinh: Any = pt.arcsinh) -> Any:
+    """Like z near zero, but growing as 2 log z, which puts no steep wall in a sampler's way.
+
+    Far beyond the reach of the prior it steepens, so that a fit's cliffs have modest coordinates.
+    """
+    return 2 * arcsinh(z / 2) + (z / _STEEP) ** 9
 
 
 def _unbounded(ratio: Array) -> Array:
-    """The inverse of `_positive`."""
-    return np.sqrt(ratio) - 1 / np.sqrt(ratio)
+    """The z whose `_log_ratio` is the log of `ratio`."""
+    logs, z = np.log(ratio), np.linspace(-2 * _STEEP, 2 * _STEEP, 1001)
+    start = np.interp(logs, _log_ratio(z, np.arcsinh), z)
+    return scipy.optimize.newton(lambda x: _log_ratio(x, np.arcsinh) - logs, start, tol=1e-13)
 
 
 class KnotGrid:
@@ -92,6 +100,21 @@ class KnotGrid:
     def phi(self, y: Any, slope: Tensor, kinks: Tensor) -> Tensor:
         return slope * y - pt.dot(self._hinges(y), kinks)
 
+    def hats(self, y: Tensor) -> Tensor:
+        """The weights that interpolate between the heights at the knots, for each of `y`."""
+        past = (y[:, None] - self.knots[:-1]) / np.diff(self.knots)
+        near = pt.abs(y[:, None] - self.knots) < _ROUNDING
+        shares = pt.clip(past, 0.0, 1.0)
+        ones = pt.ones_like(y[:, None])
+        weights = pt.concatenate([ones, shares], 1) - pt.concatenate([shares, 0 * ones], 1)
+        return pt.switch(near.any(axis=1, keepdims=True), near, weights)
+
+    @property
+    def labels(self) -> list[str]:
+        """What each element of the standard normal vector stands for."""
+        shares = [f"share of knot {k}" for k in range(2, len(self.knots) - 2)]
+        return ["slope", "curvature", *shares, "lower end", "upper end"]
+
     def start(self, eta: Array) -> Array:
         """The heights at the centre of the prior."""
         kinks = np.r_[self._ends[0], precision(eta) * self._spacing, self._ends[1]]
@@ -100,7 +123,7 @@ class KnotGrid:
     def slope_and_kinks(self, raw: Tensor, eta: Tensor) -> tuple[Tensor, Tensor]:
         """The slope and the kinks, from a standard normal vector."""
         z, scale = pt.dot(self.root, raw), precision(eta)
-        ratios = _positive(z)
+        ratios = pt.exp(_log_ratio(z))
         level = scale * ratios[1] / pt.dot(self._weights, ratios[2:-2])
         ends = self._ends * ratios[-2:]
         kinks = pt.concatenate([ends[:1], level * self._spacing * ratios[2:-2], ends[1:]])

@@ -69,10 +69,19 @@ def posterior_mode(
 def add_empirical_likelihood(graph: Graph, equations: EstimatingEquations) -> None:
     """Add the coefficients and their empirical likelihood to `graph`."""
     inverse = equations.correlation.inverse(graph.pilot.extras["alpha"])
-    data = [pt.as_tensor(x) for x in equations.data(inverse)]
-    g = scores(equations.likelihood, graph.coefficients("mean"), data)
+    part, order = graph.priors.layout.parts["mean"], equations.panel.order
+    to_working, unsort = np.linalg.inv(part.transform), np.argsort(order)
+    matrix, offset, y, *fixed = equations.data(inverse)
+    dims = ["row", graph.dimension("mean_term", part.columns)]
+    rows = [
+        pt.dot(graph.data("mean_design", matrix[unsort] @ to_working, dims), part.transform),
+        pt.zeros(len(y), "float64") + graph.offset("mean", offset[unsort]),
+        graph.data("response_data", y[unsort], ["row"]),
+    ]
+    data = [pt.specify_shape(x, (len(y), None)[: x.ndim])[order] for x in rows]
+    point = pt.dot(to_working, graph.coefficients("mean"))
+    g = scores(equations.likelihood, point, [*data, *map(pt.as_tensor, fixed)])
     graph.pm.Potential("empirical_likelihood", log_ratio(g))
-    graph.start_at_pilot()  # PyMC's own start may be outside the convex hull
     graph.notes.append(f"This is {POSTERIOR}.")
     graph.no_likelihood = (
         "An empirical likelihood weighs all the subjects together: it is not a product of "

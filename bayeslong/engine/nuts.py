@@ -1,0 +1,287 @@
+"""Chains of NUTS on a whitened target, by nutpie or by PyMC."""
+
+import inspect
+import tempfile
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.compile.mode import Mode
+from pytensor.graph.basic import Apply
+from pytensor.graph.op import Op
+
+from bayeslong._messages import listing, nearest, plural, show
+from bayeslong._options import choose, probability, whole_number
+from bayeslong._typing import Array
+from bayeslong.engine import compat, progress
+from bayeslong.engine.target import Density, Target
+from bayeslong.errors import OptionError
+
+#: The arguments of `pm.sample` and `nutpie.sample` that would undo our own choices.
+_OURS = (
+    *("step", "init", "initvals", "model", "var_names", "trace", "compile_kwargs", "backend"),
+    *("seed", "init_mean", "blocking", "progress_bar", "return_raw_trace", "zarr_store"),
+    *("num_tune", "num_draws", "num_chains", "save_warmup", "compiled_model"),
+)
+#: With less tuning than this, nutpie cannot adapt.
+_LEAST_TUNING = 5
+
+
+class _DensityOp(Op):
+    """The density as one node, so that PyMC has nothing of its own to compile."""
+
+    def __init__(self, density: Density) -> None:
+        # Each trajectory begins at a point of the last one, whose density is then known.
+        self.density = lru_cache(64)(lambda z: density(np.frombuffer(z)))
+
+    def make_node(self, z: Any) -> Apply:
+        return Apply(self, [z], [pt.dscalar(), z.type()])
+
+    def perform(self, node: Apply, inputs: Sequence[Any], output_storage: Any) -> None:
+        for cell, result in zip(output_storage, self.density(inputs[0].tobytes()), strict=True):
+            cell[0] = np.array(result)
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        return [cotangents[0] * outputs[1]]
+
+    if not hasattr(Op, "pullback"):  # its name before PyTensor 3
+        L_op = pullback
+
+
+def _pymc_options() -> set[str]:
+    return {*inspect.signature(compat.pymc().sample).parameters} - {"kwargs", "quiet"}
+
+
+def _pymc_step_options() -> set[str]:
+    base = compat.pymc().step_methods.hmc.base_hmc.BaseHMC
+    own = {"self", "vars", "model", "potential", "initial_point", "rng", "pytensor_kwargs"}
+    return {*inspect.signature(base.__init__).parameters, "early_max_treedepth"} - own
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How to run each chain. `options` are the further ones of the `sampler`, in its own words."""
+
+    sampler: str
+    draws: int
+    tune: int
+    target_accept: float
+    max_treedepth: int
+    keep_warmup: bool
+    options: dict[str, Any]
+
+    @classmethod
+    def of(cls, draws: int, tune: int, target_accept: float, **options: Any) -> "Settings":
+        """Settings from the keywords of ``sample()``, each of which is honoured or refused."""
+        for nested in ("nuts", "nuts_sampler_kwargs"):
+            if not isinstance(inner := options.pop(nested, None) or {}, Mapping):
+                raise OptionError(
+                    f"{nested}={show(inner)} must be a dict of the sampler's options."
+                )
+            options |= inner
+        for name in options.keys() & set(_OURS):
+            raise OptionError(
+                f"sample() chooses {name} itself. To set it, run pm.sample on model.pymc_model."
+            )
+        named, depth = options.pop("nuts_sampler", None), options.pop("maxdepth", 10)
+        shared = (
+            probability("target_accept", options.pop("target_accept", target_accept)),
+            whole_number("max_treedepth", options.pop("max_treedepth", depth)),
+            not options.pop("discard_tuned_samples", True),
+        )
+        of_pymc = options.keys() & (_pymc_options() | _pymc_step_options()) if options else set()
+        sampler = named or ("pymc" if of_pymc or tune < _LEAST_TUNING else "nutpie")
+        if choose("nuts_sampler", sampler, ("nutpie", "pymc")) == "nutpie":
+            if tune < _LEAST_TUNING:
+                raise OptionError(
+                    f"nutpie needs tune={_LEAST_TUNING} or more, not {tune}. Tune for longer, or "
+                    "pass nuts_sampler='pymc'."
+                )
+            if of_pymc:
+                raise OptionError(
+                    f"Only PyMC's sampler takes {listing(sorted(of_pymc))}. Pass "
+                    "nuts_sampler='pymc', or leave the option out."
+                )
+        elif unknown := sorted(options.keys() - of_pymc):
+            raise OptionError(
+                f"PyMC's sampler has no option {unknown[0]!r}."
+                + nearest(unknown[0], _pymc_options())
+            )
+        return cls(sampler, draws, tune, *shared, options)
+
+
+def _pymc_chain(
+    density: Density, start: Array, settings: Settings, seed: int, step_done: Callable[[], None]
+) -> Any:
+    pm, size, options = compat.pymc(), len(start), dict(settings.options)
+    of_step = {name: options.pop(name) for name in options.keys() & _pymc_step_options()}
+    callback, steps = options.pop("callback", None), []
+    uncompiled = {"mode": Mode("py", "fast_compile").excluding("constant_folding")}
+
+    def count(**state: Any) -> None:
+        step_done()
+        if callback is not None:
+            callback(**state)
+        steps.append(None)
+
+    with compat.without_sampling_log(), pm.Model(model=None):
+        z = pm.Flat("z", shape=size, dtype="float64")
+        pm.Potential("density", _DensityOp(density)(z)[0])
+        # The unit mass matrix starts with the weight of 50 draws, since it is nearly right.
+        potential = pm.step_methods.hmc.quadpotential.QuadPotentialDiagAdapt(
+            size, np.zeros(size), np.ones(size), 50, dtype="float64"
+        )
+        step = pm.NUTS(
+            potential=potential,
+            initial_point={"z": start},
+            target_accept=settings.target_accept,
+            max_treedepth=settings.max_treedepth,
+            compile_kwargs=uncompiled,
+            **{"step_scale": 1.0, "dtype": "float64"} | of_step,
+        )
+        try:
+            idata = pm.sample(
+                settings.draws,
+                tune=settings.tune,
+                step=step,
+                chains=1,
+                cores=1,
+                initvals={"z": start},
+                callback=count,
+                random_seed=seed,
+                progressbar=False,
+                discard_tuned_samples=not settings.keep_warmup,
+                compute_convergence_checks=False,
+                compile_kwargs=uncompiled,
+                **{"blas_cores": None} | options,
+            )
+        except ValueError as error:
+            if "Not enough samples" not in str(error):
+                raise
+    if len(steps) < settings.tune + settings.draws:  # PyMC swallows Ctrl-C and keeps a part
+        raise KeyboardInterrupt
+    return idata
+
+
+def _nutpie_chain(
+    density: Density, start: Array, settings: Settings, seed: int, step_done: Callable[[], None]
+) -> Any:
+    nutpie = compat.nutpie()
+
+    def record(z: Array) -> dict[str, Array]:
+        step_done()
+        return {"z": z.copy()}
+
+    model = nutpie.compiled_pyfunc.from_pyfunc(
+        len(start),
+        lambda: density,
+        lambda *_: record,
+        [np.dtype(float)],
+        [start.shape],
+        ["z"],
+        make_initial_point_fn=lambda _: start,
+    )
+    try:
+        running = nutpie.sample(
+            model,
+            draws=settings.draws,
+            tune=settings.tune,
+            chains=1,
+            cores=1,
+            seed=seed,
+            target_accept=settings.target_accept,
+            maxdepth=settings.max_treedepth,
+            save_warmup=settings.keep_warmup,
+            progress_bar=False,
+            blocking=False,
+            **settings.options,
+        )
+    except (AttributeError, TypeError, ValueError) as error:
+        raise OptionError(
+            f"Neither PyMC's sampler nor nutpie takes {show(settings.options)}: {error}"
+        ) from None
+    try:
+        return running.wait()
+    except KeyboardInterrupt:
+        running.cancel()
+        raise
+
+
+def _start(density: Density, size: int, rng: np.random.Generator) -> Array:
+    """A draw from the Laplace approximation, pulled in if the density is far lower there."""
+    floor = density(np.zeros(size))[0] - 2.0 * size - 10.0
+    start = rng.standard_normal(size)
+    while density(start)[0] < floor:
+        start /= 2
+    return start
+
+
+def _chains(
+    target: Target, settings: Settings, seeds: Mapping[int, int], counts: Array | Path
+) -> list[dict[str, Any]]:
+    """The datasets of some chains, by their `seeds`. Each keeps its own element of `counts`."""
+    density, results = target.density(), []
+    if isinstance(counts, Path):  # a worker on another machine shows no progress
+        counts = np.memmap(counts, int) if counts.exists() else np.zeros(max(seeds) + 1, int)
+    for chain, seed in seeds.items():
+
+        def step_done(chain: int = chain, counts: Any = counts) -> None:
+            counts[chain] += 1
+
+        start = _start(density, len(target.start), np.random.default_rng(seed))
+        run = _nutpie_chain if settings.sampler == "nutpie" else _pymc_chain
+        results.append(compat.datasets(run(density, start, settings, seed, step_done)))
+    return results
+
+
+@contextmanager
+def _counts(chains: int, in_file: bool) -> Iterator[tuple[Array, Array | Path]]:
+    """The steps that each chain has made, and how a chain reaches them."""
+    if not in_file:
+        counts = np.zeros(chains, int)
+        yield counts, counts
+        return
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        path = Path(folder, "steps")
+        yield np.memmap(path, int, "w+", shape=chains), path
+
+
+def nuts(
+    target: Target,
+    settings: Settings,
+    rng: np.random.Generator,
+    *,
+    chains: int,
+    cores: int,
+    progressbar: bool,
+) -> dict[str, Any]:
+    """The draws of the variable ``z`` and the sampler's statistics, as ArviZ's groups.
+
+    Workers never import the user's script, so that needs no main guard. Each chain has a seed of
+    its own, so the draws do not depend on `cores`.
+    """
+    import xarray
+    from joblib import Parallel, delayed
+
+    seeds, cores = rng.integers(2**31, size=chains).tolist(), min(cores, chains)
+    with ExitStack() as stack:
+        counts, place = stack.enter_context(_counts(chains, cores > 1))
+        if progressbar:
+            label, total = f"Sampling {plural(chains, 'chain')}", settings.tune + settings.draws
+            stack.enter_context(progress.following(label, chains * total, lambda: counts.sum()))
+        shares = [{k: seeds[k] for k in x} for x in np.array_split(range(chains), cores)]
+        run = Parallel(cores, max_nbytes=None) if cores > 1 else None
+        tasks = [delayed(_chains)(target, settings, share, place) for share in shares]
+        batches = run(tasks) if run else [_chains(target, settings, shares[0], place)]
+    results = [groups for batch in batches for groups in batch]
+    wanted = ["posterior", "sample_stats"]
+    wanted += [f"warmup_{name}" for name in wanted if settings.keep_warmup and settings.tune]
+    return {
+        name: xarray.concat([x[name] for x in results], "chain").assign_coords(chain=range(chains))
+        for name in wanted
+    }
