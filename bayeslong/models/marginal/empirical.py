@@ -210,7 +210,7 @@ class EmpiricalObjective:
     def _through_correlation(self, point: Array, multiplier: Array, weights: Array) -> Array:
         """What re-estimating the correlations adds to the gradient, with lambda held fixed."""
         equations, subject_weights = self.equations, self._subject_weights(weights)
-        root_weights, residuals = equations.row_terms(point)
+        root_weights, residuals = row_terms = equations.row_terms(point)
         step = _DIFFERENCE_STEP * np.sqrt((residuals @ residuals) / (root_weights @ root_weights))
 
         def lagrangian(change: Array) -> float:
@@ -218,7 +218,7 @@ class EmpiricalObjective:
             inverse = self._inverse_at(point + change)
             if inverse is None:
                 return np.nan
-            return float(subject_weights @ equations.scores(point, inverse) @ multiplier)
+            return float(subject_weights @ equations.scores(row_terms, inverse) @ multiplier)
 
         differences = [lagrangian(-h) - lagrangian(h) for h in step * np.eye(len(point))]
         return np.array(differences) / (2 * step)

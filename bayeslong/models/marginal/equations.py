@@ -135,12 +135,6 @@ def symbols() -> tuple[Tensor, list[Tensor]]:
 
 
 @cache
-def _linked_scores(likelihood: Likelihood) -> Linked:
-    point, data = symbols()
-    return link([point, *data], [scores(likelihood, point, data)])
-
-
-@cache
 def _linked_row_terms(likelihood: Likelihood, order: int) -> Linked:
     eta, y, trials = inputs = [pt.dvector() for _ in range(3)]
     outputs = _row_terms(likelihood, eta, y, trials)
@@ -211,6 +205,8 @@ class EstimatingEquations:
 
     def weighted(self, terms: Sequence[Array]) -> tuple[Array, ...]:
         """`pearson_terms`, times their `factors`."""
+        if self.correlation.weights is None and self.dispersion is None:
+            return tuple(terms)
         return tuple(x * self.factors[k % 2] for k, x in enumerate(terms))
 
     def row_terms(self, point: Array, order: int = 0) -> tuple[Array, ...]:
@@ -255,8 +251,10 @@ class EstimatingEquations:
         variance = self.likelihood.variance(trials=self.trials, mean=eta, dispersion=0.0)
         return np.sqrt(np.maximum(variance, SMALLEST_VARIANCE)) / (self.trials * self.factors[0])
 
-    def scores(self, point: Array, inverse: BlockDiagonal) -> Array:
-        return _linked_scores(self.likelihood)(point, *self.data(inverse))[0]
+    def scores(self, row_terms: Sequence[Array], inverse: BlockDiagonal) -> Array:
+        """The matrix of g_i, from the `row_terms` at some point, by the graph's own kernel."""
+        g = _forward(*row_terms, self.matrix, *inverse)[0]
+        return g if self.explained is None else g - self.explained
 
     def information(self, root_weights: Array, inverse: BlockDiagonal) -> Array:
         """B, the expectation of minus the Jacobian of sum g_i."""

@@ -46,7 +46,8 @@ def _independence_fit(model: MomentModel, start: Estimate | None) -> Smoothed:
     x, y, trials = equations.matrix, equations.y, equations.trials
     fixed = {"y": y, "trials": trials, "dispersion": np.log(model.typical_scale)}
     # The family of a fractional response has no dispersion to take up its units.
-    weights = equations.row_weights / (model.typical_scale if model.fractional else 1.0)
+    weights = None if equations.correlation.weights is None else equations.row_weights
+    weights = equations.row_weights / model.typical_scale if model.fractional else weights
     objective = PredictorObjective(
         likelihood.density, {"mean": x}, {"mean": equations.offset}, fixed, weights
     )

@@ -80,11 +80,12 @@ class GEESCAD(MarginalSCAD):
 
     def objective(self, point: Array) -> Evaluation:
         state, equations = self.state, self.state.equations
+        row_terms = equations.row_terms(point)
 
         def information() -> Array:
-            return equations.information(equations.row_terms(point)[0], state.inverse) / state.scale
+            return equations.information(row_terms[0], state.inverse) / state.scale
 
-        score = equations.scores(point, state.inverse).sum(axis=0)
+        score = equations.scores(row_terms, state.inverse).sum(axis=0)
         return Evaluation(0.0, score / state.scale, information)
 
     def statistic(self, dropped: list[int]) -> float:

@@ -78,7 +78,7 @@ class EvaluatedEquations:
         terms = pearson_terms or equations.pearson_terms(point)
         (root_weights, residuals), scale = equations.weighted(terms), equations.scale(terms[1])
         inverse = equations.correlation.inverse(alpha)
-        scores = equations.scores(point, inverse) / scale
+        scores = equations.scores((root_weights, residuals), inverse) / scale
         return cls(
             equations, point, alpha, inverse, scale, root_weights, residuals, terms[1], scores
         )
