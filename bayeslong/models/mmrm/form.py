@@ -17,7 +17,7 @@ import pytensor
 import pytensor.tensor as pt
 from scipy import special
 
-from bayeslong._typing import Array, Tensor
+from bayeslong._typing import Array, Indices, Tensor
 from bayeslong.covariance.structures import Structure, VisitPairs
 from bayeslong.engine.linker import Linked, link
 from bayeslong.random_effects.design import cholesky_positions
@@ -29,13 +29,12 @@ _BATCH_CELLS = 1_000_000
 
 
 class Cells(NamedTuple):
-    """The distinct pairs of visits, as arrays or tensors: `VisitPairs`, and their rows of Z."""
+    """The distinct pairs of visits, as arrays or tensors: `VisitPairs`, and `effect_products`."""
 
     later: Any
     earlier: Any
     distance: Any
-    later_effects: Any
-    earlier_effects: Any
+    products: Any
 
 
 @dataclass(frozen=True)
@@ -59,17 +58,26 @@ class CovarianceForm:
         """The number of parameters of each group."""
         return self.slices[2].stop
 
+    @cached_property
+    def _entry_pairs(self) -> tuple[Indices, ...]:
+        """The pairs of entries of L that share a column."""
+        columns = cholesky_positions(self.blocks)[1]
+        return np.nonzero(columns[:, None] == columns)
+
+    def effect_products(self, later: Array, earlier: Array) -> Array:
+        """What multiplies each product of entries of L (rows), given the two visits' rows of Z."""
+        rows, (a, b) = cholesky_positions(self.blocks)[0], self._entry_pairs
+        return later.T[rows[a]] * earlier.T[rows[b]]
+
     def covariances(self, sd: Tensor, reported: Tensor, cholesky: Tensor, cells: Cells) -> Tensor:
         """That of each of the `cells` in each group, from the three parts of the values."""
-        later, earlier = (x if self.heterogeneous else 0 * x for x in cells[:2])
-        correlations = self.structure.between(reported, VisitPairs(*cells[:3]))
-        total = sd[:, later] * sd[:, earlier] * correlations
-        if not self.blocks:
-            return total
-        rows, columns = cholesky_positions(self.blocks)
-        a, b = np.nonzero(columns[:, None] == columns)
-        products = cells.later_effects[:, rows[a]] * cells.earlier_effects[:, rows[b]]
-        return total + pt.dot(cholesky[:, a] * cholesky[:, b], products.T)
+        if self.heterogeneous:
+            scale = sd[:, cells.later] * sd[:, cells.earlier]
+        else:
+            scale = sd.sum(axis=1, keepdims=True) ** 2
+        total = scale * self.structure.between(reported, VisitPairs(*cells[:3]))
+        a, b = self._entry_pairs
+        return total + pt.dot(cholesky[:, a] * cholesky[:, b], cells.products) if len(a) else total
 
     def _value_tensors(self, coordinates: Tensor) -> list[Tensor]:
         log_sd, serial, cholesky = (coordinates[:, x] for x in self.slices)
@@ -128,7 +136,7 @@ class _LinkedForm(NamedTuple):
 @lru_cache(maxsize=64)
 def _linked(form: CovarianceForm) -> _LinkedForm:
     coordinates, by_cells, *parts = pt.dmatrices(5)
-    cells = Cells(*pt.lvectors(2), pt.dvector(), *pt.dmatrices(2))
+    cells = Cells(*pt.lvectors(2), pt.dvector(), pt.dmatrix())
     values = form._value_tensors(coordinates)
     covariances = form.covariances(values[0], values[1], values[2], cells)
     gradient = pytensor.grad(None, coordinates, known_grads={covariances: by_cells})

@@ -137,28 +137,33 @@ class MMRMRows:
         return patterns
 
     @cached_property
-    def _cells(self) -> tuple[Cells, Indices]:
-        pieces = []
+    def _cell_rows(self) -> tuple[Indices, Indices]:
+        """The later and the earlier row of each distinct pair of visits, and `entry_cells`."""
+        keys, groups, points, size = [], [], self._points, len(self.table)
         for rows in self.patterns.schedules():
             a, b = rows[:, :, None], rows[:, None, :]
-            pieces.append(np.array([np.maximum(a, b).ravel(), np.minimum(a, b).ravel()]))
-        pairs = np.hstack([np.zeros((2, 0), np.intp), *pieces])
-        codes, examples = distinct_rows(self._points[pairs].T)
-        later, earlier = pairs[:, examples]
-        visits, times, effects = self.visits, self._times, self.effects
-        distance = times[later] - times[earlier]
-        cells = Cells(visits[later], visits[earlier], distance, effects[later], effects[earlier])
-        return cells, self.groups[self.panel.codes[pairs[0]]] * len(examples) + codes
+            keys.append((points[np.maximum(a, b)] * size + points[np.minimum(a, b)]).ravel())
+            groups.append(np.repeat(self.groups[self.panel.codes[rows[:, 0]]], rows.shape[1] ** 2))
+        codes, distinct = pd.factorize(np.concatenate([np.zeros(0, np.intp), *keys]))
+        codes += len(distinct) * np.concatenate([np.zeros(0, np.intp), *groups])
+        examples = np.empty(size, np.intp)
+        examples[points] = np.arange(size)
+        return examples[np.array(np.divmod(distinct, size))], codes
 
-    @property
+    def cells_with(self, effects: Array) -> Cells:
+        """The distinct pairs of visits, with these columns of Z."""
+        (later, earlier), visits, times = self._cell_rows[0], self.visits, self._times
+        products = self.model.form.effect_products(effects[later], effects[earlier])
+        return Cells(visits[later], visits[earlier], times[later] - times[earlier], products)
+
+    @cached_property
     def cells(self) -> Cells:
-        """The distinct pairs of visits."""
-        return self._cells[0]
+        return self.cells_with(self.effects)
 
     @property
     def entry_cells(self) -> Indices:
         """For each entry of the patterns' matrices, its place in an array of groups by `cells`."""
-        return self._cells[1]
+        return self._cell_rows[1]
 
     def entries(self, values: Array) -> Array:
         """The patterns' matrices, at these values of the `CovarianceForm`."""
