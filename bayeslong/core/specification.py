@@ -15,6 +15,7 @@ from bayeslong._typing import Array, Frame
 from bayeslong.core.keywords import explaining_keywords
 from bayeslong.core.layout import Layout, Part, qualified
 from bayeslong.core.priors import Priors
+from bayeslong.core.scalar_prior import frozen
 from bayeslong.design.aliasing import estimable_rows
 from bayeslong.design.columns import Role
 from bayeslong.design.expressions import Scope
@@ -75,7 +76,7 @@ class Specification(ABC):
 
     def _begin(self, formula: str, options: dict[str, Any], priors: Any, scope: Scope) -> None:
         self.formula, self.options, self.scope = formula, options, scope
-        self.user_priors = dict(priors) if isinstance(priors, Mapping) else priors
+        self.user_priors = frozen(priors) if isinstance(priors, Mapping) else priors
         self.designs: dict[str, Design] = {}
         self.matrices: dict[str, Array] = {}
         self.learned: dict[str, Any] = {"priors": {}}

@@ -426,12 +426,6 @@ class ALR(Model):
         codes = self.rows.simulate(estimate.finite, rng)
         return frame.assign(**{name: self.state_space.labelled(codes, self.logit != "nominal")})
 
-    def replicate(self, estimate: Estimate, rng: np.random.Generator) -> Array:
-        rows = self.rows
-        return self.state_space.values[
-            rows.transitions.draw(estimate.finite, rng)[rows.caller_order]
-        ]
-
     def _build(self, graph: Graph) -> None:
         build_graph(self, graph)
 

@@ -225,8 +225,9 @@ class LogConcaveGLM(Model):
 
     def _pilot(self) -> Estimate:
         """The fit's coefficients, with a normal density on a grid that includes the fit's knots."""
+        priors = self.fit_priors and self.priors.softened(self.priors.barrier)
         try:
-            pilot = self.find_estimate(self.fit_priors, None)
+            pilot = self.find_estimate(priors, None)
         except NoMaximum:
             pilot = super()._pilot()
         knots = grid.refined(pilot.extras["knots"])
