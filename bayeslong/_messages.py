@@ -18,7 +18,8 @@ def calling_frame() -> tuple[FrameType, int]:
     frame, depth = sys._getframe(1), 1
     while frame.f_back is not None and (
         frame.f_code.co_filename.startswith(_PACKAGE)
-        or frame.f_globals.get("__name__") == "functools"
+        or str(frame.f_globals.get("__file__")).startswith(_PACKAGE)  # a dataclass's own __init__
+        or frame.f_globals.get("__name__") in ("functools", "dataclasses")
     ):
         frame, depth = frame.f_back, depth + 1
     return frame, depth

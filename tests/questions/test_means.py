@@ -215,9 +215,10 @@ def test_every_answer_from_a_failed_fit_says_so():
         fit = bl.GLM("event ~ x + arm", rows, family="binomial").fit()
     with pytest.warns(ConvergenceWarning):
         means = fit.means("arm")
-    for ask in (means.contrast, lambda: fit.slopes("x"), lambda: fit.contrast("x = 0")):
-        with pytest.warns(ConvergenceWarning):
+    for ask in (means.contrast, means.test, lambda: fit.slopes("x"), lambda: fit.contrast("x = 0")):
+        with pytest.warns(ConvergenceWarning) as caught:
             assert "NOT CONVERGED" in repr(ask())
+        assert caught[0].filename == __file__
     assert means.plot().get_title() == "NOT CONVERGED"
     with pytest.warns((ConvergenceWarning, InferenceWarning)) as caught:
         fit.anova()
