@@ -13,7 +13,7 @@ from bayeslong.errors import BoundaryWarning, EstimationError, InferenceWarning,
 from bayeslong.models.marginal.empirical import adjusted_bound
 from bayeslong.models.marginal.profile import objective_of
 from tests.marginal.cases import CASES, UNEVEN, epilepsy, values
-from tests.support import graph_loglike
+from tests.support import graph_loglike, uncompiled
 
 EL = bl.EmpiricalLikelihood
 
@@ -167,5 +167,5 @@ def test_a_prior_may_rule_out_the_estimate(fit):
 def test_pymc_starts_inside_the_hull():
     frame = bl.simulate.continuous_panel(beta=[5], random_seed=1)
     model = EL("y ~ x1", frame, subject="subject").pymc_model
-    with compat.without_compiling():
+    with uncompiled():
         assert np.isfinite(model.compile_logp()(model.initial_point()))

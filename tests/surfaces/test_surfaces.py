@@ -99,6 +99,7 @@ def test_selection_takes_or_leaves_a_surface_whole():
     assert bl.select.subsets(model, "bic").terms == ["x", "te(z, w)"]
 
 
+@pytest.mark.filterwarnings("ignore:Pareto k is")  # the plain approximation serves here
 def test_the_posterior_has_a_smoothness_for_each_direction(ozone):
     posterior = ozone.laplace(400, random_seed=0)
     assert {f"sd(te(Wind, Temp) {{{x}}})" for x in ("first", "second")} <= set(

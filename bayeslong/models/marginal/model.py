@@ -55,6 +55,8 @@ class MarginalModel(MomentModel):
     """What `GEE` and `EmpiricalLikelihood` share: their estimating equations and posterior."""
 
     def __repr__(self) -> str:
+        if "dispersion" in self.designs:
+            return f"{super().__repr__()}\nWith dispersion=, it cannot be sampled"
         return f"{super().__repr__()}\nSampling gives {POSTERIOR_NAME}"
 
     def _is_degenerate(self, solution: EvaluatedEquations) -> bool:
