@@ -90,7 +90,10 @@ class Pointwise:
     ) -> tuple[Linked, Linked]:
         if (derivatives, moving) not in self._linked:
             with _untraced():
-                outputs = [self._graph(tuple(sorted(derivative))) for derivative in derivatives]
+                outputs = [
+                    self._graph(tuple(sorted(derivative, key=list(self._inputs).index)))
+                    for derivative in derivatives
+                ]
             variables = [self._inputs[name] for name in moving]
             fixed = [x for name, x in self._inputs.items() if name not in moving]
             early = _fixed_part(outputs, variables)

@@ -1,9 +1,9 @@
 """A family with its link: the row-wise likelihood of every GLM-like model."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 from functools import cache, cached_property
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 import pytensor.tensor as pt
@@ -56,7 +56,7 @@ class Likelihood:
     @classmethod
     def of(cls, family: Family, link: Link) -> Self:
         """The one shared likelihood with these pieces, whether or not the family lists the link."""
-        return _shared(cls, family, link)
+        return _shared(cast(Hashable, cls), family, link)
 
     def __reduce__(self) -> tuple[Any, tuple[Any, ...]]:
         return _shared, (type(self), self.family, self.link)

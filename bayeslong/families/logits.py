@@ -104,9 +104,9 @@ class CumulativeLogits:
 
     def draw(self, logits: Array, rng: np.random.Generator) -> Indices:
         """One outcome for each row: the number of logits below a latent variable."""
-        return (self.link.apply(rng.random(logits.shape[1])) > logits).sum(axis=0)
+        return (self.link.apply(rng.random(logits.shape[1:])) > logits).sum(axis=0)
 
-    def start(self, counts: Indices) -> Array:
+    def start(self, counts: Indices | Array) -> Array:
         """The logits that give these counts."""
         return self.link.apply(np.cumsum(counts)[:-1] / counts.sum())
 

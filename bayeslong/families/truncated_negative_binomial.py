@@ -11,7 +11,7 @@ from bayeslong._typing import Array, Tensor
 from bayeslong.families.family import NEGLIGIBLE_DISPERSION, Family, Probabilities
 from bayeslong.families.links import Link
 from bayeslong.families.negative_binomial import NegativeBinomial
-from bayeslong.families.special import log1p_over, log_expm1_over, truncation_excess
+from bayeslong.families.special import log1p_over, truncation_excess
 from bayeslong.families.support import COUNTS
 from bayeslong.families.truncated_poisson import TruncatedPoisson
 
@@ -21,6 +21,8 @@ _RULE = (
 )
 #: No quantile is sought beyond this count, above which whole numbers are not exact.
 _LARGEST_COUNT = 2.0**53
+#: Below this log of mu, the third derivatives of log P(y > 0) would overflow.
+_LEAST_LOG_MEAN = -80.0
 
 
 class _Probabilities:
@@ -81,10 +83,13 @@ class TruncatedNegativeBinomial(Family):
         return self.kernel(y, trials, link, eta, d) + self.response_terms(y, d)
 
     def kernel(self, y: Tensor, trials: Tensor, link: Link, eta: Tensor, d: Tensor) -> Tensor:
-        mu = link.mean(eta)
-        shrinkage = log1p_over(d * mu)  # log P(0) is -mu times this
-        normaliser = pt.log(shrinkage) + log_expm1_over(mu * shrinkage)
-        return (y - 1.0) * link.log_mean(eta) - y * pt.log1p(d * mu) - normaliser
+        # Under the floor, the density divided by mu^(y - 1) is at its limit.
+        log_mu = link.log_mean(eta)
+        floored = pt.switch(log_mu < _LEAST_LOG_MEAN, _LEAST_LOG_MEAN, log_mu)
+        mu = pt.exp(floored)
+        log_of_zero = -mu * log1p_over(d * mu)
+        truncation = floored - pt.log(-pt.expm1(log_of_zero))
+        return (y - 1.0) * log_mu - y * pt.log1p(d * mu) + log_of_zero + truncation
 
     def response_terms(self, y: Tensor, d: Tensor) -> Tensor:
         return self.parent.response_terms(y, d)

@@ -34,7 +34,7 @@ def _data_against_fit(ax: Any, model: RegressionModel, mean: Array) -> None:
     ax.axline((mean[0], mean[0]), slope=1, color=canvas.FITTED, linewidth=1)
     for sign, marker in ((-1, "v"), (1, "^")):
         rows = shown[side[shown] == sign]
-        ax.scatter(mean[rows], y[rows], 14, canvas.OBSERVED, marker, alpha=0.6, linewidth=0)
+        ax.scatter(mean[rows], y[rows], 14, canvas.OBSERVED, marker=marker, alpha=0.6, linewidth=0)
     if not side.any():
         ax.plot(*_binned_means(model, mean, y), "o", color=canvas.OBSERVED, markersize=4)
     title = "Data, with censored limits" if side.any() else "Data, with binned means"

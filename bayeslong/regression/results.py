@@ -209,7 +209,7 @@ class RegressionFit(RatioFit[R], LikelihoodFit[R]):
         return tables | {"On their own scales": natural}
 
     def _tables_by_category(self, alpha: float) -> dict[str, pd.DataFrame]:
-        baseline, *others = self.model.categories or ()
+        baseline, *others = self.model.categories or []
         table, hidden = self._coefficient_table(alpha), self.estimate.spline_names
         rows = np.split(np.arange(len(table)), len(others))
         return {

@@ -319,7 +319,7 @@ def test_terms_are_tested_selected_and_averaged(name):
     )
 
 
-@every_family
+@every_response
 def test_the_graph_and_a_saved_file_hold_the_same_likelihood(name, tmp_path):
     fit, frame = glm(name), simulated(name, 300)
     assert graph_loglike(fit) == pytest.approx(fit.llf, abs=1e-6)
