@@ -108,10 +108,8 @@ class Settings:
                     "nuts_sampler='pymc', or leave the option out."
                 )
         elif unknown := sorted(options.keys() - of_pymc):
-            raise OptionError(
-                f"PyMC's sampler has no option {unknown[0]!r}."
-                + nearest(unknown[0], _pymc_options())
-            )
+            hint = nearest(unknown[0], _pymc_options())
+            raise OptionError(f"PyMC's sampler has no option {unknown[0]!r}.{hint}")
         return cls(sampler, draws, tune, *shared, options)
 
 

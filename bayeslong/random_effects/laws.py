@@ -56,14 +56,18 @@ def as_matrix(triangle: Triangle, size: int) -> Tensor:
 
 
 def _half_normal(scale: float, pilot: float) -> Law:
-    """In coordinates that are like log(x) below the `pilot`, and like x above it."""
+    """In coordinates that are like x, but like log(x) far below the `pilot`.
+
+    A plain logarithm would stretch the values near zero into a tail that a sampler crosses slowly.
+    """
+    unit = pilot / 4
 
     def at(z: Tensor) -> Mapped:
-        value = pilot * pt.softplus(z)
-        return Mapped(value, normal_logp(value, scale) + np.log(2), np.log(pilot) - pt.softplus(-z))
+        value = unit * pt.softplus(z)
+        return Mapped(value, normal_logp(value, scale) + np.log(2), np.log(unit) - pt.softplus(-z))
 
     def coordinates(value: Tensor) -> Tensor:
-        return value / pilot + pt.log(-pt.expm1(-value / pilot))
+        return value / unit + pt.log(-pt.expm1(-value / unit))
 
     return Law(at, coordinates, scale * pt.abs(standard_normals()))
 
