@@ -16,6 +16,7 @@ from bayeslong.engine import compat, importance, nuts
 from bayeslong.engine.target import Whitening, laplace_whitening
 from bayeslong.errors import ConvergenceWarning, OptionError
 from bayeslong.inference.estimate import Estimate
+from bayeslong.results import diagnosis
 from bayeslong.results.interface import Modelled
 from bayeslong.results.posterior import Posterior, Prior
 
@@ -138,6 +139,9 @@ class Sampler:
         added = [name for name, x in values.items() if name in graph.added and x.ndim > 1]
         why = graph.no_likelihood or "It was sampled with loo_by=False."
         info |= {"no_likelihood": why, "notes": graph.notes, "private": graph.local + added}
+        if info["method"] == "nuts":
+            others = [x.name for x in graph.model.free_RVs if x not in graph.locators]
+            info["others"] = diagnosis.worst({x: groups["posterior"][x].to_numpy() for x in others})
         posterior = Posterior(self.model, *self._result(groups, "posterior"), info)
         if request.warns and (problems := posterior.problems):
             warn(" ".join(problems), ConvergenceWarning)

@@ -21,15 +21,16 @@ from bayeslong.inference.estimate import Estimate
 def _values(graph: Graph, estimate: Estimate) -> list[Array]:
     """The value of each free variable at `estimate`, or its initial one if that has no place."""
     model, values = graph.model, []
-    for k, variable in enumerate(model.free_RVs):
+    known = {x: pt.as_tensor(model.rvs_to_values[x]) for x in model.observed_RVs}
+    for variable in model.free_RVs:
         value = model.rvs_to_initial_values.get(variable)
         if variable in graph.locators:
             value = graph.locators[variable](estimate)
         elif value is None or isinstance(value, str | pt.TensorVariable):
             given = value if isinstance(value, pt.TensorVariable) else laws.support_point(variable)
-            data = {x: pt.as_tensor(model.rvs_to_values[x]) for x in model.observed_RVs}
-            (value,) = link(model.free_RVs[:k], without_checks(substituted([given], data)))(*values)
+            (value,) = link([], without_checks(substituted([given], dict(known))))()
         values.append(np.asarray(value, float))
+        known[variable] = pt.constant(values[-1], dtype="float64")
     return values
 
 

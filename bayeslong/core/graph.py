@@ -186,7 +186,8 @@ class Graph:
         distribution = prior
         if isinstance(prior, Law):
             start = np.asarray(locate(self.pilot), float)
-            distribution, transform = as_distribution(prior, start, self.model.free_RVs)
+            earlier = [*self.model.free_RVs, *self.model.deterministics]
+            distribution, transform = as_distribution(prior, start, earlier)
             options["default_transform"] = transform
         variable = self.model.register_rv(distribution, variable_name(name), **options)
         self.locators[variable] = locate

@@ -30,6 +30,15 @@ def measure(params: Array, info: Mapping[str, Any]) -> dict[str, Array]:
     return {"ess_bulk": ess, "ess_tail": ess, "r_hat": np.full(len(ess), np.nan)}
 
 
+def worst(variables: Mapping[str, Array]) -> dict[str, list[float]]:
+    """The least ESS and the largest R-hat of each variable, whose draws begin (chain, draw)."""
+    measures = {x: compat.diagnostics(y.reshape(*y.shape[:2], -1)) for x, y in variables.items()}
+    return {
+        name: [float(x["ess_bulk"].min()), float(x["ess_tail"].min()), float(x["r_hat"].max())]
+        for name, x in measures.items()
+    }
+
+
 def problems(table: pd.DataFrame, info: Mapping[str, Any]) -> list[str]:
     """A sentence for each thing that is wrong with a run, with its remedy."""
     if info["method"] == "laplace":
@@ -41,6 +50,9 @@ def problems(table: pd.DataFrame, info: Mapping[str, Any]) -> list[str]:
             "approximation. Use model.sample()."
         ]
     sentences = []
+    if others := info.get("others"):  # hyperparameters, and what the user added to the graph
+        columns = ["ess_bulk", "ess_tail", "r_hat"]
+        table = pd.concat([table, pd.DataFrame.from_dict(others, "index", columns=columns)])
     if info["divergences"]:
         sentences.append(
             f"The sampler had {plural(info['divergences'], 'divergence')}: it could not follow "

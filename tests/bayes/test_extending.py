@@ -193,7 +193,7 @@ def test_arviz_checks_priors_and_predictions():
     with warnings.catch_warnings(action="ignore"):
         assert az.loo(idata).n_data_points == 59
         assert az.loo_pit(idata)["y"].shape == (236,)
-        assert az.psense(idata, var_names="effect", prior_var_names="mean_coef")["effect"] < 0.05
+        assert az.psense(idata, var_names="effect", group_var_names="mean_coef")["effect"] < 0.05
         az.bayes_factor(idata, "effect")
         az.plot_ppc_rootogram(idata)
         with pytest.raises(ValueError, match="align"):  # rather than cross rows with subjects

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import optimize, stats
+from scipy import interpolate, optimize, stats
 
 import bayeslong as bl
-from bayeslong.core.priors import edges, log_density, typical_value
+from bayeslong.core.scalar_prior import edges, log_density, typical_value
 from bayeslong.engine import compat
 from bayeslong.errors import BoundaryWarning, OptionError
 from tests.support import graph_loglike
@@ -124,3 +124,71 @@ def test_priors_with_whole_number_arguments_have_scipy_s_density_and_range(prior
     assert log_density(prior)(np.array(0.7))[0] == pytest.approx(scipy.logpdf(0.7), rel=1e-9)
     assert edges(prior).tolist() == pytest.approx([x for x in scipy.support() if np.isfinite(x)])
     assert scipy.pdf(typical_value(prior)) > 0
+
+
+_TABLE = np.linspace(-0.1, 0.1, 401)
+AWKWARD = {
+    "skewed": (pm.SkewNormal.dist(mu=-0.1, sigma=0.02, alpha=-10), stats.skewnorm(-10, -0.1, 0.02)),
+    "truncated": (
+        pm.Truncated.dist(pm.StudentT.dist(3, sigma=0.01), lower=-0.02),
+        stats.t(3, scale=0.01),
+    ),
+    "far in a truncated tail": (
+        pm.TruncatedNormal.dist(0.3, 0.03, upper=0.0),
+        stats.norm(0.3, 0.03),
+    ),
+    "lasso at its corner": (pm.Laplace.dist(0.01, 1e-4), stats.laplace(0.01, 1e-4)),
+    "lasso past its corner": (pm.Laplace.dist(0, 0.01), stats.laplace(0, 0.01)),
+    "asymmetric": (
+        pm.AsymmetricLaplace.dist(kappa=0.5, mu=0.0, b=1e3),
+        stats.laplace_asymmetric(0.5, 0.0, 1e-3),
+    ),
+    "triangular": (
+        pm.Triangular.dist(lower=-0.04, c=-0.039, upper=-0.038),
+        stats.triang(0.5, -0.04, 0.002),
+    ),
+    "interpolated": (
+        pm.Interpolated.dist(_TABLE, stats.norm.pdf(_TABLE, 0, 0.01)),
+        stats.norm(0, 0.01),
+    ),
+}
+
+
+@pytest.mark.filterwarnings("ignore::bayeslong.errors.BoundaryWarning")
+@pytest.mark.parametrize("kind", AWKWARD)
+def test_an_awkward_prior_reaches_its_mode_and_its_posterior(counts, kind):
+    (prior, same), grid = AWKWARD[kind], np.linspace(-0.15, 0.05, 200_001)
+    ends = {"truncated": grid >= -0.02, "far in a truncated tail": grid <= 0}.get(kind, True)
+    # Under a flat prior on the intercept, maximising it out and integrating it out agree.
+    sums = np.log(np.exp(np.outer(grid[::100], counts.x)).sum(axis=1))
+    profile = grid * (counts.x @ counts.y) - counts.y.sum() * interpolate.CubicSpline(
+        grid[::100], sums
+    )(grid)
+    logs = np.where(ends, profile + same.logpdf(grid), -np.inf)
+    model = poisson(counts, {"Intercept": pm.Flat.dist(), "x": prior})
+    fit = model.fit()
+    assert fit.converged
+    assert fit.params["x"] == pytest.approx(grid[logs.argmax()], abs=2e-6)
+    held = kind in (
+        "lasso at its corner",
+        "asymmetric",
+        "triangular",
+        "truncated",
+        "far in a truncated tail",
+    )
+    assert fit.boundary == ["x"] * held
+    weights = np.exp(logs - logs.max())
+    mean = np.average(grid, weights=weights)
+    sd = np.sqrt(np.average((grid - mean) ** 2, weights=weights))
+    draws = model.sample(random_seed=1, progressbar=False, compute_convergence_checks=False).draws
+    assert draws["x"].mean() == pytest.approx(mean, abs=0.2 * sd)
+    assert draws["x"].std() == pytest.approx(sd, rel=0.2)
+
+
+def test_data_in_a_prior_are_fixed_when_the_model_is_built(counts):
+    with pm.Model():
+        scale = pm.Data("scale", 2.0)
+    model = poisson(counts, {"x": pm.Normal.dist(0, scale)})
+    scale.set_value(1e-4)
+    assert "sigma=2" in repr(model)
+    assert model.fit().params["x"] == poisson(counts, {"x": pm.Normal.dist(0, 2)}).fit().params["x"]

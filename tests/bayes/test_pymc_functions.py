@@ -95,8 +95,7 @@ def test_pymc_s_density_is_the_sampler_s_but_for_the_coordinates(posterior):
 def test_posterior_predictive_draws_come_from_the_posterior(posterior):
     graph, groups = posterior.model.pymc_model, compat.datasets(posterior.idata)
     response = response_of(graph)
-    names = [response, "mean_coef"]
-    new = pm.sample_posterior_predictive(posterior.idata, graph, names[:1], random_seed=1, **QUIET)
+    new = pm.sample_posterior_predictive(posterior.idata, graph, random_seed=1, **QUIET)
     theirs, ours = new["posterior_predictive"][response], groups["posterior_predictive"][response]
     assert abs(theirs.mean() - ours.mean()) < 0.1 * ours.std()
     assert 0.85 < theirs.std() / ours.std() < 1.15

@@ -72,11 +72,14 @@ def add_empirical_likelihood(graph: Graph, equations: EstimatingEquations) -> No
     part, order = graph.priors.layout.parts["mean"], equations.panel.order
     to_working, unsort = np.linalg.inv(part.transform), np.argsort(order)
     matrix, offset, y, *fixed = equations.data(inverse)
-    dims = ["row", graph.dimension("mean_term", part.columns)]
+    row = "row"
+    if equations.dropout_weights is not None:  # the equations have rows for missed visits too
+        row = graph.dimension("scheduled_visit", range(len(y)))
+    dims = [row, graph.dimension("mean_term", part.columns)]
     rows = [
         pt.dot(graph.data("mean_design", matrix[unsort] @ to_working, dims), part.transform),
-        pt.zeros(len(y), "float64") + graph.offset("mean", offset[unsort]),
-        graph.data("response_data", y[unsort], ["row"]),
+        pt.zeros(len(y), "float64") + graph.offset("mean", offset[unsort], row),
+        graph.data("response_data", y[unsort], [row]),
     ]
     data = [pt.specify_shape(x, (len(y), None)[: x.ndim])[order] for x in rows]
     point = pt.dot(to_working, graph.coefficients("mean"))
