@@ -72,13 +72,13 @@ def _half_normal(scale: float, pilot: float) -> Law:
     return Law(at, coordinates, scale * pt.abs(standard_normals()))
 
 
-def _symmetric_beta(shape: float) -> Law:
-    """The beta distribution on (-1, 1)."""
+def symmetric_beta(shape: Any) -> Law:
+    """The beta distribution on (-1, 1), or a vector of them."""
 
     def at(z: Tensor) -> Mapped:
         log_rest = np.log(4) - pt.softplus(z) - pt.softplus(-z)  # of 1 - value^2
         logp = (shape - 1) * log_rest - (2 * shape - 1) * np.log(2) - betaln(shape, shape)
-        return Mapped(2 * pt.sigmoid(z) - 1, logp, log_rest - np.log(2))
+        return Mapped(2 * pt.sigmoid(z) - 1, logp.sum(), (log_rest - np.log(2)).sum())
 
     draw = 2 * compat.pymc().Beta.dist(shape, shape).astype("float64") - 1
     return Law(at, lambda value: pt.log1p(value) - pt.log1p(-value), draw)
@@ -130,7 +130,7 @@ class Variances:
             elif a == b:
                 laws[a, b] = _half_normal(self.scale, float(np.linalg.norm(self.pilot[a])))
             else:
-                laws[a, b] = _symmetric_beta(float((owner[b:] == owner[b]).sum()) / 2)
+                laws[a, b] = symmetric_beta(float((owner[b:] == owner[b]).sum()) / 2)
         return laws
 
     def _root(self, values: Triangle) -> tuple[Triangle, Any]:

@@ -10,12 +10,12 @@ import pytensor.tensor as pt
 from bayeslong._typing import Array, Tensor
 from bayeslong.core.graph import Graph
 from bayeslong.engine.linker import link
-from bayeslong.inference.estimate import Estimate
 from bayeslong.models.glmm import loo
 from bayeslong.models.glmm.draws import effects_name
 from bayeslong.random_effects.design import RandomEffectsDesign
+from bayeslong.random_effects.graph import add_variances
 from bayeslong.random_effects.groups import flat_labels, is_nested
-from bayeslong.random_effects.laws import Variances, as_matrix, effects_law
+from bayeslong.random_effects.laws import effects_law
 from bayeslong.random_effects.model import MixedModel
 from bayeslong.random_effects.modes import ConditionalPrecision, ScaledDesign
 from bayeslong.regression.graph import fixed_tensors, log_densities, observe, row_data
@@ -23,53 +23,6 @@ from bayeslong.regression.graph import fixed_tensors, log_densities, observe, ro
 from bayeslong.models.glmm.draws import at_draw, discrepancies  # isort: skip
 
 __all__ = ["add_likelihood", "at_draw", "build", "discrepancies"]
-
-
-def _working_root(model: MixedModel, basis: Array, scale: float, estimate: Estimate) -> Array:
-    """The Cholesky factor L of `estimate` in `basis`, just off any boundary."""
-    root = np.linalg.solve(basis, model.components.root(model.variance_parameters(estimate)))
-    floor = 1e-12 * (root**2).sum(axis=1) + (1e-9 * scale) ** 2
-    return np.linalg.cholesky(root @ root.T + np.diag(floor))
-
-
-def _add_variances(model: MixedModel, graph: Graph) -> tuple[Variances, Tensor]:
-    """Add ``group_sd`` and any ``group_corr``, and give the L that descends from them.
-
-    The prior of correlated effects is no product of one for each of those, so they are then
-    functions of the free variable ``group_covariance``.
-    """
-    components, priors = model.components, model.variance_priors(graph.priors)
-    basis = np.where(priors.own[:, None], np.diag(priors.scales / priors.scale), components.basis)
-    size, (a, b) = components.width, components.pairs
-    chosen = {k: graph.prior(components.names[k]) for k in priors.chosen}
-    pilot = _working_root(model, basis, priors.scale, graph.pilot)
-    variances = Variances(components, basis, priors.scale, chosen, pilot)
-
-    def dims(kind: str, names: list[str]) -> list[str]:
-        return [graph.dimension(f"{kind}_term", [name.partition("~")[2] for name in names])]
-
-    def locate(estimate: Estimate) -> Array:
-        root = basis @ _working_root(model, basis, priors.scale, estimate)
-        diagonal = (root**2).sum(axis=1)
-        return np.r_[diagonal, (root @ root.T)[a, b]] if len(a) else np.sqrt(diagonal)
-
-    if len(a):
-        labels = dims("covariance", components.names)
-        free = graph.free("group_covariance", variances.law(), locate, labels)
-        sd = graph.deterministic("group_sd", pt.sqrt(free[:size]), dims("sd", components.sds))
-        correlation = free[size:] / pt.sqrt(free[a] * free[b])
-        correlation = graph.deterministic(
-            "group_corr", correlation, dims("corr", components.correlations)
-        )
-        graph.report(sd, components.sds)
-        graph.report(correlation, components.correlations)
-        value = pt.concatenate([pt.sqr(sd), correlation * sd[a] * sd[b]])
-    else:
-        value = free = graph.free("group_sd", variances.law(), locate, dims("sd", components.sds))
-        graph.report(free, components.sds)
-    root = as_matrix(variances.root_of(value), size)
-    graph.laws[free] = variances.law(root)
-    return variances, root
 
 
 def _row_derivatives(
@@ -98,7 +51,9 @@ class _Effects:
 
     def __init__(self, model: MixedModel, graph: Graph) -> None:
         self.model, self.graph, rows, pilot = model, graph, model.rows, graph.pilot
-        self.variances, self.root = _add_variances(model, graph)
+        self.variances, self.root = add_variances(
+            graph, model.variance_priors(graph.priors), model.variance_parameters
+        )
         self.design = model.groups.random_design(rows.levels, rows.columns, self.variances.basis)
         factors = self.design.factors
         self.order = sorted(range(len(factors)), key=lambda k: factors[k].levels)

@@ -1,0 +1,60 @@
+"""The variances and correlations of random effects in a PyMC graph."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pytensor.tensor as pt
+
+from bayeslong._typing import Array, Tensor
+from bayeslong.core.graph import Graph
+from bayeslong.inference.estimate import Estimate
+from bayeslong.random_effects.laws import Variances, as_matrix
+from bayeslong.random_effects.priors import VariancePriors
+
+
+def add_variances(
+    graph: Graph, priors: VariancePriors, values: Callable[[Estimate], Array], suffix: str = ""
+) -> tuple[Variances, Tensor]:
+    """Add ``group_sd`` and any ``group_corr``, and give the L that descends from them.
+
+    The prior of correlated effects is no product of one for each of those, so they are then
+    functions of the free variable ``group_covariance``. `values` gives the parameters at an
+    estimate, and `suffix` ends their names and those of the variables.
+    """
+    components = priors.components
+    basis = np.where(priors.own[:, None], np.diag(priors.scales / priors.scale), components.basis)
+    size, (a, b) = components.width, components.pairs
+    names = [name + suffix for name in components.names]
+
+    def working_root(estimate: Estimate) -> Array:
+        """The Cholesky factor L in `basis`, just off any boundary."""
+        root = np.linalg.solve(basis, components.root(values(estimate)))
+        floor = 1e-12 * (root**2).sum(axis=1) + (1e-9 * priors.scale) ** 2
+        return np.linalg.cholesky(root @ root.T + np.diag(floor))
+
+    def dims(kind: str, names: list[str]) -> list[str]:
+        return [graph.dimension(f"{kind}_term", [name.partition("~")[2] for name in names])]
+
+    def locate(estimate: Estimate) -> Array:
+        root = basis @ working_root(estimate)
+        diagonal = (root**2).sum(axis=1)
+        return np.r_[diagonal, (root @ root.T)[a, b]] if len(a) else np.sqrt(diagonal)
+
+    chosen = {k: graph.prior(names[k]) for k in priors.chosen}
+    variances = Variances(components, basis, priors.scale, chosen, working_root(graph.pilot))
+    sd_name, sd_dims = f"group_sd{suffix}", dims("sd", components.sds)
+    if len(a):
+        labels = dims("covariance", components.names)
+        free = graph.free(f"group_covariance{suffix}", variances.law(), locate, labels)
+        sd = graph.report(graph.deterministic(sd_name, pt.sqrt(free[:size]), sd_dims), names[:size])
+        correlation = free[size:] / pt.sqrt(free[a] * free[b])
+        correlation = graph.deterministic(
+            f"group_corr{suffix}", correlation, dims("corr", components.correlations)
+        )
+        graph.report(correlation, names[size:])
+        value = pt.concatenate([pt.sqr(sd), correlation * sd[a] * sd[b]])
+    else:
+        value = free = graph.report(graph.free(sd_name, variances.law(), locate, sd_dims), names)
+    root = as_matrix(variances.root_of(value), size)
+    graph.laws[free] = variances.law(root)
+    return variances, root
