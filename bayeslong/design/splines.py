@@ -45,7 +45,7 @@ class Curve:
     constant: Array
     free: Array
     penalised: Array
-    further: dict[str, Array] = field(default_factory=dict)
+    further: dict[str, Array] = field(default_factory=dict, kw_only=True)
 
 
 def truncated_powers(z: Array, knots: Array, degree: int) -> tuple[Array, Array]:
@@ -143,7 +143,8 @@ def call_options(call: ast.Call, scope: Scope) -> dict[str, Any]:
 class Smooth:
     """One ``s(...)`` term. `state` holds what the fitted rows decided: knots, centring, levels.
 
-    `note` says what stands in for a basis that was asked for in mgcv's words.
+    `note` says what stands in for a basis that was asked for in mgcv's words. A margin of a
+    surface goes by the label of that `term`.
     """
 
     x: Expression
@@ -156,6 +157,7 @@ class Smooth:
     placement: str = "quantile"
     order: int = 2
     note: str = ""
+    term: str = ""
     state: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
@@ -235,7 +237,7 @@ class Smooth:
 
     @property
     def label(self) -> str:
-        return unalias(self.code) + ("" if self.by is None else f":{self.by.label}")
+        return self.term or unalias(self.code) + ("" if self.by is None else f":{self.by.label}")
 
     @property
     def expressions(self) -> list[Expression]:
@@ -244,17 +246,17 @@ class Smooth:
     def roles(self) -> dict[str, Role]:
         return merge_roles(*(x.roles("covariate") for x in self.expressions))
 
-    def _place_knots(self, x: Array, label: str = "") -> Array:
-        low, high, distinct, label = x.min(), x.max(), np.unique(x), label or self.label
+    def _place_knots(self, x: Array) -> Array:
+        low, high, distinct = x.min(), x.max(), np.unique(x)
         if len(distinct) < 3:
             raise DataError(
-                f"{label} needs at least 3 distinct values, but {self.x.label!r} has only "
+                f"{self.label} needs at least 3 distinct values, but {self.x.label!r} has only "
                 f"{listing(distinct)}. Use it as a plain term."
             )
         if isinstance(self.knots, list):
             if outside := [knot for knot in self.knots if not low <= knot <= high]:
                 raise DataError(
-                    f"{label} has the knot {outside[0]} outside the range of the data, "
+                    f"{self.label} has the knot {outside[0]} outside the range of the data, "
                     f"{low:g} to {high:g}. Give interior knots only."
                 )
             return np.unique(np.r_[low, self.knots, high])
@@ -306,14 +308,11 @@ class Smooth:
         codes = as_levels(as_label(column), levels, self.by.label).codes
         return [(f"{self.label}[{level}]", 1.0 * (codes == k)) for k, level in enumerate(levels)]
 
-    def curves(self, table: Table, term: str = "") -> list[Curve]:
-        """Its columns on `table`. The first table that it sees fixes the knots and centring.
-
-        `term` is what messages call it, if it is a margin of a surface.
-        """
+    def curves(self, table: Table) -> list[Curve]:
+        """Its columns on `table`. The first table that it sees fixes the knots and centring."""
         x = self.x.numbers(table)
         if "knots" not in self.state:
-            self.state.update(knots=self._place_knots(x, term), location=[x.mean(), x.std(ddof=1)])
+            self.state.update(knots=self._place_knots(x), location=[x.mean(), x.std(ddof=1)])
         low, high = self.state["knots"][[0, -1]]
         slack = _SAME_POINT * (high - low)
         beyond = (x < low - slack) | (x > high + slack)
@@ -321,7 +320,7 @@ class Smooth:
             rule = "its last polynomial piece" if self.basis == "truncated" else "a straight line"
             warn(
                 f"{self.x.label} = {x[beyond][0]:g} lies outside the fitted range, {low:g} to "
-                f"{high:g}. There {term or self.label} is extrapolated as {rule}.",
+                f"{high:g}. There {self.label} is extrapolated as {rule}.",
                 DataWarning,
             )
         multipliers = self._multipliers(table, len(self.state["knots"]) + self.degree)
@@ -344,7 +343,8 @@ class Smooth:
 
     def grid(self, x: Any) -> pd.Index:
         """The values `x` of its variable as the table holds them, or else a grid over its range."""
-        x = np.linspace(*self.state["knots"][[0, -1]], _GRID_POINTS) if x is None else x
+        low, high = self.state["knots"][[0, -1]]
+        x = np.linspace(low, high, _GRID_POINTS) if x is None else x
         values = self.x.scope.schema.as_numbers(x, self.x.label, self.x.bare_column)
         return pd.Index(values, name=self.x.label)
 

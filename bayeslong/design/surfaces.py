@@ -136,7 +136,7 @@ class Surface(Smooth):
         for margin, state in zip(
             self.margins, self.state.setdefault("margins", [{}, {}]), strict=True
         ):
-            margin.state = state
+            margin.state, margin.term = state, self.label
         return self.margins
 
     def _sets(self, columns: list[Array]) -> list[Array]:
@@ -150,22 +150,23 @@ class Surface(Smooth):
         directions = [products[:, x > 0] * np.sqrt(x[x > 0]) / (a + b)[x > 0] for x in (a, b)]
         return [np.ones((len(products), 1)), products[:, a + b == 0][:, 1:], *directions]
 
-    def curves(self, table: Table, term: str = "") -> list[Curve]:
-        margins = [margin.curves(table, self.label)[0] for margin in self._learnt_margins]
+    def curves(self, table: Table) -> list[Curve]:
+        margins = [margin.curves(table)[0] for margin in self._learnt_margins]
         columns = [np.hstack([x.constant, x.free, x.penalised]) for x in margins]
         multipliers = self._multipliers(table, 2 * math.prod(x.shape[1] for x in columns))
         sets, curves = self._sets(columns), []
         for label, by in multipliers:
             level, free, *directions = (x * by[:, None] for x in sets)
             further = {label + name: x for name, x in zip(_DIRECTIONS, directions, strict=True)}
-            curves.append(Curve(label, level, free, free[:, :0], further))
+            curves.append(Curve(label, level, free, free[:, :0], further=further))
         return curves
 
     def grid(self, points: Any) -> pd.Index:
         """`points`, which has a column for each variable, or else a grid over the fitted ranges."""
         margins, labels = self._learnt_margins, [x.label for x in self.variables]
         if points is None:
-            sides = [np.linspace(*x.state["knots"][[0, -1]], _GRID_POINTS) for x in margins]
+            ends = (x.state["knots"][[0, -1]] for x in margins)
+            sides = [np.linspace(low, high, _GRID_POINTS) for low, high in ends]
             return pd.MultiIndex.from_product(sides, names=labels)
         named = hasattr(points, "keys")
         frame = pd.DataFrame(points if named or np.ndim(points) == 2 else None)

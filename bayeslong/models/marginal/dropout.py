@@ -67,7 +67,7 @@ class Dropout:
     table: Table
     panel: Panel
     previous: Array
-    schedule: Array
+    schedule: Array | Indices
 
     def __post_init__(self) -> None:
         panel, visits = self.panel, np.unique(self.schedule, return_inverse=True)[1]
