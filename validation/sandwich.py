@@ -47,13 +47,13 @@ def _small_sample_tests(data: pd.DataFrame) -> dict[str, Any]:
 
 def _weighted(data: pd.DataFrame) -> dict[str, Any]:
     staying = {"dropout": "~ previous + arm"}
-    ratio = bl.EmpiricalLikelihood(_FORMULA, data, **_VISITS, **staying).fit()
+    ratio = bl.EmpiricalLikelihood(_FORMULA, data, **_VISITS, correlation="ar1", **staying).fit()
     return {
         "unweighted": bl.GEE(_FORMULA, data, **_VISITS, correlation="independence").fit(),
         "independence": bl.GEE(
             _FORMULA, data, **_VISITS, correlation="independence", **staying
         ).fit(),
-        "exchangeable": ratio,
+        "ar1": ratio,
         "EL covers": ratio.test({_SLOPE: data.attrs["truth"][_SLOPE]}).pvalue > 0.05,
     }
 
@@ -92,7 +92,7 @@ CASES = [
             Coverage("unweighted: visit", known=_BIASED),
             *(
                 kind(f"{name}: {term}")
-                for name in ("independence", "exchangeable")
+                for name in ("independence", "ar1")
                 for term in ("visit", _SLOPE)
                 for kind in (Bias, Coverage)
             ),

@@ -37,7 +37,7 @@ def model_error(result: Any, population: pd.DataFrame) -> float:
     >>> bl.simulate.model_error(fit, bl.simulate.selection_panel(5000, random_seed=2)) < 0.5
     True
     """
-    fit = result if hasattr(result, "model") else getattr(result, "fit", None)
+    fit: Any = result if hasattr(result, "model") else getattr(result, "fit", None)
     if not hasattr(getattr(fit, "model", None), "likelihood"):
         raise OptionError(
             f"model_error needs a fit that has a link, or a selection, not {type(result).__name__}."

@@ -273,11 +273,10 @@ class EstimatingEquations:
         starts = np.r_[0, np.cumsum(sizes)].astype(np.intp)
         rows = np.repeat(self.panel.starts[subjects] - starts[:-1], sizes) + np.arange(starts[-1])
         panel = Panel(rows, starts, self.panel.times[rows], pd.RangeIndex(len(subjects)))
-        columns = (x[rows] for x in (self.matrix, self.offset, self.y, self.trials))
-        return EstimatingEquations(
-            self.likelihood,
-            self.correlation.of_rows(panel),
-            *columns,
+        return replace(
+            self,
+            correlation=self.correlation.of_rows(panel),
+            **{name: getattr(self, name)[rows] for name in ("matrix", "offset", "y", "trials")},
             weights=None if self.weights is None else self.weights[rows],
             dispersion=self.dispersion and self.dispersion.take(rows),
         )

@@ -131,7 +131,7 @@ class NonStationaryCorrelation(WorkingCorrelation):
             return np.zeros(0)
         if self.name == "ar1":
             pairs = self._classes[:2]
-            expected = self._pair_weights(*pairs) @ self._multiplier(*pairs)
+            expected = np.sum(self._pair_weights(*pairs) * self._multiplier(*pairs))
         else:
             expected = self._sums_over_all_pairs(self._loadings).sum()
         rho = self.products(residuals)[0].sum() / (scale * expected)
