@@ -10,6 +10,7 @@ central differences of the first.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import combinations_with_replacement
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -136,10 +137,10 @@ class LinearMixed:
 
         first = np.array([slopes(np.zeros(count), k)[1] for k in range(count)])
         of_log, second = np.empty((count, count)), np.empty((count, *first.shape))
-        for k, m in zip(*np.tril_indices(count), strict=True):
+        for k, m in combinations_with_replacement(range(count), 2):
             up, down = slopes(_STEP * unit[m], k), slopes(-_STEP * unit[m], k)
-            for table, a, b in zip((of_log, second), up, down, strict=True):
-                table[k, m] = table[m, k] = (a - b) / (2 * _STEP)
+            of_log[k, m] = of_log[m, k] = (up[0] - down[0]) / (2 * _STEP)
+            second[k, m] = second[m, k] = (up[1] - down[1]) / (2 * _STEP)
         of_mean = first[:, :-1, :-1].reshape(count, -1)
         of_log += np.einsum("klii->kl", second[..., :-1, :-1]) - of_mean @ of_mean.T
         return _Derivatives(of_log, first, second)

@@ -73,6 +73,7 @@ EXAMPLES = {
         Example("GEE", "count", "", {**_VISITS, "family": "poisson", "correlation": "ar1"}),
         Example("EmpiricalLikelihood", "y", "", _VISITS),
         Example("ALR", "event", "", _VISITS),
+        Example("MMRM", "y", "", {**_VISITS, "covariance": "ar1"}),
     ]
 }
 

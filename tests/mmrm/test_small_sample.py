@@ -6,7 +6,7 @@ from scipy import stats
 from scipy.linalg import toeplitz
 
 import bayeslong as bl
-from bayeslong.errors import EstimationError, OptionError
+from bayeslong.errors import EstimationError, InferenceWarning, OptionError
 from tests.mmrm.trials import WEEKS, dense, mmrm, trial
 
 LAGS = np.abs(np.arange(4)[:, None] - np.arange(4))
@@ -81,6 +81,13 @@ def test_the_two_adjustments_coincide_where_the_matrix_is_linear(covariance):
     full, linear = (model.fit(df=x).bse for x in ("kenward_roger", "kenward_roger_linear"))
     assert full.to_numpy() == pytest.approx(linear.to_numpy())
     assert (full[:5] > model.fit().bse[:5]).all()
+
+
+def test_an_adjustment_that_rests_on_poorly_determined_parameters_is_doubted():
+    model = mmrm(trial(20, seed=3), "y ~ week + (1 + week | id)", covariance="exponential")
+    with pytest.warns(InferenceWarning, match="Use df='kenward_roger_linear'"):
+        model.fit(df="kenward_roger")
+    assert not model.fit(df="kenward_roger_linear").notes
 
 
 @pytest.mark.parametrize("subjects", [5, 7, 12])

@@ -18,8 +18,9 @@ def _boundary(fitter: MMRMFitter, maximum: Maximum, values: Array) -> tuple[Mask
     """The covariance parameters that are on their boundary, and sentences that say so."""
     parameters, effects = fitter.parameters, fitter.parameters.form.slices[2]
     edge, sentences = maximum.held & (parameters.kinds != "effect"), []
-    if (priors := fitter.covariance_priors) is not None:
-        edge |= np.isin(parameters.names, priors.on_edge(maximum.coordinates, maximum.theta_root))
+    if fitter.priors is not None and (priors := fitter.covariance_priors) is not None:
+        held = priors.on_edge(maximum.coordinates, maximum.theta_root, fitter.priors.barrier)
+        edge |= np.isin(parameters.names, held)
     if edge.any():
         sentences.append(
             f"The estimate of {listing(np.array(parameters.names)[edge], 6)} is on the boundary "

@@ -136,7 +136,7 @@ class _LinkedForm(NamedTuple):
 @lru_cache(maxsize=64)
 def _linked(form: CovarianceForm) -> _LinkedForm:
     coordinates, by_cells, *parts = pt.dmatrices(5)
-    cells = Cells(*pt.lvectors(2), pt.dvector(), pt.dmatrix())
+    cells = Cells(pt.lvector(), pt.lvector(), pt.dvector(), pt.dmatrix())
     values = form._value_tensors(coordinates)
     covariances = form.covariances(values[0], values[1], values[2], cells)
     gradient = pytensor.grad(None, coordinates, known_grads={covariances: by_cells})

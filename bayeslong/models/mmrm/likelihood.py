@@ -180,7 +180,7 @@ class LikelihoodAt:
         return np.block([[self._mean_information, cross.T], [cross, covariance]])
 
     def second_order(self, theta_root: Array, curved: Array) -> Array:
-        """The sum of W_kl (Q_kl - R_kl / 4) for `KenwardRoger`, given a root of W.
+        """The sums of W_kl Q_kl and of W_kl R_kl for `KenwardRoger`, given a root of W.
 
         `curved` is the sum of W_kl V_kl, shaped (groups, cells). The sums over W are taken within
         each pattern, so that no Q_kl is stored.
@@ -190,10 +190,10 @@ class LikelihoodAt:
             np.vstack([np.linalg.qr(root.T, mode="r") @ first, own])
             for root, (first, _), own in zip(roots, self._derivatives, curved, strict=True)
         ]
-        total = np.zeros((self.whitened.shape[1],) * 2)
+        total = np.zeros((2, self.likelihood.size + 1, self.likelihood.size + 1))
         for _, a, e in self._batches(changes):
-            total += _sandwiched(((a[:-1] @ a[:-1]).sum(axis=0) - a[-1] / 4)[None], e)[0]
-        return total[:-1, :-1]
+            total += _sandwiched(np.array([(a[:-1] @ a[:-1]).sum(axis=0), a[-1]]), e)
+        return total[:, :-1, :-1]
 
 
 def _sandwiched(a: Array, e: Array) -> Array:

@@ -273,10 +273,14 @@ class MMRM(RepeatedMeasuresModel):
         return self.learned["schedule"]
 
     @property
+    def effect_columns(self) -> set[str]:
+        """The columns that the left sides of the group terms read."""
+        return {x for design in self.group_terms.designs.values() for x in design.roles()}
+
+    @property
     def varies_by_visit_alone(self) -> bool:
         """Whether an unstructured covariance could hold what the group terms add, if any."""
-        columns = {x for design in self.group_terms.designs.values() for x in design.roles()}
-        return columns <= {self.time} and not (self.group_terms.designs and self.weights)
+        return self.effect_columns <= {self.time} and not (self.form.blocks and self.weights)
 
     def visit_labels(self, times: Array) -> pd.Index:
         """Times of the table, as the caller gave them."""

@@ -35,9 +35,14 @@ class CovarianceParameters:
         sds = [f"sd~{x}" for x in self.visits] if self.form.heterogeneous else ["sd~residual"]
         return sds + self.form.structure.names(self.visits) + self.components.names
 
+    @property
+    def suffixes(self) -> list[str]:
+        """What ends the names of each group's parameters."""
+        return [f"[{group}]" if group else "" for group in self.groups]
+
     @cached_property
     def names(self) -> list[str]:
-        return [f"{x}[{group}]" if group else x for group in self.groups for x in self.own_names]
+        return [name + suffix for suffix in self.suffixes for name in self.own_names]
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -64,9 +69,13 @@ class CovarianceParameters:
             jacobians[-1][effects, effects] = self.unit * by_entries
         return values.ravel(), block_diag(*jacobians)
 
+    def by_group(self, params: Array) -> Array:
+        """These parameters with a row for each group, from a vector that ends with them."""
+        return params[len(params) - len(self.names) :].reshape(self.shape)
+
     def values(self, params: Array) -> Array:
         """The values of `CovarianceForm`, from a vector that ends with these parameters."""
-        values = params[len(params) - len(self.names) :].reshape(self.shape).copy()
+        values = self.by_group(params).copy()
         effects = self.form.slices[2]
         for own in values if self.form.blocks else ():
             own[effects] = self.components.cholesky_entries(own[effects]) / self.unit

@@ -8,15 +8,14 @@ a GLMM's.
 
 from collections.abc import Mapping
 from functools import cached_property
+from itertools import cycle
 from typing import Any
 
 import numpy as np
 from scipy import special
-from scipy.linalg import block_diag
 
 from bayeslong._typing import Array, Tensor
-from bayeslong.core.layout import Layout, Part
-from bayeslong.core.priors import Priors, edges
+from bayeslong.core.scalar_prior import SmoothedPrior, edges, typical_value
 from bayeslong.engine.newton import Evaluation
 from bayeslong.errors import OptionError
 from bayeslong.models.mmrm.parameters import CovarianceParameters
@@ -28,9 +27,7 @@ def expanded(given: Any, parameters: CovarianceParameters) -> Any:
     if not isinstance(given, Mapping):
         return given
     spelt_out, used = {}, set()
-    for name, own in zip(
-        parameters.names, parameters.own_names * len(parameters.groups), strict=True
-    ):
+    for name, own in zip(parameters.names, cycle(parameters.own_names)):
         for key in (x for x in (own.partition("~")[0], own.partition("|")[0], own) if x in given):
             spelt_out[name] = given[key]
             used.add(key)
@@ -65,12 +62,8 @@ class CovariancePriors:
                 x: chosen[y] for x, y in zip(components.names, own, strict=True) if y in chosen
             }
             self.effects.append(VariancePriors(components, {"mean": self.effect_scale}, given))
-        self._serial = parameters.kinds != "effect"
-        self.chosen = {
-            k: chosen[name]
-            for k, name in enumerate(names.flat)
-            if name in chosen and self._serial[k]
-        }
+        serial = np.flatnonzero(parameters.kinds != "effect").tolist()
+        self.chosen = {k: chosen[names.flat[k]] for k in serial if names.flat[k] in chosen}
         for k, prior in self.chosen.items():
             self._require_range(k, edges(prior))
 
@@ -107,51 +100,43 @@ class CovariancePriors:
         return dict(zip(parameters.names, texts * len(parameters.groups), strict=True))
 
     @cached_property
-    def _chosen_priors(self) -> Priors:
-        """The user's priors, as if the parameters that have one were the coefficients of a mean."""
-        names = [self.parameters.names[k] for k in self.chosen]
-        layout = Layout([Part("mean", names, np.eye(len(names)), np.zeros(len(names)), 1.0)])
-        return Priors(dict(zip(names, self.chosen.values(), strict=True)), layout, {})
+    def _densities(self) -> dict[int, SmoothedPrior]:
+        return {k: SmoothedPrior(prior) for k, prior in self.chosen.items()}
 
     @property
     def bounded(self) -> bool:
-        """Whether some prior of the user's has an end."""
+        """Whether some prior of the user's has an end or a corner."""
         return bool(self.chosen) or any(x.bounded for x in self.effects)
 
-    def _free(self, coordinates: Array) -> tuple[Array, Array, Array]:
-        """The deviations and free parameters, and their first and second derivatives."""
-        low, high = self.parameters.form.structure.bounds
-        interval = self.parameters.is_correlation
-        positive, share = np.exp(coordinates), special.expit(coordinates)
+    def _free(self, k: int, z: float) -> tuple[float, float, float]:
+        """A deviation or a free parameter at its coordinate `z`, and its two derivatives."""
+        if not self.parameters.is_correlation[k]:
+            return np.exp(z), np.exp(z), np.exp(z)
+        (low, high), share = self.parameters.form.structure.bounds, special.expit(z)
         slope = (high - low) * share * (1 - share)
-        return (
-            np.where(interval, low + (high - low) * share, positive),
-            np.where(interval, slope, positive),
-            np.where(interval, slope * (1 - 2 * share), positive),
-        )
+        return low + (high - low) * share, slope, slope * (1 - 2 * share)
 
     def inside(self, coordinates: Array) -> Array:
         """`coordinates`, with any parameter that its prior rules out moved inside it."""
-        form, unit, where = self.parameters.form, self.parameters.unit, list(self.chosen)
-        free = self._free(coordinates)[0]
-        if where:
-            free[where] = self._chosen_priors.inside(free[where])
-        groups = []
-        shape, (sds, serial, effects) = self.parameters.shape, form.slices
-        for own, z, priors in zip(
-            free.reshape(shape), coordinates.reshape(shape), self.effects, strict=True
-        ):
-            groups.append(
-                form.coordinates(own[sds], own[serial], priors.inside(unit * z[effects]) / unit)
-            )
-        return np.concatenate(groups)
+        parameters, moved = self.parameters, coordinates.copy()
+        low, high = parameters.form.structure.bounds
+        for k, density in self._densities.items():
+            if not np.isfinite(density(self._free(k, moved[k])[0], 1.0)).all():
+                x, interval = typical_value(self.chosen[k]), parameters.is_correlation[k]
+                moved[k] = special.logit((x - low) / (high - low)) if interval else np.log(x)
+        entries = parameters.by_group(moved)[:, parameters.form.slices[2]]
+        for own, priors in zip(entries, self.effects, strict=True):
+            own[:] = priors.inside(parameters.unit * own) / parameters.unit
+        return moved
 
-    def on_edge(self, coordinates: Array, root: Array) -> list[str]:
-        """The parameters that only the barrier keeps from an end, given a root of W."""
-        (free, slopes, _), where = self._free(coordinates), list(self.chosen)
-        if not where:
-            return []
-        return self._chosen_priors.on_edge(free[where], slopes[where, None] * root[where])
+    def on_edge(self, coordinates: Array, root: Array, barrier: float) -> list[str]:
+        """The parameters that an end or a corner of their prior holds, given a root of W."""
+        names = []
+        for k, density in self._densities.items():
+            x, slope, _ = self._free(k, coordinates[k])
+            if density.holds(x, slope * float(np.linalg.norm(root[k])), barrier):
+                names.append(self.parameters.names[k])
+        return names
 
     def _defaults(self, z: Array) -> Array:
         """The default log densities of one group's serial coordinates, with two derivatives."""
@@ -165,39 +150,35 @@ class CovariancePriors:
             terms[:, serial] = (structure.concentrations - 1) * _log_logistic(z[serial])
         return terms
 
+    def _serial_terms(self, coordinates: Array, barrier: float) -> Array:
+        """The log density of each coordinate but the effects', with its two derivatives."""
+        terms = np.hstack([self._defaults(z) for z in self.parameters.by_group(coordinates)])
+        for k, density in self._densities.items():
+            x, first, second = self._free(k, coordinates[k])
+            log, by_x, by_x_twice = density(x, barrier)
+            terms[:, k] = log, by_x * first, by_x * second + by_x_twice * first**2
+        if barrier < 1:
+            return terms
+        of_logs = np.broadcast_arrays(coordinates, 1.0, 0.0)
+        jacobians = np.where(self.parameters.is_correlation, _log_logistic(coordinates), of_logs)
+        return terms + jacobians * (self.parameters.kinds != "effect")
+
     def __call__(self, coordinates: Array, barrier: float) -> Evaluation:
         """The log density, up to a constant.
 
         A `barrier` of one adds the log Jacobian, so that the mode is that of a sampler's
         coordinates, and off the boundary.
         """
-        parameters, where = self.parameters, list(self.chosen)
-        by_group, effects = coordinates.reshape(parameters.shape), parameters.form.slices[2]
+        parameters, unit = self.parameters, self.parameters.unit
         with np.errstate(all="ignore"):
-            terms = np.hstack([self._defaults(z) for z in by_group])
-            if where:
-                free, first, second = (x[where] for x in self._free(coordinates))
-                given = self._chosen_priors.softened(barrier)(free)
-                by_z_twice = given.gradient * second - given.curvature().diagonal() * first**2
-                terms[:, where] = (
-                    np.full(len(where), given.value / len(where)),
-                    given.gradient * first,
-                    by_z_twice,
-                )
-            if barrier >= 1:
-                of_positive = [coordinates, np.ones(len(coordinates)), np.zeros(len(coordinates))]
-                terms += self._serial * np.where(
-                    parameters.is_correlation, _log_logistic(coordinates), of_positive
-                )
-        value, gradient, blocks = terms[0].sum(), terms[1].reshape(parameters.shape), []
-        for z, own, priors in zip(by_group, gradient, self.effects, strict=True):
-            of_effects = priors(parameters.unit * z[effects], barrier)
-            value += of_effects.value
-            own[effects] = parameters.unit * of_effects.gradient
-            blocks += [np.zeros((effects.start,) * 2), parameters.unit**2 * of_effects.curvature()]
-        return Evaluation(
-            float(value), gradient.ravel(), lambda: block_diag(*blocks) - np.diag(terms[2])
-        )
+            logs, gradient, second = self._serial_terms(coordinates, barrier)
+        value, curvature = logs.sum(), -np.diag(second)
+        places = np.flatnonzero(parameters.kinds == "effect").reshape(len(self.effects), -1)
+        for own, priors in zip(places, self.effects, strict=True):
+            term = priors(unit * coordinates[own], barrier)
+            value, gradient[own] = value + term.value, unit * term.gradient
+            curvature[np.ix_(own, own)] = unit**2 * term.curvature()
+        return Evaluation(float(value), gradient, lambda: curvature)
 
 
 def _log_logistic(z: Array) -> Array:

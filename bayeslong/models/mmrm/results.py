@@ -62,9 +62,8 @@ class MMRMFit(RepeatedMeasuresFit["MMRM"]):
     def _planned_visits(self, group: Any, times: Any) -> Table:
         """The rows of one subject of `group` who is seen at all the `times`, at unit weight."""
         model = self.model
-        others = {x for design in model.group_terms.designs.values() for x in design.roles()}
         labels = self._group_label(group)
-        if others := sorted(others - {model.time, *labels}):
+        if others := sorted(model.effect_columns - {model.time, *labels}):
             raise OptionError(
                 f"The group terms read {listing(others)}, so the covariance depends on more than "
                 "the visit. Pass subject= for that of one subject's visits."

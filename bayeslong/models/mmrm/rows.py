@@ -124,7 +124,7 @@ class MMRMRows:
     def _times(self) -> Array:
         """The times, or just their order within the subject if nothing more matters."""
         timed = self.model.scheduled or self.model.structure_class.ordered
-        return self.panel.times if timed else self.panel.visits + 0.0
+        return self.panel.times if timed else self.panel.visits.astype(float)
 
     @cached_property
     def patterns(self) -> Patterns:

@@ -1,6 +1,7 @@
 """An MMRM's standard errors and degrees of freedom, as ``fit(df=, cov_type=)`` chooses them."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -19,6 +20,8 @@ DF_METHODS = ("satterthwaite", "kenward_roger", "kenward_roger_linear", "between
 
 #: The step of second differences, in standard errors.
 _STEP = 1e-3
+#: The second derivatives of V should change no standard error by more than this share.
+_DOUBTFUL_CHANGE = 0.15
 #: A column is constant if it varies by less than this share of its largest value.
 _CONSTANT = 1e-12
 
@@ -47,6 +50,21 @@ def _curved(model: "MMRM", maximum: Maximum) -> Array:
             points = np.array([middle + move, values, middle - move])
             own += [1, -2, 1] @ form.at_values(points, cells) / _STEP**2
     return total
+
+
+def _with_doubts(full: Estimate, linear: Estimate) -> Estimate:
+    """`full`, with a warning if the second derivatives of V change its errors greatly."""
+    se, linear_se = (np.linalg.norm(x.root, axis=1) for x in (full, linear))
+    changes = np.abs(se - linear_se) / np.where(linear_se > 0, linear_se, 1.0)
+    if not changes.max() > _DOUBTFUL_CHANGE:
+        return full
+    doubt = (
+        f"The last term of Kenward and Roger's adjustment changes the standard error of "
+        f"{full.names[changes.argmax()]!r} by {changes.max():.0%}. It is unreliable when the "
+        "covariance parameters are so poorly determined. Use df='kenward_roger_linear'."
+    )
+    extras = full.extras | {"doubts": [*full.extras.get("doubts", []), doubt]}
+    return replace(full, notes=[*full.notes, doubt], extras=extras)
 
 
 def _between_within(model: "MMRM", estimate: Estimate) -> BetweenWithin:
@@ -92,6 +110,6 @@ def with_small_sample(
     if df == "satterthwaite":
         return Satterthwaite(*terms).attached(estimate)
     curved = _curved(model, maximum) if df == "kenward_roger" else np.zeros_like(at.by_cells)
-    return KenwardRoger(*terms).adjusted(
-        estimate, root.T @ at.second_order(theta_root, curved) @ root
-    )
+    q, r = root.T @ at.second_order(theta_root, curved) @ root
+    method = KenwardRoger(*terms)
+    return _with_doubts(method.adjusted(estimate, q - r / 4), method.adjusted(estimate, q))

@@ -7,22 +7,24 @@ from bayeslong.covariance.structures import Unstructured
 from bayeslong.models.mmrm.likelihood import MMRMLikelihood
 from bayeslong.models.mmrm.rows import MMRMRows
 
-#: The shares of the variance that random effects start with. Beside serial correlation the
-#: likelihood can have a maximum near each end.
-_EFFECT_SHARES = (0.5, 0.05, 0.9)
+#: The share of the variance that random effects start with, and the power to which the residuals'
+#: correlation is then raised. The likelihood can have a maximum where either explains the most.
+_COMPETING_STARTS = ((0.5, 1.0), (0.05, 0.5), (0.8, 8.0))
 #: The range of the correlation of adjacent visits.
 _ADJACENT = 0.1, 0.95
 #: The least eigenvalue of an unstructured correlation matrix.
 _LEAST_EIGENVALUE = 0.02
 
 
-def _free_parameters(rows: MMRMRows, standardised: Array) -> Array:
-    """Those of the structure, from the `standardised` residuals."""
+def _free_parameters(rows: MMRMRows, standardised: Array, power: float) -> Array:
+    """Those of the structure, from a `power` of the `standardised` residuals' correlation."""
     structure = rows.model.form.structure
     if not isinstance(structure, Unstructured):
         later = np.flatnonzero(rows.panel.visits > 0)
         adjacent = standardised[later] @ standardised[later - 1] / len(later)
-        return structure.start(np.clip(adjacent, *_ADJACENT), rows.model.learned["gap"])
+        return structure.start(
+            float(np.clip(adjacent, *_ADJACENT)) ** power, rows.model.learned["gap"]
+        )
     wide = np.zeros((len(rows.panel.sizes), structure.size))
     wide[rows.panel.codes, rows.visits] = standardised
     squares = wide.T**2 @ (wide != 0) + 1.0  # over the subjects who have both visits
@@ -41,11 +43,11 @@ def starts(likelihood: MMRMLikelihood) -> list[Array]:
     sums, counts = (np.bincount(cells, x, np.prod(shape)) for x in (residuals**2, None))
     # A little of the pooled variance keeps that of a rare visit above zero.
     sd = np.sqrt((sums + np.mean(residuals**2) / (1 + counts)) / np.maximum(counts, 1))
-    free = _free_parameters(rows, residuals / sd[cells])
     identity = np.equal(*parameters.components.positions) / np.sqrt(max(sum(form.blocks), 1))
-    shares = _EFFECT_SHARES[: None if form.structure.count else 1] if form.blocks else (0.0,)
+    plans = _COMPETING_STARTS[: None if form.structure.count else 1] if form.blocks else [(0, 1)]
     points = []
-    for share in shares:
+    for share, power in plans:
+        free = _free_parameters(rows, residuals / sd[cells], power)
         groups = [
             form.coordinates(own * np.sqrt(1 - share), free, identity * np.sqrt(share))
             for own in sd.reshape(shape)
