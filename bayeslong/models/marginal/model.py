@@ -133,21 +133,23 @@ class GEE(MarginalModel):
 
     Parameters
     ----------
-    formula
+    formula : str
         The response and the terms of the mean, such as ``"y ~ dose + s(time)"``.
-    data
+    data : DataFrame
         A pandas or polars frame with one row for each visit, in any order.
-    subject, time
-        The columns that identify a subject, and hold numbers, dates or ordered labels. With no
-        `time`, a subject's rows are successive visits.
-    spacing
+    subject : str
+        The column that identifies a subject.
+    time : str, optional
+        A column of numbers, dates or ordered labels. Without it, a subject's rows are successive
+        visits.
+    spacing : number, duration or "rank", optional
         The length of one lag. By default it is the step of the times' common grid, so a missed
         visit leaves a gap; "rank" counts visits, as irregular times need.
-    family
-        The variance function: "gaussian", "poisson", "binomial" or "gamma". Only the mean and the
-        variance are modelled, so "poisson" takes any amounts of 0 or more, and "binomial" takes
-        proportions.
-    link
+    family : str, default "gaussian"
+        The variance function: "gaussian", "poisson", "binomial", "gamma" or "inverse_gaussian".
+        Only the mean and the variance are modelled, so "poisson" takes any amounts of 0 or more,
+        and "binomial" takes proportions.
+    link : str, optional
         "identity", "log", "inverse", "logit", "probit" or "cloglog"; the family's usual by default.
     trials, offset : str, optional
         A column or an expression of columns.
@@ -169,9 +171,9 @@ class GEE(MarginalModel):
         The terms of a logistic model of staying for the next visit, such as
         ``"~ previous + arm"``, where ``previous`` is the last response seen. Each row is then
         weighted by one over its probability of being seen (Robins, Rotnitzky and Zhao 1995).
-    priors
+    priors : str or dict, optional
         None, "default", or PyMC distributions by term.
-    missing
+    missing : {"drop", "raise"}, default "drop"
         "drop" rows with a missing value, or "raise" an error.
 
     Examples
@@ -234,12 +236,16 @@ class GEE(MarginalModel):
 
         Parameters
         ----------
-        cov_type
+        cov_type : {"robust", "model", "cr2", "bias_corrected"}, default "robust"
             "robust" (the sandwich), "model" (which trusts the variance and the correlation),
             "cr2" (Bell and McCaffrey 2002), whose t and F tests hold with few or uneven subjects,
             or "bias_corrected" (Mancl and DeRouen 2001).
-        scale
+        scale : float, optional
             A known scale, such as 1, for the model-based covariance.
+
+        Returns
+        -------
+        GEEFit
         """
         cov_type = choose("cov_type", _AS_IN_STATSMODELS.get(str(cov_type), cov_type), COV_TYPES)
         if scale is not None:
@@ -316,11 +322,11 @@ class EmpiricalLikelihood(MarginalModel):
         As for `GEE`.
     correlation, stationary, dropout, priors, missing
         As for `GEE`.
-    variant
+    variant : {"plain", "adjusted", "extended"}, default "plain"
         "plain" is zero where the convex hull of the g_i leaves out zero. "adjusted" (Chen,
         Variyath and Abraham 2008) and "extended" (Tsao and Wu 2013) are positive everywhere, and
         give slightly wider intervals.
-    reestimate
+    reestimate : bool, default False
         Whether tests and intervals estimate the working correlation anew at each beta. By default
         it stays at its GEE estimate.
 
