@@ -75,7 +75,7 @@ class Sampler:
     def _whitened(self) -> tuple[FlatModel, Whitening]:
         if self._geometry is None or self.graph.added:
             flat = FlatModel(self.graph)
-            self._geometry = flat, laplace_whitening(flat.target)
+            self._geometry = flat, laplace_whitening(flat.target, flat.unknown)
         return self._geometry
 
     def _unit(self, loo_by: str | bool | None, draws: int) -> str | None:

@@ -59,6 +59,8 @@ class FlatModel:
     ----------
     point, start, shared
         The vector of all coordinates, its value at the pilot, and how many are not local.
+    unknown
+        Which coordinates are those of hyperparameters, or of variables that the user added.
     log_priors, log_jacobians
         By the name of each free variable.
     rows
@@ -80,6 +82,8 @@ class FlatModel:
         order = np.argsort([x.name in graph.local for x in model.free_RVs], kind="stable")
         self.start = np.concatenate([starts[k] for k in order], axis=None)
         self.shared = sum(starts[k].size for k in order[: len(order) - len(graph.local)])
+        located = [model.free_RVs[k] in graph.locators for k in order]
+        self.unknown = ~np.repeat(located, [starts[k].size for k in order])
         self.point = pt.tensor(dtype="float64", shape=self.start.shape)
         ends = dict(zip(order, np.cumsum([starts[k].size for k in order]), strict=True))
         self._known = {x: pt.as_tensor(model.rvs_to_values[x]) for x in model.observed_RVs}

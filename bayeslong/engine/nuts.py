@@ -20,7 +20,7 @@ from bayeslong._options import choose, probability, whole_number
 from bayeslong._typing import Array
 from bayeslong.engine import compat, progress
 from bayeslong.engine.target import Density, Target
-from bayeslong.errors import OptionError
+from bayeslong.errors import EstimationError, OptionError
 
 #: The arguments of `pm.sample` and `nutpie.sample` that would undo our own choices.
 _OURS = (
@@ -208,6 +208,11 @@ def _nutpie_chain(
     except KeyboardInterrupt:
         running.cancel()
         raise
+    except RuntimeError as error:
+        raise EstimationError(
+            f"nutpie stopped: {str(error).splitlines()[0]}. Check that every variable has a proper "
+            "prior, or pass nuts_sampler='pymc'."
+        ) from None
 
 
 def _start(density: Density, size: int, rng: np.random.Generator) -> Array:

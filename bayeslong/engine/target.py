@@ -8,7 +8,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.traversal import toposort
 
-from bayeslong._typing import Array, Tensor
+from bayeslong._typing import Array, Mask, Tensor
 from bayeslong.engine.linalg import inverse_root, made_positive
 from bayeslong.engine.newton import Evaluation, differenced_curvature, maximize
 from bayeslong.engine.rewriting import substituted
@@ -155,24 +155,49 @@ def _mode(density: Density, whitening: Whitening) -> Array:
     return minimize(loss, np.zeros(size), jac=True, method="L-BFGS-B", options={"maxiter": 200}).x
 
 
-def laplace_whitening(target: Target) -> Whitening:
-    """Find the posterior mode from the target's start, and whiten by the curvature there."""
-    density, size = target.density(), len(target.start)
-    if not np.isfinite(density(target.start)[0]):
-        raise EstimationError(
-            "The posterior density is zero at the fitted values. Check that each prior, and "
-            "anything added to pymc_model, gives weight to values that the data allow."
-        )
+def _at_mode(density: Density, target: Target) -> Whitening:
+    size = len(target.start)
     width = size if size <= _DENSE else target.shared
     whitening = Whitening(target.start, np.eye(size, width), np.ones(size - width))
     whitening = _rewhiten(density, whitening, 1e-5)
     for _ in range(4):
         move = _mode(density, whitening)
+        before = np.linalg.norm(whitening.dense[:width], axis=1)
         moved = Whitening(whitening.colour(move), whitening.dense, whitening.spread)
         whitening = _rewhiten(density, moved, _STEP)
-        growth = np.linalg.norm(whitening.dense, axis=1) / np.linalg.norm(moved.dense, axis=1).clip(
-            1e-300
-        )
-        if np.abs(move).max() < 0.25 and growth[:width].max(initial=0) < 1.5:
+        widened = np.linalg.norm(whitening.dense[:width], axis=1) > 1.5 * before
+        if np.abs(move).max() < 0.25 and not widened.any():
             break
+    return whitening
+
+
+def _is_typical(density: Density, whitening: Whitening) -> bool:
+    """Whether most draws from the approximation have about the density that it expects."""
+    z = np.random.default_rng(0).standard_normal((40, len(whitening.centre)))
+    drops = [density(whitening.centre)[0] - density(x)[0] for x in whitening.colour(z)]
+    return bool(np.mean(np.array(drops) < 2 * z.shape[1] + 10) > 0.8)
+
+
+def laplace_whitening(target: Target, unknown: Mask) -> Whitening:
+    """Find the posterior mode from the target's start, and whiten by the curvature there.
+
+    Nothing is known of the geometry of the `unknown` coordinates. If they lead the mode into the
+    neck of a funnel, they are held at their start instead, and left to the sampler's own tuning.
+    """
+    density, start = target.density(), target.start
+    if not np.isfinite(density(start)[0]):
+        raise EstimationError(
+            "The posterior density is zero at the fitted values. Check that each prior, and "
+            "anything added to pymc_model, gives weight to values that the data allow."
+        )
+
+    def held(point: Array) -> tuple[float, Array]:
+        value, gradient = density(np.where(unknown, start, point))
+        gap = unknown * (point - start)
+        return value - 0.5 * gap @ gap, np.where(unknown, -gap, gradient)
+
+    with np.errstate(all="ignore"):
+        whitening = _at_mode(density, target)
+        if unknown.any() and not _is_typical(density, whitening):
+            whitening = _at_mode(held, target)
     return whitening
