@@ -11,7 +11,7 @@ from bayeslong._typing import Array, Tensor
 from bayeslong.core import laws
 from bayeslong.core.graph import Graph
 from bayeslong.engine.linker import link
-from bayeslong.engine.rewriting import stabilised, substituted, without_checks
+from bayeslong.engine.rewriting import stabilised, substituted, without_checks, without_false_nans
 from bayeslong.engine.tape import Tape
 from bayeslong.engine.target import Target
 from bayeslong.errors import OptionError
@@ -130,8 +130,8 @@ class FlatModel:
         terms = self.expressions(terms) + ([] if self.rows is None else [self.rows])
         total = pt.add(self.log_prior(list(self.log_priors)), *(x.sum() for x in terms))
         outputs = [total, pytensor.grad(total, self.point)]
-        if graph.adds_density or graph.priors.chosen:  # PyMC's gradients need the rewrites too
-            outputs = stabilised(outputs)
+        if graph.adds_density or graph.priors.chosen:  # our own densities need no such care
+            outputs = without_false_nans(outputs)
         return Target(self.point, *outputs, self.start, self.shared)
 
     def tape(self, tensors: Sequence[Tensor]) -> Tape:

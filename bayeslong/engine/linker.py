@@ -120,9 +120,6 @@ def operation(node: Apply) -> Callable[..., Any]:
         return lambda value, *shape: np.full(tuple(map(int, shape)), value)
     if isinstance(op, Dot):
         return np.matmul
-    if isinstance(op, OpFromGraph):
-        inner = link(op.inner_inputs, op.inner_outputs)
-        return inner if len(node.outputs) > 1 else lambda *inputs: inner(*inputs)[0]
     if isinstance(op, HasInnerGraph):  # a Scan, which must be set up by PyTensor itself
         copy = op.make_node(*(x.type() for x in node.inputs))
         outputs = copy.outputs if len(node.outputs) > 1 else copy.outputs[0]
@@ -182,10 +179,19 @@ class Program:
         key = (node.op, *arguments)
         if (passed := self.shortcut(node, arguments)) is not None:
             self.computed[key] = [passed]
+        elif isinstance(node.op, OpFromGraph):
+            self.computed[key] = self.inlined(node.op, arguments)
         elif key not in self.computed:
             self.computed[key] = self.emit(node, arguments)
         for output, name in zip(node.outputs, self.computed[key], strict=True):
             self.names.setdefault(output, name)
+
+    def inlined(self, op: OpFromGraph, arguments: list[str]) -> list[str]:
+        outer, self.names = self.names, dict(zip(op.inner_inputs, arguments, strict=True))
+        for node in toposort(op.inner_outputs):
+            self.add(node)
+        results, self.names = [self.name(x) for x in op.inner_outputs], outer
+        return results
 
     def emit(self, node: Apply, arguments: list[str]) -> list[str]:
         function = operation(node)

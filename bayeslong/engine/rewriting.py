@@ -10,6 +10,7 @@ from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.random.type import RandomType
+from pytensor.tensor.rewriting.math import local_div_switch_sink, local_mul_switch_sink
 
 from bayeslong._typing import Tensor
 from bayeslong.engine.compat import pymc
@@ -85,4 +86,11 @@ def stabilised(outputs: Sequence[Tensor]) -> list[Tensor]:
     left_out = ["constant_folding", "topo_constant_folding", "local_log_erfc", "ShapeOpt"]
     rewrite_graph(graph, include=("canonicalize", "stabilize"), exclude=left_out)
     in2out(_log_erfc).rewrite(graph)
+    return list(graph.outputs)
+
+
+def without_false_nans(outputs: Sequence[Tensor]) -> list[Tensor]:
+    """A gradient in which a NaN in the unused branch of a switch no longer spoils the result."""
+    graph = _unchecked(outputs)
+    in2out(local_mul_switch_sink, local_div_switch_sink).rewrite(graph)
     return list(graph.outputs)

@@ -31,7 +31,6 @@ _FEW = 6
 _MOVING = {
     **dict.fromkeys(("DimShuffle", "Reshape", "Alloc", "Split", "ViewOp"), slice(1)),
     **dict.fromkeys(("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1"), slice(1)),
-    "MakeVector": slice(None),
 }
 _SETTERS = ("IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1")
 #: Integers that these take do not decide the shapes of their results.
@@ -132,6 +131,8 @@ def _recipes(assembly: Assembly) -> dict[str, _Recipe]:
         "GT": lambda x, y: less(y, x),
         "GE": lambda x, y: less_equal(y, x),
         "EQ": equal,
+        "NEQ": lambda x, y: subtract(number(1.0), equal(x, y)),
+        "Sign": lambda x: subtract(less(number(0.0), x), less(x, number(0.0))),
         "Switch": switch,
         "Identity": lambda x: x,
         "Second": lambda x, y: np.broadcast_arrays(y, x)[0],
@@ -230,6 +231,13 @@ class _Lowering:
         op, kind, values = node.op, type(node.op).__name__, self.program.values(arguments)
         if kind == "Elemwise":
             return self._elementwise(node, arguments)
+        if kind == "MakeVector":
+            return np.array([self.address(name) for name in arguments])
+        if kind == "All" and node.inputs[0].ndim == 1 and node.inputs[0].dtype == "bool":
+            count = self.assembly.constant(len(values[0]))
+            return self.recipes["EQ"](
+                self.assembly.row_sums(self.address(arguments[0])[None]), count
+            )
         if kind != "DimShuffle" and node.outputs[0].type.dtype != "float64":
             return None
         if kind in _MOVING or kind == "Join":

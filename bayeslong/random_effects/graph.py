@@ -22,7 +22,9 @@ def add_variances(
     estimate, and `suffix` ends their names and those of the variables.
     """
     components = priors.components
-    basis = np.where(priors.own[:, None], np.diag(priors.scales / priors.scale), components.basis)
+    # In this basis every default prior has the scale of the mean's, whatever part it is in.
+    own, working = np.diag(priors.scales), components.basis * priors.working_scales
+    basis = np.where(priors.own[:, None], own, working) / priors.scale
     size, (a, b) = components.width, components.pairs
     names = [name + suffix for name in components.names]
 

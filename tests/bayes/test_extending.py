@@ -43,7 +43,7 @@ def test_added_variables_observations_potentials_and_deterministics_are_sampled(
         level = graph["mean_coef"][0]
         bias = pm.Normal("bias", 0, 0.3)
         pm.Normal("earlier_study", level + bias, 0.1, observed=0.2)
-        pm.Potential("doubt", -2 * level)
+        pm.Potential("doubt", pm.math.switch(level > 9, pm.math.sqrt(level - 9), -2 * level))
         pm.Deterministic("rate", pm.math.exp(level))
         pm.Deterministic("by_row", level + np.arange(8))
     expected = (

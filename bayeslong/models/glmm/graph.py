@@ -20,10 +20,6 @@ from bayeslong.random_effects.model import MixedModel
 from bayeslong.random_effects.modes import ConditionalPrecision, ScaledDesign
 from bayeslong.regression.graph import fixed_tensors, log_densities, observe, row_data
 
-from bayeslong.models.glmm.draws import at_draw, discrepancies  # isort: skip
-
-__all__ = ["add_likelihood", "at_draw", "build", "discrepancies"]
-
 
 def _row_derivatives(
     model: MixedModel, given: Mapping[str, Array], part: str

@@ -20,7 +20,7 @@ from bayeslong.design.table import Table
 from bayeslong.errors import DataError, EstimationError, OptionError
 from bayeslong.inference.estimate import Estimate
 from bayeslong.inference.predictor import LinearPredictor
-from bayeslong.models.glmm import graph as mixed_graph
+from bayeslong.models.glmm import draws as mixed_draws
 from bayeslong.models.single_index import graph as graphs
 from bayeslong.models.single_index.curve import Projection, TruncatedPowerBasis
 from bayeslong.models.single_index.fitting import IndexColumns, IndexFitter
@@ -343,7 +343,7 @@ class SingleIndexModel(MixedModel):
         graphs.build(self, graph)
 
     def at_draw(self, estimate: Estimate, draw: Mapping[str, Array]) -> Estimate:
-        return mixed_graph.at_draw(self, estimate, draw)
+        return mixed_draws.at_draw(self, estimate, draw)
 
     def curve_draws(self, template: Estimate, params: Array) -> dict[str, tuple[pd.Index, Array]]:
         grid = pd.Index(np.linspace(-2, 2, 100), name="standardised index")
@@ -355,7 +355,7 @@ class SingleIndexModel(MixedModel):
         return {LABEL: (grid, curve), **others}
 
     def discrepancies(self) -> dict[str, Callable[[Array], float]]:
-        return super().discrepancies() | mixed_graph.discrepancies(self)
+        return super().discrepancies() | mixed_draws.discrepancies(self)
 
     def __repr__(self) -> str:
         return f"{super().__repr__()}\n  The direction is uniform among the whitened covariates"
