@@ -141,11 +141,16 @@ _KEYWORDS = _by_name(
         "random reformula vcformula exogre re": [_GROUP_TERM],
         "waves wave visit times timevar within": [("time", "Name the times, as in time='visit'.")],
         "freqweights fweight fweights weight freq": [
-            ("weights", "Use weights=, which counts each row that many times.")
+            ("spacing", "weights= takes sampling weights here. For frequencies, repeat the rows."),
+            ("weights", "Use weights=, which counts each row that many times."),
         ],
         "varweights aweight aweights pweight pweights": [
-            ("weights", "weights= holds frequencies. For precisions, model dispersion=.")
+            ("spacing", "Use weights=, of which only the ratios matter."),
+            ("heterogeneous", "Use weights=, which holds precisions."),
+            ("weights", "weights= holds frequencies. For precisions, model dispersion=."),
         ],
+        "sformula": [("dispersion", "Use dispersion=, as in dispersion='~ arm'.")],
+        "zcor": [("spacing", "For a fixed working correlation, give its matrix as correlation=.")],
         "n size ntrials": [("trials", "Name the column of trials, as in trials='n'.")],
         "dist distribution": [("family", "Use family=, as in family='poisson'.")],
         "naaction narm dropna": [("missing", "Use missing='drop' or missing='raise'.")],

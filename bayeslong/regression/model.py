@@ -33,10 +33,6 @@ def _share(value: float, weights: Array | None, y: Array) -> float:
     return float(np.average(y == value, weights=weights))
 
 
-def _of_censored(statistic: Callable[[Array], float], low: float, high: float, y: Array) -> float:
-    return statistic(np.clip(y, low, high))
-
-
 class RegressionModel(FamilyModel):
     """A family model with a likelihood, whose ``predict`` takes one of the `KINDS`."""
 
@@ -105,21 +101,19 @@ class RegressionModel(FamilyModel):
         low, high = own.get(kind) or super().prediction_range(rows)
         return low, high * rows.trials if kind == "count" else high
 
-    def discrepancies(self) -> dict[str, Callable[[Array], float]]:
-        """Those of a censored response censor it first, so they need its limits."""
+    @property
+    def recording_limits(self) -> tuple[float, float] | None:
+        """The range to which censoring clips a response; None if that differs between rows."""
         if not isinstance(self.response, CensoredResponse):
-            return self._discrepancies()
+            return -np.inf, np.inf
         try:
-            low, high = self.response.limits(self.table)
+            return self.response.limits(self.table)
         except DataError:
-            return {}
-        share = {"share censored": lambda y: self.arrays().average((y <= low) | (y >= high))}
-        return share | {
-            name: partial(_of_censored, statistic, low, high)
-            for name, statistic in self._discrepancies().items()
-        }
+            return None
 
-    def _discrepancies(self) -> dict[str, Callable[[Array], float]]:
+    def discrepancies(self) -> dict[str, Callable[[Array], float]]:
+        if (limits := self.recording_limits) is None:
+            return {}
         weights = self.rows.weights
         if self.categories is not None:
             return {
@@ -128,8 +122,11 @@ class RegressionModel(FamilyModel):
             }
         if self.single_trials:
             return {"share of events": lambda y: float(np.average(y, weights=weights))}
-        if weights is None:
+        if weights is None and not self.likelihood.censored:
             return super().discrepancies()
+
+        def censored(y: Array) -> float:
+            return float(np.average((y <= limits[0]) | (y >= limits[1]), weights=weights))
 
         def sd(y: Array) -> float:
             return float(np.sqrt(np.cov(y, aweights=weights, ddof=0)))
@@ -137,6 +134,7 @@ class RegressionModel(FamilyModel):
         zeros = {"share of zeros": partial(_share, 0.0, weights)}
         return {
             **(zeros if self.response.support.counts_from_zero else {}),
+            **({"share censored": censored} if self.likelihood.censored else {}),
             "standard deviation": sd,
         }
 

@@ -142,6 +142,13 @@ def test_simulation_censors_at_the_limit_of_the_data():
     assert fit.simulate(random_seed=1)[0].min() < 0
 
 
+def test_a_posterior_is_checked_against_censored_replicates():
+    posterior = censored_at(0.0, X + draws("normal")).fit().laplace(400, random_seed=1)
+    table = posterior.check().tables["Posterior predictive checks"]
+    assert list(table.index) == ["share censored", "standard deviation"]
+    assert table["tail"].between(0.05, 0.95).all()
+
+
 def test_the_cramer_von_mises_test_sees_a_wrong_censored_distribution():
     fit = censored_at(0.0, X + draws("standard_t", 1.5)).fit()
     assert bl.gof.cramer_von_mises(fit, 39, random_seed=1, progressbar=False).pvalue == 1 / 40
