@@ -18,6 +18,18 @@ def _folded(name: str) -> str:
 
 #: For each option, their values and the one of ours that means the same.
 _SYNONYMS = {
+    "covariance": _by_name(
+        {
+            "us un corsymm": "unstructured",
+            "cs csh corcompsymm": "exchangeable",
+            "ar1h arh corar1": "ar1",
+            "toep toeph": "toeplitz",
+            "ad adh ante": "antedependence",
+            "spexp corcar1 corexp": "exponential",
+            "vc diag": "independence",
+        }
+    ),
+    "df": _by_name({"kr": "kenward_roger", "sat": "satterthwaite", "bw": "between_within"}),
     "family": _by_name(
         {
             "normal gauss linear ols": "gaussian",
@@ -96,7 +108,7 @@ _FAMILY_REMEDIES = _by_name(
 _SUBJECT = ("subject", "Name the column of subjects, as in subject='id'.")
 _GROUP_TERM = ("", "Write a group term in the formula of a GLMM, as in y ~ x + (1 + x | id).")
 _CLUSTERS = ("groups", "For clustered errors, use fit(cov_type='cluster', groups='id').")
-_SERIAL = "For serial correlation, use GEE(..., correlation='ar1') or a JointModel."
+_SERIAL = "For serial correlation, use MMRM(..., covariance='ar1') or GEE(..., correlation='ar1')."
 #: For each of their keywords, pairs of our argument and how to use it. The first pair whose
 #: argument the model takes applies, and a pair with no argument always does.
 _KEYWORDS = _by_name(
@@ -109,12 +121,14 @@ _KEYWORDS = _by_name(
         "corstr covstruct corr cor corstruct correlation covariance type": [
             ("structure", "Give a formula in lag, as in correlation='~ lag'."),
             ("correlation", "Use correlation=, as in correlation='ar1'."),
+            ("covariance", "Use covariance=, as in covariance='ar1'."),
             ("", _SERIAL),
         ],
         "reml": [
             ("method", "Use fit(method='reml'), or fit(method='ml')."),
-            ("", "Only GLMM and SingleIndexModel have REML, as fit(method='reml')."),
+            ("", "Only GLMM, MMRM and SingleIndexModel have REML, as fit(method='reml')."),
         ],
+        "ddf ddfm dfmethod": [("df", "Use fit(df='satterthwaite'), or fit(df='kenward_roger').")],
         "nagq intpoints qpoints nquad": [
             ("quadrature", "Give the number of points as in fit(quadrature=9)."),
             ("", "Only a GLMM has quadrature, as in fit(quadrature=9)."),
@@ -141,6 +155,7 @@ _KEYWORDS = _by_name(
         "random reformula vcformula exogre re": [_GROUP_TERM],
         "waves wave visit times timevar within": [("time", "Name the times, as in time='visit'.")],
         "freqweights fweight fweights weight freq": [
+            ("heterogeneous", "An MMRM's weights= holds precisions, and not frequencies."),
             ("spacing", "weights= takes sampling weights here. For frequencies, repeat the rows."),
             ("weights", "Use weights=, which counts each row that many times."),
         ],
