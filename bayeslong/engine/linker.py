@@ -118,7 +118,7 @@ def operation(node: Apply) -> Callable[..., Any]:
         return partial(np.add.reduce, axis=op.axis, dtype=node.outputs[0].type.dtype)
     if isinstance(op, Alloc):
         return lambda value, *shape: np.full(tuple(map(int, shape)), value)
-    if isinstance(op, Dot):
+    if isinstance(getattr(op, "core_op", op), Dot):
         return np.matmul
     if isinstance(op, HasInnerGraph):  # a Scan, which must be set up by PyTensor itself
         copy = op.make_node(*(x.type() for x in node.inputs))

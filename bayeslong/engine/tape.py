@@ -214,6 +214,8 @@ class _Lowering:
     def _product(self, left: Indices, right: Indices) -> Indices | None:
         left = left if left.ndim == 2 else left[None]
         right = right if right.ndim == 2 else right[:, None]
+        if left.shape[1] == 1:
+            return self.recipes["Mul"](left, right)
         if min(len(left), right.shape[1]) > _FEW or not left.size or not right.size:
             return None
         if right.shape[1] <= len(left):
@@ -243,7 +245,7 @@ class _Lowering:
         if kind in _MOVING or kind == "Join":
             has_axis = kind == "Join" and not np.ndim(values[0])
             return self._moved(node, arguments, _MOVING.get(kind, slice(int(has_axis), None)))
-        if isinstance(op, Dot):
+        if isinstance(getattr(op, "core_op", op), Dot) and node.outputs[0].ndim <= 2:
             return self._product(*map(self.address, arguments))
         if isinstance(op, Sum) and np.size(values[0]):
             x = self.address(arguments[0])
