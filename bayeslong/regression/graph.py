@@ -34,7 +34,7 @@ def log_densities(likelihood: Likelihood, y: Tensor, weights: Any = 1.0, **given
 
 def observe(model: RegressionModel, graph: Graph, predictors: Mapping[str, Tensor]) -> None:
     """Add the response to the graph."""
-    likelihood = model.likelihood
+    likelihood, limits = model.likelihood, model.recording_limits or (-np.inf, np.inf)
     inputs = {x: graph.data(x, y, ["row"]) for x, y in row_data(model).items()}
     inputs = {name: x if x.ndim else x[None] for name, x in {**inputs, **predictors}.items()}
 
@@ -43,6 +43,7 @@ def observe(model: RegressionModel, graph: Graph, predictors: Mapping[str, Tenso
 
     def random(*values: Array, rng: np.random.Generator) -> Array:
         given = dict(zip(inputs, values, strict=True))
-        return likelihood.at(given["trials"], **{x: given[x] for x in predictors}).draw(rng)
+        y = likelihood.at(given["trials"], **{x: given[x] for x in predictors}).draw(rng)
+        return y.clip(*limits)
 
     graph.observe(model.modelled_responses(), logp, list(inputs.values()), random, by_row=True)
