@@ -4,20 +4,25 @@ import re
 
 _SERIAL = (
     "is a structure of serial correlation, which a group term does not have. Use "
-    "GEE(..., correlation='ar1') or a JointModel."
+    "MMRM(..., covariance='ar1'), GEE(..., correlation='ar1') or a JointModel."
 )
 #: glmmTMB's covariance structures, written as in ``ar1(time + 0 | id)``.
 GROUP_STRUCTURES = {
     **dict.fromkeys(("ar1", "hetar1", "ou", "toep", "homtoep", "exp", "gau", "mat"), _SERIAL),
+    **dict.fromkeys(("ar1h", "toeph", "ad", "adh", "sp_exp"), _SERIAL),
     **dict.fromkeys(
-        ("cs", "homcs"),
+        ("cs", "csh", "homcs"),
         "is compound symmetry. Write a random intercept, (1 | id), or use "
-        "GEE(..., correlation='exchangeable').",
+        "MMRM(..., covariance='exchangeable') or GEE(..., correlation='exchangeable').",
     ),
     **dict.fromkeys(
         ("diag", "homdiag"), "has uncorrelated effects, which are written (1 + x || id)."
     ),
-    **dict.fromkeys(("us", "rr"), "has correlated effects, which are written (1 + x | id)."),
+    **dict.fromkeys(
+        ("us", "rr"),
+        "has correlated effects, which are written (1 + x | id). For an unstructured covariance of "
+        "the visits, leave it out and use MMRM(..., subject='id', time='visit').",
+    ),
 }
 
 _FUNCTIONS = {

@@ -20,7 +20,8 @@ _TEXT = re.compile(r"""'[^']*'|"[^"]*\"""")
 _BRACKET = re.compile(_TEXT.pattern + r"|[][(){}]")
 _SPECIAL = ("s", "te", "offset", "index")
 _REMEDIES = {
-    "group": "is a group term, which only the mean formula of a GLMM or SingleIndexModel takes",
+    "group": "is a group term, which this formula does not take; a GLMM takes them in its mean, "
+    "its dispersion and its zero part",
     "index": "is an index, which only the mean formula of a SingleIndexModel takes",
     "s": "is a spline, which this model does not take; use bs(x, df=5) for a fixed basis",
     "offset": "is an offset, which this formula does not take",

@@ -52,6 +52,7 @@ def overview(
     discrete: bool,
     kind: str,
     axes: Any,
+    categories: list[Any] | None = None,
 ) -> Any:
     """Histograms of the first parameters, curves with their bands, and a predictive check."""
     names, curves, new_figure = draws.columns[:_MOST_PANELS], _whole(curves), axes is None
@@ -74,6 +75,8 @@ def overview(
         canvas.label(ax, title, grid.name)
     if replicates is not None and observed is not None:
         replicated(axes[-1], replicates, observed, response, discrete)
+        if categories:  # the responses are their codes
+            axes[-1].set_xticks(range(len(categories)), list(map(literal, categories)))
     if new_figure or len(axes) == len(figure.axes):
         shown = f", first {len(names)} of {draws.shape[1]}" if len(names) < draws.shape[1] else ""
         figure.suptitle(f"{kind.capitalize()} draws, with 95% intervals{shown}")

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from bayeslong._options import choose
 from bayeslong.errors import OptionError
 from bayeslong.families.catalogue import FAMILIES
@@ -17,6 +19,8 @@ def _substitute(family: Family, candidates: list[Family]) -> Family:
     """The candidate with the narrowest range that holds the responses of `family`."""
     own = family.support
     covering = [x for x in candidates if x.support.low <= own.low and own.high <= x.support.high]
+    if own.closed:  # a Tweedie response may be zero, which a gamma variance cannot take
+        covering = [x for x in covering if not x.support.excludes(np.array(own.low))]
     return min(
         covering, key=lambda x: (x.support.high, -x.support.low, x.discrete != family.discrete)
     )
