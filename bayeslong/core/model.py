@@ -22,6 +22,7 @@ from bayeslong.core.nesting import Nesting
 from bayeslong.core.priors import Priors
 from bayeslong.core.simulation import frame_with_response
 from bayeslong.core.specification import Specification
+from bayeslong.engine.kernels import announcing_compilation
 from bayeslong.engine.newton import Objective
 from bayeslong.engine.nuts import Settings
 from bayeslong.errors import (
@@ -200,7 +201,8 @@ class Model(Specification):
             raise OptionError(
                 f"laplace() has no option {name!r}. It takes loo_by, log_prior and prior_draws."
             )
-        return self._sampler.laplace(draws, request, random_seed)
+        with announcing_compilation():
+            return self._sampler.laplace(draws, request, random_seed)
 
     def loglike(self, params: Any) -> float:
         """The log-likelihood, with all its constants, at `params`: by name, or in their order."""
@@ -269,14 +271,10 @@ class Model(Specification):
         settings = Settings.of(
             whole_number("draws", draws), whole_number("tune", tune, 0), **options
         )
-        return self._sampler.nuts(
-            settings,
-            request,
-            random_seed,
-            chains=whole_number("chains", chains),
-            cores=1 if cores is None else whole_number("cores", cores),
-            progressbar=progressbar,
-        )
+        run = {"chains": whole_number("chains", chains), "progressbar": progressbar}
+        run["cores"] = 1 if cores is None else whole_number("cores", cores)
+        with announcing_compilation():
+            return self._sampler.nuts(settings, request, random_seed, **run)
 
     def sample_prior(self, draws: int = 500, random_seed: Seed = None) -> Prior:
         """Draws from the priors, and of the responses that they imply."""

@@ -1,11 +1,15 @@
 """Numba loops, and their use as PyTensor operations."""
 
+import sys
+import threading
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from typing import Any, ClassVar
 
 import numba
 import numpy as np
 import pytensor.tensor as pt
+from numba.core import event
 from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
@@ -20,6 +24,24 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         return numba.njit(cache=True, error_model="numpy")(function)
     except RuntimeError:
         return numba.njit(error_model="numpy")(function)
+
+
+class _Announcer(event.Listener):
+    def __init__(self) -> None:
+        self.thread: int | None = threading.get_ident()
+
+    def on_start(self, _: Any) -> None:
+        if self.thread == threading.get_ident():
+            self.thread = None
+            print("Compiling for this machine. Later runs will not need to.", file=sys.stderr)
+
+    def on_end(self, _: Any) -> None:
+        pass
+
+
+def announcing_compilation() -> AbstractContextManager[Any]:
+    """Say so, once, if this thread has to compile a kernel that is not in the cache."""
+    return event.install_listener("numba:compile", _Announcer())
 
 
 class KernelOp(Op):

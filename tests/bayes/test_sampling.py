@@ -1,7 +1,10 @@
 """NUTS and Laplace draws against exact posteriors, and as ArviZ sees them."""
 
+import os
+import signal
 import subprocess
 import sys
+import threading
 import warnings
 
 import numpy as np
@@ -181,9 +184,19 @@ print(runs[0].draws.equals(runs[1].draws))
     assert done.stdout.strip() == "True", done.stderr
 
 
-def test_nutpie_samples_the_same_posterior(model, posterior):
-    pytest.importorskip("nutpie")
-    other = model.sample(700, 300, 2, random_seed=1, progressbar=False, nuts_sampler="nutpie")
+@pytest.mark.skipif(sys.platform == "win32", reason="It sends a signal.")
+def test_ctrl_c_stops_nutpie_and_the_model_samples_again(model):
+    threads = threading.active_count()
+    (timer := threading.Timer(1.0, os.kill, (os.getpid(), signal.SIGINT))).start()
+    with pytest.raises(KeyboardInterrupt):
+        model.sample(10, tune=10**6)
+    timer.join()
+    assert threading.active_count() == threads
+    assert len(short(model, random_seed=5).draws) == 40
+
+
+def test_pymc_s_sampler_gives_the_same_posterior(model, posterior):
+    other = model.sample(700, 300, 2, random_seed=1, progressbar=False, nuts_sampler="pymc")
     ours, theirs = posterior.summary(), other.summary()
     assert ((ours["mean"] - theirs["mean"]).abs() < 0.2 * ours["sd"]).all()
 

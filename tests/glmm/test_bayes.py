@@ -102,3 +102,26 @@ def test_subjects_log_likelihoods_add_up_to_the_marginal_one(sleep):
     assert logs[7].sum() == pytest.approx(sleep.model.loglike(posterior.draws.iloc[7]))
     assert np.corrcoef(posterior.predict()["mean"], sleep.predict())[0, 1] > 0.99
     assert len(sleep.laplace(50, random_seed=1, loo_by="row").idata.log_likelihood["row"]) == 180
+
+
+@pytest.mark.parametrize("formula", ["y ~ x + (1 | id)", "y ~ x + (1 | id) + (1 | rater)"])
+def test_laplace_draws_match_nuts_on_short_binary_clusters(formula):
+    rng, who = np.random.default_rng(1), np.repeat(np.arange(80), 3)
+    x, rater = rng.normal(size=240), rng.integers(0, 6, 240)
+    eta = x + 1.5 * rng.normal(size=80)[who] + 0.5 * rng.normal(size=6)[rater]
+    rows = {"y": 1 * (rng.logistic(size=240) < eta), "x": x, "id": who, "rater": rater}
+    model = bl.GLMM(formula, rows, family="binomial")
+    nuts = model.sample(
+        random_seed=1, progressbar=False, loo_by=False, compute_convergence_checks=False
+    )
+    laplace = model.fit().laplace(random_seed=1, loo_by=False)
+    assert laplace.pareto_k <= 0.7
+    names = ["x", "sd~id|Intercept"]
+    ours, expected = (x.summary().loc[names] for x in (laplace, nuts))
+    assert ((ours["mean"] - expected["mean"]).abs() < 0.25 * expected["sd"]).all()
+    np.testing.assert_allclose(ours["sd"], expected["sd"], rtol=0.2)
+    ours, expected = (
+        x.idata["posterior"]["id_effects"].stack(s=("chain", "draw")) for x in (laplace, nuts)
+    )
+    assert (abs(ours.mean("s") - expected.mean("s")) < 0.3 * expected.std("s")).all()
+    assert float((ours.std("s") / expected.std("s")).mean()) == pytest.approx(1, abs=0.1)

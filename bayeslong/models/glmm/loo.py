@@ -5,7 +5,7 @@ LOO needs that of each subject, and ``laplace()`` that of all the data.
 
 from collections.abc import Mapping, Sequence
 from functools import cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,6 +25,16 @@ from bayeslong.random_effects.quadrature import nodes
 _POINTS = {1: 11, 2: 5, 3: 3, 4: 3}
 #: Draws are stacked as further levels, up to about this many rows at a time.
 _ROWS = 16_000
+#: Groups are small, and Laplace's approximation poor, up to this many rows on average.
+_SMALL = 20
+
+
+class _Solution(NamedTuple):
+    """A conditional `mode`, and its `effects` on the user's scale, shaped (draws, levels, ...)."""
+
+    mode: ConditionalMode
+    density: RowDensity
+    effects: dict[str, Array]
 
 
 class _Integration:
@@ -47,9 +57,7 @@ class _Integration:
             )
         return RandomEffectsDesign(factors, count * model.nobs)
 
-    def mode(
-        self, params: Array, effects: Mapping[str, Array]
-    ) -> tuple[ConditionalMode | None, RowDensity]:
+    def solve(self, params: Array, effects: Mapping[str, Array]) -> _Solution | None:
         """The conditional mode, sought from the `effects`, at which any other factors stay."""
         model, count, design = self.model, len(params), self.design(len(params))
         rows, slices, components = model.rows, model.groups.slices, model.components
@@ -74,31 +82,32 @@ class _Integration:
         base = end_to_end([fixed.pop(part) for part in design.predictors])
         density = RowDensity(model.likelihood, design.predictors, fixed, stacked(rows.weights))
         scaled_design = ScaledDesign(design, np.hstack(scaled))
-        return find_mode(
-            density, scaled_design, base, start, tolerance=1e-9, quadratic=self.exact
-        ), density
+        mode = find_mode(density, scaled_design, base, start, tolerance=1e-9, quadratic=self.exact)
+        if mode is None:
+            return None
+        modes = {
+            group: u.reshape(count, -1, u.shape[1]) @ roots[:, slices[group], slices[group]].mT
+            for group, u in zip(self.groups, design.split(mode.u), strict=True)
+        }
+        return _Solution(mode, density, modes)
+
+    def correction(self, solution: _Solution) -> Array:
+        """For each level of one factor, what quadrature adds to Laplace's approximation."""
+        (factor,) = solution.mode.precision.design.random_design.factors
+        if self.exact or factor.width not in _POINTS:
+            return np.zeros(factor.levels)
+        rule = nodes(solution.mode, solution.density.logp, _POINTS[factor.width])
+        return np.log(sum(x.mass for x in rule))
 
     def by_level(self, params: Array, effects: Mapping[str, Array]) -> Array | None:
         """For one factor, the log-likelihoods (draws, levels), or None if some have no mode."""
-        mode, density = self.mode(params, effects)
-        if mode is None:
+        if (solution := self.solve(params, effects)) is None:
             return None
+        mode = solution.mode
         (factor,) = mode.precision.design.random_design.factors
         own = np.log(mode.precision.sparse.diagonal) + 0.5 * mode.u**2
         logs = np.bincount(factor.codes, mode.logp) - own.reshape(factor.levels, -1).sum(axis=1)
-        if not self.exact and factor.width in _POINTS:
-            logs += np.log(sum(x.mass for x in nodes(mode, density.logp, _POINTS[factor.width])))
-        return logs.reshape(len(params), -1)
-
-    def total(self, params: Array) -> Array:
-        """Each draw's log-likelihood: by quadrature for one factor, else by Laplace's method."""
-        effects = dict(zip(self.groups, self.pilot.private["effects"], strict=True))
-        if len(self.groups) == 1 and (logs := self.by_level(params, effects)) is not None:
-            return logs.sum(axis=1)
-        if len(params) > 1:
-            return np.concatenate([self.total(x[None]) for x in params])
-        mode, _ = self.mode(params, effects)
-        return np.array([-np.inf if mode is None else mode.value - mode.precision.logdet / 2])
+        return (logs + self.correction(solution)).reshape(len(params), -1)
 
 
 def _stacks(model: MixedModel, draws: int) -> list[slice]:
@@ -107,8 +116,36 @@ def _stacks(model: MixedModel, draws: int) -> list[slice]:
 
 
 def _marginal(model: MixedModel, pilot: Estimate, params: Array) -> Array:
-    integration = _Integration(model, pilot, list(model.rows.levels))
-    return np.concatenate([integration.total(params[x]) for x in _stacks(model, len(params))])
+    """The log-likelihood of each draw, or minus infinity where the effects have no mode.
+
+    With several factors it is Laplace's approximation, plus the correction by quadrature of each
+    factor of small groups, given the modes of the other factors.
+    """
+    start = dict(zip(model.rows.levels, pilot.private["effects"], strict=True))
+    joint, counts = _Integration(model, pilot, list(start)), model.learned["levels"]
+    small = [x for x in start if model.nobs <= _SMALL * counts[x] and not joint.exact]
+    corrected = [_Integration(model, pilot, [x]) for x in small]
+
+    def total(params: Array) -> Array:
+        if len(start) == 1:
+            logs = joint.by_level(params, start)
+            return failed(params) if logs is None else logs.sum(axis=1)
+        solutions = [x for draw in params if (x := joint.solve(draw[None], start))]
+        if len(solutions) < len(params):
+            return failed(params)
+        logs = np.array([x.mode.value - x.mode.precision.logdet / 2 for x in solutions])
+        modes = {group: np.concatenate([x.effects[group] for x in solutions]) for group in start}
+        for single in corrected:
+            if (solution := single.solve(params, modes)) is None:
+                return failed(params)
+            logs += single.correction(solution).reshape(len(params), -1).sum(axis=1)
+        return logs
+
+    def failed(params: Array) -> Array:
+        """Find the draws that are to blame."""
+        return np.array([total(x[None])[0] for x in params] if len(params) > 1 else [-np.inf])
+
+    return np.concatenate([total(params[x]) for x in _stacks(model, len(params))])
 
 
 def _by_level(model: MixedModel, graph: Graph, group: str, draws: Mapping[str, Array]) -> Array:
