@@ -14,6 +14,7 @@ from bayeslong.engine.linalg import inverse_root
 from bayeslong.engine.newton import Objective, Optimum, maximize
 from bayeslong.families.arrays import ModelArrays
 from bayeslong.families.likelihood import Likelihood
+from bayeslong.families.links import LINKS
 from bayeslong.regression import boundary
 from bayeslong.regression.starts import Point, Starts, along_the_edge
 
@@ -116,10 +117,12 @@ class MaximumSearch:
         if not self._is_at_edge(edge.point):
             return edge
         mean = "probability of 0 or 1" if likelihood.family.support.is_bounded else "mean of 0"
+        mean = "mean of infinity" if likelihood.link.reciprocal else mean
+        remedy = next(x for x in likelihood.family.links if not LINKS[x].reciprocal)
         reason = (
             f"the likelihood is highest where some row has a fitted {mean}, at the edge of what "
             f"link={likelihood.link.name!r} allows; the estimates are those at that edge, and "
-            f"their standard errors do not hold; use link={likelihood.family.links[0]!r}"
+            f"their standard errors do not hold; use link={remedy!r}"
         )
         return replace(edge, converged=False, reason=reason)
 

@@ -72,6 +72,12 @@ def test_the_score_for_a_quadratic_variance_is_not_taken_for_nbinom1s():
         (draws("poisson", 2) + 1, "y ~ x", HURDLE, "'zero~Intercept'"),
         (draws("binomial", 1, 0.5), "y ~ x", HURDLE, "no finite estimate exists for 'Intercept'"),
         (draws("poisson", 3) * (ARM != "b"), "y ~ arm", HURDLE, r"'arm\[T.b\]'"),
+        (
+            draws("gamma", 50, 0.02 / (1 - X).clip(0.2)) * (X < 0.8),
+            "y ~ x",
+            {"family": "gamma", "hurdle": "~ 1"},
+            "mean of infinity.*use link='log'",
+        ),
         (X, "y ~ arm", {"censored": "side", "side": -1 * (ARM == "b")}, r"'arm\[T.b\]'"),
         (draws("poisson", np.exp(1 + X / 2)), "y ~ x", {"family": "tweedie"}, "power tends to 1"),
         (X + draws("normal") * (X > 1), "y ~ x", {"family": "student_t"}, "fitted exactly"),
