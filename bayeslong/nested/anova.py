@@ -39,7 +39,10 @@ _SMALLEST_PROBABILITY = 1e-300
 
 def _why_unavailable(model: Model, test: str) -> str:
     if test == "f":
-        return "The F test is for a normal GLM with a constant variance, or a quasi-likelihood"
+        return (
+            "The F test is for a GLM with family='gaussian' or 'lognormal' and a constant "
+            "variance, or with a quasi-likelihood"
+        )
     cause = "" if model.nesting.has_likelihood else " has no likelihood, so it"
     return f"{type(model).__name__}{cause} has no {TESTS[test]}"
 
