@@ -1,66 +1,110 @@
-"""``sample()`` at its defaults on each notebook's model, and on the nested grouseticks model."""
+"""``sample()`` at its defaults on each notebook's model, and on the nested grouseticks model.
 
+Each is timed in a new process, with the imports that sampling needs. Before that, another process
+fills an empty cache by sampling another formula on two thirds of the rows.
+"""
+
+import tempfile
 import time
 
 import bayeslong as bl
-from benchmarks.harness import Report, data
+from benchmarks.harness import Report, data, in_new_process
+
+VISITS = {"subject": "subject", "time": "period", "family": "poisson", "correlation": "ar1"}
+JOINT = {"subject": "id", "time": "time", "variance": "~ time", "correlation": "~ poly(lag, 2)"}
+STATES = {"subject": "subject", "time": "visit", "lags": 2, "absorbing": 4, "shared_slopes": True}
+#: The class, the data, the formula, the one that fills the cache, and the options.
+MODELS = {
+    "JointModel": (
+        bl.JointModel,
+        "macs_cd4pct",
+        "cd4pct ~ s(time) + precd4 + smoke",
+        "cd4pct ~ time",
+        JOINT,
+    ),
+    "GLM": (
+        bl.GLM,
+        "recreation",
+        "trips ~ quality + ski + income + costS + costH",
+        "trips ~ ski",
+        {"family": "negative_binomial", "zero_inflation": "~ quality"},
+    ),
+    "GLMM": (
+        bl.GLMM,
+        "sleepstudy",
+        "Reaction ~ Days + (Days | Subject)",
+        "Reaction ~ 1 + (1 | Subject)",
+        {},
+    ),
+    "GLMM, grouseticks": (
+        bl.GLMM,
+        "grouseticks",
+        "TICKS ~ C(YEAR) + height + (1 | LOCATION/BROOD/INDEX)",
+        "TICKS ~ height + (1 | BROOD)",
+        {"family": "poisson"},
+    ),
+    "SingleIndexModel": (
+        bl.SingleIndexModel,
+        "airquality",
+        "cbrt(Ozone) ~ index(scale(Solar), scale(Wind), scale(Temp))",
+        "log(Ozone) ~ index(Wind, Temp)",
+        {},
+    ),
+    "LogConcaveGLM": (
+        bl.LogConcaveGLM,
+        "airquality",
+        "Ozone ~ Temp + Wind + Solar",
+        "Ozone ~ Temp",
+        {},
+    ),
+    "EmpiricalLikelihood, GEE": (
+        bl.EmpiricalLikelihood,
+        "epilepsy",
+        "y ~ lbase * trt + lage + V4",
+        "y ~ lbase",
+        VISITS,
+    ),
+    "ALR": (bl.ALR, "cav", "state ~ sex + dage", "state ~ dage", STATES | {"logit": "nominal"}),
+}
+#: The CPU seconds allowed, where they are not eight.
+SECONDS = {"JointModel": 15, "GLMM, grouseticks": 15}
 
 
-def models() -> dict:
-    macs = data("macs_cd4pct").groupby(["id", "time"], as_index=False).mean()
-    air, seizures = data("airquality"), "y ~ lbase * trt + lage + V4"
-    visits = {"subject": "subject", "time": "period", "family": "poisson", "correlation": "ar1"}
-    return {
-        "JointModel": bl.JointModel(
-            "cd4pct ~ s(time) + precd4 + smoke",
-            macs,
-            subject="id",
-            time="time",
-            variance="~ time",
-            correlation="~ poly(lag, 2)",
-        ),
-        "GLM": bl.GLM(
-            "trips ~ quality + ski + income + costS + costH",
-            data("recreation"),
-            family="negative_binomial",
-            zero_inflation="~ quality",
-        ),
-        "GLMM": bl.GLMM("Reaction ~ Days + (Days | Subject)", data("sleepstudy")),
-        "GLMM, grouseticks": bl.GLMM(
-            "TICKS ~ C(YEAR) + height + (1 | LOCATION/BROOD/INDEX)",
-            data("grouseticks"),
-            family="poisson",
-        ),
-        "SingleIndexModel": bl.SingleIndexModel(
-            "cbrt(Ozone) ~ index(scale(Solar), scale(Wind), scale(Temp))", air
-        ),
-        "LogConcaveGLM": bl.LogConcaveGLM("Ozone ~ Temp + Wind + Solar", air),
-        "EmpiricalLikelihood, GEE": bl.EmpiricalLikelihood(seizures, data("epilepsy"), **visits),
-        "ALR": bl.ALR(
-            "state ~ sex + dage",
-            data("cav"),
-            subject="subject",
-            time="visit",
-            logit="nominal",
-            lags=2,
-            absorbing=4,
-            shared_slopes=True,
-        ),
-    }
+def sample(name: str, filling: bool) -> None:
+    """Print the CPU seconds of one run, and its diagnostics."""
+    kind, source, formula, other, options = MODELS[name]
+    frame = data(source)
+    if source == "macs_cd4pct":
+        frame = frame.groupby(["id", "time"], as_index=False).mean()
+    model = (
+        kind(other, frame[: 2 * len(frame) // 3], **options)
+        if filling
+        else kind(formula, frame, **options)
+    )
+    began = time.process_time()
+    posterior = model.sample(random_seed=1, progressbar=False)
+    seconds, table = time.process_time() - began, posterior.summary()
+    print(seconds, table["r_hat"].max(), table["ess_bulk"].min(), posterior.divergences)
 
 
 def run(report: Report) -> None:
-    for name, model in models().items():
-        began = time.process_time()
-        posterior = model.sample(random_seed=1, progressbar=False)
-        seconds, table = time.process_time() - began, posterior.summary()
-        r_hat, ess, diverged = table["r_hat"].max(), table["ess_bulk"].min(), posterior.divergences
-        allowed = 9 if "grouseticks" in name else 0
+    for name in MODELS:
+        with tempfile.TemporaryDirectory() as cache:
+            folders = {"NUMBA_CACHE_DIR": cache, "PYTENSOR_FLAGS": f"base_compiledir={cache}"}
+            calls = [
+                f"from benchmarks.defaults import sample; sample({name!r}, {x})" for x in (1, 0)
+            ]
+            first, then = (in_new_process(call, **folders)[2].split() for call in calls)
+        (seconds, r_hat, ess, diverged), most = map(float, then), SECONDS.get(name, 8)
         report.row(
             f"NUTS at its defaults: {name}",
-            f"{seconds:.0f} s",
-            "",
-            f"R-hat {r_hat:.3f}, ESS {ess:,.0f}, {diverged} divergences",
-            f"1.01, 400, {allowed}",
-            met=r_hat < 1.01 and ess > 400 and diverged <= allowed,
+            f"{seconds:.1f} s",
+            f"the very first run {float(first[0]):.1f} s",
+            f"R-hat {r_hat:.3f}, ESS {ess:,.0f}, {diverged:.0f} divergences",
+            f"{most} s, {most + 30} s at first, 1.01, 1,000, 0",
+            met=seconds <= most
+            and float(first[0]) <= most + 30
+            and r_hat < 1.01
+            and ess > 1000
+            and not diverged,
         )

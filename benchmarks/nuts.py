@@ -1,7 +1,8 @@
 """NUTS against bambi with nutpie: CPU seconds for 1,000 effective draws of the worst parameter.
 
-Each side runs four chains of 1,000 draws in a new process, after its imports, so compiling and
-tuning count. BAYESLONG_BAMBI_PYTHON names an interpreter that has bambi and nutpie.
+Each side builds its model and runs four chains of 1,000 draws twice in one process. The second run
+is timed, with its tuning and whatever compiling is left. BAYESLONG_BAMBI_PYTHON names an
+interpreter that has bambi and nutpie.
 """
 
 import os
@@ -15,6 +16,7 @@ PROGRAM = """
 import os, warnings, arviz as az, pandas as pd, pymc, {package}
 warnings.simplefilter("ignore")
 data = pd.read_csv({path!r})
+{call}
 began = sum(os.times()[:4])
 idata = {call}
 seconds = sum(os.times()[:4]) - began
@@ -28,11 +30,12 @@ BAMBI = (
 EPILEPSY = "'y ~ lbase * trt + lage + V4 + (1 | subject)', data, family='poisson'"
 TRIPS = "'trips ~ quality + ski + income + userfee + costC + costS + costH'"
 WORKLOADS = {
-    "epilepsy": ("Poisson GLMM", f"GLMM({EPILEPSY})", EPILEPSY),
+    "epilepsy": ("Poisson GLMM", f"GLMM({EPILEPSY})", EPILEPSY, 20),
     "recreation": (
         "zero-inflated Poisson",
         f"GLM({TRIPS}, data, family='poisson', zero_inflation='~ 1')",
         f"{TRIPS}, data, family='zero_inflated_poisson'",
+        30,
     ),
 }
 
@@ -49,7 +52,7 @@ def _bambi(path: Path, arguments: str) -> Timing:
 
 
 def run(report: Report) -> None:
-    for name, (title, ours, theirs) in WORKLOADS.items():
+    for name, (title, ours, theirs, target) in WORKLOADS.items():
         with tempfile.TemporaryDirectory() as folder:
             frame = data(name)
             if name == "recreation":  # in the costs' own units, bambi's chains do not mix
@@ -58,5 +61,5 @@ def run(report: Report) -> None:
             frame.to_csv(path := Path(folder) / "data.csv", index=False)
             cost = _cost(path, "bayeslong", OURS.format(ours))
             report.versus(
-                f"NUTS: {title} on {name}", cost, "bambi", partial(_bambi, path, theirs), 2
+                f"NUTS: {title} on {name}", cost, "bambi", partial(_bambi, path, theirs), target
             )

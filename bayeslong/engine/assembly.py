@@ -4,6 +4,7 @@ A value is known by the address of each of its elements. Indexing, reshaping, jo
 broadcasting therefore act on addresses, once, and cost nothing when the instructions run.
 """
 
+import hashlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -16,6 +17,8 @@ from bayeslong.engine import interpreter as codes
 
 #: An address is the number of its buffer times this, plus its position in that buffer.
 _SPAN = 2**32
+#: Work is done once for each distinct element or row, if each occurs this often on average.
+_REPEATS = 4
 
 
 @dataclass
@@ -46,6 +49,16 @@ def _compact(addresses: Indices) -> Indices:
     return flat[:1] if (flat == flat[:1]).all() else flat
 
 
+def repeated(rows: Array | Indices) -> tuple[Any, Indices] | None:
+    """The distinct `rows` and the position of each among those, if they repeat often enough."""
+    if len(rows) < 10 * _REPEATS or len(
+        np.unique(rows.reshape(len(rows), -1)[:, -1])
+    ) * _REPEATS > len(rows):
+        return None
+    distinct, positions = np.unique(rows, return_inverse=True, axis=0 if rows.ndim > 1 else None)
+    return (distinct, positions.reshape(-1)) if len(distinct) * _REPEATS <= len(rows) else None
+
+
 def is_contiguous(addresses: Indices) -> bool:
     return bool((np.diff(addresses.reshape(-1)) == 1).all())
 
@@ -58,6 +71,7 @@ class Assembly:
     constants: dict[int, Array] = field(default_factory=dict)
     steps: list[Step] = field(default_factory=list)
     _numbers: dict[bytes, Indices] = field(default_factory=dict)
+    _copies: dict[bytes, int] = field(default_factory=dict)
 
     def buffer(self, shape: Sequence[int]) -> Indices:
         self.sizes.append(int(np.prod(shape)))
@@ -69,6 +83,8 @@ class Assembly:
             if (key := value.flat[0].tobytes()) not in self._numbers:
                 self._numbers[key] = self._stored(np.asarray(value.flat[0]))
             return np.broadcast_to(self._numbers[key], value.shape)
+        if value.ndim == 1 and (few := repeated(value)):
+            return self._stored(few[0])[few[1]]
         return self._stored(value)
 
     def _stored(self, value: Array) -> Indices:
@@ -85,13 +101,21 @@ class Assembly:
         self.steps.append(Step(codes.GATHER, [_span(result)], [addresses.reshape(-1)]))
         return result
 
+    def known(self, addresses: Indices) -> Array | None:
+        """The values at `addresses`, if those are all in one constant."""
+        first, last = addresses.min() // _SPAN, addresses.max() // _SPAN
+        if first == last and first in self.constants:
+            return self.constants[first].reshape(-1)[addresses % _SPAN]
+        return None
+
     def contiguous(self, addresses: Indices) -> Indices:
         if is_contiguous(addresses):
             return addresses
-        first, last = addresses.min() // _SPAN, addresses.max() // _SPAN
-        if first == last and first in self.constants:
-            return self._stored(self.constants[first].reshape(-1)[addresses % _SPAN])
-        return self.copy(addresses)
+        if (key := hashlib.sha256(addresses.tobytes()).digest()) not in self._copies:
+            values = self.known(addresses)
+            copy = self.copy(addresses) if values is None else self._stored(values)
+            self._copies[key] = copy.flat[0]
+        return self._copies[key] + np.arange(addresses.size).reshape(addresses.shape)
 
     def _emit(self, code: int, shape: Sequence[int], *operands: Indices) -> Indices:
         reads = [_span(self.contiguous(x)) for x in operands]
@@ -129,6 +153,8 @@ class Assembly:
             return self.elementwise(codes.MULTIPLY, matrix[:, 0], vector)
         if matrix.shape[1] >= len(matrix):
             return self._emit(codes.MATRIX_VECTOR, matrix.shape[:1], matrix, vector)
+        if (values := self.known(matrix)) is not None and (few := repeated(values)):
+            return self.product(self._stored(few[0]), vector)[few[1]]
         return self._emit(codes.VECTOR_MATRIX, matrix.shape[:1], matrix.T, vector)
 
     def call(

@@ -18,7 +18,7 @@ from pytensor.tensor.math import Dot, Sum
 
 from bayeslong._typing import Array, Indices, Tensor
 from bayeslong.engine import interpreter as codes
-from bayeslong.engine.assembly import Assembly
+from bayeslong.engine.assembly import Assembly, is_contiguous, repeated
 from bayeslong.engine.kernels import KernelOp
 from bayeslong.engine.linker import Program, link, operation
 
@@ -144,7 +144,11 @@ def _bind_ufunc(ufunc: np.ufunc, operands: list[Array], results: list[Array]) ->
 
 
 def _bind(
-    node: Apply, arguments: list[Any], variable: list[int], views: list[Array], results: list[Array]
+    node: Apply,
+    arguments: Sequence[Any],
+    variable: list[int],
+    views: list[Array],
+    results: list[Array],
 ) -> Callable[[], None]:
     """The call of any operation, whose `variable` arguments are `views` of the memory."""
     function, arguments, several = operation(node), list(arguments), len(results) > 1
@@ -196,7 +200,7 @@ class _Lowering:
             self.addresses[name] = self.assembly.constant(self.program.constants[name])
         return self.addresses[name]
 
-    def _elementwise(self, node: Apply, arguments: list[str]) -> Indices | None:
+    def _recipe(self, node: Apply, arguments: list[str]) -> _Recipe:
         kind, result = type(node.op.scalar_op).__name__, node.outputs[0].dtype
         logical = all(x.dtype == "bool" for x in node.inputs)
         if kind == "Cast" and result.startswith("float"):
@@ -206,10 +210,28 @@ class _Lowering:
         elif kind == "Pow" and np.size(power := self.program.constants.get(arguments[1], ())) == 1:
             powers = {1: "Identity", 2: "Sqr", 0.5: "Sqrt", -1: "Reciprocal"}
             if power.item() in powers:
-                kind, arguments = powers[power.item()], arguments[:1]
-        if kind in self.recipes:
-            return self.recipes[kind](*map(self.address, arguments))
-        return None
+                return lambda x, _: self.recipes[powers[power.item()]](x)
+
+        def in_python(*operands: Indices) -> Indices:
+            bind = partial(_bind, node, operands, list(range(len(operands))))
+            return self.assembly.call(bind, operands, [np.broadcast(*operands).shape])[0]
+
+        return self.recipes.get(kind, in_python)
+
+    def _elementwise(self, node: Apply, arguments: list[str]) -> Indices:
+        """Where one operand has few distinct elements, as counts do, each is worked on once."""
+        recipe, operands = self._recipe(node, arguments), [*map(self.address, arguments)]
+        varying = [x for x in operands if (x != x.flat[:1]).any()]
+        if (
+            len(varying) != 1
+            or is_contiguous(varying[0])
+            or not (few := repeated(varying[0].ravel()))
+        ):
+            return recipe(*operands)
+        result = recipe(*(few[0] if x is varying[0] else x.flat[:1] for x in operands))
+        return np.broadcast_to(
+            result[few[1]].reshape(varying[0].shape), np.broadcast(*operands).shape
+        )
 
     def _product(self, left: Indices, right: Indices) -> Indices | None:
         left = left if left.ndim == 2 else left[None]
@@ -231,7 +253,7 @@ class _Lowering:
     def _interpreted(self, node: Apply, arguments: list[str]) -> Any:
         """The addresses of a node's result or results, or None if it must be left to Python."""
         op, kind, values = node.op, type(node.op).__name__, self.program.values(arguments)
-        if kind == "Elemwise":
+        if kind == "Elemwise" and node.nout == 1:
             return self._elementwise(node, arguments)
         if kind == "MakeVector":
             return np.array([self.address(name) for name in arguments])
