@@ -104,6 +104,7 @@ class _Draws:
             model.discrete,
             self._group,
             axes,
+            getattr(model, "categories", None),
         )
 
 
