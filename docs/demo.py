@@ -17,7 +17,7 @@ models = {
     "constant": bl.JointModel(mean, data, variance="~ 1", correlation="~ 1", **panel),
 }
 fits = {name: model.fit() for name, model in models.items()}
-print(fits["changing"].summary(), bl.compare(fits).round(2), sep="\n\n", end="\n\n")
+print(fits["changing"].summary(), bl.compare(fits).round(2).to_string(), sep="\n\n", end="\n\n")
 
 posteriors = {
     "changing": models["changing"].sample(random_seed=1),

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
+from pytensor.graph.traversal import ancestors
 
 from bayeslong._typing import Array, Tensor
 from bayeslong.engine import compat
@@ -38,11 +39,14 @@ class Law(NamedTuple):
         The map from coordinates to the value, and its inverse.
     draw
         A random value, made of distributions that are not in the model.
+    logp
+        The log-density of a value, if there is a shorter way to it than through the coordinates.
     """
 
     at: Callable[[Tensor], Mapped]
     coordinates: Callable[[Tensor], Tensor]
     draw: Tensor = None
+    logp: Callable[[Tensor], Tensor] | None = None
 
 
 def normal_logp(x: Tensor, sd: Any = 1.0) -> Tensor:
@@ -129,7 +133,8 @@ class _Template:
         self.inverse = law.coordinates(self.value)
         self.z, self.draw = self.inverse.type(), law.draw
         self.mapped = [pt.as_tensor(x).astype("float64") for x in law.at(self.z)[:3]]
-        needed = pytensor.graph.traversal.ancestors([*self.mapped, self.draw], blockers=variables)
+        self.density = law.logp(self.value) if law.logp else law.at(self.inverse).logp
+        needed = ancestors([*self.mapped, self.draw], blockers=variables)
         self.parents = [x for x in needed if x in variables]
 
     def _given(self, parents: Sequence[Tensor]) -> dict[Tensor, Tensor]:
@@ -144,7 +149,7 @@ class _Template:
         return substituted([self.inverse], given)[0]
 
     def logp(self, value: Tensor, *parents: Tensor) -> Tensor:
-        logp = self.at(self.coordinates(value, parents), parents).logp
+        (logp,) = substituted([self.density], self._given(parents) | {self.value: value})
         return pt.switch(pt.isnan(logp), -np.inf, logp)
 
     def drawn(self, *parents_and_size: Tensor) -> Tensor:

@@ -219,10 +219,16 @@ def effects_law(root: Tensor, basis: Array, levels: int, precision: Any, score: 
         jacobian = volume - sum(pt.log(factor[a, a]).sum() for a in range(size))
         return Mapped(pt.dot(whole, u).T, normal_logp(u) - volume, jacobian)
 
-    def coordinates(value: Tensor) -> Tensor:
+    def spherical(value: Tensor) -> list[Tensor]:
         working = pt.dot(np.linalg.inv(basis), value.T)
-        u = _solve(triangle, [working[a] for a in range(size)])
+        return _solve(triangle, [working[a] for a in range(size)])
+
+    def coordinates(value: Tensor) -> Tensor:
+        u = spherical(value)
         z = [sum(factor[k, a] * u[k] for k in range(a, size)) - centre[a] for a in range(size)]
         return pt.stack(z, axis=1)
 
-    return Law(at, coordinates, pt.dot(standard_normals(levels, size), whole.T))
+    def logp(value: Tensor) -> Tensor:
+        return sum(map(normal_logp, spherical(value))) - volume
+
+    return Law(at, coordinates, pt.dot(standard_normals(levels, size), whole.T), logp)
