@@ -191,7 +191,7 @@ CASES = [
             bl.simulate.count_panel,
             _non_stationary,
             [
-                Coverage("non-stationary: x1", known=_ADVISED),
+                Coverage("non-stationary: x1"),
                 Coverage("CR2: x1"),
                 Spread("non-stationary: x1"),
                 Spread("stationary: x1"),
