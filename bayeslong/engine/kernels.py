@@ -33,7 +33,9 @@ class _Announcer(event.Listener):
     def on_start(self, _: Any) -> None:
         if self.thread == threading.get_ident():
             self.thread = None
-            print("Compiling for this machine. Later runs will not need to.", file=sys.stderr)
+            print(
+                "Compiling a few loops, which takes some seconds the first time.", file=sys.stderr
+            )
 
     def on_end(self, _: Any) -> None:
         pass

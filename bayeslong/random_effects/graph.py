@@ -5,16 +5,16 @@ from collections.abc import Callable
 import numpy as np
 import pytensor.tensor as pt
 
-from bayeslong._typing import Array, Tensor
+from bayeslong._typing import Array
 from bayeslong.core.graph import Graph
 from bayeslong.inference.estimate import Estimate
-from bayeslong.random_effects.laws import Variances, as_matrix
+from bayeslong.random_effects.laws import Entries, Variances
 from bayeslong.random_effects.priors import VariancePriors
 
 
 def add_variances(
     graph: Graph, priors: VariancePriors, values: Callable[[Estimate], Array], suffix: str = ""
-) -> tuple[Variances, Tensor]:
+) -> tuple[Variances, Entries]:
     """Add ``group_sd`` and any ``group_corr``, and give the L that descends from them.
 
     The prior of correlated effects is no product of one for each of those, so they are then
@@ -49,14 +49,16 @@ def add_variances(
         labels = dims("covariance", components.names)
         free = graph.free(f"group_covariance{suffix}", variances.law(), locate, labels)
         sd = graph.report(graph.deterministic(sd_name, pt.sqrt(free[:size]), sd_dims), names[:size])
-        correlation = free[size:] / pt.sqrt(free[a] * free[b])
+        pairs = list(enumerate(zip(a.tolist(), b.tolist(), strict=True)))
+        correlation = pt.stack([free[size + k] / pt.sqrt(free[i] * free[j]) for k, (i, j) in pairs])
         correlation = graph.deterministic(
             f"group_corr{suffix}", correlation, dims("corr", components.correlations)
         )
         graph.report(correlation, names[size:])
-        value = pt.concatenate([pt.sqr(sd), correlation * sd[a] * sd[b]])
+        value = [sd[k] ** 2 for k in range(size)]
+        value += [correlation[k] * sd[i] * sd[j] for k, (i, j) in pairs]
     else:
         value = free = graph.report(graph.free(sd_name, variances.law(), locate, sd_dims), names)
-    root = as_matrix(variances.root_of(value), size)
+    root = variances.root_of(value)
     graph.laws[free] = variances.law(root)
     return variances, root

@@ -5,7 +5,8 @@ precision ``Q = I + L'P L = C C'`` and the mean ``Q^-1 L'p``. The coordinates z 
 mean), after Tan (2021). So the effects are centred where a level's data are strong, and
 non-centred where they are weak.
 
-Matrices of a few rows are written out entry by entry, each entry a vector over the levels.
+Matrices of a few rows are written out entry by entry, each a number or a vector over the levels.
+PyTensor fuses such arithmetic into a few loops, and so compiles it far sooner than small products.
 """
 
 from collections.abc import Mapping, Sequence
@@ -28,12 +29,12 @@ from bayeslong.core.laws import (
 from bayeslong.engine import compat
 from bayeslong.random_effects.components import VarianceComponents
 
-#: A lower triangle by its row and column, of numbers or of tensors. It may leave out zeros.
-Triangle = dict[tuple[int, int], Any]
+#: A matrix by its row and column, of numbers or of tensors. It may leave out zeros.
+Entries = dict[tuple[int, int], Any]
 
 
-def _cholesky(entries: Triangle) -> Triangle:
-    root: Triangle = {}
+def _cholesky(entries: Entries) -> Entries:
+    root: Entries = {}
     for a, b in sorted(entries):
         shared = [k for k in range(b) if (a, k) in root and (b, k) in root]
         rest = entries[a, b] - sum(root[a, k] * root[b, k] for k in shared)
@@ -41,7 +42,7 @@ def _cholesky(entries: Triangle) -> Triangle:
     return root
 
 
-def _solve(root: Triangle, right: Sequence[Any], transposed: bool = False) -> list[Any]:
+def _solve(root: Entries, right: Sequence[Any], transposed: bool = False) -> list[Any]:
     solution: dict[int, Any] = {}
     for a in sorted(range(len(right)), reverse=transposed):
         keys = {k: (k, a) if transposed else (a, k) for k in solution}
@@ -50,9 +51,32 @@ def _solve(root: Triangle, right: Sequence[Any], transposed: bool = False) -> li
     return [solution[a] for a in range(len(right))]
 
 
-def as_matrix(triangle: Triangle, size: int) -> Tensor:
-    entries = [triangle.get((a, b), np.float64(0)) for a in range(size) for b in range(size)]
-    return pt.stack(entries).reshape((size, size))
+def _entries(matrix: Array) -> Entries:
+    return {key: x for key, x in np.ndenumerate(matrix) if x}
+
+
+def _transposed(matrix: Entries) -> Entries:
+    return {(b, a): x for (a, b), x in matrix.items()}
+
+
+def _product(left: Entries, right: Entries) -> Entries:
+    terms: dict[tuple[int, int], list[Any]] = {}
+    for (a, j), x in left.items():
+        for (k, b), y in right.items():
+            if j == k:
+                terms.setdefault((a, b), []).append(x * y)
+    return {key: sum(rest, first) for key, (first, *rest) in terms.items()}
+
+
+def _applied(matrix: Entries, vector: Sequence[Any]) -> list[Any]:
+    column = _product(matrix, {(a, 0): x for a, x in enumerate(vector)})
+    return [column[a, 0] for a in range(len(vector))]
+
+
+def diagonal_block(matrix: Entries, where: slice) -> Entries:
+    """The rows and columns `where`, numbered from zero."""
+    first, span = where.start, range(where.start, where.stop)
+    return {(a - first, b - first): x for (a, b), x in matrix.items() if a in span and b in span}
 
 
 def _half_normal(scale: float, pilot: float) -> Law:
@@ -121,7 +145,7 @@ class Variances:
         first, second = (x.tolist() for x in self.components.pairs)
         return [*((k, k) for k in range(len(self.basis))), *zip(second, first, strict=True)]
 
-    def _laws(self) -> Triangle:
+    def _laws(self) -> Entries:
         laws, owner = {}, self.components.owner
         for k, (a, b) in enumerate(self._keys):
             if k in self.chosen:
@@ -133,7 +157,7 @@ class Variances:
                 laws[a, b] = symmetric_beta(float((owner[b:] == owner[b]).sum()) / 2)
         return laws
 
-    def _root(self, values: Triangle) -> tuple[Triangle, Any]:
+    def _root(self, values: Entries) -> tuple[Entries, Any]:
         """L, from its standard deviations and partial correlations, and the map's log-Jacobian."""
         root, jacobian = {}, 0.0
         for a in range(len(self.basis)):
@@ -145,12 +169,12 @@ class Variances:
             root[a, a] = rest
         return root, jacobian
 
-    def _free_value(self, root: Triangle) -> tuple[Tensor, Any]:
+    def _free_value(self, root: Entries) -> tuple[Tensor, Any]:
         """The free variable at L, and the log-Jacobian of that map."""
         size, owner, scales = len(self.basis), self.components.owner, np.abs(self.basis.diagonal())
         if len(root) == size:
             return scales * pt.stack([root[k, k] for k in range(size)]), np.log(scales).sum()
-        whole = pt.dot(self.basis, as_matrix(root, size))
+        whole = _product(_entries(self.basis), root)
         jacobian = size * np.log(2)
         for k, block in enumerate(owner):
             members = np.flatnonzero(owner == block)
@@ -158,28 +182,28 @@ class Variances:
             jacobian += int((members >= k).sum()) * pt.log(root[k, k]) + volume * (
                 1 + 1 / len(members)
             )
-        rows, columns = np.array(self._keys).T
-        return pt.dot(whole, whole.T)[rows, columns], jacobian
+        covariance = _product(whole, _transposed(whole))
+        return pt.stack([covariance[key] for key in self._keys]), jacobian
 
-    def root_of(self, value: Tensor) -> Triangle:
+    def root_of(self, value: Tensor | Sequence[Tensor]) -> Entries:
         """L, from the free variable: the standard deviations, or with correlations, covariances."""
         size, keys, inverse = len(self.basis), self._keys, np.linalg.inv(self.basis)
         if len(keys) == size:
             return {(k, k): value[k] * abs(inverse[k, k]) for k in range(size)}
         entries = {key: value[k] for k, (a, b) in enumerate(keys) for key in ((a, b), (b, a))}
-        working = pt.dot(pt.dot(inverse, as_matrix(entries, size)), inverse.T)
+        working = _product(_product(_entries(inverse), entries), _entries(inverse.T))
         return _cholesky({key: working[key] for key in keys})
 
-    def law(self, root: Tensor = None) -> Law:
-        """The law of the free variable. A sampler takes the matrix `root` to be the exact L."""
-        laws, size = self._laws(), len(self.basis)
+    def law(self, root: Entries | None = None) -> Law:
+        """The law of the free variable. A sampler takes the tensors in `root` to be the exact L."""
+        laws = self._laws()
 
         def at(z: Tensor) -> Mapped:
             mapped = {key: law.at(z[k]) for k, (key, law) in enumerate(laws.items())}
             triangle, first = self._root({key: x.value for key, x in mapped.items()})
             value, second = self._free_value(triangle)
             logp, jacobian = (sum(x[k] for x in mapped.values()) for k in (1, 2))
-            implied = {} if root is None else {root: as_matrix(triangle, size)}
+            implied = {tensor: triangle[key] for key, tensor in (root or {}).items()}
             return Mapped(value, logp - first - second, jacobian + first + second, implied)
 
         def coordinates(value: Tensor) -> Tensor:
@@ -194,41 +218,35 @@ class Variances:
         return Law(at, coordinates, self._free_value(draws)[0])
 
 
-def effects_law(root: Tensor, basis: Array, levels: int, precision: Any, score: Any) -> Law:
+def effects_law(
+    root: Entries, basis: Array, levels: int, precision: Entries, score: Sequence[Any]
+) -> Law:
     """One factor's effects ``B L u`` on the user's scale, shaped (levels, effects).
 
-    `root` is L. P in `precision` is shaped (effects, effects, levels), and p in `score`
-    (effects, levels).
+    `root` is L. Each entry of P in `precision`, and of p in `score`, is a vector over the levels.
     """
-    size = len(basis)
+    size, whole = len(basis), _product(_entries(basis), root)
+    information = _product(_transposed(root), _product(precision, root))
     pairs = [(a, b) for a in range(size) for b in range(a + 1)]
-    triangle = {key: root[key] for key in pairs}
-    flat = precision.reshape((size * size, levels))
-    factor = _cholesky(
-        {
-            (a, b): float(a == b) + pt.dot(pt.outer(root[:, a], root[:, b]).ravel(), flat)
-            for a, b in pairs
-        }
-    )
-    centre = _solve(factor, [pt.dot(root[:, a], score) for a in range(size)])
+    factor = _cholesky({(a, b): float(a == b) + information.get((a, b), 0.0) for a, b in pairs})
+    centre = _solve(factor, _applied(_transposed(root), score))
     volume = levels * (sum(pt.log(root[a, a]) for a in range(size)) + np.linalg.slogdet(basis)[1])
-    whole = pt.dot(basis, root)
 
     def at(z: Tensor) -> Mapped:
-        u = pt.stack(_solve(factor, [z[:, a] + x for a, x in enumerate(centre)], transposed=True))
-        jacobian = volume - sum(pt.log(factor[a, a]).sum() for a in range(size))
-        return Mapped(pt.dot(whole, u).T, normal_logp(u) - volume, jacobian)
+        u = _solve(factor, [z[:, a] + x for a, x in enumerate(centre)], transposed=True)
+        jacobian = volume - sum(pt.log(factor[a, a]) for a in range(size)).sum()
+        return Mapped(pt.stack(_applied(whole, u), 1), sum(map(normal_logp, u)) - volume, jacobian)
 
     def spherical(value: Tensor) -> list[Tensor]:
-        working = pt.dot(np.linalg.inv(basis), value.T)
-        return _solve(triangle, [working[a] for a in range(size)])
+        columns = [value[:, a] for a in range(size)]
+        return _solve(root, _applied(_entries(np.linalg.inv(basis)), columns))
 
     def coordinates(value: Tensor) -> Tensor:
-        u = spherical(value)
-        z = [sum(factor[k, a] * u[k] for k in range(a, size)) - centre[a] for a in range(size)]
-        return pt.stack(z, axis=1)
+        z = _applied(_transposed(factor), spherical(value))
+        return pt.stack([x - y for x, y in zip(z, centre, strict=True)], axis=1)
 
     def logp(value: Tensor) -> Tensor:
         return sum(map(normal_logp, spherical(value))) - volume
 
-    return Law(at, coordinates, pt.dot(standard_normals(levels, size), whole.T), logp)
+    draws = _applied(whole, [standard_normals(levels) for _ in range(size)])
+    return Law(at, coordinates, pt.stack(draws, axis=1), logp)

@@ -60,7 +60,7 @@ def pymc_log_likelihood(posterior, graph):
     few = compat.container(
         {"posterior": compat.datasets(posterior.idata)["posterior"].isel(draw=range(3))}
     )
-    logs = pm.compute_log_likelihood(few, model=graph, extend_inferencedata=False, **QUIET)
+    logs = pm.stats.compute_log_likelihood(few, model=graph, extend_inferencedata=False, **QUIET)
     return logs[response_of(graph)].to_numpy()[0]
 
 
@@ -83,7 +83,7 @@ def test_the_tape_equals_pytensor_s_own_function(posterior):
 def test_pymc_s_density_is_the_sampler_s_but_for_the_coordinates(posterior):
     graph, groups = posterior.model.pymc_model, compat.datasets(posterior.idata)
     few = compat.container({"posterior": groups["posterior"].isel(draw=range(3))})
-    priors = pm.compute_log_prior(few, model=graph, extend_inferencedata=False, **QUIET)
+    priors = pm.stats.compute_log_prior(few, model=graph, extend_inferencedata=False, **QUIET)
     for variable, ours in groups["log_prior"].items():
         np.testing.assert_allclose(priors[variable], ours[:, :3], rtol=1e-6, atol=1e-6)
     assert np.isfinite(graph.compile_logp()(graph.initial_point()))

@@ -15,7 +15,7 @@ from bayeslong.models.glmm.draws import effects_name
 from bayeslong.random_effects.design import RandomEffectsDesign
 from bayeslong.random_effects.graph import add_variances
 from bayeslong.random_effects.groups import flat_labels, is_nested
-from bayeslong.random_effects.laws import effects_law
+from bayeslong.random_effects.laws import diagonal_block, effects_law
 from bayeslong.random_effects.model import MixedModel
 from bayeslong.random_effects.modes import ConditionalPrecision, ScaledDesign
 from bayeslong.regression.graph import fixed_tensors, log_densities, observe, row_data
@@ -92,7 +92,7 @@ class _Effects:
             self.design.slices[k],
         )
         codes, columns, weighted = factor.codes, factor.columns.T, self._weighted_columns(k)
-        basis, root = self.variances.basis[where, where], self.root[where, where]
+        basis, root = self.variances.basis[where, where], diagonal_block(self.root, where)
         precision = np.array([[np.bincount(codes, a * b) for b in columns] for a in weighted])
         precision *= np.equal.outer(factor.parts, factor.parts)[:, :, None]
         effects = np.linalg.solve(basis, graph.pilot.private["effects"][k].T)
@@ -107,20 +107,20 @@ class _Effects:
             ),
             graph.dimension(f"{group}_effect_term", model.groups.effects[group]),
         ]
-        law = effects_law(root, basis, factor.levels, precision, score)
+        entries = {
+            key: precision[key]
+            for key in np.ndindex(basis.shape)
+            if precision[key].any() or key[0] == key[1]
+        }
+        law = effects_law(root, basis, factor.levels, entries, list(score))
         variable = graph.free(effects_name(group), law, lambda x: x.private["effects"][k], dims)
         graph.local.append(variable.name)
-        moves = [
-            x * (predictors[part] - self.at_pilot[part])
-            for x, part in zip(weighted, factor.parts, strict=True)
-        ]
-        shifts = pt.stack(
-            [pt.inc_subtensor(pt.zeros(factor.levels, "float64")[codes], x) for x in moves]
-        )
-        ratio = self._information_ratio(predictors)
-        graph.laws[variable] = effects_law(
-            root, basis, factor.levels, ratio * precision, ratio * (score - shifts)
-        )
+        ratio, followed = self._information_ratio(predictors), []
+        for own, weights, part in zip(score, weighted, factor.parts, strict=True):
+            move = weights * (predictors[part] - self.at_pilot[part])
+            followed.append(ratio * pt.inc_subtensor(pt.as_tensor(own)[codes], -move))
+        entries = {key: ratio * x for key, x in entries.items()}
+        graph.laws[variable] = effects_law(root, basis, factor.levels, entries, followed)
         return variable
 
     def added(self, fixed: Mapping[str, Tensor]) -> dict[str, Tensor]:
