@@ -75,10 +75,8 @@ class Maximum:
     @cached_property
     def theta_root(self) -> Array:
         """A root of W, the covariance of the coordinates. It is NaN unless this is a maximum."""
-        root, inner = (
-            np.zeros((len(self.held), len(self.information))),
-            inverse_root(self.information),
-        )
+        root = np.zeros((len(self.held), len(self.information)))
+        inner = inverse_root(self.information)
         root[~self.held] = inner if inner is not None and self.optimum.converged else np.nan
         return root
 
@@ -97,13 +95,12 @@ class MMRMFitter:
         if self.priors is None or self.covariance_priors is None:
             return ridge(point, np.zeros(len(point)))
         priors = self.priors if barrier is None else self.priors.softened(barrier)
-        a, b = (
-            priors(point[: self.size]),
-            self.covariance_priors(point[self.size :], priors.barrier),
-        )
-        gradient = np.r_[a.gradient, b.gradient]
+        mean = priors(point[: self.size])
+        covariance = self.covariance_priors(point[self.size :], priors.barrier)
         return Evaluation(
-            a.value + b.value, gradient, lambda: block_diag(a.curvature(), b.curvature())
+            mean.value + covariance.value,
+            np.r_[mean.gradient, covariance.gradient],
+            lambda: block_diag(mean.curvature(), covariance.curvature()),
         )
 
     def objective(self, diagonal: Array) -> Objective:
@@ -121,11 +118,8 @@ class MMRMFitter:
 
     def _search(self, start: Array) -> Smoothed:
         """The smoothness of splines is chosen on the likelihood, and REML then holds it fixed."""
-        priors, others, likelihood = (
-            self.priors,
-            self.covariance_priors,
-            self.likelihood.objective(),
-        )
+        priors, others = self.priors, self.covariance_priors
+        likelihood = self.likelihood.objective()
         penalties = list(self.model.layout.penalties.values())
         barriers: list[float | None] = [None]
         if priors is not None and others is not None:

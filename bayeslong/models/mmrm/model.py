@@ -45,6 +45,8 @@ from bayeslong.random_effects.groups import GroupTerms
 
 #: More distinct times than this are no schedule, unless the covariance needs one.
 _MOST_VISITS = 200
+#: A summary lists this many visits.
+_SHOWN = 12
 #: A residual variance under this fraction of the mean square is rounding error.
 _EXACT_FIT = 1e-24
 
@@ -177,10 +179,8 @@ class MMRM(RepeatedMeasuresModel):
         #: Whether a covariance depends on the visits' positions in the `schedule`.
         self.scheduled = self.heterogeneous or self.structure_class.scheduled
         self.subject, self.time = panel_columns(options["subject"], options["time"])
-        if (
-            options["group"] is not None
-            and column_option("group", options["group"]) == self.subject
-        ):
+        group = options["group"]
+        if group is not None and column_option("group", group) == self.subject:
             raise OptionError(
                 f"group and subject are both {self.subject!r}, but one subject cannot determine a "
                 "covariance. Name a column such as the arm, or leave group out."
@@ -238,16 +238,13 @@ class MMRM(RepeatedMeasuresModel):
             )
         if self.structure_class.ordered and not entry.get("in_order", True):
             raise unknown_visit_order(self.time, entry["factor"]["levels"])
-        times = np.unique(panel.times)
-        self.learned["schedule"] = (
-            times if self.scheduled or len(times) <= _MOST_VISITS else times[:0]
-        )
-        self.learned["visits"] = [len(panel.sizes), int(panel.sizes.min()), int(panel.sizes.max())]
-        self.learned["gap"] = float(np.median(np.diff(panel.times)[panel.visits[1:] > 0]))
-        grouped = self.options["group"] is not None
-        self.learned["groups"] = (
-            group_codes(self.rows.subject_groups())[1].tolist() if grouped else []
-        )
+        times, grouped = np.unique(panel.times), self.options["group"] is not None
+        self.learned |= {
+            "schedule": times if self.scheduled or len(times) <= _MOST_VISITS else times[:0],
+            "visits": [len(panel.sizes), int(panel.sizes.min()), int(panel.sizes.max())],
+            "gap": float(np.median(np.diff(panel.times)[panel.visits[1:] > 0])),
+            "groups": group_codes(self.rows.subject_groups())[1].tolist() if grouped else [],
+        }
 
     def _learn(self, table: Table) -> None:
         self._learn_visits()
@@ -311,14 +308,17 @@ class MMRM(RepeatedMeasuresModel):
     def facts(self) -> dict[str, str]:
         options, structure = self.options, self.structure_class
         words = [structure.title]
-        words += ["a variance for each visit"] * (
-            self.heterogeneous > structure.always_heterogeneous
-        )
-        words += [f"by {options['group']}"] * (options["group"] is not None)
-        words += [f"weighted by {options['weights']}"] * (options["weights"] is not None)
+        if self.heterogeneous and not structure.always_heterogeneous:
+            words.append("a variance for each visit")
+        if options["group"] is not None:
+            words.append(f"by {options['group']}")
+        if options["weights"] is not None:
+            words.append(f"weighted by {options['weights']}")
         facts = super().facts() | {"Subjects": subjects_fact(*self.learned["visits"])}
-        if self.scheduled:
-            facts["Visits"] = listing(self.parameters.visits).replace("'", "")
+        if visits := self.parameters.visits:
+            facts["Visits"] = ", ".join(
+                visits if len(visits) <= _SHOWN else [*visits[:_SHOWN], "..."]
+            )
         return facts | {"Covariance": ", ".join(words)}
 
     def rows_of(self, table: Table) -> MMRMRows:
