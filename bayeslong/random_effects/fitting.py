@@ -31,8 +31,6 @@ from bayeslong.regression import boundary
 
 #: The Newton decrement of a fit that needs no standard errors.
 _ROUGH_TOLERANCE = 1e-7
-#: The weights of the barrier at the ends of bounded priors, which are lowered in turn.
-_BARRIERS = (1.0, 1e-2, 1e-4, 1e-6)
 #: An eigenvalue of the standardised information under the first of these is a flat direction. A
 #: parameter moves along it if the second is exceeded by its share.
 _FLAT, _MOVING = 3e-5, 0.05
@@ -154,7 +152,7 @@ class MixedFitter:
             count = marginal.cholesky_entries.start
             point = np.r_[priors.inside(point[:count]), others.inside(point[count:])]
             if priors.bounded or others.bounded:
-                barriers[:0] = [x for x in _BARRIERS if x > priors.barrier]
+                barriers[:0] = [x for x in estimation.BARRIERS if x > priors.barrier]
         solution: Any = None
         for barrier in barriers:
             extra = self.penalty(marginal, barrier)

@@ -5,7 +5,7 @@ gradient follows the mode and the curvature as they move, by one further solve w
 Gauss-Hermite quadrature (Liu and Pierce 1994) adds a correction for each group.
 """
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
 from typing import Any
@@ -24,21 +24,6 @@ from bayeslong.random_effects.density import RowDensity, as_blocks, block_produc
 from bayeslong.random_effects.design import RandomEffectsDesign
 from bayeslong.random_effects.modes import MODE_TOLERANCE, ConditionalMode, ScaledDesign, find_mode
 from bayeslong.random_effects.quadrature import nodes
-
-_MEAN = ("mean",)
-#: What the search for the mode needs of each row's log-density.
-VALUE_SCORE_SECOND = ((), _MEAN, _MEAN * 2)
-
-
-def bind_derivatives(
-    likelihood: Likelihood,
-    derivatives: Sequence[tuple[str, ...]],
-    fixed: Mapping[str, Any],
-    weights: Array | None,
-) -> Callable[[Array], Sequence[Array]]:
-    """The weighted `derivatives` of each row's log-density, by the mean's predictor."""
-    function = likelihood.density.bind(derivatives, _MEAN, fixed)
-    return function if weights is None else lambda eta: [x * weights for x in function(eta)]
 
 
 @kernel

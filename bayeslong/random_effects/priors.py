@@ -12,8 +12,7 @@ from typing import Any
 import numpy as np
 
 from bayeslong._typing import Array, Tensor
-from bayeslong.core.priors import edges, log_density, typical_value
-from bayeslong.engine.linker import Linked
+from bayeslong.core.scalar_prior import SmoothedPrior, edges, typical_value
 from bayeslong.engine.newton import Evaluation, differenced_curvature
 from bayeslong.errors import OptionError
 from bayeslong.random_effects.components import VarianceComponents
@@ -103,32 +102,33 @@ class VariancePriors:
         return VariancePriors(components, self._part_scales, chosen)
 
     @cached_property
-    def _densities(self) -> dict[int, tuple[Linked, Array]]:
-        """Each chosen density, and those of its ends that are not the parameter's own."""
+    def _densities(self) -> dict[int, SmoothedPrior]:
+        """Each chosen density, with a barrier at those ends that are not the parameter's own."""
         densities = {}
         for k, prior in self.chosen.items():
             ends = edges(prior)
             inner = ends > 0 if k < self.components.width else np.abs(ends) < 1
-            densities[k] = log_density(prior), ends[inner]
+            densities[k] = SmoothedPrior(prior, ends[inner])
         return densities
 
     @property
     def bounded(self) -> bool:
-        return any(len(ends) for _, ends in self._densities.values())
+        return any(density.rough for density in self._densities.values())
 
     def inside(self, cholesky_entries: Array) -> Array:
         """`cholesky_entries`, with any parameter that its prior rules out moved inside it."""
         values = self.components.parameters(cholesky_entries)[0]
-        for k, (density, _) in self._densities.items():
-            if not all(np.isfinite(density(values[k] * np.asarray(x))).all() for x in (0.99, 1.01)):
+        for k, density in self._densities.items():
+            if not all(np.isfinite(density(values[k] * x, 1.0)).all() for x in (0.99, 1.01)):
                 values[k] = typical_value(self.chosen[k])
         return self.components.cholesky_entries(values) if self.chosen else cholesky_entries
 
     def on_edge(self, values: Array) -> list[str]:
-        """The parameters that only the barrier keeps from an end of their prior."""
+        """The parameters that are held at an end or a corner of their prior."""
+        places = {k: np.r_[x.ends, x.corners] for k, x in self._densities.items()}
         return [
             self.components.names[k]
-            for k, (_, ends) in self._densities.items()
+            for k, ends in places.items()
             if (np.abs(values[k] - ends) < _ON_EDGE * np.maximum(np.abs(ends), 0.01)).any()
         ]
 
@@ -138,12 +138,8 @@ class VariancePriors:
         terms = np.zeros((3, len(values)))
         sd, precision = values[: components.width], self.own / self.scales**2
         terms[:, : components.width] = -0.5 * precision * sd**2, -precision * sd, -precision
-        for k, (density, ends) in self._densities.items():
-            with np.errstate(all="ignore"):
-                gaps = np.nan_to_num(values[k]) - ends
-                log_barrier = np.log(np.abs(gaps)).sum(), (1 / gaps).sum(), -(1 / gaps**2).sum()
-                derivatives = density(np.asarray(np.nan_to_num(values[k])))
-                terms[:, k] = np.array(derivatives, float) + barrier * np.array(log_barrier)
+        for k, density in self._densities.items():
+            terms[:, k] = density(np.nan_to_num(values[k]), barrier)
 
         def curvature() -> Array:
             step = 1e-6 * np.abs(cholesky_entries).max() + 1e-12 * self.scale

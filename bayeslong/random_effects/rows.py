@@ -77,10 +77,6 @@ class MixedRows(FamilyRows):
                 predictors |= {x: predictors[x] + y for x, y in self._by_part(name, known).items()}
         return predictors
 
-    def sum_effects(self, effects: list[Array]) -> Any:
-        """What the `effects` of the fitted levels add to each row's predictor of the mean."""
-        return self.with_effects(dict.fromkeys(self.model.likelihood.parts, 0.0), effects)["mean"]
-
     def with_drawn_effects(
         self, given: Mapping[str, Array], root: Array, rng: np.random.Generator, *, new_only: bool
     ) -> dict[str, Array]:

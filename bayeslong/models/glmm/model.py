@@ -11,8 +11,8 @@ from bayeslong.core.graph import Graph
 from bayeslong.core.priors import Priors
 from bayeslong.errors import OptionError
 from bayeslong.inference.estimate import Estimate
+from bayeslong.models.glmm import draws, predictors, profile, sandwich
 from bayeslong.models.glmm import graph as graphs
-from bayeslong.models.glmm import predictors, profile, sandwich
 from bayeslong.models.glmm.degrees_of_freedom import check_df, with_advice, with_df
 from bayeslong.models.glmm.results import GLMMFit
 from bayeslong.random_effects.model import MixedModel
@@ -211,15 +211,10 @@ class GLMM(MixedModel):
         return profile.limits(self, estimate, name, cutoff)
 
     def _build(self, graph: Graph) -> None:
-        if self.effect_parts:
-            raise OptionError(
-                f"A model with group terms in {listing(self.effect_parts)} cannot be sampled. "
-                "Use fit(), which takes priors too."
-            )
         graphs.build(self, graph)
 
     def at_draw(self, estimate: Estimate, draw: Mapping[str, Array]) -> Estimate:
-        return graphs.at_draw(self, estimate, draw)
+        return draws.at_draw(self, estimate, draw)
 
     def discrepancies(self) -> dict[str, Callable[[Array], float]]:
-        return super().discrepancies() | graphs.discrepancies(self)
+        return super().discrepancies() | draws.discrepancies(self)
