@@ -24,18 +24,27 @@ class GLMM(MixedModel):
 
     Parameters
     ----------
-    formula
+    formula : str
         As for `GLM`, with lme4's group terms: ``(1 | g)``, ``(1 + x | g)``, ``(x || g)``,
         ``(1 | a/b)`` and ``(1 | a:b)``. Factors may be nested or crossed.
-    data
+    data : DataFrame
         A pandas or polars frame.
-    family, link, trials, offset, weights, zero_inflation, dispersion, missing
-        As for `GLM`. The formulas of the zero part and the dispersion may have group terms too.
-        The effects of different parts are independent.
-    priors
-        None (``fit`` is maximum likelihood), "default", or PyMC distributions by term or part.
-        Those of the effects go by ``"sd"``, ``"sd~group"`` or a parameter's name, such as
+    family : str, default "gaussian"
+        As for `GLM`, but not "multinomial", "quasipoisson" or "quasibinomial".
+    link, trials, offset, weights, censored, nominal : str, optional
+        As for `GLM`.
+    zero_inflation, hurdle : str, optional
+        As for `GLM`, and may have group terms, whose parameters are named like
+        ``sd~zero~g|Intercept``. The effects of different parts are independent.
+    dispersion : str, default "~ 1"
+        As for `GLM`. With group terms it gives the mixed location-scale model (Hedeker,
+        Mermelstein and Demirtas 2008).
+    priors : "default" or dict, optional
+        Without priors, ``fit`` is maximum likelihood. A dict holds PyMC distributions by term or
+        part. Those of the effects go by ``"sd"``, ``"sd~group"`` or a parameter's name, such as
         ``"sd~group|Intercept"``, and likewise for ``"corr"``.
+    missing : {"drop", "raise"}, default "drop"
+        What to do about rows with a missing value.
 
     Examples
     --------
@@ -146,23 +155,27 @@ class GLMM(MixedModel):
 
         Parameters
         ----------
-        method
+        method : {"ml", "reml", "pql"}, default "ml"
             "ml" maximises the likelihood. "reml" integrates the mean's coefficients out too, which
             takes most of the downward bias from the variances. "pql" is penalised
             quasi-likelihood, which has no likelihood, and is biased for short binary clusters.
-        quadrature
-            The points of adaptive Gauss-Hermite quadrature, for one scalar effect and "ml". One
-            point is Laplace's approximation.
-        scale
+        quadrature : int, default 1
+            The points of adaptive Gauss-Hermite quadrature under "ml", for one scalar effect, or
+            for one on each side of a hurdle. One point is Laplace's approximation.
+        scale : float, optional
             For "pql" and any family but the Gaussian and the gamma, what multiplies the family's
             variance. By default it is estimated, as by ``glmmPQL``; 1 keeps the family's own.
-        cov_type
+        cov_type : {"model", "cr2"}, default "model"
             "model", or for a linear mixed model "cr2": the sandwich of Bell and McCaffrey (2002)
             over the levels of the outermost factor, which holds even if the group terms are wrong.
-        df
+        df : {"satterthwaite", "kenward_roger"}, optional
             None gives z tests. For a linear mixed model under "reml", "satterthwaite" gives each
             test and interval of the mean its own degrees of freedom, as lmerTest does.
             "kenward_roger" also enlarges the standard errors, as pbkrtest does.
+
+        Returns
+        -------
+        GLMMFit
         """
         choose("method", method, ("ml", "reml", "pql"))
         if (quadrature := self._quadrature(quadrature)) > 1 and method != "ml":

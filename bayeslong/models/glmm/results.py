@@ -29,8 +29,9 @@ class GLMMFit(RegressionFit[MixedModel]):
     """A fitted `GLMM`.
 
     Its `params` end with the effects' standard deviations and correlations, named like
-    ``sd~Subject|Days`` and ``corr~Subject|Intercept,Days``. Residuals and deviance are conditional
-    on the predicted effects.
+    ``sd~Subject|Days`` and ``corr~Subject|Intercept,Days``, or in another part like
+    ``sd~zero~Subject|Intercept``. Residuals and deviance are conditional on the predicted effects.
+    `dispersion`, `sigma` and `zero_probability` are those of a subject whose effects are zero.
 
     Its ``predict`` takes ``kind=``, as for a `GLM`, and ``effects=``. "predicted" adds the
     conditional modes of fitted levels, and zero for new ones. "zero" gives the typical subject, and
@@ -125,6 +126,8 @@ class GLMMFit(RegressionFit[MixedModel]):
 
     def random_effects(self, group: str | None = None, *, predictor: str = "mode") -> pd.DataFrame:
         """The predicted effects of one factor: a row for each level, a column for each effect.
+
+        Effects in a part other than the mean have columns such as ``zero~Intercept``.
 
         Parameters
         ----------
