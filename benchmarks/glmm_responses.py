@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import special, stats
 
 import bayeslong as bl
-from benchmarks.harness import Report, Timing, in_new_process, timed, timed_in_r
+from benchmarks.harness import Report, in_new_process, timed, timed_in_r
 
 TERMS = "x1 + x2 + x3 + (1 | g)"
 
@@ -37,45 +37,38 @@ def hurdle_counts(subjects: int) -> pd.DataFrame:
     return frame.assign(y=np.where(rng.random(len(frame)) < zero, 0, positive).astype(int))
 
 
-#: Each workload's data, and the options of its model.
-WORKLOADS = {
-    "Ordinal GLMM": (ratings, {"family": "ordinal"}),
-    "Hurdle GLMM": (hurdle_counts, {"family": "negative_binomial", "hurdle": f"~ {TERMS}"}),
-}
-#: What its rows are, its peer's package, name and call, and how many times as fast we aim to be.
-PEERS = {
-    "Ordinal GLMM": ("of 5", "ordinal", "clmm", f"clmm(ordered(y) ~ {TERMS}, data = d)", 150),
-    "Hurdle GLMM": (
-        "of 10",
-        "glmmTMB",
-        "glmmTMB",
-        f"glmmTMB(y ~ {TERMS}, d, truncated_nbinom2, ziformula = ~ {TERMS})",
-        50,
-    ),
-}
-
-
-def fitted(name: str, frame: pd.DataFrame) -> float:
-    fit = bl.GLMM(f"y ~ {TERMS}", frame, **WORKLOADS[name][1]).fit()
+def ordinal(frame: pd.DataFrame) -> float:
+    fit = bl.GLMM(f"y ~ {TERMS}", frame, family="ordinal").fit()
     assert fit.converged
     return fit.llf
 
 
-def ours(name: str, subjects: int) -> Timing:
-    return timed(partial(fitted, name, WORKLOADS[name][0](subjects)))
+def hurdle(frame: pd.DataFrame) -> float:
+    fit = bl.GLMM(f"y ~ {TERMS}", frame, family="negative_binomial", hurdle=f"~ {TERMS}").fit()
+    assert fit.converged
+    return fit.llf
+
+
+CLMM = f"clmm(ordered(y) ~ {TERMS}, data = d)"
+GLMMTMB = f"glmmTMB(y ~ {TERMS}, d, truncated_nbinom2, ziformula = ~ {TERMS})"
+WORKLOADS = (
+    ("Ordinal GLMM", ordinal, ratings, "ordinal", CLMM, 150),
+    ("Hurdle negative binomial GLMM", hurdle, hurdle_counts, "glmmTMB", GLMMTMB, 50),
+)
 
 
 def run(report: Report) -> None:
-    for name, (simulate, _) in WORKLOADS.items():
-        size, package, peer, call, target = PEERS[name]
-        small, frame = ours(name, 2000), simulate(2000)
-        theirs = partial(timed_in_r, package, frame, f"logLik({call})", 1)
-        report.versus(f"{name}, 2,000 subjects {size}", small, peer, theirs, target)
-        large = ours(name, 20_000).seconds
-        title = f"{name}, 20,000 subjects {size}"
-        report.ratio(title, large, "a tenth of the rows", small.seconds, 13)
+    for name, fit, simulate, package, call, target in WORKLOADS:
+        frame = simulate(2000)
+        visits, small = len(frame) // 2000, timed(partial(fit, frame))
+        peer = partial(timed_in_r, package, frame, f"logLik({call})", 1)
+        title = f"{name}, 2,000 subjects of {visits}"
+        report.versus(title, small, call.partition("(")[0], peer, target)
+        large = timed(partial(fit, simulate(20_000)))
+        title = f"{name}, 20,000 subjects of {visits}"
+        report.ratio(title, large.seconds, "a tenth of the rows", small.seconds, 13)
         program = (
-            f"from benchmarks.glmm_responses import fitted, {simulate.__name__}\n"
-            f"fitted({name!r}, {simulate.__name__}({2000 * 1_000_000 // len(frame)}))"
+            f"from benchmarks.glmm_responses import {fit.__name__}, {simulate.__name__}\n"
+            f"{fit.__name__}({simulate.__name__}({1_000_000 // visits}))"
         )
         report.memory(f"{name}, 1,000,000 rows", in_new_process(program)[1], 3)
