@@ -4,31 +4,30 @@ import copy
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property, partial
-from itertools import combinations
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from bayeslong._messages import listing, show
+from bayeslong._messages import listing
 from bayeslong._options import choose
 from bayeslong._typing import Array, Frame
 from bayeslong.core import estimation
-from bayeslong.core.layout import parameter_vector, qualified
+from bayeslong.core.layout import parameter_vector
 from bayeslong.core.priors import Priors
 from bayeslong.design.columns import Role
-from bayeslong.design.frames import wide_hint
 from bayeslong.design.table import Table, merge_roles
 from bayeslong.engine.newton import Evaluation, Objective, restricted
-from bayeslong.errors import DataError, EstimationError, OptionError
+from bayeslong.errors import EstimationError, OptionError
 from bayeslong.families.arrays import ModelArrays
 from bayeslong.families.likelihood import Likelihood
 from bayeslong.inference.estimate import Estimate
+from bayeslong.random_effects import design_checks
 from bayeslong.random_effects import priors as variance_priors
 from bayeslong.random_effects.components import VarianceComponents
 from bayeslong.random_effects.fitting import MixedFitter, StartingValues
-from bayeslong.random_effects.groups import GroupTerms, same_partition
+from bayeslong.random_effects.groups import GroupTerms
 from bayeslong.random_effects.hurdle import marginal_likelihood
-from bayeslong.random_effects.identification import Unidentified, unidentified
+from bayeslong.random_effects.identification import Unidentified
 from bayeslong.random_effects.marginal_likelihood import MarginalLikelihood
 from bayeslong.random_effects.modes import ConditionalMode
 from bayeslong.random_effects.optimization import observed_information
@@ -82,76 +81,19 @@ class MixedModel(RegressionModel):
         family = self.likelihood.family
         return bool(family.of_logs) or (family.normal and self.likelihood.link.name == "identity")
 
-    @property
-    def _single_outcomes(self) -> bool:
-        """Whether each response is one trial or one category, which has no variance of its own."""
-        return self.single_trials or self.categories is not None
-
-    def _check_levels(self) -> None:
-        rows, single = self.rows, self._single_outcomes
-        for name, (_, labels) in rows.levels.items():
-            effects = self.groups.effects[name]
-            if len(labels) == 1:
-                raise DataError(
-                    f"The grouping factor {name!r} has only one level, {show(labels[0])}, so there "
-                    "is no variance between levels to estimate. Remove its group term."
-                )
-            if len(labels) != self.observations or rows.weights is not None:
-                continue
-            rivals = [
-                ("chance in a single trial", single),
-                ("chance in whether that row is zero", qualified("zero", "Intercept") in effects),
-                ("the residual variance", self.normal_errors and "Intercept" in effects),
-            ]
-            for rival in (rival for rival, applies in rivals if applies):
-                raise DataError(
-                    f"The grouping factor {name!r} has one level for each row, so its variance "
-                    f"cannot be told from {rival}. Group by the subject's column instead."
-                    + wide_hint(self.scope.columns)
-                )
-        for a, b in combinations(rows.levels, 2):
-            shared = set(self.groups.effects[a]) & set(self.groups.effects[b])
-            if shared and same_partition(rows.levels[a][0], rows.levels[b][0]):
-                raise DataError(
-                    f"The factors {a!r} and {b!r} put the rows in the same groups, so their "
-                    f"variances of {listing(sorted(shared))} cannot be told apart. Remove one."
-                )
-
     def _learn(self, table: Table) -> None:
         super()._learn(table)
         self._learn_groups(table)
 
     def _learn_groups(self, table: Table) -> None:
         self.matrices |= self.groups.learn(table)
-        self._check_levels()
+        design_checks.check_levels(self)
         self.learned["levels"] = {name: len(x) for name, (_, x) in self.rows.levels.items()}
 
     @cached_property
     def unidentified(self) -> Unidentified | None:
         """The variance parameters that the design cannot determine, whatever the responses."""
-        rows, parts = self.rows, self.layout.parts
-        # A weight stands for repeats of its row, which show that row's own variance.
-        single = rows.weights is None or bool((rows.weights == 1).all())
-        dispersion = None
-        if single and "dispersion" in parts and not self._single_outcomes:
-            part = parts["dispersion"]
-            dispersion = (
-                rows.working["dispersion"][:, part.free],
-                [part.names[k] for k in part.free],
-            )
-        for name in ("mean", *self.effect_parts):
-            fixed = rows.working[name][:, parts[name].free]
-            if name == "mean" and "threshold" in parts:
-                fixed = np.hstack([fixed, rows.working["threshold"]])
-            if problem := unidentified(
-                rows.random_design.of_parts(name),
-                self.components.of_part(name),
-                fixed,
-                dispersion if name == "mean" else None,
-                binary=single and (self._single_outcomes or name == "zero"),
-            ):
-                return problem
-        return None
+        return design_checks.unidentified_variances(self)
 
     def _judged_by_design(self, estimate: Estimate, priors: Priors | None, method: Any) -> Estimate:
         """`estimate`, marked as unconverged or as doubtful if some variances are `unidentified`."""
