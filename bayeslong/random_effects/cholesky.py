@@ -93,9 +93,13 @@ def _eliminate(
     pair = 0
     for a in range(scaled_columns.shape[1]):
         for b in range(a + 1):
-            second = second_derivative[targets[a], targets[b]]
-            for i in range(len(scaled_columns)):
-                values[places[pair, i]] -= second[i] * scaled_columns[i, a] * scaled_columns[i, b]
+            second, place, total = second_derivative[targets[a], targets[b]], 0, 0.0
+            for i in range(len(scaled_columns)):  # a run of one level's rows is summed first
+                if places[pair, i] != place:
+                    values[place] -= total
+                    place, total = places[pair, i], 0.0
+                total += second[i] * scaled_columns[i, a] * scaled_columns[i, b]
+            values[place] -= total
             pair += 1
     logdet = 0.0
     for j in range(head):

@@ -30,9 +30,13 @@ def _scatter(
     columns: Array, index: Indices, targets: Indices, values: Array, result: Array
 ) -> None:
     for k in range(columns.shape[1]):
-        own = values[targets[k] * len(columns) :]
-        for i in range(len(columns)):
-            result[index[i, k]] += columns[i, k] * own[i]
+        own, effect, total = values[targets[k] * len(columns) :], 0, 0.0
+        for i in range(len(columns)):  # a run of one level's rows is summed in a register
+            if index[i, k] != effect:
+                result[effect] += total
+                effect, total = index[i, k], 0.0
+            total += columns[i, k] * own[i]
+        result[effect] += total
 
 
 @kernel

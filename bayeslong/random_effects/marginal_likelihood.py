@@ -294,7 +294,7 @@ class MarginalLikelihood:
             x = matrices["mean"]
             by_scale = (by_predictor["mean"] @ x) * u[size:]
             by_scale += (mode.score[: len(x)] @ x) * adjoint[size:]
-            for weights, solved in zip(second[0], np.split(last, len(moving)), strict=True):
+            for weights, solved in zip(second[0], last.reshape(len(moving), *x.shape), strict=True):
                 by_scale += weighted_gram(solved, weights, x).diagonal()
             gradient[self.spline_sds] = [by_scale[columns].sum() for columns in self.spline_columns]
             value += 0.5 * np.log(2 * np.pi) * np.count_nonzero(design.prior_precision == 0)
