@@ -99,7 +99,8 @@ def _at_a_draw(fit: GLMMFit) -> _Standardised:
     Unlike the modes, they have the distribution of the true effects and errors, whatever the
     family (Waagepetersen 2006).
     """
-    model, rng, effects = fit.model, np.random.default_rng(0), {}
+    model, rng = fit.model, np.random.default_rng(0)
+    effects: dict[tuple[str, str], Array] = {}
     marginal, point, mode = model.conditional_mode(fit.estimate)
     drawn = model.natural_effects(point, predictors.conditional_draw(marginal, mode, rng))
     for (group, names), values in zip(model.groups.effects.items(), drawn, strict=True):

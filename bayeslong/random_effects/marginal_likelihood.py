@@ -25,6 +25,10 @@ from bayeslong.random_effects.design import RandomEffectsDesign
 from bayeslong.random_effects.modes import MODE_TOLERANCE, ConditionalMode, ScaledDesign, find_mode
 from bayeslong.random_effects.quadrature import nodes
 
+#: The precision that stands for a flat prior on a log or logit scale. Under separation it keeps the
+#: mode finite, so that the search ends soon and the flatness is reported.
+_FAINT = 1e-9
+
 
 @kernel
 def _by_cholesky_entries(
@@ -158,6 +162,11 @@ class MarginalLikelihood:
         return chosen
 
     @property
+    def has_units(self) -> bool:
+        """Whether the mean's predictor is in units that depend on those of the response."""
+        return self.likelihood.link.name == "identity" or self.likelihood.link.reciprocal
+
+    @property
     def unitless(self) -> Mask:
         """The coordinates of the parts other than the mean, which are logs or logits."""
         return self.coordinates_of({*self.slices, *self._entry_parts} - {"mean"})
@@ -182,12 +191,8 @@ class MarginalLikelihood:
 
     def mean_scales(self, point: Array) -> tuple[Array, Array]:
         """If restricted, the mean's coefficients over their u, and the priors' precisions."""
-        count = self.arrays.matrices["mean"].shape[1]
-        scales, precision, spline_sds = (
-            np.ones(count),
-            np.zeros(count),
-            iter(point[self.spline_sds]),
-        )
+        count, spline_sds = self.arrays.matrices["mean"].shape[1], iter(point[self.spline_sds])
+        scales, precision = np.ones(count), np.full(count, 0.0 if self.has_units else _FAINT)
         for penalty in self.penalties:
             weight, precision[penalty.columns] = penalty.weight, 1.0
             scales[penalty.columns] = next(spline_sds) if weight is None else weight**-0.5
@@ -297,7 +302,7 @@ class MarginalLikelihood:
             for weights, solved in zip(second[0], last.reshape(len(moving), *x.shape), strict=True):
                 by_scale += weighted_gram(solved, weights, x).diagonal()
             gradient[self.spline_sds] = [by_scale[columns].sum() for columns in self.spline_columns]
-            value += 0.5 * np.log(2 * np.pi) * np.count_nonzero(design.prior_precision == 0)
+            value += 0.5 * np.log(2 * np.pi) * np.count_nonzero(design.prior_precision < 1)
         return float(value + logdet_by_mode @ mode.step), gradient
 
     def _variance_directions(self, mode: ConditionalMode) -> list[tuple[int, Array]]:

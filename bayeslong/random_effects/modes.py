@@ -32,7 +32,7 @@ _RELATIVE_NOISE, _ABSOLUTE_NOISE = 1e-9, 1e-7
 
 @dataclass(frozen=True)
 class ScaledDesign:
-    """A = ZL at the group effects, then `dense` columns of `prior_precision` 0 or 1."""
+    """A = ZL at the group effects, then `dense` columns of `prior_precision` 1 or about 0."""
 
     random_design: RandomEffectsDesign
     scaled_columns: Array

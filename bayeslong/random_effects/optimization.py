@@ -102,7 +102,7 @@ class MarginalSolution:
 def variance_scale(marginal: MarginalLikelihood, parts: Mapping[str, Array]) -> float:
     """A plausible standard deviation of the mean's effects, given a fit without them."""
     likelihood, arrays = marginal.likelihood, marginal.arrays
-    share = 0.7 / np.sqrt(max(np.count_nonzero(marginal.random_design.targets == 0), 1))
+    share = 0.7 / np.sqrt(max(int((marginal.random_design.targets == 0).sum()), 1))
     if likelihood.family.discrete and likelihood.link.name != "identity":
         return share * (0.2 if np.isfinite(likelihood.valid[1]) else 1.0)
     fixed = {x: arrays.predictor(x, parts[likelihood.part_of(x)]) for x in likelihood.predictors}
@@ -126,7 +126,7 @@ def cold_start(marginal: MarginalLikelihood, parts: Mapping[str, Array]) -> Arra
     point[marginal.spline_sds] = 0.3 * scale
     if marginal.restricted:
         scales, precision = marginal.mean_scales(point)
-        mean = np.where(precision > 0, 0.0, parts["mean"] / scales)
+        mean = np.where(precision == 1, 0.0, parts["mean"] / scales)
         marginal.warm_start = np.r_[np.zeros(marginal.random_design.size), mean]
     return point
 
@@ -156,8 +156,7 @@ def observed_information(marginal: MarginalLikelihood, point: Array, sides: int 
     # Where the curvature is next to nothing, a step moves a predictor by little all the same.
     if mode is not None:
         unit = 1.0 / np.sqrt(np.abs(mode.mean_information).mean() + 1e-300)
-        plain = marginal.likelihood.link.name == "identity" or marginal.likelihood.link.reciprocal
-        most = np.full(len(point), _CENTRAL_STEP * (unit if plain else min(unit, 1.0)))
+        most = np.full(len(point), _CENTRAL_STEP * (unit if marginal.has_units else min(unit, 1.0)))
         most = np.maximum(most, _FORWARD_STEP * np.abs(point))
         most[marginal.unitless] = 10 * _CENTRAL_STEP
         steps = np.minimum(steps, most)

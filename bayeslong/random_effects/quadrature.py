@@ -6,7 +6,7 @@ Each level's nodes are centred on its conditional mode, and scaled by its condit
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cache
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,10 +29,11 @@ def normal_average(
         return function(given)
     (name, sd), *rest = sds.items()
     points = int(np.clip(12 + 6 * sd.max(initial=0.0) ** 2, 12, 300))
-    return sum(
-        weight * normal_average(function, given | {name: given[name] + node * sd}, dict(rest))
-        for node, weight in zip(*gauss_hermite(points), strict=True)
-    )
+    total: Any = 0.0
+    for node, weight in zip(*gauss_hermite(points), strict=True):
+        moved = given | {name: given[name] + node * sd}
+        total = total + weight * normal_average(function, moved, dict(rest))
+    return total
 
 
 @cache

@@ -114,12 +114,15 @@ def said(model):
         ("amount", {"family": "gamma"}, True),
         ("event", {"family": "binomial"}, True),
         ("y", {"priors": "default"}, True),
-        ("y", {"weights": "1 + site"}, False),  # repeats show the residual variance
     ],
 )
 def test_other_families_with_two_visits(response, options, flagged):
     model = bl.GLMM(f"{response} ~ t + (t | id)", trial([0, 1]), **options)
     assert ("the design cannot tell" in said(model)) == flagged
+
+
+def test_repeats_of_a_row_show_the_residual_variance():
+    assert bl.GLMM("y ~ t + (t | id)", trial([0, 1]), weights="1 + site").unidentified is None
 
 
 def test_a_single_index_model_is_judged_alike():

@@ -131,10 +131,11 @@ def test_absent_zero_inflation_leaves_the_simpler_model(frame):
 
 
 @pytest.mark.parametrize("method", ["ml", "reml", "pql"])
-def test_separation_is_reported(frame, method):
-    frame["count"] *= frame.rater != 2
+@pytest.mark.parametrize("rater", [2, 3, 4])
+def test_separation_is_reported(frame, method, rater):
+    frame["count"] *= frame.rater != rater
     with pytest.warns(
-        ConvergenceWarning, match=r"no finite estimate exists for 'C\(rater\)\[T.2\]"
+        ConvergenceWarning, match=rf"no finite estimate exists for 'C\(rater\)\[T.{rater}\]"
     ):
         fit = bl.GLMM("count ~ C(rater) + (1 | site)", frame, family="poisson").fit(method=method)
     assert not fit.converged

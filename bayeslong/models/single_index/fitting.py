@@ -28,9 +28,6 @@ from bayeslong.random_effects.optimization import MarginalSolution
 #: Knots follow the direction until they move less than this, in standard deviations of the index.
 _SETTLED, _ROUNDS = 1e-3, 8
 
-#: The precision of a "flat" prior on a log or logit. It changes no estimate that exists. Under
-#: separation it keeps the mode finite, so that the search ends soon and the flatness is reported.
-_FAINT = 1e-9
 #: The Newton decrements of a search while the knots move, of a refit, and of a final fit.
 _ROUGH, _REFIT, _FINAL = 1e-4, 1e-7, 1e-10
 
@@ -84,14 +81,8 @@ class IndexLikelihood(MarginalLikelihood):
     ) -> None:
         vars(self).update(vars(plain), _last=None)
         self.columns, self.origin, self.projection = columns, origin, origin
-        likelihood = self.likelihood
-        self._faint = _FAINT * (likelihood.family.discrete and likelihood.link.name != "identity")
         self.turn = slice(self.spline_sds.stop, self.spline_sds.stop + len(origin.direction) - 1)
         self.size, self._turned = self.turn.stop, np.full(len(origin.direction) - 1, np.nan)
-
-    def mean_scales(self, point: Array) -> tuple[Array, Array]:
-        scales, precision = super().mean_scales(point)
-        return scales, np.maximum(precision, self._faint)
 
     def move_to(self, point: Array) -> None:
         super().move_to(point)
@@ -112,10 +103,8 @@ class IndexLikelihood(MarginalLikelihood):
         columns, last = self.columns, mode.precision.at_rows[2]
         curve, by_index = columns.mixing @ self._coefficients(point, mode), np.empty(len(mode.eta))
         if last is not None:
-            scales, precision = self.mean_scales(point)
-            mixing = columns.mixing * scales
+            mixing = columns.mixing * self.mean_scales(point)[0]
             adjoint = mixing @ self.adjoint[self.random_design.size :]
-            value += 0.5 * np.log(2 * np.pi) * np.count_nonzero((precision > 0) & (precision < 1))
         for rows, derivatives in columns.derivatives(self.projection):
             by_index[rows] = self.offset_gradient[rows] * (derivatives @ curve)
             if last is not None:  # the columns are part of the curvature, and of its determinant
