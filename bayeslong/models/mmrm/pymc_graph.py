@@ -86,7 +86,9 @@ class _GroupVariables:
                 self.suffix,
             )
             change = np.linalg.solve(parameters.unit * parameters.components.basis, variances.basis)
-            cholesky = root[parameters.components.positions]
+            cholesky = pt.stack(
+                [root[key] for key in zip(*parameters.components.positions, strict=True)]
+            )
             cells = rows.cells_with(rows.effects @ change)
         values = sd[None, :], reported[None, :], cholesky[None, :]
         return form.covariances(*values, cells._make(map(pt.as_tensor, cells)))[0]
