@@ -185,11 +185,13 @@ print(runs[0].draws.equals(runs[1].draws))
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="It sends a signal.")
-def test_ctrl_c_stops_nutpie_and_the_model_samples_again(model):
+def test_ctrl_c_stops_nutpie_and_the_model_samples_again(model, request):
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job has none
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     threads = threading.active_count()
     (timer := threading.Timer(1.0, os.kill, (os.getpid(), signal.SIGINT))).start()
     with pytest.raises(KeyboardInterrupt):
-        model.sample(10, tune=10**6)
+        model.sample(10, tune=10**5)
     timer.join()
     assert threading.active_count() == threads
     assert len(short(model, random_seed=5).draws) == 40

@@ -40,6 +40,7 @@ def results():
     terms = "bs(x, df=4) + cr(z, df=3, constraints='center') + scale(w) + I(years - years.mean())"
     yield "GLM-priors", EXAMPLES["GLM"].fit(data, f"{terms} + arm + t", priors=priors), True
     yield from _since_version_2(data)
+    yield from _since_version_3(data)
 
 
 def _since_version_2(data):
@@ -54,13 +55,37 @@ def _since_version_2(data):
     yield "GLMM-truncated", EXAMPLES["GLMM"].fit(data, **truncated), True
 
 
+def _since_version_3(data):
+    glm, glmm, gee, mmrm = (EXAMPLES[name] for name in ("GLM", "GLMM", "GEE", "MMRM"))
+    grade = pd.cut(data.y, [-np.inf, 2.5, 3.5, np.inf], labels=["low", "middle", "high"])
+    data = data.assign(grade=grade, load=data.y.clip(lower=2.5), side=-1 * (data.y < 2.5))
+    ordinal = {"response": "grade", "family": "ordinal"}
+    yield "GLM-ordinal", glm.fit(data, "x", nominal="~ arm", dispersion="~ z", **ordinal), True
+    yield "GLMM-ordinal", glmm.fit(data, **ordinal), True
+    yield "GLM-multinomial", glm.fit(data, response="grade", family="multinomial"), True
+    yield "GLM-censored", glm.fit(data, response="load", family="gaussian", censored="side"), True
+    yield "GLM-student", glm.fit(data, response="bent", family="student_t"), True
+    yield "GLM-surface", glm.fit(data, "te(z, w)", response="bent", family="gaussian"), True
+    yield "GLMM-hurdle", glmm.fit(data, hurdle="~ x + (1 | id)"), True
+    linear = glmm.model(data, response="y", family="gaussian")
+    yield "GLMM-kenward_roger", linear.fit(method="reml", df="kenward_roger"), True
+    yield "GEE-cr2", gee.model(data, weights="years").fit(cov_type="cr2"), True
+    yield "GEE-dispersion", gee.fit(data, dispersion="~ arm"), True
+    yield "MMRM-groups", mmrm.fit(data, covariance="ar1", group="arm", weights="years"), True
+
+
+def _flat(table):
+    """With the columns of each category named by plain text, as JSON can hold them."""
+    return table.set_axis([str(name) for name in table.columns], axis=1)
+
+
 def numbers(result, new, data):
     """What a loaded result must give again."""
-    tables = {"new": result.predict(new, interval="confidence")}
+    tables = {"new": _flat(result.predict(new, interval="confidence"))}
     if hasattr(result, "idata"):
         return tables | {"summary": result.summary()}
     tables["estimates"] = pd.concat([result.params, result.bse, result.pvalues], axis=1)
-    return tables | ({"residuals": result.residuals().to_frame()} if data else {})
+    return tables | ({"residuals": _flat(pd.DataFrame(result.residuals()))} if data else {})
 
 
 def main():
