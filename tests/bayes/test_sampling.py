@@ -188,12 +188,13 @@ print(runs[0].draws.equals(runs[1].draws))
 def test_ctrl_c_stops_nutpie_and_the_model_samples_again(model, request):
     before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job has none
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
-    threads = threading.active_count()
+    threads = set(threading.enumerate())
     (timer := threading.Timer(1.0, os.kill, (os.getpid(), signal.SIGINT))).start()
     with pytest.raises(KeyboardInterrupt):
         model.sample(10, tune=10**5)
     timer.join()
-    assert threading.active_count() == threads
+    # Python keeps a stand-in for each of nutpie's own threads, even when that has ended.
+    assert all(x in threads or x.name.startswith("Dummy") for x in threading.enumerate())
     assert len(short(model, random_seed=5).draws) == 40
 
 
