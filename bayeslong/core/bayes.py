@@ -13,6 +13,7 @@ from bayeslong.core import idata
 from bayeslong.core.flat import FlatModel
 from bayeslong.core.graph import Graph, variable_name
 from bayeslong.engine import compat, importance, nuts
+from bayeslong.engine.nuts_settings import Settings
 from bayeslong.engine.target import Whitening, laplace_whitening
 from bayeslong.errors import ConvergenceWarning, OptionError
 from bayeslong.inference.estimate import Estimate
@@ -148,7 +149,7 @@ class Sampler:
         return posterior
 
     def nuts(
-        self, settings: nuts.Settings, request: Request, random_seed: Seed, **run: Any
+        self, settings: Settings, request: Request, random_seed: Seed, **run: Any
     ) -> Posterior:
         """`run` holds the number of chains and of cores, and whether to show progress."""
         self._unit(

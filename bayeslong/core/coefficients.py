@@ -64,7 +64,8 @@ def _chosen(prior: Tensor, pilot: float, sd: float) -> Law:
         return law_of(prior, transform)
     node, moments = prior.owner, (pilot, np.float64(sd))
     if getattr(node.op, "name", None) in _LOCATION_SCALE and random_parents(node.inputs):
-        moments = _partly_centred(*node.inputs[-2:], sd**-2, pilot / sd**2)
+        centre, scale = node.inputs[-2:]
+        moments = _partly_centred(centre, scale, sd**-2, pilot / sd**2)
     return _affine(*moments, lambda x: log_density(prior, x), prior)
 
 
@@ -173,7 +174,8 @@ class PartPrior:
                 mapped.append((defaulted, law.at(z[defaulted] if laws else z)))
             value = constant + pt.dot(matrix, _joined([(where, x.value) for where, x in mapped]))
             volume = np.linalg.slogdet(matrix)[1]
-            logp, jacobian = (sum(x[k] for _, x in mapped) for k in (1, 2))
+            logp = sum(x.logp for _, x in mapped)
+            jacobian = sum(x.log_jacobian for _, x in mapped)
             return Mapped(value, logp - volume, jacobian + volume)
 
         def coordinates(value: Tensor) -> Tensor:

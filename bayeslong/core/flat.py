@@ -49,7 +49,8 @@ def _coordinates(
 def pymc_point(graph: Graph, estimate: Estimate) -> dict[str, Array]:
     """The values of the model's value variables at `estimate`."""
     names = [graph.model.rvs_to_values[x].name for x in graph.model.free_RVs]
-    return {x: np.array(y, float) for x, y in zip(names, _coordinates(graph, estimate, {}))}  # noqa: B905
+    values = _coordinates(graph, estimate, {})
+    return {name: np.array(x, float) for name, x in zip(names, values, strict=True)}
 
 
 class FlatModel:
@@ -129,10 +130,10 @@ class FlatModel:
             terms.append(laws.log_density(self._detached(x), self._known[x]))
         terms = self.expressions(terms) + ([] if self.rows is None else [self.rows])
         total = pt.add(self.log_prior(list(self.log_priors)), *(x.sum() for x in terms))
-        outputs = [total, pytensor.grad(total, self.point)]
+        gradient = pytensor.grad(total, self.point)
         if graph.adds_density or graph.priors.chosen:  # our own densities need no such care
-            outputs = without_false_nans(outputs)
-        return Target(self.point, *outputs, self.start, self.shared)
+            total, gradient = without_false_nans([total, gradient])
+        return Target(self.point, total, gradient, self.start, self.shared)
 
     def tape(self, tensors: Sequence[Tensor]) -> Tape:
         """What evaluates the model's `tensors` at values of `point`."""

@@ -24,7 +24,7 @@ from bayeslong.core.simulation import frame_with_response
 from bayeslong.core.specification import Specification
 from bayeslong.engine.kernels import announcing_compilation
 from bayeslong.engine.newton import Objective
-from bayeslong.engine.nuts import Settings
+from bayeslong.engine.nuts_settings import Settings
 from bayeslong.errors import (
     BoundaryWarning,
     ConvergenceWarning,

@@ -14,15 +14,11 @@ from bayeslong.core.scalar_prior import (
     SmoothedPrior,
     checked,
     describe,
-    edges,
-    log_density,
     random_arguments,
     typical_value,
 )
 from bayeslong.engine.newton import Evaluation
 from bayeslong.errors import OptionError
-
-__all__ = ["Priors", "edges", "log_density", "typical_value"]
 
 
 class Priors:
@@ -168,7 +164,7 @@ class Priors:
         gap = matrix @ point - target
         value, gradient, curvature = -0.5 * gap @ gap, -gap @ matrix, matrix.T @ matrix
         for row, density in self._densities.values():
-            log, score, second_derivative = density(row @ point, self.barrier)
+            log, score, second_derivative = density(float(row @ point), self.barrier)
             with np.errstate(all="ignore"):
                 value, gradient = value + log, gradient + score * row
                 curvature = curvature - second_derivative * np.outer(row, row)
@@ -189,7 +185,7 @@ class Priors:
         return [
             name
             for name, (row, density) in self._densities.items()
-            if density.holds(row @ point, float(np.linalg.norm(row @ root)), self.barrier)
+            if density.holds(float(row @ point), float(np.linalg.norm(row @ root)), self.barrier)
         ]
 
     def strained(self, values: Mapping[str, float]) -> list[str]:

@@ -103,7 +103,7 @@ class Assembly:
 
     def known(self, addresses: Indices) -> Array | None:
         """The values at `addresses`, if those are all in one constant."""
-        first, last = addresses.min() // _SPAN, addresses.max() // _SPAN
+        first, last = int(addresses.min()) // _SPAN, int(addresses.max()) // _SPAN
         if first == last and first in self.constants:
             return self.constants[first].reshape(-1)[addresses % _SPAN]
         return None
@@ -114,7 +114,7 @@ class Assembly:
         if (key := hashlib.sha256(addresses.tobytes()).digest()) not in self._copies:
             values = self.known(addresses)
             copy = self.copy(addresses) if values is None else self._stored(values)
-            self._copies[key] = copy.flat[0]
+            self._copies[key] = int(copy.flat[0])
         return self._copies[key] + np.arange(addresses.size).reshape(addresses.shape)
 
     def _emit(self, code: int, shape: Sequence[int], *operands: Indices) -> Indices:
@@ -228,7 +228,9 @@ class Assembly:
 
 def _interpreted(steps: list[Step], located: Callable[[Any], Any], memory: Array) -> Any:
     """One call of the interpreter that runs `steps`."""
-    instructions, tables, count = np.zeros((len(steps), codes.WIDTH), np.uint64), [np.zeros(0)], 0
+    instructions: Any = np.zeros((len(steps), codes.WIDTH), np.uint64)
+    tables: list[Any] = [np.zeros(0)]
+    count = 0
     for row, step in zip(instructions, steps, strict=True):
         (result,), first = step.writes, step.reads[0]
         row[:3] = step.code, result.size, located(result.flat[0])

@@ -1,10 +1,8 @@
 """Chains of NUTS on a whitened target, by nutpie or by PyMC."""
 
-import inspect
 import tempfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -15,21 +13,12 @@ from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 
-from bayeslong._messages import listing, nearest, plural, show
-from bayeslong._options import choose, probability, whole_number
+from bayeslong._messages import plural, show
 from bayeslong._typing import Array
 from bayeslong.engine import compat, progress
+from bayeslong.engine.nuts_settings import Settings, pymc_step_options
 from bayeslong.engine.target import Density, Target
 from bayeslong.errors import EstimationError, OptionError
-
-#: The arguments of `pm.sample` and `nutpie.sample` that would undo our own choices.
-_OURS = (
-    *("step", "init", "initvals", "model", "var_names", "trace", "compile_kwargs", "backend"),
-    *("seed", "init_mean", "blocking", "progress_bar", "return_raw_trace", "zarr_store"),
-    *("num_tune", "num_draws", "num_chains", "save_warmup", "compiled_model"),
-)
-#: With less tuning than this, nutpie cannot adapt.
-_LEAST_TUNING = 5
 
 
 class _DensityOp(Op):
@@ -53,79 +42,20 @@ class _DensityOp(Op):
         L_op = pullback
 
 
-def _pymc_options() -> set[str]:
-    return {*inspect.signature(compat.pymc().sample).parameters} - {"kwargs", "quiet"}
-
-
-def _pymc_step_options() -> set[str]:
-    base = compat.pymc().step_methods.hmc.base_hmc.BaseHMC
-    own = {"self", "vars", "model", "potential", "initial_point", "rng", "pytensor_kwargs"}
-    return {*inspect.signature(base.__init__).parameters, "early_max_treedepth"} - own
-
-
-@dataclass(frozen=True)
-class Settings:
-    """How to run each chain. `options` are the further ones of the `sampler`, in its own words."""
-
-    sampler: str
-    draws: int
-    tune: int
-    target_accept: float
-    max_treedepth: int
-    keep_warmup: bool
-    options: dict[str, Any]
-
-    @classmethod
-    def of(cls, draws: int, tune: int, target_accept: float, **options: Any) -> "Settings":
-        """Settings from the keywords of ``sample()``, each of which is honoured or refused."""
-        for nested in ("nuts", "nuts_sampler_kwargs"):
-            if not isinstance(inner := options.pop(nested, None) or {}, Mapping):
-                raise OptionError(
-                    f"{nested}={show(inner)} must be a dict of the sampler's options."
-                )
-            options |= inner
-        for name in options.keys() & set(_OURS):
-            raise OptionError(
-                f"sample() chooses {name} itself. To set it, run pm.sample on model.pymc_model."
-            )
-        named, depth = options.pop("nuts_sampler", None), options.pop("maxdepth", 10)
-        shared = (
-            probability("target_accept", options.pop("target_accept", target_accept)),
-            whole_number("max_treedepth", options.pop("max_treedepth", depth)),
-            not options.pop("discard_tuned_samples", True),
-        )
-        of_pymc = options.keys() & (_pymc_options() | _pymc_step_options()) if options else set()
-        sampler = named or ("pymc" if of_pymc or tune < _LEAST_TUNING else "nutpie")
-        if choose("nuts_sampler", sampler, ("nutpie", "pymc")) == "nutpie":
-            if tune < _LEAST_TUNING:
-                raise OptionError(
-                    f"nutpie needs tune={_LEAST_TUNING} or more, not {tune}. Tune for longer, or "
-                    "pass nuts_sampler='pymc'."
-                )
-            if of_pymc:
-                raise OptionError(
-                    f"Only PyMC's sampler takes {listing(sorted(of_pymc))}. Pass "
-                    "nuts_sampler='pymc', or leave the option out."
-                )
-        elif unknown := sorted(options.keys() - of_pymc):
-            hint = nearest(unknown[0], _pymc_options())
-            raise OptionError(f"PyMC's sampler has no option {unknown[0]!r}.{hint}")
-        return cls(sampler, draws, tune, *shared, options)
-
-
 def _pymc_chain(
     density: Density, start: Array, settings: Settings, seed: int, step_done: Callable[[], None]
 ) -> Any:
     pm, size, options = compat.pymc(), len(start), dict(settings.options)
-    of_step = {name: options.pop(name) for name in options.keys() & _pymc_step_options()}
-    callback, steps = options.pop("callback", None), []
+    of_step = {name: options.pop(name) for name in options.keys() & pymc_step_options()}
+    callback, steps = options.pop("callback", None), 0
     uncompiled = {"mode": Mode("py", "fast_compile").excluding("constant_folding")}
 
     def count(**state: Any) -> None:
+        nonlocal steps
         step_done()
         if callback is not None:
             callback(**state)
-        steps.append(None)
+        steps += 1
 
     with compat.without_sampling_log(), pm.Model(model=None):
         z = pm.Flat("z", shape=size, dtype="float64")
@@ -161,7 +91,7 @@ def _pymc_chain(
         except ValueError as error:
             if "Not enough samples" not in str(error):
                 raise
-    if len(steps) < settings.tune + settings.draws:  # PyMC swallows Ctrl-C and keeps a part
+    if steps < settings.tune + settings.draws:  # PyMC swallows Ctrl-C and keeps a part
         raise KeyboardInterrupt
     return idata
 

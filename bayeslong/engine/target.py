@@ -86,8 +86,8 @@ class Target:
 
         def density(point: Array) -> tuple[float, Array]:
             value, gradient = tape(point)
-            if -np.inf < (value := float(value)) < np.inf:
-                return value, gradient.copy()
+            if -np.inf < (log_density := float(value)) < np.inf:
+                return log_density, gradient.copy()
             return -np.inf, np.zeros(len(point))
 
         return density
@@ -194,7 +194,7 @@ def laplace_whitening(target: Target, unknown: Mask) -> Whitening:
     def held(point: Array) -> tuple[float, Array]:
         value, gradient = density(np.where(unknown, start, point))
         gap = unknown * (point - start)
-        return value - 0.5 * gap @ gap, np.where(unknown, -gap, gradient)
+        return value - 0.5 * float(gap @ gap), np.where(unknown, -gap, gradient)
 
     with np.errstate(all="ignore"):
         whitening = _at_mode(density, target)

@@ -202,7 +202,8 @@ class Variances:
             mapped = {key: law.at(z[k]) for k, (key, law) in enumerate(laws.items())}
             triangle, first = self._root({key: x.value for key, x in mapped.items()})
             value, second = self._free_value(triangle)
-            logp, jacobian = (sum(x[k] for x in mapped.values()) for k in (1, 2))
+            logp = sum(x.logp for x in mapped.values())
+            jacobian = sum(x.log_jacobian for x in mapped.values())
             implied = {tensor: triangle[key] for key, tensor in (root or {}).items()}
             return Mapped(value, logp - first - second, jacobian + first + second, implied)
 
@@ -234,7 +235,7 @@ def effects_law(
 
     def at(z: Tensor) -> Mapped:
         u = _solve(factor, [z[:, a] + x for a, x in enumerate(centre)], transposed=True)
-        jacobian = volume - sum(pt.log(factor[a, a]) for a in range(size)).sum()
+        jacobian = volume - pt.sum([pt.log(factor[a, a]).sum() for a in range(size)])
         return Mapped(pt.stack(_applied(whole, u), 1), sum(map(normal_logp, u)) - volume, jacobian)
 
     def spherical(value: Tensor) -> list[Tensor]:
