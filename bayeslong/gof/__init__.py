@@ -1,6 +1,7 @@
 """Tests of fit that users call by name."""
 
 from bayeslong.gof.cvm.cramer_von_mises import cramer_von_mises
+from bayeslong.gof.marginal.cumulative import cumulative_residuals
 from bayeslong.gof.path.chi_square import path_chi2
 from bayeslong.gof.score.mixture import (
     overdispersion,
@@ -11,6 +12,7 @@ from bayeslong.gof.sparse.modified import modified_deviance, modified_pearson, s
 
 __all__ = [
     "cramer_von_mises",
+    "cumulative_residuals",
     "modified_deviance",
     "modified_pearson",
     "overdispersion",

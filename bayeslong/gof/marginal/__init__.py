@@ -1,0 +1,1 @@
+"""Tests that compare the responses with their expectations over the random effects."""

@@ -1,0 +1,78 @@
+"""The test of a mean by cumulative residuals, under the right mean and an omitted square."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+import bayeslong as bl
+from validation.harness import Case, Level, Power
+
+ORDERS = ("fitted", "all", "x")
+
+
+def visits(subjects=100, family="poisson", square=0.0, sd=0.5, dropout=False, random_seed=None):
+    """Four visits each. The predictor is 0.5 + 0.5 x + 0.3 z + b, with x and z uniform on ±1."""
+    rng, subject = np.random.default_rng(random_seed), np.repeat(np.arange(subjects), 4)
+    x, z = rng.uniform(-1, 1, len(subject)), rng.uniform(-1, 1, subjects)[subject]
+    eta = 0.5 + 0.5 * x + 0.3 * z + square * x**2 + rng.normal(0, sd, subjects)[subject]
+    if family == "poisson":
+        y = rng.poisson(np.exp(eta))
+    else:
+        y = rng.normal(eta) if family == "gaussian" else rng.binomial(1, expit(eta))
+    data = pd.DataFrame({"subject": subject, "x": x, "z": z, "y": y})
+    stays = rng.random((subjects, 4)) < expit(2.5 - 0.6 * y.reshape(-1, 4))
+    seen = np.c_[np.ones(subjects, bool), stays[:, :-1].cumprod(axis=1) > 0].ravel()
+    return data[seen] if dropout else data
+
+
+def _tests(fit, orders, random_seed):
+    return {by: bl.gof.cumulative_residuals(fit, by, 199, random_seed) for by in orders}
+
+
+def mixed(data, random_seed, family="poisson", method="ml", orders=("x",)):
+    model = bl.GLMM("y ~ x + z + (1 | subject)", data, family=family)
+    return _tests(model.fit(method=method), orders, random_seed)
+
+
+def independent(data, random_seed):
+    return _tests(bl.GLM("y ~ x + z", data, family="poisson").fit(), ORDERS, random_seed)
+
+
+def marginal(data, random_seed, **options):
+    model = bl.GEE("y ~ x + z", data, subject="subject", **options)
+    return _tests(model.fit(), ["x"], random_seed)
+
+
+_BENT, _BINARY = {"square": 0.6}, {"family": "binomial", "sd": 1.5}
+_WEIGHTED = partial(marginal, correlation="independence", dropout="~ previous")
+_EVERY_ORDER, _LINEAR = partial(mixed, orders=ORDERS), {"family": "gaussian"}
+
+CASES = [
+    Case(title, visits, analyze, [target(by) for by in orders], setting, count, smoke=1)
+    for title, analyze, target, orders, setting, count in (
+        ("Poisson GLMM, 100 subjects", _EVERY_ORDER, Level, ORDERS, {}, 1000),
+        ("Poisson GLMM, a square left out", _EVERY_ORDER, Power, ORDERS, _BENT, 200),
+        ("Binary GLMM by Laplace", partial(mixed, family="binomial"), Level, "x", _BINARY, 1000),
+        (
+            "Linear mixed model by REML, 20 subjects",
+            partial(mixed, family="gaussian", method="reml"),
+            Level,
+            "x",
+            _LINEAR | {"subjects": 20},
+            1000,
+        ),
+        ("Poisson GLM, 100 rows", independent, Level, ORDERS, {"subjects": 25, "sd": 0}, 1000),
+        ("Poisson GEE, 100 subjects", partial(marginal, family="poisson"), Level, "x", {}, 1000),
+        (
+            "Poisson GEE, a square left out",
+            partial(marginal, family="poisson"),
+            Power,
+            "x",
+            _BENT,
+            200,
+        ),
+        ("GEE weighted for dropout", _WEIGHTED, Level, "x", _LINEAR | {"dropout": True}, 1000),
+    )
+]
