@@ -22,6 +22,7 @@ def visits(subjects=100, family="poisson", square=0.0, sd=0.5, dropout=False, ra
     else:
         y = rng.normal(eta) if family == "gaussian" else rng.binomial(1, expit(eta))
     data = pd.DataFrame({"subject": subject, "x": x, "z": z, "y": y})
+    data["visit"] = np.tile(np.arange(4), subjects)
     stays = rng.random((subjects, 4)) < expit(2.5 - 0.6 * y.reshape(-1, 4))
     seen = np.c_[np.ones(subjects, bool), stays[:, :-1].cumprod(axis=1) > 0].ravel()
     return data[seen] if dropout else data
@@ -41,7 +42,7 @@ def independent(data, random_seed):
 
 
 def marginal(data, random_seed, **options):
-    model = bl.GEE("y ~ x + z", data, subject="subject", **options)
+    model = bl.GEE("y ~ x + z", data, subject="subject", time="visit", **options)
     return _tests(model.fit(), ["x"], random_seed)
 
 

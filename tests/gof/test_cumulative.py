@@ -59,7 +59,7 @@ def test_a_linear_model_matches_the_formulas_written_out(by):
 def test_the_influence_of_a_subject_is_about_what_leaving_it_out_does(terms, options):
     data = visits(300, sd=0.8, random_seed=4).assign(clinic=lambda d: d["subject"] // 2)
     rng = np.random.default_rng(1)
-    extra = rng.normal(0, 0.4, 150)[data.clinic] + rng.normal(0, 0.5, 300)[data.subject] * data.x
+    extra = rng.normal(0, 0.8, 150)[data.clinic] + rng.normal(0, 0.5, 300)[data.subject] * data.x
     data["y"] = rng.poisson((data["y"] + 0.3) * np.exp(extra))
     outer = "clinic" if "clinic" in terms else "subject"
     fit, without = (
@@ -130,7 +130,7 @@ def test_a_square_is_missed_until_a_spline_supplies_it(build):
 
 def test_dropout_weights_give_the_weighted_residuals():
     data = visits(200, "gaussian", dropout=True, random_seed=1)
-    fit = bl.GEE("y ~ z", data, subject="subject", dropout="~ previous").fit()
+    fit = bl.GEE("y ~ z", data, subject="subject", time="visit", dropout="~ previous").fit()
     weighted = fit.residuals() * fit.model.dropout.weights
     expected = weighted.groupby(data["z"]).sum().cumsum() / np.sqrt(200)
     np.testing.assert_allclose(run(fit, "z").process, expected, atol=1e-6)

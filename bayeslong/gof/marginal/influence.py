@@ -63,7 +63,9 @@ class Influence:
     @property
     def inflation(self) -> float:
         """Makes up for the variance that fitting takes from the terms, as n / (n - p) does."""
-        return self.size / (self.size - self.law.model.rows.working["mean"].shape[1])
+        parts = self.law.model.layout.parts
+        coefficients = sum(len(parts[x].names) for x in ("mean", "threshold") if x in parts)
+        return self.size / (self.size - coefficients)
 
 
 def outermost_levels(model: MixedModel) -> Indices | None:
