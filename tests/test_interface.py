@@ -1,4 +1,4 @@
-"""What the eight models do alike."""
+"""What the models do alike."""
 
 import numpy as np
 import pytest

@@ -118,7 +118,7 @@ class FlatModel:
 
     def log_prior(self, names: Sequence[str]) -> Tensor:
         """The prior log-density of the coordinates of these variables."""
-        return pt.add(*(x[name] for name in names for x in (self.log_priors, self.log_jacobians)))
+        return sum(self.log_priors[name].sum() + self.log_jacobians[name] for name in names)
 
     @cached_property
     def target(self) -> Target:

@@ -95,7 +95,7 @@ def law_of(distribution: Tensor, transform: Any) -> Law:
     def at(z: Tensor) -> Mapped:
         value = z if transform is None else transform.backward(z, *inputs)
         jacobian = 0.0 if transform is None else transform.log_jac_det(z, *inputs).sum()
-        return Mapped(value, log_density(distribution, value).sum(), jacobian)
+        return Mapped(value, log_density(distribution, value), jacobian)
 
     def coordinates(value: Tensor) -> Tensor:
         return value if transform is None else transform.forward(value, *inputs)

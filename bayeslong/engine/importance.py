@@ -33,13 +33,13 @@ def _weighed(log_ratios: Array) -> tuple[Mask, Array, float]:
     return possible, weights, np.inf if np.isnan(k) else k
 
 
-def _matched(z: Array, weights: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+def _matched(z: Array, weights: Array, df: int, rng: np.random.Generator) -> tuple[Array, Array]:
     """Draws from a t distribution with the weighted moments of `z`, and their log-densities."""
     size, ess = z.shape[1], 1.0 / (weights @ weights)
     trust = ess / (ess + 2 * size)
     mean = trust * (weights @ z)
     covariance = trust * (weights * (z - mean).T) @ (z - mean) + (1 - trust) * np.eye(size)
-    proposal = scipy.stats.multivariate_t(mean, covariance, df=8)
+    proposal = scipy.stats.multivariate_t(mean, covariance, df=df)
     fresh = proposal.rvs(len(z), random_state=rng).reshape(z.shape)
     return fresh, proposal.logpdf(fresh)
 
@@ -49,15 +49,17 @@ def importance_draws(
 ) -> Reweighted:
     """Resample the Laplace approximation by Pareto-smoothed weights (Vehtari et al. 2024).
 
-    With k above 0.5, and few enough dimensions, it tries once more from a heavier-tailed proposal
-    with the weighted moments. With k still above 0.7 the weights rest on a few draws, so the plain
+    With k above 0.5, and few enough dimensions, it tries up to two heavier-tailed proposals that
+    have the weighted moments. With k still above 0.7 the weights rest on a few draws, so the plain
     approximation is returned.
     """
     z = rng.standard_normal((max(2 * draws, 1000), len(whitening.centre)))
     possible, weights, k = _weighed(log_densities(whitening.colour(z)) + 0.5 * (z**2).sum(axis=1))
     plain = kept = z[possible]
-    if k > 0.5 and z.shape[1] <= 60:
-        z, logs = _matched(plain, weights, rng)
+    for df in (8, 4):
+        if k <= 0.5 or z.shape[1] > 60:
+            break
+        z, logs = _matched(kept, weights, df, rng)
         again = _weighed(log_densities(whitening.colour(z)) - logs)
         if again[2] < k:
             kept, weights, k = z[again[0]], again[1], again[2]

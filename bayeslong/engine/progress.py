@@ -2,10 +2,11 @@
 
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-#: Seconds between the updates of a bar that follows a count.
+#: Seconds between the updates of a bar.
 _INTERVAL = 0.2
 
 
@@ -15,15 +16,18 @@ def _in_notebook() -> bool:
 
 
 @contextmanager
-def bar(label: str, total: int, *, transient: bool) -> Iterator[Callable[[int], None]]:
-    """A function that shows how much of `total` is done. A `transient` bar vanishes at the end."""
-    if not _in_notebook():
-        from rich.progress import Progress
+def _in_terminal(label: str, total: int, transient: bool) -> Iterator[Callable[[int], None]]:
+    from rich.progress import Progress
 
-        with Progress(transient=transient, redirect_stdout=False, redirect_stderr=False) as shown:
-            task = shown.add_task(label, total=total)
-            yield lambda done: shown.update(task, completed=done)
-        return
+    with Progress(
+        transient=transient, auto_refresh=False, redirect_stdout=False, redirect_stderr=False
+    ) as shown:
+        task = shown.add_task(label, total=total)
+        yield lambda done: shown.update(task, completed=done, refresh=True)
+
+
+@contextmanager
+def _in_cell(label: str, total: int, transient: bool) -> Iterator[Callable[[int], None]]:
     from IPython.display import display  # rich would need a package of widgets here
 
     def state(done: int) -> dict[str, str]:
@@ -37,6 +41,21 @@ def bar(label: str, total: int, *, transient: bool) -> Iterator[Callable[[int], 
     finally:
         if transient:
             handle.update({"text/plain": ""}, raw=True)
+
+
+@contextmanager
+def bar(label: str, total: int, *, transient: bool) -> Iterator[Callable[[int], None]]:
+    """A function that shows how much of `total` is done. A `transient` bar vanishes at the end."""
+    last = -_INTERVAL
+    with (_in_cell if _in_notebook() else _in_terminal)(label, total, transient) as update:
+
+        def show(done: int) -> None:
+            nonlocal last
+            if done == total or time.monotonic() - last >= _INTERVAL:
+                last = time.monotonic()
+                update(done)
+
+        yield show
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""The Bayesian workflow is the same on all eight models."""
+"""The Bayesian workflow is the same on every model."""
 
 import warnings
 
