@@ -9,6 +9,7 @@ import scipy
 
 from bayeslong._messages import show
 from bayeslong._typing import Array
+from bayeslong.checks.mean import with_mean_test
 from bayeslong.checks.shared import CheckOutcome, chi2_test, judged
 from bayeslong.core import estimation
 from bayeslong.models.marginal.results import MarginalFit
@@ -147,5 +148,5 @@ def _(fit: MarginalFit, alpha: float) -> CheckOutcome:
         "variance": _variance_test(solution),
         "correlation": _correlation_test(solution),
     }
-    tests, verdict = judged(attempted, _ADVICE, alpha)
+    tests, verdict = with_mean_test(fit, alpha, judged(attempted, _ADVICE, alpha))
     return tests, verdict + _influence(fit, solution, penalty)

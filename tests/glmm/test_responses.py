@@ -133,7 +133,7 @@ def test_a_true_model_with_effects_in_other_parts_passes_its_checks(panel):
         bl.GLMM(COUNTS, zeros, family="lognormal", hurdle="~ (1 | g)"),
     ):
         tests = model.fit().check().tests
-        assert len(tests) == 4
+        assert len(tests) == 5
         assert min(test.pvalue for test in tests.values()) > 0.01
     outliers = zeros.assign(y=zeros.y * np.where(zeros.index % 20, 1, 1e4))
     wrong = bl.GLMM(COUNTS, outliers, family="lognormal", hurdle="~ (1 | g)")

@@ -165,7 +165,7 @@ def test_a_fit_with_a_formula_for_the_scale_uses_it(tmp_path):
     assert wald.statistic == pytest.approx(fit.tvalues["dispersion~Days"] ** 2)
     limits = fit.conf_int(method="bootstrap", replicates=39, random_seed=0, progressbar=False)
     assert ((limits["lower"] < fit.params) & (fit.params < limits["upper"])).all()
-    assert list(fit.check().tests) == ["mean"]
+    assert list(fit.check().tests) == ["mean", "cumulative residuals"]
     assert fit.plot().axes
 
 
