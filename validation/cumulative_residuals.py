@@ -12,11 +12,13 @@ from validation.harness import Case, Level, Power
 ORDERS = ("fitted", "all", "x")
 
 
-def visits(subjects=100, family="poisson", square=0.0, sd=0.5, dropout=False, random_seed=None):
+def visits(
+    subjects=100, family="poisson", square=0.0, effect_sd=0.5, dropout=False, random_seed=None
+):
     """Four visits each. The predictor is 0.5 + 0.5 x + 0.3 z + b, with x and z uniform on ±1."""
     rng, subject = np.random.default_rng(random_seed), np.repeat(np.arange(subjects), 4)
     x, z = rng.uniform(-1, 1, len(subject)), rng.uniform(-1, 1, subjects)[subject]
-    eta = 0.5 + 0.5 * x + 0.3 * z + square * x**2 + rng.normal(0, sd, subjects)[subject]
+    eta = 0.5 + 0.5 * x + 0.3 * z + square * x**2 + rng.normal(0, effect_sd, subjects)[subject]
     if family == "poisson":
         y = rng.poisson(np.exp(eta))
     else:
@@ -46,7 +48,7 @@ def marginal(data, random_seed, **options):
     return _tests(model.fit(), ["x"], random_seed)
 
 
-_BENT, _BINARY = {"square": 0.6}, {"family": "binomial", "sd": 1.5}
+_BENT, _BINARY = {"square": 0.6}, {"family": "binomial", "effect_sd": 1.5}
 _WEIGHTED = partial(marginal, correlation="independence", dropout="~ previous")
 _EVERY_ORDER, _LINEAR = partial(mixed, orders=ORDERS), {"family": "gaussian"}
 
@@ -64,7 +66,14 @@ CASES = [
             _LINEAR | {"subjects": 20},
             1000,
         ),
-        ("Poisson GLM, 100 rows", independent, Level, ORDERS, {"subjects": 25, "sd": 0}, 1000),
+        (
+            "Poisson GLM, 100 rows",
+            independent,
+            Level,
+            ORDERS,
+            {"subjects": 25, "effect_sd": 0},
+            1000,
+        ),
         ("Poisson GEE, 100 subjects", partial(marginal, family="poisson"), Level, "x", {}, 1000),
         (
             "Poisson GEE, a square left out",

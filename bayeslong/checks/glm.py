@@ -7,6 +7,7 @@ import numpy as np
 import scipy
 
 from bayeslong.checks.categories import proportional_odds
+from bayeslong.checks.mean import with_mean_test
 from bayeslong.checks.neighbours import PLAIN, Checker, best_parts, dispersion_alone, too_few_zeros
 from bayeslong.checks.shared import (
     NO_DISPERSION_TEST,
@@ -145,8 +146,12 @@ def _(fit: GLMFit, alpha: float) -> CheckOutcome:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", BayeslongWarning)  # each test keeps its own notes
         verdict = _discrete(checker) if fit.model.discrete else _shape(checker) or [NO_FAULT]
+    checker.tests, verdict = with_mean_test(fit, alpha, (checker.tests, verdict))
     if fit.estimate.options.get("groups") is not None:
-        verdict.append("These tests take the rows as independent, whatever the fit's clusters.")
+        verdict.append(
+            "Except for that of cumulative residuals, these tests take the rows as independent, "
+            "whatever the fit's clusters."
+        )
     if ratios := [name for name, x in checker.tests.items() if x.details.get("test") == "lr"]:
         verdict.append(f"Tested by the likelihood ratio, not by a score z: {'; '.join(ratios)}.")
     return checker.tests, verdict + checker.remarks

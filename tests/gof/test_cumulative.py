@@ -57,7 +57,7 @@ def test_a_linear_model_matches_the_formulas_written_out(by):
     ],
 )
 def test_the_influence_of_a_subject_is_about_what_leaving_it_out_does(terms, options):
-    data = visits(300, sd=0.8, random_seed=4).assign(clinic=lambda d: d["subject"] // 2)
+    data = visits(300, effect_sd=0.8, random_seed=4).assign(clinic=lambda d: d["subject"] // 2)
     rng = np.random.default_rng(1)
     extra = rng.normal(0, 0.8, 150)[data.clinic] + rng.normal(0, 0.5, 300)[data.subject] * data.x
     data["y"] = rng.poisson((data["y"] + 0.3) * np.exp(extra))
@@ -105,7 +105,7 @@ def test_units_and_the_coding_of_two_categories_do_not_matter():
         for rows in (data, data.assign(y=1e6 * data.y, x=1e-4 * data.x + 7))
     )
     assert (scaled.statistic / 1e6, scaled.pvalue) == pytest.approx(tuple(plain), rel=1e-4)
-    data = visits(family="binomial", sd=1.5, random_seed=3)
+    data = visits(family="binomial", effect_sd=1.5, random_seed=3)
     binary, ordinal = (
         run(bl.GLMM("y ~ x + (1 | subject)", data, family=family).fit(), "x")
         for family in ("binomial", "ordinal")
@@ -122,7 +122,7 @@ def test_units_and_the_coding_of_two_categories_do_not_matter():
     ],
 )
 def test_a_square_is_missed_until_a_spline_supplies_it(build):
-    data = visits(150, square=1.0, sd=0.3, random_seed=5)
+    data = visits(150, square=1.0, effect_sd=0.3, random_seed=5)
     bent = build("y ~ x", data).fit()
     assert run(bent, "x").pvalue < 0.005
     assert run(build("y ~ s(x)", data).fit(), "x").pvalue > 0.05

@@ -1,0 +1,1 @@
+"""Chi-square tests of observed and expected counts in cells."""

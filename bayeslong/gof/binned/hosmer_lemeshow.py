@@ -1,0 +1,178 @@
+"""Hosmer and Lemeshow's (1980) test of a regression for binary or categorical responses."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from bayeslong._messages import warn
+from bayeslong._options import whole_number
+from bayeslong._typing import Array, Indices
+from bayeslong.errors import DataError, InferenceWarning, OptionError
+from bayeslong.gof.marginal.influence import require_classical
+from bayeslong.inference.sandwich import cluster_totals
+from bayeslong.models.alr import ALRFit
+from bayeslong.models.glm import GLMFit
+from bayeslong.results.testing import TestResult
+
+_NAME = "The Hosmer-Lemeshow test"
+#: Fitted probabilities that agree to this many decimals are tied.
+_DECIMALS = 12
+
+
+def quantile_edges(values: Array, weights: Array, groups: int) -> Array:
+    """The largest value in each group but the last, for groups of about equal weight.
+
+    Ties stay together, so there may be fewer groups. They are those of R's ``cut`` at quantiles.
+    """
+    order = np.argsort(values)
+    ranks = (weights.sum() - 1) * np.arange(1, groups) // groups
+    edges = np.unique(values[order][np.searchsorted(np.cumsum(weights[order]), ranks, "right")])
+    return edges[edges < values.max()]
+
+
+@dataclass(frozen=True)
+class _Regression:
+    """Rows that share a regression. `counts` and `probabilities` have a column for each outcome."""
+
+    outcomes: Sequence[Any]
+    counts: Array
+    probabilities: Array
+    ordered: bool
+    parameters: float
+
+    @property
+    def _groups_by(self) -> Array:
+        """The mean category if they are ordered, and else the chance of any but the first."""
+        numbers = np.arange(len(self.outcomes))
+        return np.round(self.probabilities @ (numbers if self.ordered else numbers > 0), _DECIMALS)
+
+    def grouped(self, groups: int) -> tuple[pd.DataFrame, float]:
+        """The observed and expected counts of each group and outcome, and their df."""
+        sizes, score, logits = self.counts.sum(axis=1), self._groups_by, len(self.outcomes) - 1
+        codes: Indices = np.searchsorted(quantile_edges(score, sizes, groups), score)
+        counts = {"observed": self.counts, "expected": self.probabilities * sizes[:, None]}
+        groups = int(codes.max()) + 1
+        cells = pd.MultiIndex.from_product(
+            [range(1, groups + 1), self.outcomes], names=["group", "outcome"]
+        )
+        table = pd.DataFrame(
+            {x: cluster_totals(y, codes).ravel() for x, y in counts.items()}, cells
+        )
+        usual = (groups - 2) * logits + (logits - 1) * self.ordered
+        # Grouping cannot leave more degrees of freedom than the distinct rows have.
+        patterns = len(np.unique(np.round(self.probabilities, _DECIMALS), axis=0))
+        return table, min(usual, round(patterns * logits - self.parameters))
+
+
+def _of_glm(fit: GLMFit) -> _Regression:
+    model, estimate, likelihood = fit.model, fit.estimate, fit.model.likelihood
+    binomial = likelihood.support.has_trials and likelihood.parts == ("mean",)
+    if model.categories is None and (likelihood.family.quasi or not binomial):
+        raise OptionError(
+            f"{_NAME} needs independent trials that each end in a category, which this model "
+            f"({likelihood.title}) does not have. Use bl.gof.cumulative_residuals for its mean."
+        )
+    if estimate.options.get("groups") is not None:
+        raise OptionError(
+            f"{_NAME} needs independent rows, but this fit has clusters. Use "
+            "bl.gof.cumulative_residuals, which allows for them."
+        )
+    fitted = likelihood.response_mean(1.0, **model.predictors(estimate, model.rows))
+    if model.categories is None:
+        counts, fitted = np.c_[model.rows.trials - model.y, model.y], np.c_[1 - fitted, fitted]
+    else:
+        counts = np.eye(len(model.categories))[model.y.astype(np.intp)]
+    if model.rows.weights is not None:
+        counts = counts * model.rows.weights[:, None]
+    outcomes = model.categories or ["no event", "event"]
+    return _Regression(outcomes, counts, fitted, likelihood.family.ordered, estimate.df)
+
+
+def _of_tiers(fit: ALRFit) -> Iterator[tuple[int, _Regression]]:
+    """Each regression of a transition model, with the first visit that it covers."""
+    model, rows = fit.model, fit.model.rows
+    fitted = rows.transitions.probabilities(fit.estimate.finite)
+    for batch in rows.transitions.informative_batches:
+        outcomes, places = batch.regression.outcomes, batch.regression.parameter_index
+        regression = _Regression(
+            [model.state_space.labels[k] for k in outcomes],
+            np.eye(len(outcomes))[rows.outcomes(batch)],
+            fitted[np.ix_(batch.rows, outcomes)],
+            model.process.ordinal,
+            len(np.unique(places[places >= 0])),
+        )
+        yield batch.regression.first_visit + 1, regression
+
+
+def hosmer_lemeshow(fit: Any, groups: int = 10) -> TestResult:
+    """Test fitted probabilities, by comparing observed and expected counts in groups of risk.
+
+    The rows are grouped by quantiles of the fitted probability, with ties kept together, and
+    (observed - expected)^2 / expected is summed over the groups and the outcomes.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fit of a binomial, ordinal or multinomial `GLM`, or of an `ALR`. The statistics and the
+        degrees of freedom of an ALR's tiers are added up.
+    groups : int, default 10
+        The number of groups, G, which must be 3 or more.
+
+    Returns
+    -------
+    TestResult
+        A chi-square on G - 2 degrees of freedom, or (G - 2)(K - 1) with K unordered categories, or
+        K - 2 more than that with ordered ones. Its ``table`` has the counts.
+
+    References
+    ----------
+    Hosmer and Lemeshow (1980); for categories, Fagerland, Hosmer and Bofin (2008) and Fagerland and
+    Hosmer (2013).
+
+    Examples
+    --------
+    >>> import bayeslong as bl
+    >>> data = bl.datasets.load("recreation")
+    >>> fit = bl.GLM("I(trips > 0) ~ quality + costS", data, family="binomial").fit()
+    >>> bl.gof.hosmer_lemeshow(fit).df
+    8
+    """
+    if not isinstance(fit, GLMFit | ALRFit):
+        raise OptionError(
+            f"{_NAME} needs independent trials, and takes the fit of a GLM or an ALR, not a "
+            f"{type(fit).__name__}. For a GLMM or a GEE, use bl.gof.cumulative_residuals."
+        )
+    groups = whole_number("groups", groups, 3)
+    require_classical(fit, _NAME)
+    regressions = dict(_of_tiers(fit)) if isinstance(fit, ALRFit) else {1: _of_glm(fit)}
+    grouped = {visit: regression.grouped(groups) for visit, regression in regressions.items()}
+    tables = {visit: table for visit, (table, df) in grouped.items() if df > 0}
+    if not tables:
+        other = "Use bl.gof.path_chi2" if isinstance(fit, ALRFit) else "Add terms, and use bl.anova"
+        raise DataError(
+            f"{_NAME} has no degrees of freedom here, since the model has too few distinct fitted "
+            f"probabilities for its parameters. {other}."
+        )
+    table = pd.concat(tables, names=["from visit"]) if isinstance(fit, ALRFit) else tables[1]
+    observed, expected = table.to_numpy().T
+    statistic = np.sum((observed - expected) ** 2 / np.maximum(expected, np.finfo(float).tiny))
+    df, notes = sum(grouped[visit][1] for visit in tables), []
+    if rare := int((expected < 1).sum()):
+        notes.append(
+            f"The expected count is under 1 in {rare} of the {len(table)} cells, so the p-value is "
+            "rough. Use fewer groups."
+        )
+        warn(notes[0], InferenceWarning)
+    return TestResult(
+        "Hosmer-Lemeshow test",
+        statistic,
+        scipy.stats.chi2.sf(statistic, df),
+        df,
+        finding="fitted probabilities that differ from the observed shares",
+        notes=notes,
+        table=table,
+    )
