@@ -121,6 +121,17 @@ def _chosen_values(name: str, given: Any, covariate: Covariate, schema: Schema) 
     return [levels[k] for k in np.unique(as_levels(values, levels, name).codes)]
 
 
+def _require_room(sizes: Sequence[int], width: int) -> None:
+    """Refuse a grid that crosses columns with so many values, for a model of this `width`."""
+    enforce_limit(
+        "DESIGN_CELLS",
+        math.prod([*sizes, width]),
+        "The reference grid's rows times the model's parameters",
+        "Ask for fewer values, fix some factors with at=, or use weights='proportional', which "
+        "leaves out the combinations that never occur.",
+    )
+
+
 def _crossed(columns: Mapping[str, pd.Series]) -> pd.DataFrame:
     """Every combination of the `columns`' values, with the last column varying fastest."""
     sizes = [len(column) for column in columns.values()]
@@ -180,7 +191,10 @@ class ReferenceGrid:
         parameters: int,
     ) -> "ReferenceGrid":
         """The grid whose cells cross the columns `names`, for a model with so many `parameters`."""
-        values = {}
+        values, width = {}, max(parameters, len(covariates))
+        _require_room(
+            [x.size for x in at.values() if isinstance(x, np.ndarray)], width
+        )  # before reading
         for name, covariate in covariates.items():
             if name in at:
                 chosen = _chosen_values(name, at[name], covariate, schema)
@@ -204,13 +218,7 @@ class ReferenceGrid:
             seen, counts = _frequencies((frame[kept], counts[kept]), counted)
         crossed = {name: values[name] for name in others if name not in counted}
         sizes = [len(values[name]) for name in (*names, *crossed)]
-        enforce_limit(
-            "DESIGN_CELLS",
-            math.prod([*sizes, len(seen), max(parameters, len(covariates))]),
-            "The reference grid's rows times the model's parameters",
-            "Ask for fewer values, fix some factors with at=, or use weights='proportional', which "
-            "leaves out the combinations that never occur.",
-        )
+        _require_room([*sizes, len(seen)], width)
         rest = _crossed(crossed)
         shares = np.repeat(counts / counts.sum() / len(rest), len(rest))
         return cls(

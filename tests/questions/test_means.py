@@ -245,6 +245,8 @@ def test_a_huge_grid_is_refused_but_its_occupied_cells_are_not():
     fit = bl.GLM("y ~ " + " + ".join(f"C(f{k})" for k in range(30)), rows).fit()
     with pytest.raises(LimitError, match="weights='proportional'"):
         fit.means("f0")
+    with pytest.raises(LimitError, match="fewer values"):
+        fit.means(at={"f0": np.broadcast_to(1, 10**9)})
     assert_allclose(fit.means(weights="proportional").frame["estimate"], rows["y"].mean())
 
 
