@@ -24,11 +24,11 @@ _LONG = 100
 #: A product of two matrices is interpreted if one of them has at most this many vectors.
 _FEW = 6
 
-#: Operations that only move elements, by the slice of their inputs that they move.
-_MOVING = {
-    **dict.fromkeys(("DimShuffle", "Reshape", "Alloc", "Split", "ViewOp"), slice(1)),
-    **dict.fromkeys(("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1"), slice(1)),
-}
+#: Operations that only move the elements of their first input.
+_MOVING = (
+    *("DimShuffle", "Reshape", "Alloc", "Split", "ViewOp", "DisconnectedGrad"),
+    *("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1"),
+)
 _SETTERS = ("IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1")
 
 _Recipe = Callable[..., Indices]
@@ -159,9 +159,10 @@ class Lowering:
         elif logical and result == "bool":
             kind = {"AND": "Mul", "OR": "Maximum", "Add": "Maximum"}.get(kind, kind)
         elif kind == "Pow" and np.size(power := self.program.constants.get(arguments[1], ())) == 1:
-            powers = {1: "Identity", 2: "Sqr", 0.5: "Sqrt", -1: "Reciprocal"}
-            if power.item() in powers:
-                return lambda x, _: self.recipes[powers[power.item()]](x)
+            if (exponent := power.item()) in range(1, 10):
+                return lambda x, _: self.recipes["Mul"](*[x] * int(exponent))
+            if exponent in (0.5, -1):
+                return lambda x, _: self.recipes["Sqrt" if exponent > 0 else "Reciprocal"](x)
 
         def in_python(*operands: Indices) -> Indices:
             bind = partial(_bind, node, operands, list(range(len(operands))))
@@ -215,9 +216,12 @@ class Lowering:
             )
         if kind != "DimShuffle" and node.outputs[0].type.dtype != "float64":
             return None
-        if kind in _MOVING or kind == "Join":
-            has_axis = kind == "Join" and not np.ndim(values[0])
-            return self._moved(node, arguments, _MOVING.get(kind, slice(int(has_axis), None)))
+        if kind in _MOVING:
+            return self._moved(node, arguments, slice(1))
+        if kind == "Join":  # before PyTensor 3, its first input is the axis
+            return self._moved(node, arguments, slice(int(not np.ndim(values[0])), None))
+        if kind == "Max" and op.axis == (0,) and 0 < len(values[0]) <= 2 * _FEW:
+            return reduce(self.recipes["Maximum"], map(np.asarray, self.address(arguments[0])))
         if isinstance(getattr(op, "core_op", op), Dot) and node.outputs[0].ndim <= 2:
             return self._product(*map(self.address, arguments))
         if isinstance(op, Sum) and np.size(values[0]):
