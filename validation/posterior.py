@@ -1,4 +1,4 @@
-"""Simulation-based calibration (Talts et al. 2018) of two posteriors sampled by NUTS.
+"""Simulation-based calibration (Talts et al. 2018) of three posteriors sampled by NUTS.
 
 Parameters are drawn from fixed priors by NumPy, data from those, and the truth's rank among the
 posterior draws should then be uniform.
@@ -12,6 +12,8 @@ from bayeslong.engine import compat
 from validation.harness import Case, Uniform
 
 COUNTS = {"Intercept": (1.0, 0.5), "x": (0.0, 0.5), "zero~Intercept": (-1.0, 1.0)}
+MIXED = {"Intercept": (1.0, 0.5), "x": (0.0, 0.5)}
+SD, SD_SCALE = "sd~id|Intercept", 0.7
 JOINT = {
     "x1": (0.0, 1.0),
     "x2": (0.0, 1.0),
@@ -40,18 +42,35 @@ def visits(random_seed):
     )
 
 
+def clusters(random_seed):
+    rng, who = np.random.default_rng(random_seed), np.repeat(np.arange(12), 3)
+    a, b, sd = *(rng.normal(*prior) for prior in MIXED.values()), abs(rng.normal(0, SD_SCALE))
+    x = rng.normal(size=36)
+    y = rng.poisson(np.exp(a + b * x + sd * rng.normal(size=12)[who]))
+    frame = pd.DataFrame({"x": x, "y": y, "id": who})
+    frame.attrs["truth"] = dict(zip([*MIXED, SD], (a, b, sd), strict=True))
+    return frame
+
+
 def _priors(table):
     pm = compat.pymc()
     return {name: pm.Normal.dist(*prior) for name, prior in table.items()}
 
 
 def _ranks(model, truth, random_seed):
-    posterior = model.sample(99, 100, 1, random_seed=random_seed, progressbar=False, loo_by=False)
-    return {name: ((x < truth[name]).sum() + 0.5) / 100 for name, x in posterior.draws.items()}
+    posterior = model.sample(297, 100, 1, random_seed=random_seed, progressbar=False, loo_by=False)
+    draws = posterior.draws[::3]  # ranks are uniform only among independent draws
+    return {name: ((x < truth[name]).sum() + 0.5) / 100 for name, x in draws.items()}
 
 
 def counts_ranks(data, random_seed):
     model = bl.GLM("y ~ x", data, family="poisson", zero_inflation="~ 1", priors=_priors(COUNTS))
+    return _ranks(model, data.attrs["truth"], random_seed)
+
+
+def mixed_ranks(data, random_seed):
+    priors = _priors(MIXED) | {SD: compat.pymc().HalfNormal.dist(SD_SCALE)}
+    model = bl.GLMM("y ~ x + (1 | id)", data, family="poisson", priors=priors)
     return _ranks(model, data.attrs["truth"], random_seed)
 
 
@@ -62,9 +81,10 @@ def joint_ranks(data, random_seed):
 
 
 CASES = [
-    Case(title, generate, analyze, [Uniform(name) for name in priors], smoke=1)
+    Case(title, generate, analyze, [Uniform(name) for name in priors], replicates=400, smoke=1)
     for title, generate, analyze, priors in (
         ("Zero-inflated Poisson, 30 rows", counts, counts_ranks, COUNTS),
+        ("Poisson mixed model, 12 subjects", clusters, mixed_ranks, [*MIXED, SD]),
         ("Joint model, 5 subjects", visits, joint_ranks, JOINT),
     )
 ]
