@@ -98,7 +98,9 @@ class Solution:
         values["notes"] = [MAP_NOTE] * self.is_map + fields.get("notes", [])
         values["extras"] = {"smooths": self._smooths(edf), **fields.get("extras", {})}
         if self.priors is not None and (edge := self.priors.on_edge(optimum.point, root)):
-            note = f"The mode of {listing(edge)} is on the boundary of its prior's range."
+            note = (
+                f"The mode of {listing(edge)} is on the boundary of its prior: an end or a corner."
+            )
             values |= {"boundary": edge, "notes": [*values["notes"], note]}
             values["extras"]["boundary"] = note
         return Estimate(**values)

@@ -10,6 +10,7 @@ from bayeslong.core.flat import FlatModel
 from bayeslong.core.graph import Graph, variable_name
 from bayeslong.engine.linker import link
 from bayeslong.engine.rewriting import generators, without_checks
+from bayeslong.errors import OptionError
 
 #: Simulated responses are thinned, and log-likelihoods by row beside those by subject are left
 #: out, to stay within this many numbers.
@@ -150,7 +151,12 @@ def prior(graph: Graph, draws: int, rng: np.random.Generator) -> dict[str, Any]:
     function = link(streams, outputs)
     step = -(-draws * len(graph.model.coords["row"]) // PREDICTIVE_CELLS)
     for k in range(draws):
-        values = function(*rng.spawn(len(streams)))
+        try:
+            values = function(*rng.spawn(len(streams)))
+        except NotImplementedError as error:
+            raise OptionError(
+                f"A prior cannot be drawn from ({error}). Give a proper one."
+            ) from None
         samples.append([*values[: len(variables)], None])
         if response and not k % step:
             samples[-1][-1] = _replicated(graph, [x[None] for x in values[len(variables) :]], rng)

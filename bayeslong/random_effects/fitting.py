@@ -348,7 +348,9 @@ class MixedFitter:
         values, jacobian = components.parameters(cholesky_entries)
         edge, sentence = components.boundary(cholesky_entries, values)
         if self.variance_priors is not None and (ends := self.variance_priors.on_edge(values)):
-            sentence += f" The mode of {listing(ends)} is on the boundary of its prior's range."
+            sentence += (
+                f" The mode of {listing(ends)} is on the boundary of its prior: an end or a corner."
+            )
             edge, sentence = edge + ends, sentence.strip()
         moves = np.zeros((len(values), len(held) - count))
         moves[:, : len(cholesky_entries)] = jacobian

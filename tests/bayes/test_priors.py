@@ -192,3 +192,8 @@ def test_data_in_a_prior_are_fixed_when_the_model_is_built(counts):
     scale.set_value(1e-4)
     assert "sigma=2" in repr(model)
     assert model.fit().params["x"] == poisson(counts, {"x": pm.Normal.dist(0, 2)}).fit().params["x"]
+
+
+def test_a_flat_prior_has_no_draws(counts):
+    with pytest.raises(OptionError, match="Give a proper one"):
+        poisson(counts, {"x": pm.Flat.dist()}).sample_prior()
