@@ -10,7 +10,7 @@ from bayeslong._messages import warn
 from bayeslong._typing import Array, Indices
 from bayeslong.errors import DataWarning
 from bayeslong.random_effects.design import RandomEffectsDesign
-from bayeslong.random_effects.groups import Levels, places
+from bayeslong.random_effects.groups import Levels, is_nested, places
 from bayeslong.regression.family_model import FamilyRows
 
 
@@ -36,6 +36,12 @@ class MixedRows(FamilyRows):
     @cached_property
     def levels(self) -> dict[str, Levels]:
         return self.model.groups.levels(self.table)
+
+    @cached_property
+    def subjects(self) -> Indices | None:
+        """Each row's level of the factor that holds all the others; None if factors are crossed."""
+        codes = [x for x, _ in self.levels.values()] or [np.arange(len(self.table))]
+        return next((x for x in codes if all(is_nested(inner, x) for inner in codes)), None)
 
     @cached_property
     def random_design(self) -> RandomEffectsDesign:

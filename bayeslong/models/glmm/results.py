@@ -1,7 +1,7 @@
 """The result of fitting a mixed model."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from bayeslong.errors import OptionError
 from bayeslong.inference import intervals
 from bayeslong.models.glmm import predictors
 from bayeslong.models.glmm.uncertainty import UncertainPredictors
+from bayeslong.models.glmm.whitened import whitened_residuals
 from bayeslong.plots import canvas
 from bayeslong.random_effects.groups import flat_labels
 from bayeslong.random_effects.model import MixedModel
@@ -39,6 +40,29 @@ class GLMMFit(RegressionFit[MixedModel]):
     intervals allow for the uncertainty of predicted effects, and a prediction interval for the
     whole variance of a new level's.
     """
+
+    _residual_kinds: ClassVar[tuple[str, ...]] = (*RegressionFit._residual_kinds, "whitened")
+
+    def residuals(self, kind: str = "response", *, random_seed: Seed = 0) -> Any:
+        """The residuals of the fitted rows, in the caller's order.
+
+        Parameters
+        ----------
+        kind : {"response", "pearson", "deviance", "quantile", "whitened"}, default "response"
+            The first four are as for a `GLM`, given the predicted effects. "whitened", for a linear
+            mixed model, is the standardised error of predicting each row from its subject's earlier
+            rows. Those are independent standard normals if both errors and effects are normal.
+        random_seed : int or numpy.random.Generator, default 0
+            For the quantile residuals of a discrete response, which are randomised.
+
+        Returns
+        -------
+        pandas.Series
+            One residual for each fitted row, under the data's index.
+        """
+        if kind != "whitened":
+            return super().residuals(kind, random_seed=random_seed)
+        return self.model.table.labelled(whitened_residuals(self.model, self.estimate), name=kind)
 
     def _wald_limits(self, names: list[str], alpha: float) -> Array:
         """On the log scale for a standard deviation, and Fisher's for a correlation."""
