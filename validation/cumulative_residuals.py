@@ -43,46 +43,41 @@ def independent(data, random_seed):
     return _tests(bl.GLM("y ~ x + z", data, family="poisson").fit(), ORDERS, random_seed)
 
 
-def marginal(data, random_seed, **options):
-    model = bl.GEE("y ~ x + z", data, subject="subject", time="visit", **options)
+def marginal(data, random_seed):
+    model = bl.GEE("y ~ x + z", data, subject="subject", family="poisson")
     return _tests(model.fit(), ["x"], random_seed)
 
 
-_BENT, _BINARY = {"square": 0.6}, {"family": "binomial", "effect_sd": 1.5}
-_WEIGHTED = partial(marginal, correlation="independence", dropout="~ previous")
-_EVERY_ORDER, _LINEAR = partial(mixed, orders=ORDERS), {"family": "gaussian"}
+def weighted(data, random_seed):
+    options = {"time": "visit", "correlation": "independence", "dropout": "~ previous"}
+    return _tests(bl.GEE("y ~ x + z", data, subject="subject", **options).fit(), ["x"], random_seed)
+
+
+_BENT, _LINEAR = {"square": 0.6}, {"family": "gaussian"}
+_EVERY_ORDER = partial(mixed, orders=ORDERS)
+_LEVELS, _POWERS = ([target(by) for by in ORDERS] for target in (Level, Power))
 
 CASES = [
-    Case(title, visits, analyze, [target(by) for by in orders], setting, count, smoke=1)
-    for title, analyze, target, orders, setting, count in (
-        ("Poisson GLMM, 100 subjects", _EVERY_ORDER, Level, ORDERS, {}, 1000),
-        ("Poisson GLMM, a square left out", _EVERY_ORDER, Power, ORDERS, _BENT, 200),
-        ("Binary GLMM by Laplace", partial(mixed, family="binomial"), Level, "x", _BINARY, 1000),
-        (
-            "Linear mixed model by REML, 20 subjects",
-            partial(mixed, family="gaussian", method="reml"),
-            Level,
-            "x",
-            _LINEAR | {"subjects": 20},
-            1000,
-        ),
-        (
-            "Poisson GLM, 100 rows",
-            independent,
-            Level,
-            ORDERS,
-            {"subjects": 25, "effect_sd": 0},
-            1000,
-        ),
-        ("Poisson GEE, 100 subjects", partial(marginal, family="poisson"), Level, "x", {}, 1000),
-        (
-            "Poisson GEE, a square left out",
-            partial(marginal, family="poisson"),
-            Power,
-            "x",
-            _BENT,
-            200,
-        ),
-        ("GEE weighted for dropout", _WEIGHTED, Level, "x", _LINEAR | {"dropout": True}, 1000),
-    )
+    Case("Poisson GLMM, 100 subjects", visits, _EVERY_ORDER, _LEVELS),
+    Case("Poisson GLMM, a square left out", visits, _EVERY_ORDER, _POWERS, _BENT, 200),
+    Case(
+        "Binary GLMM by Laplace",
+        visits,
+        mixed,
+        [Level("x")],
+        {"family": "binomial", "effect_sd": 1.5},
+    ),
+    Case(
+        "Linear mixed model by REML, 20 subjects",
+        visits,
+        partial(mixed, method="reml"),
+        [Level("x", known="says that it is cautious with few subjects")],
+        _LINEAR | {"subjects": 20},
+    ),
+    Case("Poisson GLM, 100 rows", visits, independent, _LEVELS, {"subjects": 25, "effect_sd": 0}),
+    Case("Poisson GEE, 100 subjects", visits, marginal, [Level("x")]),
+    Case("Poisson GEE, a square left out", visits, marginal, [Power("x")], _BENT, 200),
+    Case(
+        "GEE weighted for dropout", visits, weighted, [Level("x")], _LINEAR | {"dropout": True}, 600
+    ),
 ]

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import bayeslong as bl
 from bayeslong.errors import DataError, OptionError
@@ -170,3 +171,28 @@ def test_refusals_give_the_reason_and_an_alternative(epilepsy):
             run(fit, by)
     with pytest.raises(DataError, match="but the data have 8 subjects"):
         run(bl.GEE("y ~ x", visits(8, random_seed=1), subject="subject").fit())
+
+
+def test_laplaces_bias_does_not_pass_for_a_wrong_mean():
+    """With 3,000 short binary series it is several standard errors."""
+    data, rng = visits(3000, random_seed=1), np.random.default_rng(1)
+    effects = rng.normal(0, [2, 1], (3000, 2))[data["subject"]]
+    data["y"] = rng.logistic(-1 + effects[:, 0] + (1 + effects[:, 1]) * data["x"]) > 0
+    assert run(bl.GLMM("y ~ x + (x | subject)", data, family="binomial").fit(), "x").pvalue > 0.05
+    nested = bl.GLMM(
+        "y ~ x + (1 | ward/subject)", data[:400].assign(ward=data.subject // 4), family="binomial"
+    )
+    with pytest.raises(OptionError, match="rests on Laplace's approximation"):
+        run(nested.fit())
+
+
+def test_nor_does_its_bias_for_sparse_counts_in_nested_factors():
+    pvalues = []
+    for seed in range(5):
+        data, rng = visits(3000, random_seed=seed), np.random.default_rng(seed + 5)
+        data["ward"] = data["subject"] // 3
+        effects = rng.normal(0, 1, 3000)[data["subject"]] + rng.normal(0, 0.7, 1000)[data["ward"]]
+        data["y"] = rng.poisson(np.exp(-1.5 + data["x"] + effects))
+        fit = bl.GLMM("y ~ x + (1 | ward/subject)", data, family="poisson").fit()
+        pvalues.append(run(fit, "x", 199).pvalue)
+    assert stats.combine_pvalues(pvalues).pvalue > 0.01

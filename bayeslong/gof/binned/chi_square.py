@@ -17,7 +17,7 @@ from bayeslong.engine.resample import resample
 from bayeslong.errors import DataError, OptionError
 from bayeslong.gof.binned.hosmer_lemeshow import quantile_edges
 from bayeslong.gof.marginal.expectations import MarginalLaw
-from bayeslong.gof.marginal.influence import influence_of, outermost_levels, require_classical
+from bayeslong.gof.marginal.influence import influence_of, require_classical
 from bayeslong.inference.estimate import Estimate
 from bayeslong.inference.sandwich import cluster_totals
 from bayeslong.models.glm import GLMFit
@@ -94,8 +94,10 @@ def _gu(fit: Any, cells: _Cells) -> tuple[float, float, pd.DataFrame]:
     expected, jacobian = influence.law.linearised(partial(cells.probabilities, model))
     observed, weights = cells.indicators(model.y), influence.weights
     terms = cluster_totals((observed - expected.T) * weights[:, None], influence.subjects)
-    terms -= influence.changes @ (weights @ jacobian).T
-    statistic = float(np.sum(terms.sum(axis=0) ** 2) / influence.size)
+    slopes = weights @ jacobian
+    terms -= influence.changes @ slopes.T
+    total = influence.total(lambda y: weights @ (cells.indicators(y) - expected.T), slopes)
+    statistic = float(total @ total / influence.size)
     covariance = (terms.T / influence.repeats) @ terms * influence.inflation / influence.size
     pvalue = weighted_chi2_sf(statistic, np.linalg.eigvalsh(covariance).clip(0))
     return statistic, pvalue, cells.table(weights @ observed, expected @ weights)
@@ -230,7 +232,7 @@ def binned_chi2(
         )
     if np.ptp(np.searchsorted(cells.edges, fit.model.y)) == 0:
         raise DataError("Every response is in the same cell. Give bins within their range.")
-    crossed = isinstance(fit, GLMMFit) and outermost_levels(fit.model) is None
+    crossed = isinstance(fit, GLMMFit) and fit.model.rows.subjects is None
     details: dict[str, Any] = {}
     if average and replicates is None and not crossed:
         statistic, pvalue, table = _gu(fit, cells)

@@ -42,7 +42,7 @@ def _moment_matrices(size: int) -> tuple[Array, Array]:
 
 def _mean_and_sd(a: Array) -> tuple[float, float]:
     mean, square = (a @ matrix @ a for matrix in _moment_matrices(len(a)))
-    return mean, np.sqrt(square - mean**2)
+    return float(mean), float(np.sqrt(square - mean**2))
 
 
 def standardised_density(a: Array, x: Array) -> Array:

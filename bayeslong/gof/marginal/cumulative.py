@@ -34,6 +34,8 @@ _NAME = "The test of cumulative residuals"
 _MOST_VALUES, _MOST_CORNERS = 2000, 500
 #: More subjects than this are pooled at random, which bounds the cost of the draws.
 _MOST_SUBJECTS = 1000
+#: The test is cautious if n / (n - p) is above this.
+_FEW_SUBJECTS = 1.1
 #: The draws that are kept for the plot, and those that are made at a time.
 _SHOWN, _BATCH = 20, 500
 #: Fitted means that differ by less than this share of their size are tied.
@@ -209,24 +211,26 @@ def _require_mean(fit: Any) -> None:
 def _processes(
     influence: Influence,
     ordering: _Ordering | _Orthants,
-    residuals: Array,
+    mean: Array,
     jacobian: Array,
     rng: np.random.Generator,
 ) -> tuple[Array, Array]:
     """The observed process, and independent terms whose sum varies as that does, one to a row."""
-    subjects, changes, count = influence.subjects, influence.changes, len(influence.changes)
-    residuals, jacobian = residuals * influence.weights, jacobian * influence.weights[:, None]
+    subjects, changes, weights = influence.subjects, influence.changes, influence.weights
+    residuals, count = (influence.law.model.y - mean) * weights, len(changes)
+    slopes = ordering.sums(jacobian * weights[:, None])
+    observed = influence.total(
+        lambda y: ordering.sums(((y - mean) * weights)[:, None])[:, 0], slopes
+    )
     if (basis := influence.dropout_scores) is not None:  # the weights were estimated too
         changes = np.hstack([changes, basis])
-        jacobian = np.hstack([jacobian, basis[subjects] * residuals[:, None]])
-    sums = ordering.sums(np.column_stack([residuals, jacobian]))
+        slopes = np.hstack([slopes, ordering.sums(basis[subjects] * residuals[:, None])])
     pools, factors = np.arange(count), np.sqrt(influence.inflation / influence.repeats)
     if count > _MOST_SUBJECTS:
         pools, factors = rng.permutation(count) % _MOST_SUBJECTS, factors * _signs(rng, count)
     pooling = scipy.sparse.csr_array((factors, (np.arange(count), pools)))
     own = ordering.sums(scipy.sparse.csr_array(pooling[subjects].multiply(residuals[:, None])))
-    terms = own - sums[:, 1:] @ (pooling.T @ changes).T
-    observed = sums[:, 0] - sums[:, 1:] @ changes.sum(axis=0)
+    terms = own - slopes @ (pooling.T @ changes).T
     return observed / np.sqrt(influence.size), terms.T / np.sqrt(influence.size)
 
 
@@ -285,7 +289,7 @@ def cumulative_residuals(
             f"The model fits a mean of its own at each value of the {ordering.values.name}, so "
             "there is no form to test. Order the residuals by another covariate."
         )
-    observed, terms = _processes(influence, ordering, model.y - mean, jacobian, rng)
+    observed, terms = _processes(influence, ordering, mean, jacobian, rng)
     # A term that stands for many subjects is the sum of many signs, and so is normal.
     draw = partial(_signs, rng) if (influence.repeats == 1).all() else rng.standard_normal
     null = np.empty(replicates)
@@ -296,6 +300,9 @@ def cumulative_residuals(
             shown = pd.DataFrame(processes[:_SHOWN], columns=ordering.values)
     statistic = float(np.abs(observed).max())
     along = "covariates" if isinstance(ordering, _Orthants) else ordering.values.name
+    notes = [f"The p-value is from {plural(replicates, 'simulation')} of the process."]
+    if influence.inflation > _FEW_SUBJECTS:
+        notes.append("With so few subjects for each coefficient, the test rejects too seldom.")
     return CumulativeResiduals(
         "Cumulative residuals",
         statistic,
@@ -303,7 +310,7 @@ def cumulative_residuals(
         None,
         finding=f"a mean of the wrong form ({along})",
         symbol="sup|W|",
-        notes=[f"The p-value is from {plural(replicates, 'simulation')} of the process."],
+        notes=notes,
         replicates=replicates,
         subjects=influence.size,
         null_distribution=null,

@@ -5,8 +5,8 @@ order its term for subject i is h_i - A' I^-1 U_i, where h_i is that subject's o
 derivative of the expected total, I the information and U_i the subject's score.
 """
 
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,17 +14,21 @@ import numpy as np
 from bayeslong._messages import listing, plural
 from bayeslong._typing import Array, Indices
 from bayeslong.errors import DataError, EstimationError, OptionError
-from bayeslong.gof.marginal.expectations import MarginalLaw, central_differences
+from bayeslong.gof.marginal.expectations import MarginalLaw
+from bayeslong.gof.marginal.scores import POINTS, by_laplace, by_quadrature
+from bayeslong.inference.estimate import Estimate
 from bayeslong.inference.sandwich import cluster_totals
 from bayeslong.models.marginal.results import MarginalFit
-from bayeslong.random_effects.groups import is_nested
-from bayeslong.random_effects.marginal_likelihood import MarginalLikelihood
 from bayeslong.random_effects.model import MixedModel
-from bayeslong.random_effects.optimization import observed_information
-from bayeslong.random_effects.quadrature import nodes
 
-#: The least quadrature for the scores of one scalar effect, since Laplace's are biased.
-_POINTS = 11
+#: Responses drawn from a fit, and the sum of the subjects' I^-1 U_i for them.
+Replica = tuple[Array, Array]
+
+#: Their number. The noise of their mean adds one part in this many to a statistic's variance.
+_REPLICAS = 50
+#: Up to this many Newton steps bring a mixed model this near, in squared standard errors, to the
+#: maximum by quadrature. The first-order expansion covers the rest.
+_MOST_STEPS, _NEAR = 10, 1.0
 #: A test needs this many more subjects than parameters.
 _SPARE_SUBJECTS = 10
 #: Directions with less than this share of the largest information are left as they are.
@@ -46,6 +50,8 @@ class Influence:
         How many identical subjects each one stands for.
     dropout_scores
         An orthonormal basis of the subjects' scores in a model of dropout, if there is one.
+    replicas
+        They measure the bias of the scores, where those are Laplace's approximation.
     """
 
     law: MarginalLaw
@@ -54,6 +60,13 @@ class Influence:
     changes: Array
     repeats: Array
     dropout_scores: Array | None = None
+    replicas: Sequence[Replica] = ()
+
+    def total(self, residual_sums: Callable[[Array], Array], slopes: Array) -> Array:
+        """The sum of the subjects' terms, from that of h as a function of y. `slopes` is A'."""
+        total = residual_sums(self.law.model.y) - slopes @ self.changes.sum(axis=0)
+        biases = [residual_sums(y) - slopes @ step for y, step in self.replicas]
+        return total - np.mean(biases, axis=0) if biases else total
 
     @property
     def size(self) -> float:
@@ -68,12 +81,6 @@ class Influence:
         return self.size / (self.size - coefficients)
 
 
-def outermost_levels(model: MixedModel) -> Indices | None:
-    """Each row's level of the factor that holds all the others; None if factors are crossed."""
-    codes = [x for x, _ in model.rows.levels.values()] or [np.arange(model.nobs)]
-    return next((x for x in codes if all(is_nested(inner, x) for inner in codes)), None)
-
-
 def _solved(scores: Array, information: Array) -> Array:
     scales = np.sqrt(np.abs(information.diagonal())) + np.finfo(float).tiny
     if not np.isfinite(information).all() or not np.isfinite(scores).all():
@@ -82,39 +89,48 @@ def _solved(scores: Array, information: Array) -> Array:
     return (scores / scales) @ inverse / scales
 
 
-def _log_likelihoods(marginal: MarginalLikelihood, subjects: Indices, point: Array) -> Array:
-    """Each subject's term of `marginal`."""
-    if (mode := marginal.mode(point)) is None:
-        return np.full(subjects.max() + 1, np.nan)
-    owners = np.empty(len(mode.u), np.intp)
-    owners[marginal.random_design.index] = subjects[:, None]
-    factor = mode.precision.sparse
-    pivots = np.r_[factor.diagonal, factor.pattern.square(factor.values).diagonal()]
-    by_effect = mode.u**2 / 2 + np.log(pivots)
-    values = np.bincount(subjects, mode.logp) - np.bincount(owners, by_effect, subjects.max() + 1)
-    if marginal.quadrature > 1:
-        rule = nodes(mode, marginal.density.logp, marginal.quadrature)
-        values += np.log(sum(node.mass for node in rule))
-    return values
+def _near_maximum(law: MarginalLaw) -> tuple[MarginalLaw, Array]:
+    """`law`, moved until the bias of Laplace's approximation is small, and the changes there."""
+    for _ in range(_MOST_STEPS):
+        scores, information = by_quadrature(law)
+        changes = _solved(scores, information)
+        step = changes.sum(axis=0)
+        if law.model.layout.penalties or step @ scores.sum(axis=0) < _NEAR:
+            return law, changes
+        law = replace(law, point=law.point + step @ np.eye(len(law.point))[law.free])
+    raise EstimationError("Quadrature finds no maximum near this fit. Simplify the group terms.")
 
 
-def _of_mixed(law: MarginalLaw, points: int, weights: Array) -> Influence:
+def _replicas(law: MarginalLaw, estimate: Estimate, information: Array) -> list[Replica]:
+    """Responses drawn from the fit, each with the Newton step of Laplace's approximation."""
+    model, rng = law.model, np.random.default_rng(0)
+    if model.single_trials or model.categories is not None or model.rows.weights is not None:
+        raise OptionError(
+            "With nested factors or many effects this test rests on Laplace's approximation, whose "
+            "bias it cannot remove for binary, ordinal or weighted responses. Add s(x) or a power, "
+            "and compare the fits by bl.anova."
+        )
+    responses = [model.draw_responses(estimate, model.rows, rng) for _ in range(_REPLICAS)]
+    scores = np.array([model.with_response(y).objective()(law.point).gradient for y in responses])
+    return list(zip(responses, _solved(scores[:, law.free], information), strict=True))
+
+
+def _of_mixed(law: MarginalLaw, estimate: Estimate, weights: Array) -> Influence:
+    """The bias of Laplace's approximation would pass for a lack of fit, so it is removed."""
     model, design = law.model, law.model.rows.random_design
-    if (subjects := outermost_levels(model)) is None:
+    if (subjects := model.rows.subjects) is None:
         raise OptionError(
             f"This test needs independent subjects, but the factors {listing(model.rows.levels)} "
             "are crossed. To test the mean, add s(x) or a power and compare the fits by bl.anova."
         )
-    points = max(points, _POINTS) if design.width == 1 else 1
-    marginal = MarginalLikelihood(model.likelihood, model.arrays(), design, quadrature=points)
-    if not marginal(law.point).finite:
-        raise EstimationError("The likelihood is not finite at this fit. Simplify the model.")
-    by_rows = marginal.offset_gradient[: model.nobs, None] * model.rows.working["mean"]
-    terms = partial(_log_likelihoods, marginal, subjects)
-    others = central_differences(terms, law.point, law.other_steps)
-    scores = np.column_stack([cluster_totals(by_rows, subjects), *others])
-    information = observed_information(marginal, law.point, 1)[np.ix_(law.free, law.free)]
-    return Influence(law, subjects, weights, _solved(scores, information), np.ones(len(scores)))
+    exact, replicas = model.is_linear or not design.width, []
+    if not exact and len(design.factors) == 1 and design.width in POINTS:
+        law, changes = _near_maximum(law)
+    else:
+        scores, information = by_laplace(law)
+        changes = _solved(scores, information)
+        replicas = [] if exact else _replicas(law, estimate, information)
+    return Influence(law, subjects, weights, changes, np.ones(len(changes)), replicas=replicas)
 
 
 def _of_glm(law: MarginalLaw, clusters: Indices | None, weights: Array) -> Influence:
@@ -161,7 +177,7 @@ def influence_of(fit: Any) -> Influence:
         law = MarginalLaw.of(model, estimate)
         weights = np.ones(model.nobs) if model.rows.weights is None else model.rows.weights
         if isinstance(model, MixedModel):
-            influence = _of_mixed(law, estimate.options.get("quadrature", 1), weights)
+            influence = _of_mixed(law, estimate, weights)
         else:
             influence = _of_glm(law, estimate.private.get("clusters"), weights)
     if influence.size < (needed := influence.changes.shape[1] + _SPARE_SUBJECTS):
