@@ -87,9 +87,10 @@ def _replicated(graph: Graph, inputs: Sequence[Array], rng: np.random.Generator)
 
 def with_integers(group: Any, name: str) -> Any:
     """`group` with a discrete response in the integers that ArviZ expects, if those can hold it."""
+    values = group[name].to_numpy()
     with np.errstate(invalid="ignore"):
-        whole = group[name].astype(np.int64)
-    return group.assign({name: whole}) if (whole == group[name]).all() else group
+        whole = values.astype(np.int64)
+    return group.assign({name: (group[name].dims, whole)}) if (whole == values).all() else group
 
 
 def predictive(flat: FlatModel, points: Array, rng: np.random.Generator) -> Any:
