@@ -1,6 +1,8 @@
 """Chains of NUTS on a whitened target, by nutpie or by PyMC."""
 
+import ctypes
 import tempfile
+import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import lru_cache
@@ -96,12 +98,32 @@ def _pymc_chain(
     return idata
 
 
+class _ThreadState:
+    """Keeps Python's state of one of nutpie's threads alive, from a chain's first step to its last.
+
+    Python would otherwise make and destroy that state for each gradient, which takes as long as the
+    gradient of a small model.
+    """
+
+    def __init__(self, steps: int) -> None:
+        self.remaining, self.state = steps, 0
+        self.thread: int | None = None
+
+    def step(self) -> None:
+        self.remaining -= 1
+        if self.thread is None:
+            self.thread, self.state = threading.get_ident(), ctypes.pythonapi.PyGILState_Ensure()
+        elif not self.remaining and self.thread == threading.get_ident():
+            ctypes.pythonapi.PyGILState_Release(self.state)
+
+
 def _nutpie_chain(
     density: Density, start: Array, settings: Settings, seed: int, step_done: Callable[[], None]
 ) -> Any:
-    nutpie = compat.nutpie()
+    nutpie, thread_state = compat.nutpie(), _ThreadState(settings.tune + settings.draws)
 
     def record(z: Array) -> dict[str, Array]:
+        thread_state.step()
         step_done()
         return {"z": z.copy()}
 
