@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -133,7 +133,8 @@ class Priors:
     @cached_property
     def _densities(self) -> dict[str, tuple[Array, SmoothedPrior]]:
         rows = zip(self.layout.names, self.layout.transform, strict=True)
-        return {x: (row, SmoothedPrior(self.chosen[x])) for x, row in rows if x in self.chosen}
+        smoothed = cache(SmoothedPrior)  # one prior often serves a whole term
+        return {x: (row, smoothed(self.chosen[x])) for x, row in rows if x in self.chosen}
 
     @property
     def bounded(self) -> bool:
