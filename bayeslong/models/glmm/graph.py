@@ -15,7 +15,7 @@ from bayeslong.models.glmm.draws import effects_name
 from bayeslong.random_effects.design import RandomEffectsDesign
 from bayeslong.random_effects.graph import add_variances
 from bayeslong.random_effects.groups import flat_labels, is_nested
-from bayeslong.random_effects.laws import diagonal_block, effects_law
+from bayeslong.random_effects.laws import Entries, diagonal_block, effects_law
 from bayeslong.random_effects.model import MixedModel
 from bayeslong.random_effects.modes import ConditionalPrecision, ScaledDesign
 from bayeslong.regression.graph import fixed_tensors, log_densities, observe, row_data
@@ -84,43 +84,42 @@ class _Effects:
             return 1.0
         return pt.exp(np.mean(self.at_pilot["dispersion"]) - predictors["dispersion"].mean())
 
-    def _add(self, k: int, group: str, predictors: Mapping[str, Tensor]) -> Tensor:
-        graph, model, factor, where = (
-            self.graph,
-            self.model,
-            self.design.factors[k],
-            self.design.slices[k],
-        )
-        codes, columns, weighted = factor.codes, factor.columns.T, self._weighted_columns(k)
-        basis, root = self.variances.basis[where, where], diagonal_block(self.root, where)
-        precision = np.array([[np.bincount(codes, a * b) for b in columns] for a in weighted])
-        precision *= np.equal.outer(factor.parts, factor.parts)[:, :, None]
-        effects = np.linalg.solve(basis, graph.pilot.private["effects"][k].T)
-        scores = columns * [self.derivatives[part][0] for part in factor.parts]
-        score = np.array([np.bincount(codes, x) for x in scores]) + np.einsum(
-            "abl,bl->al", precision, effects
-        )
-        dims = [
-            graph.dimension(
-                graph.unused(group, "_level", model.response_label),
-                flat_labels(model.rows.levels[group][1]),
-            ),
-            graph.dimension(f"{group}_effect_term", model.groups.effects[group]),
-        ]
-        entries = {
-            key: precision[key]
-            for key in np.ndindex(basis.shape)
-            if precision[key].any() or key[0] == key[1]
+    def _parabola(self, k: int, basis: Array, weighted: Array) -> tuple[Entries, list[Array]]:
+        """P and p of `effects_law` at the pilot. Effects in different parts count as unrelated."""
+        factor = self.design.factors[k]
+        codes, columns, parts = factor.codes, factor.columns.T, factor.parts
+        precision = {
+            (a, b): np.bincount(codes, weighted[a] * columns[b])
+            for a, b in np.ndindex(basis.shape)
+            if parts[a] == parts[b]
         }
-        law = effects_law(root, basis, factor.levels, entries, list(score))
+        rows = zip(columns, parts, strict=True)
+        score = [np.bincount(codes, x * self.derivatives[part][0]) for x, part in rows]
+        effects = np.linalg.solve(basis, self.graph.pilot.private["effects"][k].T)
+        for (a, b), entry in precision.items():
+            score[a] += entry * effects[b]
+        return precision, score
+
+    def _dimensions(self, group: str) -> list[str]:
+        graph, model = self.graph, self.model
+        name = graph.unused(group, "_level", model.response_label)
+        levels = graph.dimension(name, flat_labels(model.rows.levels[group][1]))
+        return [levels, graph.dimension(f"{group}_effect_term", model.groups.effects[group])]
+
+    def _add(self, k: int, group: str, predictors: Mapping[str, Tensor]) -> Tensor:
+        graph, factor, where = self.graph, self.design.factors[k], self.design.slices[k]
+        basis, root = self.variances.basis[where, where], diagonal_block(self.root, where)
+        weighted, dims = self._weighted_columns(k), self._dimensions(group)
+        precision, score = self._parabola(k, basis, weighted)
+        law = effects_law(root, basis, factor.levels, precision, score)
         variable = graph.free(effects_name(group), law, lambda x: x.private["effects"][k], dims)
         graph.local.append(variable.name)
         ratio, followed = self._information_ratio(predictors), []
         for own, weights, part in zip(score, weighted, factor.parts, strict=True):
             move = weights * (predictors[part] - self.at_pilot[part])
-            followed.append(ratio * pt.inc_subtensor(pt.as_tensor(own)[codes], -move))
-        entries = {key: ratio * x for key, x in entries.items()}
-        graph.laws[variable] = effects_law(root, basis, factor.levels, entries, followed)
+            followed.append(ratio * pt.inc_subtensor(pt.as_tensor(own)[factor.codes], -move))
+        precision = {key: ratio * x for key, x in precision.items()}
+        graph.laws[variable] = effects_law(root, basis, factor.levels, precision, followed)
         return variable
 
     def added(self, fixed: Mapping[str, Tensor]) -> dict[str, Tensor]:
@@ -128,14 +127,13 @@ class _Effects:
         graph, rows, predictors = self.graph, self.model.rows, dict(fixed)
         for k in self.order:
             group, factor = list(rows.levels)[k], self.design.factors[k]
-            effects, columns = (
-                self._add(k, group, predictors),
+            effects = self._add(k, group, predictors)
+            columns, terms = (
                 rows.columns[:, self.design.slices[k]],
+                self.model.groups.effects[group],
             )
             codes = graph.data(f"{group}_index", factor.codes, ["row"])
-            design = graph.design(
-                f"{group}_effect", columns, "row", self.model.groups.effects[group]
-            )
+            design = graph.design(f"{group}_effect", columns, "row", terms)
             for a, part in enumerate(factor.parts):
                 predictors[part] = predictors[part] + design[:, a] * effects[:, a][codes]
                 own = graph.pilot.private["effects"][k][factor.codes, a]

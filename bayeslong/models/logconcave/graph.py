@@ -35,7 +35,7 @@ def build_graph(model: "LogConcaveGLM", graph: Graph) -> None:
     )
     # The prior is scaled by the tilts of the fitted rows, whatever the data are later set to.
     slope, kinks = grid.slope_and_kinks(shape, pt.dot(rows.matrix, coefficients) + rows.offset)
-    heights = grid.phi(knots, slope, kinks)
+    heights = grid.heights(slope, kinks)
     heights -= log_normaliser(knots, heights, pt.zeros(1, "float64"))[0] + np.log(model.scale)
     dims = [graph.dimension("knot", graph.pilot.extras["knots"])]
     heights = graph.deterministic("log_density", heights, dims)

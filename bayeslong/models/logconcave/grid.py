@@ -22,7 +22,7 @@ _MARGIN = 0.25
 _LEVEL_SD, _SHARE_SD = 1.0, 1.0
 #: The shares of two knots this far apart have a correlation of 1 / e.
 _CORRELATION_LENGTH = 1.0
-# A response at a knot stays on its near side, however a graph's rewrites round it.
+# A response this near a knot is at it, however a graph's rewrites round it.
 _ROUNDING = 1e-13
 # Stand-ins for no kink at all, and for the cliff at each end of a maximum-likelihood density.
 _NONE, _CLIFF = 1e-14, 1e14
@@ -93,12 +93,10 @@ class KnotGrid:
         near = np.exp(-np.abs(within[:, None] - within) / _CORRELATION_LENGTH)
         self.root = block_diag(1.0, _LEVEL_SD, _SHARE_SD * np.linalg.cholesky(near), np.eye(2))
 
-    def _hinges(self, y: Any) -> Any:
-        past = self._sides * (y[:, None] - self._inner) - _ROUNDING
-        return past * (past > 0)
-
-    def phi(self, y: Any, slope: Tensor, kinks: Tensor) -> Tensor:
-        return slope * y - pt.dot(self._hinges(y), kinks)
+    def heights(self, slope: Any, kinks: Any) -> Any:
+        """phi at the knots, from arrays or from tensors."""
+        hinges = np.maximum(self._sides * (self.knots[:, None] - self._inner), 0.0)
+        return slope * self.knots - kinks @ hinges.T
 
     def hats(self, y: Tensor) -> Tensor:
         """The weights that interpolate between the heights at the knots, for each of `y`."""
@@ -118,7 +116,7 @@ class KnotGrid:
     def start(self, eta: Array) -> Array:
         """The heights at the centre of the prior."""
         kinks = np.r_[self._ends[0], precision(eta) * self._spacing, self._ends[1]]
-        return (self._slope_weights @ kinks) * self.knots - self._hinges(self.knots) @ kinks
+        return self.heights(self._slope_weights @ kinks, kinks)
 
     def slope_and_kinks(self, raw: Tensor, eta: Tensor) -> tuple[Tensor, Tensor]:
         """The slope and the kinks, from a standard normal vector."""
