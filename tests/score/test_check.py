@@ -54,10 +54,10 @@ def test_pvc_is_explained_by_either():
     assert "cannot tell which. AIC prefers the zero-inflated binomial (41.7)" in verdict(actual)
 
 
-def test_binary_rows_get_only_the_test_of_the_link():
+def test_binary_rows_get_only_the_tests_of_the_mean():
     y = np.random.default_rng(0).random(500) < 0.1 + 0.8 * (X + 0.4) ** 2 / 2
     actual = check(y, family="binomial")
-    assert list(actual.tests) == ["link"]
+    assert list(actual.tests) == ["link", "cumulative residuals"]
     assert "bends" in verdict(actual)
 
 
