@@ -45,7 +45,7 @@ def test_prior_cutpoints_are_ordered(koch_fit):
 
 
 def test_nuts_with_loo_by_subject_and_checks(koch_fit):
-    posterior = koch_fit.model.sample(500, 300, chains=2, random_seed=1, progressbar=False)
+    posterior = koch_fit.model.sample(random_seed=1, progressbar=False)
     summary = posterior.summary()
     np.testing.assert_allclose((summary["mean"] - koch_fit.params) / koch_fit.bse, 0, atol=0.25)
     np.testing.assert_allclose(summary["sd"], koch_fit.bse, rtol=0.15)

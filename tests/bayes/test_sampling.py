@@ -37,7 +37,7 @@ def model(macs):
 
 @pytest.fixture(scope="module")
 def posterior(model):
-    return model.sample(700, 200, chains=2, random_seed=1, progressbar=False)
+    return model.sample(random_seed=1, progressbar=False)
 
 
 def short(model, **options):
@@ -73,7 +73,7 @@ def test_a_skewed_posterior_matches_numerical_integration():
     mean, fit = moment(1) / moment(0), model.fit()
     sd = np.sqrt(moment(2) / moment(0) - mean**2)
     assert fit.params.iloc[0] - mean > 0.12  # so the plain approximation would fail below
-    nuts = model.sample(1500, 200, chains=2, random_seed=2, progressbar=False)
+    nuts = model.sample(3000, random_seed=2, progressbar=False)
     for actual in (nuts, fit.laplace(4000, random_seed=2)):
         assert actual.summary().iloc[0][["mean", "sd"]].tolist() == pytest.approx(
             [mean, sd], abs=0.07
@@ -199,7 +199,7 @@ def test_ctrl_c_stops_nutpie_and_the_model_samples_again(model, request):
 
 
 def test_pymc_s_sampler_gives_the_same_posterior(model, posterior):
-    other = model.sample(700, 300, 2, random_seed=1, progressbar=False, nuts_sampler="pymc")
+    other = model.sample(1500, 300, 2, random_seed=1, progressbar=False, nuts_sampler="pymc")
     ours, theirs = posterior.summary(), other.summary()
     assert ((ours["mean"] - theirs["mean"]).abs() < 0.2 * ours["sd"]).all()
 

@@ -177,7 +177,7 @@ def test_a_spline_finds_a_curve():
 
 def test_nuts_and_laplace_agree_with_the_fit():
     fit = fitted("dmft_fit_zip")
-    drawn = fit.model.sample(400, 200, 2, random_seed=1, progressbar=False)
+    drawn = fit.model.sample(random_seed=1, progressbar=False)
     for posterior in (drawn, fit.laplace(1000, 1)):
         table = posterior.summary()
         assert (abs(table["mean"] - fit.params) < 0.25 * fit.bse).all()

@@ -70,7 +70,7 @@ def test_posterior_and_loo_by_subject_agree_with_exact_refits(frame):
     frame = frame[frame.person < 14]
     priors = {"Intercept": pm.Normal.dist(0, 2), "sd": pm.Gamma.dist(4, 4)}
     model = bl.GLMM("count ~ 1 + (1 | person)", frame, family="poisson", priors=priors)
-    posterior = model.sample(draws=500, tune=150, chains=2, random_seed=1, progressbar=False)
+    posterior = model.sample(random_seed=1, progressbar=False)
     mean, sd = np.linspace(-1.5, 2.5, 81)[:, None], np.linspace(0.05, 2.5, 50)
     eta = np.linspace(-10, 6, 801)
     given = [

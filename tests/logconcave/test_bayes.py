@@ -39,7 +39,7 @@ def laplace(cars):
 
 @pytest.mark.filterwarnings("ignore:.*(R-hat|ESS):bayeslong.errors.ConvergenceWarning")
 def test_nuts_agrees_with_laplace(cars, laplace):
-    posterior = cars.model.sample(250, 150, chains=1, random_seed=1, progressbar=False)
+    posterior = cars.model.sample(1000, chains=1, random_seed=1, progressbar=False)
     ours, theirs = posterior.summary().loc["speed"], laplace.summary().loc["speed"]
     assert posterior.divergences == 0
     assert ours["mean"] == pytest.approx(theirs["mean"], abs=0.4 * theirs["sd"])

@@ -38,7 +38,7 @@ def test_the_graph_has_the_likelihood_of_the_fit(options):
 
 def test_the_posterior_agrees_with_reml_and_its_small_sample_errors():
     fit = mmrm(DATA, "y ~ arm * visit").fit(df="kenward_roger")
-    posterior = fit.model.sample(500, chains=2, random_seed=0, progressbar=False)
+    posterior = fit.model.sample(random_seed=0, progressbar=False)
     table = posterior.summary()
     assert list(table.index) == list(fit.params.index)
     distance = (table["mean"] - fit.params).abs() / fit.bse
@@ -59,7 +59,7 @@ def test_a_known_covariance_gives_the_posterior_of_generalised_least_squares():
         "corr": pm.Uniform.dist(rho - 1e-4, rho + 1e-4),
     }
     model = mmrm(DATA, covariance="ar1", priors=priors)
-    table = model.sample(1000, chains=2, random_seed=0, progressbar=False).summary()[:5]
+    table = model.sample(random_seed=0, progressbar=False).summary()[:5]
     assert ((table["mean"] - fit.params[:5]).abs() < 0.1 * fit.bse[:5]).all()
     assert list(table["sd"]) == pytest.approx(list(fit.bse[:5]), rel=0.08)
 
