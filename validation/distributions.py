@@ -1,4 +1,4 @@
-"""The tests of Hosmer and Lemeshow, Gu and Hansen, and the test of normal effects."""
+"""Deng's conditional tests, those of Hosmer-Lemeshow, Gu and Hansen, and normal effects."""
 
 from functools import partial
 
@@ -51,6 +51,15 @@ def _pooled(test):
     return {"test": test.statistic, "refit": dict(enumerate(test.null_distribution))}
 
 
+def conditional(data):
+    fit = bl.GLM("y ~ x", data, family="binomial", trials="trials").fit()
+    return {
+        "X2": bl.gof.modified_pearson(fit, modification="none"),
+        "D": bl.gof.modified_deviance(fit, modification="none"),
+        "D1*": bl.gof.modified_deviance(fit, modification="scaled"),
+    }
+
+
 def grouped(data, family="binomial"):
     return {"test": bl.gof.hosmer_lemeshow(bl.GLM("y ~ x + z", data, family=family).fit())}
 
@@ -73,7 +82,15 @@ def normal(data, random_seed):
 
 
 TRIAL = bl.simulate.clinical_trial
+SPARSE = bl.simulate.sparse_binomial
 CASES = [
+    *(
+        Case(title, SPARSE, conditional, [*map(target, ("X2", "D", "D1*"))], setting, count)
+        for title, target, setting, count in (
+            ("Conditional tests, 50 rows of 5 trials", Level, {}, 2000),
+            ("Conditional tests, trials correlated 0.1", Power, {"correlation": 0.1}, 500),
+        )
+    ),
     *(
         Case(
             f"Hosmer-Lemeshow, {family}",

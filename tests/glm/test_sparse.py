@@ -1,6 +1,7 @@
 """The tests of fit for sparse data."""
 
 import tracemalloc
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,11 @@ from tests.glm.cases import REFERENCE, fitted
 from tests.support import data
 
 TESTS = ("modified_pearson", "modified_deviance", "sparse_score")
+FORMS = {name: getattr(bl.gof, name) for name in TESTS} | {
+    "X2": partial(bl.gof.modified_pearson, modification="none"),
+    "D": partial(bl.gof.modified_deviance, modification="none"),
+    "D1*": partial(bl.gof.modified_deviance, modification="scaled"),
+}
 
 
 def reference_values(fit):
@@ -61,10 +67,59 @@ def test_large_counts_equal_a_sum_over_the_whole_support(trials):
     assert actual.mean == pytest.approx(30 - f @ (t * (k - mu) ** 2) / law.var() / 2, rel=1e-8)
 
 
-@pytest.mark.parametrize("name", TESTS)
+@pytest.mark.parametrize("symbol", ["X2", "D", "D1*"])
+@pytest.mark.parametrize("family", ["poisson", "binomial"])
+def test_conditional_moments_equal_dense_sums(family, symbol):
+    """Deng (2001, Theorem 3.3.2), with a trace in the mean. Some rows have mostly successes."""
+    rng, binomial = np.random.default_rng(3), family == "binomial"
+    x, m, k = np.linspace(-2, 2, 40), rng.integers(1, 7, (40, 1)), np.arange(60.0)
+    y = rng.binomial(m[:, 0], special.expit(x)) if binomial else rng.poisson(np.exp(0.5 * x))
+    frame = pd.DataFrame({"y": y, "x": x, "m": m[:, 0]})
+    fit = bl.GLM("y ~ x", frame, family=family, trials="m" if binomial else None).fit()
+    design = np.c_[np.ones(40), x]
+    eta = (design @ fit.params.to_numpy())[:, None]
+    law = stats.binom(m, special.expit(eta)) if binomial else stats.poisson(np.exp(eta))
+    f, mu, v = law.pmf(k), law.mean(), law.var()
+    deviance = 2 * (special.kl_div(k, mu) + (special.kl_div(m - k, m - mu) if binomial else 0))
+    u = np.where(f > 0, (k - mu) ** 2 / v if symbol == "X2" else deviance, 0.0)
+
+    def mean(values):
+        return (f * values).sum(axis=1, keepdims=True)
+
+    u = u / mean(u) if symbol == "D1*" else u
+    q = design @ np.linalg.inv(design.T @ (v * design)) @ design.T
+    t = u - mean(u) - q @ mean(u * (k - mu)) * (k - mu)
+    actual, bias = FORMS[symbol](fit), mean(t * (k - mu) ** 2)
+    assert actual.symbol == symbol
+    assert actual.statistic == pytest.approx(u[np.arange(40), y].sum())
+    assert actual.mean == pytest.approx(np.sum(mean(u) - np.diag(q)[:, None] * bias / 2))
+    assert actual.variance == pytest.approx(mean(t**2).sum())
+    assert actual.skewness == pytest.approx(mean(t**3).sum() / actual.variance**1.5)
+
+
+@pytest.mark.parametrize("symbol", ["X2", "D"])
+def test_conditional_moments_are_those_of_the_multinomial(symbol):
+    """Given their total, equal Poisson counts are multinomial, whatever their mean."""
+    draws = np.random.default_rng(0).multinomial(120, np.full(80, 1 / 80), 40_000)
+    values = ((draws - 1.5) ** 2 / 1.5 if symbol == "X2" else 2 * special.kl_div(draws, 1.5)).sum(1)
+    actual = FORMS[symbol](bl.GLM("y ~ 1", pd.DataFrame({"y": draws[0]}), family="poisson").fit())
+    assert actual.mean == pytest.approx(values.mean(), abs=0.2)
+    assert actual.variance == pytest.approx(values.var(), rel=0.04)
+
+
+def test_other_links_take_the_bootstrap_unless_fully_modified(monkeypatch):
+    monkeypatch.setattr("bayeslong.gof.sparse.modified._REFITS", 19)
+    fit = fitted("hepatitis_fit")
+    assert FORMS["D"](fit, random_seed=1).replicates == 19
+    assert "replicates" not in bl.gof.modified_deviance(fit).details
+    with pytest.raises(OptionError, match="modification='scaled'"):
+        bl.gof.modified_pearson(fit, modification="scaled")
+
+
+@pytest.mark.parametrize("name", FORMS)
 def test_weights_labels_and_errors_change_nothing(name):
     frame = data("hepatitis").assign(w=lambda x: 1 + x.index % 3)
-    options, test = {"family": "binomial", "trials": "total"}, getattr(bl.gof, name)
+    options, test = {"family": "binomial", "trials": "total"}, FORMS[name]
     repeated = test(
         bl.GLM("seronegative ~ age", frame.loc[frame.index.repeat(frame["w"])], **options).fit(),
         replicates=5,
@@ -96,9 +151,9 @@ def test_memory_is_linear():
     assert peak < 30e6
 
 
-@pytest.mark.parametrize("name", TESTS)
+@pytest.mark.parametrize("name", FORMS)
 def test_what_cannot_be_tested_is_refused(name):
-    test, frame = getattr(bl.gof, name), pd.DataFrame({"y": [0, 1, 0, 1], "x": [1, 2, 3, 4]})
+    test, frame = FORMS[name], pd.DataFrame({"y": [0, 1, 0, 1], "x": [1, 2, 3, 4]})
     with pytest.raises(EstimationError, match="one trial"):
         test(bl.GLM("y ~ x", frame, family="binomial").fit())
     with pytest.raises(EstimationError, match="parameter for every row"):

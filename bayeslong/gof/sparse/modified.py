@@ -10,21 +10,15 @@ import scipy
 
 from bayeslong._messages import plural, warn
 from bayeslong._options import choose, whole_number
-from bayeslong._typing import Array, Seed
-from bayeslong.core import estimation
-from bayeslong.engine.linalg import inverse_root
-from bayeslong.engine.pointwise import row_blocks
-from bayeslong.engine.predictors import weighted_gram
+from bayeslong._typing import Seed
 from bayeslong.engine.resample import resample
 from bayeslong.errors import EstimationError, InferenceWarning, OptionError
+from bayeslong.gof.sparse.moments import Statistic
 from bayeslong.gof.sparse.row_terms import Cells, RowTerms, deviance_terms, pearson_terms
 from bayeslong.inference.estimate import Estimate
 from bayeslong.models.glm import GLMFit
 from bayeslong.regression.family_model import FamilyModel
 from bayeslong.results.testing import TestResult
-
-#: A fitted variance below this is as good as none.
-_NO_VARIANCE = 1e-8
 
 _FINDINGS = {
     "greater": "lack of fit or over-dispersion",
@@ -34,70 +28,44 @@ _FINDINGS = {
 
 #: Fewer residual degrees of freedom than this are none.
 _NO_DF = 1e-6
-
-
-def _leverages(model: FamilyModel, estimate: Estimate) -> Array:
-    """The diagonal of the hat matrix, for one observation of each row."""
-    rows = model.rows
-    matrix = rows.working["mean"]
-    weights = model.likelihood.weight(rows.trials, **model.predictors(estimate, rows))
-    counted = weights if rows.weights is None else weights * rows.weights
-    penalty = np.diag(estimation.penalty_diagonal(model.layout, estimate))
-    root = inverse_root(weighted_gram(matrix, counted, matrix) + penalty)
-    if root is None:
-        raise EstimationError("The fit's information is singular, so it has no leverages.")
-    lengths = [((matrix[block] @ root) ** 2).sum(axis=1) for block in row_blocks(len(matrix))]
-    return weights * np.concatenate(lengths)
+#: The refits that are made unasked, where only the bootstrap gives a p-value.
+_REFITS = 999
 
 
 @dataclass(frozen=True)
-class _Statistic:
-    """A statistic, its moments given the estimates, and its `unmodified` form."""
+class _Form:
+    """Which rows' terms a statistic sums. It is `orthogonal` if it drops their parts in y - mu."""
 
-    value: float
-    mean: float
-    variance: float
-    skewness: float
-    unmodified: float
-    size: float
-    df_resid: float
-    degenerate: int
+    name: str
+    symbol: str
+    terms: Callable[[Cells], RowTerms]
+    orthogonal: bool
 
-    def z(self, version: int) -> float:
-        centre = (self.mean, self.size, self.df_resid)[version - 1]
-        return float((self.value - centre) / np.sqrt(self.variance))
+
+_PEARSON = {
+    "full": _Form("modified Pearson test", "X*2", pearson_terms, True),
+    "none": _Form("conditional Pearson test", "X2", pearson_terms, False),
+}
+_DEVIANCE = {
+    "full": _Form("modified deviance test", "D*", partial(deviance_terms, scaled=True), True),
+    "scaled": _Form("modified deviance test", "D1*", partial(deviance_terms, scaled=True), False),
+    "none": _Form("conditional deviance test", "D", partial(deviance_terms, scaled=False), False),
+}
+_SCORE = _Form("sparse score test", "z", pearson_terms, True)
 
 
 @dataclass(frozen=True)
 class _SparseTest:
     """One statistic, with the conventions by which it is judged."""
 
-    terms: Callable[[Cells], RowTerms]
-    symbol: str
+    form: _Form
     df_adjusted: bool
     alternative: str
     version: int = 1
 
-    def evaluate(self, model: FamilyModel, estimate: Estimate) -> _Statistic:
-        cells, size, weights = Cells.of(model, estimate), model.observations, model.rows.weights
-        terms, df = self.terms(cells), size - estimate.df
-
-        def total(values: Any) -> float:
-            values = np.broadcast_to(values, len(cells.y))
-            return float(values.sum() if weights is None else values @ weights)
-
-        factor = df / size if self.df_adjusted else 1.0
-        variance = factor * total(terms.square)
-        return _Statistic(
-            value=size + total(terms.value),
-            mean=size - 0.5 * total(_leverages(model, estimate) * terms.bias),
-            variance=variance,
-            skewness=factor * total(terms.cube) / variance**1.5,
-            unmodified=total(terms.unmodified),
-            size=size,
-            df_resid=df,
-            degenerate=int((cells.variance < _NO_VARIANCE).sum()),
-        )
+    def evaluate(self, model: FamilyModel, estimate: Estimate) -> Statistic:
+        form = self.form
+        return Statistic.of(model, estimate, form.terms, form.orthogonal, self.df_adjusted)
 
     def extremity(self, z: float) -> float:
         return {"greater": z, "less": -z, "two-sided": abs(z)}[self.alternative]
@@ -131,8 +99,9 @@ def _require_sparse(fit: Any, name: str) -> None:
         raise OptionError(f"The {name} needs the maximum-likelihood fit. Fit with priors=None.")
     if model.single_trials:
         raise EstimationError(
-            f"Every row has one trial, so the {name} has a statistic of n whatever the data, and "
-            "cannot detect anything. Pool the rows that share their covariates, and give trials=."
+            f"Every row has one trial, whose mean fixes its variance, so the {name} has nothing to "
+            "test. Use bl.gof.hosmer_lemeshow, or pool the rows that share their covariates and "
+            "give trials=."
         )
     if fit.df_resid < _NO_DF:
         raise EstimationError(
@@ -144,13 +113,13 @@ def _require_sparse(fit: Any, name: str) -> None:
 
 def _run(
     fit: GLMFit,
-    name: str,
     test: _SparseTest,
     method: str,
     replicates: int | None,
     **resampling: Any,
 ) -> TestResult:
-    _require_sparse(fit, name)
+    form = test.form
+    _require_sparse(fit, form.name)
     choose("alternative", test.alternative, _FINDINGS)
     choose("method", method, ("normal", "edgeworth"))
     statistic, notes = test.evaluate(fit.model, fit.estimate), []
@@ -173,6 +142,10 @@ def _run(
             f"The fitted variance is about zero in {plural(statistic.degenerate, 'row')}, which "
             "makes the statistic unstable. Pool or leave out those rows."
         )
+    likelihood = fit.model.likelihood
+    if not form.orthogonal and likelihood.link.name != likelihood.family.canonical_link:
+        replicates = _REFITS if replicates is None else replicates
+        notes.append("Under this link that mean is approximate, so the test uses the bootstrap.")
     if replicates is not None:
         task = partial(test.replicate, fit.model.unweighted("A bootstrap"), fit.estimate)
         resampled = resample(task, replicates, **resampling)
@@ -186,9 +159,9 @@ def _run(
         )
     for doubt in doubts:
         warn(doubt, InferenceWarning)
-    title = name[0].upper() + name[1:]
-    details |= {"finding": _FINDINGS[test.alternative], "symbol": test.symbol}
-    if test.symbol == "z":
+    title = form.name[0].upper() + form.name[1:]
+    details |= {"finding": _FINDINGS[test.alternative], "symbol": form.symbol}
+    if form.symbol == "z":
         details |= {f"z{k}": statistic.z(k) for k in (1, 2, 3)}
         return TestResult(f"{title} Z{test.version}", z, pvalue, 1, notes=notes + doubts, **details)
     notes.insert(0, f"Its mean under the model is {statistic.mean:.5g}, and z = {z:.3f}.")
@@ -198,6 +171,7 @@ def _run(
 def modified_pearson(
     fit: GLMFit,
     *,
+    modification: str = "full",
     method: str = "normal",
     alternative: str = "greater",
     df_adjusted: bool = False,
@@ -206,47 +180,75 @@ def modified_pearson(
     n_jobs: int | None = 1,
     progressbar: bool = True,
 ) -> TestResult:
-    """Farrington's (1996) modified Pearson statistic, which stays valid when counts are small.
+    """Test the fit of counts or proportions by a Pearson statistic that holds for small counts.
+
+    When counts are small, Pearson's statistic is far from chi-square. This test standardises it by
+    its mean and variance given the estimates, and refers the result to the normal distribution.
 
     Parameters
     ----------
-    fit
-        A Poisson or binomial `GLM`, with any link.
-    method
-        "normal" or "edgeworth", for `pvalue`.
-    alternative
-        "greater", "less" or "two-sided", which doubles the smaller tail, as Deng (2001) does.
-    df_adjusted
-        Multiply the variance and third cumulant by 1 - p/n, as Deng does for this statistic.
-    replicates
-        If given, the p-value comes from this many parametric bootstrap refits.
-    random_seed, n_jobs, progressbar
-        For the bootstrap.
+    fit : Fit
+        The fit of a Poisson or binomial `GLM`, with any link.
+    modification : {"full", "none"}, default "full"
+        "full" is Farrington's statistic, which is uncorrelated with the estimates and has the
+        smaller variance. "none" is Pearson's own.
+    method : {"normal", "edgeworth"}, default "normal"
+        The approximation that gives `pvalue`. Edgeworth's allows for the statistic's skewness.
+    alternative : {"greater", "less", "two-sided"}, default "greater"
+        "less" looks for under-dispersion. "two-sided" doubles the smaller tail, as Deng does.
+    df_adjusted : bool, default False
+        Whether to multiply the variance and the third cumulant by 1 - p/n, as Deng's examples do
+        for Pearson's statistic.
+    replicates : int, optional
+        If it is given, the p-value comes from this many parametric bootstrap refits.
+    random_seed : int or numpy.random.Generator, optional
+        The seed of the bootstrap.
+    n_jobs : int or None, default 1
+        The number of processes that share the refits. The result does not depend on it.
+    progressbar : bool, default True
+        Whether a long bootstrap shows its progress.
 
     Returns
     -------
     TestResult
-        With the statistic's ``mean``, ``variance`` and ``skewness`` given the estimates, ``z``,
-        ``pvalue_normal`` and ``pvalue_edgeworth``; and the ``unmodified`` statistic with its
-        chi-square ``pvalue_unmodified`` on ``df_resid``.
+        It has the statistic's ``mean``, ``variance`` and ``skewness`` given the estimates, ``z``,
+        ``pvalue_normal`` and ``pvalue_edgeworth``. It also has the ``unmodified`` statistic, and
+        its usual chi-square ``pvalue_unmodified`` on ``df_resid`` degrees of freedom.
+
+    Notes
+    -----
+    Only the full modification has a known mean under every link. For the other forms, a link that
+    is not log (Poisson) or logit (binomial) makes the test use the bootstrap, by default with 999
+    refits.
+
+    The test warns if the skewness is above 1, or if some fitted variance is about zero. It refuses
+    rows that all have one trial.
+
+    References
+    ----------
+    Farrington, C. P. (1996). On assessing goodness of fit of generalized linear models to sparse
+    data. Journal of the Royal Statistical Society B, 58, 349-360.
+
+    Deng, D. (2001). Goodness-of-fit, score test, zero-inflation and over-dispersion in generalized
+    linear models. PhD thesis, University of Windsor, chapter 3.
 
     Examples
     --------
-    >>> import bayeslong as bl
     >>> data = bl.datasets.load("hepatitis")
     >>> options = {"family": "binomial", "link": "log", "trials": "total"}
     >>> fit = bl.GLM("seronegative ~ 0 + age", data, **options).fit()
     >>> round(bl.gof.modified_pearson(fit).z, 2)
     2.19
     """
+    form = _PEARSON[choose("modification", modification, _PEARSON)]
     resampling = {"random_seed": random_seed, "n_jobs": n_jobs, "progressbar": progressbar}
-    test = _SparseTest(pearson_terms, "X*2", df_adjusted, alternative)
-    return _run(fit, "modified Pearson test", test, method, replicates, **resampling)
+    return _run(fit, _SparseTest(form, df_adjusted, alternative), method, replicates, **resampling)
 
 
 def modified_deviance(
     fit: GLMFit,
     *,
+    modification: str = "full",
     method: str = "normal",
     alternative: str = "greater",
     df_adjusted: bool = False,
@@ -255,10 +257,55 @@ def modified_deviance(
     n_jobs: int | None = 1,
     progressbar: bool = True,
 ) -> TestResult:
-    """Deng's (2001) modified deviance. Its arguments and result are as for `modified_pearson`."""
+    """Test the fit of counts or proportions by a deviance that holds for small counts.
+
+    When counts are small, the deviance is far from chi-square. This test standardises it by its
+    mean and variance given the estimates, and refers the result to the normal distribution.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fit of a Poisson or binomial `GLM`, with any link.
+    modification : {"full", "scaled", "none"}, default "full"
+        "none" is the deviance D itself. "scaled" is Deng's ``D1*``, which divides each row by its
+        expectation. "full" is ``D*``, which also removes its correlation with the estimates.
+    method : {"normal", "edgeworth"}, default "normal"
+        The approximation that gives `pvalue`. Edgeworth's allows for the statistic's skewness.
+    alternative : {"greater", "less", "two-sided"}, default "greater"
+        "less" looks for under-dispersion. "two-sided" doubles the smaller tail, as Deng does.
+    df_adjusted : bool, default False
+        Whether to multiply the variance and the third cumulant by 1 - p/n, as Deng's examples do
+        for Pearson's statistic.
+    replicates : int, optional
+        If it is given, the p-value comes from this many parametric bootstrap refits.
+    random_seed : int or numpy.random.Generator, optional
+        The seed of the bootstrap.
+    n_jobs : int or None, default 1
+        The number of processes that share the refits. The result does not depend on it.
+    progressbar : bool, default True
+        Whether a long bootstrap shows its progress.
+
+    Returns
+    -------
+    TestResult
+        It has the same details as that of `modified_pearson`, whose notes apply here too.
+
+    References
+    ----------
+    Deng, D. (2001). Goodness-of-fit, score test, zero-inflation and over-dispersion in generalized
+    linear models. PhD thesis, University of Windsor, chapter 3.
+
+    Examples
+    --------
+    >>> data = bl.datasets.load("hepatitis")
+    >>> options = {"family": "binomial", "link": "log", "trials": "total"}
+    >>> fit = bl.GLM("seronegative ~ 0 + age", data, **options).fit()
+    >>> round(bl.gof.modified_deviance(fit).statistic, 2)
+    104.65
+    """
+    form = _DEVIANCE[choose("modification", modification, _DEVIANCE)]
     resampling = {"random_seed": random_seed, "n_jobs": n_jobs, "progressbar": progressbar}
-    test = _SparseTest(deviance_terms, "D*", df_adjusted, alternative)
-    return _run(fit, "modified deviance test", test, method, replicates, **resampling)
+    return _run(fit, _SparseTest(form, df_adjusted, alternative), method, replicates, **resampling)
 
 
 def sparse_score(
@@ -273,14 +320,43 @@ def sparse_score(
     n_jobs: int | None = 1,
     progressbar: bool = True,
 ) -> TestResult:
-    """Deng's (2001) score statistics for sparse data, ``z1``, ``z2`` and ``z3``.
+    """Test small counts or proportions for over-dispersion, by one of Deng's score statistics.
 
-    They standardise the modified Pearson statistic about its mean given the estimates, about n,
-    and about n - p. `version` (1, 2 or 3) chooses which is `statistic`. The other arguments and
-    details are as for `modified_pearson`.
+    Parameters
+    ----------
+    fit : Fit
+        The fit of a Poisson or binomial `GLM`, with any link.
+    version : {1, 2, 3}, default 1
+        Which is the `statistic`. Z1 standardises the modified Pearson statistic about its mean
+        given the estimates, Z2 about the number of rows n, and Z3 about n - p.
+    method : {"normal", "edgeworth"}, default "normal"
+        The approximation that gives `pvalue`. Edgeworth's allows for the statistic's skewness.
+    alternative : {"greater", "less", "two-sided"}, default "greater"
+        "less" looks for under-dispersion. "two-sided" doubles the smaller tail, as Deng does.
+    df_adjusted : bool, default False
+        Whether to multiply the variance and the third cumulant by 1 - p/n, as Deng's examples do
+        for Pearson's statistic.
+    replicates : int, optional
+        If it is given, the p-value comes from this many parametric bootstrap refits.
+    random_seed : int or numpy.random.Generator, optional
+        The seed of the bootstrap.
+    n_jobs : int or None, default 1
+        The number of processes that share the refits. The result does not depend on it.
+    progressbar : bool, default True
+        Whether a long bootstrap shows its progress.
+
+    Returns
+    -------
+    TestResult
+        It has ``z1``, ``z2`` and ``z3``, and the details of `modified_pearson`.
+
+    References
+    ----------
+    Deng, D. (2001). Goodness-of-fit, score test, zero-inflation and over-dispersion in generalized
+    linear models. PhD thesis, University of Windsor, chapter 4.
     """
     if whole_number("version", version) > 3:
         raise OptionError(f"version={version} must be 1, 2 or 3.")
     resampling = {"random_seed": random_seed, "n_jobs": n_jobs, "progressbar": progressbar}
-    test = _SparseTest(pearson_terms, "z", df_adjusted, alternative, version)
-    return _run(fit, "sparse score test", test, method, replicates, **resampling)
+    test = _SparseTest(_SCORE, df_adjusted, alternative, version)
+    return _run(fit, test, method, replicates, **resampling)

@@ -1,7 +1,8 @@
-"""Each row's share of the modified Pearson statistic and of the modified deviance.
+"""Each row's share of Pearson's statistic and of the deviance.
 
-Either is n plus a sum of terms t(y), one for each row, that have mean zero and are uncorrelated
-with y. To first order the sum is then independent of the estimates.
+With e = y - mu, a row's term is u(y) = E u + slope * e + r(y), where the remainder r has mean zero
+and is uncorrelated with y. A fully modified statistic drops the part in e, and to first order is
+then independent of the estimates.
 """
 
 from dataclasses import dataclass
@@ -26,6 +27,7 @@ class Cells:
     mean: Array
     variance: Array
     per_trial: Any  # 1 / trials, and zero for a Poisson count
+    sign: Any  # -1 where the count is of failures, and otherwise 1
 
     @classmethod
     def of(cls, model: FamilyModel, estimate: Estimate) -> "Cells":
@@ -33,31 +35,66 @@ class Cells:
         eta = model.predictors(estimate, model.rows)["mean"]
         mu = np.maximum(likelihood.inverse_link(mean=eta), 1e-100)
         if not likelihood.family.support.has_trials:
-            return cls(y, FamilyDistribution(likelihood.family, 1.0, mu), mu, mu, 0.0)
+            return cls(y, FamilyDistribution(likelihood.family, 1.0, mu), mu, mu, 0.0, 1.0)
         failure = np.maximum(np.exp(likelihood.density(y=0.0, trials=1.0, mean=eta)), 1e-100)
-        y, mu = np.where(failure < mu, trials - y, y), np.fmin(mu, failure)
+        sign = np.where(failure < mu, -1.0, 1.0)
+        y, mu = np.where(sign < 0, trials - y, y), np.fmin(mu, failure)
         fitted = FamilyDistribution(likelihood.family, trials, mu)
-        return cls(y, fitted, trials * mu, trials * mu * (1 - mu), 1 / trials)
+        return cls(y, fitted, trials * mu, trials * mu * (1 - mu), 1 / trials, sign)
+
+    @property
+    def asymmetry(self) -> Array:
+        """E e^3 / V."""
+        return 1 - 2 * self.mean * self.per_trial
 
 
 @dataclass(frozen=True)
 class RowTerms:
-    """For each row: d(y), t(y), E[t (y - mu)^2] / V, E t^2 and E t^3."""
+    """The parts of each row's term, and the moments of its remainder.
+
+    Attributes
+    ----------
+    unmodified
+        The row's squared Pearson residual or unit deviance, before any scaling.
+    expectation, slope, remainder
+        The parts of u(y), at the observed count.
+    bias, square, square_by_residual, cube
+        E[r e^2] / V, E r^2, E[r^2 e] and E r^3.
+    """
 
     unmodified: Array
-    value: Array
+    expectation: Any
+    slope: Any
+    remainder: Array
     bias: Any
     square: Any
+    square_by_residual: Any
     cube: Any
+
+    def moments(self, cells: Cells, slope: Any) -> tuple[Array, Array, Array]:
+        """E[t e^2] / V, E t^2 and E t^3, for t = r + `slope` * e."""
+        variance, asymmetry = cells.variance, cells.asymmetry
+        cross = 3 * self.square_by_residual + slope * variance * (3 * self.bias + slope * asymmetry)
+        return (
+            self.bias + slope * asymmetry,
+            self.square + slope**2 * variance,
+            self.cube + slope * cross,
+        )
 
 
 def pearson_terms(cells: Cells) -> RowTerms:
-    residuals, share = cells.y - cells.mean, 1 - cells.per_trial
-    skew = 1 - 2 * cells.mean * cells.per_trial
-    unmodified = residuals**2 / cells.variance
-    value = np.where(share > 0, residuals * (residuals - skew) / cells.variance - 1, 0.0)
-    cube = share * (4 * skew**2 / cells.variance + 8 * (1 - 2 * cells.per_trial))
-    return RowTerms(unmodified, value, 2 * share, 2 * share, cube)
+    """For u = e^2 / V, whose moments have closed forms."""
+    residuals, share, skew = cells.y - cells.mean, 1 - cells.per_trial, cells.asymmetry
+    return RowTerms(
+        unmodified=residuals**2 / cells.variance,
+        expectation=1.0,
+        slope=skew / cells.variance,
+        remainder=np.where(share > 0, residuals * (residuals - skew) / cells.variance - 1, 0.0),
+        bias=2 * share,
+        square=2 * share,
+        square_by_residual=4 * share * skew,
+        cube=share * (4 * skew**2 / cells.variance + 8 * (1 - 2 * cells.per_trial)),
+    )
 
 
 def _unit_deviance(y: Array, fitted: FamilyDistribution) -> Array:
@@ -71,9 +108,10 @@ def _unit_deviance(y: Array, fitted: FamilyDistribution) -> Array:
     return 2 * half
 
 
-def deviance_terms(cells: Cells) -> RowTerms:
+def deviance_terms(cells: Cells, scaled: bool) -> RowTerms:
+    """For the unit deviance, over its expectation if `scaled`, by sums over the support."""
     unmodified = _unit_deviance(cells.y, cells.fitted)
-    value, bias, square, cube = np.empty((4, len(unmodified)))
+    unit, expectation, slope, bias, square, square_by_residual, cube = np.ones((7, len(cells.y)))
     # Far from the ends of the support, every (sd / 2)-th count gives a smooth sum to all digits.
     sd = np.sqrt(cells.variance)
     step = np.where(sd > 12, np.floor(sd / 2), 1.0)
@@ -81,17 +119,21 @@ def deviance_terms(cells: Cells) -> RowTerms:
         cells.fitted, *enumeration.count_range(cells.fitted), step
     ):
         mass = mass / mass.sum(axis=1, keepdims=True)
-        mean, variance = cells.mean[rows, None], cells.variance[rows, None]
-        residuals, d = counts - mean, _unit_deviance(counts, cells.fitted.take((rows, None)))
-        d = np.where(mass > 0, d, 0.0)
-        size = (mass * d).sum(axis=1, keepdims=True)
-        slope = (mass * d * residuals).sum(axis=1, keepdims=True) / variance
-        t = (d - slope * residuals) / size - 1
-        value[rows] = (unmodified[rows] - slope[:, 0] * (cells.y - cells.mean)[rows]) / size[
-            :, 0
-        ] - 1
-        weighted = mass * t
-        bias[rows] = (weighted * residuals * residuals).sum(axis=1) / variance[:, 0]
-        square[rows], cube[rows] = (weighted * t).sum(axis=1), (weighted * t * t).sum(axis=1)
+        residuals, variance = counts - cells.mean[rows, None], cells.variance[rows]
+        u = np.where(mass > 0, _unit_deviance(counts, cells.fitted.take((rows, None))), 0.0)
+        (unit if scaled else expectation)[rows] = (mass * u).sum(axis=1)
+        u /= unit[rows, None]
+        slope[rows] = (mass * u * residuals).sum(axis=1) / variance
+        r = u - expectation[rows, None] - slope[rows, None] * residuals
+        weighted = mass * r
+        bias[rows] = (weighted * residuals * residuals).sum(axis=1) / variance
+        weighted *= r
+        square[rows], cube[rows] = weighted.sum(axis=1), (weighted * r).sum(axis=1)
+        square_by_residual[rows] = (weighted * residuals).sum(axis=1)
+    remainder = unmodified / unit - expectation - slope * (cells.y - cells.mean)
+    # A function of one trial is linear, so what remains of it is rounding error.
     several = np.asarray(cells.per_trial) < 1
-    return RowTerms(unmodified, *(np.where(several, x, 0.0) for x in (value, bias, square, cube)))
+    of_remainder = remainder, bias, square, square_by_residual, cube
+    return RowTerms(
+        unmodified, expectation, slope, *(np.where(several, x, 0.0) for x in of_remainder)
+    )
