@@ -10,7 +10,7 @@ from bayeslong.covariance.structures import Toeplitz, Unstructured
 from bayeslong.errors import DataError, DataWarning
 
 if TYPE_CHECKING:
-    from bayeslong.models.mmrm.model import MMRM
+    from bayeslong.models.mmrm.specification import MMRMSpecification
 
 #: An eigenvalue under the first of these is a direction in which no covariance changes. A
 #: parameter moves along it if its share is above the second.
@@ -19,12 +19,12 @@ _FLAT, _MOVING = 1e-10, 1e-3
 _IRREGULAR = 3
 
 
-def _where(model: "MMRM", group: int) -> str:
+def _where(model: "MMRMSpecification", group: int) -> str:
     name = model.options["group"]
     return "" if name is None else f" with {name} = {show(model.learned['groups'][group])}"
 
 
-def _irregular_remedy(model: "MMRM") -> str:
+def _irregular_remedy(model: "MMRMSpecification") -> str:
     return (
         f"{model.time!r} has {len(model.schedule):,} distinct values, and each counts as a visit. "
         "If they are the actual times, give the planned visit instead, or use "
@@ -32,7 +32,7 @@ def _irregular_remedy(model: "MMRM") -> str:
     )
 
 
-def _require_pairs(model: "MMRM", irregular: bool) -> None:
+def _require_pairs(model: "MMRMSpecification", irregular: bool) -> None:
     """Each pair of visits, or under Toeplitz each lag, must occur in each group."""
     cells, size = model.rows.cells, len(model.schedule)
     by_lag = isinstance(model.form.structure, Toeplitz)
@@ -59,7 +59,7 @@ def _require_pairs(model: "MMRM", irregular: bool) -> None:
             )
 
 
-def _require_distinct_effects(model: "MMRM") -> None:
+def _require_distinct_effects(model: "MMRMSpecification") -> None:
     """No change in the parameters may leave the covariances of all the observed pairs the same."""
     form, cells, parameters = model.form, model.rows.cells, model.parameters
     sd = (
@@ -92,7 +92,7 @@ def _require_distinct_effects(model: "MMRM") -> None:
         )
 
 
-def require_identified(model: "MMRM") -> None:
+def require_identified(model: "MMRMSpecification") -> None:
     """Refuse a covariance that has no estimate, and warn of times that are not planned visits."""
     form, longest = model.form, model.rows.panel.sizes.max()
     irregular = model.scheduled and len(model.schedule) > _IRREGULAR * longest

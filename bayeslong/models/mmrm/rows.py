@@ -17,7 +17,7 @@ from bayeslong.errors import DataError
 from bayeslong.models.mmrm.form import Cells
 
 if TYPE_CHECKING:
-    from bayeslong.models.mmrm.model import MMRM
+    from bayeslong.models.mmrm.specification import MMRMSpecification
 
 
 class MMRMRows:
@@ -26,7 +26,7 @@ class MMRMRows:
     The covariances are those of the rows times the roots of their weights.
     """
 
-    def __init__(self, model: "MMRM", table: Table) -> None:
+    def __init__(self, model: "MMRMSpecification", table: Table) -> None:
         self.model, self.table = model, table
 
     @cached_property
