@@ -72,6 +72,8 @@ class Target:
     known: str = ""
 
     column: ClassVar[str]
+    #: Whether the value is a share of the data sets.
+    is_rate: ClassVar[bool] = False
 
     @property
     def kind(self) -> str:
@@ -95,27 +97,35 @@ def _rate(events: pd.Series) -> tuple[float, float]:
     return rate, np.sqrt(rate * (1 - rate) / max(len(events), 1))
 
 
+def _estimates(frame: pd.DataFrame, name: str) -> pd.Series:
+    return frame.loc[frame["name"] == name, "estimate"].dropna()
+
+
 @dataclass(frozen=True)
-class Level(Target):
-    """The rejection rate of a test under its null, which should be within 30% of `alpha`."""
+class Rejection(Target):
+    """The share of a test's p-values at or below `alpha`."""
 
     alpha: float = 0.05
+
+    is_rate = True
+
+    def measure(self, summary: pd.Series, frame: pd.DataFrame) -> tuple[float, float]:
+        return _rate(frame.loc[frame["name"] == self.name, "pvalue"].dropna() <= self.alpha)
+
+
+class Level(Rejection):
+    """The rejection rate of a test under its null, which should be within 30% of `alpha`."""
 
     @property
     def kind(self) -> str:
         return "level" if self.alpha == 0.05 else f"level at {self.alpha:.0%}"
 
-    def measure(self, summary: pd.Series, frame: pd.DataFrame) -> tuple[float, float]:
-        return _rate(frame.loc[frame["name"] == self.name, "pvalue"].dropna() <= self.alpha)
-
     def usual(self, summary: pd.Series) -> tuple[float, float]:
         return 0.7 * self.alpha, 1.3 * self.alpha
 
 
-class Power(Target):
+class Power(Rejection):
     """A rejection rate at most 5 points below the reference or printed one, or else above 6.5%."""
-
-    column = "rejection"
 
     def usual(self, summary: pd.Series) -> tuple[float, float]:
         other = self.printed if self.reference is None else self.reference
@@ -127,19 +137,24 @@ class PooledPower(Power):
 
     The outcome is the statistic, and those called ``"refit: k"`` are its bootstrap replicates.
     Pooled over the data sets, they give the critical value (Giacomini, Politis and White 2013).
+    The Monte Carlo error includes that of the critical value.
     """
 
     kind = "power, pooled refits"
 
     def measure(self, summary: pd.Series, frame: pd.DataFrame) -> tuple[float, float]:
-        null = frame.loc[frame["name"].str.startswith("refit: ", na=False), "estimate"]
-        return _rate(frame.loc[frame["name"] == self.name, "estimate"] > null.quantile(0.95))
+        null = frame.loc[frame["name"].str.startswith("refit: ", na=False), "estimate"].dropna()
+        step = np.sqrt(self.alpha * (1 - self.alpha) / len(null))
+        critical = null.quantile(np.clip(1 - self.alpha + np.array([-step, 0, step]), 0, 1))
+        statistics = _estimates(frame, self.name)
+        (high, _), (rate, error), (low, _) = (_rate(statistics > x) for x in critical)
+        return rate, np.hypot(error, (high - low) / 2)
 
 
 class Coverage(Target):
     """The share of 95% intervals that hold the truth."""
 
-    column = "coverage"
+    column, is_rate = "coverage", True
 
     def usual(self, summary: pd.Series) -> tuple[float, float]:
         return 0.935, 0.965
@@ -167,10 +182,30 @@ class Mean(Target):
     column = "mean"
 
 
-class Spread(Target):
-    """The standard deviation of an estimate."""
+class Share(Mean):
+    """The share of data sets in which the outcome is True."""
 
-    column, kind = "sd", "SD"
+    is_rate = True
+
+
+class Median(Target):
+    """The median of a number, with half the range of its central ranks as the error."""
+
+    def measure(self, summary: pd.Series, frame: pd.DataFrame) -> tuple[float, float]:
+        values = _estimates(frame, self.name)
+        step = 0.5 / len(values) ** 0.5
+        return values.median(), (values.quantile(0.5 + step) - values.quantile(0.5 - step)) / 2
+
+
+class Spread(Target):
+    """The standard deviation of an estimate, with its error by the delta method."""
+
+    kind = "SD"
+
+    def measure(self, summary: pd.Series, frame: pd.DataFrame) -> tuple[float, float]:
+        values = _estimates(frame, self.name)
+        sd = values.std()
+        return sd, ((values - values.mean()) ** 2).sem() / (2 * sd) if sd > 0 else 0.0
 
 
 class Uniform(Target):
@@ -182,8 +217,7 @@ class Uniform(Target):
     kind = "ranks uniform, p"
 
     def measure(self, summary: pd.Series, frame: pd.DataFrame) -> tuple[float, float]:
-        ranks = frame.loc[frame["name"] == self.name, "estimate"].dropna()
-        counts = np.histogram(ranks, bins=10, range=(0, 1))[0]
+        counts = np.histogram(_estimates(frame, self.name), bins=10, range=(0, 1))[0]
         return stats.chisquare(counts).pvalue, 0.0
 
     def usual(self, summary: pd.Series) -> tuple[float, float]:
@@ -210,6 +244,10 @@ class Case:
     replicates: int = 1000
     truth: Any = None
     smoke: int = 2
+
+    @property
+    def seed(self) -> int:
+        return zlib.crc32(self.title.encode())
 
 
 @dataclass(frozen=True)
@@ -247,8 +285,8 @@ HEADER = (
 
 def areas() -> list[str]:
     """The names of the modules that list cases."""
-    results = [module.name for module in pkgutil.iter_modules([str(Path(__file__).parent)])]
-    return sorted(name for name in results if name != "harness" and not name.startswith("_"))
+    names = [x.name for x in pkgutil.iter_modules([str(Path(__file__).parent)]) if not x.ispkg]
+    return sorted(name for name in names if name != "harness" and not name.startswith("_"))
 
 
 def cases(area: str) -> list[Case]:
@@ -282,7 +320,6 @@ def run(
     case: Case, replicates: int | None = None, n_jobs: int = 1, checkpoints: Path | None = None
 ) -> list[Row]:
     """Run one case, with a seed that its title fixes, and a checkpoint in the given folder."""
-    seed = zlib.crc32(case.title.encode())
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", InferenceWarning)  # the table counts the failures
         result = bl.study(
@@ -291,8 +328,8 @@ def run(
             settings=[case.setting],
             replicates=replicates or case.replicates,
             truth=case.truth,
-            random_seed=seed,
-            checkpoint=checkpoints and checkpoints / f"{seed:08x}.jsonl",
+            random_seed=case.seed,
+            checkpoint=checkpoints and checkpoints / f"{case.seed:08x}.jsonl",
             n_jobs=n_jobs,
             progressbar=False,
         )
