@@ -30,7 +30,6 @@ from bayeslong.errors import (
     ConvergenceWarning,
     EstimationError,
     InferenceWarning,
-    OptionError,
 )
 from bayeslong.families.distribution import Distribution
 from bayeslong.inference.estimate import Estimate
@@ -120,6 +119,9 @@ class Model(Specification):
         """This model with one row for each observation, as simulating for `purpose` needs."""
         return self
 
+    def _before_sampling(self) -> None:
+        """Warn of whatever is special about this model's posterior, as `sample` begins."""
+
     def discrepancies(self) -> dict[str, Callable[[Array], float]]:
         """The statistics of a response that posterior predictive checks compare."""
         if self.discrete:
@@ -197,10 +199,6 @@ class Model(Specification):
 
     def laplace_posterior(self, draws: int, random_seed: Seed, **options: Any) -> Posterior:
         request = Request.taken_from(options)
-        for name in options:
-            raise OptionError(
-                f"laplace() has no option {name!r}. It takes loo_by, log_prior and prior_draws."
-            )
         with announcing_compilation():
             return self._sampler.laplace(draws, request, random_seed)
 
@@ -225,7 +223,10 @@ class Model(Specification):
         log_prior: bool = False,
         prior_draws: int = 0,
         nuts_sampler: str | None = None,
-        **options: Any,
+        max_treedepth: int | None = None,
+        discard_tuned_samples: bool = True,
+        compute_convergence_checks: bool = True,
+        **sampler_options: Any,
     ) -> Posterior:
         """Sample the posterior of `pymc_model` by NUTS (Hoffman and Gelman 2014).
 
@@ -255,16 +256,36 @@ class Model(Specification):
             The draws in the groups ``prior`` and ``prior_predictive``, for ``az.bayes_factor``.
         nuts_sampler : {"nutpie", "pymc"}, optional
             The default is nutpie, unless an option such as ``callback`` needs PyMC's sampler.
-        **options
-            Further options of `pm.sample` or `nutpie.sample`, such as ``max_treedepth``,
-            ``discard_tuned_samples`` and ``nuts={...}``. One that cannot be honoured is refused.
+        max_treedepth : int, default 10
+            A trajectory has at most two to this power of steps.
+        discard_tuned_samples : bool, default True
+            With False, the tuning steps are kept in the group ``warmup_posterior``.
+        compute_convergence_checks : bool, default True
+            Whether to warn if the diagnostics fail. The result's ``check()`` works either way.
+        **sampler_options
+            Options that belong to ``pm.sample`` or ``nutpie.sample``, such as ``callback`` and
+            ``nuts={...}``, as those document them. One that cannot be honoured is refused.
 
         Returns
         -------
         Posterior
             The draws, with their diagnostics and ArviZ's ``idata``.
+
+        References
+        ----------
+        Hoffman and Gelman (2014). The No-U-Turn sampler: adaptively setting path lengths in
+        Hamiltonian Monte Carlo. Journal of Machine Learning Research.
         """
-        options |= {"loo_by": loo_by, "log_prior": log_prior, "prior_draws": prior_draws}
+        self._before_sampling()
+        options = sampler_options | {
+            "loo_by": loo_by,
+            "log_prior": log_prior,
+            "prior_draws": prior_draws,
+            "discard_tuned_samples": discard_tuned_samples,
+            "compute_convergence_checks": compute_convergence_checks,
+        }
+        if max_treedepth is not None:  # nutpie's own name for it, maxdepth, may be given instead
+            options["max_treedepth"] = max_treedepth
         request = Request.taken_from(options)
         progressbar = bool(progressbar) and not options.pop("quiet", False)
         options = {"target_accept": target_accept, "nuts_sampler": nuts_sampler, **options}

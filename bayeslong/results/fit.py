@@ -1,6 +1,6 @@
 """The classical result of every model."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from functools import partial
 from os import PathLike
 from typing import Any, ClassVar, Generic, TypeVar
@@ -10,29 +10,30 @@ import pandas as pd
 import scipy
 
 from bayeslong._messages import listing, nearest, show, warn
-from bayeslong._options import choose, enforce_limit, probability, whole_number
-from bayeslong._typing import Array, Frame, Seed
+from bayeslong._options import choose, probability, whole_number
+from bayeslong._typing import Array, Seed
 from bayeslong.engine.resample import resample
 from bayeslong.errors import ConvergenceWarning, EstimationError, OptionError
 from bayeslong.inference import intervals
 from bayeslong.inference.estimate import Estimate
 from bayeslong.inference.mean_function import MeanFunction
-from bayeslong.inference.residuals import residuals
 from bayeslong.inference.smooths import whole_smooths
 from bayeslong.inference.uncertainty import DeltaMethod
 from bayeslong.inference.wald import WaldTest, quadratic_form
 from bayeslong.results.interface import Modelled
 from bayeslong.results.posterior import Posterior
+from bayeslong.results.prediction import Limits as Limits
+from bayeslong.results.prediction import Predictions
 from bayeslong.results.questions.asking import Questions
 from bayeslong.results.questions.estimates import Description
 from bayeslong.results.questions.terms import anova_table
+from bayeslong.results.signatures import explaining_options
 from bayeslong.results.splines import FittedSplines
 from bayeslong.results.summary import Summary
 from bayeslong.results.testing import Checks, TestResult, fit_checks
 from bayeslong.storage.content import write_fit
 
 M = TypeVar("M", bound=Modelled)
-Limits = tuple[Array, Array]
 
 _TOO_FEW = "The data are too few to test so many parameters at once. Test fewer of them."
 
@@ -41,11 +42,10 @@ def _bootstrap_values(model: Modelled, estimate: Estimate, rng: np.random.Genera
     return model.refit(estimate, model.draw_responses(estimate, model.rows, rng)).values
 
 
-class Fit(Questions, FittedSplines, Generic[M]):
+class Fit(Questions, Predictions, FittedSplines, Generic[M]):
     """A model's estimate. It never changes, and fitting leaves `model` as it was."""
 
     _interval_methods: ClassVar[tuple[str, ...]] = ("wald", "profile", "bootstrap")
-    _residual_kinds: ClassVar[tuple[str, ...]] = ("response", "pearson", "deviance", "quantile")
 
     def __init__(self, model: M, estimate: Estimate) -> None:
         self.model: M = model
@@ -173,15 +173,31 @@ class Fit(Questions, FittedSplines, Generic[M]):
         n_jobs: int | None = 1,
         progressbar: bool = True,
     ) -> pd.DataFrame:
-        """Confidence intervals, as columns ``lower`` and ``upper``.
+        """Find confidence intervals of the parameters.
 
         Parameters
         ----------
-        method
-            "wald", "profile" (the other parameters re-optimised) or "bootstrap" (percentiles of
-            `replicates` refits). The default is "wald", or "profile" for empirical likelihood.
-        names
+        alpha : float, default 0.05
+            One less the level of the intervals.
+        method : {"wald", "profile", "bootstrap"}, optional
+            "wald" uses the standard errors. "profile" inverts the likelihood-ratio test, estimating
+            the other parameters anew at each value. "bootstrap" takes the percentiles of refits to
+            simulated responses. The default is "wald", or "profile" for empirical likelihood.
+        names : str or list of str, optional
             The parameters or terms wanted; all by default.
+        replicates : int, default 999
+            The number of the bootstrap's refits.
+        random_seed : int or numpy.random.Generator, optional
+            The same seed gives the same bootstrap, whatever `n_jobs` is.
+        n_jobs : int or None, default 1
+            The processes that share the refits; -1 means one for each core.
+        progressbar : bool, default True
+            Whether to show the progress of a long bootstrap.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns ``lower`` and ``upper``, with a row for each parameter.
         """
         allowed = self._interval_methods
         method = allowed[0] if method is None else choose("method", method, allowed)
@@ -329,7 +345,22 @@ class Fit(Questions, FittedSplines, Generic[M]):
         return Summary(self.model.title, facts, self._tables(alpha), self.notes)
 
     def check(self, *, alpha: float = 0.05, **options: Any) -> Checks:
-        """Run the tests of fit that apply, and say what those that reject at `alpha` point to."""
+        """Run the tests of fit that apply to this model, and say what they point to.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            A test whose p-value is at most this gets a sentence of advice.
+
+        Returns
+        -------
+        Checks
+            It prints the tests and the advice. ``checks[name]`` gives one `TestResult`.
+        """
+        return self._check(alpha, **options)
+
+    def _check(self, alpha: float, **options: Any) -> Checks:
+        """The body of ``check``. `options` go to the function that `fit_checks` has registered."""
         alpha, title = probability("alpha", alpha), f"Checks of {self.model.formula}"
         _ = self.model.table  # a fit saved without its rows is refused here, once
         if not self.converged:
@@ -337,119 +368,52 @@ class Fit(Questions, FittedSplines, Generic[M]):
         tests, verdict = fit_checks(self, alpha, **options)
         return Checks(title, tests, [*verdict, *self._advice])
 
-    def _critical_values(self, rows: Any, alpha: float, **options: Any) -> Any:
-        """The normal or t multiplier of each prediction, on its own degrees of freedom."""
-        estimate = self.estimate
-        if estimate.df_method is None:
-            return intervals.critical_value(estimate, alpha)
-        slopes = intervals.jacobian(
-            estimate, partial(self.model.predict_rows, rows=rows, **options)
-        )
-        df = self.model.row_df(estimate, slopes.reshape(-1, slopes.shape[-1]))
-        return intervals.critical_value(estimate, alpha, df.reshape(slopes.shape[:-1]))
-
-    def _confidence_limits(
-        self, rows: Any, mean: Array, se: Array, alpha: float, **options: Any
-    ) -> Limits:
-        half_width = self._critical_values(rows, alpha, **options) * se
-        return intervals.bounded_limits(
-            mean, half_width, *self.model.prediction_range(rows, **options)
-        )
-
-    def _prediction_limits(self, rows: Any, mean: Array, se: Array, alpha: float) -> Limits:
-        """Limits for new responses, on the scale of the model's `draw_responses`."""
-        return self._simulated_limits(lambda x, rng: self.model.draw_responses(x, rows, rng), alpha)
-
-    def _simulated_limits(
-        self, draw: Callable[[Estimate, np.random.Generator], Array], alpha: float
-    ) -> Limits:
-        rng = np.random.default_rng(0)  # the same limits every time
-        moved = intervals.normal_draws(self.estimate, 4000, rng)
-        draws = intervals.stacked(lambda estimate: draw(estimate, rng), moved)
-        return intervals.central_limits(draws, alpha, discrete=self.model.discrete)
-
-    def _normal_limits(self, mean: Array, variance: Array, alpha: float, rows: Any) -> Limits:
-        half_width = self._critical_values(rows, alpha) * np.sqrt(variance)
-        return mean - half_width, mean + half_width
-
-    def _mean_errors(self, rows: Any, **options: Any) -> Array:
-        """The standard error of each prediction."""
-        predict = partial(self.model.predict_rows, rows=rows, **options)
-        return intervals.delta_method(self.estimate, predict)
-
-    def predict(
+    @explaining_options
+    def laplace(
         self,
-        new: Frame | None = None,
+        draws: int = 1000,
+        random_seed: Seed = None,
         *,
-        interval: str | None = None,
-        alpha: float = 0.05,
-        **options: Any,
-    ) -> Any:
-        """The fitted mean of each row of `new`, or of the fitted rows, on the response's scale.
+        loo_by: str | bool | None = None,
+        log_prior: bool = False,
+        prior_draws: int = 0,
+    ) -> Posterior:
+        """Draw from the Laplace approximation to the posterior that ``model.sample()`` samples.
 
-        Rows of `new` with a missing value get NaN. With ``interval="confidence"`` (for the mean) or
-        ``"prediction"`` (for a new response) it is a frame of ``mean``, ``se``, ``lower`` and
-        ``upper``.
-        """
-        model, complete = self.model, new is not None
-        table, rows = model.new_rows(new, interval=interval, **options)
-        mean = model.predict_rows(self.estimate, rows, **options)
-        if interval is None:
-            return table.labelled(mean, name="mean", complete=complete)
-        choose("interval", interval, ("confidence", "prediction"))
-        se = self._mean_errors(rows, **options)
-        if interval == "confidence":
-            lower, upper = self._confidence_limits(rows, mean, se, alpha, **options)
-        else:
-            self.require_converged("A prediction interval")
-            ends = self._prediction_limits(rows, mean, se, alpha)
-            lower, upper = (model.as_predicted(x, rows, **options) for x in ends)
-        columns = {"mean": mean, "se": se, "lower": lower, "upper": upper}
-        return table.labelled(columns, complete=complete)
-
-    def residuals(self, kind: str = "response", *, random_seed: Seed = 0) -> Any:
-        """The residuals of the fitted rows, in the caller's order.
+        The draws are reweighted by Pareto-smoothed importance sampling. They can be trusted if
+        ``pareto_k`` on the result is at most 0.7; otherwise a warning says to use ``sample()``.
 
         Parameters
         ----------
-        kind : {"response", "pearson", "deviance", "quantile"}, default "response"
-            "response" is y, or y / trials, less `predict`. "quantile" residuals (Dunn and Smyth
-            1996) are standard normal if the model holds. As in R's ``glm``, Pearson and deviance
-            residuals are not divided by a constant Gaussian or gamma dispersion.
-        random_seed : int or numpy.random.Generator, default 0
-            For the quantile residuals of a discrete response, which are randomised.
+        draws : int, default 1000
+            The number of draws.
+        random_seed : int or numpy.random.Generator, optional
+            The same seed gives the same draws.
+        loo_by : str or False, optional
+            What LOO leaves out: the subject's column (the default where there is one), "row", or
+            False to keep no log-likelihoods.
+        log_prior : bool, default False
+            Whether to add the group ``log_prior``, which ``az.psense`` needs.
+        prior_draws : int, default 0
+            The draws in the groups ``prior`` and ``prior_predictive``, for ``az.bayes_factor``.
 
         Returns
         -------
-        pandas.Series
-            One residual for each fitted row, under the data's index.
-        """
-        choose("kind", kind, self._residual_kinds)
-        model = self.model
-        fitted = model.distribution(self.estimate, model.rows)
-        values = residuals(kind, fitted, model.y, random_seed)
-        if kind == "response":
-            values = model.as_predicted(values, model.rows)
-        return model.table.labelled(values, name=kind)
+        Posterior
+            The draws, with their diagnostics and ArviZ's ``idata``.
 
-    def simulate(self, draws: int = 1, *, random_seed: Seed = None) -> pd.DataFrame:
-        """New responses for the fitted rows from the fitted model, one column for each draw."""
-        model, rng = self.model, np.random.default_rng(random_seed)
-        cells = whole_number("draws", draws) * len(model.table)
-        enforce_limit("DRAW_CELLS", cells, "Draws times rows", "Use fewer draws.")
-        values = intervals.stacked(
-            lambda estimate: model.draw_responses(estimate, model.rows, rng),
-            [self.estimate] * draws,
+        References
+        ----------
+        Vehtari, Simpson, Gelman, Yao and Gabry (2024). Pareto smoothed importance sampling.
+        Journal of Machine Learning Research.
+        """
+        return self.model.laplace_posterior(
+            whole_number("draws", draws),
+            random_seed,
+            loo_by=loo_by,
+            log_prior=log_prior,
+            prior_draws=prior_draws,
         )
-        return pd.DataFrame(values.T, index=model.table.index)
-
-    def laplace(self, draws: int = 1000, random_seed: Seed = None, **options: Any) -> Posterior:
-        """Draws from the Laplace approximation to the posterior that ``model.sample()`` samples.
-
-        They are reweighted by Pareto-smoothed importance sampling; ``pareto_k`` on the result says
-        whether that is good enough.
-        """
-        return self.model.laplace_posterior(whole_number("draws", draws), random_seed, **options)
 
     def save(self, path: str | PathLike[str], *, data: bool = True) -> None:
         """Write the fit to one file, for `bayeslong.load`. ``data=False`` leaves the rows out."""

@@ -17,7 +17,9 @@ from bayeslong.inference.estimate import Estimate
 from bayeslong.plots import draws as drawing
 from bayeslong.results import diagnosis
 from bayeslong.results.interface import Modelled
+from bayeslong.results.prediction import Predictions
 from bayeslong.results.questions.asking import PosteriorQuestions
+from bayeslong.results.signatures import documented_like, explaining_options
 from bayeslong.results.testing import Checks
 from bayeslong.storage.content import write_posterior
 
@@ -172,18 +174,40 @@ class Posterior(_Draws, PosteriorQuestions):
         """
         return pd.concat([super().summary(alpha), self._diagnostics], axis=1)
 
+    @explaining_options
+    @documented_like(Predictions.predict)
     def predict(
         self,
         new: Frame | None = None,
         *,
         interval: str = "confidence",
         alpha: float = 0.05,
-        **options: Any,
+        kind: str | None = None,
+        effects: str | None = None,
+        state: Any = None,
     ) -> pd.DataFrame:
-        """The posterior ``mean`` and ``sd`` of each row's mean, and limits ``lower``, ``upper``.
+        """Predict the mean response of new rows, or of the fitted ones, from up to 2,000 draws.
 
-        The limits are those of the mean, or with ``interval="prediction"`` of a new response.
+        Parameters
+        ----------
+        interval : {"confidence", "prediction"}, default "confidence"
+            Whether the credible interval is for the mean, or for a new response.
+        kind : str, optional
+            For a model with a family, what to predict, as in its fit's ``predict``: "response"
+            (the default), "count", "link", "conditional", "zero" or "dispersion".
+        effects : {"predicted", "zero", "average"}, optional
+            For a mixed model, how random effects enter. By default a fitted level has its own.
+        state : label, optional
+            For an `ALR`, the one state whose probability is wanted.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The posterior ``mean`` and ``sd`` of each row's mean, and the equal-tailed limits
+            ``lower`` and ``upper``, in the order of the rows and under their index.
         """
+        given = {"kind": kind, "effects": effects, "state": state}
+        options = {name: value for name, value in given.items() if value is not None}
         choose("interval", interval, ("confidence", "prediction"))
         model, draws = self.model, self.at_draws()
         table, rows = model.new_rows(new, interval=interval, **options)
