@@ -96,10 +96,43 @@ def test_the_model_of_staying_reads_the_visit_that_may_be_missed():
     assert_allclose(fit.dropout_weights.groupby(frame["visit"]).mean(), counts[0] / counts)
 
 
-def test_extreme_weights_warn():
-    frame = trial(1500, strength=1.6)
+@pytest.mark.parametrize("kind", [bl.GEE, bl.EmpiricalLikelihood])
+@pytest.mark.parametrize("correlation", ["independence", "ar1"])
+def test_extreme_weights_warn(kind, correlation):
+    model = kind(FORMULA, trial(300, 2.0, 3), **VISITS, correlation=correlation, dropout=STAYING)
     with pytest.warns(InferenceWarning, match="The weights for dropout reach"):
-        bl.GEE(FORMULA, frame, **VISITS, correlation="independence", dropout=STAYING).fit()
+        assert model.fit().dropout_weights.max() > 20
+
+
+@pytest.mark.filterwarnings("ignore::bayeslong.errors.ConvergenceWarning")
+def test_a_posterior_warns_of_extreme_weights_and_keeps_the_note(tmp_path):
+    model = bl.EmpiricalLikelihood(FORMULA, trial(300, 2.0, 3), **VISITS, dropout=STAYING)
+    with pytest.warns(InferenceWarning, match="The weights for dropout reach"):
+        posterior = model.sample(draws=20, tune=20, chains=1, random_seed=0, progressbar=False)
+    posterior.save(tmp_path / "posterior.bl")
+    assert "The weights for dropout reach" in str(bl.load(tmp_path / "posterior.bl").check())
+
+
+@pytest.mark.filterwarnings("ignore::bayeslong.errors.ConvergenceWarning")
+@pytest.mark.parametrize("option", ["dropout", "stationary"])
+def test_the_options_of_the_equations_sample_save_and_load(option, tmp_path):
+    """Under vague priors the posterior is close to the normal of the fit, which has the option."""
+    if option == "dropout":
+        data, options = trial(), {"dropout": STAYING}
+    else:
+        data = bl.simulate.count_panel(200, stationary=False, random_seed=0)
+        data = data.rename(columns={"subject": "id", "x1": "arm"})
+        options = {"family": "poisson", "stationary": False}
+    model = bl.EmpiricalLikelihood("y ~ arm + visit", data, **VISITS, correlation="ar1", **options)
+    fit = model.fit()
+    posterior = model.sample(draws=400, tune=200, chains=1, random_seed=0, progressbar=False)
+    for name, result in {"fit": fit, "posterior": posterior}.items():
+        result.save(tmp_path / name)
+    assert_allclose(bl.load(tmp_path / "fit").conf_int(), fit.conf_int())
+    loaded = bl.load(tmp_path / "posterior")
+    assert loaded.model.options[option] == options[option]
+    assert_allclose((loaded.summary()["mean"] - fit.params) / fit.bse, 0, atol=0.5)
+    assert_allclose(loaded.summary()["sd"], fit.bse, 0.3)
 
 
 def test_what_cannot_be_weighted_is_refused():

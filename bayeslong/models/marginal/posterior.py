@@ -6,12 +6,13 @@ from dataclasses import replace
 import numpy as np
 import pytensor.tensor as pt
 
+from bayeslong._messages import warn
 from bayeslong.core import estimation
 from bayeslong.core.graph import Graph
 from bayeslong.core.layout import Layout
 from bayeslong.core.priors import Priors
 from bayeslong.engine.newton import restricted, ridge
-from bayeslong.errors import EstimationError
+from bayeslong.errors import EstimationError, InferenceWarning
 from bayeslong.inference.estimate import Estimate
 from bayeslong.models.marginal.empirical import EmpiricalObjective, log_ratio
 from bayeslong.models.marginal.equations import EstimatingEquations, scores
@@ -86,6 +87,9 @@ def add_empirical_likelihood(graph: Graph, equations: EstimatingEquations) -> No
     g = scores(equations.likelihood, point, [*data, *map(pt.as_tensor, fixed)])
     graph.pm.Potential("empirical_likelihood", log_ratio(g))
     graph.notes.append(f"This is {POSTERIOR}.")
+    for doubt in graph.pilot.extras.get("doubts", ()):  # such as extreme weights for dropout
+        graph.notes.append(doubt)
+        warn(doubt, InferenceWarning)
     graph.no_likelihood = (
         "An empirical likelihood weighs all the subjects together: it is not a product of "
         "densities, so it has no pointwise log-likelihood and no predictive distribution. "
