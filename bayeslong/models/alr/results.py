@@ -1,6 +1,6 @@
 """The result of fitting a transition model."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,6 +14,8 @@ from bayeslong.inference.residuals import residuals
 from bayeslong.models.alr import forecast, occupancy, wording
 from bayeslong.results.fit import LikelihoodFit
 from bayeslong.results.posterior import Posterior
+from bayeslong.results.signatures import documented_like, explaining_options
+from bayeslong.results.testing import Checks
 
 if TYPE_CHECKING:
     from bayeslong.models.alr.model import ALR
@@ -62,6 +64,115 @@ class ALRFit(LikelihoodFit["ALR"]):
         draws = intervals.stacked(lambda x: quantity(x.finite), posterior.at_draws())
         lower, upper = intervals.central_limits(draws, alpha)
         return {"mean": draws.mean(0), "sd": draws.std(0, ddof=1), "lower": lower, "upper": upper}
+
+    @explaining_options
+    @documented_like(LikelihoodFit.predict)
+    def predict(
+        self,
+        new: Frame | None = None,
+        *,
+        interval: str | None = None,
+        alpha: float = 0.05,
+        state: Any = None,
+    ) -> Any:
+        """Predict the state at each visit, given the states seen before it.
+
+        Parameters
+        ----------
+        new : DataFrame, optional
+            Each subject's visits from its first, with the subject, the time, the covariates and the
+            earlier states. A visit whose history is not known, such as a first one, gets NaN. By
+            default the modelled visits of the fitted table are predicted.
+        state : label, optional
+            The one state whose probability is wanted.
+
+        Returns
+        -------
+        pandas.Series or pandas.DataFrame
+            The probability of the event under binary logits, and otherwise a column for each state.
+            With an `interval` it has ``mean``, ``se``, ``lower`` and ``upper``.
+        """
+        return self._predict(new, interval, alpha, state=state)
+
+    @explaining_options
+    @documented_like(LikelihoodFit.check)
+    def check(
+        self,
+        *,
+        alpha: float = 0.05,
+        given: int | None = None,
+        visits: int | None = None,
+        schedule: Any = None,
+        window: int | None = None,
+        strata: Sequence[str] | None = None,
+        quantiles: int | None = None,
+        row_threshold: int = 10,
+        cutoff: float = 5.0,
+        min_last: float = 1.0,
+        replicates: int | None = None,
+        random_seed: Seed = None,
+        n_jobs: int | None = 1,
+        progressbar: bool = True,
+    ) -> Checks:
+        """Test the model's assumptions and its paths, and say what the tests point to.
+
+        Score tests of the last tier ask for a further lag, for a drift over the visits, and for
+        odds that are not proportional. Then comes `bayeslong.gof.path_chi2`, which takes every
+        argument but `alpha`. If that test does not apply, a note says why.
+
+        Parameters
+        ----------
+        given : int, optional
+            The number of first visits that make a subject's start. The default is one, or the
+            number of lags if there are windows.
+        visits : int, optional
+            Test only this many visits, of the subjects who were scheduled for at least as many.
+        schedule : int, dict, Series or "rows", optional
+            The number of visits that subjects would have made if they had not been absorbed: one
+            number, one for each subject, or "rows" if the table lists them all. It is needed if
+            there are absorbing states and the survivors' series differ in length.
+        window : int, optional
+            Cut each series into blocks of this many visits, each of which counts as a subject. By
+            default, series with over 4,096 paths are cut into blocks of 3.
+        strata : list of str, optional
+            The covariates that split the rows of the table, by their values at the start. The
+            default is all of them.
+        quantiles : int, optional
+            The number of groups into which a covariate with over four values is cut. The default
+            is 2 to 4, by the size of the data.
+        row_threshold : int, default 10
+            While a row has this many subjects or fewer, the two smallest rows are pooled.
+        cutoff : float, default 5.0
+            The expected count at which a bin of paths is full.
+        min_last : float, default 1.0
+            The expected count that the paths left over need to form a bin of their own. Hansen
+            (2012) always keeps that bin, which is ``min_last=0``.
+        replicates : int, optional
+            Take the p-value from this many parametric bootstrap samples, each refitted to the same
+            bins. Use 999 if there are fewer than about 200 subjects.
+        random_seed : int or numpy.random.Generator, optional
+            The same seed gives the same bootstrap.
+        n_jobs : int or None, default 1
+            The number of processes that run the bootstrap.
+        progressbar : bool, default True
+            Whether the bootstrap shows its progress.
+        """
+        return self._check(
+            alpha,
+            given=given,
+            visits=visits,
+            schedule=schedule,
+            window=window,
+            strata=strata,
+            quantiles=quantiles,
+            row_threshold=row_threshold,
+            cutoff=cutoff,
+            min_last=min_last,
+            replicates=replicates,
+            random_seed=random_seed,
+            n_jobs=n_jobs,
+            progressbar=progressbar,
+        )
 
     def transition_probabilities(
         self,
