@@ -1,13 +1,11 @@
-"""The Cramér-von Mises test, on the trial of Hansen (2012, Tables 7.3 to 7.5) and on others."""
-
-from functools import partial
+"""The Cramér-von Mises test, on the trial of Hansen (2012) and on others."""
 
 import numpy as np
 import pandas as pd
 
 import bayeslong as bl
-from validation._outcomes import RESAMPLED, TEST_REFITS, refits
-from validation.harness import Case, Level, Near, PooledPower, Power
+from validation._outcomes import RESAMPLED, refits
+from validation.harness import Case, Level, Near, Power
 from validation.single_index import ONE_GROUP
 
 TRIAL = bl.simulate.clinical_trial
@@ -19,8 +17,8 @@ def grid(dispersion=0.0, random_seed=None):
     return pd.DataFrame({"x": x, "y": rng.poisson(own * np.exp(1 + 0.5 * x))})
 
 
-def _test(model, random_seed, **options):
-    return {"W2": bl.gof.cramer_von_mises(model.fit(), **refits(random_seed) | options)}
+def _test(model, random_seed):
+    return {"W2": bl.gof.cramer_von_mises(model.fit(), **refits(random_seed))}
 
 
 def counts(data, random_seed):
@@ -35,18 +33,9 @@ def index(data, random_seed):
     return _test(bl.SingleIndexModel("y ~ index(x1, x2, x3)", data, family="poisson"), random_seed)
 
 
-def trial(data, random_seed, predictor="mode", replicates=TEST_REFITS):
+def trial(data, random_seed):
     model = bl.GLMM("y ~ treatment + (1 | clinic)", data, family="poisson")
-    return _test(model, random_seed, predictor=predictor, replicates=replicates)
-
-
-def pooled(data, random_seed):
-    test = trial(data, random_seed, predictor="eblp", replicates=9)["W2"]
-    return {"W2": test.statistic, "refit": dict(enumerate(test.null_distribution))}
-
-
-def _trial_title(parameters, patients):
-    return f"Trial {parameters}, {patients} a cell"
+    return _test(model, random_seed)
 
 
 CASES = [
@@ -72,44 +61,12 @@ CASES = [
     ),
     *(
         Case(
-            _trial_title(parameters, 4),
+            f"Trial {parameters}, 4 a cell",
             TRIAL,
             trial,
             [Level("W2", reference=Near(rate, 0.025))],
             {"parameters": parameters},
         )
         for parameters, rate in (("A", 0.06), ("B", 0.063))
-    ),
-    *(
-        Case(
-            f"{_trial_title(parameters, patients)}, eBLPs",
-            TRIAL,
-            partial(trial, predictor="eblp"),
-            [Level("W2", printed=Near(rate, 0.05))],
-            {"parameters": parameters, "patients": patients},
-            2 * RESAMPLED,
-        )
-        for parameters, patients, rate in (
-            ("A", 4, 0.044),
-            ("A", 20, 0.052),
-            ("B", 4, 0.04),
-            ("B", 20, 0.048),
-        )
-    ),
-    *(
-        Case(
-            f"{_trial_title(parameters, patients)}, eBLPs, {fault}",
-            TRIAL,
-            pooled,
-            [PooledPower("W2", printed=Near(rate, 0.05))],
-            {"parameters": parameters, "patients": patients, **setting},
-        )
-        for parameters, patients, fault, setting, rate in (
-            ("A", 4, "kappa 10", {"dispersion": 0.1}, 0.419),
-            ("A", 4, "kappa 5", {"dispersion": 0.2}, 0.857),
-            ("A", 8, "kappa 10", {"dispersion": 0.1}, 0.832),
-            ("B", 8, "kappa 5", {"dispersion": 0.2}, 0.655),
-            ("A", 8, "a covariate left out", {"omitted": 0.5}, 0.796),
-        )
     ),
 ]

@@ -53,31 +53,45 @@ def weighted(data, random_seed):
     return _tests(bl.GEE("y ~ x + z", data, subject="subject", **options).fit(), ["x"], random_seed)
 
 
-_BENT, _LINEAR = {"square": 0.6}, {"family": "gaussian"}
-_EVERY_ORDER = partial(mixed, orders=ORDERS)
-_LEVELS, _POWERS = ([target(by) for by in ORDERS] for target in (Level, Power))
+def _level_and_power(title, analyze, orders, setting):
+    bent = setting | {"square": 0.6}
+    return (
+        Case(title, visits, analyze, [*map(Level, orders)], setting),
+        Case(f"{title}, a square left out", visits, analyze, [*map(Power, orders)], bent, 200),
+    )
+
+
+# x varies within a subject, and z only between subjects.
+_FEW = partial(mixed, family="gaussian", method="reml", orders=("x", "z"))
+_LINEAR = {"family": "gaussian"}
 
 CASES = [
-    Case("Poisson GLMM, 100 subjects", visits, _EVERY_ORDER, _LEVELS),
-    Case("Poisson GLMM, a square left out", visits, _EVERY_ORDER, _POWERS, _BENT, 200),
-    Case(
+    *_level_and_power("Poisson GLMM, 100 subjects", partial(mixed, orders=ORDERS), ORDERS, {}),
+    *_level_and_power(
         "Binary GLMM by Laplace",
-        visits,
-        mixed,
-        [Level("x")],
+        partial(mixed, family="binomial"),
+        ["x"],
         {"family": "binomial", "effect_sd": 1.5},
     ),
     Case(
         "Linear mixed model by REML, 20 subjects",
         visits,
-        partial(mixed, method="reml"),
-        [Level("x", known="says that it is cautious with few subjects")],
+        _FEW,
+        [Level("x"), Level("z")],
         _LINEAR | {"subjects": 20},
+        1500,
     ),
-    Case("Poisson GLM, 100 rows", visits, independent, _LEVELS, {"subjects": 25, "effect_sd": 0}),
-    Case("Poisson GEE, 100 subjects", visits, marginal, [Level("x")]),
-    Case("Poisson GEE, a square left out", visits, marginal, [Power("x")], _BENT, 200),
     Case(
-        "GEE weighted for dropout", visits, weighted, [Level("x")], _LINEAR | {"dropout": True}, 600
+        "Linear mixed model by REML, 20 subjects, a square left out",
+        visits,
+        _FEW,
+        [Power("x")],
+        _LINEAR | {"subjects": 20, "square": 1.5},
+        200,
     ),
+    *_level_and_power(
+        "Poisson GLM, 100 rows", independent, ORDERS, {"subjects": 25, "effect_sd": 0}
+    ),
+    *_level_and_power("Poisson GEE, 100 subjects", marginal, ["x"], {}),
+    *_level_and_power("GEE weighted for dropout", weighted, ["x"], _LINEAR | {"dropout": True}),
 ]

@@ -17,6 +17,11 @@ class PooledLevel(PooledPower):
 
     kind = "level, pooled refits"
 
+    def measure(self, summary, frame):
+        """One refit of each set estimates the critical value, which doubles the rate's variance."""
+        rate, error = super().measure(summary, frame)
+        return rate, np.sqrt(2) * error
+
     def usual(self, summary):
         return 0.035, 0.065
 
@@ -64,8 +69,8 @@ def grouped(data, family="binomial"):
     return {"test": bl.gof.hosmer_lemeshow(bl.GLM("y ~ x + z", data, family=family).fit())}
 
 
-def transitions(data):
-    return {"test": bl.gof.hosmer_lemeshow(bl.ALR("y ~ x", data, **KEYS).fit())}
+def transitions(data, formula="y ~ x"):
+    return {"test": bl.gof.hosmer_lemeshow(bl.ALR(formula, data, **KEYS).fit())}
 
 
 def gu(data):
@@ -81,6 +86,7 @@ def normal(data, random_seed):
     return _pooled(bl.gof.normal_effects(_mixed(data), **refits(random_seed, 1)))
 
 
+CUBIC = partial(transitions, formula="y ~ I(x**3)")
 TRIAL = bl.simulate.clinical_trial
 SPARSE = bl.simulate.sparse_binomial
 CASES = [
@@ -93,24 +99,29 @@ CASES = [
     ),
     *(
         Case(
-            f"Hosmer-Lemeshow, {family}",
+            f"Hosmer-Lemeshow, {family}{fault}",
             outcomes,
             partial(grouped, family=family),
-            [Level("test")],
-            {"family": family},
+            [target("test")],
+            {"family": family, "square": square},
+            count,
         )
-        for family in ("binomial", "ordinal", "multinomial")
+        for family, sets in (("binomial", 1000), ("ordinal", 1000), ("multinomial", 4000))
+        for fault, target, square, count in (
+            ("", Level, 0.0, sets),
+            (", a square left out", Power, 0.4, 200),
+        )
     ),
     *(
         Case(title, generate, analyze, [target("test")], setting, count)
         for title, generate, analyze, target, setting, count in (
-            ("Hosmer-Lemeshow, a square left out", outcomes, grouped, Power, {"square": 0.4}, 200),
-            ("Hosmer-Lemeshow, transitions", chain, transitions, Level, {}, 500),
-            ("Gu, Poisson GLMM", counts, gu, Level, {}, 600),
-            ("Gu, dispersion 0.3", counts, gu, Power, {"dispersion": 0.3}, 100),
+            ("Hosmer-Lemeshow, transitions", chain, transitions, Level, {}, 1500),
+            ("Hosmer-Lemeshow, transitions, a cube for a line", chain, CUBIC, Power, {}, 200),
+            ("Gu, Poisson GLMM", counts, gu, Level, {}, 1500),
+            ("Gu, dispersion 0.3", counts, gu, Power, {"dispersion": 0.3}, 200),
             ("Hansen, trial A", TRIAL, hansen, Level, {}, 300),
             ("Hansen, dispersion 0.2", TRIAL, hansen, Power, {"dispersion": 0.2}, 60),
-            ("Normal effects", counts, normal, PooledLevel, {}, 200),
+            ("Normal effects", counts, normal, PooledLevel, {}, 1000),
             ("Effects with two peaks", counts, normal, PooledPower, {"peaks": 2}, 50),
         )
     ),

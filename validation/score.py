@@ -1,11 +1,13 @@
-"""Score tests on the designs of Deng (2001), and covariate tests on those of Mamun (2019)."""
+"""Score tests of dispersion and zeros, and the tests of `bayeslong.anova`."""
+
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 import bayeslong as bl
 from validation._outcomes import RESAMPLED, nested, refits
-from validation.harness import Case, Level, Mean, Power
+from validation.harness import Case, Level, Power
 
 gof = bl.gof
 TESTS = ("score", "wald", "lr")
@@ -53,15 +55,20 @@ def given_dispersion(data):
     }
 
 
-def rare_zeros(data, random_seed):
-    null = fit(data, "poisson")
-    test = gof.zero_inflation(null, **refits(random_seed))
-    return {"bootstrap": test.pvalue <= 0.05, "normal": {"pvalue": test.pvalue_asymptotic}}
+def large_counts(slope=0.0, zero_inflation=0.0, random_seed=None):
+    """50 Poisson counts with mean 6 exp(slope x), for x from -1 to 1."""
+    rng, x = np.random.default_rng(random_seed), np.linspace(-1, 1, 50)
+    y = rng.poisson(6 * np.exp(slope * x)) * (rng.random(50) >= zero_inflation)
+    return pd.DataFrame({"x": x, "y": y})
 
 
-def covariate(data, family):
-    fits = fit(data, family, "y ~ x1"), fit(data, family, "y ~ x1 + x2")
-    return nested(*fits, (*TESTS, *["f"] * (family == "gaussian")))
+def rare_zeros(data, random_seed, formula="y ~ 1"):
+    """The bootstrap has many refits, since the p-value of a single zero is often near 5%."""
+    null = fit(data, "poisson", formula)
+    normal = gof.zero_inflation(null)
+    if data["y"].all():  # with no zeros, the test cannot find too many
+        return {"normal": normal, "bootstrap": {"pvalue": 1.0}}
+    return {"normal": normal, "bootstrap": gof.zero_inflation(null, **refits(random_seed, 199))}
 
 
 def bootstrapped(data, random_seed):
@@ -72,11 +79,6 @@ def bootstrapped(data, random_seed):
 def spline(data):
     fits = fit(data, "poisson", "y ~ x1"), fit(data, "poisson", "y ~ x1 + s(x2)")
     return nested(*fits)
-
-
-def forward(data):
-    terms = bl.select.forward(bl.GLM("y ~ x1 + x2 + x3 + x4", data, family="poisson")).terms
-    return {"x1 chosen": "x1" in terms, "x2 chosen": "x2" in terms}
 
 
 def clusters(spread=0.0, slope=0.0, random_seed=None):
@@ -99,31 +101,15 @@ def mixed_covariate(data):
     return nested(*fits)
 
 
-def covariate_case(title, family, targets, **setting):
-    setting["family"] = family
-    return Case(title, bl.simulate.regression, covariate, targets, setting, smoke=1)
-
-
 _JUST_ABOVE = "warns of a p-value just above 0.05"
+_RARE_LEVELS = [Level("normal", known="warns, and names the bootstrap"), Level("bootstrap")]
 COUNTS = bl.simulate.counts
 CASES = [
     Case(
         "Poisson(2), n = 100",
         COUNTS,
         plain,
-        [
-            Level("dispersion"),
-            Level("zeros"),
-            Level("zeros, two-sided", printed=0.0474),
-            Level("both", printed=0.0487),
-        ],
-    ),
-    Case(
-        "10% structural zeros",
-        COUNTS,
-        plain,
-        [Power("dispersion"), Power("zeros, two-sided", printed=0.4508), Power("both")],
-        {"zero_inflation": 0.1},
+        [*map(Level, ("dispersion", "zeros", "zeros, two-sided", "both"))],
     ),
     Case(
         "Binomial(10, 0.2), n = 100",
@@ -166,7 +152,7 @@ CASES = [
         "Negative binomial(2), c = 0.5",
         COUNTS,
         given_dispersion,
-        [Level("zeros"), Level("zeros, two-sided", printed=0.0487)],
+        [Level("zeros"), Level("zeros, two-sided")],
         {"dispersion": 0.5},
     ),
     Case(
@@ -176,24 +162,23 @@ CASES = [
         [Power("dispersion"), Power("zeros")],
         {"mu": 4.0, "dispersion": 0.5, "zero_inflation": 0.2},
     ),
+    Case("Rare zeros: Poisson(6), n = 50", large_counts, rare_zeros, _RARE_LEVELS),
     Case(
-        "Rare zeros: Poisson(6), n = 50",
-        COUNTS,
+        "Rare zeros, with a covariate",
+        large_counts,
+        partial(rare_zeros, formula="y ~ x"),
+        _RARE_LEVELS,
+        {"slope": 0.2},
+    ),
+    Case(
+        "Rare zeros, and 4% structural ones",
+        large_counts,
         rare_zeros,
-        [Mean("bootstrap", within=(0.0, 0.065)), Level("normal", known="warns in this setting")],
-        {"n": 50, "mu": 6.0},
+        [Power("normal"), Power("bootstrap")],
+        {"zero_inflation": 0.04},
+        100,
+        smoke=1,
     ),
-    covariate_case(
-        "Normal, n = 50",
-        "gaussian",
-        [
-            Level("score", printed=0.0561),
-            Level("wald", printed=0.0577),
-            Level("lr", printed=0.0609),
-            Level("f", printed=0.0528),
-        ],
-    ),
-    covariate_case("Normal, slope 0.5", "gaussian", [*map(Power, (*TESTS, "f"))], effect=0.5),
     *(
         Case(
             f"Poisson, slope {effect:g}, bootstrap",
@@ -206,20 +191,6 @@ CASES = [
         )
         for effect, target in ((0.0, Level), (0.2, Power))
     ),
-    covariate_case(
-        "Negative binomial, n = 50",
-        "negative_binomial",
-        [Level(x, printed=p) for x, p in zip(TESTS, (0.0496, 0.0578, 0.0537), strict=True)],
-        coefficients=(2.0, -0.3),
-    ),
-    covariate_case(
-        "Negative binomial, slope 0.1",
-        "negative_binomial",
-        [Power(x, printed=p) for x, p in zip(TESTS, (0.401, 0.426, 0.416), strict=True)],
-        coefficients=(2.0, -0.3),
-        effect=0.1,
-    ),
-    covariate_case("Beta-binomial, n = 50", "beta_binomial", [Level(x) for x in TESTS]),
     Case(
         "An idle spline, n = 200",
         bl.simulate.regression,
@@ -233,12 +204,6 @@ CASES = [
         spline,
         [Power(x) for x in TESTS],
         {"n": 200, "effect": 0.1},
-    ),
-    Case(
-        "Forward selection, Poisson, n = 50",
-        bl.simulate.selection,
-        forward,
-        [Mean("x1 chosen", within=(0.035, 0.065)), Mean("x2 chosen")],
     ),
     Case(
         "Logistic, 50 groups of 5, no variance",

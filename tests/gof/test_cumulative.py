@@ -44,8 +44,26 @@ def test_a_linear_model_matches_the_formulas_written_out(by):
     test = run(fit, by, 20_000)
     np.testing.assert_allclose(np.sort(test.process), np.sort(terms.sum(0)) / 30**0.5, atol=1e-8)
     signs = np.random.default_rng(0).choice([-1, 1], (20_000, 30))
-    null = np.abs(signs @ terms).max(axis=1) / np.sqrt(30 - 3)
+    derivatives = np.einsum("imk,imp->ikp", (left @ below).reshape(30, 4, -1), x.reshape(30, 4, 3))
+    changes = (np.linalg.pinv(x).T * (left @ data["y"])[:, None]).reshape(30, 4, 3).sum(axis=1)
+    lost = np.sum((derivatives @ changes.T) ** 2) * 30 / (30 - 3)
+    null = np.abs(signs @ terms).max(axis=1) * np.sqrt((1 + lost / np.sum(terms**2)) / 30)
     assert test.null_distribution.mean() == pytest.approx(null.mean(), rel=0.01)
+
+
+@pytest.mark.parametrize("by", ["x", "z"])
+def test_the_simulated_processes_vary_as_the_observed_do_with_few_subjects(by):
+    """For independent errors of variance 1, W has the variance of the indicators' residuals."""
+    data, rng = visits(14, random_seed=1), np.random.default_rng(1)
+    x, below = np.c_[np.ones(56), data[["x", "z"]]], data[[by]].to_numpy() <= np.unique(data[by])
+    exact = np.sum((below - x @ np.linalg.pinv(x) @ below) ** 2) / 14
+    ratios = []
+    for _ in range(100):
+        fit = bl.GLM("y ~ x + z", data.assign(y=rng.normal(size=56)))
+        fit = fit.fit(cov_type="cluster", groups="subject")
+        test = cumulative_residuals(fit, by, 20, rng)
+        ratios.append(np.sum(test.replicated.to_numpy() ** 2) / 20 / exact)
+    assert np.mean(ratios) == pytest.approx(1, abs=0.09)
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,6 @@ Under the model W is a sum of the subjects' independent terms, as `influence` de
 each term a random sign draws a process with the same distribution, and refits nothing.
 """
 
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -16,13 +15,15 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from bayeslong._messages import listing, nearest, plural, show
+from bayeslong._messages import plural
 from bayeslong._options import whole_number
 from bayeslong._typing import Array, Indices, Seed
-from bayeslong.engine.pointwise import MATRIX_BLOCK, row_blocks
+from bayeslong.engine.pointwise import row_blocks
 from bayeslong.engine.resample import Resampled, root_seed
-from bayeslong.errors import DataError, OptionError
+from bayeslong.errors import OptionError
 from bayeslong.gof.marginal.influence import Influence, influence_of, require_classical
+from bayeslong.gof.marginal.ordering import Ordering, Orthants, ordering_by
+from bayeslong.inference.sandwich import cluster_totals
 from bayeslong.models.glm import GLMFit
 from bayeslong.models.glmm import GLMMFit
 from bayeslong.models.marginal.results import MarginalFit
@@ -30,16 +31,12 @@ from bayeslong.plots import canvas
 from bayeslong.results.testing import TestResult
 
 _NAME = "The test of cumulative residuals"
-#: The process is taken at no more than this many values of one covariate, or of all together.
-_MOST_VALUES, _MOST_CORNERS = 2000, 500
 #: More subjects than this are pooled at random, which bounds the cost of the draws.
 _MOST_SUBJECTS = 1000
-#: The test is cautious if n / (n - p) is above this.
-_FEW_SUBJECTS = 1.1
+#: The variance that fitting takes from the terms is measured at this many values of the process.
+_MEASURED = 25
 #: The draws that are kept for the plot, and those that are made at a time.
 _SHOWN, _BATCH = 20, 500
-#: Fitted means that differ by less than this share of their size are tied.
-_TIED = 1e-11
 #: What is left of a column after a projection is rounding error under this share of its length.
 _EXPLAINED = 1e-6
 
@@ -74,105 +71,15 @@ class CumulativeResiduals(TestResult):
         return ax
 
 
-@dataclass(frozen=True)
-class _Ordering:
-    """The `values` at which the process is taken, and the first that `bins` each row within."""
-
-    values: pd.Index
-    bins: Indices
-
-    @classmethod
-    def of(cls, x: Array, name: str, tolerance: float = 0.0) -> "_Ordering":
-        ordered = np.sort(x)
-        values = ordered[np.r_[np.diff(ordered) > tolerance, True]]
-        values = values[canvas.thinned(len(values), _MOST_VALUES)]
-        return cls(pd.Index(values, name=name), np.searchsorted(values, x))
-
-    def sums(self, columns: Any) -> Array:
-        """The sums of `columns` over the rows at or below each value."""
-        rows = np.arange(len(self.bins))
-        within = scipy.sparse.csr_array((np.ones(len(rows)), (self.bins, rows))) @ columns
-        return np.cumsum(within.toarray() if scipy.sparse.issparse(within) else within, axis=0)
-
-
-@dataclass(frozen=True)
-class _Orthants:
-    """The same for several covariates: a row counts if none of them is above the corner's."""
-
-    values: pd.Index
-    bins: Indices
-    patterns: Array
-    corners: Array
-
-    @classmethod
-    def of(cls, covariates: Array) -> "_Orthants":
-        patterns, bins = np.unique(covariates, axis=0, return_inverse=True)
-        corners = patterns[canvas.thinned(len(patterns), _MOST_CORNERS)]
-        values = pd.RangeIndex(len(corners), name="covariate patterns, in sorted order")
-        return cls(values, bins.ravel(), patterns, corners)
-
-    def sums(self, columns: Any) -> Array:
-        total = np.zeros((len(self.corners), columns.shape[1]))
-        for rows in row_blocks(len(self.bins), MATRIX_BLOCK):
-            below = np.ones((len(self.bins[rows]), len(self.corners)), bool)
-            for x, corner in zip(self.patterns[self.bins[rows]].T, self.corners.T, strict=True):
-                below &= x[:, None] <= corner
-            total += (columns[rows].T @ below.astype(float)).T
-        return total
-
-
-def _numbers(column: pd.Series) -> Array:
-    categorical = isinstance(column.dtype, pd.CategoricalDtype)
-    return (column.cat.codes if categorical else column).to_numpy(float, na_value=np.nan)
-
-
-def _column(model: Any, by: Any) -> pd.Series:
-    """The values of `by` in the fitted rows."""
-    table = model.table
-    if isinstance(by, pd.Series):
-        if by.index.equals(table.source_index):
-            return by.iloc[table.positions]
-        if by.index.is_unique and table.index.is_unique:
-            return by.reindex(table.index)
-        raise DataError("The Series in by= must have the index of the model's data.")
-    if not isinstance(by, str) or by not in table.frame:
-        names = ["fitted", "all", *table.frame]
-        given = f"by={show(by)}" if isinstance(by, str) else f"A {type(by).__name__} in by="
-        raise OptionError(
-            f"{given} is not one of {listing(names, 30)}.{nearest(by, names)} For a column that "
-            "the model does not use, pass the column itself, as in by=data['age']."
-        )
-    return table.frame[by]
-
-
-def _ordering(model: Any, by: Any, fitted: Array) -> _Ordering | _Orthants:
-    if isinstance(by, str) and by == "fitted":
-        return _Ordering.of(fitted, "fitted mean", _TIED * np.abs(fitted).max())
-    if isinstance(by, str) and by == "all":
-        columns = [_numbers(x) for _, x in model.mean_function.fitted_rows()[0].items()]
-        return _Orthants.of(np.column_stack(columns or [np.zeros(model.nobs)]))
-    column = _column(model, by)
-    name = "by" if column.name is None else str(column.name)
-    if column.name in model.response.expression.roles():
-        raise OptionError(f"The residuals always rise with the response {name!r}. Use a covariate.")
-    if not (pd.api.types.is_numeric_dtype(column) or getattr(column.dtype, "ordered", False)):
-        raise OptionError(
-            f"{name!r} holds neither numbers nor ordered categories, so it cannot order the "
-            "residuals. Convert it, or use by='all'."
-        )
-    if (absent := column.isna().to_numpy() | ~np.isfinite(x := _numbers(column))).any():
-        raise DataError(
-            f"{name!r} is missing or infinite in {model.table.row(absent.argmax())}. Fill it in, "
-            "or fit the model without those rows."
-        )
-    return _Ordering.of(x, name)
+def _mean_columns(model: Any) -> Array:
+    """The columns of the mean's formula, with a constant in place of any thresholds."""
+    matrix = model.rows.working["mean"]
+    return matrix if model.categories is None else np.column_stack([matrix, np.ones(len(matrix))])
 
 
 def _is_saturated(model: Any, bins: Indices) -> bool:
     """Whether the formula can give the rows of each bin a mean of their own."""
-    matrix = model.rows.working["mean"]
-    if model.categories is not None:
-        matrix = np.column_stack([matrix, np.ones(len(bins))])
+    matrix = _mean_columns(model)
     if bins.max() >= matrix.shape[1]:
         return False
     indicators = np.eye(bins.max() + 1)[bins]
@@ -208,9 +115,32 @@ def _require_mean(fit: Any) -> None:
         )
 
 
+def _inflation(
+    influence: Influence, ordering: Ordering | Orthants, jacobian: Array, terms: Array
+) -> float:
+    """The factor that gives back the variance which fitting has taken from the `terms`.
+
+    A term whose derivative by the parameters is b loses b' C b, where C is their covariance. For
+    single rows that comes to n / (n - p), which is also near enough for very many subjects. A
+    subject with several rows loses less, above all if the ordering covariate varies within it.
+    """
+    subjects, count = influence.subjects, len(influence.changes)
+    if count == len(subjects) or count > _MOST_SUBJECTS:
+        return influence.inflation
+    root = np.linalg.qr(influence.changes, mode="r").T * np.sqrt(influence.inflation)
+    derivatives = jacobian @ root * influence.weights[:, None]
+    chosen = canvas.thinned(terms.shape[1], _MEASURED)
+    # A term weights each residual by about the part of its indicator that the formula cannot fit.
+    below, matrix = ordering.below(chosen), _mean_columns(influence.law.model)
+    fitted = np.linalg.lstsq(derivatives.T @ matrix, derivatives.T @ below, rcond=None)[0]
+    contrasts = (below - matrix @ fitted).T
+    lost = sum(np.sum(cluster_totals(derivatives * x[:, None], subjects) ** 2) for x in contrasts)
+    return float(1 + lost / max(np.sum(terms[:, chosen] ** 2), np.finfo(float).tiny))
+
+
 def _processes(
     influence: Influence,
-    ordering: _Ordering | _Orthants,
+    ordering: Ordering | Orthants,
     mean: Array,
     jacobian: Array,
     rng: np.random.Generator,
@@ -225,13 +155,14 @@ def _processes(
     if (basis := influence.dropout_scores) is not None:  # the weights were estimated too
         changes = np.hstack([changes, basis])
         slopes = np.hstack([slopes, ordering.sums(basis[subjects] * residuals[:, None])])
-    pools, factors = np.arange(count), np.sqrt(influence.inflation / influence.repeats)
+    pools, factors = np.arange(count), influence.repeats**-0.5
     if count > _MOST_SUBJECTS:
         pools, factors = rng.permutation(count) % _MOST_SUBJECTS, factors * _signs(rng, count)
     pooling = scipy.sparse.csr_array((factors, (np.arange(count), pools)))
     own = ordering.sums(scipy.sparse.csr_array(pooling[subjects].multiply(residuals[:, None])))
-    terms = own - slopes @ (pooling.T @ changes).T
-    return observed / np.sqrt(influence.size), terms.T / np.sqrt(influence.size)
+    terms = (own - slopes @ (pooling.T @ changes).T).T
+    inflation = _inflation(influence, ordering, jacobian, terms)
+    return observed / np.sqrt(influence.size), terms * np.sqrt(inflation / influence.size)
 
 
 def _signs(rng: np.random.Generator, shape: Any) -> Array:
@@ -283,7 +214,7 @@ def cumulative_residuals(
     replicates, model = whole_number("replicates", replicates), fit.model
     rng, influence = np.random.default_rng(root_seed(random_seed)), influence_of(fit)
     mean, jacobian = influence.law.linearised(partial(_conditional_mean, model))
-    ordering = _ordering(model, by, mean / model.rows.trials)
+    ordering = ordering_by(model, by, mean / model.rows.trials)
     if _is_saturated(model, ordering.bins):
         raise OptionError(
             f"The model fits a mean of its own at each value of the {ordering.values.name}, so "
@@ -299,10 +230,7 @@ def cumulative_residuals(
         if not batch.start:
             shown = pd.DataFrame(processes[:_SHOWN], columns=ordering.values)
     statistic = float(np.abs(observed).max())
-    along = "covariates" if isinstance(ordering, _Orthants) else ordering.values.name
-    notes = [f"The p-value is from {plural(replicates, 'simulation')} of the process."]
-    if influence.inflation > _FEW_SUBJECTS:
-        notes.append("With so few subjects for each coefficient, the test rejects too seldom.")
+    along = "covariates" if isinstance(ordering, Orthants) else ordering.values.name
     return CumulativeResiduals(
         "Cumulative residuals",
         statistic,
@@ -310,7 +238,7 @@ def cumulative_residuals(
         None,
         finding=f"a mean of the wrong form ({along})",
         symbol="sup|W|",
-        notes=notes,
+        notes=[f"The p-value is from {plural(replicates, 'simulation')} of the process."],
         replicates=replicates,
         subjects=influence.size,
         null_distribution=null,
