@@ -4,7 +4,7 @@ VENV ?= .venv
 DEMO_VENV ?= .venv-demo
 BIN := $(VENV)/bin
 
-.PHONY: demo test examples simulations lint notebooks bench validate
+.PHONY: demo test examples simulations lint notebooks docs bench validate
 
 demo: $(DEMO_VENV)/.ready
 	$(DEMO_VENV)/bin/python docs/demo.py
@@ -13,7 +13,7 @@ test: $(VENV)/.ready
 	$(BIN)/python -m pytest -n 2 --dist loadfile -q $(ARGS)
 
 examples: $(VENV)/.ready
-	$(BIN)/python -m pytest -n 2 -q -m examples tests/test_docs.py
+	$(BIN)/python -m pytest -n 2 -q -m examples $(ARGS)
 
 simulations: $(VENV)/.ready
 	$(BIN)/python -m pytest -n 2 -q -m simulations tests/test_validation.py $(ARGS)
@@ -27,6 +27,10 @@ lint: $(VENV)/.ready
 # Runs the notebooks. With ARGS=--write it also stores their new outputs.
 notebooks: $(VENV)/.ready
 	$(BIN)/python notebooks/run.py $(ARGS)
+
+# Builds the manual's site in build/manual/html. It runs no example, and needs no network.
+docs: $(VENV)/.ready
+	$(BIN)/python -m docs.site.build
 
 bench: $(VENV)/.ready
 	$(BIN)/python -m benchmarks $(ARGS)
