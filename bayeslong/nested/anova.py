@@ -216,24 +216,35 @@ def anova(
     n_jobs: int | None = 1,
     progressbar: bool = True,
 ) -> TestResult:
-    """Test a model against a larger one that contains it, both fitted to the same rows.
+    """Test a model against a larger one that contains it.
 
-    Where the smaller lacks a dispersion, a zero part or a random effect, it lies on the boundary
-    of the larger, and the p-value comes from a mixture of chi-squares (Self and Liang 1987).
+    The fits must share their rows, response and link. Nesting is judged by their columns and not by
+    the names of their terms, so ``x`` is within ``poly(x, 2)``, ``s(x)`` and ``C(x)``. To rank
+    models that are not nested, use `compare`.
 
     Parameters
     ----------
-    smaller, larger
-        Two fits. Nesting is checked on their columns, so their terms need not share names.
-    test
-        "lr", the likelihood ratio; "score", from the smaller fit; "wald", from the larger fit's
-        own covariance, which may be robust; or "f", for a normal or quasi-likelihood GLM.
-    information
-        "observed" takes a GLM's Wald test from the observed information.
-    replicates
-        If given, the p-value comes from this many refits to responses simulated from `smaller`.
-    random_seed, n_jobs, progressbar
-        For that bootstrap.
+    smaller : Fit
+        The fit of the null hypothesis.
+    larger : Fit
+        The fit of the alternative.
+    test : {"lr", "score", "wald", "f"}, default "lr"
+        "lr" is the likelihood ratio, which every model but a `GEE` has; an `EmpiricalLikelihood`
+        uses its own ratio. "score" is computed at the smaller fit, for a `GLM`, `GLMM`,
+        `JointModel`, `ALR` or `LogConcaveGLM`. "wald" uses the larger fit's covariance, which may
+        be robust, and is the only test for fits with priors. "f" is for a normal `GLM` with one
+        variance, or for a quasi-likelihood.
+    information : {"observed"}, optional
+        This takes a GLM's Wald test from the observed information.
+    replicates : int, optional
+        If it is given, the p-value comes from this many refits to responses simulated from
+        `smaller`.
+    random_seed : int or numpy.random.Generator, optional
+        The seed of the bootstrap.
+    n_jobs : int or None, default 1
+        The number of processes that share the refits. The result does not depend on it.
+    progressbar : bool, default True
+        Whether a long bootstrap shows its progress.
 
     Returns
     -------
@@ -241,9 +252,43 @@ def anova(
         `df` counts the parameters tested, and ``mixture`` gives the weight of each chi-square by
         its degrees of freedom. An F test has ``df_resid`` too.
 
+    Notes
+    -----
+    **Boundaries.** A model that lacks a dispersion, a zero part or a random effect lies on the
+    boundary of one that has it. With one such parameter among k, the p-value is from an equal
+    mixture of chi-squares on k - 1 and k degrees of freedom (Self and Liang 1987). For a GLM's
+    dispersion and zero part together, the weights follow from the information. For several
+    variances they are binomial, which is approximate.
+
+    On a boundary the Wald test rejects too seldom, and so does the likelihood ratio of a variance
+    in small groups; both warn of a p-value just above 0.05. The likelihood ratio of a zero part
+    rejects too seldom where zeros are rare, and warns too. If an added part has covariates, their
+    coefficients are undefined under the null. The likelihood ratio then warns, and the score test
+    is the one to use.
+
+    **Wald tests.** That of a normal `GLM` uses the maximum-likelihood variance, so it is not the F
+    test. A fit with small-sample degrees of freedom gives its Wald test as an F.
+
+    **Mixed models.** A `GLM` is within a `GLMM`. Random effects are tested only by the likelihood
+    ratio. It compares REML fits only if their means have the same columns, and never compares PQL
+    fits. The score test holds the variances at their null estimates.
+
+    **Splines.** The score test counts every column of an added spline, which is valid but costs
+    power. The other tests count effective degrees of freedom, and are approximate.
+
+    **Other models.** Transition models with different numbers of lags can be compared by the
+    likelihood-ratio, score and Wald tests. An ordinal model is not strictly within a nominal one,
+    so that likelihood ratio warns. A single-index model needs ``fit(method="ml")`` for a likelihood
+    ratio.
+
+    References
+    ----------
+    Self, S. G. and Liang, K.-Y. (1987). Asymptotic properties of maximum likelihood estimators and
+    likelihood ratio tests under nonstandard conditions. Journal of the American Statistical
+    Association, 82, 605-610.
+
     Examples
     --------
-    >>> import bayeslong as bl
     >>> data = bl.datasets.load("dmft")
     >>> poisson = bl.GLM("dmft ~ 1", data, family="poisson").fit()
     >>> dispersed = bl.GLM("dmft ~ 1", data, family="negative_binomial").fit()

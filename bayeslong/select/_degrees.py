@@ -130,26 +130,47 @@ def degrees(
 ) -> DegreeSelection:
     """Choose the degrees of a joint model's polynomials, by fitting every combination.
 
-    The mean and the log-variance are polynomials in time, and the correlation in ``lag``. These
-    replace any that the model's formulas have; all other terms stay.
+    The mean and the log-variance are polynomials in time, and the correlation is one in ``lag``.
+    These replace any polynomials that the model's formulas have, and all other terms stay.
 
     Parameters
     ----------
-    model
-        A `JointModel`, which need not be fitted.
-    criterion
-        "bic" (which counts rows), "aic", or "bic_subject": (-2 l + k log n) / n, with n subjects
-        and the constant log(2 pi) left out of l, as in Pan and MacKenzie (2003) and Mamun (2019).
-    mean, variance, correlation
-        The highest degree to try, or a list of degrees. The defaults are 8, 3 and 3, or the
-        model's own if higher, within what the distinct times and lags allow.
-    fit_options
-        Arguments for every ``fit()``.
+    model : JointModel or Fit
+        The model, which need not be fitted.
+    criterion : {"bic", "aic", "bic_subject"}, default "bic"
+        "bic" counts rows, as ``fit.bic`` does. "bic_subject" is ``(-2 l + k log n) / n``, where n
+        counts subjects and the log-likelihood l leaves out its constant. Its values compare with
+        those of Pan and MacKenzie (2003) and Mamun (2019).
+    mean : int or list of int, optional
+        The highest degree to try for the mean, or a list of degrees. The default is 8, or the
+        model's own degree if that is higher, within what the distinct times allow.
+    variance : int or list of int, optional
+        The same for the log-variance, with a default of 3.
+    correlation : int or list of int, optional
+        The same for the correlation, with a default of 3.
+    fit_options : dict, optional
+        The arguments of every call of `JointModel.fit`.
 
     Returns
     -------
     Selection
-        With the chosen ``degrees``. Its ``steps`` has a row for each combination, best first.
+        It has the chosen ``degrees``, their ``terms`` and their ``fit``. Its ``steps`` has a row
+        for each combination, best first.
+
+    References
+    ----------
+    Pan, J. and MacKenzie, G. (2003). On modelling mean-covariance structures in longitudinal
+    studies. Biometrika, 90, 239-244.
+
+    Mamun, M. A. A. (2019). Analysis of longitudinal data and model selection. PhD thesis,
+    University of Windsor.
+
+    Examples
+    --------
+    >>> data = bl.datasets.load("sleepstudy")
+    >>> model = bl.JointModel("Reaction ~ Days", data, subject="Subject", time="Days")
+    >>> bl.select.degrees(model, mean=2, variance=1, correlation=[1]).degrees
+    {'mean': 1, 'variance': 1, 'correlation': 1}
     """
     model = require_model(model)
     variables = model.nesting.polynomials()

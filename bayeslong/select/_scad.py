@@ -61,7 +61,18 @@ class SCADSelection(Selection):
         self.facts["Penalty"] = f"{penalty:.3g}"
 
     def plot(self, *, axes: Any = None) -> Any:
-        """The path of the penalised coefficients, and the criterion, on two `axes`."""
+        """Draw the path of the penalised coefficients, and the criterion at each penalty.
+
+        Parameters
+        ----------
+        axes : pair of matplotlib.axes.Axes, optional
+            Where to draw; by default in a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure that holds the two panels.
+        """
         figure, (path_ax, criterion_ax) = canvas.panels(2, axes, size=(4.8, 3.6))
         path_ax.axhline(0, color=canvas.FAINT, linewidth=0.8)
         for k, (name, scores) in enumerate(self._z_scores.items()):
@@ -177,33 +188,47 @@ def scad(
 ) -> SCADSelection:
     """Choose the terms of a marginal model by penalised GEE or penalised empirical likelihood.
 
-    The SCAD penalty (Fan and Li 2001) acts on each coefficient over its robust standard error, so
-    the result does not depend on units. A term with several columns stays or leaves as a whole,
-    and the intercept is never penalised. Each set of terms on the path is refitted without a
-    penalty, and the one with the least ``statistic + coefficients * log(rows)`` is chosen. The
-    statistic tests the dropped terms: Wald's for GEE, and otherwise the plain empirical likelihood
-    ratio.
+    The SCAD penalty (Fan and Li 2001) shrinks small coefficients to zero, and leaves large ones
+    alone. As the penalty grows, it gives a path of smaller and smaller sets of terms.
 
     Parameters
     ----------
-    model
-        A `GEE` or an `EmpiricalLikelihood` whose formula holds every candidate.
-    method
-        "gee", "el" or "adjusted". By default it is the model's own, and "el" for the extended
-        variant.
-    force
+    model : GEE, EmpiricalLikelihood or Fit
+        A model whose formula holds every candidate. It need not be fitted.
+    method : {"gee", "el", "adjusted"}, optional
+        What is penalised. By default it is the model's own method, or "el" for the extended
+        variant of empirical likelihood.
+    force : str or list of str, optional
         Terms that carry no penalty, and with them their margins.
-    penalties
-        The thresholds to try, as z-scores; by default 0, and 12 from 0.3 to 4.5.
+    penalties : sequence of float, optional
+        The thresholds to try, as z-scores. By default they are 0, and 12 more from 0.3 to 4.5.
 
     Returns
     -------
     SCADSelection
-        The chosen ``terms``, their ``fit``, ``params`` with exact zeros, ``steps`` and ``plot()``.
+        It has the chosen ``terms``, their ``fit``, ``params`` with exact zeros, the ``steps`` of
+        the path, and ``plot()``.
+
+    Notes
+    -----
+    The penalty acts on each coefficient over its robust standard error, so the result does not
+    depend on units. A term with several columns stays or leaves as a whole, and the intercept is
+    never penalised.
+
+    Each set of terms on the path is refitted without a penalty, and the one with the least
+    ``statistic + coefficients * log(rows)`` is chosen. The statistic tests the dropped terms. It is
+    Wald's for GEE, and otherwise the plain empirical likelihood ratio.
+
+    References
+    ----------
+    Fan, J. and Li, R. (2001). Variable selection via nonconcave penalized likelihood and its oracle
+    properties. Journal of the American Statistical Association, 96, 1348-1360.
+
+    Nadarajah, T. (2016). Empirical likelihood based longitudinal studies. PhD thesis, Memorial
+    University, chapter 4.
 
     Examples
     --------
-    >>> import bayeslong as bl
     >>> data = bl.simulate.selection_panel(random_seed=1)
     >>> model = bl.EmpiricalLikelihood(
     ...     "y ~ 0 + x1 + x2 + x3 + x4 + x5", data, subject="subject", time="visit",

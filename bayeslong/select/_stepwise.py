@@ -14,6 +14,7 @@ from bayeslong.nested.anova import TESTS, chosen_test, nested_test
 from bayeslong.nested.candidate import Candidate, Unconverged
 from bayeslong.nested.pair import SameModel
 from bayeslong.results.selection import ROWS_SHOWN, Selection
+from bayeslong.results.signatures import documented_like
 from bayeslong.results.testing import TestResult
 from bayeslong.select._terms import SearchSpace, Term, final_fit
 
@@ -159,40 +160,61 @@ def forward(
     information: str | None = None,
     fit_options: Mapping[str, Any] | None = None,
 ) -> StepwiseSelection:
-    """Starting with no terms, add the one with the smallest p-value while that is below `alpha`.
+    """Choose a model's terms by adding them one at a time.
 
-    Whole terms move, an interaction only after its margins, and always on the rows of `model`.
-    Offsets, group terms and an index stay in.
+    The search starts with no terms, and adds the one with the smallest p-value for as long as that
+    is below `alpha`.
 
     Parameters
     ----------
-    model
-        A model whose formula holds every candidate. It need not be fitted.
-    test
-        "score", "lr", "wald" or "f", as in `bayeslong.anova`; by default "score", but "lr" for a
-        log-concave model, and "wald" for marginal and single-index ones. A forward score step fits
-        only the null.
-    force
-        Terms that stay in whatever their tests say, and with them their margins.
-    part
-        The formula to search: "mean", or another such as "zero" or "variance".
-    information
-        As in `bayeslong.anova`.
-    fit_options
-        Arguments for every ``fit()``, such as ``{"quadrature": 15}``.
+    model : Model or Fit
+        A model whose formula holds every candidate. It need not be fitted. Every fit in the search
+        uses its rows, so a row with a missing value in any candidate stays out of them all.
+    test : {"score", "lr", "wald", "f"}, optional
+        The test of each term, as in `bayeslong.anova`. The default is "score", except that it is
+        "lr" for a log-concave model, and "wald" for marginal and single-index models.
+    alpha : float, default 0.05
+        The level of each test.
+    force : str or list of str, optional
+        Terms that stay in whatever the data say, and with them their margins.
+    part : str, default "mean"
+        The formula to search, such as "zero", "dispersion" or "variance".
+    information : {"observed"}, optional
+        This takes a GLM's Wald tests from the observed information.
+    fit_options : dict, optional
+        The arguments of every call of the model's own ``fit()``, such as ``{"quadrature": 15}``
+        for a `GLMM`, or ``{"cov_type": "robust"}`` for a `GLM` with ``test="wald"``.
 
     Returns
     -------
     Selection
-        The chosen ``terms``, their ``fit``, the ``steps`` made, and the moves ``refused``.
+        It has the chosen ``terms``, their ``fit``, the ``steps`` that were made, and the moves that
+        were tested from the final model and ``refused``.
+
+    Notes
+    -----
+    The same data choose the terms and estimate them, so the final fit's p-values and intervals are
+    optimistic.
+
+    Whole terms move. ``a:b`` enters after ``a`` and ``b`` and leaves before them, and so does
+    ``s(x)`` for ``x``. The intercept, offsets, group terms and an ``index(...)`` always stay. A
+    term that the others span adds nothing, so it never enters and is the first to leave. A term
+    whose model cannot be fitted, as under separation, is passed over with a warning.
+
+    The search is by maximum likelihood, and a model's priors return in the final fit. A forward
+    step by the score test fits only the smaller model.
+
+    References
+    ----------
+    Mamun, M. A. A. (2019). Analysis of longitudinal data and model selection. PhD thesis,
+    University of Windsor, chapters 5 and 6.
 
     Examples
     --------
-    >>> import bayeslong as bl
     >>> data = bl.datasets.load("recreation")
     >>> model = bl.GLM("trips ~ quality + ski + income", data, family="negative_binomial")
     >>> bl.select.forward(model).terms
-    ['quality', 'ski', 'income']
+    ['quality', 'income', 'ski']
     """
     alpha, terms = probability("alpha", alpha), SearchSpace(model, part, force, fit_options)
     search = _StepwiseSearch(terms, terms.forced, test, information)
@@ -201,6 +223,7 @@ def forward(
     return search.result("Forward", f"alpha = {alpha:g}")
 
 
+@documented_like(forward)
 def backward(
     model: Any,
     test: str | None = None,
@@ -211,10 +234,18 @@ def backward(
     information: str | None = None,
     fit_options: Mapping[str, Any] | None = None,
 ) -> StepwiseSelection:
-    """Starting with every term, drop the one with the largest p-value until all are below `alpha`.
+    """Choose a model's terms by dropping them one at a time.
 
-    A margin leaves only after its interactions. The arguments are those of `forward`. A backward
-    Wald step fits only the larger model.
+    The search starts with every term, and drops the one with the largest p-value until all are
+    below `alpha`. A step by the Wald test fits only the larger model. The notes of `forward` apply
+    here too.
+
+    Examples
+    --------
+    >>> data = bl.datasets.load("recreation")
+    >>> model = bl.GLM("trips ~ quality + ski + income", data, family="negative_binomial")
+    >>> bl.select.backward(model, test="lr").terms
+    ['quality', 'income']
     """
     alpha, terms = probability("alpha", alpha), SearchSpace(model, part, force, fit_options)
     search = _StepwiseSearch(terms, terms.all, test, information)
@@ -223,6 +254,7 @@ def backward(
     return search.result("Backward", f"alpha = {alpha:g}")
 
 
+@documented_like(forward)
 def stepwise(
     model: Any,
     test: str | None = None,
@@ -234,9 +266,17 @@ def stepwise(
     information: str | None = None,
     fit_options: Mapping[str, Any] | None = None,
 ) -> StepwiseSelection:
-    """`forward`, but after each entry, drop any term whose p-value has risen to `alpha_drop`.
+    """Choose a model's terms by adding them, and dropping any that later ones make needless.
 
-    `alpha_drop` is by default `alpha`, and cannot be less. No model is visited twice.
+    The search is that of `forward`, whose notes apply here too. After each entry, it drops any term
+    whose p-value has risen to `alpha_drop`. No model is visited twice.
+
+    Parameters
+    ----------
+    alpha : float, default 0.05
+        A term enters if its p-value is below this.
+    alpha_drop : float, optional
+        A term leaves if its p-value reaches this. By default it is `alpha`, and it cannot be less.
     """
     alpha = probability("alpha", alpha)
     alpha_drop = alpha if alpha_drop is None else probability("alpha_drop", alpha_drop)

@@ -9,12 +9,15 @@ from bayeslong import limits
 from bayeslong._options import choose, enforce_limit, whole_number
 from bayeslong.errors import OptionError
 from bayeslong.results.selection import Selection
+from bayeslong.results.signatures import documented_like
 from bayeslong.select._ranking import ranked
+from bayeslong.select._stepwise import forward
 from bayeslong.select._terms import SearchSpace, final_fit
 
 _CRITERIA = ("aic", "bic", "qic")
 
 
+@documented_like(forward)
 def subsets(
     model: Any,
     criterion: str = "aic",
@@ -24,26 +27,32 @@ def subsets(
     part: str = "mean",
     fit_options: Mapping[str, Any] | None = None,
 ) -> Selection:
-    """Fit every subset of a model's terms that holds its own margins, and choose the best.
+    """Choose a model's terms by fitting every subset, and ranking those by a criterion.
+
+    A subset holds an interaction only together with its margins. The notes of `forward` apply here
+    too.
 
     Parameters
     ----------
-    model
-        A model whose formula holds every candidate. All subsets are fitted to its rows.
-    criterion
-        "aic" or "bic"; for a `GEE`, "qic". An `EmpiricalLikelihood` has all three: its "aic" and
-        "bic" add 2, or the log of the subjects, for each coefficient to the full model's ratio
-        statistic of the terms left out.
-    max_terms
-        The most terms in a subset, besides those forced in.
-    force, part, fit_options
-        As in `forward`.
+    criterion : {"aic", "bic", "qic"}, default "aic"
+        A `GEE` has only "qic", and an `EmpiricalLikelihood` has all three. Its "aic" and "bic"
+        start from the full model's ratio statistic of the terms left out. For each coefficient they
+        add 2, or the log of the number of subjects.
+    max_terms : int, optional
+        The most terms in a subset, besides those forced in. By default there is no limit.
 
     Returns
     -------
     Selection
-        Its ``steps`` has a row for each subset, best first: its terms as the text ``term``, and
-        ``df``, ``llf``, ``aic`` and ``bic``.
+        It has the chosen ``terms`` and their ``fit``. Its ``steps`` has a row for each subset, best
+        first, with the terms as the text ``term``, and ``df``, ``llf``, ``aic`` and ``bic``.
+
+    Examples
+    --------
+    >>> data = bl.datasets.load("recreation")
+    >>> model = bl.GLM("trips ~ quality + ski + income", data, family="negative_binomial")
+    >>> bl.select.subsets(model, "bic").terms
+    ['quality', 'income']
     """
     terms = SearchSpace(model, part, force, fit_options)
     nesting = terms.model.nesting

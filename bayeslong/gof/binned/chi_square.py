@@ -211,13 +211,24 @@ def binned_chi2(
         Its ``table`` has each cell's total observed and expected counts. After a bootstrap it also
         has the ``null_distribution``, and the ``replicates`` that worked and that ``failed``.
 
+    Notes
+    -----
+    Without a bootstrap, Gu's test allows for the estimates as `cumulative_residuals` does, and
+    needs the same of a fit. It refuses binary and ordinal responses, whose intercepts already match
+    the totals. Hansen's bootstrap holds the effects and the cells fixed. Both tests refuse censored
+    responses, for which there is `cramer_von_mises`.
+
     References
     ----------
-    Gu (2008), as reviewed by Hansen (2012, section 6.2.2), and Hansen (2012, chapter 8).
+    Gu, Z. (2008). Model diagnostics for generalized linear mixed models. PhD thesis, University of
+    California, Davis.
+
+    Hansen, A. M. (2012). Goodness-of-fit tests for autoregressive logistic regression models and
+    generalized linear mixed models. PhD thesis, University of California, Riverside, section 6.2.2
+    and chapter 8.
 
     Examples
     --------
-    >>> import bayeslong as bl
     >>> data = bl.datasets.load("epilepsy")
     >>> fit = bl.GLMM("y ~ lbase + trt + (1 | subject)", data, family="poisson").fit()
     >>> int(bl.gof.binned_chi2(fit, bins=[0, 2, 5, 10]).table["observed"].iloc[0])

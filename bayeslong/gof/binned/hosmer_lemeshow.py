@@ -128,14 +128,29 @@ def hosmer_lemeshow(fit: Any, groups: int = 10) -> TestResult:
         A chi-square on G - 2 degrees of freedom, or (G - 2)(K - 1) with K unordered categories, or
         K - 2 more than that with ordered ones. Its ``table`` has the counts.
 
+    Notes
+    -----
+    Unordered categories are grouped by the probability of any but the reference, and ordered ones
+    by the mean category. The degrees of freedom never exceed those that the distinct rows leave.
+    The test warns of an expected count under 1, and refuses clustered rows. For an `ALR` with
+    continuous covariates it suits better than `path_chi2`.
+
+    The chi-square is an approximation. With unordered categories it is a little cautious, since
+    the other categories' probabilities still vary within a group.
+
     References
     ----------
-    Hosmer and Lemeshow (1980); for categories, Fagerland, Hosmer and Bofin (2008) and Fagerland and
-    Hosmer (2013).
+    Hosmer, D. W. and Lemeshow, S. (1980). Goodness of fit tests for the multiple logistic
+    regression model. Communications in Statistics: Theory and Methods, 9, 1043-1069.
+
+    Fagerland, M. W., Hosmer, D. W. and Bofin, A. M. (2008). Multinomial goodness-of-fit tests for
+    logistic regression models. Statistics in Medicine, 27, 4238-4253.
+
+    Fagerland, M. W. and Hosmer, D. W. (2013). A goodness-of-fit test for the proportional odds
+    regression model. Statistics in Medicine, 32, 2235-2249.
 
     Examples
     --------
-    >>> import bayeslong as bl
     >>> data = bl.datasets.load("recreation")
     >>> fit = bl.GLM("I(trips > 0) ~ quality + costS", data, family="binomial").fit()
     >>> bl.gof.hosmer_lemeshow(fit).df

@@ -33,10 +33,22 @@ class CramerVonMises(TestResult):
     replicated: pd.DataFrame
 
     def plot(self, *, alpha: float = 0.05, ax: Any = None) -> Any:
-        """The residual process, in the pointwise band of the bootstrap's; returns the axes.
+        """Draw the residual process within the pointwise band of the bootstrap's processes.
 
-        Above the band at small t, there are too many low values; below it at large t, too many
-        high ones. Both together mean over-dispersion.
+        A curve above the band at small t means too many low values, and one below it at large t
+        means too many high values. Both together mean over-dispersion.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The share of the bootstrap's processes that the band leaves out at each point.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default in a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that hold the plot.
         """
         lower, upper = central_limits(self.replicated.to_numpy(), probability("alpha", alpha))
         ax, t = canvas.one_axes(ax), self.process.index
@@ -86,31 +98,55 @@ def cramer_von_mises(
     """Test whether the responses follow their fitted distributions, discrete or continuous.
 
     The p-value is from a parametric bootstrap that holds the predicted random effects fixed and
-    refits every replicate. It checks the distribution of the response given those effects, not the
-    distribution of the effects.
+    refits every replicate. The test therefore checks the distribution of the response given those
+    effects. For the distribution of the effects themselves, use `normal_effects`.
 
     Parameters
     ----------
-    fit
-        The fit of a `GLM`, `GLMM` or `SingleIndexModel`.
-    replicates
-        The number of refits. The p-value cannot be below 1 / (replicates + 1).
-    random_seed, n_jobs, progressbar
-        For the bootstrap, whose result does not depend on `n_jobs`.
-    predictor
-        The random effects that a `GLMM` plugs in: their conditional "mode", their conditional
-        mean ("best"), or Hansen's "eblp".
+    fit : Fit
+        The fit of a `GLM`, `GLMM` or `SingleIndexModel`. Any weights must be whole numbers, since
+        each observation is simulated.
+    replicates : int, default 999
+        The number of refits. The p-value cannot be below 1 / (replicates + 1). Refits that fail
+        are left out, with a warning.
+    random_seed : int or numpy.random.Generator, optional
+        The seed of the bootstrap.
+    n_jobs : int or None, default 1
+        The number of processes that share the refits. The result does not depend on it.
+    predictor : {"mode", "best", "eblp"}, default "mode"
+        The random effects that a `GLMM` plugs in: their conditional modes, their conditional means,
+        or the predictors that Hansen uses for Poisson counts. The statistic depends on the choice.
+    progressbar : bool, default True
+        Whether a long bootstrap shows its progress.
 
     Returns
     -------
     TestResult
-        `statistic` is W2; Hansen (2012) prints n times that. It has the number of ``replicates``
-        that worked and that ``failed``, their ``null_distribution``, the ``process``, the
-        ``replicated`` processes, and ``plot()``.
+        `statistic` is W2; Hansen prints n times that. It has the number of ``replicates`` that
+        worked and that ``failed``, their ``null_distribution``, the ``process``, the ``replicated``
+        processes, and ``plot()``.
+
+    Notes
+    -----
+    Let G be a row's fitted distribution function. For a count, V = G(y - 1), and F(t) is the
+    probability that V is at most t. For a continuous response, V = G(y) and F(t) = t. Then::
+
+        D(t) = sum over the rows of [1(V <= t) - F(t)]
+        W2 = integral of D(t)^2 dt / n
+
+    The time is linear in the number of counts that the distinct fitted distributions can take,
+    which for a beta-binomial is every count up to the trials. With up to 200,000 the integral is
+    exact. With more, it is summed on a grid of 2^20 cells, in bounded memory. With more than
+    5,000,000, very wide distributions are taken as continuous wherever a count's probability is
+    below 0.0002.
+
+    References
+    ----------
+    Hansen, A. M. (2012). Goodness-of-fit tests for autoregressive logistic regression models and
+    generalized linear mixed models. PhD thesis, University of California, Riverside, chapter 7.
 
     Examples
     --------
-    >>> import bayeslong as bl
     >>> fit = bl.GLM("dmft ~ 1", bl.datasets.load("dmft"), family="poisson").fit()
     >>> bl.gof.cramer_von_mises(fit, 99, random_seed=1).pvalue
     0.01

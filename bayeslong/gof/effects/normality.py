@@ -47,6 +47,7 @@ class NormalEffects(TestResult):
         Returns
         -------
         matplotlib.axes.Axes
+            The axes that hold the plot.
         """
         ax, x = canvas.one_axes(ax), self.density.index
         ax.plot(x, scipy.stats.norm.pdf(x), color=canvas.FITTED, label="normal")
@@ -119,13 +120,18 @@ def normal_effects(
         each degree, of which 0 is the normal. It also has the fitted ``density``, ``plot()``, the
         ``null_distribution``, and the ``replicates`` that worked and that ``failed``.
 
+    Notes
+    -----
+    The likelihood can have several maxima. The data and each replicate are searched from the same
+    kinds of start, so that their statistics are comparable. The test refuses priors and penalised
+    splines. A wrong family can look like non-normal effects, so run ``fit.check()`` first.
+
     References
     ----------
-    Claeskens and Hart (2009), as reviewed by Hansen (2012, section 1.4.2).
+    Claeskens, G. and Hart, J. D. (2009). Goodness-of-fit tests in mixed models. TEST, 18, 213-239.
 
     Examples
     --------
-    >>> import bayeslong as bl
     >>> data = bl.datasets.load("epilepsy")
     >>> fit = bl.GLMM("y ~ lbase + trt + (1 | subject)", data, family="poisson").fit()
     >>> bl.gof.normal_effects(fit, replicates=9, random_seed=1).table.index.tolist()

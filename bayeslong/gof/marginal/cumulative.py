@@ -60,6 +60,7 @@ class CumulativeResiduals(TestResult):
         Returns
         -------
         matplotlib.axes.Axes
+            The axes that hold the plot.
         """
         ax, x = canvas.one_axes(ax), self.process.index
         draws = self.replicated.to_numpy().T
@@ -197,13 +198,36 @@ def cumulative_residuals(
         `statistic` is the largest size of W. It also has the ``process``, 20 ``replicated`` ones,
         the ``null_distribution``, the number of ``subjects``, and ``plot()``.
 
+    Notes
+    -----
+    The subjects are the levels of a mixed model's outermost factor, a GEE's subjects, or a GLM's
+    rows (its clusters, if it was fitted with ``groups=``). There must be ten more of them than
+    parameters. Each simulated process gives a random sign to every subject's contribution, which
+    allows for the estimated parameters. The time is nearly linear in the rows. W is taken at up to
+    2,000 values of a covariate, or 500 patterns of all of them.
+
+    With a zero part or a hurdle, the mean includes the zeros. For an ordinal response it is the
+    mean number of the category. A GEE's residuals carry its weights, including those for dropout.
+
+    W is that of the maximum-likelihood fit, which the test approaches by Newton steps. So neither
+    REML nor a spline's penalty counts as a lack of fit, and with ``s(x)`` the test asks whether the
+    knots suffice. For one factor with up to three effects, quadrature removes the bias of Laplace's
+    approximation. Otherwise that bias is measured on 50 simulated data sets. That is not enough for
+    binary or ordinal responses, so those are then refused, as are weighted rows.
+
+    The test also refuses crossed factors, censored responses, priors and PQL. To test the mean of
+    such a model, add ``s(x)`` or a power, and compare the fits by `bayeslong.anova`.
+
     References
     ----------
-    Lin, Wei and Ying (2002); Pan and Lin (2005), as reviewed by Hansen (2012, section 6.2.1).
+    Lin, D. Y., Wei, L. J. and Ying, Z. (2002). Model-checking techniques based on cumulative
+    residuals. Biometrics, 58, 1-12.
+
+    Pan, Z. and Lin, D. Y. (2005). Goodness-of-fit methods for generalized linear mixed models.
+    Biometrics, 61, 1000-1009.
 
     Examples
     --------
-    >>> import bayeslong as bl
     >>> data = bl.datasets.load("epilepsy")
     >>> model = bl.GLMM("y ~ lbase * trt + lage + V4 + (1 | subject)", data, family="poisson")
     >>> test = bl.gof.cumulative_residuals(model.fit(quadrature=15), "lbase", random_seed=1)

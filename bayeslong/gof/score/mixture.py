@@ -27,6 +27,7 @@ from bayeslong.gof.score.first_order import FirstOrderMixture
 from bayeslong.inference.estimate import Estimate
 from bayeslong.models.glm import GLMFit
 from bayeslong.regression.family_model import FamilyModel
+from bayeslong.results.signatures import documented_like
 from bayeslong.results.testing import TestResult
 
 NAMES = {"dispersion": "over-dispersion", "zero": "zero inflation", "shape": "the further shape"}
@@ -213,29 +214,46 @@ def overdispersion(
     n_jobs: int | None = 1,
     progressbar: bool = True,
 ) -> TestResult:
-    """The score test of Poisson against negative binomial, or binomial against beta-binomial.
+    """Test whether counts or proportions vary more than the Poisson or binomial model allows.
+
+    This is the score test against the negative binomial or the beta-binomial, so the larger model
+    is never fitted.
 
     Parameters
     ----------
-    fit
-        The null: a Poisson or binomial `GLM`. If it is zero-inflated, the test is for
-        over-dispersion given zero inflation.
-    alternative
-        "greater", "less" (under-dispersion) or "two-sided", which is Deng's (2001) chi-square.
-    replicates
-        If given, the p-value comes from this many parametric bootstrap refits of the null.
-    random_seed, n_jobs, progressbar
-        For the bootstrap.
+    fit : Fit
+        The null hypothesis, which is the fit of a Poisson or binomial `GLM`. If it is
+        zero-inflated, the test is for over-dispersion given zero inflation.
+    alternative : {"greater", "less", "two-sided"}, default "greater"
+        "less" looks for under-dispersion, and "two-sided" is Deng's chi-square test.
+    replicates : int, optional
+        If it is given, the p-value comes from this many parametric bootstrap refits of the null.
+    random_seed : int or numpy.random.Generator, optional
+        The seed of the bootstrap.
+    n_jobs : int or None, default 1
+        The number of processes that share the refits. The result does not depend on it.
+    progressbar : bool, default True
+        Whether a long bootstrap shows its progress.
 
     Returns
     -------
     TestResult
-        `statistic` is the signed ``z``, and ``chi2`` its square. ``boundary`` lists the null's
-        estimates that lie on one.
+        `statistic` is the signed ``z``, and ``chi2`` is its square, which Deng prints.
+        ``boundary`` lists the null's estimates that lie on a boundary, for which the test allows.
+
+    Notes
+    -----
+    The test uses the expected information. It takes any link, as well as offsets, weights, splines
+    and formulas for the model's other parts. Rows that all have one trial cannot be over-dispersed,
+    and are refused.
+
+    References
+    ----------
+    Deng, D. (2001). Goodness-of-fit, score test, zero-inflation and over-dispersion in generalized
+    linear models. PhD thesis, University of Windsor, chapters 5 and 6.
 
     Examples
     --------
-    >>> import bayeslong as bl
     >>> fit = bl.GLM("dmft ~ 1", bl.datasets.load("dmft"), family="poisson").fit()
     >>> round(bl.gof.overdispersion(fit).statistic, 2)
     19.86
@@ -244,6 +262,7 @@ def overdispersion(
     return _score_test(fit, ("dispersion",), alternative, replicates, False, **resampling)
 
 
+@documented_like(overdispersion)
 def zero_inflation(
     fit: GLMFit,
     *,
@@ -254,31 +273,54 @@ def zero_inflation(
     n_jobs: int | None = 1,
     progressbar: bool = True,
 ) -> TestResult:
-    """The score test for a constant share of structural zeros.
+    """Test whether counts or proportions have more zeros than their model expects.
+
+    This is the score test for a constant share of structural zeros.
 
     Parameters
     ----------
-    fit
-        The null: a `GLM` of counts or proportions. If it is negative binomial or beta-binomial,
-        the test is for zero inflation given over-dispersion.
-    alternative
-        "greater", "less" (zero deflation) or "two-sided", which is Deng's (2001) chi-square.
-    first_order
-        Take for the null Deng's first-order mixture f(y) [1 + tau k(y)], fitted with the mean
-        formula of `fit`. It is refused if the estimate of tau makes a probability negative.
-    replicates, random_seed, n_jobs, progressbar
-        As in `overdispersion`.
+    fit : Fit
+        The null hypothesis, which is the fit of a `GLM` of counts or proportions. If it is negative
+        binomial or beta-binomial, the test is for zero inflation given over-dispersion.
+    alternative : {"greater", "less", "two-sided"}, default "greater"
+        "less" looks for too few zeros, and "two-sided" is Deng's chi-square test.
+    first_order : bool, default False
+        Whether to take as the null Deng's first-order mixture, ``f(y) [1 + tau k(y)]``, fitted with
+        the mean formula of `fit`. It is refused if the estimate of tau makes a probability
+        negative, and it rejects too often unless the over-dispersion is mild. A negative binomial
+        or beta-binomial `fit` is the better way to allow for over-dispersion.
 
     Returns
     -------
     TestResult
-        As from `overdispersion`, with the score's ``skewness``; above 1, the test warns. With
-        `first_order` it has that fit's ``params``, ``tau``, ``tau_limit`` and ``llf``.
+        It has the details of `overdispersion`, and the score's ``skewness``. With `first_order` it
+        also has that fit's ``params``, ``tau``, ``tau_limit`` and ``llf``.
+
+    Notes
+    -----
+    Where the null makes a zero very unlikely, the score is far from normal. A single zero may then
+    seem significant, or many may not. The test warns of this when the skewness is above 1, and
+    ``replicates=999`` then gives a p-value that holds its level. If the null expects far less than
+    one zero in all, the statistic takes so few values that the level can be below the nominal one.
+
+    Single trials cannot show excess zeros without covariates, and are then refused.
+
+    References
+    ----------
+    Deng, D. (2001). Goodness-of-fit, score test, zero-inflation and over-dispersion in generalized
+    linear models. PhD thesis, University of Windsor, chapters 5 and 6.
+
+    Examples
+    --------
+    >>> fit = bl.GLM("dmft ~ 1", bl.datasets.load("dmft"), family="negative_binomial").fit()
+    >>> round(bl.gof.zero_inflation(fit).chi2, 1)
+    120.3
     """
     resampling = {"random_seed": random_seed, "n_jobs": n_jobs, "progressbar": progressbar}
     return _score_test(fit, ("zero",), alternative, replicates, first_order, **resampling)
 
 
+@documented_like(overdispersion)
 def overdispersion_and_zero_inflation(
     fit: GLMFit,
     *,
@@ -287,9 +329,25 @@ def overdispersion_and_zero_inflation(
     n_jobs: int | None = 1,
     progressbar: bool = True,
 ) -> TestResult:
-    """The score test of a Poisson or binomial `fit` against both at once: chi-square on 2 df.
+    """Test for over-dispersion and zero inflation at once.
 
-    It detects a departure in either direction. The other arguments are those of `overdispersion`.
+    This score test detects a departure of either kind, in either direction.
+
+    Parameters
+    ----------
+    fit : Fit
+        The null hypothesis, which is the fit of a Poisson or binomial `GLM` without a zero part.
+
+    Returns
+    -------
+    TestResult
+        `statistic` is a chi-square on 2 degrees of freedom. Where zeros are rare, the test warns
+        as `zero_inflation` does.
+
+    References
+    ----------
+    Deng, D. (2001). Goodness-of-fit, score test, zero-inflation and over-dispersion in generalized
+    linear models. PhD thesis, University of Windsor, chapter 6.
     """
     resampling = {"random_seed": random_seed, "n_jobs": n_jobs, "progressbar": progressbar}
     return _score_test(fit, ("dispersion", "zero"), None, replicates, False, **resampling)

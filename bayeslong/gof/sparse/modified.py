@@ -18,6 +18,7 @@ from bayeslong.gof.sparse.row_terms import Cells, RowTerms, deviance_terms, pear
 from bayeslong.inference.estimate import Estimate
 from bayeslong.models.glm import GLMFit
 from bayeslong.regression.family_model import FamilyModel
+from bayeslong.results.signatures import documented_like
 from bayeslong.results.testing import TestResult
 
 _FINDINGS = {
@@ -222,7 +223,10 @@ def modified_pearson(
     refits.
 
     The test warns if the skewness is above 1, or if some fitted variance is about zero. It refuses
-    rows that all have one trial.
+    a fit with priors, a saturated fit, and rows that all have one trial. With splines, p and the
+    leverages are those of the penalised fit. Time and memory are linear in the rows.
+
+    Deng's examples double every p-value, and adjust Pearson's statistic but not the deviance.
 
     References
     ----------
@@ -245,6 +249,7 @@ def modified_pearson(
     return _run(fit, _SparseTest(form, df_adjusted, alternative), method, replicates, **resampling)
 
 
+@documented_like(modified_pearson)
 def modified_deviance(
     fit: GLMFit,
     *,
@@ -264,26 +269,9 @@ def modified_deviance(
 
     Parameters
     ----------
-    fit : Fit
-        The fit of a Poisson or binomial `GLM`, with any link.
     modification : {"full", "scaled", "none"}, default "full"
         "none" is the deviance D itself. "scaled" is Deng's ``D1*``, which divides each row by its
         expectation. "full" is ``D*``, which also removes its correlation with the estimates.
-    method : {"normal", "edgeworth"}, default "normal"
-        The approximation that gives `pvalue`. Edgeworth's allows for the statistic's skewness.
-    alternative : {"greater", "less", "two-sided"}, default "greater"
-        "less" looks for under-dispersion. "two-sided" doubles the smaller tail, as Deng does.
-    df_adjusted : bool, default False
-        Whether to multiply the variance and the third cumulant by 1 - p/n, as Deng's examples do
-        for Pearson's statistic.
-    replicates : int, optional
-        If it is given, the p-value comes from this many parametric bootstrap refits.
-    random_seed : int or numpy.random.Generator, optional
-        The seed of the bootstrap.
-    n_jobs : int or None, default 1
-        The number of processes that share the refits. The result does not depend on it.
-    progressbar : bool, default True
-        Whether a long bootstrap shows its progress.
 
     Returns
     -------
@@ -308,6 +296,7 @@ def modified_deviance(
     return _run(fit, _SparseTest(form, df_adjusted, alternative), method, replicates, **resampling)
 
 
+@documented_like(modified_pearson)
 def sparse_score(
     fit: GLMFit,
     *,
@@ -324,26 +313,9 @@ def sparse_score(
 
     Parameters
     ----------
-    fit : Fit
-        The fit of a Poisson or binomial `GLM`, with any link.
     version : {1, 2, 3}, default 1
         Which is the `statistic`. Z1 standardises the modified Pearson statistic about its mean
         given the estimates, Z2 about the number of rows n, and Z3 about n - p.
-    method : {"normal", "edgeworth"}, default "normal"
-        The approximation that gives `pvalue`. Edgeworth's allows for the statistic's skewness.
-    alternative : {"greater", "less", "two-sided"}, default "greater"
-        "less" looks for under-dispersion. "two-sided" doubles the smaller tail, as Deng does.
-    df_adjusted : bool, default False
-        Whether to multiply the variance and the third cumulant by 1 - p/n, as Deng's examples do
-        for Pearson's statistic.
-    replicates : int, optional
-        If it is given, the p-value comes from this many parametric bootstrap refits.
-    random_seed : int or numpy.random.Generator, optional
-        The seed of the bootstrap.
-    n_jobs : int or None, default 1
-        The number of processes that share the refits. The result does not depend on it.
-    progressbar : bool, default True
-        Whether a long bootstrap shows its progress.
 
     Returns
     -------
