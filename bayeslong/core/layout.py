@@ -6,11 +6,11 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from bayeslong._messages import listing, nearest
 from bayeslong._typing import Array, Indices
 from bayeslong.design.matrix import Block, Design
+from bayeslong.design.rank import all_but
 from bayeslong.engine.smoothing import Penalty
 from bayeslong.errors import OptionError
 
@@ -60,8 +60,7 @@ class Part:
     @cached_property
     def free(self) -> Indices:
         """The columns that carry no penalty."""
-        penalised = [column for block in self.blocks for column in block.penalised]
-        return np.setdiff1d(np.arange(len(self.columns)), penalised)
+        return all_but(len(self.columns), [block.penalised for block in self.blocks])
 
     def unit(self, block: Block) -> float:
         """A penalised coefficient of `block`, divided by its working coordinate."""
@@ -79,8 +78,9 @@ class Layout:
             part.name: slice(int(end) - len(part.columns), int(end))
             for part, end in zip(parts, ends, strict=True)
         }
-        self.transform = block_diag(*(part.transform for part in parts))
+        self.transform = np.zeros((len(self.names), len(self.names)))
         for part in parts:
+            self.transform[self.slices[part.name], self.slices[part.name]] = part.transform
             for other in part.shift.keys() & self.slices.keys():
                 self.transform[self.slices[part.name], self.slices[other]] = part.shift[other]
         self.centre = np.concatenate([part.centre for part in parts])

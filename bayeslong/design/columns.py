@@ -55,10 +55,11 @@ def _are_visit_labels(labels: list[str]) -> bool:
 def _text(column: pd.Series, role: Role, check: bool) -> pd.Series:
     name = str(column.name)
     codes, distinct = pd.factorize(column)
-    texts = np.array([str(label) for label in distinct.tolist()], dtype=object)
+    texts = [str(label) for label in distinct.tolist()]
     labels = sorted({label for label in texts if label.strip()})
     labels = sorted(labels, key=_by_number) if role == "visit" else labels
-    codes = np.append(pd.Index(labels, dtype=object).get_indexer(texts), -1)[codes]
+    positions = {label: k for k, label in enumerate(labels)}
+    codes = np.array([*(positions.get(label, -1) for label in texts), -1])[codes]
     times = text.dates_from_text(name, labels) if role in ("covariate", *TIME_ROLES) else None
     if times is None and role in TIME_ROLES:
         times = text.clock_times_from_text(labels)

@@ -19,7 +19,7 @@ from bayeslong.design.columns import Role
 from bayeslong.design.evaluation import evaluate, evaluation_error
 from bayeslong.design.frames import quoting
 from bayeslong.design.functions import FROM_R, FUNCTIONS
-from bayeslong.design.names import alias, column_name, names_in, parse, quote, unalias
+from bayeslong.design.names import alias, bare_column, column_name, names_in, parse, quote, unalias
 from bayeslong.design.schema import Schema
 from bayeslong.design.table import Table, merge_roles
 from bayeslong.errors import DataError, FormulaError
@@ -171,7 +171,10 @@ class Scope:
                 column = column.astype(float) if cast else column
                 whole_term = place == "label" or code.strip() == name
                 columns[name] = self.schema.as_declared(column, in_arithmetic=not whole_term)
-        return evaluate(code, FUNCTIONS | self.own, self.schema.on_one_calendar(columns), state)
+        columns = self.schema.on_one_calendar(columns)
+        if code in columns:
+            return columns[code]
+        return evaluate(code, FUNCTIONS | self.own, columns, state)
 
     def _is_column(self, name: str) -> bool:
         return name not in self.own or name in self.columns
@@ -229,8 +232,7 @@ class Expression:
     @property
     def bare_column(self) -> str | None:
         """The name of the column that it is, if it computes nothing."""
-        tree = parse(self.code)
-        return column_name(tree.id) if isinstance(tree, ast.Name) else None
+        return bare_column(self.code)
 
     def roles(self, role: Role = "number") -> dict[str, Role]:
         """Its columns. Only a bare column has to fit `role`: ``arm == "a"`` may read text."""

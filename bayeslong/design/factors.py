@@ -11,7 +11,7 @@ from formulaic.utils.stateful_transforms import stateful_transform
 
 from bayeslong._messages import listing, nearest, show, warn
 from bayeslong._options import enforce_limit, whole_number
-from bayeslong.design.labels import as_label, as_levels
+from bayeslong.design.labels import as_label, as_levels, label_counts
 from bayeslong.design.names import name_of
 from bayeslong.errors import DataError, DataWarning, FormulaError
 
@@ -29,9 +29,12 @@ def as_series(values: Any) -> pd.Series:
 
 def coded(values: pd.Series, state: dict[str, Any], name: str, levels: Any = None) -> pd.Series:
     """`values` as categories, whose levels the first call fixes in `state`."""
-    values = as_label(values if values.dtype.kind in "biuf" else values.astype("category"))
+    if values.dtype.kind not in "biuf" and not isinstance(values.dtype, pd.CategoricalDtype):
+        values = values.astype("category")
+    values = as_label(values)
     if "levels" not in state:
-        observed = pd.Categorical(values).remove_unused_categories().categories
+        factor = pd.Categorical(values)
+        observed = factor.categories[label_counts(factor.codes, len(factor.categories)) > 0]
         whole = observed.dtype.kind == "f" and (observed == np.round(observed)).all()
         if whole and np.all(np.abs(observed) < _LARGEST_EXACT_INTEGER):
             observed = observed.astype(np.int64)

@@ -5,6 +5,7 @@ import keyword
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import accumulate
 
 import formulaic
@@ -106,6 +107,7 @@ def _holds_group_term(term: str) -> bool:
     return "|" in term
 
 
+@lru_cache(maxsize=4096)
 def _kind(term: str) -> str:
     """Which of our extensions a top-level term is, or "plain"."""
     outside = "".join(character for _, character in top_level(term)).strip()
@@ -185,6 +187,7 @@ class Formula:
         return [*dict.fromkeys(f.expr for f in factors if f.eval_method.value != "literal")]
 
 
+@lru_cache(maxsize=256)
 def _expansion(text: str) -> float:
     """An upper bound on the products that expanding `text` has to form."""
     total = 0.0
@@ -221,12 +224,23 @@ def _looked_up(factor: Factor) -> Factor:
     return Factor(code, eval_method="lookup")
 
 
+def _shown(text: str) -> str:
+    return unalias(text.removeprefix("+ "), quote=True)
+
+
 def _plain(terms: Sequence[tuple[str, str]]) -> formulaic.SimpleFormula:
     text = " ".join(f"{sign} {term}" for sign, term in terms)
-    shown = unalias(text.removeprefix("+ "), quote=True)
+    shown = _shown(text)
     repeats = _REPEATS_IN_A_POWER if re.search(r"\^|\*\*", text) else 1
     what, remedy = f"The number of terms in {shown[:200]!r}", "Keep to interactions of low order."
     enforce_limit("DESIGN_COLUMNS", _expansion(text) / repeats, what, remedy)
+    return formulaic.SimpleFormula(_expanded(text))
+
+
+@lru_cache(maxsize=256)
+def _expanded(text: str) -> tuple[Term, ...]:
+    """The terms of a signed sum. A simulation study asks for the same ones in each replicate."""
+    shown = _shown(text)
     try:
         parsed = formulaic.Formula(f"1 {text}")
     except RecursionError:
@@ -242,7 +256,7 @@ def _plain(terms: Sequence[tuple[str, str]]) -> formulaic.SimpleFormula:
     if not isinstance(parsed, formulaic.SimpleFormula):
         raise FormulaError(f"{shown!r} must be a plain list of terms.")
     looked_up = (Term([_looked_up(factor) for factor in term.factors]) for term in parsed)
-    return formulaic.SimpleFormula(list(dict.fromkeys(looked_up)))
+    return tuple(dict.fromkeys(looked_up))
 
 
 def plain_terms(text: str) -> set[Term]:
@@ -302,6 +316,7 @@ def parse_formula(
     )
 
 
+@lru_cache(maxsize=256)
 def _response(code: str) -> str:
     if re.fullmatch(r"[^\W\d]\w*(\.\w+)+", code) or keyword.iskeyword(code):
         return encoded(code)

@@ -63,8 +63,8 @@ class Source:
             )
         if not len(self.index):
             raise DataError(f"{argument} is empty: it has no rows. Check the filter that made it.")
-        self._data = data
-        self.columns = [str(name) for name in data.columns]
+        self._data, self._labels = data, list(data.columns)
+        self.columns = [str(name) for name in self._labels]
         levels = [name for name in self.index.names if isinstance(name, str)]
         names = self.columns + [name for name in levels if name not in self.columns]
         # A file may store an accent apart from its letter, where a keyboard types them as one.
@@ -80,10 +80,18 @@ class Source:
         if name not in self.columns:
             column = pd.Series(self.index.get_level_values(name))
         elif isinstance(self._data, pd.DataFrame):
-            column = self._data.iloc[:, self.columns.index(name)].reset_index(drop=True)
+            column = self._pandas_column(self.columns.index(name))
         else:
             column = _from_polars(self._data.get_column(name))
         column.name = asked
+        return column
+
+    def _pandas_column(self, position: int) -> pd.Series:
+        """A new Series, indexed from 0, that shares the column's values."""
+        label = self._labels[position]
+        plain = isinstance(label, str)  # looking such a name up is quicker than counting
+        column = (self._data[label] if plain else self._data.iloc[:, position]).copy(deep=False)
+        column.index = pd.RangeIndex(len(column))
         return column
 
     def row(self, position: int) -> dict[str, Any]:

@@ -91,7 +91,10 @@ def positions_among(labels: Iterable[Any], known: Iterable[Any]) -> Indices:
 
     ``7``, ``7.0``, ``"7"``, ``"007"`` and ``"7 "`` find each other, unless several are known.
     """
-    asked, index = (pd.Index(list(x), dtype=object, tupleize_cols=False) for x in (labels, known))
+    labels, known = list(labels), list(known)
+    if labels == known:
+        return np.arange(len(labels))
+    asked, index = (pd.Index(x, dtype=object, tupleize_cols=False) for x in (labels, known))
     positions = index.get_indexer(asked)
     if len(unmatched := np.flatnonzero(positions < 0)):
         by_identity: dict[str, int] = {}
@@ -114,7 +117,7 @@ def relabelled(column: pd.Series, labels: Sequence[Any]) -> pd.Series:
 def is_text(column: pd.Series) -> bool:
     """Whether a column holds categories that are all text."""
     categorical = isinstance(column.dtype, pd.CategoricalDtype)
-    return categorical and column.cat.categories.inferred_type == "string"
+    return categorical and column.dtype.categories.inferred_type == "string"
 
 
 def as_label(column: pd.Series) -> pd.Series:
@@ -122,7 +125,7 @@ def as_label(column: pd.Series) -> pd.Series:
     if column.dtype.kind in "mM":
         column = column.astype("category")
     if isinstance(column.dtype, pd.CategoricalDtype):
-        levels = column.cat.categories
+        levels = column.dtype.categories
         if levels.inferred_type not in ("string", "integer", "floating", "boolean", "empty"):
             return relabelled(column, levels.astype(str).tolist())
     return column

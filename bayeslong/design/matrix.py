@@ -1,23 +1,21 @@
 """A linear predictor: the recipe that turns any table into its design matrix."""
 
 import math
+import re
 from collections import Counter
 from dataclasses import dataclass, field
-from functools import reduce
 from typing import Any
 
-import formulaic
 import numpy as np
 import pandas as pd
-from formulaic.parser.types import Term
 
 from bayeslong._messages import listing
 from bayeslong._typing import Array, Indices, Mask
 from bayeslong.design import rank
 from bayeslong.design.aliasing import Aliasing
 from bayeslong.design.bases import check_size
+from bayeslong.design.coding import TermColumns, is_categorical, label_of, term_columns
 from bayeslong.design.columns import Role
-from bayeslong.design.evaluation import evaluation_error
 from bayeslong.design.expressions import Expression, Scope, require_finite
 from bayeslong.design.factors import coded
 from bayeslong.design.formula import Formula
@@ -28,6 +26,8 @@ from bayeslong.errors import DataError, FormulaError
 
 # The kinds of column, in order of priority: of two that are aliased, the later kind is left out.
 _INTERCEPT, _SPLINE, _PLAIN, _SPLINE_LEVEL, _PENALISED = range(5)
+#: A column that is declared a factor, with no contrasts or other settings.
+_PLAIN_FACTOR = re.compile(r"(C|factor)\(\w+\)")
 
 
 @dataclass(frozen=True)
@@ -76,6 +76,8 @@ class Design:
         What a summary should say about its splines and the columns that were left out.
     aliasing
         The plain columns that were left out because earlier ones span them, if there are any.
+    categorical_codes
+        The expressions of the plain terms' factors that are coded by levels.
     """
 
     def __init__(self, formula: Formula, scope: Scope, offset: Expression | None = None) -> None:
@@ -83,7 +85,6 @@ class Design:
         self.smooths = [spline_term(call, scope) for call in formula.smooths]
         self.offsets = [Expression(code, scope) for code in formula.offsets]
         self.offsets += [offset] if offset else []
-        self._spec = formulaic.ModelSpec(formula=formula.plain, na_action="ignore", output="numpy")
         self._factors: dict[str, dict[str, Any]] = {code: {} for code in formula.codes}
         self.names: list[str] = []
         self.terms: dict[str, Indices] = {}
@@ -91,6 +92,7 @@ class Design:
         self.notes: list[str] = []
         self.transform = np.empty((0, 0))
         self.aliasing: Aliasing | None = None
+        self.categorical_codes: set[str] = set()
 
     def roles(self) -> dict[str, Role]:
         """The columns that it reads."""
@@ -103,20 +105,13 @@ class Design:
     @property
     def term_labels(self) -> list[str]:
         """The terms of its formula but the intercept, whether or not they have columns."""
-        plain = [unalias(_label(term)) for term in self.formula.plain if str(term) != "1"]
+        plain = [unalias(label_of(term)) for term in self.formula.plain if str(term) != "1"]
         return plain + [smooth.label for smooth in self.smooths]
-
-    @property
-    def categorical_codes(self) -> set[str]:
-        """The expressions of the plain terms' factors that are coded by levels."""
-        encoders = self._spec.encoder_state.items()
-        return {code for code, (_, state) in encoders if "categories" in state}
 
     @property
     def free(self) -> Indices:
         """The columns that carry no penalty."""
-        penalised = [column for block in self.blocks for column in block.penalised]
-        return np.setdiff1d(np.arange(len(self.names)), penalised)
+        return rank.all_but(len(self.names), [block.penalised for block in self.blocks])
 
     def _factor(self, code: str, table: Table) -> tuple[Any, int]:
         """One factor's values, as formulaic takes them, and how many columns they can make."""
@@ -138,9 +133,11 @@ class Design:
             raise FormulaError(f"The term {label!r} gives complex numbers. Make it real.")
         if values is inner:  # C() has fixed its own levels
             values = inner = coded(pd.Series(inner), state, label)
+        elif _PLAIN_FACTOR.fullmatch(code) and not self.scope.is_callers(code.partition("(")[0]):
+            values = inner
         return values, len(pd.Categorical(inner).categories)
 
-    def _terms(self, table: Table) -> list[tuple[Term, list[str], Array]]:
+    def _terms(self, table: Table) -> list[TermColumns]:
         """Each plain term, with the names and values of its columns."""
         evaluated = {code: self._factor(code, table) for code in self._factors}
         factors = {code: values for code, (values, _) in evaluated.items()}
@@ -150,34 +147,14 @@ class Design:
         }
         widest = unalias(str(max(widths, key=widths.__getitem__, default="")))
         check_size(len(table), sum(widths.values()), f"the formula with {widest!r}")
-        if all(type(x) is np.ndarray and x.ndim == 1 for x in factors.values()):
-            factors["1"] = np.ones(len(table))
-            if all(f.expr in factors for term in widths for f in term.factors):
-                # Products of numbers need none of formulaic's coding, or its copies.
-                return [
-                    (
-                        term,
-                        ["Intercept" if str(term) == "1" else _label(term)],
-                        reduce(np.multiply, [factors[f.expr] for f in term.factors])[:, None],
-                    )
-                    for term in widths
-                ]
-        try:
-            built = self._spec.get_model_matrix(table.frame[[]], context=factors)
-            values = np.asarray(built, dtype=float)
-        except Exception as error:
-            raise evaluation_error(" + ".join(self._factors), error) from error
-        self._spec = spec = built.model_spec
-        return [
-            (term, list(spec.column_names[where]), values[:, where])
-            for term, where in spec.term_slices.items()
-        ]
+        self.categorical_codes = {code for code, x in factors.items() if is_categorical(x)}
+        return term_columns(self.formula.plain, factors, len(table))
 
     def _plain_columns(self, table: Table, columns: _Columns, learning: bool) -> None:
         with np.errstate(all="ignore"):
             terms = [(*term, np.isfinite(term[2].sum())) for term in self._terms(table)]
         for term, names, values, finite in terms:
-            label = "Intercept" if str(term) == "1" else unalias(_label(term))
+            label = "Intercept" if str(term) == "1" else unalias(label_of(term))
             names = [unalias(name) for name in names]
             if not finite or (learning and not names):
                 codes = [f.expr for f in term.factors if f.expr in self._factors]
@@ -217,6 +194,8 @@ class Design:
         kinds, names = np.array(columns.kinds), columns.names
         plain = np.flatnonzero((kinds == _INTERCEPT) | (kinds == _PLAIN))
         independent = plain[rank.independent(factor[:, plain])]
+        if len(independent) == len(kinds):
+            return independent
         if len(aliased := np.setdiff1d(plain, independent)):
             self.aliasing = Aliasing.of(factor, names, aliased, independent, rows)
             self.notes.append(self.aliasing.note)
@@ -323,7 +302,3 @@ class Design:
             smooth.state = learnt
         for expression, learnt in zip(self._expressions(), state["expressions"], strict=True):
             expression.state = learnt
-
-
-def _label(term: Term) -> str:
-    return ":".join(factor.expr for factor in term.factors)

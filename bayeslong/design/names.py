@@ -91,6 +91,13 @@ def parse(code: str) -> ast.expr:
         ) from None
 
 
+@lru_cache(maxsize=4096)
+def bare_column(code: str) -> str | None:
+    """The column that an aliased expression names, if it computes nothing."""
+    tree = parse(code)
+    return column_name(tree.id) if isinstance(tree, ast.Name) else None
+
+
 def too_long(code: str) -> FormulaError:
     """The error for an expression that is beyond what Python itself can parse or walk."""
     start = unalias(code.strip(), quote=True)[:40]

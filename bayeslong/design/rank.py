@@ -1,7 +1,7 @@
 """Which columns of a matrix are independent, and coordinates in which they are orthonormal."""
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import lapack
 
 from bayeslong._typing import Array, Indices
 from bayeslong.engine.linalg import inverse_root
@@ -56,6 +56,14 @@ def partners(matrix: Array, column: int, selected: Indices) -> Indices:
     return selected[np.abs(shares) > _LEAST_SHARE * np.abs(shares).max(initial=0.0)]
 
 
+def all_but(size: int, blocks: list[Indices]) -> Indices:
+    """Those of so many columns that are in none of the `blocks`."""
+    kept = np.ones(size, dtype=bool)
+    for block in blocks:
+        kept[block] = False
+    return np.flatnonzero(kept)
+
+
 def orthonormalizer(factor: Array, rows: int, blocks: list[Indices]) -> Array:
     """T such that the free columns of X T are orthogonal, with a mean square of one.
 
@@ -63,10 +71,10 @@ def orthonormalizer(factor: Array, rows: int, blocks: list[Indices]) -> Array:
     and scaled as a whole, so that its penalty is still a sum of squares.
     """
     size = factor.shape[1]
-    free = np.setdiff1d(np.arange(size), np.concatenate([np.empty(0, np.intp), *blocks]))
+    free = all_but(size, blocks)
     q, r = np.linalg.qr(factor[:, free])
     signs = np.where(np.diag(r) < 0, -1.0, 1.0)
-    inverse = solve_triangular(r * signs[:, None], np.eye(len(free))) if len(free) else r
+    inverse = lapack.dtrtri(r * signs[:, None])[0] if len(free) else r
     transform = np.zeros((size, size))
     transform[np.ix_(free, free)] = inverse * np.sqrt(rows)
     for block in blocks:

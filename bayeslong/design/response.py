@@ -183,8 +183,10 @@ class Response:
 
     def labels(self, table: Table) -> list[Any] | None:
         """For a response of two labels, the non-event and the event."""
+        if not self.support.has_trials:
+            return None
         column = self.expression.column(table)
-        if not self.support.has_trials or column.dtype.kind in "biuf":
+        if column.dtype.kind in "biuf":
             return None
         levels = pd.Categorical(column).remove_unused_categories().categories.tolist()
         if len(levels) != 2:

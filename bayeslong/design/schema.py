@@ -22,7 +22,7 @@ from bayeslong.design.containers import is_declared
 from bayeslong.design.dates import Days, as_dates, as_durations, clock_of, in_days, on_clock
 from bayeslong.design.frames import Source, check_alignment
 from bayeslong.design.labels import as_label, as_levels, is_text, recognised, stored_alike
-from bayeslong.design.table import COPIES_ON_WRITE, Table
+from bayeslong.design.table import COPIES_ON_WRITE, Table, frame_of
 from bayeslong.errors import DataError
 
 #: The rules by which columns are read. An entry without a ``version`` follows those of version 1.
@@ -41,7 +41,8 @@ def _complete_rows(columns: Mapping[str, pd.Series], source: Source, refuse: boo
         columns = {
             name: column
             for name, column in columns.items()
-            if column.dtype != np.float64 or not np.isfinite(column.to_numpy().sum())
+            if column.dtype not in (np.float64, np.int64)
+            or not np.isfinite(column.to_numpy().sum())
         }
     for name, column in columns.items():
         absent = column.isna().to_numpy()
@@ -62,9 +63,9 @@ def _complete_rows(columns: Mapping[str, pd.Series], source: Source, refuse: boo
 
 
 def _assemble(columns: Mapping[str, pd.Series], complete: Mask, source: Source) -> Table:
-    copies = {name: column.copy(deep=not COPIES_ON_WRITE) for name, column in columns.items()}
-    frame = pd.DataFrame(copies, index=pd.RangeIndex(len(complete)), copy=False)
-    return Table(frame, np.arange(len(complete)), source.index).keep(complete)
+    if not COPIES_ON_WRITE:
+        columns = {name: column.copy() for name, column in columns.items()}
+    return Table(frame_of(columns, complete), np.flatnonzero(complete), source.index)
 
 
 def _positions(labels: pd.Series) -> pd.Series:
@@ -111,8 +112,8 @@ class Schema:
         entries = {name: dict(entry) for name, entry in self.columns.items()}
         for name, entry in entries.items():
             if entry["kind"] == "categories" and entry["role"] != "label":
-                entry["levels"] = table.frame[name].cat.categories.tolist()
-                entry["ordered"] = bool(table.frame[name].cat.ordered)
+                dtype = table.frame[name].dtype
+                entry |= {"levels": dtype.categories.tolist(), "ordered": bool(dtype.ordered)}
         return Schema(entries, table)
 
     def notes(self) -> list[str]:
@@ -286,9 +287,9 @@ def _for_table(
     return column, entry
 
 
-def _check_numbers(table: Table, entries: Mapping[str, dict[str, Any]]) -> None:
+def _check_numbers(columns: Mapping[Any, pd.Series], entries: Mapping[str, dict[str, Any]]) -> None:
     for name, entry in entries.items():
-        column = table.frame[name]
+        column = columns[name]
         if entry["kind"] == "numbers" and column.dtype.kind in "iuf":
             suspicious.check_missing_codes(column, label=entry["role"] == "label")
             if entry["role"] != "label":
@@ -314,7 +315,7 @@ def read_table(source: Source, roles: Mapping[str, Role], missing: str) -> tuple
             suspicious.check_blank_repeats(columns[name])
         columns[name], entries[name] = _for_table(stored[name], columns[name], role, complete)
     table = _assemble(columns, complete, source)
-    _check_numbers(table, entries)
+    _check_numbers(dict(table.frame.items()) if table.dropped else columns, entries)
     measures = {k: x for k, x in columns.items() if x.dtype.kind in "iuf" and roles[k] != "label"}
     suspicious.check_total_row(source, measures, int(table.positions[-1]))
     return table, Schema(entries).with_levels(table)

@@ -10,6 +10,7 @@ import pandas as pd
 from bayeslong._messages import show
 from bayeslong._typing import Indices, Mask
 from bayeslong.design.columns import ROLES, Role
+from bayeslong.design.labels import label_counts
 
 COPIES_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
 
@@ -69,8 +70,8 @@ class Table:
 
     def keep(self, rows: Mask) -> "Table":
         """The table with only `rows`, and with no category that is then unused."""
-        frame = self.frame[rows].reset_index(drop=True) if not rows.all() else self.frame
-        return Table(_tidy(frame), self.positions[rows], self.source_index)
+        frame = frame_of(dict(self.frame.items()), rows)
+        return Table(frame, self.positions[rows], self.source_index)
 
     def row(self, position: int | np.integer) -> str:
         """A row, as a message names it."""
@@ -89,12 +90,18 @@ class Table:
         return result
 
 
-def _tidy(frame: pd.DataFrame) -> pd.DataFrame:
-    columns = {}
-    for name, column in frame.items():
-        if isinstance(column.dtype, pd.CategoricalDtype):
-            column = column.cat.remove_unused_categories()
-        elif isinstance(column.dtype, pd.api.extensions.ExtensionDtype):
-            column = column.astype(column.dtype.numpy_dtype)
-        columns[name] = column
-    return pd.DataFrame(columns, index=frame.index, copy=False)
+def _tidy(column: pd.Series) -> pd.Series:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        used = label_counts(column.array.codes, len(column.dtype.categories)).all()
+        return column if used else column.cat.remove_unused_categories()
+    if isinstance(column.dtype, pd.api.extensions.ExtensionDtype):
+        return column.astype(column.dtype.numpy_dtype)
+    return column
+
+
+def frame_of(columns: Mapping[Any, pd.Series], rows: Mask) -> pd.DataFrame:
+    """A table's frame of some `rows`, with plain storage and no unused category."""
+    index = pd.RangeIndex(np.count_nonzero(rows))
+    if len(index) < len(rows):
+        columns = {name: pd.Series(x.array[rows], index, x.dtype) for name, x in columns.items()}
+    return pd.DataFrame({name: _tidy(x) for name, x in columns.items()}, index, copy=False)
