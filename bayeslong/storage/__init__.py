@@ -1,1 +1,1 @@
-"""The format of saved files, which docs/saving.md describes."""
+"""The format of saved files, which docs/file-format.md describes."""

@@ -1,4 +1,4 @@
-"""What a saved file holds, as plain content. docs/saving.md describes the format."""
+"""What a saved file holds, as plain content. docs/file-format.md describes the format."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
