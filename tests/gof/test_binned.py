@@ -143,7 +143,7 @@ def test_refusals_give_the_reason_and_an_alternative():
         (hosmer_lemeshow, gee, "cumulative_residuals"),
         (hosmer_lemeshow, bl.GLM("y ~ x", data, family="poisson").fit(), "cumulative_residuals"),
         (hosmer_lemeshow, binary.fit(cov_type="cluster", groups="subject"), "has clusters"),
-        (binned_chi2, gee, "needs the distribution"),
+        (binned_chi2, gee, "GLM or GLMM, not that of the GEE"),
         (binned_chi2, binary.fit(), "effects='predicted'"),
         (binned_chi2, bl.GLM("y ~ x", data, censored="side").fit(), "cramer_von_mises"),
         (binned_chi2, bl.GLM("y ~ x", data, family="quasipoisson").fit(), "nbinom1"),

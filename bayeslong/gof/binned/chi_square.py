@@ -15,13 +15,14 @@ from bayeslong._options import choose, whole_number
 from bayeslong._typing import Array, Indices, Seed
 from bayeslong.engine.resample import resample
 from bayeslong.errors import DataError, OptionError
+from bayeslong.gof.applicability import require_classical, require_fit
 from bayeslong.gof.binned.hosmer_lemeshow import quantile_edges
 from bayeslong.gof.marginal.expectations import MarginalLaw
-from bayeslong.gof.marginal.influence import influence_of, require_classical
+from bayeslong.gof.marginal.influence import influence_of
 from bayeslong.inference.estimate import Estimate
 from bayeslong.inference.sandwich import cluster_totals
-from bayeslong.models.glm import GLMFit
-from bayeslong.models.glmm import GLMMFit
+from bayeslong.models.glm import GLM
+from bayeslong.models.glmm import GLMM, GLMMFit
 from bayeslong.results.testing import TestResult
 
 _NAME = "The binned chi-square test"
@@ -149,11 +150,7 @@ class _Bootstrap:
 
 
 def _require_cells(fit: Any, effects: str) -> None:
-    if not isinstance(fit, GLMFit | GLMMFit):
-        raise OptionError(
-            f"{_NAME} needs the distribution of a fitted GLM or GLMM, not a {type(fit).__name__}. "
-            "Use the check() of its fit."
-        )
+    require_fit(fit, _NAME, (GLM, GLMM))
     model, likelihood = fit.model, fit.model.likelihood
     fit.require_converged(_NAME)
     model.require_distribution(_NAME)

@@ -12,10 +12,10 @@ from bayeslong._messages import warn
 from bayeslong._options import whole_number
 from bayeslong._typing import Array, Indices
 from bayeslong.errors import DataError, InferenceWarning, OptionError
-from bayeslong.gof.marginal.influence import require_classical
+from bayeslong.gof.applicability import require_classical, require_fit
 from bayeslong.inference.sandwich import cluster_totals
-from bayeslong.models.alr import ALRFit
-from bayeslong.models.glm import GLMFit
+from bayeslong.models.alr import ALR, ALRFit
+from bayeslong.models.glm import GLM, GLMFit
 from bayeslong.results.testing import TestResult
 
 _NAME = "The Hosmer-Lemeshow test"
@@ -156,11 +156,8 @@ def hosmer_lemeshow(fit: Any, groups: int = 10) -> TestResult:
     >>> bl.gof.hosmer_lemeshow(fit).df
     8
     """
-    if not isinstance(fit, GLMFit | ALRFit):
-        raise OptionError(
-            f"{_NAME} needs independent trials, and takes the fit of a GLM or an ALR, not a "
-            f"{type(fit).__name__}. For a GLMM or a GEE, use bl.gof.cumulative_residuals."
-        )
+    alternative = "Use its check(), or for a GLMM or a GEE bl.gof.cumulative_residuals."
+    require_fit(fit, _NAME, (GLM, ALR), alternative)
     groups = whole_number("groups", groups, 3)
     require_classical(fit, _NAME)
     regressions = dict(_of_tiers(fit)) if isinstance(fit, ALRFit) else {1: _of_glm(fit)}

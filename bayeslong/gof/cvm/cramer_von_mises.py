@@ -11,12 +11,15 @@ from bayeslong._typing import Array, Seed
 from bayeslong.engine.resample import Resampled, resample
 from bayeslong.errors import EstimationError, OptionError
 from bayeslong.families.distribution import Distribution
+from bayeslong.gof.applicability import require_fit
 from bayeslong.gof.cvm.process import ResidualProcess, residual_process
 from bayeslong.inference.estimate import Estimate
 from bayeslong.inference.intervals import central_limits
+from bayeslong.models.glm import GLM
+from bayeslong.models.glmm import GLMM
+from bayeslong.models.single_index import SingleIndexModel
 from bayeslong.plots import canvas
 from bayeslong.regression.model import RegressionModel
-from bayeslong.regression.results import RegressionFit
 from bayeslong.results.testing import TestResult
 
 #: Where each process is kept, for the plot.
@@ -151,12 +154,7 @@ def cramer_von_mises(
     >>> bl.gof.cramer_von_mises(fit, 99, random_seed=1).pvalue
     0.01
     """
-    if not isinstance(fit, RegressionFit):
-        hint = "Call its fit() first" if isinstance(fit, RegressionModel) else "Use its check()"
-        raise OptionError(
-            "The Cramér-von Mises test takes the fit of a GLM, GLMM or SingleIndexModel, not a "
-            f"{type(fit).__name__}. {hint}."
-        )
+    require_fit(fit, "The Cramér-von Mises test", (GLM, GLMM, SingleIndexModel))
     choose("predictor", predictor, ("mode", "best", "eblp"))
     if predictor != "mode" and not hasattr(fit.model, "with_predictor"):
         raise OptionError(

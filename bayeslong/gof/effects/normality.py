@@ -12,6 +12,7 @@ from bayeslong._options import whole_number
 from bayeslong._typing import Array, Seed
 from bayeslong.engine.resample import resample
 from bayeslong.errors import EstimationError, OptionError
+from bayeslong.gof.applicability import require_fit
 from bayeslong.gof.effects.hermite import (
     POINTS,
     HermiteLikelihood,
@@ -20,7 +21,7 @@ from bayeslong.gof.effects.hermite import (
 )
 from bayeslong.gof.marginal.expectations import MarginalLaw
 from bayeslong.inference.estimate import Estimate
-from bayeslong.models.glmm import GLMMFit
+from bayeslong.models.glmm import GLMM
 from bayeslong.plots import canvas
 from bayeslong.results.testing import TestResult
 
@@ -58,8 +59,7 @@ class NormalEffects(TestResult):
 
 
 def _require_one_effect(fit: Any) -> None:
-    if not isinstance(fit, GLMMFit):
-        raise OptionError(f"{_NAME} takes the fit of a GLMM, not a {type(fit).__name__}.")
+    require_fit(fit, _NAME, [GLMM], "For the distribution of its responses, use its check().")
     model = fit.model
     fit.require_converged(_NAME)
     if model.components.parts != ["mean"]:

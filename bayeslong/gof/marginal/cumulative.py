@@ -21,12 +21,13 @@ from bayeslong._typing import Array, Indices, Seed
 from bayeslong.engine.pointwise import row_blocks
 from bayeslong.engine.resample import Resampled, root_seed
 from bayeslong.errors import OptionError
-from bayeslong.gof.marginal.influence import Influence, influence_of, require_classical
+from bayeslong.gof.applicability import require_classical, require_fit
+from bayeslong.gof.marginal.influence import Influence, influence_of
 from bayeslong.gof.marginal.ordering import Ordering, Orthants, ordering_by
 from bayeslong.inference.sandwich import cluster_totals
-from bayeslong.models.glm import GLMFit
-from bayeslong.models.glmm import GLMMFit
-from bayeslong.models.marginal.results import MarginalFit
+from bayeslong.models.glm import GLM
+from bayeslong.models.glmm import GLMM, GLMMFit
+from bayeslong.models.marginal import GEE, EmpiricalLikelihood
 from bayeslong.plots import canvas
 from bayeslong.results.testing import TestResult
 
@@ -95,11 +96,7 @@ def _conditional_mean(model: Any, predictors: dict[str, Array]) -> Array:
 
 
 def _require_mean(fit: Any) -> None:
-    if not isinstance(fit, GLMFit | GLMMFit | MarginalFit):
-        raise OptionError(
-            f"{_NAME} takes the fit of a GLM, GLMM, GEE or EmpiricalLikelihood, not a "
-            f"{type(fit).__name__}. Use the check() of its fit."
-        )
+    require_fit(fit, _NAME, (GLM, GLMM, GEE, EmpiricalLikelihood))
     require_classical(fit, _NAME)
     likelihood = fit.model.likelihood
     if likelihood.censored:

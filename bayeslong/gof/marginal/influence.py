@@ -156,18 +156,6 @@ def _of_gee(fit: MarginalFit) -> Influence:
     return Influence(law, *rows, changes, np.ones(len(changes)), equations.dropout_scores)
 
 
-def require_classical(fit: Any, test: str) -> None:
-    """Refuse estimates that are too far from the classical ones for `test` to be valid."""
-    fit.require_converged(test)
-    if fit.model.fit_priors is not None:
-        raise OptionError(
-            f"{test} would mistake the pull of the priors for a lack of fit. Build the model with "
-            "priors=None."
-        )
-    if fit.estimate.options.get("method") == "pql":
-        raise OptionError(f"{test} would mistake PQL's bias for a lack of fit. Use method='ml'.")
-
-
 def influence_of(fit: Any) -> Influence:
     """The subjects of the fit of a `GLM`, a `GLMM` or a marginal model."""
     model, estimate = fit.model, fit.estimate

@@ -15,6 +15,7 @@ from bayeslong.engine.resample import resample
 from bayeslong.errors import EstimationError, InferenceWarning, OptionError
 from bayeslong.families.catalogue import overdispersed
 from bayeslong.families.family import Family
+from bayeslong.gof.applicability import require_fit
 from bayeslong.gof.score.efficient import (
     RARE_ZEROS,
     EfficientScore,
@@ -25,7 +26,7 @@ from bayeslong.gof.score.efficient import (
 )
 from bayeslong.gof.score.first_order import FirstOrderMixture
 from bayeslong.inference.estimate import Estimate
-from bayeslong.models.glm import GLMFit
+from bayeslong.models.glm import GLM, GLMFit
 from bayeslong.regression.family_model import FamilyModel
 from bayeslong.results.signatures import documented_like
 from bayeslong.results.testing import TestResult
@@ -36,7 +37,7 @@ _OPPOSITES = {"dispersion": "under-dispersion", "zero": "zero deflation"}
 SKEWED_SCORE = (
     "The null model makes zeros so rare in some rows that the score for zero inflation is far "
     "from normal, and this p-value is unreliable: it may be far too large, or too small. Pass "
-    "replicates=999 for a bootstrap p-value."
+    "replicates=999 for a bootstrap p-value, which allows for that."
 )
 
 
@@ -47,14 +48,7 @@ def can_gain_parts(family: Family) -> bool:
 
 def _require_null(fit: Any, parts: tuple[str, ...]) -> None:
     wanted = " and ".join(NAMES[part] for part in parts)
-    if not isinstance(fit, GLMFit):
-        hint = (
-            "Call its fit() first" if hasattr(fit, "sample") else "Compare two fits with bl.anova"
-        )
-        raise OptionError(
-            f"The score test for {wanted} takes the fit of a GLM, not a {type(fit).__name__}. "
-            f"{hint}."
-        )
+    require_fit(fit, f"The score test for {wanted}", [GLM], "Compare two fits with bl.anova.")
     likelihood = fit.model.likelihood
     if not likelihood.family.discrete:
         raise OptionError(

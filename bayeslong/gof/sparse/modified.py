@@ -13,10 +13,11 @@ from bayeslong._options import choose, whole_number
 from bayeslong._typing import Seed
 from bayeslong.engine.resample import resample
 from bayeslong.errors import EstimationError, InferenceWarning, OptionError
+from bayeslong.gof.applicability import require_fit
 from bayeslong.gof.sparse.moments import Statistic
 from bayeslong.gof.sparse.row_terms import Cells, RowTerms, deviance_terms, pearson_terms
 from bayeslong.inference.estimate import Estimate
-from bayeslong.models.glm import GLMFit
+from bayeslong.models.glm import GLM, GLMFit
 from bayeslong.regression.family_model import FamilyModel
 from bayeslong.results.signatures import documented_like
 from bayeslong.results.testing import TestResult
@@ -87,9 +88,7 @@ class _SparseTest:
 
 
 def _require_sparse(fit: Any, name: str) -> None:
-    if not isinstance(fit, GLMFit):
-        hint = "Call its fit() first" if hasattr(fit, "sample") else "Use its check()"
-        raise OptionError(f"The {name} takes the fit of a GLM, not a {type(fit).__name__}. {hint}.")
+    require_fit(fit, f"The {name}", [GLM])
     model = fit.model
     if model.likelihood.inflated or not model.likelihood.family.independent_events:
         raise OptionError(
