@@ -62,23 +62,42 @@ def joint(
     missed: float = 0.2,
     random_seed: Seed = None,
 ) -> pd.DataFrame:
-    """Mamun's (2019, chapter 3) design: up to 13 irregular visits, with hyperspherical correlation.
+    """Simulate irregular visits whose mean, variance and correlation all follow regressions.
 
-    The columns are ``subject``, ``time`` in (0, 1), ``x1`` (time plus a standard normal), binary
-    ``x2`` and ``y``. Neither the mean nor the log-variance has an intercept.
+    Each subject has up to 13 visits, at times between 0 and 1. The correlation has the
+    hyperspherical form of `JointModel`, with angles that are linear in the lag. Neither the mean
+    nor the log-variance has an intercept.
 
     Parameters
     ----------
-    curves
-        "mean" adds cos(pi time) to the mean, and "both" also adds sin(pi time) to the log-variance.
-    coefficients, variance
-        The slopes of ``x1`` and ``x2`` in the mean, and in the log-variance.
-    correlation
+    subjects : int, default 100
+        The number of subjects.
+    curves : {"none", "mean", "both"}, default "none"
+        "mean" adds ``cos(pi * time)`` to the mean. "both" also adds ``sin(pi * time)`` to the
+        log-variance.
+    coefficients : pair of float, default (1, 0.5)
+        The slopes of ``x1`` and ``x2`` in the mean.
+    variance : pair of float, default (-0.5, 0.2)
+        Their slopes in the log-variance.
+    correlation : pair of float, default (0.35, 0.5)
         The intercept of the angles, and their slope in the lag.
-    errors
-        "normal", or "mixture", in which half the subjects have errors a quarter the size.
-    missed
+    errors : {"normal", "mixture"}, default "normal"
+        In the mixture, each subject has an even chance of errors that are a quarter of the size.
+    missed : float, default 0.2
         The probability of missing each visit after the first.
+    random_seed : int or Generator, optional
+        Makes the data repeatable.
+
+    Returns
+    -------
+    DataFrame
+        The columns ``subject``, ``time``, ``x1`` (the time plus a standard normal), the binary
+        ``x2``, and ``y``. The true parameters are in ``attrs["truth"]``.
+
+    References
+    ----------
+    Mamun, M. A. A. (2019). Analysis of longitudinal data and model selection. PhD thesis,
+    University of Windsor, chapter 3.
     """
     rng = np.random.default_rng(random_seed)
     beta, slopes = numbers("coefficients", coefficients, 2), numbers("variance", variance, 2)
@@ -104,11 +123,38 @@ def varying_coefficients(
     missed: float = 0.2,
     random_seed: Seed = None,
 ) -> pd.DataFrame:
-    """Mamun's (2019, chapter 4) design, in which the coefficient of ``x`` varies with time t.
+    """Simulate irregular visits in which the effect of a covariate changes with time.
 
-    The mean is ``sqrt(t) + x sin(2 pi t)`` and the log-variance ``(sin(pi t) + x cos(pi t)) / 2``,
-    each plus linear terms in ``z1`` and ``z2``. ``x`` and ``z1 - t`` are standard normal with
-    correlation 0.5, and ``z2`` is binary. The rest is as in `joint`.
+    At time t the mean is ``sqrt(t) + x * sin(2 * pi * t)``, and the log-variance is
+    ``(sin(pi * t) + x * cos(pi * t)) / 2``. Each also has linear terms in ``z1`` and ``z2``. The
+    visits and the form of their correlation are those of `joint`.
+
+    Parameters
+    ----------
+    subjects : int, default 100
+        The number of subjects.
+    coefficients : pair of float, default (1, 2)
+        The slopes of ``z1`` and ``z2`` in the mean.
+    variance : pair of float, default (-0.5, 0.2)
+        Their slopes in the log-variance.
+    correlation : pair of float, default (0.5, 0.6)
+        The intercept of the angles, and their slope in the lag.
+    missed : float, default 0.2
+        The probability of missing each visit after the first.
+    random_seed : int or Generator, optional
+        Makes the data repeatable.
+
+    Returns
+    -------
+    DataFrame
+        The columns ``subject``, ``time``, ``x``, ``z1``, the binary ``z2``, and ``y``. Both ``x``
+        and ``z1 - time`` are standard normal, with a correlation of 0.5. The constant parameters
+        are in ``attrs["truth"]``.
+
+    References
+    ----------
+    Mamun, M. A. A. (2019). Analysis of longitudinal data and model selection. PhD thesis,
+    University of Windsor, chapter 4.
     """
     rng = np.random.default_rng(random_seed)
     beta, slopes = numbers("coefficients", coefficients, 2), numbers("variance", variance, 2)

@@ -31,20 +31,37 @@ def sine_bump(
     dispersion: float = 0.0,
     random_seed: Seed = None,
 ) -> pd.DataFrame:
-    """Chen's (2010, section 3.5) design: counts with log mean 1 + f(x) + a normal group effect.
+    """Simulate grouped counts whose log mean is a curved function of three covariates.
 
-    The columns are ``y``, ``x1`` to ``x3`` (uniform on the unit cube), ``group`` and ``true_mean``.
+    The log mean is 1, plus that function, plus a normal effect for each group.
 
     Parameters
     ----------
-    groups, size
-        The number of groups, and of rows in each.
-    shape
-        "sine" is half a wave of the index ``(x1 + x2 + x3) / sqrt(3)``, "linear" has the slopes
-        0.8, -0.5 and 0.4, and "additive" is ``x1`` plus mixtures of beta densities in ``x2`` and
+    groups : int, default 12
+        The number of groups.
+    size : int, default 200
+        The number of rows in each group.
+    shape : {"sine", "linear", "additive"}, default "sine"
+        "sine" is half a wave of the index ``(x1 + x2 + x3) / sqrt(3)``. "linear" has the slopes
+        0.8, -0.5 and 0.4. "additive" is ``x1`` plus mixtures of beta densities in ``x2`` and
         ``x3``, which no single index describes.
-    dispersion
-        c in the variance ``mu + c mu**2``; 0 is Poisson.
+    group_variance : float, default 0.5
+        The variance of the groups' effects.
+    dispersion : float, default 0
+        The c in the variance ``mu + c * mu**2``. Zero gives Poisson counts.
+    random_seed : int or Generator, optional
+        Makes the data repeatable.
+
+    Returns
+    -------
+    DataFrame
+        The columns ``y``, ``x1`` to ``x3`` (each uniform from 0 to 1), ``group`` and
+        ``true_mean``. The true parameters are in ``attrs["truth"]``.
+
+    References
+    ----------
+    Chen, J. (2010). Semiparametric methods for the generalized linear model. PhD thesis, Virginia
+    Polytechnic Institute and State University, section 3.5.
     """
     rng = np.random.default_rng(random_seed)
     group = np.repeat(np.arange(whole_number("groups", groups)), whole_number("size", size))
@@ -79,24 +96,52 @@ def clinical_trial(
     interaction_sd: float = 0.0,
     random_seed: Seed = None,
 ) -> pd.DataFrame:
-    """Hansen's (2012, section 7.2) two-arm trial: counts, with a normal effect for each clinic.
+    """Simulate counts from a trial with two arms in each of several clinics.
 
-    The columns are ``y``, ``treatment`` (0 or 1), ``clinic`` and the binary covariate ``v``.
+    The log mean has an intercept, a treatment effect and a normal effect for each clinic. To
+    study the power of a test of fit, `dispersion`, `omitted` and `interaction_sd` each add
+    something that this model lacks.
 
     Parameters
     ----------
-    patients
-        In each arm of each clinic.
-    parameters
-        "A" has intercept 2.5, treatment effect -1.5 and clinic SD 0.2; "B" has -0.4, 2.1 and 0.3.
-    effect
-        Another treatment effect.
-    dispersion
-        c in the variance ``mu + c mu**2``, which is 1 / kappa in the thesis; 0 is Poisson.
-    omitted, omitted_by
-        The coefficient of ``v``, which is drawn for each "patient" or each "arm" of a clinic.
-    interaction_sd
-        The SD of a normal effect for each arm of each clinic.
+    clinics : int, default 10
+        The number of clinics.
+    patients : int, default 4
+        The number of patients in each arm of each clinic.
+    parameters : {"A", "B"}, default "A"
+        "A" has the intercept 2.5, the treatment effect -1.5, and clinics with a standard deviation
+        of 0.2. "B" has -0.4, 2.1 and 0.3.
+    effect : float, optional
+        A treatment effect in place of that of `parameters`.
+    dispersion : float, default 0
+        The c in the variance ``mu + c * mu**2``, which is 1 / kappa in the thesis. Zero gives
+        Poisson counts.
+    omitted : float, default 0
+        The coefficient of the binary covariate ``v``.
+    omitted_by : {"patient", "arm"}, default "patient"
+        Whether ``v`` is drawn for each patient, or once for each arm of each clinic.
+    interaction_sd : float, default 0
+        The standard deviation of a normal effect for each arm of each clinic.
+    random_seed : int or Generator, optional
+        Makes the data repeatable.
+
+    Returns
+    -------
+    DataFrame
+        The columns ``y``, ``treatment`` (0 or 1), ``clinic`` and ``v``. The true parameters are in
+        ``attrs["truth"]``.
+
+    References
+    ----------
+    Hansen, A. M. (2012). Goodness-of-fit tests for autoregressive logistic regression models and
+    generalized linear mixed models. PhD thesis, University of California, Riverside,
+    section 7.2.
+
+    Examples
+    --------
+    >>> data = bl.simulate.clinical_trial(effect=-0.5, random_seed=1)
+    >>> len(data), data.attrs["truth"]["treatment"]
+    (80, -0.5)
     """
     rng = np.random.default_rng(random_seed)
     intercept, slope, sd = _CLINICAL_PARAMETERS[
@@ -119,10 +164,33 @@ def clinical_trial(
 def co_clusters(
     clusters: int = 16, size: int = 5, *, parameters: str = "A", random_seed: Seed = None
 ) -> pd.DataFrame:
-    """Hansen's (2012, section 7.3) spatial design: negative binomial ``y``, by ``cluster``.
+    """Simulate negative binomial counts in clusters, such as pests in the plots of an orchard.
 
-    Each cluster has a standard normal effect. "A" has intercept 0.5 and kappa 2, and "B" has 1.2
-    and 0.4, where the variance is ``mu + mu**2 / kappa``.
+    The log mean is an intercept plus a standard normal effect for each cluster.
+
+    Parameters
+    ----------
+    clusters : int, default 16
+        The number of clusters.
+    size : int, default 5
+        The number of counts in each cluster.
+    parameters : {"A", "B"}, default "A"
+        "A" has the intercept 0.5 and a kappa of 2, and "B" has 1.2 and 0.4. The variance of a
+        count is ``mu + mu**2 / kappa``.
+    random_seed : int or Generator, optional
+        Makes the data repeatable.
+
+    Returns
+    -------
+    DataFrame
+        The columns ``y`` and ``cluster``. The intercept and the clusters' standard deviation are
+        in ``attrs["truth"]``.
+
+    References
+    ----------
+    Hansen, A. M. (2012). Goodness-of-fit tests for autoregressive logistic regression models and
+    generalized linear mixed models. PhD thesis, University of California, Riverside,
+    section 7.3.
     """
     rng = np.random.default_rng(random_seed)
     intercept, kappa = _SPATIAL_PARAMETERS[choose("parameters", parameters, _SPATIAL_PARAMETERS)]

@@ -10,10 +10,10 @@ from bayeslong.errors import DataError, OptionError
 
 
 def model_error(result: Any, population: pd.DataFrame) -> float:
-    """The mean squared difference between the true and the fitted mean (Fan and Li 2001).
+    """Measure the mean squared difference between the true mean and a fitted one.
 
-    The relative model error of a selection is this, over that of the full fit. Nadarajah (2016)
-    reports its median over the data sets of a study.
+    The relative model error of a selection is its model error over that of the full fit.
+    Nadarajah (2016) reports the median of that ratio over the data sets of a study.
 
     Parameters
     ----------
@@ -29,13 +29,17 @@ def model_error(result: Any, population: pd.DataFrame) -> float:
     float
         The mean over the rows of `population`.
 
+    References
+    ----------
+    Fan, J. and Li, R. (2001). Variable selection via nonconcave penalized likelihood and its oracle
+    properties. Journal of the American Statistical Association, 96, 1348-1360.
+
     Examples
     --------
-    >>> import bayeslong as bl
     >>> data = bl.simulate.selection_panel(random_seed=1)
     >>> fit = bl.GEE("y ~ 0 + x1 + x2 + x3", data, subject="subject", family="poisson").fit()
-    >>> bl.simulate.model_error(fit, bl.simulate.selection_panel(5000, random_seed=2)) < 0.5
-    True
+    >>> round(bl.simulate.model_error(fit, bl.simulate.selection_panel(5000, random_seed=2)), 2)
+    0.14
     """
     fit: Any = result if hasattr(result, "model") else getattr(result, "fit", None)
     if not hasattr(getattr(fit, "model", None), "likelihood"):

@@ -47,23 +47,53 @@ def correlated_counts(
     dispersion: float = 0.0,
     random_seed: Seed = None,
 ) -> Any:
-    """Counts with the given means, shaped (subjects, visits), and Poisson margins.
+    """Draw Poisson counts that have the given means, and are correlated within each subject.
 
-    They are built by binomial thinning (McKenzie 1988; Sutradhar 2011). For visits u < t the
-    correlations are
-
-    - "ar1": rho^(t - u) sqrt(mu_u / mu_t);
-    - "ma1": rho / (1 + rho) at lag 1 if the means are constant in time, and 0 at longer lags;
-    - "exchangeable": rho mu_1 / sqrt(mu_t mu_u).
-
-    A mean that falls too fast for these to be possible is an error.
+    Each count carries over a random share of an earlier one (binomial thinning), and adds a new
+    Poisson count to it.
 
     Parameters
     ----------
-    dispersion
+    mean : array_like
+        The means, with a row for each subject and a column for each visit. A mean that falls below
+        what the earlier counts carry over is an error.
+    correlation : {"ar1", "ma1", "exchangeable", "independence"}, default "ar1"
+        The form of the correlation; see the notes.
+    rho : float, default 0.5
+        The share that is carried over, from 0 to below 1.
+    dispersion : float, default 0
         The variance of a gamma multiplier, of mean one, on all of a subject's means. The variance
-        of a count is then ``mu + dispersion * mu**2``, and each covariance gains
+        of a count is then ``mu + dispersion * mu**2``, and the covariance of two visits gains
         ``dispersion * mu_t * mu_u``.
+    random_seed : int or Generator, optional
+        Makes the data repeatable.
+
+    Returns
+    -------
+    ndarray
+        Whole numbers, in the shape of `mean`.
+
+    Notes
+    -----
+    Without over-dispersion, the correlation of a visit u with a later visit t is:
+
+    - ``rho**(t - u) * sqrt(mu_u / mu_t)`` for "ar1";
+    - ``rho * mu_1 / sqrt(mu_t * mu_u)`` for "exchangeable";
+    - ``rho / (1 + rho)`` for "ma1", if the visits are adjacent and the means are constant in time.
+      At longer lags it is zero.
+
+    References
+    ----------
+    McKenzie, E. (1988). Some ARMA models for dependent sequences of Poisson counts. Advances in
+    Applied Probability, 20, 822-835.
+
+    Sutradhar, B. C. (2011). Dynamic Mixed Models for Familial Longitudinal Data. Springer.
+
+    Examples
+    --------
+    >>> y = bl.simulate.correlated_counts(np.full((20_000, 3), 4.0), "ar1", 0.5, random_seed=1)
+    >>> np.corrcoef(y.T)[0, :2].round(1).tolist()
+    [1.0, 0.5]
     """
     rng, rho = np.random.default_rng(random_seed), number("rho", rho, 0, 1)
     choose("correlation", correlation, _CORRELATIONS)
@@ -167,17 +197,45 @@ def count_panel(
     stationary: bool = True,
     random_seed: Seed = None,
 ) -> pd.DataFrame:
-    """Nadarajah's (2016, chapter 3) counts, with log mean ``beta @ x`` and no intercept.
-
-    The columns are ``subject``, ``visit``, ``y`` and the standard normal ``x1``, ``x2``, ...
+    """Simulate repeated counts for a marginal model, with a log link and no intercept.
 
     Parameters
     ----------
-    correlation, rho, dispersion
-        As in `correlated_counts`. The thesis' over-dispersed counts have ``dispersion=0.25``.
-    stationary
-        Whether the covariates are constant in time. If not they are drawn for each visit, and
+    subjects : int, default 100
+        The number of subjects.
+    visits : int, default 4
+        The number of visits of each subject.
+    beta : sequence of float, default (0.3, 0.2)
+        The coefficients. There is one standard normal covariate for each.
+    correlation : {"ar1", "ma1", "exchangeable", "independence"}, default "ar1"
+        The form of the correlation within a subject, as in `correlated_counts`.
+    rho : float, default 0.5
+        The parameter of that correlation.
+    dispersion : float, default 0
+        The variance of a gamma multiplier on each subject's means. The thesis' over-dispersed
+        counts have 0.25.
+    stationary : bool, default True
+        Whether the covariates are constant in time. If not, they are drawn for each visit, and are
         drawn again for a subject whose mean would fall faster than the correlation allows.
+    random_seed : int or Generator, optional
+        Makes the data repeatable.
+
+    Returns
+    -------
+    DataFrame
+        The columns ``subject``, ``visit``, ``y``, ``x1``, ``x2`` and so on. The coefficients are
+        in ``attrs["truth"]``.
+
+    References
+    ----------
+    Nadarajah, T. (2016). Empirical likelihood based longitudinal studies. PhD thesis, Memorial
+    University, chapter 3.
+
+    Examples
+    --------
+    >>> data = bl.simulate.count_panel(50, random_seed=1)
+    >>> data.shape, data.attrs["truth"]
+    ((200, 5), {'x1': 0.3, 'x2': 0.2})
     """
     rng, values = np.random.default_rng(random_seed), numbers("beta", beta)
     shape = _covariate_shape(subjects, visits, values, stationary)
@@ -196,18 +254,37 @@ def continuous_panel(
     stationary: bool = True,
     random_seed: Seed = None,
 ) -> pd.DataFrame:
-    """Nadarajah's (2016, section 3.6) measurements: ``beta @ x`` plus errors of variance one.
-
-    The columns are as in `count_panel`.
+    """Simulate repeated measurements with a linear mean, no intercept and errors of variance one.
 
     Parameters
     ----------
-    correlation, rho
-        "ar1", "ma1", "exchangeable" or "independence", and the correlation at lag 1.
-    errors
-        "normal", or "skewed": made of standardised chi-squares on one degree of freedom.
-    stationary
-        Whether the covariates are constant in time.
+    subjects : int, default 100
+        The number of subjects.
+    visits : int, default 4
+        The number of visits of each subject.
+    beta : sequence of float, default (0.4, 0.5)
+        The coefficients. There is one standard normal covariate for each.
+    correlation : {"ar1", "ma1", "exchangeable", "independence"}, default "ar1"
+        The form of the errors' correlation within a subject.
+    rho : float, default 0.5
+        The correlation of adjacent visits.
+    errors : {"normal", "skewed"}, default "normal"
+        Skewed errors are made of standardised chi-squares on one degree of freedom.
+    stationary : bool, default True
+        Whether the covariates are constant in time. If not, they are drawn for each visit.
+    random_seed : int or Generator, optional
+        Makes the data repeatable.
+
+    Returns
+    -------
+    DataFrame
+        The columns ``subject``, ``visit``, ``y``, ``x1``, ``x2`` and so on. The coefficients are
+        in ``attrs["truth"]``.
+
+    References
+    ----------
+    Nadarajah, T. (2016). Empirical likelihood based longitudinal studies. PhD thesis, Memorial
+    University, section 3.6.
     """
     rng, values = np.random.default_rng(random_seed), numbers("beta", beta)
     x = rng.standard_normal(_covariate_shape(subjects, visits, values, stationary))
@@ -228,13 +305,44 @@ def selection_panel(
     stationary: bool = True,
     random_seed: Seed = None,
 ) -> pd.DataFrame:
-    """Nadarajah's (2016, section 4.6) designs for choosing terms, with no intercept.
+    """Simulate repeated responses on which only three of several covariates have an effect.
 
-    With ``family="poisson"`` the coefficients of ``x1`` to ``x5`` are (0.5, 0.5, 0.6, 0, 0), and
-    ``x1`` is 0 or 1 with equal probability. With "gaussian" those of ``x1`` to ``x8`` are
-    (3, 1.5, 0, 0, 2, 0, 0, 0). The other covariates are standard normal with correlations
-    0.5^|i - j|. The arguments and columns are as in `count_panel` and `continuous_panel`,
-    except that "skewed" `errors` keep the variance of their chi-squares, which is 2.
+    The covariates are standard normal, and those numbered i and j have the correlation
+    ``0.5**abs(i - j)``. There is no intercept.
+
+    Parameters
+    ----------
+    subjects : int, default 100
+        The number of subjects.
+    visits : int, default 4
+        The number of visits of each subject.
+    family : {"poisson", "gaussian"}, default "poisson"
+        Counts have the coefficients (0.5, 0.5, 0.6, 0, 0) on the log scale, and their ``x1`` is 0
+        or 1 with equal probability. Measurements have (3, 1.5, 0, 0, 2, 0, 0, 0).
+    correlation : {"ar1", "ma1", "exchangeable", "independence"}, default "ar1"
+        The form of the correlation within a subject.
+    rho : float, default 0.5
+        Its parameter, as in `count_panel` or `continuous_panel`.
+    dispersion : float, default 0
+        For counts, the variance of a gamma multiplier on each subject's means.
+    errors : {"normal", "skewed"}, default "normal"
+        For measurements. Normal errors have variance 1. Skewed ones are made of centred
+        chi-squares on one degree of freedom, and have variance 2.
+    stationary : bool, default True
+        Whether the covariates are constant in time, as in `count_panel`.
+    random_seed : int or Generator, optional
+        Makes the data repeatable.
+
+    Returns
+    -------
+    DataFrame
+        The columns ``subject``, ``visit``, ``y``, and ``x1`` to ``x5`` or ``x8``. The coefficients
+        are in ``attrs["truth"]``.
+
+    References
+    ----------
+    Nadarajah, T. (2016). Empirical likelihood based longitudinal studies. PhD thesis, Memorial
+    University, section 4.6.
     """
     rng = np.random.default_rng(random_seed)
     counts = FAMILIES[choose("family", family, ("poisson", "gaussian"))].discrete

@@ -67,26 +67,49 @@ def regression(
     correlation: float = 0.0,
     random_seed: Seed = None,
 ) -> pd.DataFrame:
-    """Mamun's (2019, chapters 5 and 6) design for the test of one added covariate.
-
-    The columns are ``y``, standard normal ``x1``, ``x2``, ... and, for the binomial families,
-    ``trials``. The link is the identity, log or logit.
+    """Simulate independent responses, for a study of the test of one added covariate.
 
     Parameters
     ----------
-    family
-        "gaussian", "poisson", "negative_binomial", "binomial" or "beta_binomial".
-    coefficients, effect
-        The intercept and the first slopes; and the slope of one more covariate, by default ``x2``.
-    dispersion
-        For "gaussian" the variance (2 by default). For counts c, in the variance ``mu + c mu**2``
-        (0.03 for "negative_binomial"). For successes theta, in the beta shapes ``p / theta`` and
-        ``(1 - p) / theta`` (1/9 for "beta_binomial"). It is 0 by default for "poisson" and
-        "binomial", which a positive value turns into their over-dispersed forms.
-    zero_inflation
-        The probability of a structural zero. Mamun's odds of 0.25 are 0.2.
-    correlation
-        That of every two covariates.
+    n : int, default 50
+        The number of rows.
+    family : str, default "poisson"
+        "gaussian", "poisson", "negative_binomial", "binomial" or "beta_binomial". The link is the
+        identity, the log or the logit.
+    coefficients : sequence of float, default (1, -1)
+        The intercept, and then the slopes of ``x1``, ``x2`` and so on.
+    effect : float, default 0
+        The slope of one further covariate. With the default `coefficients` that is ``x2``.
+    trials : int, default 40
+        The number of trials in each row, for the two binomial families.
+    dispersion : float, optional
+        For "gaussian" it is the variance, 2 by default. For counts it is the c in the variance
+        ``mu + c * mu**2``, which is 0.03 by default for "negative_binomial". For successes it is
+        the theta in the beta shapes ``p / theta`` and ``(1 - p) / theta``, which is 1/9 by default
+        for "beta_binomial". "poisson" and "binomial" have 0 by default, and a positive value makes
+        them over-dispersed.
+    zero_inflation : float, default 0
+        The probability of a structural zero. The thesis' odds of 0.25 are a probability of 0.2.
+    correlation : float, default 0
+        The correlation of every two covariates.
+    random_seed : int or Generator, optional
+        Makes the data repeatable.
+
+    Returns
+    -------
+    DataFrame
+        The column ``y``, the standard normal covariates and, for the binomial families,
+        ``trials``. The coefficients are in ``attrs["truth"]``.
+
+    References
+    ----------
+    Mamun, M. A. A. (2019). Analysis of longitudinal data and model selection. PhD thesis,
+    University of Windsor, chapters 5 and 6.
+
+    Examples
+    --------
+    >>> bl.simulate.regression(effect=0.3, random_seed=1).attrs["truth"]
+    {'Intercept': 1.0, 'x1': -1.0, 'x2': 0.3}
     """
     rng, n = np.random.default_rng(random_seed), whole_number("n", n)
     beta = np.append(numbers("coefficients", coefficients), number("effect", effect))
@@ -115,11 +138,41 @@ def selection(
     zero_inflation: float = 0.0,
     random_seed: Seed = None,
 ) -> pd.DataFrame:
-    """Mamun's (2019, chapters 5 and 6) design for selection among four covariates.
+    """Simulate independent responses, for a study of selection among four covariates.
 
-    ``x1`` has the slope `effect`. ``x2`` to ``x4`` have -0.3, 0.2 and 0.3, or 0.2, -0.1 and -0.2
-    for successes without zero inflation. The thesis does not state the intercept. The columns and
-    the other arguments are those of `regression`.
+    The slopes of ``x2``, ``x3`` and ``x4`` are -0.3, 0.2 and 0.3. For successes without zero
+    inflation they are 0.2, -0.1 and -0.2.
+
+    Parameters
+    ----------
+    n : int, default 50
+        The number of rows.
+    family : str, default "poisson"
+        "gaussian", "poisson", "negative_binomial", "binomial" or "beta_binomial". The link is the
+        identity, the log or the logit.
+    effect : float, default 0
+        The slope of ``x1``.
+    intercept : float, default 1
+        The intercept, which the thesis does not state.
+    trials : int, default 40
+        The number of trials in each row, for the two binomial families.
+    dispersion : float, optional
+        The variance or the over-dispersion, with the meaning and the defaults of `regression`.
+    zero_inflation : float, default 0
+        The probability of a structural zero.
+    random_seed : int or Generator, optional
+        Makes the data repeatable.
+
+    Returns
+    -------
+    DataFrame
+        The column ``y``, the standard normal ``x1`` to ``x4`` and, for the binomial families,
+        ``trials``. The coefficients are in ``attrs["truth"]``.
+
+    References
+    ----------
+    Mamun, M. A. A. (2019). Analysis of longitudinal data and model selection. PhD thesis,
+    University of Windsor, chapters 5 and 6.
     """
     successes = _family(family).support.has_trials and not zero_inflation
     *middle, last = (0.2, -0.1, -0.2) if successes else (-0.3, 0.2, 0.3)
@@ -145,12 +198,36 @@ def counts(
     mixing: str = "conjugate",
     random_seed: Seed = None,
 ) -> pd.DataFrame:
-    """Deng's (2001, chapters 5 and 6) design for tests of zero inflation and over-dispersion.
+    """Simulate counts with no covariate, for studies of tests of excess zeros and over-dispersion.
 
-    The column ``y`` holds counts of mean `mu` before zero inflation, with no covariate. With
-    `trials` they are successes, of probability ``mu / trials``. `dispersion` and `zero_inflation`
-    are as in `regression`. ``mixing="lognormal"`` gives counts the same variance through a
-    log-normal mean, where "conjugate" has a gamma.
+    Parameters
+    ----------
+    n : int, default 100
+        The number of rows.
+    mu : float, default 2
+        The mean of the counts that are not structural zeros.
+    trials : int, optional
+        If given, the counts are successes in this many trials, with probability ``mu / trials``.
+    dispersion : float, default 0
+        For counts, the c in the variance ``mu + c * mu**2``. For successes, the theta in the beta
+        shapes ``p / theta`` and ``(1 - p) / theta``. Zero gives Poisson or binomial counts.
+    zero_inflation : float, default 0
+        The probability of a structural zero.
+    mixing : {"conjugate", "lognormal"}, default "conjugate"
+        How an over-dispersed mean varies. "conjugate" gives negative binomial or beta-binomial
+        counts. "lognormal" gives the same variance by a log-normal mean, and takes no `trials`.
+    random_seed : int or Generator, optional
+        Makes the data repeatable.
+
+    Returns
+    -------
+    DataFrame
+        The column ``y``, and ``trials`` if there are any.
+
+    References
+    ----------
+    Deng, D. (2001). Goodness-of-fit, score test, zero-inflation and over-dispersion in generalized
+    linear models. PhD thesis, University of Windsor, chapters 5 and 6.
     """
     rng = np.random.default_rng(random_seed)
     upper_limit = np.inf if trials is None else whole_number("trials", trials)
@@ -172,12 +249,34 @@ def sparse_binomial(
     correlation: float = 0.0,
     random_seed: Seed = None,
 ) -> pd.DataFrame:
-    """Deng's (2001, chapters 3 and 4) design for goodness of fit with few trials in each row.
+    """Simulate binomial rows with few trials each, for studies of tests of fit.
 
-    The columns are ``y``, ``trials`` and ``x``. The thesis says only that its covariate has a very
-    strong effect; here ``x`` is evenly spaced so that the probability runs from 0.05 to 0.95, with
-    intercept 0 and slope 1 on the scale of the "logit" or "cloglog" `link`. `correlation` is that
-    of two trials in one row: 0 is binomial, and more is beta-binomial.
+    The thesis says only that its covariate has a very strong effect. Here ``x`` is evenly spaced,
+    so that the probability runs from 0.05 to 0.95. The intercept is 0 and the slope is 1.
+
+    Parameters
+    ----------
+    n : int, default 50
+        The number of rows.
+    trials : int, default 5
+        The number of trials in each row.
+    link : {"logit", "cloglog"}, default "logit"
+        The scale on which the probability is linear in ``x``.
+    correlation : float, default 0
+        The correlation of two trials in one row. Zero gives binomial counts, and more gives
+        beta-binomial ones.
+    random_seed : int or Generator, optional
+        Makes the data repeatable.
+
+    Returns
+    -------
+    DataFrame
+        The columns ``y``, ``trials`` and ``x``. The coefficients are in ``attrs["truth"]``.
+
+    References
+    ----------
+    Deng, D. (2001). Goodness-of-fit, score test, zero-inflation and over-dispersion in generalized
+    linear models. PhD thesis, University of Windsor, chapters 3 and 4.
     """
     rng, ends = np.random.default_rng(random_seed), np.array([0.05, 0.95])
     logit = choose("link", link, ("logit", "cloglog")) == "logit"
@@ -197,11 +296,32 @@ def log_concave(
     scale: float = 1.0,
     random_seed: Seed = None,
 ) -> pd.DataFrame:
-    """Chen's (2010, chapter 2) design: ``y = slope * x + error``, with ``x`` uniform on (-2, 2).
+    """Simulate a straight line through zero, with normal or skewed errors.
 
-    The errors are `scale` times a standard "normal" or a "gamma" of shape 2. With normal errors the
-    true coefficient of a `LogConcaveGLM` is ``slope / scale**2``; with gamma errors that model
-    holds only when the slope is 0.
+    Parameters
+    ----------
+    n : int, default 40
+        The number of rows.
+    slope : float, default 2
+        The slope of the line.
+    errors : {"normal", "gamma"}, default "normal"
+        Standard normal errors, or gamma errors of shape 2, whose mean is also 2.
+    scale : float, default 1
+        The factor by which the errors are multiplied.
+    random_seed : int or Generator, optional
+        Makes the data repeatable.
+
+    Returns
+    -------
+    DataFrame
+        The columns ``y`` and ``x``, which is uniform from -2 to 2. ``attrs["truth"]`` has the
+        coefficient of a `LogConcaveGLM`, which is ``slope / scale**2``. With gamma errors that
+        model holds only if the slope is 0, so otherwise no truth is given.
+
+    References
+    ----------
+    Chen, J. (2010). Semiparametric methods for the generalized linear model. PhD thesis, Virginia
+    Polytechnic Institute and State University, chapter 2.
     """
     rng, n = np.random.default_rng(random_seed), whole_number("n", n)
     normal = choose("errors", errors, ("normal", "gamma")) == "normal"

@@ -53,18 +53,21 @@ def _measures(rows: pd.DataFrame, alpha: float) -> dict[str, float]:
 
 
 class Study:
-    """What `bayeslong.study` returns.
+    """The result of a simulation study, as `bayeslong.study` returns it.
 
     Attributes
     ----------
-    frame
-        One row for each setting, replicate and named outcome: the settings, ``replicate``,
-        ``name``, ``estimate``, ``se``, ``lower``, ``upper``, ``statistic``, ``pvalue``, ``truth``,
-        ``warning`` and ``error``. A failed replicate has one row, with its ``error``.
-    settings
+    frame : DataFrame
+        One row for each setting, replicate and outcome. Its columns are the settings,
+        ``replicate``, ``name``, ``estimate``, ``se``, ``lower``, ``upper``, ``statistic``,
+        ``pvalue``, ``truth``, the replicate's first ``warning``, and ``error``. A failed replicate
+        has one row, with its ``error``.
+    settings : DataFrame
         One row for each setting.
-    replicates, alpha
-        As given to the study.
+    replicates : int
+        The number of data sets in each setting.
+    alpha : float
+        The level of the tests, and one less that of the intervals.
     """
 
     def __init__(
@@ -90,13 +93,34 @@ class Study:
         }
 
     def summary(self, alpha: float | None = None) -> pd.DataFrame:
-        """Level or power, bias and coverage, with Monte Carlo errors, by setting and outcome.
+        """Tabulate level or power, bias and coverage, with their Monte Carlo errors.
 
-        ``rejection`` is the share of p-values at or below `alpha` (by default the study's): the
-        level under a null, and otherwise the power. ``failed`` counts the replicates that gave
-        nothing for the outcome, ``incomplete`` those that lack one of its numbers, and ``warned``
-        those in which the library warned. Each measure is over the replicates that have it.
-        Columns that apply to no outcome are left out.
+        Parameters
+        ----------
+        alpha : float, optional
+            The level at which tests reject; by default the study's. It does not change the
+            intervals, which were computed as the study ran.
+
+        Returns
+        -------
+        DataFrame
+            One row for each setting and outcome. Columns that apply to no outcome are left out.
+
+        Notes
+        -----
+        Each measure is over the replicates that have it, so read it beside the first two counts.
+
+        - ``failed`` counts the replicates that raised an exception, gave an unconverged fit, or
+          lack this outcome. `failures` has the messages.
+        - ``incomplete`` counts those with a missing number, such as the standard error of an
+          estimate on its boundary.
+        - ``warned`` counts those in which bayeslong warned.
+        - ``rejection`` is the share of p-values at or below `alpha`. It is the level of the test
+          if its null hypothesis is true, and otherwise its power.
+        - ``mean``, ``bias``, ``sd`` and ``rmse`` describe the estimates. ``mean_se`` is their mean
+          standard error, which should be close to ``sd``.
+        - ``coverage`` is the share of intervals that hold the ``truth``.
+        - A column that ends in ``_mcse`` is the Monte Carlo standard error of the one before it.
         """
         alpha = self.alpha if alpha is None else probability("alpha", alpha)
         by, records = list(self.settings.columns), []
@@ -121,17 +145,26 @@ class Study:
         names: str | Iterable[str] | None = None,
         ax: Any = None,
     ) -> Any:
-        """Power curves, with bars of 1.96 Monte Carlo errors. It returns the axes.
+        """Draw one measure against a setting, as in a power curve.
+
+        The bars reach 1.96 Monte Carlo errors to each side.
 
         Parameters
         ----------
-        x
-            The setting along the axis; by default the one with most values. The others, and the
-            outcomes, each get a curve.
-        y
-            "rejection", "coverage", "bias", "rmse" or "mean".
-        names
+        x : str, optional
+            The setting along the axis; by default the one with the most values. Each outcome gets a
+            curve for each combination of the other settings.
+        y : {"rejection", "coverage", "bias", "rmse", "mean"}, default "rejection"
+            The column of `summary` to draw.
+        names : str or list of str, optional
             The outcomes to show; by default all that have this measure.
+        ax : Axes, optional
+            The Matplotlib axes to draw on; by default new ones.
+
+        Returns
+        -------
+        Axes
+            The axes that were drawn on.
         """
         counts, table = self.settings.nunique(), self.summary().reset_index()
         if counts.empty:

@@ -196,50 +196,88 @@ def study(
 
     Parameters
     ----------
-    generate
-        A function that returns a data set, drawing from its argument ``random_seed`` (or ``rng``),
-        such as a design of `bayeslong.simulate`. Or a fit: its rows then get new responses, and a
-        setting named as one of its parameters replaces that parameter's value.
-    analyze
-        ``analyze(data)`` returns a fit, a posterior, a test, checks, a number, a frame or dict with
-        some of ``estimate``, ``se``, ``lower``, ``upper``, ``statistic``, ``pvalue`` and ``truth``,
-        or a dict of those by name. It is given ``random_seed`` if it has that argument. Without it,
-        a fit's own model is refitted, and a function's value is taken as the result.
-    settings
-        A dict of lists, for every combination, or a list of dicts, or a frame. Each function
-        receives the settings that it has arguments for.
-    truth
+    generate : callable or Fit
+        A function that returns one data set, such as a design of `bayeslong.simulate`. It must
+        draw from the NumPy Generator that it receives as ``random_seed`` or ``rng``. If it is a
+        fit, that fit's rows get new responses, and a setting that is named as one of its
+        parameters replaces that parameter's value.
+    analyze : callable, optional
+        A function whose first argument is the data set. The notes list what it may return. If it
+        resamples, it should take ``random_seed`` or ``rng`` too. By default a fit's own model is
+        refitted, and what a generating function returns is taken as the result.
+    settings : dict of lists, list of dicts, or DataFrame, optional
+        The conditions to compare. A dict of lists gives every combination. Each function receives
+        the settings that it has arguments for.
+    replicates : int, default 1000
+        The number of data sets in each setting.
+    truth : dict or callable, optional
         The true value of outcomes by name, or a function of the settings that returns them. By
         default they come from the fit, or from ``data.attrs["truth"]``, which the designs fill in.
-    alpha
-        Tests reject at this level, and the intervals of fits have level ``1 - alpha``.
-    random_seed
-        Replicate r has the same random stream in every setting, whatever the workers and the
-        other settings.
-    n_jobs
-        Worker processes, as in joblib. Within ``joblib.parallel_config(backend="dask")``, -1 uses
-        the whole cluster.
-    checkpoint
-        A file to which replicates are added as they finish. Run again with the same path to
-        resume, or to add settings or replicates. Without a seed, the file's own is used.
-    verify
-        On resuming, recompute one saved replicate of each setting and refuse if it differs.
+    alpha : float, default 0.05
+        Tests reject at this level, and the intervals of fits have the level ``1 - alpha``.
+    random_seed : int or Generator, optional
+        Makes the study repeatable. A replicate has the same random stream in every setting, so its
+        result depends neither on the workers nor on the other settings, and the Monte Carlo errors
+        of two settings are correlated.
+    n_jobs : int, default 1
+        The number of worker processes; -1 uses every core. See the notes for a cluster.
+    checkpoint : str or path, optional
+        A file of JSON lines, to which each replicate is added as it finishes. Run the study again
+        with the same path to resume it, or to add settings or replicates. Without a `random_seed`
+        the file's own is used, and a file from another seed is refused.
+    verify : bool, default True
+        Whether, on resuming, to recompute one saved replicate of each setting and refuse the file
+        if it differs. One replicate cannot reveal every edit, so delete the file when you change
+        the code.
+    progressbar : bool, default True
+        Whether to show progress.
 
     Returns
     -------
     Study
-        Its ``frame``, ``summary()``, ``failures`` and ``plot()``. A replicate that raises an
-        exception, or returns a fit that did not converge, is counted as failed, with a warning.
+        Its ``summary()``, ``plot()``, ``frame`` and ``failures``. A replicate fails if it raises an
+        exception, or returns a fit that did not converge. The study warns if any fails, and raises
+        an error if all do.
+
+    Notes
+    -----
+    What the analysis returns becomes named outcomes:
+
+    - A fit gives each parameter, with its standard error, its default interval and its p-value.
+    - A posterior gives each parameter, with its mean, standard deviation and central interval.
+    - A test, ours or SciPy's, gives its statistic and p-value. ``fit.check()`` gives each of its
+      tests.
+    - A number or a boolean is an estimate, whose mean is reported.
+    - A dict may give some of the fields ``estimate``, ``se``, ``lower``, ``upper``, ``statistic``,
+      ``pvalue`` and ``truth``. So may a frame, with one row for each name in its index.
+    - A dict of any of these gives each under its key. The parameters of a fit are then called
+      ``"key: parameter"``.
+
+    When a fit is the generator, the analysis receives the columns that the model uses, without any
+    dropped rows, and with dates as days. The response must be a column, its logarithm or
+    ``cbind(successes, failures)``. Put any other transformation in a column of its own.
+
+    Each worker compiles once and uses one thread for linear algebra, and a bootstrap inside a
+    worker runs serially. Use processes and not threads, whose warnings Python does not keep apart.
+    Inside ``joblib.parallel_config(backend="dask")``, ``n_jobs=-1`` uses a whole Dask cluster. Its
+    workers need bayeslong installed and one thread each. The work of a lost worker is done again.
+
+    References
+    ----------
+    Morris, T. P., White, I. R. and Crowther, M. J. (2019). Using simulation studies to evaluate
+    statistical methods. Statistics in Medicine, 38, 2074-2102.
 
     Examples
     --------
-    >>> import bayeslong as bl
     >>> result = bl.study(
     ...     bl.simulate.regression,
     ...     lambda data: bl.GLM("y ~ x1", data, family="poisson").fit(),
-    ...     settings={"n": [20, 50]}, replicates=100, random_seed=1,
+    ...     replicates=20,
+    ...     random_seed=1,
+    ...     progressbar=False,
     ... )
-    >>> table = result.summary()
+    >>> result.summary().loc["x1", ["truth", "mean"]].round(1).tolist()
+    [-1.0, -1.0]
     """
     count, setting_grid = whole_number("replicates", replicates), grid(settings)
     experiments = _experiments(generate, analyze, setting_grid, truth, probability("alpha", alpha))

@@ -39,22 +39,43 @@ def transitions(
     omitted_share: float = 0.5,
     random_seed: Seed = None,
 ) -> pd.DataFrame:
-    """Hansen's (2012, section 3.2) ordinal series with two lags, in which the state -1 absorbs.
+    """Simulate series of three ordered states, each of which depends on the two before it.
 
-    The columns are ``subject``, ``visit``, ``y`` (-1, 0 or 1) and the binary ``V``, ``W`` and
-    ``Z``, which are constant in time. A series ends at its first -1.
+    The states are -1, 0 and 1. A subject starts in 0 or 1, and the series ends at its first -1.
+    The model that fits is an ordinal `ALR` of ``"y ~ V + W"`` with two lags and ``absorbing=-1``.
 
     Parameters
     ----------
-    parameters
-        "mild", "moderate" or "severe": about 21%, 42% or 87% are absorbed by the fourth visit.
-    baseline
-        "balanced" or "unbalanced" numbers of subjects with each first state, ``V`` and ``W``.
-    intercept_sd
-        The SD of a normal intercept for each subject.
-    omitted, omitted_share
-        The coefficients of ``Z`` at the second visit and later, with the thesis' sign, such as
-        (2.5, 1.3) or (0.9, -1.8); and the probability that ``Z`` is 1.
+    subjects : int, default 400
+        The number of subjects.
+    visits : int, default 4
+        The number of visits of a subject who never reaches -1.
+    parameters : {"mild", "moderate", "severe"}, default "moderate"
+        The thesis' three sets of coefficients. By the fourth visit about 21%, 42% or 87% of the
+        subjects have reached -1.
+    baseline : {"balanced", "unbalanced"}, default "balanced"
+        Whether each combination of the first state, ``V`` and ``W`` has equally many subjects.
+    intercept_sd : float, default 0
+        The standard deviation of a normal intercept for each subject.
+    omitted : pair of float, default (0, 0)
+        The coefficients of ``Z`` at the second visit and at later ones. They have the thesis'
+        sign, which is the opposite of an `ALR`'s. The thesis uses (2.5, 1.3) and (0.9, -1.8).
+    omitted_share : float, default 0.5
+        The probability that ``Z`` is 1.
+    random_seed : int or Generator, optional
+        Makes the data repeatable.
+
+    Returns
+    -------
+    DataFrame
+        The columns ``subject``, ``visit``, ``y``, and the binary ``V``, ``W`` and ``Z``, which are
+        constant in time.
+
+    References
+    ----------
+    Hansen, A. M. (2012). Goodness-of-fit tests for autoregressive logistic regression models and
+    generalized linear mixed models. PhD thesis, University of California, Riverside,
+    section 3.2.
     """
     rng, n = np.random.default_rng(random_seed), whole_number("subjects", subjects)
     tiers = np.array(_PARAMETERS[choose("parameters", parameters, _PARAMETERS)])
