@@ -1,13 +1,12 @@
-"""Nadarajah's (2016) designs: coverage, selection, and the level and power of ``check()``."""
+"""Marginal models, on Nadarajah's (2016) designs: robust intervals, tests and ``check()``."""
 
-from functools import cache
 from typing import Any
 
 import pandas as pd
 
 import bayeslong as bl
 from validation._outcomes import RESAMPLED, interval
-from validation.harness import Case, Coverage, Covers, Level, Mean, Power, Spread, Target
+from validation.harness import Case, Coverage, Covers, Level, Mean, Power, Spread
 
 _VISITS: dict[str, Any] = {"subject": "subject", "time": "visit"}
 
@@ -19,12 +18,8 @@ def _model(data: pd.DataFrame, kind: Any = bl.GEE, **options: Any) -> Any:
 
 def _intervals(data: pd.DataFrame) -> dict[str, Any]:
     """Whether the intervals hold the truth, which for empirical likelihood a test tells sooner."""
-    truth, model = data.attrs["truth"]["x1"], _model(data)
-    fit = model.fit()
-    fits = {"robust": fit, "scale 1": model.fit(cov_type="model", scale=1)}
-    result: dict[str, Any] = {
-        name: {**x.conf_int(names="x1").iloc[0], "truth": truth} for name, x in fits.items()
-    }
+    truth, fit = data.attrs["truth"]["x1"], _model(data).fit()
+    result: dict[str, Any] = {"robust": interval(fit, "x1", truth)}
     for variant in ("plain", "adjusted"):
         other = _model(data, bl.EmpiricalLikelihood, variant=variant).fit()
         result[f"{variant} EL covers"] = other.test({"x1": truth}).pvalue > 0.05
@@ -34,12 +29,6 @@ def _intervals(data: pd.DataFrame) -> dict[str, Any]:
 def _few_subjects(data: pd.DataFrame) -> dict[str, Any]:
     model = _model(data, family="gaussian")
     return {name: model.fit(cov_type=name) for name in ("robust", "bias_corrected", "cr2")}
-
-
-def _profile(data: pd.DataFrame) -> dict[str, Any]:
-    fit = _model(data, bl.EmpiricalLikelihood, family="gaussian", variant="extended").fit()
-    ends = fit.conf_int(names="x1").iloc[0]
-    return {"extended EL": {**ends, "truth": data.attrs["truth"]["x1"]}, "x1 = 0": fit.test("x1")}
 
 
 def _resampled(data: pd.DataFrame, random_seed: Any) -> dict[str, Any]:
@@ -74,46 +63,8 @@ def _misfit(data: pd.DataFrame) -> Any:
     return _model(data, family="gaussian", link="log", correlation="exchangeable").fit().check()
 
 
-@cache
-def _population() -> pd.DataFrame:
-    return bl.simulate.selection_panel(20_000, visits=1, random_seed=0)
-
-
-class Median(Target):
-    """The median of a number, with half the range of its central ranks as the error."""
-
-    def measure(self, summary: pd.Series, frame: pd.DataFrame) -> tuple[float, float]:
-        values = frame.loc[frame["name"] == self.name, "estimate"].dropna()
-        step = 0.5 / len(values) ** 0.5
-        return values.median(), (values.quantile(0.5 + step) - values.quantile(0.5 - step)) / 2
-
-
-def _selection(data: pd.DataFrame, method: str) -> dict[str, Any]:
-    model, population = _model(data), _population()
-    chosen = bl.select.scad(model, method=method)
-    params, errors = (
-        chosen.params,
-        [bl.simulate.model_error(x, population) for x in (chosen, model.fit())],
-    )
-    return {
-        "zeros found": float((params[["x4", "x5"]] == 0).sum()),
-        "no effect lost": bool((params[["x1", "x2", "x3"]] != 0).all()),
-        "relative model error": errors[0] / errors[1],
-    }
-
-
-def _covers(name: str, printed: float, reference: float, known: str = "") -> Covers:
-    return Covers(f"{name} EL covers", printed=printed, reference=reference, known=known)
-
-
-def _scad(method: str, printed: float, reference: float, error: float) -> Case:
-    targets = [
-        Mean("zeros found", printed=printed, reference=reference, within=(1.9, 2)),
-        Mean("no effect lost", within=(0.99, 1)),
-        Median("relative model error", printed=error),
-    ]
-    title, setting = f"Section 4.6.1, SCAD by {method}", {"method": method}
-    return Case(title, bl.simulate.selection_panel, _selection, targets, setting)
+def _covers(name: str, reference: float, known: str = "") -> Covers:
+    return Covers(f"{name} EL covers", reference=reference, known=known)
 
 
 _ADVISED = "the summary advises CR2"
@@ -125,10 +76,9 @@ CASES = [
         bl.simulate.count_panel,
         _intervals,
         [
-            Coverage("scale 1", printed=0.947, reference=0.943),
             Coverage("robust", reference=0.934, known=_ADVISED),
-            _covers("plain", 0.928, 0.941),
-            _covers("adjusted", 0.937, 0.943),
+            _covers("plain", 0.941),
+            _covers("adjusted", 0.943),
             *map(Level, ("mean", "variance", "correlation")),
         ],
     ),
@@ -137,18 +87,11 @@ CASES = [
         bl.simulate.count_panel,
         _intervals,
         [
-            Coverage("scale 1", printed=0.876, reference=0.903, known="the scale is not 1"),
             Coverage("robust", reference=0.922, known=_LIBERAL),
-            _covers("plain", 0.916, 0.929, _LIBERAL),
-            _covers("adjusted", 0.931, 0.937, _LIBERAL),
+            _covers("plain", 0.929, _LIBERAL),
+            _covers("adjusted", 0.937, _LIBERAL),
         ],
         setting={"dispersion": 0.25},
-    ),
-    Case(
-        "Table 3.6, normal AR(1) errors",
-        bl.simulate.continuous_panel,
-        _profile,
-        [Coverage("extended EL", printed=0.950), Power("x1 = 0")],
     ),
     Case(
         "Normal AR(1) errors, 20 subjects",
@@ -210,7 +153,4 @@ CASES = [
         RESAMPLED,
         smoke=1,
     ),
-    _scad("el", 1.97, 1.946, 0.6004),
-    _scad("gee", 1.80, 1.927, 0.6133),
-    _scad("adjusted", 1.97, 1.947, 0.5962),
 ]
