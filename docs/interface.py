@@ -90,14 +90,19 @@ def returned() -> dict[str, type]:
 
 
 @cache
-def _named_in_api() -> frozenset[str]:
-    code = re.findall(r"`([^`]+)`", (ROOT / "docs" / "api.md").read_text("utf-8"))
+def _named_in_api(of_models: bool) -> frozenset[str]:
+    """The names in the code spans of api.md. Those of a model's members are in one paragraph."""
+    text = (ROOT / "docs" / "api.md").read_text("utf-8")
+    if of_models:
+        text = text.partition("\nA model has ")[2].partition("\n\n")[0]
+    code = re.findall(r"`([^`]+)`", text)
     return frozenset(re.sub(r"\(.*", "", span).split(".")[-1] for span in code)
 
 
 def members(cls: type) -> dict[str, Any]:
     """The public methods and properties of a class, with those that it inherits."""
-    named = {name: inspect.getattr_static(cls, name, None) for name in sorted(_named_in_api())}
+    names = sorted(_named_in_api(cls in models()))
+    named = {name: inspect.getattr_static(cls, name, None) for name in names}
     return {
         name: value
         for name, value in named.items()
