@@ -84,6 +84,9 @@ class Nesting(Generic[M]):
     has_observed_information: ClassVar[bool] = False
     #: The arguments of ``fit()`` that give maximum likelihood, if that is not its default.
     likelihood_options: ClassVar[Mapping[str, Any]] = {}
+    #: Whether a bootstrap test must repeat the whole search of ``fit()`` for each replicate,
+    #: because the statistic of the data gains from a choice among several maxima.
+    refits_afresh: ClassVar[bool] = False
     #: The option that holds a part's formula, where their names differ.
     formula_options: ClassVar[Mapping[str, str]] = {}
 
