@@ -22,6 +22,7 @@ from bayeslong.results.fit import Fit
 from bayeslong.results.pooling import pool
 from bayeslong.results.posterior import Posterior
 from bayeslong.results.questions.estimates import Estimates
+from bayeslong.results.side_by_side import side_by_side
 from bayeslong.results.testing import TestResult
 from bayeslong.simulate._study import study
 
@@ -49,6 +50,7 @@ __all__ = [
     "plot_comparison",
     "pool",
     "select",
+    "side_by_side",
     "simulate",
     "study",
 ]

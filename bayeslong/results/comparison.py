@@ -11,6 +11,7 @@ from bayeslong.errors import DataError, InferenceWarning, OptionError
 from bayeslong.plots import draws as drawing
 from bayeslong.results.diagnosis import PARETO_K
 from bayeslong.results.fit import Fit, LikelihoodFit
+from bayeslong.results.frames import Heading, ResultFrame
 from bayeslong.results.interface import Modelled
 from bayeslong.results.posterior import Posterior
 
@@ -77,6 +78,11 @@ def require_comparable(fits: Mapping[Any, Fit[Any]]) -> None:
         raise OptionError(
             f"These fits maximised different things: {listing(sorted(objectives))}. {remedy}"
         )
+
+
+def named_failures(results: Mapping[Any, Any]) -> str | None:
+    """What a table of several `results` must say of those that did not converge."""
+    return " ".join(f"{name}: {x.failure}" for name, x in results.items() if x.failure) or None
 
 
 def _by_criteria(fits: Mapping[Any, LikelihoodFit[Any]]) -> pd.DataFrame:
@@ -155,13 +161,28 @@ def compare(results: Mapping[Any, Any]) -> pd.DataFrame:
             "compare takes a dict of fits or posteriors, as in {'a': fit_a, 'b': fit_b}."
         )
     if all(isinstance(result, Fit) for result in results.values()):
-        return _by_criteria(results)
-    if all(isinstance(result, Posterior) for result in results.values()):
-        return _by_loo(results)
-    kinds = ", ".join(f"{name!r} is a {type(result).__name__}" for name, result in results.items())
-    raise OptionError(f"compare takes all fits or all posteriors, but {kinds}.")
+        table, title = _by_criteria(results), "Models by AIC, best first"
+    elif all(isinstance(result, Posterior) for result in results.values()):
+        table, title = _by_loo(results), "Models by leave-one-out cross-validation, best first"
+    else:
+        kinds = ", ".join(f"{name!r} is a {type(x).__name__}" for name, x in results.items())
+        raise OptionError(f"compare takes all fits or all posteriors, but {kinds}.")
+    return ResultFrame.of(table, Heading(title, "model", failure=named_failures(results)))
 
 
 def plot_comparison(table: pd.DataFrame, *, ax: Any = None) -> Any:
-    """Draw the result of `compare`: each model's distance from the best."""
+    """Draw each model's distance from the best.
+
+    Parameters
+    ----------
+    table : pandas.DataFrame
+        The result of `compare`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        For fits it shows AIC and BIC, and for posteriors ``elpd_diff`` with twice its error.
+    """
     return drawing.ranking(table, ax)

@@ -10,7 +10,7 @@ import pandas as pd
 import scipy
 
 from bayeslong._messages import listing, nearest, show, warn
-from bayeslong._options import choose, probability, whole_number
+from bayeslong._options import choose, flag, probability, whole_number
 from bayeslong._typing import Array, Seed
 from bayeslong.engine.resample import resample
 from bayeslong.errors import ConvergenceWarning, EstimationError, OptionError
@@ -20,6 +20,8 @@ from bayeslong.inference.mean_function import MeanFunction
 from bayeslong.inference.smooths import whole_smooths
 from bayeslong.inference.uncertainty import DeltaMethod
 from bayeslong.inference.wald import WaldTest, quadratic_form
+from bayeslong.results import parameters
+from bayeslong.results.frames import Heading, ResultFrame
 from bayeslong.results.interface import Modelled
 from bayeslong.results.posterior import Posterior
 from bayeslong.results.prediction import Limits as Limits
@@ -29,20 +31,25 @@ from bayeslong.results.questions.estimates import Description
 from bayeslong.results.questions.terms import anova_table
 from bayeslong.results.signatures import explaining_options
 from bayeslong.results.splines import FittedSplines
-from bayeslong.results.summary import Summary
+from bayeslong.results.summary import Reportable, Summary
 from bayeslong.results.testing import Checks, TestResult, fit_checks
 from bayeslong.storage.content import write_fit
 
 M = TypeVar("M", bound=Modelled)
 
 _TOO_FEW = "The data are too few to test so many parameters at once. Test fewer of them."
+#: What the statistic of a term is, by whether its denominator's df are infinite.
+_STATISTICS = {
+    False: "The statistic is F, on df and df_denominator degrees of freedom.",
+    True: "Where df_denominator is infinite, the statistic is chi-square.",
+}
 
 
 def _bootstrap_values(model: Modelled, estimate: Estimate, rng: np.random.Generator) -> Array:
     return model.refit(estimate, model.draw_responses(estimate, model.rows, rng)).values
 
 
-class Fit(Questions, Predictions, FittedSplines, Generic[M]):
+class Fit(Reportable, Questions, Predictions, FittedSplines, Generic[M]):
     """A model's estimate. It never changes, and fitting leaves `model` as it was."""
 
     _interval_methods: ClassVar[tuple[str, ...]] = ("wald", "profile", "bootstrap")
@@ -107,17 +114,27 @@ class Fit(Questions, Predictions, FittedSplines, Generic[M]):
     @property
     def notes(self) -> list[str]:
         """Whatever the summary has to say about the data and the estimate."""
-        failed = [] if self._failure is None else [self._failure]
+        failed = [] if self.failure is None else [self.failure]
         return [*failed, *self.estimate.notes, *self._advice, *self.model.notes()]
 
     @property
-    def _failure(self) -> str | None:
+    def failure(self) -> str | None:
+        """The sentence that whatever rests on this fit must show, if it did not converge."""
         failure = f"NOT CONVERGED: {self.estimate.reason}. Do not report this fit."
         return None if self.converged else failure
 
     @property
     def _advice(self) -> list[str]:
         return self.model.small_sample_advice(self.estimate) if self.converged else []
+
+    @property
+    def caveats(self) -> list[str]:
+        """The notes that bear on every test and interval."""
+        return [*self.estimate.extras.get("doubts", []), *self._advice]
+
+    @property
+    def spline_coefficients(self) -> list[str]:
+        return parameters.spline_coefficients(self.model, self.estimate)
 
     @property
     def point(self) -> dict[str, Array]:
@@ -271,6 +288,7 @@ class Fit(Questions, Predictions, FittedSplines, Generic[M]):
             finding=f"a departure from {stated}",
             symbol="F" if as_f else "chi2",
             notes=[_TOO_FEW] if np.isnan(wald.df_denominator) else self._advice,
+            failure=self.failure,
             df_denominator=wald.df_denominator,
         )
 
@@ -295,7 +313,10 @@ class Fit(Questions, Predictions, FittedSplines, Generic[M]):
         """
         table = anova_table(self.model, self.estimate, type, part)
         self.warn_if_unconverged("This table")
-        return table
+        title, about = f"Type {type} Wald tests", self._description()
+        notes = [_STATISTICS[x] for x in sorted(set(np.isinf(table["df_denominator"].dropna())))]
+        heading = Heading(title, "term", about.facts, [*notes, *about.notes], self.failure)
+        return ResultFrame.of(table, heading)
 
     def _uncertainty(self, mean: MeanFunction | None) -> DeltaMethod:
         root = None if mean is None else mean.root(self.estimate)
@@ -304,8 +325,7 @@ class Fit(Questions, Predictions, FittedSplines, Generic[M]):
     def _description(self) -> Description:
         facts, method = {"Model": self.model.formula}, self.estimate.df_method
         facts |= {} if method is None else {"Degrees of freedom": method}
-        notes = [*self.estimate.extras.get("doubts", []), *self._advice]
-        return Description("", "estimate", facts, notes, failure=self._failure)
+        return Description("", "estimate", facts, self.caveats, failure=self.failure)
 
     def _coefficient_table(self, alpha: float) -> pd.DataFrame:
         table = pd.concat([self.params, self.bse, self.tvalues, self.pvalues], axis=1)
@@ -317,16 +337,7 @@ class Fit(Questions, Predictions, FittedSplines, Generic[M]):
     def _tables(self, alpha: float) -> dict[str, pd.DataFrame]:
         """The summary's tables: one for each part, then one line for each spline."""
         smooths = whole_smooths(self.estimate)
-        table = self._coefficient_table(alpha).drop(self.estimate.spline_names)
-        parts = [name.partition("~")[0] for name in table.index]
-        parts = [
-            part if "~" in name and part.isidentifier() else "mean"
-            for part, name in zip(parts, table.index, strict=True)
-        ]
-        tables = {
-            str(part).capitalize(): rows.rename(index=lambda x, p=part: x.removeprefix(f"{p}~"))
-            for part, rows in table.groupby(np.array(parts, dtype=object), sort=False)
-        }
+        tables = parameters.tables_by_part(self._coefficient_table(alpha))
         curves = {label: (len(x["names"]), x["edf"], x["penalty"]) for label, x in smooths.items()}
         columns = ["columns", "edf", "penalty"]
         return tables | {"Splines": pd.DataFrame.from_dict(curves, "index", columns=columns)}
@@ -339,10 +350,39 @@ class Fit(Questions, Predictions, FittedSplines, Generic[M]):
         )
         return facts if method is None else facts | {"Degrees of freedom": method}
 
-    def summary(self, alpha: float = 0.05) -> Summary:
-        """The estimates, with Wald intervals of level ``1 - alpha``, and notes on the fit."""
+    def summary(self, alpha: float = 0.05, *, splines: bool = False) -> Summary:
+        """Tabulate the estimates with their tests and Wald intervals, and notes on the fit.
+
+        A notebook shows this summary for the fit itself.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One less the level of the intervals.
+        splines : bool, default False
+            Whether to list the coefficients of splines, which mean nothing singly. ``params``
+            always has them.
+
+        Returns
+        -------
+        Summary
+            It prints, and has ``to_frame()``, ``to_markdown()`` and ``to_latex()``.
+        """
         facts = self.model.facts() | self._facts() | {"Intervals": f"{100 * (1 - alpha):g}% Wald"}
-        return Summary(self.model.title, facts, self._tables(alpha), self.notes)
+        table, tables, notes = self._coefficient_table(alpha), self._tables(alpha), self.notes
+        hidden = self.spline_coefficients
+        frame = parameters.tidy_parameters(table.assign(df=self.df), parameters.untested(tables))
+        tables = parameters.without_rows(tables, hidden)
+        if flag("splines", splines):
+            tables["Spline coefficients"] = table.loc[hidden]
+        else:
+            frame = frame[~frame["term"].isin(hidden)].reset_index(drop=True)
+            if len(hidden) > len(self.estimate.spline_names):  # some have no line under "Splines"
+                notes += parameters.hidden_note(hidden)
+        return Summary(self.model.title, facts, tables, notes, failure=self.failure, frame=frame)
+
+    def as_summary(self) -> Summary:
+        return self.summary()
 
     def check(self, *, alpha: float = 0.05, **options: Any) -> Checks:
         """Run the tests of fit that apply to this model, and say what they point to.
@@ -364,7 +404,9 @@ class Fit(Questions, Predictions, FittedSplines, Generic[M]):
         alpha, title = probability("alpha", alpha), f"Checks of {self.model.formula}"
         _ = self.model.table  # a fit saved without its rows is refused here, once
         if not self.converged:
-            return Checks(title, {}, [self.notes[0], "No test of fit is run until it converges."])
+            return Checks(
+                title, {}, ["No test of fit is run until it converges."], failure=self.failure
+            )
         tests, verdict = fit_checks(self, alpha, **options)
         return Checks(title, tests, [*verdict, *self._advice])
 

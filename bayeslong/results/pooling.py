@@ -15,9 +15,11 @@ from bayeslong.errors import ConvergenceWarning, OptionError
 from bayeslong.inference import intervals
 from bayeslong.inference.uncertainty import DeltaMethod, Imputations, Moments
 from bayeslong.results.fit import Fit
+from bayeslong.results.parameters import tidy_parameters
 from bayeslong.results.questions.asking import parameter_estimates
 from bayeslong.results.questions.estimates import Description, Estimates
-from bayeslong.results.summary import Summary
+from bayeslong.results.signatures import documented_like
+from bayeslong.results.summary import Reportable, Summary
 
 _SPLINES = (
     "The coefficients of a spline mean something else in each imputation if its knots move, so "
@@ -31,15 +33,15 @@ def _failure(converged: Sequence[bool]) -> str | None:
     return f"NOT CONVERGED: the fit of imputation {listing(failed)}. Do not report these results."
 
 
-class PooledFit:
+class PooledFit(Reportable):
     """The parameters of several `fits`, pooled by Rubin's rules; see `pool`."""
 
     def __init__(self, fits: Sequence[Fit[Any]]) -> None:
         self.fits, self._names = list(fits), fits[0].estimate.names
         self._imputations = Imputations([DeltaMethod(fit.model, fit.estimate) for fit in fits])
-        self._failure = _failure([fit.converged for fit in fits])
-        if self._failure is not None:
-            warn(self._failure, ConvergenceWarning)
+        self.failure = _failure([fit.converged for fit in fits])
+        if self.failure is not None:
+            warn(self.failure, ConvergenceWarning)
 
     @cached_property
     def _pooled(self) -> tuple[Moments, Array]:
@@ -51,7 +53,7 @@ class PooledFit:
     @property
     def converged(self) -> bool:
         """Whether every fit converged."""
-        return self._failure is None
+        return self.failure is None
 
     @property
     def params(self) -> pd.Series:
@@ -101,20 +103,25 @@ class PooledFit:
 
     def contrast(self, hypotheses: Any, *, adjust: str = "none", alpha: float = 0.05) -> Estimates:
         """Linear combinations of the parameters, with the arguments of `Fit.contrast`."""
-        base = Description("", "estimate", self._facts, failure=self._failure)
+        base = Description("", "estimate", self._facts, failure=self.failure)
         return parameter_estimates(self._imputations, self._names, hypotheses, base, adjust, alpha)
 
+    @documented_like(Fit.summary)
     def summary(self, alpha: float = 0.05) -> Summary:
-        """The pooled estimates, with their tests and intervals of level ``1 - alpha``."""
-        columns = [self.params, self.bse, self.df, self.tvalues, self.pvalues]
-        table = pd.concat([*columns, self.conf_int(alpha), self.fmi], axis=1)
-        first, notes = self.fits[0], [] if self._failure is None else [self._failure]
+        """Tabulate the pooled estimates, with their tests, intervals and missing information."""
+        first, notes = self.fits[0], []
         if edge := list(dict.fromkeys(name for fit in self.fits for name in fit.boundary)):
             notes.append(f"{listing(edge)} is on its boundary in some fits, so it has no error.")
-        notes += [_SPLINES] * bool(first.estimate.spline_names)
+        notes += [_SPLINES] * bool(first.spline_coefficients)
         facts = self._facts | {"Intervals": f"{100 * (1 - alpha):g}%, by Rubin's rules"}
-        tables = {"Parameters": table.drop(first.estimate.spline_names)}
-        return Summary(first.model.title, facts, tables, notes)
+        columns = [self.params, self.bse, self.df, self.tvalues, self.pvalues]
+        table = pd.concat([*columns, self.conf_int(alpha), self.fmi], axis=1)
+        table = table.drop(first.spline_coefficients)
+        tables, frame = {"Parameters": table}, tidy_parameters(table)
+        return Summary(first.model.title, facts, tables, notes, failure=self.failure, frame=frame)
+
+    def as_summary(self) -> Summary:
+        return self.summary()
 
     def __repr__(self) -> str:
         state = "" if self.converged else ", NOT CONVERGED"

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayeslong._options import choose
+from bayeslong._options import choose, flag
 from bayeslong._typing import Array, Frame
 from bayeslong.engine import compat
 from bayeslong.errors import EstimationError
@@ -16,10 +16,13 @@ from bayeslong.inference import intervals
 from bayeslong.inference.estimate import Estimate
 from bayeslong.plots import draws as drawing
 from bayeslong.results import diagnosis
+from bayeslong.results.frames import Heading, ResultFrame
 from bayeslong.results.interface import Modelled
+from bayeslong.results.parameters import hidden_note, spline_coefficients
 from bayeslong.results.prediction import Predictions
 from bayeslong.results.questions.asking import PosteriorQuestions
 from bayeslong.results.signatures import documented_like, explaining_options
+from bayeslong.results.summary import Reportable, Summary
 from bayeslong.results.testing import Checks
 from bayeslong.storage.content import write_posterior
 
@@ -83,13 +86,50 @@ class _Draws:
         (values,) = (x.to_numpy() for x in dataset.values())
         return values.reshape(-1, values.shape[-1])
 
-    def summary(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Each parameter's ``mean``, ``sd`` and equal-tailed interval (``lower``, ``upper``)."""
+    @property
+    def spline_coefficients(self) -> list[str]:
+        return spline_coefficients(self.model, self._template)
+
+    @property
+    def failure(self) -> str | None:
+        """The sentence that whatever rests on these draws must show, if they are not reliable."""
+        return None
+
+    @property
+    def _run(self) -> str:
+        return f"{self._params.shape[1]:,}"
+
+    def _table(self, alpha: float) -> pd.DataFrame:
         draws = self.draws
         lower, upper = intervals.central_limits(draws.to_numpy(), alpha)
         return pd.DataFrame(
             {"mean": draws.mean(), "sd": draws.std(), "lower": lower, "upper": upper}
         )
+
+    def summary(self, alpha: float = 0.05, *, splines: bool = False) -> ResultFrame:
+        """Tabulate the draws of each parameter.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One less the probability of the intervals.
+        splines : bool, default False
+            Whether printing and exporting show the coefficients of splines. The frame has their
+            rows either way.
+
+        Returns
+        -------
+        pandas.DataFrame
+            It is indexed like ``fit.params``, with the ``mean``, the ``sd`` and an equal-tailed
+            interval from ``lower`` to ``upper``. A posterior's also has ``ess_bulk``, ``ess_tail``
+            and ``r_hat``. Laplace draws have no chains, so no R-hat, and their effective sample
+            size is that of their weights.
+        """
+        table, title = self._table(alpha), f"{self._group.capitalize()} of {self.model.formula}"
+        facts = {"Draws": self._run, "Intervals": f"{100 * (1 - alpha):g}% equal-tailed"}
+        hidden = [] if flag("splines", splines) else self.spline_coefficients
+        heading = Heading(title, "term", facts, hidden_note(hidden), self.failure, hidden)
+        return ResultFrame.of(table, heading)
 
     def _overview(self, axes: Any, names: list[str] | None) -> Any:
         hidden = self._template.spline_names
@@ -120,10 +160,10 @@ class Prior(_Draws):
         return self._overview(axes, names)
 
     def __repr__(self) -> str:
-        return f"<Prior: {self.model.formula}, {self._params.shape[1]:,} draws>"
+        return f"<Prior: {self.model.formula}, {self._run} draws>"
 
 
-class Posterior(_Draws, PosteriorQuestions):
+class Posterior(_Draws, Reportable, PosteriorQuestions):
     """Draws from a model's posterior, by NUTS or from the Laplace approximation.
 
     Attributes
@@ -165,14 +205,20 @@ class Posterior(_Draws, PosteriorQuestions):
         """A sentence for each thing that is wrong with the run, with its remedy."""
         return diagnosis.problems(self._diagnostics, self._info)
 
-    def summary(self, alpha: float = 0.05) -> pd.DataFrame:
-        """A frame indexed like ``fit.params``.
+    @property
+    def failure(self) -> str | None:
+        return f"NOT RELIABLE: {' '.join(self.problems)}" if self.problems else None
 
-        It has the ``mean``, ``sd``, an equal-tailed interval (``lower``, ``upper``), ``ess_bulk``,
-        ``ess_tail`` and ``r_hat``. Laplace draws have no chains, so no R-hat, and their ESS is that
-        of their weights.
-        """
-        return pd.concat([super().summary(alpha), self._diagnostics], axis=1)
+    @property
+    def _run(self) -> str:
+        chains, draws, _ = self._params.shape
+        return f"{chains} x {draws:,} NUTS" if self.method == "nuts" else f"{draws:,} Laplace"
+
+    def _table(self, alpha: float) -> pd.DataFrame:
+        return pd.concat([super()._table(alpha), self._diagnostics], axis=1)
+
+    def as_summary(self) -> Summary:
+        return self.summary().as_summary()
 
     @explaining_options
     @documented_like(Predictions.predict)
@@ -230,6 +276,7 @@ class Posterior(_Draws, PosteriorQuestions):
     def check(self) -> Checks:
         """Say what the diagnostics mean for this run, and test the model against its replicates."""
         notes = self.problems or [diagnosis.reassurance(self._diagnostics, self._info)]
+        failure = None if self.converged else "NOT RELIABLE: the notes say why."
         notes, tables = [*notes, *self._info.get("notes", [])], {}
         if (replicates := self._replicates()) is not None:
             table = diagnosis.predictive(
@@ -237,7 +284,9 @@ class Posterior(_Draws, PosteriorQuestions):
             )
             tables["Posterior predictive checks"] = table
             notes.append(diagnosis.predictive_verdict(table))
-        return Checks(f"Checks of the posterior of {self.model.formula}", {}, notes, tables)
+        return Checks(
+            f"Checks of the posterior of {self.model.formula}", {}, notes, tables, failure=failure
+        )
 
     def loo(self) -> pd.DataFrame:
         """The leave-one-out ``elpd`` and ``pareto_k`` of each subject, or of each row."""
@@ -275,8 +324,6 @@ class Posterior(_Draws, PosteriorQuestions):
         write_posterior(path, self.model, template, groups, self._sources, self._info, data=data)
 
     def __repr__(self) -> str:
-        chains, draws, _ = self._params.shape
-        run = f"{chains} x {draws:,} NUTS" if self.method == "nuts" else f"{draws:,} Laplace"
         k = "" if self.pareto_k is None else f", Pareto k {self.pareto_k:.2f}"
         state = "" if self.converged else ", NOT RELIABLE: see check()"
-        return f"<Posterior: {self.model.formula}, {run} draws{k}{state}>"
+        return f"<Posterior: {self.model.formula}, {self._run} draws{k}{state}>"

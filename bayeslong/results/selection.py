@@ -16,7 +16,19 @@ _OPTIMISM = (
 
 
 class Selection(Summary):
-    """The chosen `terms`, their `fit`, and the `steps` that led there, as a frame."""
+    """The result of a search over terms, which prints its steps.
+
+    Attributes
+    ----------
+    terms : list of str
+        The terms that were chosen.
+    fit : Fit
+        The fit of the model with those terms.
+    steps : pandas.DataFrame
+        What was tried on the way.
+    """
+
+    most_rows = ROWS_SHOWN
 
     def __init__(
         self,
@@ -27,8 +39,5 @@ class Selection(Summary):
         notes: Sequence[str] = (),
     ) -> None:
         self.terms, self.fit, self.steps = list(terms), fit, steps
-        heading = "Steps"
-        if len(steps) > ROWS_SHOWN:
-            heading += f" ({ROWS_SHOWN} of {len(steps):,})"
         facts = {"Chosen": ", ".join(self.terms) or "no terms", "Formula": fit.model.formula}
-        super().__init__(title, facts, {heading: steps.head(ROWS_SHOWN)}, [*notes, _OPTIMISM])
+        super().__init__(title, facts, {"Steps": steps}, [*notes, _OPTIMISM], failure=fit.failure)

@@ -8,24 +8,27 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayeslong.results.summary import WIDTH, Summary, pvalue_phrase
+from bayeslong.results.summary import Reportable, Summary, pvalue_phrase
+from bayeslong.results.writing.formats import WIDTH
 
 #: The word for the evidence of a p-value below each bound.
 _EVIDENCE = ((0.001, "Strong"), (0.05, "Some"), (0.1, "Weak"), (np.inf, "No"))
 
 
-class TestResult:
-    """A test's `statistic`, `pvalue` and `df`, which prints as a sentence saying what they mean.
+class TestResult(Reportable):
+    """The result of a test, which prints as a sentence saying what it means.
 
-    Its own `details` are attributes too. It unpacks as SciPy's results do:
-    ``statistic, pvalue = result``.
+    It unpacks as SciPy's results do: ``statistic, pvalue = result``. Whatever else a test
+    documents is an attribute too.
 
-    Parameters
+    Attributes
     ----------
-    finding
-        What a small p-value is evidence of, such as "over-dispersion".
-    symbol
-        What the statistic is called.
+    statistic, pvalue : float
+        The test's statistic, and its p-value.
+    df : float or None
+        The degrees of freedom, if it has any.
+    notes : list of str
+        Any caveats.
     """
 
     __test__ = False  # pytest would otherwise collect it, because of its name
@@ -40,8 +43,14 @@ class TestResult:
         finding: str,
         symbol: str = "chi2",
         notes: Sequence[str] = (),
+        failure: str | None = None,
         **details: Any,
     ) -> None:
+        """A small p-value is evidence of the `finding`, and `symbol` names the statistic.
+
+        `failure` is that of a fit which did not converge.
+        """
+        self.failure = failure
         self.name, self.statistic, self.pvalue, self.df = name, float(statistic), float(pvalue), df
         self.finding, self.symbol, self.notes, self.details = finding, symbol, list(notes), details
         vars(self).update(details)
@@ -61,13 +70,30 @@ class TestResult:
         strength = next(word for bound, word in _EVIDENCE if self.pvalue < bound)
         return f"{strength} evidence of {self.finding}."
 
+    @property
+    def _df(self) -> float:
+        """The degrees of freedom that a report gives; NaN if they do not apply."""
+        return np.nan if self.df is None or self.symbol == "z" else float(self.df)
+
     def __repr__(self) -> str:
-        df = "" if self.df is None or self.symbol == "z" else f" on {self.df:g} df"
+        df = "" if np.isnan(self._df) else f" on {self.df:g} df"
         if self.symbol == "F" and "df_denominator" in self.details:
             df = f" on {self.df:g} and {self.df_denominator:.4g} df"
         p = pvalue_phrase(self.pvalue)
         head = f"{self.name}: {self.symbol} = {self.statistic:.5g}{df}, {p}."
-        return "\n".join(textwrap.fill(x, WIDTH) for x in (head, self.conclusion, *self.notes))
+        lines = filter(None, (self.failure, head, self.conclusion, *self.notes))
+        return "\n".join(textwrap.fill(x, WIDTH) for x in lines)
+
+    def as_summary(self) -> Summary:
+        numbers = {"statistic": self.statistic, "df": self._df, "pvalue": self.pvalue}
+        table = pd.DataFrame(numbers, pd.Index([self.name], name="test"))
+        if self.symbol == "F" and "df_denominator" in self.details:
+            table.insert(2, "df_denominator", float(self.df_denominator))
+        shown = table.rename(columns={"statistic": self.symbol}).reset_index(drop=True)
+        tables, notes = {"": shown.dropna(axis=1)}, [self.conclusion, *self.notes]
+        return Summary(
+            self.name, {}, tables, notes, failure=self.failure, frame=table.reset_index()
+        )
 
 
 class Checks(Summary):
@@ -75,9 +101,9 @@ class Checks(Summary):
 
     Attributes
     ----------
-    tests
+    tests : dict
         Each `TestResult`, by name; ``checks[name]`` gives one too.
-    notes
+    notes : list of str
         The verdict, in plain words.
     """
 
@@ -87,11 +113,14 @@ class Checks(Summary):
         tests: Mapping[str, TestResult],
         notes: Sequence[str],
         tables: Mapping[str, pd.DataFrame] | None = None,
+        *,
+        failure: str | None = None,
     ) -> None:
         self.tests = dict(tests)
         rows = {name: (test.statistic, test.pvalue) for name, test in tests.items()}
         table = pd.DataFrame.from_dict(rows, orient="index", columns=["statistic", "pvalue"])
-        super().__init__(title, {}, {"Tests": table, **(tables or {})}, notes)
+        tables = {"Tests": table, **(tables or {})}
+        super().__init__(title, {}, tables, notes, failure=failure)
 
     def __getitem__(self, name: str) -> TestResult:
         return self.tests[name]

@@ -229,7 +229,7 @@ class PosteriorQuestions(Questions):
 
     @property
     @abstractmethod
-    def problems(self) -> list[str]: ...
+    def failure(self) -> str | None: ...
 
     @abstractmethod
     def at_draws(self, most: int) -> list[Estimate]: ...
@@ -241,8 +241,7 @@ class PosteriorQuestions(Questions):
     def _description(self) -> Description:
         draws = self._params.shape[0] * self._params.shape[1]
         facts = {"Model": self.model.formula, "Estimates": f"posterior means of {draws:,} draws"}
-        failure = f"NOT RELIABLE: {' '.join(self.problems)}" if self.problems else None
-        return Description("", "estimate", facts, failure=failure)
+        return Description("", "estimate", facts, failure=self.failure)
 
     def anova(self, *args: Any, **options: Any) -> None:
         """Raise an error that says what to use, since a posterior has no table of tests."""

@@ -22,12 +22,12 @@ from bayeslong.inference.uncertainty import Draws
 from bayeslong.plots import estimates as drawing
 from bayeslong.results.questions.combinations import level_contrasts, level_text
 from bayeslong.results.questions.quantities import Quantities, estimable
-from bayeslong.results.summary import Summary
+from bayeslong.results.summary import Reportable, Summary
 
 #: The frame's own columns. A column of the data that has one of these names gains an underscore.
 _RESULTS = ("estimate", "se", "df", "lower", "upper", "statistic", "pvalue", "p_direction", "fmi")
-#: Printing shows the first and last rows of a table that has more than this many.
-_MOST_PRINTED = 120
+#: Printing shows this many rows at most.
+_MOST_PRINTED = 60
 
 
 def column_names(option: str, names: Any) -> list[str]:
@@ -70,7 +70,7 @@ class Description:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Estimates:
+class Estimates(Reportable):
     """Means, slopes or contrasts, with their errors and intervals.
 
     ``means``, ``slopes`` and ``contrast`` of a fit or a posterior return one. Its `frame` holds
@@ -129,6 +129,12 @@ class Estimates:
         if not columns:
             return ["overall"] * len(self.labels.iloc[rows])
         return [level_text(x) for x in self.labels[list(columns)].iloc[rows].itertuples(False)]
+
+    @property
+    def row_names(self) -> list[str]:
+        """Each row's labels as one text, such as ``"VIS1: TRT - PBO"``."""
+        columns = [self._names([name]) for name in self.labels]
+        return [": ".join(row) for row in zip(*columns, strict=True)] or self._names([])
 
     @property
     def draws(self) -> pd.DataFrame:
@@ -262,7 +268,7 @@ class Estimates:
         return replace(self, null=np.full(len(self.labels), value))
 
     @property
-    def _interval(self) -> str:
+    def interval_name(self) -> str:
         together = " simultaneous" * (self.adjust != "none")
         kind = "credible" if self._is_posterior else "confidence"
         return f"{100 * (1 - self.alpha):g}%{together} {kind} intervals"
@@ -289,8 +295,8 @@ class Estimates:
         failure = [] if description.failure is None else [description.failure]
         return [*failure, *self._missing(), *description.notes, *notes]
 
-    def _summary(self) -> Summary:
-        facts, size = self.description.facts | {"Intervals": self._interval}, len(self.labels)
+    def as_summary(self) -> Summary:
+        facts, size = self.description.facts | {"Intervals": self.interval_name}, len(self.labels)
         if self.null is not None and size > 1:
             family = plural(len(self._groups(self.by)[0]), "test")
             within = f" within each {' and '.join(self.by)}" if self.by else ""
@@ -302,17 +308,13 @@ class Estimates:
         if len(self.labels.columns):
             shown = {x: self._names([x]) for x in self.labels}
             table = table.set_axis(pd.MultiIndex.from_frame(pd.DataFrame(shown)))
-        notes = self.notes
-        if size > _MOST_PRINTED:
-            table = table.iloc[np.r_[:10, size - 10 : size]]
-            notes.append(f"These are the first and last 10 of {size:,} rows; frame has them all.")
-        return Summary(self.description.title, facts, {"": table}, notes)
+        title, failure = self.description.title, self.description.failure
+        summary = Summary(title, facts, {"": table}, self.notes, failure=failure, frame=self.frame)
+        summary.most_rows = _MOST_PRINTED
+        return summary
 
     def __repr__(self) -> str:
-        return repr(self._summary())
-
-    def _repr_html_(self) -> str:
-        return self._summary()._repr_html_()
+        return repr(self.as_summary())
 
     def plot(self, x: str | None = None, *, ax: Any = None) -> Any:
         """The estimates with their intervals: a forest of contrasts, or else points or curves.
@@ -331,14 +333,12 @@ class Estimates:
         matplotlib.axes.Axes
         """
         description, labels = self.description, self.labels
-        title = self._interval if description.failure is None else "NOT CONVERGED"
+        title = self.interval_name if description.failure is None else "NOT CONVERGED"
         is_ratio = self.null is not None and self.quantities.link == "log"
         axis = drawing.Axis(description.quantity, self._null_values(), is_ratio)
         are_contrasts = self.null is not None and "contrast" in labels
         if x is None and (are_contrasts or not len(labels.columns)):
-            columns = [self._names([name]) for name in labels]
-            names = [": ".join(row) for row in zip(*columns, strict=True)]
-            return drawing.forest(names or ["overall"], self._table, axis, title, ax)
+            return drawing.forest(self.row_names, self._table, axis, title, ax)
         if x is None:
             x = max(
                 labels,
