@@ -490,7 +490,7 @@ class LikelihoodFit(Fit[M]):
 
     def _facts(self) -> dict[str, str]:
         return {
-            "Log-likelihood": f"{self.llf:.3f} with {round(self.edf, 2):g} parameters",
+            "Log-likelihood": f"{self.llf:z.3f} with {round(self.edf, 2):g} parameters",
             "AIC, BIC": f"{self.aic:.2f}, {self.bic:.2f}",
             **super()._facts(),
         }

@@ -161,7 +161,7 @@ def latex(page: Page, caption: str | None, label: str | None) -> str:
     """With the rules of the package booktabs. A `caption` or a `label` makes it a float."""
 
     def bold(words: str | None) -> str:
-        return rf"\textbf{{{_latex_text(words)}}}" if words else ""
+        return rf"\noindent\textbf{{{_latex_text(words)}}}\par\nopagebreak" if words else ""
 
     is_float = caption is not None or label is not None
     paragraphs = [bold(None if is_float else page.title), bold(page.failure)]

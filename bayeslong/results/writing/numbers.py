@@ -9,8 +9,8 @@ from bayeslong._typing import Array
 MISSING = "-"
 #: The columns that are in the unit of the estimates, and so share their decimals.
 _ONE_UNIT = ("estimate", "mean", "observed", "se", "sd", "lower", "upper")
-#: Effective sample sizes, whose fractions mean nothing.
-_COUNTS = ("ess_bulk", "ess_tail")
+#: The decimals of some columns that have no unit.
+_DECIMALS = {"z": 3, "t": 3, "ess_bulk": 0, "ess_tail": 0}
 #: A column is written with exponents if it would need more digits on either side of the point.
 _MOST_DIGITS = 8
 #: An error that is a smaller share than this of the largest is only rounding.
@@ -85,7 +85,9 @@ def column_texts(table: pd.DataFrame, digits: int | None) -> list[list[str]]:
             texts.append([pvalue_text(x, digits) for x in values])
         elif name in _ONE_UNIT:
             texts.append(number_texts(values, shared))
+        elif name in _DECIMALS:
+            decimals = _DECIMALS[name] if digits is None else min(digits, _DECIMALS[name])
+            texts.append(number_texts(values, f".{decimals}f"))
         else:
-            own = ".0f" if name in _COUNTS else _column_format(values, digits)
-            texts.append(number_texts(values, own))
+            texts.append(number_texts(values, _column_format(values, digits)))
     return texts
