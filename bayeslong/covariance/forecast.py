@@ -3,10 +3,12 @@
 import numpy as np
 import pandas as pd
 
+from bayeslong._messages import show
 from bayeslong._typing import Array, Frame
 from bayeslong.covariance.model import RepeatedMeasuresModel
 from bayeslong.design.aliasing import check_estimable
 from bayeslong.design.labels import positions_among
+from bayeslong.design.panel import Panel
 from bayeslong.design.table import Table
 from bayeslong.errors import DataError
 from bayeslong.inference.estimate import Estimate
@@ -18,6 +20,21 @@ def _stack(past: Table, future: Table) -> Table:
         if column.dtype.kind not in "biuf" and not isinstance(column.dtype, pd.CategoricalDtype):
             frame[name] = pd.Categorical.from_codes(*pd.factorize(column.astype(object)))
     return Table(frame, np.arange(len(frame)), past.index.append(future.index))
+
+
+def _require_later(model: RepeatedMeasuresModel, panel: Panel, first_new: int) -> None:
+    """Refuse a new visit that does not come after its subject's history."""
+    observed, same_subject = panel.order < first_new, panel.visits[1:] > 0
+    misordered = observed[1:] & ~observed[:-1]
+    if not model.allows_tied_times:
+        misordered |= (observed[1:] != observed[:-1]) & (np.diff(panel.times) == 0)
+    if (misordered & same_subject).any():
+        row = int((misordered & same_subject).argmax())
+        new, past = map(show, model.visit_labels(panel.times[row : row + 2]))
+        raise DataError(
+            f"A forecast is of later visits, but {panel.subject_of(row)} has {model.time} = "
+            f"{new} in new and {past} in the history. Pass history= with only the earlier rows."
+        )
 
 
 class Forecast:
@@ -39,18 +56,12 @@ class Forecast:
         wanted = among_new >= 0
         y, past = model.response.values(past)[wanted], past.take(wanted)
         past.frame[subject] = subjects.array.take(among_new[wanted])  # spelt as in the new rows
-        self.rows = model.rows_of(_stack(past, self.table))
+        both = _stack(past, self.table)
+        _require_later(model, Panel.of(both, subject, model.time), len(y))
+        self.rows = model.rows_of(both)
         panel = self.rows.panel
         self.observed, self.first_new = panel.order < len(y), len(y)
         self.y = np.r_[y, np.zeros(len(self.table))]
-        misordered = self.observed[1:] & ~self.observed[:-1] & (panel.visits[1:] > 0)
-        if misordered.any():
-            row = int(misordered.argmax())
-            raise DataError(
-                f"A forecast is of later visits, but {panel.subject_of(row)} has {model.time} = "
-                f"{panel.times[row]:g} in new and {panel.times[row + 1]:g} in the history. "
-                "Pass history= with only the earlier rows."
-            )
 
     @property
     def earlier_visits(self) -> Array:

@@ -2,9 +2,10 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
+import pandas as pd
 
 from bayeslong._typing import Array
 from bayeslong.core.model import Model
@@ -25,10 +26,18 @@ class RepeatedMeasuresModel(Model):
 
     subject: str
     time: str
+    #: Whether a subject may have two rows at one time.
+    allows_tied_times: ClassVar[bool] = True
 
     @abstractmethod
     def covariances(self, estimate: Estimate, rows: Any) -> SubjectCovariances:
         """The fitted covariance of each subject of `rows`."""
+
+    def visit_labels(self, times: Array) -> pd.Index:
+        """Times of the table, as the caller gave them."""
+        column = self.schema.as_given(pd.DataFrame({self.time: times}))[self.time]
+        whole = column.dtype.kind == "f" and (column % 1 == 0).all() and column.abs().max() < 2**53
+        return pd.Index(column.astype(int).tolist() if whole else column.tolist(), name=self.time)
 
     def distribution(self, estimate: Estimate, rows: Any) -> Normal:
         variance = rows.panel.unsort(self.covariances(estimate, rows).variances())

@@ -10,7 +10,8 @@ from bayeslong._typing import Array, Frame, Seed
 from bayeslong.covariance.forecast import Forecast
 from bayeslong.covariance.model import RepeatedMeasuresModel
 from bayeslong.inference import intervals
-from bayeslong.results.fit import LikelihoodFit, Limits
+from bayeslong.results.fit import LikelihoodFit
+from bayeslong.results.prediction import Limits
 
 M = TypeVar("M", bound=RepeatedMeasuresModel)
 
@@ -54,20 +55,33 @@ class RepeatedMeasuresFit(LikelihoodFit[M]):
 
         Parameters
         ----------
-        new
-            The visits to come: subject, time and covariates. A `JointModel` is defined on a
-            subject's whole schedule, so list every planned visit; leaving one out changes the
+        new : pandas.DataFrame or polars.DataFrame
+            The visits to come, with their subject, time and covariates. A `JointModel` is defined
+            on a subject's whole schedule, so list every planned visit: leaving one out changes the
             later ones.
-        history
+        history : pandas.DataFrame or polars.DataFrame, optional
             The earlier visits, with their responses; by default the fitted rows. A subject with
             none gets the population's mean and variance.
+        alpha : float, default 0.05
+            The intervals have level ``1 - alpha``.
 
         Returns
         -------
-        DataFrame
-            For each row of `new`: the ``mean``, the ``sd`` and interval (``lower``, ``upper``) of
-            the response, which include the uncertainty of the parameters, and the number of
-            ``earlier_visits`` used.
+        pandas.DataFrame
+            For each row of `new`, the response's ``mean``, its ``sd``, its interval from ``lower``
+            to ``upper``, and the number of ``earlier_visits`` used. The standard deviation and the
+            interval include the uncertainty of the parameters.
+
+        Examples
+        --------
+        Subject PT6 missed the last visit.
+
+        >>> data = bl.datasets.load("fev")
+        >>> fit = bl.MMRM("FEV1 ~ ARMCD * AVISIT", data, subject="USUBJID", time="AVISIT").fit()
+        >>> missed = data.query("USUBJID == 'PT6' and AVISIT == 'VIS4'")
+        >>> fit.forecast(missed).round(1)
+            mean    sd  lower  upper  earlier_visits
+        23  46.3  10.1   26.4   66.2               1
         """
         forecast, estimate = Forecast(self.model, new, history), self.estimate
         mean, slopes = forecast.mean(estimate), intervals.jacobian(estimate, forecast.mean)

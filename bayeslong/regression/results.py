@@ -1,6 +1,7 @@
 """What the fits of the models with a family share."""
 
 import copy
+from collections.abc import Iterable
 from typing import Any, TypeVar
 
 import numpy as np
@@ -15,6 +16,7 @@ from bayeslong.regression.frequencies import frequency_table
 from bayeslong.regression.model import RegressionModel
 from bayeslong.regression.plots import plot_fit
 from bayeslong.results.fit import Fit, LikelihoodFit
+from bayeslong.results.signatures import documented_like
 
 M = TypeVar("M", bound=FamilyModel)
 R = TypeVar("R", bound=RegressionModel)
@@ -23,14 +25,48 @@ R = TypeVar("R", bound=RegressionModel)
 class RatioFit(Fit[M]):
     """A fit whose model has a link, under which a coefficient may be the log of a ratio."""
 
+    @documented_like(Fit.conf_int)
     def exponentiated(
-        self, alpha: float = 0.05, method: str | None = None, **options: Any
+        self,
+        alpha: float = 0.05,
+        method: str | None = None,
+        *,
+        names: str | Iterable[str] | None = None,
+        replicates: int = 999,
+        random_seed: Seed = None,
+        n_jobs: int | None = 1,
+        progressbar: bool = True,
     ) -> pd.DataFrame:
-        """The exponential of each coefficient on a log or logit scale, with its interval.
+        """Give the coefficients as ratios, with their confidence intervals.
 
-        That is a rate, risk or odds ratio in the mean (a hazard ratio under the complementary
-        log-log link), an odds ratio in the zero part, and the dispersion itself or a ratio of
-        dispersions. Spline coefficients are left out. The arguments are those of `conf_int`.
+        The exponential of a coefficient of the mean is a ratio of means, rates or risks under the
+        log link, an odds ratio under the logit, and a hazard ratio under the complementary log-log.
+        In the zero part it is an odds ratio, and in the dispersion a ratio of dispersions. That of
+        an intercept is the rate, odds or dispersion itself.
+
+        Parameters
+        ----------
+        names : str or list of str, optional
+            The parameters or terms wanted. By default they are the coefficients of the mean, the
+            dispersion and the zero part, without those of splines.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each coefficient, with its ``estimate``, ``lower`` and ``upper``.
+
+        Raises
+        ------
+        OptionError
+            If the link is none of those three, so that an exponential is no ratio.
+
+        Examples
+        --------
+        >>> trips = bl.datasets.load("recreation")
+        >>> fit = bl.GLM("trips ~ ski + quality", trips, family="negative_binomial").fit()
+        >>> fit.exponentiated(names="ski").round(2)
+             estimate  lower  upper
+        ski      1.17   0.84   1.63
         """
         link, layout = self.model.likelihood.link.name, self.model.layout
         if link not in ("log", "logit", "cloglog"):
@@ -38,11 +74,19 @@ class RatioFit(Fit[M]):
                 f"With link={link!r} the exponential of a coefficient is no ratio. Use link='log' "
                 "or 'logit', or read the coefficients as they are."
             )
-        hidden = self.estimate.spline_names
-        parts = [layout.parts[name] for name in self.model.likelihood.parts if name != "shape"]
-        names = [x for part in parts for x in part.names if x not in hidden and x in self.params]
-        options.setdefault("names", names)
-        table = self.conf_int(alpha, method, **options)
+        if names is None:
+            shown = self.params.drop(self.estimate.spline_names)
+            parts = [layout.parts[name] for name in self.model.likelihood.parts if name != "shape"]
+            names = [x for part in parts for x in part.names if x in shown]
+        table = self.conf_int(
+            alpha,
+            method,
+            names=names,
+            replicates=replicates,
+            random_seed=random_seed,
+            n_jobs=n_jobs,
+            progressbar=progressbar,
+        )
         table.insert(0, "estimate", self.params)
         with np.errstate(over="ignore"):
             return np.exp(table)
@@ -86,21 +130,29 @@ class RegressionFit(RatioFit[R], LikelihoodFit[R]):
 
     @property
     def dispersion(self) -> float:
-        """A constant dispersion on its own scale, by maximum likelihood; 0 if the family has none.
+        """The maximum-likelihood dispersion on its own scale, or 0 if the family has none.
 
-        The summary names it. It is, for example, the Gaussian variance, the gamma's 1/shape, or d
-        in the negative binomial's variance mu + d mu^2.
+        It is, for example, the Gaussian variance, the gamma's 1/shape, or d in the negative
+        binomial's variance mu + d mu^2. The summary names it. If the dispersion has covariates, use
+        ``predict(kind="dispersion")``.
         """
         return self._constant("dispersion")
 
     @property
     def zero_probability(self) -> float:
-        """A constant probability of a structural zero; under a hurdle, of any zero; else 0."""
+        """The probability of a structural zero, or under a hurdle that of any zero.
+
+        It is 0 if the model has no zero part. If that part has covariates, use
+        ``predict(kind="zero")``.
+        """
         return self._constant("zero")
 
     @property
     def shape(self) -> float:
-        """The nu of Student's t, or the Tweedie power; NaN for other families."""
+        """The degrees of freedom nu of Student's t, or the Tweedie power p; otherwise NaN.
+
+        In `params` it is ``shape~Intercept``, which is log(1 / nu) or logit(2 - p).
+        """
         return self._constant("shape") if "shape" in self.model.likelihood.parts else np.nan
 
     @property
@@ -109,25 +161,41 @@ class RegressionFit(RatioFit[R], LikelihoodFit[R]):
         return bool(np.isinf(fitted.variance).any())
 
     def residuals(self, kind: str = "response", *, random_seed: Seed = 0) -> Any:
-        """The residuals of the fitted rows, in the caller's order.
+        """Give the residuals of the fitted rows, in the caller's order.
 
         Parameters
         ----------
         kind : {"response", "pearson", "deviance", "quantile"}, default "response"
-            "response" is y, or y / trials, less `predict`. "quantile" residuals (Dunn and Smyth
-            1996) are standard normal if the model holds. As in R's ``glm``, Pearson and deviance
-            residuals are not divided by a constant Gaussian or gamma dispersion. An ordinal y is
-            its category's position (0, 1, ...). A censored row's response and Pearson residuals
-            are those of its limit.
+            "response" is y, or y / trials, less `predict`. "pearson" is y less its mean, over its
+            standard deviation. "deviance" is the signed root of twice what the row's log-density
+            would gain from a mean of its own. "quantile" residuals are standard normal if the model
+            holds (Dunn and Smyth 1996).
         random_seed : int or numpy.random.Generator, default 0
-            For the quantile residuals of discrete or censored responses, which are randomised.
+            For the quantile residuals of counts, zeros and censored rows, which are randomised.
 
         Returns
         -------
-        pandas.Series
-            One residual for each fitted row, under the data's index. A multinomial response has
-            unsigned deviance residuals, and its response and Pearson residuals are a frame, with
-            a column for the indicator of each category.
+        pandas.Series or pandas.DataFrame
+            One residual for each fitted row, under the data's index. The response and Pearson
+            residuals of a multinomial model are a frame, with a column for the indicator of each
+            category.
+
+        Notes
+        -----
+        As in R's ``glm``, a constant Gaussian, gamma or inverse Gaussian dispersion is left out of
+        the Pearson and deviance residuals, and so out of `pearson_chi2` and `deviance`. That is not
+        done under a hurdle or censoring.
+
+        A weighted row has the residual of one observation. A censored row's response and Pearson
+        residuals are those of its limit, so prefer the quantile ones.
+
+        An ordinal y is its category's position, counted from 0. The deviance residual of a category
+        is the root of -2 log P(y), which has a sign only if the categories are ordered.
+
+        References
+        ----------
+        Dunn, P. K. and Smyth, G. K. (1996). Randomized quantile residuals. Journal of Computational
+        and Graphical Statistics 5, 236-244.
         """
         model, family = self.model, self.model.likelihood.family
         if kind == "quantile":
@@ -167,18 +235,57 @@ class RegressionFit(RatioFit[R], LikelihoodFit[R]):
         return pd.DataFrame(labels, index=values.index)
 
     def frequencies(self, largest: int | None = None) -> pd.DataFrame:
-        """How often each count is ``observed`` and ``expected``, up to `largest`.
+        """Tabulate how often each count is observed, and how often the model expects it.
 
-        By default `largest` is the 99th percentile, or the maximum if that is near. Where there
-        are many counts, a row pools those from its label up to its ``to``. Categories have a
-        row each.
+        Parameters
+        ----------
+        largest : int, optional
+            The last count in the table. By default it is the 99th percentile of the response, or
+            the maximum if that is near.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The ``observed`` and ``expected`` numbers of rows. Each line covers the counts from its
+            label up to its ``to``, so neighbours are pooled where there are many. For a categorical
+            response there is a line for each category.
+
+        Examples
+        --------
+        The Poisson expects far too few children with sound teeth.
+
+        >>> fit = bl.GLM("dmft ~ 1", bl.datasets.load("dmft"), family="poisson").fit()
+        >>> fit.frequencies(2).round()
+              to  observed  expected
+        dmft
+        0      0     172.0      29.0
+        1      1      73.0      95.0
+        2      2      96.0     159.0
         """
         return frequency_table(self.model, self.estimate, largest)
 
     def rootogram(self, largest: int | None = None, *, ax: Any = None) -> Any:
-        """A hanging rootogram of `frequencies`; returns the axes.
+        """Draw the `frequencies` as a hanging rootogram (Kleiber and Zeileis 2016).
 
-        A bar that hangs below zero is a count that occurs more often than the model expects.
+        Each bar is the root of an observed frequency, and hangs from the root of the expected one.
+        A bar that ends below zero is a count that occurs more often than the model expects.
+
+        Parameters
+        ----------
+        largest : int, optional
+            The last count to show, as for `frequencies`.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default in a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+
+        References
+        ----------
+        Kleiber, C. and Zeileis, A. (2016). Visualizing count data regressions using rootograms. The
+        American Statistician 70, 296-303.
         """
         if self.model.categories is not None:
             raise OptionError("A rootogram is for counts. For categories, use plot().")
@@ -187,11 +294,21 @@ class RegressionFit(RatioFit[R], LikelihoodFit[R]):
         return ax
 
     def plot(self, *, axes: Any = None) -> Any:
-        """Three checks: the data against the fit, and two plots of the quantile residuals.
+        """Plot the data against the fit, and then two views of the quantile residuals.
 
-        The first is a rootogram for counts, and for categories it shows each one's observed share
-        against its fitted probability. A quasi-likelihood has Pearson residuals instead, divided by
-        the root of its scale. It draws on three `axes` if given, and returns the figure.
+        For counts the first panel is a `rootogram`. For categories it shows each one's observed
+        share against its fitted probability. A quasi-likelihood has no quantile residuals, so it
+        shows Pearson's, divided by the root of its scale.
+
+        Parameters
+        ----------
+        axes : sequence of matplotlib.axes.Axes, optional
+            Three axes to draw on; by default those of a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure that holds the panels.
         """
         return plot_fit(self.model, self.estimate, axes)
 

@@ -184,3 +184,12 @@ def test_a_fit_saved_without_its_rows_answers_alike(data, options, tmp_path):
     assert str(loaded.summary()) == str(fit.summary())
     pd.testing.assert_frame_equal(loaded.covariance("b"), fit.covariance("b"))
     assert loaded.test("arm:visit").pvalue == fit.test("arm:visit").pvalue
+
+
+@pytest.mark.parametrize("visit", ["VIS3", "VIS4"], ids=["missed earlier", "already seen"])
+def test_a_forecast_of_a_past_visit_names_it(visit):
+    fev = bl.datasets.load("fev")
+    fit = bl.MMRM("FEV1 ~ AVISIT", fev, subject="USUBJID", time="AVISIT").fit()
+    new = {"USUBJID": ["PT3"], "AVISIT": [visit]}
+    with pytest.raises(bl.errors.DataError, match=f"'{visit}' in new and 'VIS4' in the history"):
+        fit.forecast(new)

@@ -9,9 +9,10 @@ import scipy
 
 from bayeslong._messages import listing
 from bayeslong._options import choose, probability
-from bayeslong._typing import Array, Seed
+from bayeslong._typing import Array, Frame, Seed
 from bayeslong.errors import OptionError
 from bayeslong.inference import intervals
+from bayeslong.models.glm.results import GLMFit
 from bayeslong.models.glmm import predictors
 from bayeslong.models.glmm.uncertainty import UncertainPredictors
 from bayeslong.models.glmm.whitened import whitened_residuals
@@ -20,7 +21,9 @@ from bayeslong.random_effects.groups import flat_labels
 from bayeslong.random_effects.model import MixedModel
 from bayeslong.random_effects.modes import ConditionalPrecision
 from bayeslong.regression.results import RegressionFit
-from bayeslong.results.fit import Limits
+from bayeslong.results.fit import Fit
+from bayeslong.results.prediction import Limits
+from bayeslong.results.signatures import documented_like, explaining_options
 
 #: A caterpillar plot names its levels if there are no more than this.
 _NAMED = 40
@@ -31,29 +34,48 @@ class GLMMFit(RegressionFit[MixedModel]):
 
     Its `params` end with the effects' standard deviations and correlations, named like
     ``sd~Subject|Days`` and ``corr~Subject|Intercept,Days``, or in another part like
-    ``sd~zero~Subject|Intercept``. Residuals and deviance are conditional on the predicted effects.
-    `dispersion`, `sigma` and `zero_probability` are those of a subject whose effects are zero.
+    ``sd~zero~Subject|Intercept``. `dispersion`, `sigma` and `zero_probability` describe the typical
+    subject, whose effects are zero. The residuals, the deviance, `plot` and
+    ``bl.gof.cramer_von_mises`` are conditional on the predicted effects.
 
-    Its ``predict`` takes ``kind=``, as for a `GLM`, and ``effects=``. "predicted" adds the
-    conditional modes of fitted levels, and zero for new ones. "zero" gives the typical subject, and
-    "average" the mean over the population of subjects; neither reads the grouping columns. Its
-    intervals allow for the uncertainty of predicted effects, and a prediction interval for the
-    whole variance of a new level's.
+    Notes
+    -----
+    What `check` tests depends on the response.
+
+    - Unless the response is censored or the factors are crossed, it tests the mean by cumulative
+      residuals.
+    - For counts and proportions, it tests over-dispersion and excess zeros by likelihood ratios,
+      and too few zeros by a score test. For hurdle and truncated counts, it tests the
+      over-dispersion of the positive ones.
+    - For an ordinal response, it tests proportional odds by a score test of all the terms, and then
+      of each.
+    - For a continuous response, it tests the distribution of the residuals, the normality of the
+      effects, and whether the spread changes with the mean.
+
+    For a normal or lognormal response with effects in the mean alone, those last tests use the
+    conditional modes and their residuals. In other models the modes are not normal even when the
+    model is right. The tests then use one draw of the effects given the responses, with a fixed
+    seed (Waagepetersen 2006).
+
+    References
+    ----------
+    Waagepetersen, R. (2006). A simulation-based goodness-of-fit test for random effects in
+    generalized linear mixed models. Scandinavian Journal of Statistics 33, 721-731.
     """
 
     _residual_kinds: ClassVar[tuple[str, ...]] = (*RegressionFit._residual_kinds, "whitened")
 
+    @documented_like(RegressionFit.residuals)
     def residuals(self, kind: str = "response", *, random_seed: Seed = 0) -> Any:
-        """The residuals of the fitted rows, in the caller's order.
+        """Give the residuals of the fitted rows, in the caller's order.
 
         Parameters
         ----------
         kind : {"response", "pearson", "deviance", "quantile", "whitened"}, default "response"
-            The first four are as for a `GLM`, given the predicted effects. "whitened", for a linear
-            mixed model, is the standardised error of predicting each row from its subject's earlier
-            rows. Those are independent standard normals if both errors and effects are normal.
-        random_seed : int or numpy.random.Generator, default 0
-            For the quantile residuals of a discrete response, which are randomised.
+            The first four are as for a `GLM`, given the predicted effects. "whitened" is the
+            standardised error of predicting each row from its subject's earlier rows. Those are
+            independent standard normals if both errors and effects are normal. They need a linear
+            mixed model without weights or crossed factors.
 
         Returns
         -------
@@ -76,17 +98,58 @@ class GLMMFit(RegressionFit[MixedModel]):
             ends[rows] = np.column_stack(intervals.bounded_limits(centre, half_width, low, high))
         return ends
 
+    @documented_like(Fit.conf_int)
     def variance_components(
-        self, alpha: float = 0.05, method: str | None = None, **options: Any
+        self,
+        alpha: float = 0.05,
+        method: str | None = None,
+        *,
+        replicates: int = 999,
+        random_seed: Seed = None,
+        n_jobs: int | None = 1,
+        progressbar: bool = True,
     ) -> pd.DataFrame:
-        """The standard deviations and correlations of the effects, with intervals.
+        """Give the standard deviations and correlations of the effects, with intervals.
 
-        The arguments are those of `conf_int`. Wald intervals are symmetric in the log of a standard
-        deviation, and in Fisher's z. With few groups, or near zero, use ``method="profile"``.
+        Parameters
+        ----------
+        method : {"wald", "profile", "bootstrap"}, optional
+            As for `conf_int`. The default, "wald", is symmetric in the log of a standard deviation,
+            and in Fisher's z for a correlation.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each parameter, with its ``estimate``, ``se``, ``lower`` and ``upper``.
+
+        Notes
+        -----
+        A Wald interval grows very wide as a variance nears zero, and does not exist at zero. A
+        profile interval has neither fault, but with few levels it shares the downward bias of
+        maximum likelihood. Under REML the profile follows the restricted likelihood, except that
+        ``conf_int`` profiles the mean's coefficients by the ordinary one.
+
+        To test a variance, compare two fits with ``bl.anova``, which allows for the boundary at
+        zero. The Wald p-value does not.
+
+        Examples
+        --------
+        >>> fit = bl.GLMM("Reaction ~ Days + (1 | Subject)", bl.datasets.load("sleepstudy")).fit()
+        >>> fit.variance_components(method="profile").round(1)
+                              estimate   se  lower  upper
+        sd~Subject|Intercept      36.0  6.4   26.0   52.9
         """
         names = self.model.components.names
-        table = pd.concat([self.params[names], self.bse[names]], axis=1)
-        return table.join(self.conf_int(alpha, method, names=names, **options))
+        limits = self.conf_int(
+            alpha,
+            method,
+            names=names,
+            replicates=replicates,
+            random_seed=random_seed,
+            n_jobs=n_jobs,
+            progressbar=progressbar,
+        )
+        return pd.concat([self.params[names], self.bse[names], limits], axis=1)
 
     def _group(self, group: str | None) -> str:
         names = list(self.model.groups.columns)
@@ -96,7 +159,18 @@ class GLMMFit(RegressionFit[MixedModel]):
         return names[0] if group is None else choose("group", group, names)
 
     def cov_effects(self, group: str | None = None) -> pd.DataFrame:
-        """The covariance matrix of one level's effects. With one factor, `group` is optional."""
+        """Give the covariance matrix of one level's effects.
+
+        Parameters
+        ----------
+        group : str, optional
+            The grouping factor. It is needed only if there are several.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row and a column for each effect.
+        """
         model, group = self.model, self._group(group)
         root = model.components.root(model.variance_parameters(self.estimate))[
             model.groups.slices[group]
@@ -115,7 +189,7 @@ class GLMMFit(RegressionFit[MixedModel]):
 
     @property
     def method(self) -> str:
-        """ "ml", "reml" or "pql"."""
+        """The method of estimation, which is "ml", "reml" or "pql"."""
         return self.estimate.options["method"]
 
     @property
@@ -149,33 +223,79 @@ class GLMMFit(RegressionFit[MixedModel]):
         return -float(np.vdot(mode.second_derivative, covariance))
 
     def random_effects(self, group: str | None = None, *, predictor: str = "mode") -> pd.DataFrame:
-        """The predicted effects of one factor: a row for each level, a column for each effect.
-
-        Effects in a part other than the mean have columns such as ``zero~Intercept``.
+        """Predict the effects of each level of one grouping factor.
 
         Parameters
         ----------
-        group
-            The factor, if there are several.
-        predictor
-            "mode" is the conditional mode, which `predict` uses. "best" is the conditional mean:
-            by quadrature for one factor of up to four effects, and otherwise to second order.
-            "eblp" is the empirical best linear predictor (Hansen 2012) of an intercept of counts.
-            In a linear mixed model all three are the BLUP.
+        group : str, optional
+            The grouping factor. It is needed only if there are several.
+        predictor : {"mode", "best", "eblp"}, default "mode"
+            "mode" is the conditional mode, which predictions and residuals use. "best" is the
+            conditional mean, found by quadrature for one factor of up to four effects, and
+            otherwise to second order. "eblp" is the empirical best linear predictor (Hansen 2012),
+            for one intercept of Poisson or negative binomial counts under the log link. In a linear
+            mixed model all three are the best linear unbiased predictor.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each level and a column for each effect. Effects in a part other than the mean
+            have columns such as ``zero~Intercept``.
+
+        References
+        ----------
+        Hansen, A. M. (2012). Goodness-of-Fit Tests for Autoregressive Logistic Regression Models
+        and Generalized Linear Mixed Models. PhD thesis, University of California, Riverside.
+
+        Examples
+        --------
+        >>> data = bl.datasets.load("sleepstudy")
+        >>> fit = bl.GLMM("Reaction ~ Days + (Days | Subject)", data).fit(method="reml")
+        >>> fit.random_effects().head(2).round(1)
+                 Intercept  Days
+        Subject
+        308            2.3   9.2
+        309          -40.4  -8.6
         """
         _ = self.model.table
         return self._by_level(group, predictors.predicted(self.model, self.estimate, predictor))
 
     def random_effects_se(self, group: str | None = None) -> pd.DataFrame:
-        """The conditional standard deviations of `random_effects`, with the parameters as known."""
+        """Give the conditional standard deviations of the `random_effects`.
+
+        They take the model's parameters as known.
+
+        Parameters
+        ----------
+        group : str, optional
+            The grouping factor. It is needed only if there are several.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each level and a column for each effect.
+        """
         return self._by_level(group, predictors.standard_errors(self.model, self.estimate))
 
     def caterpillar(
         self, group: str | None = None, *, alpha: float = 0.05, axes: Any = None
     ) -> Any:
-        """Each level's effects with their intervals, in order of the first; returns the figure.
+        """Plot each level's predicted effects with their intervals, sorted by the first effect.
 
-        It draws on `axes`, one for each effect, if given.
+        Parameters
+        ----------
+        group : str, optional
+            The grouping factor. It is needed only if there are several.
+        alpha : float, default 0.05
+            The intervals have level ``1 - alpha``, and come from `random_effects_se`.
+        axes : sequence of matplotlib.axes.Axes, optional
+            One for each effect; by default those of a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure, with a panel for each effect. It names up to 40 levels, and shows an evenly
+            spaced 1,000 if there are more.
         """
         modes, errors = self.random_effects(group), self.random_effects_se(group)
         order = np.argsort(modes.iloc[:, 0].to_numpy(), kind="stable")
@@ -204,6 +324,49 @@ class GLMMFit(RegressionFit[MixedModel]):
             canvas.label(ax, title, f"effect on {name}", self._group(group))
         return figure
 
+    @explaining_options
+    @documented_like(GLMFit.predict)
+    def predict(
+        self,
+        new: Frame | None = None,
+        *,
+        interval: str | None = None,
+        alpha: float = 0.05,
+        kind: str = "response",
+        effects: str = "predicted",
+    ) -> Any:
+        """Predict the mean response of particular subjects, of a typical one, or of the population.
+
+        Parameters
+        ----------
+        effects : {"predicted", "zero", "average"}, default "predicted"
+            "predicted" uses the conditional modes of each fitted level, and zero for a new one.
+            "zero" gives the typical subject. "average" gives the mean over the population, with the
+            effects of every part integrated out. The last two need no grouping column, and differ
+            unless the link is the identity.
+
+        Notes
+        -----
+        The intervals of a known subject allow for the uncertainty of its effects and of the
+        coefficients together. A prediction interval for a new subject adds the whole variance
+        between subjects.
+
+        A fit that was saved with ``data=False`` holds no subject's effects, and warns that every
+        subject is new to it.
+
+        Examples
+        --------
+        Wheezing is rare in the typical child, but a few children wheeze often.
+
+        >>> data = bl.datasets.load("ohio")
+        >>> fit = bl.GLMM("resp ~ smoke + (1 | id)", data, family="binomial").fit(quadrature=25)
+        >>> for effects in ("zero", "average"):
+        ...     print(effects, fit.predict({"smoke": [0, 1]}, effects=effects).round(2).tolist())
+        zero [0.05, 0.07]
+        average [0.14, 0.17]
+        """
+        return self._predict(new, interval, alpha, kind=kind, effects=effects)
+
     def _mean_errors(self, rows: Any, **options: Any) -> Array:
         model, estimate = self.model, self.estimate
         uncertain = UncertainPredictors(model, estimate, rows)
@@ -226,12 +389,22 @@ class GLMMFit(RegressionFit[MixedModel]):
             variance += (rows.fitted_levels[name] < 0) * (scaled_columns[:, where] ** 2).sum(axis=1)
         return self._normal_limits(mean, variance, alpha, rows)
 
+    @documented_like(RegressionFit.simulate)
     def simulate(
         self, draws: int = 1, *, random_seed: Seed = None, effects: str = "new"
     ) -> pd.DataFrame:
-        """New responses for the fitted rows, one column for each draw.
+        """Draw new responses for the fitted rows, from the fitted model.
 
-        Each draw has "new" `effects` from their fitted distribution, or the "predicted" ones.
+        Parameters
+        ----------
+        effects : {"new", "predicted"}, default "new"
+            "new" gives each set its own effects, from their fitted distribution, as if the study
+            were repeated with other subjects. "predicted" keeps the predicted ones.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each fitted row, and a column for each draw.
         """
         held = choose("effects", effects, ("new", "predicted")) == "predicted"
         estimate = replace(self.estimate, private=self.estimate.private | {"held": held})

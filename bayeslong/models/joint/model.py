@@ -47,41 +47,92 @@ _STRUCTURES = {
 class JointModel(RepeatedMeasuresModel):
     """Normal repeated measurements, with a formula each for the mean, variance and correlation.
 
-    A subject's visits, sorted by time, are N(mu, L L'). With D = diag(sigma) and a value phi_jk
-    for each pair of visits, `structure` says what L is:
-
-    - "hpc": D T, where row j of T is the unit vector with angles phi_jk (Zhang, Leng and Tang
-      2015). sigma^2 is the variance, an angle of pi/2 is no dependence, and smaller is positive.
-    - "mcd": (I - Phi)^-1 D (Pourahmadi 1999). phi_jk are autoregressive coefficients, and sigma^2
-      the innovation variance.
-    - "acd": D (I + Phi) (Chen and Dunson 2003). phi_jk are moving-average coefficients.
+    A subject's visits, sorted by time, are N(mu, L L'). Each visit has a sigma, and each pair of
+    visits has a value phi. Every value of the parameters gives a valid covariance matrix. The
+    visits may be irregular and unbalanced, and some subjects may be seen only once.
 
     Parameters
     ----------
-    formula
+    formula : str
         The response and the terms of the mean, such as ``"y ~ s(time) + dose"``.
-    data
-        A pandas or polars frame with one row for each visit, in any order.
-    subject, time
-        The columns that identify a subject, and hold numbers, dates or ordered labels.
-    variance
-        The terms of log(sigma^2).
-    correlation
-        The terms of phi: ``lag``, the time between the two visits, and subject-level covariates.
-    link
-        "identity" or "log", for the mean.
-    priors
-        None (``fit`` is maximum likelihood), "default", or PyMC distributions by term or part.
-    missing
-        "drop" rows with a missing value, or "raise" an error.
+    data : pandas.DataFrame or polars.DataFrame
+        A row for each visit, in any order.
+    subject : str
+        The column that identifies a subject.
+    time : str
+        The column of visits, which holds numbers, dates or ordered labels.
+    variance : str, default "~ 1"
+        The terms of log(sigma^2), whose coefficients are named ``variance~term``.
+    correlation : str, default "~ lag"
+        The terms of phi, named ``correlation~term``. They may use ``lag``, which is the time
+        between the two visits, and covariates that are constant within a subject.
+    structure : {"hpc", "mcd", "acd"}, default "hpc"
+        How L is made from D = diag(sigma) and the lower triangular matrix Phi.
+
+        - "hpc": L = D T, where row j of T is the unit vector with angles phi_jk (Zhang, Leng and
+          Tang 2015). sigma^2 is the variance. An angle of pi/2 means no dependence, and a smaller
+          one means a positive correlation.
+        - "mcd": L = (I - Phi)^-1 D (Pourahmadi 1999). phi_jk is an autoregressive coefficient, and
+          sigma^2 is the innovation variance.
+        - "acd": L = D (I + Phi) (Chen and Dunson 2003). phi_jk is a moving-average coefficient, and
+          sigma is a scale.
+    link : {"identity", "log"}, default "identity"
+        The link of the mean.
+    priors : "default" or dict, optional
+        PyMC distributions by term or part. Without priors, `fit` is maximum likelihood.
+    missing : {"drop", "raise"}, default "drop"
+        What to do about a row with a missing value.
+
+    See Also
+    --------
+    MMRM : A covariance matrix for planned visits, with REML and small-sample tests.
+
+    Notes
+    -----
+    **The model depends on the schedule.** Under all three structures, leaving a visit out changes
+    the correlation of the others. Tied times stay in the order given, and the fit depends on that
+    order, so they give a warning.
+
+    **Splines.** ``s(x)`` may stand in any of the three formulas. Its smoothness is estimated by
+    Laplace marginal likelihood, and ``aic`` and ``bic`` count its effective degrees of freedom.
+    Columns that a spline already spans, such as ``time`` beside ``s(time)``, are dropped, and the
+    summary says so. The models of Mamun (2019) are written as follows.
+
+    - Model 1 is ``y ~ poly(time, 3)``, with ``variance="~ time"``.
+    - Model 2 is ``y ~ x + s(time, penalty=0)``, with the same variance.
+    - Model 3 has the mean of model 2, with ``variance="~ z + s(time, penalty=0)"``.
+    - Varying coefficients are ``y ~ s(time) + s(time, by=x) + w``, and likewise in the variance.
+    - A ridge penalty on the B-splines is ``y ~ 0 + s(time, penalty=0.01, penalize='ridge')``. It
+      pulls the curve towards zero, so unlike the default it depends on the response's origin.
+
+    **R's jmcm.** ``jmcm(y | id | t ~ 1 | 1, triple = c(p, d, q))`` is ``"y ~ poly(t, p)"``, with
+    ``variance="~ poly(t, d)"`` and ``correlation="~ poly(lag, q)"``. Add ``raw=True`` to ``poly``
+    for jmcm's coefficients. Our ``llf`` keeps the constant -(N/2) log(2 pi), which jmcm leaves out.
+
+    Time grows in proportion to the subjects, and with the cube of one subject's visits.
+
+    References
+    ----------
+    Chen, Z. and Dunson, D. B. (2003). Random effects selection in linear mixed models. Biometrics
+    59, 762-769.
+
+    Mamun, M. A. A. (2019). Analysis of Longitudinal Data and Model Selection. PhD thesis,
+    University of Windsor.
+
+    Pourahmadi, M. (1999). Joint mean-covariance models with applications to longitudinal data:
+    unconstrained parameterisation. Biometrika 86, 677-690.
+
+    Zhang, W., Leng, C. and Tang, C. Y. (2015). A joint modelling approach for longitudinal studies.
+    Journal of the Royal Statistical Society B 77, 219-238.
 
     Examples
     --------
-    >>> import bayeslong as bl
+    After HIV infection, the CD4 percentage falls with time and its variance grows.
+
     >>> data = bl.datasets.load("macs_cd4pct").drop_duplicates(["id", "time"])
     >>> model = bl.JointModel("cd4pct ~ time", data, subject="id", time="time", variance="~ time")
-    >>> model.fit().converged
-    True
+    >>> print(model.fit().params[["time", "variance~time"]].round(2).to_dict())
+    {'time': -2.91, 'variance~time': 0.19}
     """
 
     fit_class = JointFit
@@ -115,19 +166,29 @@ class JointModel(RepeatedMeasuresModel):
         )
 
     def fit(self, *, cov_type: str = "model", df: str | None = None) -> JointFit:
-        """The maximum-likelihood estimate, or the posterior mode if the model was given priors.
+        """Find the maximum-likelihood estimate, or the posterior mode if the model has priors.
 
         Parameters
         ----------
         cov_type : {"model", "robust"}, default "model"
-            The expected information, or the sandwich by subject.
-        df : {None, "satterthwaite"}, default None
-            None gives z tests. "satterthwaite" gives each test and interval of the mean its own
-            degrees of freedom, which allow for the covariance being estimated.
+            "model" uses the expected information. "robust" is the sandwich by subject, which stays
+            valid for the mean if the covariance is wrong.
+        df : {"satterthwaite"}, optional
+            By default the tests are z tests, which reject too often with few subjects.
+            "satterthwaite" gives each test and interval of the mean its own degrees of freedom, and
+            needs ``cov_type="model"``. The variances are still those of maximum likelihood, which
+            are too small in a small sample; an `MMRM` corrects that too.
 
         Returns
         -------
         JointFit
+            The estimates, with their errors, tests, curves and forecasts.
+
+        Notes
+        -----
+        The search starts at independence. Angles belong between 0 and pi, and the summary notes any
+        fitted angle outside that range. If the likelihood grows without bound, the fit is marked as
+        not converged.
         """
         choose("cov_type", cov_type, ("model", "robust"))
         if df is None:

@@ -33,8 +33,9 @@ _PROFILE_POINTS, _PROFILE_MARGIN, _PROFILE_SPAN = 21, 1.35, 8.0
 class EmpiricalLikelihoodFit(MarginalFit):
     """A fitted `EmpiricalLikelihood`.
 
-    Its estimates, ``bse`` and ``pvalues`` are those of GEE with the sandwich. `test`, `conf_int`
-    and `profile` use the empirical likelihood ratio.
+    Its `test`, `conf_int`, `profile` and `region` use the empirical likelihood ratio. Its `bse`,
+    its `pvalues` and the table of its `summary` are Wald's, from the sandwich. Those, and its
+    checks, predictions and simulations, are as for a `GEEFit`.
     """
 
     _interval_methods: ClassVar[tuple[str, ...]] = ("profile", "wald", "bootstrap")
@@ -67,25 +68,44 @@ class EmpiricalLikelihoodFit(MarginalFit):
         replicates: int | None = None,
         random_seed: Seed = None,
     ) -> TestResult:
-        """The empirical likelihood ratio test of some coefficients, with the others re-optimised.
+        """Test some coefficients by the empirical likelihood ratio, re-optimising the others.
 
         Parameters
         ----------
         hypothesis : mapping, list of str, or str
             ``{name: value, ...}``. A term or a list of names is tested at zero.
         method : {"ratio", "wald"}, default "ratio"
-            "wald" gives the Wald test.
+            "wald" gives the Wald test instead.
         replicates : int, optional
-            Calibrate the plain statistic by this many resamples of the subjects (Owen 2001), in
-            place of chi-square, which rejects too often with few or uneven subjects.
-        random_seed : int or Generator, optional
+            The number of bootstrap resamples that calibrate the plain statistic (Owen 2001). By
+            default the p-value is chi-square's.
+        random_seed : int or numpy.random.Generator, optional
             Makes the resamples repeatable.
 
         Returns
         -------
         TestResult
-            Its ``params`` gives all the coefficients under the hypothesis. Outside the convex hull
-            the plain statistic is infinite.
+            The statistic and its p-value. Its ``params`` gives all the coefficients under the
+            hypothesis. After a bootstrap, ``pvalue_asymptotic`` keeps the chi-square p-value.
+            Outside the convex hull the plain statistic is infinite.
+
+        Notes
+        -----
+        With few or uneven subjects the chi-square test rejects too often, above all for several
+        coefficients at once. The test warns if its p-value then lies between 0.01 and 0.05. The
+        bootstrap resamples the subjects' influences on the tested coefficients, so it refits
+        nothing.
+
+        References
+        ----------
+        Owen, A. B. (2001). Empirical Likelihood. Chapman and Hall/CRC.
+
+        Examples
+        --------
+        >>> data = bl.datasets.load("ohio")
+        >>> model = bl.EmpiricalLikelihood("resp ~ smoke", data, subject="id", family="binomial")
+        >>> print(round(model.fit().test("smoke").pvalue, 3))
+        0.128
         """
         if choose("method", method, ("ratio", "wald")) == "wald":
             if replicates is not None:
@@ -143,9 +163,21 @@ class EmpiricalLikelihoodFit(MarginalFit):
         return names[0]
 
     def profile(self, name: str, values: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
-        """The profile ``statistic`` of one coefficient, and the ``wald`` statistic beside it.
+        """Evaluate the ratio statistic along one coefficient, re-optimising the others.
 
-        By default `values` run a little past the interval of level ``1 - alpha``.
+        Parameters
+        ----------
+        name : str
+            The coefficient.
+        values : array_like, optional
+            Its values. By default they run a little past each end of its confidence interval.
+        alpha : float, default 0.05
+            That interval has level ``1 - alpha``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each value, with the ratio ``statistic`` and the ``wald`` statistic.
         """
         name, surface = self._one_coefficient(name), self._surface
         column, se = self._columns([name]), self.bse[name]
@@ -169,7 +201,22 @@ class EmpiricalLikelihoodFit(MarginalFit):
         return pd.DataFrame(columns, index=pd.Index(values, name=name))
 
     def plot_profile(self, name: str, *, alpha: float = 0.05, ax: Any = None) -> Any:
-        """The `profile` of one coefficient beside Wald's parabola; returns the axes."""
+        """Plot the `profile` of one coefficient beside Wald's parabola.
+
+        Parameters
+        ----------
+        name : str
+            The coefficient.
+        alpha : float, default 0.05
+            The plot marks the cut-off of the interval of level ``1 - alpha``.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default in a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+        """
         table, ax = self.profile(name, alpha=probability("alpha", alpha)), canvas.one_axes(ax)
         plots.profile(ax, table, alpha, self._variant)
         return ax
@@ -177,9 +224,22 @@ class EmpiricalLikelihoodFit(MarginalFit):
     def region(
         self, first: str, second: str, *, alpha: float = 0.05, points: int = 48
     ) -> pd.DataFrame:
-        """Points around the joint region of two coefficients, with the others re-optimised.
+        """Trace the joint confidence region of two coefficients, re-optimising the others.
 
-        The last point repeats the first. Where the region is unbounded they are NaN.
+        Parameters
+        ----------
+        first, second : str
+            The two coefficients.
+        alpha : float, default 0.05
+            The region has level ``1 - alpha``.
+        points : int, default 48
+            The number of points around its edge.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each point, and a column for each coefficient. The last point repeats the
+            first. Where the region is unbounded, the points are NaN.
         """
         names = [self._one_coefficient(first), self._one_coefficient(second)]
         if names[0] == names[1]:
@@ -190,7 +250,22 @@ class EmpiricalLikelihoodFit(MarginalFit):
         return pd.DataFrame(edge, columns=names)
 
     def plot_region(self, first: str, second: str, *, alpha: float = 0.05, ax: Any = None) -> Any:
-        """The `region` of two coefficients beside Wald's ellipse; returns the axes."""
+        """Plot the `region` of two coefficients beside Wald's ellipse.
+
+        Parameters
+        ----------
+        first, second : str
+            The coefficients on the horizontal and the vertical axis.
+        alpha : float, default 0.05
+            The region has level ``1 - alpha``.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default in a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+        """
         edge, ax = self.region(first, second, alpha=alpha), canvas.one_axes(ax)
         root = self.estimate.root[self._columns(edge.columns)]
         plots.region(ax, edge.to_numpy(), self.params[edge.columns], root, alpha, self._variant)

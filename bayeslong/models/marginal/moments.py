@@ -198,6 +198,7 @@ class MomentModel(FamilyModel):
 
     @cached_property
     def dropout(self) -> Dropout | None:
+        """The regression of staying and its weights, which ``fit.dropout`` reports; or None."""
         if (formula := self.options.get("dropout")) is None:
             return None
         panel, grid = self.panel, self.grid[0]

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayeslong._options import enforce_limit, whole_number
-from bayeslong._typing import Array
+from bayeslong._typing import Array, Frame
 from bayeslong.core.layout import Layout
 from bayeslong.errors import EstimationError, OptionError
 from bayeslong.models.marginal import plots, scoring
@@ -16,7 +16,9 @@ from bayeslong.models.marginal.dropout import Dropout
 from bayeslong.models.marginal.equations import EstimatingEquations
 from bayeslong.plots import canvas
 from bayeslong.regression.results import RatioFit
-from bayeslong.results.fit import Limits
+from bayeslong.results.fit import Fit
+from bayeslong.results.prediction import Limits
+from bayeslong.results.signatures import documented_like, explaining_options
 
 if TYPE_CHECKING:
     from bayeslong.models.marginal.model import MarginalModel  # noqa: F401
@@ -83,15 +85,30 @@ class MarginalFit(RatioFit["MarginalModel"]):
 
         It is the quasi-deviance plus twice the trace of the information under independence times
         the robust covariance, all at a scale of one. Any other common scale gives the same order.
-        A posterior mode has none, and gives NaN.
+        Packages differ in the constant and the scale, so compare values only within one package. A
+        posterior mode has no QIC, and gives NaN.
+
+        References
+        ----------
+        Pan, W. (2001). Akaike's information criterion in generalized estimating equations.
+        Biometrics 57, 120-125.
         """
         return float(self.estimate.extras["qic"])
 
     def correlation(self, subject: Any = None) -> pd.DataFrame:
-        """The working correlation matrix of one subject's visits, or of all the steps in use.
+        """Give the fitted working correlation matrix.
 
-        A subject's is labelled by its times, and the whole one by steps of the grid, from 1. A
-        pair of steps that the data say nothing of is NaN.
+        Parameters
+        ----------
+        subject : label, optional
+            The subject whose visits are wanted. By default the matrix covers all the steps in use.
+            With ``stationary=False`` each subject has a matrix of their own, so name one.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A subject's matrix is labelled by their times, and the whole one by steps of the grid,
+            from 1. A pair of steps that the data say nothing of is NaN.
         """
         correlation, alpha = (
             self.model.fitted_correlation(self.estimate),
@@ -114,9 +131,29 @@ class MarginalFit(RatioFit["MarginalModel"]):
         return pd.DataFrame(values, index=labels, columns=labels)
 
     def lag_correlations(self, lags: int = 12) -> pd.DataFrame:
-        """For the shortest `lags`: the ``working`` and ``empirical`` correlations.
+        """Compare the working correlation with that of the residuals, at each lag.
 
-        The frame also has the empirical one's ``se``, by subject, and the number of ``pairs``.
+        Parameters
+        ----------
+        lags : int, default 12
+            How many lags to give, starting from the shortest.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each lag, with the ``working`` and ``empirical`` correlations, the latter's
+            ``se`` by subject, and the number of ``pairs`` of visits.
+
+        Examples
+        --------
+        >>> data = bl.datasets.load("ohio")
+        >>> fit = bl.GEE("resp ~ age", data, subject="id", time="visit", family="binomial").fit()
+        >>> fit.lag_correlations().round(2)
+             working  empirical    se  pairs
+        lag
+        1       0.36       0.40  0.04   1611
+        2       0.36       0.32  0.04   1074
+        3       0.36       0.30  0.05    537
         """
         solution = self.model.equations_at(self.estimate)
         correlation, residuals = solution.equations.correlation, solution.standardised
@@ -150,6 +187,31 @@ class MarginalFit(RatioFit["MarginalModel"]):
         start = model.mean_point(self.estimate)
         return partial(_bootstrap_coefficients, model.equations, model.layout, start)
 
+    @explaining_options
+    @documented_like(Fit.predict)
+    def predict(
+        self,
+        new: Frame | None = None,
+        *,
+        interval: str | None = None,
+        alpha: float = 0.05,
+        kind: str = "response",
+    ) -> Any:
+        """Predict the population's mean response, for new or fitted rows.
+
+        Parameters
+        ----------
+        kind : {"response", "count", "link", "dispersion"}, default "response"
+            "response" is the mean, which for binomial data is a probability. "count" is that times
+            the trials, and "link" is the linear predictor. "dispersion" is each row's scale, in a
+            `GEE` that has a formula for it.
+
+        Notes
+        -----
+        A prediction interval must assume a distribution, which `GEEFit` describes.
+        """
+        return self._predict(new, interval, alpha, kind=kind)
+
     def _prediction_limits(self, rows: Any, mean: Array, se: Array, alpha: float) -> Limits:
         # Each row's limits need only its margin, so the fitted rows are taken as new ones.
         return super()._prediction_limits(self.model.rows_of(rows.table), mean, se, alpha)
@@ -164,16 +226,38 @@ class MarginalFit(RatioFit["MarginalModel"]):
         return super()._tables(alpha) | {f"Working correlation{rest}": shown}
 
     def plot_correlation(self, lags: int = 12, *, ax: Any = None) -> Any:
-        """The working correlation against the empirical one at each lag; returns the axes."""
+        """Plot the `lag_correlations`: the working correlation against the empirical one.
+
+        Parameters
+        ----------
+        lags : int, default 12
+            How many lags to show, starting from the shortest.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default in a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+        """
         table, ax = self.lag_correlations(lags), canvas.one_axes(ax)
         name = self.model.correlation_title
         plots.correlations(ax, table, name, self.model.learned["step"])
         return ax
 
     def plot(self, *, axes: Any = None) -> Any:
-        """Checks of the mean, the variance function and the working correlation.
+        """Plot checks of the mean, the variance function and the working correlation.
 
-        It draws on three `axes` if given, and returns the figure.
+        Parameters
+        ----------
+        axes : sequence of matplotlib.axes.Axes, optional
+            Three axes to draw on; by default those of a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure. It shows the Pearson residuals and their squares against the fitted mean,
+            and then `plot_correlation`.
         """
         mean, residuals = self.predict().to_numpy(), self.residuals("pearson").to_numpy()
         figure, (first, second, third) = canvas.panels(3, axes)
@@ -184,6 +268,22 @@ class MarginalFit(RatioFit["MarginalModel"]):
 
 
 class GEEFit(MarginalFit):
-    """A fitted `GEE`. Its bootstrap intervals resample whole subjects."""
+    """A fitted `GEE`.
+
+    It has `qic` in place of ``llf``, ``aic`` and ``bic``. Its bootstrap intervals resample whole
+    subjects.
+
+    Notes
+    -----
+    `check` tests the mean against adding the squared predictor, and by cumulative residuals. It
+    tests the variance function, and a stationary working correlation at the four shortest lags. It
+    also names a subject who moves a coefficient by a standard error or more. Only a wrong mean
+    invalidates robust inference.
+
+    The model has no distribution, so `simulate` and prediction intervals assume one. It is the
+    family's own, made negative binomial or beta-binomial by a scale above 1. `simulate` joins a
+    subject's visits by a normal copula, which is tuned to give about the working correlation. Both
+    refuse a Poisson or binomial response that is not whole.
+    """
 
     _interval_methods: ClassVar[tuple[str, ...]] = ("wald", "bootstrap")

@@ -13,6 +13,7 @@ from bayeslong.design.labels import positions_among
 from bayeslong.design.table import Table
 from bayeslong.errors import OptionError
 from bayeslong.inference import intervals
+from bayeslong.results.signatures import documented_like
 
 if TYPE_CHECKING:
     from bayeslong.models.mmrm.model import MMRM  # noqa: F401
@@ -22,8 +23,15 @@ class MMRMFit(RepeatedMeasuresFit["MMRM"]):
     """A fitted `MMRM`.
 
     Its `params` end with those of the covariance, named like ``sd~VIS1``, ``corr~VIS1,VIS2`` or
-    ``corr~lag 1``, and followed by the group in brackets if there are groups. ``predict`` gives the
-    population's mean, and ``forecast`` a subject's own, given their earlier visits.
+    ``corr~lag 1``, and followed by the group in brackets if there are groups. `predict` gives the
+    population's mean, without any random effects. `forecast` gives a subject's own, given their
+    earlier visits.
+
+    Notes
+    -----
+    `check` tests the whitened residuals for normality, for serial correlation and for a spread that
+    changes with the mean. Given at least eight subjects for each visit, it also tests a simpler
+    structure against the unstructured one.
     """
 
     @property
@@ -86,7 +94,7 @@ class MMRMFit(RepeatedMeasuresFit["MMRM"]):
     def covariance(
         self, group: Any = None, *, times: Any = None, subject: Any = None
     ) -> pd.DataFrame:
-        """The fitted covariance of the visits, at unit weight and with what random effects add.
+        """Give the fitted covariance of the visits, at unit weight and with any random effects.
 
         Parameters
         ----------
@@ -101,6 +109,16 @@ class MMRMFit(RepeatedMeasuresFit["MMRM"]):
         -------
         pandas.DataFrame
             A row and a column for each visit, in the order of time.
+
+        Examples
+        --------
+        >>> data = bl.datasets.load("fev")
+        >>> fit = bl.MMRM("FEV1 ~ ARMCD * AVISIT", data, subject="USUBJID", time="AVISIT").fit()
+        >>> fit.covariance(times=["VIS1", "VIS4"]).round()
+        AVISIT  VIS1   VIS4
+        AVISIT
+        VIS1    45.0   19.0
+        VIS4    19.0  103.0
         """
         model = self.model
         if subject is None:
@@ -116,15 +134,11 @@ class MMRMFit(RepeatedMeasuresFit["MMRM"]):
         visits = model.visit_labels(rows.panel.times)
         return pd.DataFrame(matrix.reshape(len(visits), -1), index=visits, columns=visits)
 
+    @documented_like(covariance)
     def correlation(
         self, group: Any = None, *, times: Any = None, subject: Any = None
     ) -> pd.DataFrame:
-        """The fitted correlations of the visits.
-
-        Parameters
-        ----------
-        group, times, subject : optional
-            As for `covariance`.
+        """Give the fitted correlations of the visits.
 
         Returns
         -------
@@ -147,7 +161,7 @@ class MMRMFit(RepeatedMeasuresFit["MMRM"]):
         return ({} if self.model.user_priors else {"Method": method}) | super()._facts()
 
     def plot(self, *, axes: Any = None) -> Any:
-        """The mean, variance and correlation against the data, then three checks of the residuals.
+        """Plot the mean, variance and correlation against the data, and check the residuals.
 
         Parameters
         ----------
@@ -157,6 +171,7 @@ class MMRMFit(RepeatedMeasuresFit["MMRM"]):
         Returns
         -------
         matplotlib.figure.Figure
+            The figure, with three panels of the fit and three of the whitened residuals.
         """
         model, estimate = self.model, self.estimate
         times, matrix, offset = model.mean_profile()

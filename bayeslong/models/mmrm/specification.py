@@ -4,7 +4,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from bayeslong._messages import show
 from bayeslong._options import choose
@@ -37,6 +36,8 @@ _EXACT_FIT = 1e-24
 
 class MMRMSpecification(RepeatedMeasuresModel):
     """The part of an `MMRM` that is settled before anything is estimated."""
+
+    allows_tied_times = False
 
     def _configure(self) -> None:
         options, scope = self.options, self.scope
@@ -144,12 +145,6 @@ class MMRMSpecification(RepeatedMeasuresModel):
     def varies_by_visit_alone(self) -> bool:
         """Whether an unstructured covariance could hold what the group terms add, if any."""
         return self.effect_columns <= {self.time} and not (self.form.blocks and self.weights)
-
-    def visit_labels(self, times: Array) -> pd.Index:
-        """Times of the table, as the caller gave them."""
-        column = self.schema.as_given(pd.DataFrame({self.time: times}))[self.time]
-        whole = column.dtype.kind == "f" and (column % 1 == 0).all() and column.abs().max() < 2**53
-        return pd.Index(column.astype(int).tolist() if whole else column.tolist(), name=self.time)
 
     @cached_property
     def form(self) -> CovarianceForm:
