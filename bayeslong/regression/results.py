@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from bayeslong._typing import Array, Seed
+from bayeslong._typing import Array, Frame, Seed
 from bayeslong.errors import EstimationError, OptionError
 from bayeslong.inference.residuals import residuals
 from bayeslong.plots import canvas, counts
@@ -16,7 +16,7 @@ from bayeslong.regression.frequencies import frequency_table
 from bayeslong.regression.model import RegressionModel
 from bayeslong.regression.plots import plot_fit
 from bayeslong.results.fit import Fit, LikelihoodFit
-from bayeslong.results.signatures import documented_like
+from bayeslong.results.signatures import documented_like, explaining_options
 
 M = TypeVar("M", bound=FamilyModel)
 R = TypeVar("R", bound=RegressionModel)
@@ -159,6 +159,56 @@ class RegressionFit(RatioFit[R], LikelihoodFit[R]):
     def _has_infinite_variance(self) -> bool:
         fitted = self.model.distribution(self.estimate, self.model.rows)
         return bool(np.isinf(fitted.variance).any())
+
+    @explaining_options
+    @documented_like(Fit.predict)
+    def predict(
+        self,
+        new: Frame | None = None,
+        *,
+        interval: str | None = None,
+        alpha: float = 0.05,
+        kind: str = "response",
+    ) -> Any:
+        """Predict the mean response, or another part of the model, for new or fitted rows.
+
+        Parameters
+        ----------
+        kind : str, default "response"
+            What to predict.
+
+            - "response": the mean, with the zero part's zeros included. For a proportion it is a
+              probability.
+            - "count": that times the trials.
+            - "conditional": the mean without structural zeros. Under a hurdle it is the mean of the
+              positive responses.
+            - "link": the mean's linear predictor.
+            - "zero": the probability of a structural zero, or under a hurdle that of any zero.
+            - "dispersion": the dispersion, on its own scale.
+
+        Notes
+        -----
+        Confidence limits are found on the link's scale. For a mean that depends on several parts,
+        they are found on the log or logit scale.
+
+        A prediction interval covers a new response, and allows for the uncertainty of the
+        estimates. It is a t interval for a Gaussian response. Otherwise it comes from 4,000 seeded
+        simulations, for up to 25,000 rows at a time.
+
+        For a categorical response the result is a frame, with each category's probability, and
+        there is no prediction interval. A multinomial model's "link" has a column for each logit.
+
+        Examples
+        --------
+        >>> trips = bl.datasets.load("recreation")
+        >>> fit = bl.GLM("trips ~ ski", trips, family="poisson", hurdle="~ ski").fit()
+        >>> for kind in ("zero", "conditional", "response"):
+        ...     print(kind, fit.predict({"ski": [0, 1]}, kind=kind).round(2).tolist())
+        zero [0.68, 0.56]
+        conditional [5.76, 6.55]
+        response [1.87, 2.9]
+        """
+        return self._predict(new, interval, alpha, kind=kind)
 
     def residuals(self, kind: str = "response", *, random_seed: Seed = 0) -> Any:
         """Give the residuals of the fitted rows, in the caller's order.

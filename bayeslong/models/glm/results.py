@@ -4,11 +4,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bayeslong._typing import Array, Frame
+from bayeslong._typing import Array
 from bayeslong.regression.results import RegressionFit
-from bayeslong.results.fit import Fit
 from bayeslong.results.prediction import Limits
-from bayeslong.results.signatures import documented_like, explaining_options
 
 if TYPE_CHECKING:
     from bayeslong.models.glm.model import GLM  # noqa: F401
@@ -34,56 +32,6 @@ class GLMFit(RegressionFit["GLM"]):
     def scale(self) -> float:
         """Pearson's dispersion, if the mean's standard errors rest on it, and otherwise 1."""
         return self.estimate.extras.get("scale", 1.0)
-
-    @explaining_options
-    @documented_like(Fit.predict)
-    def predict(
-        self,
-        new: Frame | None = None,
-        *,
-        interval: str | None = None,
-        alpha: float = 0.05,
-        kind: str = "response",
-    ) -> Any:
-        """Predict the mean response, or another part of the model, for new or fitted rows.
-
-        Parameters
-        ----------
-        kind : str, default "response"
-            What to predict.
-
-            - "response": the mean, with the zero part's zeros included. For a proportion it is a
-              probability.
-            - "count": that times the trials.
-            - "conditional": the mean without structural zeros. Under a hurdle it is the mean of the
-              positive responses.
-            - "link": the mean's linear predictor.
-            - "zero": the probability of a structural zero, or under a hurdle that of any zero.
-            - "dispersion": the dispersion, on its own scale.
-
-        Notes
-        -----
-        Confidence limits are found on the link's scale. For a mean that depends on several parts,
-        they are found on the log or logit scale.
-
-        A prediction interval covers a new response, and allows for the uncertainty of the
-        estimates. It is a t interval for a Gaussian response. Otherwise it comes from 4,000 seeded
-        simulations, for up to 25,000 rows at a time.
-
-        For a categorical response the result is a frame, with each category's probability, and
-        there is no prediction interval. A multinomial model's "link" has a column for each logit.
-
-        Examples
-        --------
-        >>> trips = bl.datasets.load("recreation")
-        >>> fit = bl.GLM("trips ~ ski", trips, family="poisson", hurdle="~ ski").fit()
-        >>> for kind in ("zero", "conditional", "response"):
-        ...     print(kind, fit.predict({"ski": [0, 1]}, kind=kind).round(2).tolist())
-        zero [0.68, 0.56]
-        conditional [5.76, 6.55]
-        response [1.87, 2.9]
-        """
-        return self._predict(new, interval, alpha, kind=kind)
 
     def _confidence_limits(
         self, rows: Any, mean: Array, se: Array, alpha: float, **options: Any

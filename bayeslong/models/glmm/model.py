@@ -11,17 +11,14 @@ from bayeslong.core.graph import Graph
 from bayeslong.core.priors import Priors
 from bayeslong.errors import OptionError
 from bayeslong.inference.estimate import Estimate
-from bayeslong.models.glm.model import GLM
 from bayeslong.models.glmm import draws, predictors, profile, sandwich
 from bayeslong.models.glmm import graph as graphs
 from bayeslong.models.glmm.degrees_of_freedom import check_df, with_advice, with_df
 from bayeslong.models.glmm.results import GLMMFit
 from bayeslong.random_effects.model import MixedModel
 from bayeslong.random_effects.nesting import MixedNesting
-from bayeslong.results.signatures import documented_like
 
 
-@documented_like(GLM)
 class GLMM(MixedModel):
     """A generalised linear mixed model, whose normal random effects are integrated out.
 
@@ -41,6 +38,12 @@ class GLMM(MixedModel):
         Any family of `GLM` but "multinomial", "quasipoisson" and "quasibinomial".
     link : str, optional
         The link of the mean; by default the family's usual one.
+    trials : str, optional
+        A column, or an expression of columns, among which the response counts the successes.
+    offset : str, optional
+        A column or an expression, such as ``"log(years)"``, that is added to the mean's predictor.
+    weights : str, optional
+        A column or an expression of frequencies: a row of weight w counts as w identical rows.
     zero_inflation : str, optional
         The terms of the logit of the probability of a structural zero. It may have group terms,
         whose parameters are named like ``sd~zero~g|Intercept``.
@@ -49,9 +52,15 @@ class GLMM(MixedModel):
     dispersion : str, default "~ 1"
         The terms of the log of the dispersion. With group terms and a normal response, this is the
         mixed location-scale model (Hedeker, Mermelstein and Demirtas 2008).
+    censored : str, optional
+        A column of "left", "right" or "none", which says whether the response is only a limit.
+    nominal : str, optional
+        Terms that move each threshold of an ordinal response by an amount of its own.
     priors : "default" or dict, optional
         PyMC distributions by term or part. Without priors, `fit` is maximum likelihood. The Notes
         give the names for the effects' parameters.
+    missing : {"drop", "raise"}, default "drop"
+        What to do about a row with a missing value.
 
     See Also
     --------
@@ -278,7 +287,8 @@ class GLMM(MixedModel):
         Notes
         -----
         The standard errors invert the Hessian over all parameters. In a linear mixed model, and
-        under REML, those of the mean take the variances as known, as nlme's do and glmmTMB's do not.
+        under REML, those of the mean take the variances as known. A linear model's errors
+        therefore equal nlme's, and can differ from glmmTMB's.
 
         ``llf`` keeps all its constants, so it compares across orders of quadrature and with a
         `GLM`. Restricted likelihoods compare only between models with the same columns in the mean,

@@ -12,7 +12,6 @@ from bayeslong._options import choose, probability
 from bayeslong._typing import Array, Frame, Seed
 from bayeslong.errors import OptionError
 from bayeslong.inference import intervals
-from bayeslong.models.glm.results import GLMFit
 from bayeslong.models.glmm import predictors
 from bayeslong.models.glmm.uncertainty import UncertainPredictors
 from bayeslong.models.glmm.whitened import whitened_residuals
@@ -325,7 +324,7 @@ class GLMMFit(RegressionFit[MixedModel]):
         return figure
 
     @explaining_options
-    @documented_like(GLMFit.predict)
+    @documented_like(RegressionFit.predict)
     def predict(
         self,
         new: Frame | None = None,
