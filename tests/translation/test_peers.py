@@ -68,3 +68,16 @@ def test_a_call_gives_the_numbers_of_statsmodels(run, theirs, ours):
 def test_a_call_for_mmrm_or_sas_runs(run, theirs, ours):
     assert theirs.startswith("mmrm(") or theirs in PAGE.partition("## SAS")[2]
     assert np.isfinite(numbers(run(ours))).all()
+
+
+@pytest.mark.parametrize(
+    ("shown", "call"),
+    [
+        ('df="satterthwaite"', 'fit.model.fit(method="reml", {})'),
+        ('df="kenward_roger_linear"', "bl.MMRM(f, d, **visits).fit({})"),
+        ('fit(method="pql")', 'bl.GLMM("y ~ x + (1 | id)", d, family="poisson").{}'),
+    ],
+)
+def test_an_option_that_the_prose_names_is_accepted(run, shown, call):
+    assert f"`{shown}`" in PAGE
+    assert run(call.format(shown)).converged
