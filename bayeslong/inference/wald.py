@@ -28,6 +28,22 @@ def z_test_advice(df: float, remedy: str, inflation: float = 1.0) -> list[str]:
     ]
 
 
+def joint_test_advice(df: float, contrasts: int, remedy: str) -> list[str]:
+    """A sentence that names the `remedy`, if an F test on `df` rejects materially too often.
+
+    The test is of several `contrasts` whose whole covariance is estimated on `df` degrees of
+    freedom. With complete data its statistic then follows Hotelling's distribution, and not F.
+    """
+    if (exact_df := df - contrasts + 1) > 0:
+        critical = special.fdtri(contrasts, df, 1 - _USUAL_LEVEL)
+        if special.fdtrc(contrasts, exact_df, critical * exact_df / df) <= _MATERIAL_LEVEL:
+            return []
+    return [
+        "With so few subjects for so many visits, joint tests by Satterthwaite's method, such as "
+        f"that of an interaction with the visits, reject too often. Use {remedy}."
+    ]
+
+
 def quadratic_form(departures: Array, root: Array) -> tuple[float, int]:
     """d' V^-1 d, where V is ``root @ root.T``, and the rank of V."""
     if not np.isfinite(se := np.linalg.norm(root, axis=1)).all():

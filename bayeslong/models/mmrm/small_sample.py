@@ -11,6 +11,7 @@ from bayeslong.inference.cluster_blocks import ClusterBlocks
 from bayeslong.inference.cr2 import with_cr2
 from bayeslong.inference.estimate import Estimate
 from bayeslong.inference.kenward_roger import BetweenWithin, KenwardRoger, Satterthwaite, without_df
+from bayeslong.inference.wald import joint_test_advice
 from bayeslong.models.mmrm.fitting import Maximum, MMRMFitter
 
 if TYPE_CHECKING:
@@ -67,6 +68,15 @@ def _with_doubts(full: Estimate, linear: Estimate) -> Estimate:
     return replace(full, notes=[*full.notes, doubt], extras=extras)
 
 
+def _with_advice(model: "MMRM", estimate: Estimate) -> Estimate:
+    """It judges by the interaction of two arms with the visits, at their average attendance."""
+    if model.structure_class.name != "unstructured" or model.user_priors is not None:
+        return estimate
+    visits, remedy = len(model.schedule), "fit(method='reml', df='kenward_roger')"
+    advice = joint_test_advice(model.nobs / visits - 2, visits - 1, remedy) if visits > 2 else []
+    return replace(estimate, extras=estimate.extras | {"advice": advice})
+
+
 def _between_within(model: "MMRM", estimate: Estimate) -> BetweenWithin:
     panel = model.rows.panel
     x = model.rows.mean[0][panel.order]
@@ -108,7 +118,7 @@ def with_small_sample(
     at = fitter.likelihood.at(maximum.optimum.point)
     terms = model.layout.transform @ root, root.T @ np.tensordot(theta_root.T, at.p, 1) @ root
     if df == "satterthwaite":
-        return Satterthwaite(*terms).attached(estimate)
+        return _with_advice(model, Satterthwaite(*terms).attached(estimate))
     curved = _curved(model, maximum) if df == "kenward_roger" else np.zeros_like(at.by_cells)
     q, r = root.T @ at.second_order(theta_root, curved) @ root
     method = KenwardRoger(*terms)
