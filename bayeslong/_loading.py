@@ -50,19 +50,33 @@ def load(
 
     Parameters
     ----------
-    path
+    path : str or path
         The file.
-    functions
+    functions : list or dict of callable, optional
         Your own functions that its formulas call: a list, or a dict by the names that the formulas
         use, such as ``{"dose": dose, "pd.cut": pd.cut}``.
-    priors
+    priors : dict, optional
         Those of its priors that ``save`` said it could not write, by the same keys.
+
+    Returns
+    -------
+    Fit or Posterior
+        What was saved, with its model as ``model``.
 
     Raises
     ------
     FileError
         If the file is truncated, altered or from a newer format, if a formula in it does more than
         is allowed, or if it needs a function or a prior that was not passed in.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> fit = bl.GLM("dist ~ speed", bl.datasets.load("cars")).fit()
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     fit.save(f"{folder}/cars.bl")
+    ...     bl.load(f"{folder}/cars.bl").params.equals(fit.params)
+    True
     """
     if not isinstance(path, str | PathLike):
         raise OptionError(f"path must be the name of a file, not {type(path).__name__}.")

@@ -191,7 +191,39 @@ class Model(Specification):
 
     @property
     def pymc_model(self) -> Any:
-        """The model as a `pm.Model`. `sample` and ``laplace`` see whatever you add to it."""
+        """The model as an ordinary ``pm.Model``, of which ``fit.point`` is a point.
+
+        `sample` and ``laplace`` see whatever variables, observations, potentials and deterministics
+        you add to it. A saved or pickled model does not keep those, but a saved posterior keeps
+        their draws.
+
+        Notes
+        -----
+        The response descends from the variables in a posterior's ``idata``, and the data are
+        ``pm.Data``. So ``pm.sample_posterior_predictive``, ``pm.stats.compute_log_likelihood``,
+        ``pm.compute_log_prior``, ``pm.do``, ``pm.observe``, ``pm.set_data`` and ``pm.sample`` all
+        apply. PyMC compiles the graph for each of these, which can take a minute. For a response
+        ``y`` and a grouping factor ``id``, the graph has these names.
+
+        ``mean_design``, ``mean_offset``, and likewise for other parts
+            The design matrix and any offset. A part that is only a constant has no design.
+        ``y_data``, ``trials``, ``weights``
+            The response, and what else each row has.
+        ``id_index``, ``id_effect_design``
+            Each row's level, and the columns of any random slopes.
+        ``group_covariance``
+            With correlated effects, the free variable behind ``group_sd`` and ``group_corr``.
+        ``density_shape``
+            In a `LogConcaveGLM`, the free variable behind ``log_density``.
+
+        To predict other rows, set all the data that have the dimension ``row``, and pass its new
+        labels as ``coords``. A model with visits in time keeps its subjects and visits, so there
+        only the values can change. `sample` refuses a graph whose data have been changed.
+
+        Where one prior depends on another variable, as ordinal thresholds do on the slopes,
+        ``pm.do`` on that variable changes the prior too. An empirical likelihood is a potential,
+        so PyMC can neither simulate from it nor split it by row.
+        """
         return self._sampler.graph.model
 
     def pymc_point(self, estimate: Estimate) -> dict[str, Array]:
@@ -203,7 +235,18 @@ class Model(Specification):
             return self._sampler.laplace(draws, request, random_seed)
 
     def loglike(self, params: Any) -> float:
-        """The log-likelihood, with all its constants, at `params`: by name, or in their order."""
+        """Evaluate the log-likelihood, with all its constants, at any values of the parameters.
+
+        Parameters
+        ----------
+        params : pandas.Series, dict or array_like
+            The values by name, or in the order of ``fit.params``.
+
+        Returns
+        -------
+        float
+            The log-likelihood, without any penalty or prior.
+        """
         layout = self.layout
         values = parameter_vector(params, layout.names)
         finite = Estimate(layout.names, values, np.empty(0), None, 0, True).finite
@@ -271,6 +314,14 @@ class Model(Specification):
         Posterior
             The draws, with their diagnostics and ArviZ's ``idata``.
 
+        Notes
+        -----
+        The first run on a machine compiles a few loops, and says so. It needs no C++ compiler, and
+        a new formula or data set compiles nothing more. Random effects and spline coefficients are
+        each as centred as their data warrant. Several `cores` pay only for runs of more than about
+        ten seconds, and a script needs no main guard for them. PyMC's own sampler is several times
+        slower than nutpie.
+
         References
         ----------
         Hoffman and Gelman (2014). The No-U-Turn sampler: adaptively setting path lengths in
@@ -298,5 +349,36 @@ class Model(Specification):
             return self._sampler.nuts(settings, request, random_seed, **run)
 
     def sample_prior(self, draws: int = 500, random_seed: Seed = None) -> Prior:
-        """Draws from the priors, and of the responses that they imply."""
+        """Draw from the priors, and simulate the responses that they imply.
+
+        Parameters
+        ----------
+        draws : int, default 500
+            The number of draws.
+        random_seed : int or numpy.random.Generator, optional
+            The same seed gives the same draws.
+
+        Returns
+        -------
+        Prior
+            It has the ``draws``, ``idata``, ``summary()`` and ``plot()`` of a `Posterior`.
+
+        Notes
+        -----
+        The default prior of each linear predictor is normal on its orthonormalised columns, which
+        is a g-prior. Coefficients that ``priors=`` leaves alone keep its margin. Those of a spline
+        are normal with a standard deviation ``sd(s(x))``, which is half-normal and is sampled.
+
+        With priors, ``fit()`` finds the mode of the coefficients' posterior with no Jacobian, and
+        its ``llf`` is the log-likelihood there. A mode may lie at an end of a prior's range, or at
+        a corner such as that of a Laplace (lasso) prior. It is then listed in ``fit.boundary``,
+        and has no standard error. For a ``pm.Interpolated`` prior, ``fit()`` draws a smooth curve
+        through your points. Any ``pm.Data`` in a prior keeps the value that it had when the model
+        was built.
+
+        A prior's arguments may be random, as in a hierarchical or a horseshoe prior, and priors
+        that hold the same object share that variable. In ``idata`` it is named after the first
+        parameter that uses it, as in ``prior(x)``, unless you set its ``name``. Such a posterior
+        has no useful mode, so ``fit()`` refuses it.
+        """
         return self._sampler.prior(whole_number("draws", draws), random_seed)

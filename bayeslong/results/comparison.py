@@ -144,17 +144,35 @@ def compare(results: Mapping[Any, Any]) -> pd.DataFrame:
 
     Parameters
     ----------
-    results
-        Fits, or posteriors, by name.
+    results : dict
+        Fits, or posteriors, by name. Models of different rows or responses are refused.
 
     Returns
     -------
-    DataFrame
+    pandas.DataFrame
         For fits: ``llf``, ``df``, ``aic``, ``bic``, their distances from the best, and Akaike's
         ``weight``, in order of AIC. For posteriors: ``elpd`` by Pareto-smoothed LOO (Vehtari,
         Gelman and Gabry 2017) with its ``se``, how far it falls short of the best (``elpd_diff``,
         never negative) with the ``dse`` of that, and the count of units with a high Pareto k. LOO
         leaves out whole subjects wherever there are subjects.
+
+    Notes
+    -----
+    A mixed model with one grouping factor integrates out the effects of the subject that LOO
+    leaves out, so it compares fairly with a `JointModel`. To leave out rows instead, sample with
+    ``loo_by="row"``. Empirical likelihood has no LOO.
+
+    References
+    ----------
+    Vehtari, Gelman and Gabry (2017). Practical Bayesian model evaluation using leave-one-out
+    cross-validation and WAIC. Statistics and Computing.
+
+    Examples
+    --------
+    >>> cars = bl.datasets.load("cars")
+    >>> fits = {terms: bl.GLM(f"dist ~ {terms}", cars).fit() for terms in ("1", "speed")}
+    >>> bl.compare(fits)["aic"].round(1).to_dict()
+    {'speed': 419.2, '1': 469.8}
     """
     if not isinstance(results, Mapping) or not results:
         raise OptionError(

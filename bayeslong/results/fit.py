@@ -50,7 +50,15 @@ def _bootstrap_values(model: Modelled, estimate: Estimate, rng: np.random.Genera
 
 
 class Fit(Reportable, Questions, Predictions, FittedSplines, Generic[M]):
-    """A model's estimate. It never changes, and fitting leaves `model` as it was."""
+    """What a model's ``fit()`` returns: the estimates, and every question to ask of them.
+
+    It never changes, and fitting leaves the model as it was. A notebook displays its `summary`.
+
+    Attributes
+    ----------
+    model
+        The model that was fitted.
+    """
 
     _interval_methods: ClassVar[tuple[str, ...]] = ("wald", "profile", "bootstrap")
 
@@ -104,6 +112,7 @@ class Fit(Reportable, Questions, Predictions, FittedSplines, Generic[M]):
 
     @property
     def converged(self) -> bool:
+        """Whether the optimiser reached a solution. If it did not, `notes` says why."""
         return self.estimate.converged
 
     @property
@@ -142,7 +151,14 @@ class Fit(Reportable, Questions, Predictions, FittedSplines, Generic[M]):
         return self.model.pymc_point(self.estimate)
 
     def cov_params(self) -> pd.DataFrame:
-        """The covariance matrix of `params`."""
+        """Give the covariance matrix of the estimates.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Its rows and columns are named like ``params``. Those of an estimate on its boundary
+            are NaN.
+        """
         names = self.estimate.names
         return pd.DataFrame(self._root @ self._root.T, index=names, columns=names)
 
@@ -255,10 +271,25 @@ class Fit(Reportable, Questions, Predictions, FittedSplines, Generic[M]):
         return values
 
     def test(self, hypothesis: Mapping[str, float] | Iterable[str] | str) -> TestResult:
-        """The Wald test of ``{name: value, ...}``. A term or a list of names is tested at zero.
+        """Test the values of several parameters together, by Wald's test.
 
-        The statistic is chi-square, or F where the fit has Satterthwaite's, Kenward and Roger's
-        or Bell and McCaffrey's degrees of freedom. The result's ``df_denominator`` gives those.
+        Parameters
+        ----------
+        hypothesis : dict, str or list of str
+            The value of each parameter under the null hypothesis, by name. A term, or a list of
+            names and terms, is tested at zero.
+
+        Returns
+        -------
+        TestResult
+            The statistic is chi-square. It is F where the fit has Satterthwaite's, Kenward and
+            Roger's or Bell and McCaffrey's degrees of freedom, which ``df_denominator`` gives.
+
+        Examples
+        --------
+        >>> fit = bl.GLM("dist ~ speed", bl.datasets.load("cars")).fit()
+        >>> round(fit.test({"speed": 3}).pvalue, 3)
+        0.029
         """
         null = self._hypothesis(hypothesis)
         self.warn_if_unconverged("This test")
@@ -310,6 +341,19 @@ class Fit(Reportable, Questions, Predictions, FittedSplines, Generic[M]):
             A row for each term but the intercept: ``statistic``, ``df``, ``df_denominator`` and
             ``pvalue``. The statistic is F, or chi-square where ``df_denominator`` is infinite. A
             penalised spline counts by its effective degrees of freedom, so its test is approximate.
+
+        Notes
+        -----
+        Type 2 suits a model whose interactions are negligible. For type 3, centre any number that
+        interacts with another term. A type 3 test that needs an empty cell is NaN.
+
+        In a mixed model, type 2 is that of car. lmerTest, mmrm and SAS project with X'X instead,
+        and differ on unbalanced data. Satterthwaite's degrees of freedom for a type 3 term come
+        from orthonormal contrasts, so unlike mmrm's they do not depend on the order of the levels.
+
+        References
+        ----------
+        Fox and Weisberg (2019). An R Companion to Applied Regression, third edition. Sage.
         """
         table = anova_table(self.model, self.estimate, type, part)
         self.warn_if_unconverged("This table")
@@ -444,10 +488,31 @@ class Fit(Reportable, Questions, Predictions, FittedSplines, Generic[M]):
         Posterior
             The draws, with their diagnostics and ArviZ's ``idata``.
 
+        Notes
+        -----
+        If the tail index of the weights is above 0.5, it tries again from t distributions with the
+        weighted moments. If that stays above 0.7, it returns the plain approximation.
+
+        In a mixed model only the shared parameters are weighed, with the effects integrated out.
+        The effects are then drawn given each draw of those parameters. Three things remain
+        approximate, and ``pareto_k`` does not measure them.
+
+        - With one grouping factor the integral is by quadrature, for up to four effects of a group.
+        - With several, it is Laplace's approximation, corrected by quadrature for one factor at a
+          time. On short binary clusters that can leave a standard deviation slightly too small.
+        - Each draw of the effects comes from two Hamiltonian steps that start at the one before.
+
         References
         ----------
         Vehtari, Simpson, Gelman, Yao and Gabry (2024). Pareto smoothed importance sampling.
         Journal of Machine Learning Research.
+
+        Examples
+        --------
+        >>> fit = bl.GLM("dmft ~ 1", bl.datasets.load("dmft"), family="poisson").fit()
+        >>> posterior = fit.laplace(random_seed=1)
+        >>> float(posterior.draws["Intercept"].mean().round(1)), posterior.converged
+        (1.2, True)
         """
         return self.model.laplace_posterior(
             whole_number("draws", draws),
@@ -458,7 +523,18 @@ class Fit(Reportable, Questions, Predictions, FittedSplines, Generic[M]):
         )
 
     def save(self, path: str | PathLike[str], *, data: bool = True) -> None:
-        """Write the fit to one file, for `bayeslong.load`. ``data=False`` leaves the rows out."""
+        """Write the fit to one file, which `bayeslong.load` reads in this and any later release.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write.
+        data : bool, default True
+            With False, the rows and whatever concerns single subjects are left out. The fit then
+            keeps each covariate's mean, standard deviation and levels. It still summarises,
+            predicts new rows, and gives contrasts, type 2 tests, and means and slopes with equal
+            weights.
+        """
         write_fit(path, self.model, vars(self.estimate), data=data)
 
     def __repr__(self) -> str:
@@ -481,6 +557,7 @@ class LikelihoodFit(Fit[M]):
 
     @property
     def aic(self) -> float:
+        """Akaike's criterion: twice `edf`, less twice the log-likelihood."""
         return -2 * self.llf + 2 * self.edf
 
     @property

@@ -86,13 +86,15 @@ class PooledFit(Reportable):
         pvalues = intervals.t_pvalue(self.tvalues.to_numpy(), self._pooled[0].df)
         return self._series(pvalues, "pvalue")
 
+    @documented_like(Fit.cov_params)
     def cov_params(self) -> pd.DataFrame:
-        """The total covariance of `params`: that within the fits, and that between them."""
+        """Give the total covariance of the estimates: that within the fits, and that between."""
         root = self._pooled[0].root
         return pd.DataFrame(root @ root.T, self._names, self._names)
 
+    @documented_like(Fit.conf_int)
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Student's intervals of level ``1 - alpha``, as columns ``lower`` and ``upper``."""
+        """Find Student's confidence intervals of the pooled parameters."""
         multiplier = intervals.t_multiplier(self._pooled[0].df, probability("alpha", alpha))
         half_width = multiplier * self.bse
         return pd.DataFrame({"lower": self.params - half_width, "upper": self.params + half_width})
@@ -101,8 +103,8 @@ class PooledFit(Reportable):
     def _facts(self) -> dict[str, str]:
         return {"Model": self.fits[0].model.formula, "Pooled": f"{len(self.fits)} imputations"}
 
+    @documented_like(Fit.contrast)
     def contrast(self, hypotheses: Any, *, adjust: str = "none", alpha: float = 0.05) -> Estimates:
-        """Linear combinations of the parameters, with the arguments of `Fit.contrast`."""
         base = Description("", "estimate", self._facts, failure=self.failure)
         return parameter_estimates(self._imputations, self._names, hypotheses, base, adjust, alpha)
 
@@ -212,6 +214,25 @@ def pool(fits: Iterable[Fit[Any]] | Iterable[Estimates]) -> Any:
         ``contrast()`` and ``summary()``. Pooled `Estimates` gain a column ``fmi``, and can still
         be compared and plotted. They are pooled on the scale of their intervals, so a ratio is
         pooled as its logarithm.
+
+    Notes
+    -----
+    The coefficients of ``poly()``, ``scale()`` or a spline of an imputed column mean something
+    different in each data set, so pool their means or slopes instead. Variance components are
+    pooled as they are reported, with symmetric intervals.
+
+    References
+    ----------
+    Rubin (1987). Multiple Imputation for Nonresponse in Surveys. Wiley.
+
+    Barnard and Rubin (1999). Small-sample degrees of freedom with multiple imputation. Biometrika.
+
+    Examples
+    --------
+    >>> completed = [pd.DataFrame({"y": [1.0, 2.0, 3.0, imputed]}) for imputed in (2.0, 4.0, 6.0)]
+    >>> pooled = bl.pool([bl.GLM("y ~ 1", data).fit() for data in completed])
+    >>> round(float(pooled.params["Intercept"]), 2)
+    2.5
     """
     several = isinstance(fits, Iterable) and not isinstance(fits, str | pd.DataFrame)
     given: list[Any] = (

@@ -131,7 +131,21 @@ class _Draws:
         heading = Heading(title, "term", facts, hidden_note(hidden), self.failure, hidden)
         return ResultFrame.of(table, heading)
 
-    def _overview(self, axes: Any, names: list[str] | None) -> Any:
+    def plot(self, *, names: list[str] | None = None, axes: Any = None) -> Any:
+        """Draw each parameter's distribution, and simulated responses against the observed ones.
+
+        Parameters
+        ----------
+        names : list of str, optional
+            The parameters to draw. By default they are the first 15, with each spline as a curve.
+        axes : sequence of matplotlib.axes.Axes, optional
+            Where to draw, with one for each panel. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure that it drew on.
+        """
         hidden = self._template.spline_names
         draws = self.draws.drop(columns=hidden) if names is None else self.draws[names]
         replicates, model = self._replicates(), self.model
@@ -155,10 +169,6 @@ class Prior(_Draws):
 
     _group = "prior"
 
-    def plot(self, *, names: list[str] | None = None, axes: Any = None) -> Any:
-        """The priors of the parameters, and simulated responses against the observed ones."""
-        return self._overview(axes, names)
-
     def __repr__(self) -> str:
         return f"<Prior: {self.model.formula}, {self._run} draws>"
 
@@ -168,15 +178,39 @@ class Posterior(_Draws, Reportable, PosteriorQuestions):
 
     Attributes
     ----------
-    idata
+    idata : xarray.DataTree or arviz.InferenceData
         ArviZ's own container, for any ArviZ function.
+
+    Notes
+    -----
+    In `idata`, each part of the model is one variable in your units, such as ``mean_coef`` over
+    the coordinate ``mean_term``. It has these groups.
+
+    ``posterior``, ``sample_stats``
+        The draws. The attribute ``inference_method`` is "nuts" or "laplace". ArviZ overstates the
+        effective sample size of Laplace draws, so take that from `summary`.
+    ``observed_data``, ``constant_data``
+        The response, with counts as integers, and the designs.
+    ``posterior_predictive``
+        Replicates of the response, thinned past 20 million numbers.
+    ``log_likelihood``
+        What LOO leaves out: rows as ``y``, or subjects as in ``y_by_id``.
+    ``log_prior``, ``prior``, ``prior_predictive``
+        These are there if you asked for them with ``log_prior=`` and ``prior_draws=``.
+
+    Where LOO leaves out subjects, so do ``az.loo`` and ``az.compare``. ``az.loo_pit`` still gives
+    a value for each row, from that row's log-likelihood given its subject's effects or earlier
+    visits. Before ArviZ 1 it needs the response's name, as ``y=``. ArviZ's other functions of
+    single rows, such as ``az.loo_expectations``, then refuse, so sample with ``loo_by="row"`` for
+    those. ``az.bayes_factor`` needs a variable that is one number, which you can add to the
+    model's ``pymc_model``.
     """
 
     _group = "posterior"
 
     @property
     def method(self) -> str:
-        """ "nuts" or "laplace"."""
+        """How the draws were made: "nuts" or "laplace"."""
         return str(self._info["method"])
 
     @property
@@ -274,7 +308,23 @@ class Posterior(_Draws, Reportable, PosteriorQuestions):
         return table.labelled(columns, complete=new is not None)
 
     def check(self) -> Checks:
-        """Say what the diagnostics mean for this run, and test the model against its replicates."""
+        """Say what the diagnostics mean for this run, and test the model against its replicates.
+
+        A run fails if it has divergences, an R-hat above 1.01 or an effective sample size under
+        400, or for Laplace draws a Pareto k above 0.7.
+
+        Returns
+        -------
+        Checks
+            Its table has some statistics of the ``observed`` responses, their 95% range over the
+            replicates, and the share of replicates in the ``tail`` above. A share under 0.01 or
+            over 0.99 points to something that the model misses.
+
+        References
+        ----------
+        Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021). Rank-normalization, folding, and
+        localization: an improved R-hat for assessing convergence of MCMC. Bayesian Analysis.
+        """
         notes = self.problems or [diagnosis.reassurance(self._diagnostics, self._info)]
         failure = None if self.converged else "NOT RELIABLE: the notes say why."
         notes, tables = [*notes, *self._info.get("notes", [])], {}
@@ -289,7 +339,19 @@ class Posterior(_Draws, Reportable, PosteriorQuestions):
         )
 
     def loo(self) -> pd.DataFrame:
-        """The leave-one-out ``elpd`` and ``pareto_k`` of each subject, or of each row."""
+        """Estimate how well the model predicts each subject, or each row, when that is left out.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The expected log predictive density ``elpd`` of each unit, and its ``pareto_k``. Above
+            0.7, the unit sways the posterior so much that its ``elpd`` is optimistic.
+
+        References
+        ----------
+        Vehtari, Gelman and Gabry (2017). Practical Bayesian model evaluation using leave-one-out
+        cross-validation and WAIC. Statistics and Computing.
+        """
         dataset = self._dataset("log_likelihood")
         if dataset is None:
             raise EstimationError(f"This posterior has no LOO. {self._info['no_likelihood']}")
@@ -302,14 +364,27 @@ class Posterior(_Draws, Reportable, PosteriorQuestions):
         table.attrs["p_loo"] = p
         return table
 
-    def plot(self, *, names: list[str] | None = None, axes: Any = None) -> Any:
-        """The posterior of each parameter, and replicated responses against the observed ones."""
-        return self._overview(axes, names)
-
     def plot_intervals(
         self, fit: Any, *, names: list[str] | None = None, alpha: float = 0.05, ax: Any = None
     ) -> Any:
-        """The classical intervals of `fit` beside the posterior ones."""
+        """Draw the classical intervals of a fit beside the posterior ones.
+
+        Parameters
+        ----------
+        fit : Fit
+            A classical fit of the same model.
+        names : list of str, optional
+            The parameters or terms to draw. By default they are all but splines' coefficients.
+        alpha : float, default 0.05
+            One less the level of both kinds of interval.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that it drew on.
+        """
         hidden = self._template.spline_names
         classical = fit.conf_int(alpha, names=names).assign(mean=fit.params)
         shown = [name for name in classical.index if names or name not in hidden]
@@ -318,7 +393,15 @@ class Posterior(_Draws, Reportable, PosteriorQuestions):
         return drawing.side_by_side(tables, ax)
 
     def save(self, path: str | PathLike[str], *, data: bool = True) -> None:
-        """Write the posterior to one file, for `bayeslong.load`. ``data=False`` leaves rows out."""
+        """Write the posterior to one file, which `bayeslong.load` reads in any later release.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write.
+        data : bool, default True
+            With False, the rows and whatever concerns single subjects are left out.
+        """
         _ = self._diagnostics  # stored, since ArviZ's versions differ in their last digits
         groups, template = compat.datasets(self.idata), vars(self._template)
         write_posterior(path, self.model, template, groups, self._sources, self._info, data=data)

@@ -142,6 +142,60 @@ class Questions(ABC):
         -------
         Estimates
             A row for each combination of `by` and `factors`, in the order of their levels.
+
+        Notes
+        -----
+        The means are predictions on a reference grid, which crosses the levels of every factor.
+
+        - Arguments name columns and not terms, so write ``"period"`` for ``C(period)``. A column is
+          a factor if it holds labels or booleans, or if the formula wraps it in ``C()``.
+        - A number is held at its mean over the fitted rows and transformed afterwards, so
+          ``log(base)`` is the log of the mean. That includes a column of 0 and 1, unless you ask
+          for its means; emmeans would treat it as a factor.
+        - The column of an offset is a number like any other. Use ``at={"years": 1}`` for a rate.
+        - Under a link other than the identity, random effects at zero give the mean of a typical
+          subject. For that of the population, see ``predict(effects="average")``.
+        - "observed" takes the rows as fixed. It standardises each group of `by` to the whole
+          sample, and not to that group's own rows.
+        - The weights of a `GLM` or `GLMM` count as repeated rows. Those of a `GEE` or an `MMRM`
+          play no part in the averaging.
+        - A mean that needs an empty cell of an interaction is NaN, and a warning names the cell.
+          Contrasts in which that cell cancels are still given.
+        - A grid that is too large for memory is refused. "proportional" leaves out the
+          combinations that never occur, and so needs less.
+
+        The two scales depend on the model.
+
+        ===================== ================================= ====================================
+        Model                 "response"                        "link"
+        ===================== ================================= ====================================
+        Binomial              The probability of one trial      Its logit, or other link
+        Zero-inflated, hurdle The mean with the zeros included  The predictor of the count part
+        Ordinal               The probability of each category  The predictor without the thresholds
+        Multinomial           The probability of each category  Each logit against the first
+        `LogConcaveGLM`       The mean                          The tilt
+        `ALR`                 The probability of the next state Its logits
+        ===================== ================================= ====================================
+
+        With categories or excess zeros it is still the predictors that are averaged, whereas
+        emmeans averages the probabilities and the means. An `ALR` is described in its last tier of
+        visits, and its ``lag1``, ``lag2`` and so on are factors. The error of a log-concave mean
+        includes that of the density. Its intervals are Wald's, as are those of empirical
+        likelihood.
+
+        A response that the formula transforms, such as ``log(y)``, stays transformed. For means
+        and ratios on the scale of ``y``, use ``family="lognormal"`` or ``link="log"``.
+
+        References
+        ----------
+        Searle, Speed and Milliken (1980). Population marginal means in the linear model: an
+        alternative to least squares means. The American Statistician.
+
+        Examples
+        --------
+        >>> fit = bl.GLM("dist ~ speed", bl.datasets.load("cars")).fit()
+        >>> fit.means("speed", at={"speed": [10, 20]}).frame["estimate"].round(1).tolist()
+        [21.7, 61.1]
         """
         asked = {"by": column_names("by", by), "factors": column_names("factors", factors)}
         averager = self._averager(asked, at, weights, scale)
@@ -180,6 +234,17 @@ class Questions(ABC):
         -------
         Estimates
             A row for each combination of `by`. Its ``test()`` adds p-values.
+
+        Notes
+        -----
+        Where the mean has a corner, the slope is the average of its two sides. A jump is an error.
+
+        Examples
+        --------
+        >>> fit = bl.GLM("dist ~ speed + I(speed**2)", bl.datasets.load("cars")).fit()
+        >>> slopes = fit.slopes("speed", by="speed", at={"speed": [10, 20]})
+        >>> slopes.frame["estimate"].round(2).tolist()
+        [2.91, 4.91]
         """
         averager = self._averager({"by": column_names("by", by)}, at, weights, scale)
         require_covariate("variable", variable, averager.mean.covariates)
@@ -243,8 +308,16 @@ class PosteriorQuestions(Questions):
         facts = {"Model": self.model.formula, "Estimates": f"posterior means of {draws:,} draws"}
         return Description("", "estimate", facts, failure=self.failure)
 
-    def anova(self, *args: Any, **options: Any) -> None:
-        """Raise an error that says what to use, since a posterior has no table of tests."""
+    def anova(self, type: int = 2, *, part: str = "mean") -> None:
+        """Raise an error that says what to use, since a posterior has no table of tests.
+
+        Parameters
+        ----------
+        type : int, default 2
+            As for a fit, and not used.
+        part : str, default "mean"
+            As for a fit, and not used.
+        """
         raise OptionError(
             "A posterior has no table of tests. Use means(...).contrast() for the size of a term's "
             "effects, bl.compare for models with and without it, or anova() of the classical fit."

@@ -204,6 +204,22 @@ class Estimates(Reportable):
         -------
         Estimates
             With the groups' columns and ``contrast`` as their labels.
+
+        Notes
+        -----
+        emmeans' ``pairs`` has the opposite sign, and adjusts by default.
+
+        The intervals of "holm" are Bonferroni's. "mvt" integrates numerically, with a fixed seed.
+        Against the studentised range, its p-values were within 0.2% of their size for up to 15
+        contrasts, and within 0.7% for 105.
+
+        References
+        ----------
+        Dunnett (1955). A multiple comparison procedure for comparing several treatments with a
+        control. Journal of the American Statistical Association.
+
+        Holm (1979). A simple sequentially rejective multiple test procedure. Scandinavian Journal
+        of Statistics.
         """
         by = self.by if by is None else self._known_columns("by", by)
         compared, groups = [x for x in self.labels if x not in by], self._groups(by)
@@ -331,6 +347,7 @@ class Estimates(Reportable):
         Returns
         -------
         matplotlib.axes.Axes
+            The axes that it drew on.
         """
         description, labels = self.description, self.labels
         title = self.interval_name if description.failure is None else "NOT CONVERGED"
