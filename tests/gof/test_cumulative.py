@@ -147,6 +147,14 @@ def test_a_square_is_missed_until_a_spline_supplies_it(build):
     assert run(build("y ~ s(x)", data).fit(), "x").pvalue > 0.05
 
 
+def test_check_names_dropout_as_a_cause_only_where_subjects_differ_in_size():
+    data = visits(150, "gaussian", square=3.0, dropout=True, random_seed=1)
+    for rows, unequal in (data, True), (data[data.groupby("subject").y.transform(len) == 4], False):
+        notes = " ".join(bl.GLMM("y ~ x + (1 | subject)", rows).fit().check().notes)
+        assert "residuals drift" in notes
+        assert ("dropped out" in notes) == unequal
+
+
 def test_dropout_weights_give_the_weighted_residuals():
     data = visits(200, "gaussian", dropout=True, random_seed=1)
     fit = bl.GEE("y ~ z", data, subject="subject", time="visit", dropout="~ previous").fit()

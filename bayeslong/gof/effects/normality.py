@@ -126,6 +126,9 @@ def normal_effects(
     kinds of start, so that their statistics are comparable. The test refuses priors and penalised
     splines. A wrong family can look like non-normal effects, so run ``fit.check()`` first.
 
+    For a linear mixed model with several effects, look at ``fit.residuals("whitened")``. Those are
+    independent standard normals if both the errors and the effects are normal.
+
     References
     ----------
     Claeskens, G. and Hart, J. D. (2009). Goodness-of-fit tests in mixed models. TEST, 18, 213-239.

@@ -203,6 +203,10 @@ def cumulative_residuals(
     allows for the estimated parameters. The time is nearly linear in the rows. W is taken at up to
     2,000 values of a covariate, or 500 patterns of all of them.
 
+    The test assumes that missed visits do not depend on the responses. A mixed model stays valid if
+    subjects drop out because of their earlier responses, but the residuals of those who stay then
+    drift, and the test can reject a right mean. A GEE that is weighted for dropout is free of this.
+
     With a zero part or a hurdle, the mean includes the zeros. For an ordinal response it is the
     mean number of the category. A GEE's residuals carry its weights, including those for dropout.
 
