@@ -5,6 +5,7 @@ from typing import Any
 from bayeslong.checks.shared import NO_FAULT, NO_TEST, CheckOutcome
 from bayeslong.errors import BayeslongError
 from bayeslong.gof.marginal.cumulative import cumulative_residuals
+from bayeslong.gof.marginal.expectations import DROPOUT
 
 _ADVICE = (
     "The residuals drift with the fitted mean, so the mean has the wrong form. "
@@ -23,4 +24,5 @@ def with_mean_test(fit: Any, alpha: float, outcome: CheckOutcome) -> CheckOutcom
     verdict = [NO_FAULT if sentence == NO_TEST else sentence for sentence in verdict]
     if test.pvalue <= alpha:
         verdict = [*(sentence for sentence in verdict if sentence != NO_FAULT), _ADVICE]
+        verdict += [DROPOUT] * (DROPOUT in test.notes)
     return tests | {"cumulative residuals": test}, verdict

@@ -93,6 +93,13 @@ def _observed_statistic(pair: NestedPair, test: str, information: str | None) ->
     return statistic
 
 
+def _added_covariance(pair: NestedPair) -> str:
+    """What a larger covariance adds. The SD of a random effect is named ``sd~group|term``."""
+    added = pair.larger.fit.params.index.difference(pair.smaller.fit.params.index)
+    has_effects = pair.embedding.variances and added.str.match(r"sd~.*\|").any()
+    return "the added random effects" if has_effects else "a more general covariance"
+
+
 def _finding(pair: NestedPair) -> str:
     """What the larger model adds, in words."""
     embedding, null_terms = pair.embedding, pair.smaller.model.terms()
@@ -102,7 +109,7 @@ def _finding(pair: NestedPair) -> str:
     ]
     phrases = [NAMES[part] for part in embedding.added_parts]
     if embedding.variances or embedding.covariances:
-        phrases.append("the added random effects" if embedding.variances else "correlated effects")
+        phrases.append(_added_covariance(pair))
     if terms and embedding.adds_terms:
         phrases.append(f"an effect of {listing(terms, 6)}")
     elif embedding.directions or not phrases:
@@ -119,7 +126,11 @@ def _require_likelihoods(pair: NestedPair, test: str) -> None:
 
 
 def _test_result(
-    pair: NestedPair, test: str, statistic: Statistic, bootstrap: Resampled | None = None
+    pair: NestedPair,
+    test: str,
+    statistic: Statistic,
+    bootstrap: Resampled | None = None,
+    failure: str | None = None,
 ) -> TestResult:
     value, symbol, pvalue = statistic.value, "chi2", statistic.pvalue
     notes, details = list(statistic.notes), {"test": test, "pvalue_asymptotic": pvalue}
@@ -148,6 +159,7 @@ def _test_result(
         finding=_finding(pair),
         symbol=symbol,
         notes=notes,
+        failure=failure,
         **details,
     )
 
@@ -299,15 +311,17 @@ def anova(
     chosen_test(larger.model, test, information)
     pair = NestedPair.of(Candidate.of(smaller), Candidate.of(larger))
     _require_likelihoods(pair, test)
-    if test in ("score", "wald"):
-        (smaller if test == "score" else larger).warn_if_unconverged("This test")
+    used = {"score": [smaller], "wald": [larger]}.get(test, [smaller, larger])
+    failure = next((fit.failure for fit in used if not fit.converged), None)
+    if len(used) == 1:  # a comparison of two likelihoods has warned already
+        used[0].warn_if_unconverged("This test")
     statistic = _observed_statistic(pair, test, information)
     if replicates is None:
         for doubt in statistic.doubts:
             warn(doubt, InferenceWarning)
-        return _test_result(pair, test, statistic)
+        return _test_result(pair, test, statistic, failure=failure)
     task = _bootstrap_task(smaller, larger, test, information)
     bootstrap = resample(
         task, replicates, random_seed=random_seed, n_jobs=n_jobs, progressbar=progressbar
     )
-    return _test_result(pair, test, statistic, bootstrap)
+    return _test_result(pair, test, statistic, bootstrap, failure)

@@ -213,11 +213,16 @@ def scad(
     -----
     The penalty acts on each coefficient over its robust standard error, so the result does not
     depend on units. A term with several columns stays or leaves as a whole, and the intercept is
-    never penalised.
+    never penalised. An interaction can outlast its margins, unless a factor's coding needs them.
+    The search needs more subjects than coefficients, and refuses a GEE with ``dispersion=``.
 
     Each set of terms on the path is refitted without a penalty, and the one with the least
     ``statistic + coefficients * log(rows)`` is chosen. The statistic tests the dropped terms. It is
     Wald's for GEE, and otherwise the plain empirical likelihood ratio.
+
+    The result's ``params`` are that refit, which uses the full model's equations. Its ``fit`` is
+    the ordinary fit of the chosen terms alone, with a correlation of its own. They differ most when
+    a dropped term rests on a few subjects, to whom the empirical likelihood gives less weight.
 
     References
     ----------

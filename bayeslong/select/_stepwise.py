@@ -13,7 +13,7 @@ from bayeslong.errors import DataError, EstimationError, InferenceWarning, Optio
 from bayeslong.nested.anova import TESTS, chosen_test, nested_test
 from bayeslong.nested.candidate import Candidate, Unconverged
 from bayeslong.nested.pair import SameModel
-from bayeslong.results.selection import ROWS_SHOWN, Selection
+from bayeslong.results.selection import Selection
 from bayeslong.results.signatures import documented_like
 from bayeslong.results.testing import TestResult
 from bayeslong.select._terms import SearchSpace, Term, final_fit
@@ -34,7 +34,7 @@ class StepwiseSelection(Selection):
         super().__init__(*arguments)
         self.refused = refused
         if len(refused):
-            self.tables["Not made"] = refused.head(ROWS_SHOWN)
+            self.tables["Not made"] = refused
 
 
 @dataclass(frozen=True)

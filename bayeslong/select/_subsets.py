@@ -37,7 +37,7 @@ def subsets(
     criterion : {"aic", "bic", "qic"}, default "aic"
         A `GEE` has only "qic", and an `EmpiricalLikelihood` has all three. Its "aic" and "bic"
         start from the full model's ratio statistic of the terms left out. For each coefficient they
-        add 2, or the log of the number of subjects.
+        add 2, or the log of the number of subjects (Variyath, Chen and Abraham 2010).
     max_terms : int, optional
         The most terms in a subset, besides those forced in. By default there is no limit.
 
@@ -46,6 +46,11 @@ def subsets(
     Selection
         It has the chosen ``terms`` and their ``fit``. Its ``steps`` has a row for each subset, best
         first, with the terms as the text ``term``, and ``df``, ``llf``, ``aic`` and ``bic``.
+
+    References
+    ----------
+    Variyath, A. M., Chen, J. and Abraham, B. (2010). Empirical likelihood based variable selection.
+    Journal of Statistical Planning and Inference, 140, 971-981.
 
     Examples
     --------

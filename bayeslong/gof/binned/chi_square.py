@@ -17,7 +17,7 @@ from bayeslong.engine.resample import resample
 from bayeslong.errors import DataError, OptionError
 from bayeslong.gof.applicability import require_classical, require_fit
 from bayeslong.gof.binned.hosmer_lemeshow import quantile_edges
-from bayeslong.gof.marginal.expectations import MarginalLaw
+from bayeslong.gof.marginal.expectations import MarginalLaw, dropout_notes
 from bayeslong.gof.marginal.influence import influence_of
 from bayeslong.inference.estimate import Estimate
 from bayeslong.inference.sandwich import cluster_totals
@@ -211,9 +211,11 @@ def binned_chi2(
     Notes
     -----
     Without a bootstrap, Gu's test allows for the estimates as `cumulative_residuals` does, and
-    needs the same of a fit. It refuses binary and ordinal responses, whose intercepts already match
-    the totals. Hansen's bootstrap holds the effects and the cells fixed. Both tests refuse censored
-    responses, for which there is `cramer_von_mises`.
+    needs the same of a fit. Like that test, it can be misled by dropout that depends on the
+    responses. It refuses binary and ordinal responses, whose intercepts already match the totals.
+
+    Hansen's bootstrap holds the effects and the cells fixed. Both tests refuse censored responses,
+    for which there is `cramer_von_mises`.
 
     References
     ----------
@@ -261,6 +263,8 @@ def binned_chi2(
         pvalue, table = refits.pvalue(statistic), cells.table(*counts)
         details = refits.counts | {"notes": [refits.note()]}
         details["null_distribution"] = np.array(refits.values)
+    if average:
+        details["notes"] += dropout_notes(fit.model, pvalue)
     return TestResult(
         "Gu's chi-square test" if average else "Hansen's chi-square test",
         statistic,

@@ -108,7 +108,8 @@ def cramer_von_mises(
     ----------
     fit : Fit
         The fit of a `GLM`, `GLMM` or `SingleIndexModel`. Any weights must be whole numbers, since
-        each observation is simulated.
+        each observation is simulated. A censored response needs the same limits in all rows, and
+        unordered categories are refused.
     replicates : int, default 999
         The number of refits. The p-value cannot be below 1 / (replicates + 1). Refits that fail
         are left out, with a warning.

@@ -22,6 +22,7 @@ from bayeslong.engine.pointwise import row_blocks
 from bayeslong.engine.resample import Resampled, root_seed
 from bayeslong.errors import OptionError
 from bayeslong.gof.applicability import require_classical, require_fit
+from bayeslong.gof.marginal.expectations import dropout_notes
 from bayeslong.gof.marginal.influence import Influence, influence_of
 from bayeslong.gof.marginal.ordering import Ordering, Orthants, ordering_by
 from bayeslong.inference.sandwich import cluster_totals
@@ -256,14 +257,16 @@ def cumulative_residuals(
             shown = pd.DataFrame(processes[:_SHOWN], columns=ordering.values)
     statistic = float(np.abs(observed).max())
     along = "covariates" if isinstance(ordering, Orthants) else ordering.values.name
+    pvalue = Resampled(list(null), []).pvalue(statistic)
+    source = f"The p-value is from {plural(replicates, 'simulation')} of the process."
     return CumulativeResiduals(
         "Cumulative residuals",
         statistic,
-        Resampled(list(null), []).pvalue(statistic),
+        pvalue,
         None,
         finding=f"a mean of the wrong form ({along})",
         symbol="sup|W|",
-        notes=[f"The p-value is from {plural(replicates, 'simulation')} of the process."],
+        notes=[source, *dropout_notes(model, pvalue)],
         replicates=replicates,
         subjects=influence.size,
         null_distribution=null,

@@ -19,8 +19,23 @@ Conditional = Callable[[dict[str, Array]], Array]
 
 #: The Gauss-Hermite rules that are tried, until the next changes no value by this share.
 _POINTS, _ACCURACY = (8, 16, 32, 64, 128, 256), 1e-5
+#: A p-value above this is no evidence, and needs no other explanation.
+_NO_EVIDENCE = 0.1
 #: The step of a central difference, in units of a large change in a predictor.
 _STEP = 1e-5
+
+DROPOUT = (
+    "The subjects have unequal numbers of rows. If they dropped out because of their earlier "
+    "responses, those who stayed are not typical, and this test can reject a right model. A test "
+    "against a larger model, by bl.anova, allows for such dropout."
+)
+
+
+def dropout_notes(model: Any, pvalue: float) -> list[str]:
+    """What else can make the responses depart from their expectations over the effects."""
+    subjects = model.rows.subjects if isinstance(model, MixedModel) else None
+    unequal = subjects is not None and np.ptp(np.bincount(subjects)) > 0
+    return [DROPOUT] if unequal and pvalue <= _NO_EVIDENCE else []
 
 
 def central_differences(function: Callable[[Array], Array], point: Array, steps: Array) -> list:

@@ -190,7 +190,7 @@ def _score_test(
         notes.append(SKEWED_SCORE)
         warn(SKEWED_SCORE, InferenceWarning)
     name, finding = _wording(fit, parts, tail, given)
-    details |= {"finding": finding, "chi2": score.chi2}
+    details |= {"finding": finding, "chi2": score.chi2, "failure": fit.failure}
     if alternative is None:
         return TestResult(name, score.chi2, pvalue, 2, notes=notes, **details)
     if alternative == "greater" and score.z < scipy.stats.norm.ppf(0.025):

@@ -161,6 +161,7 @@ def _run(
         warn(doubt, InferenceWarning)
     title = form.name[0].upper() + form.name[1:]
     details |= {"finding": _FINDINGS[test.alternative], "symbol": form.symbol}
+    details["failure"] = fit.failure
     if form.symbol == "z":
         details |= {f"z{k}": statistic.z(k) for k in (1, 2, 3)}
         return TestResult(f"{title} Z{test.version}", z, pvalue, 1, notes=notes + doubts, **details)
