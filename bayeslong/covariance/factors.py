@@ -1,4 +1,4 @@
-"""Subjects' covariance factors L, and the expected information that follows from them.
+"""Subjects' covariance factors L, and the variances and correlations that follow from them.
 
 Subjects with the same number of visits are worked on together, so that one long series does not
 slow the short ones.
@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from functools import cache, cached_property
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from bayeslong._typing import Array, Indices
 from bayeslong.covariance.density import linked_whiten
@@ -27,13 +26,6 @@ def _triangles(values: Array, size: int) -> Array:
     later, earlier = _lower_indices(size)
     matrices[..., later, earlier] = values
     return matrices
-
-
-def _exclusive_scan(values: Array, ufunc: np.ufunc) -> Array:
-    """The running sum or product of the earlier entries of each row."""
-    result = np.full_like(values, ufunc.identity)
-    ufunc.accumulate(values[..., :-1], axis=-1, out=result[..., 1:])
-    return result
 
 
 def _inverse(lower: Array) -> Array:
@@ -60,17 +52,12 @@ class CovarianceFactors:
     sigma: Array
     phi: Array
 
-    @cached_property
-    def _sines(self) -> tuple[Array, Array]:
-        """sin(phi), and the product of the sines before each in its row."""
-        sines = np.sin(self.phi)
-        return sines, _exclusive_scan(sines, np.multiply)
-
-    @cached_property
     def _unscaled_factor(self) -> Array:
         """L without its scale: T for hpc, I + Phi for acd, and (I - Phi)^-1 for mcd."""
         if self.structure == "hpc":
-            return np.cos(self.phi) * self._sines[1]
+            cosines = np.cos(self.phi)
+            cosines[..., 1:] *= np.cumprod(np.sin(self.phi[..., :-1]), axis=-1)
+            return cosines
         identity = np.eye(self.phi.shape[-1])
         return identity + self.phi if self.structure == "acd" else _inverse(identity - self.phi)
 
@@ -78,29 +65,7 @@ class CovarianceFactors:
     def factor(self) -> Array:
         """L, shaped (n, m, m)."""
         scale = self.sigma[:, None, :] if self.structure == "mcd" else self.sigma[:, :, None]
-        return self._unscaled_factor * scale
-
-    @cached_property
-    def whitener(self) -> Array:
-        """The inverse of L."""
-        if self.structure == "mcd":
-            return (np.eye(self.phi.shape[-1]) - self.phi) / self.sigma[:, :, None]
-        return _inverse(self.factor)
-
-    def relative_changes(self, z: Array, w: Array) -> Array:
-        """L^-1 dL, for changes z (a, n, m) in the log-variance and then w (b, n, m, m) in phi."""
-        if self.structure == "mcd":
-            scaling = 0.5 * z[..., None] * np.eye(z.shape[-1])
-            return np.concatenate([scaling, w @ self.factor / self.sigma[:, :, None]])
-        if self.structure == "hpc":
-            sines, products = self._sines
-            cotangents = np.cos(self.phi) / np.where(sines == 0, 1.0, sines)
-            w = (
-                self._unscaled_factor * _exclusive_scan(cotangents * w, np.add)
-                - products * sines * w
-            )
-        changes = [0.5 * z[..., None] * self.factor, self.sigma[:, :, None] * w]
-        return self.whitener @ np.concatenate(changes)
+        return self._unscaled_factor() * scale
 
 
 @dataclass(frozen=True)
@@ -121,31 +86,10 @@ class SubjectCovariances:
         sigma, phi = np.exp(0.5 * self.log_variance[rows]), _triangles(self.phi[pairs], size)
         return CovarianceFactors(self.structure, rows, pairs, sigma, phi)
 
-    def batches(self, width: int = 1) -> Iterator[CovarianceFactors]:
+    def batches(self) -> Iterator[CovarianceFactors]:
         """The factors of all the subjects, in batches: see `Panel.batches`."""
-        for subjects, _ in self.panel.batches(width):
+        for subjects, _ in self.panel.batches():
             yield self.factors(subjects)
-
-    def expected_information(self, x: Array, z: Array, w: Array) -> Array:
-        """The information for the coefficients of the mean, log-variance and phi.
-
-        `x`, `z` and `w` are the derivatives of those three by their coefficients. With
-        A = L^-1 dL, the covariance parameters have I_ab = tr(A_a A_b') + tr(A_a A_b), and they
-        are orthogonal to the mean's.
-        """
-        count = z.shape[1] + w.shape[1]
-        of_mean, of_covariance = np.zeros((x.shape[1],) * 2), np.zeros((count, count))
-        with np.errstate(all="ignore"):
-            for batch in self.batches(max(count, 1)):
-                (subjects, size), rows = batch.rows.shape, batch.rows
-                whitened = (batch.whitener @ x[rows]).reshape(rows.size, x.shape[1])
-                of_mean += whitened.T @ whitened
-                a = batch.relative_changes(z.T[:, rows], _triangles(w.T[:, batch.pairs], size))
-                # A is triangular, so tr(A_a A_b) counts its diagonal a second time.
-                a[..., range(size), range(size)] *= np.sqrt(2.0)
-                a = a.reshape(count, subjects * size * size)
-                of_covariance += a @ a.T
-        return block_diag(of_mean, of_covariance)
 
     def variances(self) -> Array:
         """The variance of each sorted row."""

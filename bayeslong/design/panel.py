@@ -131,14 +131,14 @@ class Panel:
         """Each subject's sum of values of the sorted rows (on the first axis)."""
         return np.add.reduceat(values, self.starts[:-1], axis=0)
 
-    def batches(self, width: int = 1) -> Iterator[tuple[Indices, Indices]]:
+    def batches(self) -> Iterator[tuple[Indices, Indices]]:
         """Subjects with the same number m of visits, and their rows, shaped (subjects, m).
 
-        A batch is small enough for `width` m-by-m matrices a subject to stay in the CPU cache.
+        A batch is small enough for an m-by-m matrix a subject to stay in the CPU cache.
         """
         for size in np.unique(self.sizes):
             members = np.flatnonzero(self.sizes == size)
-            count = max(_BATCH_CELLS // (width * size * size), 1)
+            count = max(_BATCH_CELLS // (size * size), 1)
             for first in range(0, len(members), count):
                 chosen = members[first : first + count]
                 yield chosen, self.starts[chosen, None] + np.arange(size)

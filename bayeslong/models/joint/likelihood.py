@@ -10,6 +10,7 @@ from bayeslong.core.estimation import Solver
 from bayeslong.core.layout import Layout
 from bayeslong.covariance.density import linked_score
 from bayeslong.covariance.factors import SubjectCovariances
+from bayeslong.covariance.information import expected_information
 from bayeslong.engine.newton import Evaluation, Objective, maximize
 from bayeslong.errors import EstimationError
 from bayeslong.families.likelihood import Likelihood
@@ -67,7 +68,7 @@ class JointLikelihood:
             def information() -> Array:
                 (dmu_deta,) = self.gaussian.inverse_link.derivatives([("mean",)], mean=eta)
                 covariances = SubjectCovariances(self.structure, panel, log_variance, phi)
-                return covariances.expected_information(x * dmu_deta[:, None], z, w)
+                return expected_information(covariances, x * dmu_deta[:, None], z, w)
 
             return Evaluation(value, gradient, information)
 
@@ -78,8 +79,8 @@ class JointLikelihood:
         (eta, log_variance, phi), (x, _) = self.predictors(point), self.rows.working[0]
         (dmu_deta,) = self.gaussian.inverse_link.derivatives([("mean",)], mean=eta)
         covariances = SubjectCovariances(self.structure, self.rows.panel, log_variance, phi)
-        return covariances.expected_information(
-            x * dmu_deta[:, None], np.empty((len(eta), 0)), np.empty((len(phi), 0))
+        return expected_information(
+            covariances, x * dmu_deta[:, None], np.empty((len(eta), 0)), np.empty((len(phi), 0))
         )
 
     def subject_scores(self, point: Array) -> Array:
