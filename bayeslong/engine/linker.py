@@ -30,6 +30,8 @@ Linked = Callable[..., tuple[Any, ...]]
 
 #: How many graphs this process has linked; tests use it to show that a refit links none.
 links_made = 0
+#: For fewer values than this, a table of a function saves less than it costs.
+_MANY_VALUES = 2000
 
 
 def _sigmoid(x: Array) -> Array:
@@ -52,6 +54,15 @@ def _trigamma(x: Array) -> Array:
     return head + t * (1.0 + t * (0.5 + t * series))
 
 
+def _gammaln(x: Array) -> Array:
+    """Many small whole numbers, as in the factorials of counts, are looked up in a table."""
+    if np.size(x) >= _MANY_VALUES and x.flat[0] % 1 == 0 and x.min() >= 0:
+        largest = x.max()
+        if largest < x.size / 4 and np.array_equal(whole := x.astype(np.intp), x):
+            return scipy.special.gammaln(np.arange(largest + 1.0)).take(whole)
+    return scipy.special.gammaln(x)
+
+
 def _second(shape_of: Array, value: Array) -> Array:
     if np.shape(shape_of) == np.shape(value):
         return value
@@ -70,6 +81,7 @@ _SCALAR_OPS: dict[str, Callable[..., Any]] = {
     "Sigmoid": _sigmoid,
     "Softplus": _softplus,
     "Log1mexp": _log1mexp,
+    "GammaLn": _gammaln,
     "TriGamma": _trigamma,
     "Second": _second,
     "Identity": np.asarray,

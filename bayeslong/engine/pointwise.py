@@ -15,6 +15,8 @@ from bayeslong.engine.linker import Linked, link
 BLOCK = 16_384
 #: The same, for the rows of a design matrix.
 MATRIX_BLOCK = 4096
+#: A narrow matrix is taken in longer blocks, of this many cells.
+_MATRIX_CELLS = 100_000
 
 Derivative = tuple[str, ...]
 
@@ -27,6 +29,11 @@ def _untraced() -> Any:
 def row_blocks(rows: int, size: int = BLOCK) -> list[slice]:
     """Slices that cover `rows` rows, `size` at a time."""
     return [slice(start, start + size) for start in range(0, max(rows, 1), size)]
+
+
+def matrix_blocks(matrix: Array) -> list[slice]:
+    """Slices of a matrix's rows, each about as many cells as stay in the CPU cache."""
+    return row_blocks(len(matrix), max(_MATRIX_CELLS // max(matrix.shape[1], 1), MATRIX_BLOCK))
 
 
 def _in_blocks(function: Linked, arguments: Sequence[Any], inputs: int) -> list[Array]:

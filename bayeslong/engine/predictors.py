@@ -8,18 +8,15 @@ import numpy as np
 
 from bayeslong._typing import Array
 from bayeslong.engine.newton import Evaluation
-from bayeslong.engine.pointwise import MATRIX_BLOCK, Pointwise, row_blocks
+from bayeslong.engine.pointwise import Pointwise, matrix_blocks, row_blocks
 
 
 def weighted_gram(left: Array, weights: Array, right: Array) -> Array:
     """``left' diag(weights) right``, a block of rows at a time so that it stays in the cache."""
-    return sum(
-        (
-            left[rows].T @ (right[rows] * weights[rows, None])
-            for rows in row_blocks(len(left), MATRIX_BLOCK)
-        ),
-        np.zeros((left.shape[1], right.shape[1])),
+    first, *rest = (
+        left[rows].T @ (right[rows] * weights[rows, None]) for rows in matrix_blocks(right)
     )
+    return sum(rest, first)
 
 
 class RowwiseObjective(Protocol):
@@ -69,13 +66,15 @@ class PredictorObjective:
         self.pairs = list(combinations_with_replacement(matrices, 2))
         derivatives = [(), *((name,) for name in matrices), *self.pairs]
         self.function = density.bind(derivatives, list(matrices), fixed)
+        self._blocks = row_blocks(max(map(len, matrices.values())))
 
-    def predictors(self, point: Array) -> dict[str, Any]:
+    def predictors(self, point: Array, rows: slice = slice(None)) -> dict[str, Any]:
         """Each linear predictor at `point`."""
         predictors = {}
         for name, matrix in self.matrices.items():
-            eta = (matrix[0] if self.constant[name] else matrix) @ point[self.slices[name]]
+            eta = (matrix[0] if self.constant[name] else matrix[rows]) @ point[self.slices[name]]
             offset = self.offsets[name]
+            offset = offset[rows] if np.ndim(offset) else offset
             predictors[name] = eta + offset if np.ndim(offset) or offset else eta
         return predictors
 
@@ -88,21 +87,27 @@ class PredictorObjective:
         return scores
 
     def __call__(self, point: Array) -> Evaluation:
-        terms, gradient = self.function(*self.predictors(point).values()), np.zeros(len(point))
-        with np.errstate(all="ignore"):
-            value, *rest = terms if self.weights is None else [x * self.weights for x in terms]
-            scores, second_derivatives = rest[: len(self.matrices)], rest[len(self.matrices) :]
-            for (name, matrix), score in zip(self.matrices.items(), scores, strict=True):
-                gradient[self.slices[name]] += score @ matrix
-            total = float(value.sum())
+        total, gradient, count = 0.0, np.zeros(len(point)), len(self.matrices)
+        second_derivatives = []
+        # A block's rows of the matrices are still in the cache when its scores need them.
+        for rows in self._blocks:
+            terms = self.function(*self.predictors(point, rows).values(), rows=rows)
+            with np.errstate(all="ignore"):
+                if self.weights is not None:
+                    terms = [x * self.weights[rows] for x in terms]
+                total += float(terms[0].sum())
+                for (name, matrix), score in zip(self.matrices.items(), terms[1:], strict=False):
+                    gradient[self.slices[name]] += score @ matrix[rows]
+            second_derivatives.append(terms[1 + count :])
 
         def curvature() -> Array:
             matrix = np.zeros((len(point), len(point)))
-            for (a, b), weights in zip(self.pairs, second_derivatives, strict=True):
-                block = weighted_gram(self.matrices[a], weights, self.matrices[b])
-                matrix[self.slices[a], self.slices[b]] -= block
-                if a != b:
-                    matrix[self.slices[b], self.slices[a]] -= block.T
+            for rows, by_pair in zip(self._blocks, second_derivatives, strict=True):
+                for (a, b), weights in zip(self.pairs, by_pair, strict=True):
+                    block = weighted_gram(self.matrices[a][rows], weights, self.matrices[b][rows])
+                    matrix[self.slices[a], self.slices[b]] -= block
+                    if a != b:
+                        matrix[self.slices[b], self.slices[a]] -= block.T
             return matrix
 
         return Evaluation(total, gradient, curvature)

@@ -20,6 +20,7 @@ from bayeslong.design.formula import Formula, parse_formula
 from bayeslong.design.matrix import Design
 from bayeslong.design.response import Response
 from bayeslong.design.table import Table
+from bayeslong.engine.pointwise import matrix_blocks
 from bayeslong.errors import DataError, FormulaError, OptionError
 from bayeslong.families.catalogue import overdispersed
 from bayeslong.families.choice import chosen_likelihood
@@ -35,11 +36,13 @@ _FRACTIONAL = (
     "The weights are not whole numbers, but count as frequencies: the standard errors depend on "
     "their sum. They are neither precision nor sampling weights."
 )
+#: With this many cells, a second copy of a design matrix takes long to allocate.
+_MANY_CELLS = 2**22
 
 
 @cache
 def _constant_formula() -> Formula:
-    """Most parts are constant, and parsing is a tenth of the time of a small fit."""
+    """Most parts are constant, so their formula is parsed once."""
     return parse_formula("~ 1")
 
 
@@ -61,6 +64,20 @@ class FamilyRows:
         if isinstance(mean := designs["mean"], AbsorbedDesign):
             working["mean"] += matrices["threshold"] @ mean.shift
         return working
+
+    def spare_memory(self) -> None:
+        """Turn a model's large matrices into `working` where they lie, as soon as it is built.
+
+        A fit needs only those. Whatever needs `matrices` has them built again.
+        """
+        model = self.model
+        small = sum(x.size for x in model.matrices.values()) < _MANY_CELLS
+        if small or "matrices" in vars(self) or model.categories is not None:
+            return
+        self.working = {name: model.matrices.pop(name) for name in model.likelihood.parts}
+        for name, matrix in self.working.items():
+            for rows in matrix_blocks(matrix):
+                matrix[rows] = (model.designs[name].transform.T @ matrix[rows].T).T
 
     @cached_property
     def offsets(self) -> dict[str, Any]:

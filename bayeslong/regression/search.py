@@ -22,6 +22,9 @@ from bayeslong.regression.starts import Point, Starts, along_the_edge
 _PROBE = -30.0
 #: The Newton decrement at which a search from one of several starts is near enough to its end.
 _ROUGH = 1e-3
+#: On many rows the Hessian costs more than a step, and it hardly changes once the Newton decrement
+#: is under this much for each row.
+_SECANT_DECREMENT = 0.01
 #: No step changes the working coordinates of a dispersion or a zero part by more than this.
 _MAX_STEP = 2.0
 #: A predictor this near the end of its link's range, in units of its prior's scale, is at it.
@@ -94,7 +97,11 @@ class MaximumSearch:
             return np.abs(step[first:]).max(initial=0.0) / _MAX_STEP
 
         limit = step_size if likelihood.optional else None
-        return maximize(objective, start, tolerance=tolerance, step_size=limit)
+        near = _SECANT_DECREMENT * len(self.arrays.y)
+        secant_below = near if self.starts.thinned and not likelihood.optional else 0.0
+        return maximize(
+            objective, start, tolerance=tolerance, step_size=limit, secant_below=secant_below
+        )
 
     def _is_at_edge(self, point: Array) -> bool:
         (low, high), part = self.likelihood.valid, self.parts["mean"]
