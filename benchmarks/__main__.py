@@ -10,10 +10,11 @@ for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "
 
 
 def main() -> None:
-    from benchmarks.harness import Report, Unavailable
+    from benchmarks.harness import Unavailable
+    from benchmarks.report import Report
 
     result = [module.name for module in pkgutil.iter_modules([os.path.dirname(__file__)])]
-    names = [name for name in result if name not in ("__main__", "harness")]
+    names = [name for name in result if name not in ("__main__", "harness", "report")]
     if unknown := [name for name in sys.argv[1:] if name not in names]:
         sys.exit(f"There is no workload {unknown[0]!r}. Choose among {', '.join(names)}.")
     report = Report()
@@ -21,8 +22,8 @@ def main() -> None:
         try:
             importlib.import_module(f"benchmarks.{name}").run(report)
         except Unavailable as missing:
-            print(f"| {name} | | not available: {missing} | | | |")
-    print(f"\nTargets missed: {'; '.join(report.missed) or 'none'}")
+            report.skipped.append(f"the rest of {name}, for want of {missing}")
+    print(report.markdown())
 
 
 if __name__ == "__main__":

@@ -5,7 +5,8 @@ import pandas as pd
 from scipy import special
 
 import bayeslong as bl
-from benchmarks.harness import Report, data, in_new_process, timed, timed_in_r
+from benchmarks.harness import data, in_new_process, timed, timed_in_r
+from benchmarks.report import Report
 
 KEYS = {"subject": "subject", "time": "visit", "logit": "ordinal"}
 
@@ -34,9 +35,11 @@ def run(report: Report) -> None:
     lagged = frame.assign(lag=frame.groupby("subject")["y"].shift()).dropna()
     polr = "logLik(polr(factor(y) ~ factor(lag) + arm + age + dose, d, Hess = TRUE))"
     workload = "Ordinal ALR, 100,000 transitions"
-    report.versus(workload, ours, "MASS::polr", lambda: timed_in_r("MASS", lagged, polr), 3)
+    report.versus(workload, ours, "MASS", lambda: timed_in_r("MASS", lagged, polr), 3)
     workload = "Ordinal ALR, 1,000,000 transitions"
-    report.ratio(workload, timed(lambda: fit(large)).seconds, "100,000", ours.seconds, 13)
+    report.ratio(
+        workload, timed(lambda: fit(large)).seconds, "100,000 transitions", ours.seconds, 13
+    )
     program = "from benchmarks.alr import fit, series; fit(series(1_000_000))"
     report.memory(workload, in_new_process(program)[1], 3)
 
@@ -49,5 +52,5 @@ def run(report: Report) -> None:
         bl.gof.path_chi2(single(), replicates=999, random_seed=1, progressbar=False)
 
     one = timed(lambda: single().llf, repeats=15).seconds
-    workload = "Path test with 999 refits, alr_sim"
+    workload = "Path test of an ALR with 999 refits"
     report.ratio(workload, timed(bootstrap, repeats=1).seconds, "one fit", one, 1000)

@@ -8,7 +8,8 @@ import tempfile
 import time
 
 import bayeslong as bl
-from benchmarks.harness import Report, data, in_new_process
+from benchmarks.harness import data, in_new_process
+from benchmarks.report import Report
 
 VISITS = {"subject": "subject", "time": "period", "family": "poisson", "correlation": "ar1"}
 JOINT = {"subject": "id", "time": "time", "variance": "~ time", "correlation": "~ poly(lag, 2)"}
@@ -96,15 +97,14 @@ def run(report: Report) -> None:
             ]
             first, then = (in_new_process(call, **folders)[2].split() for call in calls)
         (seconds, r_hat, ess, diverged), most = map(float, then), SECONDS.get(name, 8)
-        report.row(
-            f"NUTS at its defaults: {name}",
-            f"{seconds:.1f} s",
-            f"the very first run {float(first[0]):.1f} s",
-            f"R-hat {r_hat:.3f}, ESS {ess:,.0f}, {diverged:.0f} divergences",
-            f"{most} s, {most + 30} s at first, 1.01, 1,000, 0",
-            met=seconds <= most
-            and float(first[0]) <= most + 30
-            and r_hat < 1.01
-            and ess > 1000
-            and not diverged,
-        )
+        cells = {
+            "Time (s)": f"{seconds:.1f}",
+            "Longest allowed (s)": f"{most}",
+            "Very first run (s)": f"{float(first[0]):.1f}",
+            "Largest R-hat": f"{r_hat:.3f}",
+            "Smallest bulk ESS": f"{ess:,.0f}",
+            "Divergences": f"{diverged:.0f}",
+        }
+        quick = seconds <= most and float(first[0]) <= most + 30
+        mixed = r_hat < 1.01 and ess > 1000 and not diverged
+        report.row("Sampling at the defaults", name, cells, met=quick and mixed)

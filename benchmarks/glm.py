@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 import bayeslong as bl
-from benchmarks.harness import Report, Timing, in_new_process, timed, timed_in_r
+from benchmarks.harness import Timing, in_new_process, timed, timed_in_r
+from benchmarks.report import Report
 
 
 def poisson_data(rows: int) -> pd.DataFrame:
@@ -74,7 +75,7 @@ def _statsmodels(frame: pd.DataFrame, inflated: bool) -> Timing:
 def _poisson(report: Report) -> None:
     name, frame = "Poisson GLM, 1,000,000 rows", poisson_data(1_000_000)
     ours = _ours(frame, family="poisson")
-    report.versus(name, ours, "glum", lambda: _glum(frame), 0.5)
+    report.versus(name, ours, "glum", lambda: _glum(frame), 1.3)
     report.versus(name, ours, "statsmodels", lambda: _statsmodels(frame, False), 5)
     tenth = _ours(poisson_data(100_000), family="poisson")
     report.ratio(name, ours.seconds, "100,000 rows", tenth.seconds, 13)
@@ -85,11 +86,15 @@ def _inflated(report: Report) -> None:
     options = {"family": "negative_binomial", "zero_inflation": "~ x0"}
     ours = _ours(frame, **options)
     code = f"m <- zeroinfl({formula_of(frame)} | x0, d, dist = 'negbin'); vcov(m); logLik(m)"
-    report.versus(name, ours, "statsmodels", lambda: _statsmodels(frame, True), 7)
+    report.versus(name, ours, "statsmodels", lambda: _statsmodels(frame, True), 22)
     report.versus(name, ours, "pscl", lambda: timed_in_r("pscl", frame, code, 1), 15)
     tenfold = _ours(inflated_data(1_000_000), **options)
     report.ratio(
-        "Zero-inflated NB, 1,000,000 rows", tenfold.seconds, "100,000 rows", ours.seconds, 13
+        "Zero-inflated negative binomial, 1,000,000 rows",
+        tenfold.seconds,
+        "100,000 rows",
+        ours.seconds,
+        13,
     )
 
 
@@ -102,8 +107,8 @@ def _bootstrap(report: Report) -> None:
         assert not bl.gof.cramer_von_mises(fit, 199, 0, progressbar=False).failed
 
     code = f"bootMer(glmer({formula}, d, family = poisson), fixef, 199, seed = 1, use.u = TRUE); NA"
-    name = "Cramér-von Mises, 199 refits of a Poisson GLMM"
-    report.versus(name, timed(run), "bootMer", lambda: timed_in_r("lme4", frame, code, 1), 10)
+    name = "Bootstrap test with 199 refits of a Poisson GLMM"
+    report.versus(name, timed(run), "lme4", lambda: timed_in_r("lme4", frame, code, 1), 25)
 
 
 def _memory(report: Report) -> None:

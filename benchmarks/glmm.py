@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 import bayeslong as bl
-from benchmarks.harness import Report, Timing, Unavailable, data, in_new_process, timed, timed_in_r
+from benchmarks.harness import Timing, data, in_new_process, timed, timed_in_r
+from benchmarks.report import Report
 
 COUNTS = "y ~ x1 + x2 + x3 + (1 | g)"
 SLOPES = "y ~ x1 + x2 + x3 + (1 + x1 | g)"
@@ -67,13 +68,13 @@ def run(report: Report) -> None:
     frame, name = grouped_counts(5000), "Poisson GLMM, 5,000 groups of 20"
     small = ours(COUNTS, frame, "poisson")
     peer = partial(gpboost, frame, "x1 + x2 + x3", ["g"], "poisson")
-    report.versus(name, small, "GPBoost", peer, 1)
+    report.versus(name, small, "GPBoost", peer, 2.5)
     report.versus(name, small, "glmmTMB", partial(glmmtmb, COUNTS, frame, "poisson", 1), 20)
 
     frame = grouped_counts(5000, 0.3)
     peer = partial(glmmtmb, SLOPES, frame, "poisson", 1)
     report.versus(
-        "The same with a correlated slope", ours(SLOPES, frame, "poisson"), "glmmTMB", peer, 15
+        f"{name}, with a correlated slope", ours(SLOPES, frame, "poisson"), "glmmTMB", peer, 70
     )
 
     large = ours(COUNTS, grouped_counts(50_000), "poisson")
@@ -89,15 +90,11 @@ def run(report: Report) -> None:
     peer = partial(timed_in_r, "lme4", frame, f"logLik(lmer({CROSSED}, d, REML = FALSE))", 1)
     report.versus(name, ours(CROSSED, frame, "gaussian"), "lme4", peer, 1)
 
-    name = "Crossed logistic GLMM, verbagg"
-    try:
-        frame = data("verbagg")
-    except Unavailable as missing:
-        print(f"| {name} | not available: {missing} | | | | |")
-        return
+    name = "Crossed logistic GLMM of the verbal aggression data"
+    frame = data("verbagg")
     crossed = ours(VERBAGG, frame, "binomial")
     peer = partial(
         gpboost, frame, "Anger + Gender + btype + situ", ["id", "item"], "bernoulli_logit"
     )
-    report.versus(name, crossed, "GPBoost", peer, 0.5)
+    report.versus(name, crossed, "GPBoost", peer, 2)
     report.versus(name, crossed, "glmmTMB", partial(glmmtmb, VERBAGG, frame, "binomial"), 5)

@@ -7,7 +7,8 @@ import pandas as pd
 from scipy import special, stats
 
 import bayeslong as bl
-from benchmarks.harness import Report, in_new_process, timed, timed_in_r
+from benchmarks.harness import in_new_process, timed, timed_in_r
+from benchmarks.report import Report
 
 TERMS = "x1 + x2 + x3 + (1 | g)"
 
@@ -63,7 +64,7 @@ def run(report: Report) -> None:
         visits, small = len(frame) // 2000, timed(partial(fit, frame))
         peer = partial(timed_in_r, package, frame, f"logLik({call})", 1)
         title = f"{name}, 2,000 subjects of {visits}"
-        report.versus(title, small, call.partition("(")[0], peer, target)
+        report.versus(title, small, package, peer, target)
         large = timed(partial(fit, simulate(20_000)))
         title = f"{name}, 20,000 subjects of {visits}"
         report.ratio(title, large.seconds, "a tenth of the rows", small.seconds, 13)

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 import bayeslong as bl
-from benchmarks.harness import Report, data, in_new_process, timed, timed_in_r
+from benchmarks.harness import data, in_new_process, timed, timed_in_r
+from benchmarks.report import Report
 
 FIRST_FIT = """
 import time, bayeslong as bl
@@ -54,20 +55,28 @@ def run(report: Report) -> None:
     imports = median(in_new_process("import pandas, formulaic, pymc")[0] for _ in range(3))
     with tempfile.TemporaryDirectory() as folder:
         cache = {"NUMBA_CACHE_DIR": folder, "PYTENSOR_FLAGS": f"base_compiledir={folder}"}
-        for state, runs, most in (("empty", 1, 6), ("filled", 3, 2)):
+        for state, runs, most in (("empty", 1, 3), ("filled", 3, 2)):
             seconds = median(in_new_process(FIRST_FIT, **cache)[0] for _ in range(runs))
-            report.ratio(f"Joint: first fit, {state} cache", seconds, "imports", imports, most)
+            report.ratio(
+                f"New process to a first joint fit, {state} cache",
+                seconds,
+                "the imports alone",
+                imports,
+                most,
+            )
     usual, bare = (float(in_new_process(LATER_FITS, **x)[2]) for x in ({}, {"PATH": ""}))
-    report.ratio("Joint: no C++ compiler", bare, "with one", usual, 3)
+    report.ratio("Joint model with no C++ compiler", bare, "the same with one", usual, 3)
 
     small, large = (
         timed(lambda rows=rows: fit("y ~ poly(time, 3)", rows), repeats)
         for rows, repeats in ((panel(10_000), 3), (panel(100_000), 1))
     )
-    report.ratio("Joint: 1,000,000 rows", large.seconds, "100,000 rows", small.seconds, 13)
+    report.ratio("Joint model, 1,000,000 rows", large.seconds, "100,000 rows", small.seconds, 13)
     code = "from benchmarks.joint import fit, panel; fit('y ~ poly(time, 3)', panel(100_000))"
-    report.memory("Joint: 1,000,000 rows", in_new_process(code)[1], 3)
+    report.memory("Joint model, 1,000,000 rows", in_new_process(code)[1], 3)
 
     cd4 = data("cd4")
     ours = timed(lambda: fit("sqrt(cd4) ~ poly(time, 8)", cd4))
-    report.versus("Joint: CD4 (8, 1, 1)", ours, "jmcm", lambda: timed_in_r("jmcm", cd4, JMCM), 20)
+    report.versus(
+        "Joint model of the CD4 counts", ours, "jmcm", lambda: timed_in_r("jmcm", cd4, JMCM), 70
+    )

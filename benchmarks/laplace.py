@@ -5,7 +5,8 @@ import time
 import numpy as np
 
 import bayeslong as bl
-from benchmarks.harness import Report, data
+from benchmarks.harness import data
+from benchmarks.report import Report
 
 
 def short_clusters() -> dict:
@@ -19,10 +20,14 @@ def short_clusters() -> dict:
 def run(report: Report) -> None:
     ticks, rows = "TICKS ~ C(YEAR) + height + (1 | LOCATION/BROOD/INDEX)", short_clusters()
     models = {
-        "ohio": bl.GLMM("resp ~ age + smoke + (1 | id)", data("ohio"), family="binomial"),
-        "grouseticks": bl.GLMM(ticks, data("grouseticks"), family="poisson"),
-        "binary clusters of three": bl.GLMM("y ~ x + (1 | id)", rows, family="binomial"),
-        "the same, crossed": bl.GLMM("y ~ x + (1 | id) + (1 | rater)", rows, family="binomial"),
+        "Wheezing in Ohio": bl.GLMM(
+            "resp ~ age + smoke + (1 | id)", data("ohio"), family="binomial"
+        ),
+        "Grouse ticks": bl.GLMM(ticks, data("grouseticks"), family="poisson"),
+        "Binary clusters of three": bl.GLMM("y ~ x + (1 | id)", rows, family="binomial"),
+        "Binary clusters crossed with ten raters": bl.GLMM(
+            "y ~ x + (1 | id) + (1 | rater)", rows, family="binomial"
+        ),
     }
     for name, model in models.items():
         exact = model.sample(3000, random_seed=1, progressbar=False, loo_by=False).summary()
@@ -31,11 +36,11 @@ def run(report: Report) -> None:
         seconds, table, k = time.process_time() - began, posterior.summary(), posterior.pareto_k
         shift = ((table["mean"] - exact["mean"]) / exact["sd"]).abs().max()
         spread = (table["sd"] / exact["sd"] - 1).abs().max()
-        report.row(
-            f"Laplace draws: {name}",
-            f"{seconds:.1f} s",
-            "12,000 NUTS draws",
-            f"k {k:.2f}, means within {shift:.2f} SD, SDs within {spread:.0%}",
-            "0.7, 0.2, 15%",
-            met=k <= 0.7 and shift <= 0.2 and spread <= 0.15,
-        )
+        cells = {
+            "Time (s)": f"{seconds:.1f}",
+            "Pareto k": f"{k:.2f}",
+            "Error of a mean (SDs)": f"{shift:.2f}",
+            "Error of an SD (%)": f"{100 * spread:.0f}",
+        }
+        close = k <= 0.7 and shift <= 0.2 and spread <= 0.15
+        report.row("Laplace draws of mixed models", name, cells, met=close)

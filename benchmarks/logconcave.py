@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 
 import bayeslong as bl
-from benchmarks.harness import Report, in_new_process, timed
+from benchmarks.harness import in_new_process, timed
+from benchmarks.report import Report
 
 
 def frame(rows: int) -> pd.DataFrame:

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 import bayeslong as bl
-from benchmarks.harness import Report, timed
+from benchmarks.harness import timed
+from benchmarks.report import Report
 
 SUBJECTS = 5_000
 VISITS = {"subject": "id", "time": "t"}

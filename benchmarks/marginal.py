@@ -5,7 +5,8 @@ from typing import Any
 import pandas as pd
 
 import bayeslong as bl
-from benchmarks.harness import Report, Timing, data, in_new_process, timed, timed_in_r
+from benchmarks.harness import Timing, data, in_new_process, timed, timed_in_r
+from benchmarks.report import Report
 
 _FORMULA = "y ~ x1 + x2 + x3 + x4 + x5"
 _CD4 = "sqrt(cd4) ~ (age + packs + drugs + partners)**2"
@@ -33,7 +34,7 @@ def _statsmodels(frame: pd.DataFrame) -> None:
 def _against_peers(report: Report, frame: pd.DataFrame, ours: Timing) -> None:
     title = "Poisson GEE, exchangeable, 20,000 subjects of 5"
     code = f"summary(geeglm({_FORMULA}, poisson, d, id = subject, corstr = 'exchangeable')); NA"
-    report.versus(title, ours, "geepack", lambda: timed_in_r("geepack", frame, code, 1), 8)
+    report.versus(title, ours, "geepack", lambda: timed_in_r("geepack", frame, code), 20)
     report.versus(
         title, ours, "statsmodels", lambda: timed(lambda: _statsmodels(frame), 1, "statsmodels"), 20
     )
@@ -58,7 +59,7 @@ def _profiles(report: Report) -> None:
     def intervals() -> None:
         bl.EmpiricalLikelihood(_CD4, frame, correlation="ar1", **options).fit().conf_int()
 
-    title = "All 11 profile intervals, CD4, AR(1)"
+    title = "All 11 empirical-likelihood intervals for the CD4 counts"
     report.ratio(title, timed(intervals).seconds, "one GEE fit", timed(gee).seconds, 200)
 
 

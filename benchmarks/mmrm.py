@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 
 import bayeslong as bl
-from benchmarks.harness import Report, in_new_process, timed, timed_in_r
+from benchmarks.harness import in_new_process, timed, timed_in_r
+from benchmarks.report import Report
 
 FORMULA = "y ~ base + arm * visit"
 MMRM = """
@@ -52,15 +53,15 @@ def run(report: Report) -> None:
         ("kenward_roger", "Kenward-Roger", 100),
     ):
         report.versus(
-            f"MMRM: 1,000 subjects of 10 visits, {name}",
+            f"MMRM, 1,000 subjects of 10 visits, {name}",
             timed(lambda df=df: fit(rows, df=df)),
             "mmrm",
             lambda name=name: timed_in_r("mmrm", rows, MMRM.format(name)),
             target,
         )
     for name, call in {
-        "MMRM: 100,000 subjects, Kenward-Roger": "fit(trial(100_000), df='kenward_roger')",
-        "MMRM: 100,000 subjects, CR2": "fit(trial(100_000), cov_type='cr2')",
-        "GLMM: 100,000 subjects, Kenward-Roger": "fit_mixed(trial(100_000), 'kenward_roger')",
+        "MMRM, 100,000 subjects, Kenward-Roger": "fit(trial(100_000), df='kenward_roger')",
+        "MMRM, 100,000 subjects, CR2": "fit(trial(100_000), cov_type='cr2')",
+        "GLMM, 100,000 subjects, Kenward-Roger": "fit_mixed(trial(100_000), 'kenward_roger')",
     }.items():
         report.memory(name, in_new_process(f"from benchmarks.mmrm import *; {call}")[1], 3)

@@ -10,7 +10,8 @@ import tempfile
 from functools import partial
 from pathlib import Path
 
-from benchmarks.harness import Report, Timing, Unavailable, data, in_new_process
+from benchmarks.harness import Timing, Unavailable, data, in_new_process
+from benchmarks.report import Report
 
 PROGRAM = """
 import os, warnings, arviz as az, pandas as pd, pymc, {package}
@@ -32,7 +33,7 @@ TRIPS = "'trips ~ quality + ski + income + userfee + costC + costS + costH'"
 WORKLOADS = {
     "epilepsy": ("Poisson GLMM", f"GLMM({EPILEPSY})", EPILEPSY, 20),
     "recreation": (
-        "zero-inflated Poisson",
+        "zero-inflated Poisson GLM",
         f"GLM({TRIPS}, data, family='poisson', zero_inflation='~ 1')",
         f"{TRIPS}, data, family='zero_inflated_poisson'",
         30,
@@ -61,5 +62,9 @@ def run(report: Report) -> None:
             frame.to_csv(path := Path(folder) / "data.csv", index=False)
             cost = _cost(path, "bayeslong", OURS.format(ours))
             report.versus(
-                f"NUTS: {title} on {name}", cost, "bambi", partial(_bambi, path, theirs), target
+                f"NUTS for a {title} of the {name} data",
+                cost,
+                "bambi",
+                partial(_bambi, path, theirs),
+                target,
             )

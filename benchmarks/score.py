@@ -2,7 +2,8 @@
 
 import bayeslong as bl
 from benchmarks.glm import formula_of, inflated_data
-from benchmarks.harness import Report, in_new_process, timed
+from benchmarks.harness import in_new_process, timed
+from benchmarks.report import Report
 
 _LARGE = """
 import warnings

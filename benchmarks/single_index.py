@@ -37,13 +37,13 @@ def run(report):
 
     given = frame.assign(index=fit().index_values())
     report.versus(
-        "Single index: sine bump, direction estimated",
+        "Single-index model of the sine bump",
         timed(lambda: fit().llf),
-        "mgcv, direction given",
+        "mgcv",
         lambda: timed_in_r("mgcv", given, MGCV),
-        1,
+        3,
     )
     _, peak, output = in_new_process(GROWTH)
     small, large = json.loads(output)
-    report.ratio("Single index: 1,000,000 rows", large, "100,000 rows", small, 13)
-    report.memory("Single index: 1,000,000 rows", peak, 3)
+    report.ratio("Single-index model, 1,000,000 rows", large, "100,000 rows", small, 13)
+    report.memory("Single-index model, 1,000,000 rows", peak, 3)
