@@ -53,10 +53,10 @@ def weighted(data, random_seed):
     return _tests(bl.GEE("y ~ x + z", data, subject="subject", **options).fit(), ["x"], random_seed)
 
 
-def _level_and_power(title, analyze, orders, setting):
+def _level_and_power(title, analyze, orders, setting, replicates=1000):
     bent = setting | {"square": 0.6}
     return (
-        Case(title, visits, analyze, [*map(Level, orders)], setting),
+        Case(title, visits, analyze, [*map(Level, orders)], setting, replicates),
         Case(f"{title}, a square left out", visits, analyze, [*map(Power, orders)], bent, 200),
     )
 
@@ -66,7 +66,9 @@ _FEW = partial(mixed, family="gaussian", method="reml", orders=("x", "z"))
 _LINEAR = {"family": "gaussian"}
 
 CASES = [
-    *_level_and_power("Poisson GLMM, 100 subjects", partial(mixed, orders=ORDERS), ORDERS, {}),
+    *_level_and_power(
+        "Poisson GLMM, 100 subjects", partial(mixed, orders=ORDERS), ORDERS, {}, 2500
+    ),
     *_level_and_power(
         "Binary GLMM by Laplace",
         partial(mixed, family="binomial"),
