@@ -17,16 +17,15 @@ models = {
     "constant": bl.JointModel(mean, data, variance="~ 1", correlation="~ 1", **panel),
 }
 fits = {name: model.fit() for name, model in models.items()}
-print(fits["changing"].summary(), bl.compare(fits).round(2).to_string(), sep="\n\n", end="\n\n")
+print(fits["changing"].summary(), bl.compare(fits), sep="\n\n", end="\n\n")
 
 posteriors = {
     "changing": models["changing"].sample(random_seed=1),
     "constant": fits["constant"].laplace(2000, random_seed=1),
 }
-table = posteriors["changing"].summary()
-print(table[~table.index.str.startswith("s(")].round(3).to_string(), end="\n\n")
+print(posteriors["changing"].summary(), end="\n\n")
 print(posteriors["changing"].check(), end="\n\n")
-print(bl.compare(posteriors).round(2).to_string(), end="\n\n")
+print(bl.compare(posteriors), end="\n\n")
 
 picture = Path("build", "demo.png").resolve()
 picture.parent.mkdir(exist_ok=True)

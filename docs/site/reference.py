@@ -6,15 +6,18 @@ from typing import Any
 import bayeslong as bl
 from docs import interface
 
-#: The public modules with a page of their own, which links to a page for each function.
-MODULES = {
-    "gof": "Tests of fit",
-    "select": "Selection of terms",
-    "simulate": "Simulation",
-    "datasets": "Data sets",
+#: The pages that list public names, each with its title and its introduction.
+SECTIONS = {
+    "models": ("Models", "A model is built from a formula and a table."),
+    "results": ("Results", "These are what the models and the functions return."),
+    "functions": ("Functions", "These compare, pool, load and study fits."),
+    "gof": ("Tests of fit", ".. automodule:: bayeslong.gof"),
+    "select": ("Selection of terms", ".. automodule:: bayeslong.select"),
+    "simulate": ("Simulation", ".. automodule:: bayeslong.simulate"),
+    "datasets": ("Data sets", ".. automodule:: bayeslong.datasets"),
 }
 
-#: Those short enough to stand whole on one page.
+#: The modules that are short enough to stand whole on one page.
 SHORT_MODULES = {"errors": "Errors and warnings", "limits": "Limits"}
 
 PUBLIC = interface.exported() | interface.returned()
@@ -31,17 +34,18 @@ def _last(name: str) -> str:
     return name.rpartition(".")[2]
 
 
-def _first_sentence(value: Any) -> str:
+def _summary(value: Any) -> str:
     return " ".join((inspect.getdoc(value) or "").partition("\n\n")[0].split())
 
 
-def _table(values: dict[str, Any]) -> str:
+def _table(cells: dict[str, str]) -> str:
+    rows = "".join(f"   * - {left}\n     - {right}\n" for left, right in cells.items())
+    return f".. list-table::\n   :widths: 30 70\n\n{rows}\n"
+
+
+def _links(values: dict[str, Any]) -> str:
     """Links to some public names, each beside the summary of its docstring."""
-    rows = "".join(
-        f"   * - :py:obj:`~{name}`\n     - {_first_sentence(value)}\n"
-        for name, value in values.items()
-    )
-    return f".. list-table::\n   :widths: 30 70\n\n{rows}\n" if rows else ""
+    return _table({f":py:obj:`~{name}`": _summary(value) for name, value in values.items()})
 
 
 def _class_page(name: str, cls: type) -> str:
@@ -60,7 +64,7 @@ def _class_page(name: str, cls: type) -> str:
     if hasattr(cls, "fit_class"):
         text += f"   Its ``fit()`` returns a :py:class:`~{CLASSES[cls.fit_class]}`.\n\n"
     if links:
-        text += _heading("Methods and properties", "-") + _table(links)
+        text += _heading("Methods and properties", "-") + _links(links)
     module = name.rpartition(".")[0]
     for member in own:
         kind = "method" if inspect.isfunction(members[member]) else "property"
@@ -77,9 +81,8 @@ def _object_page(name: str, value: Any) -> str:
 
 def _list_page(title: str, introduction: str, values: dict[str, Any]) -> str:
     entries = "".join(f"   {name}\n" for name in values)
-    return (
-        f"{_heading(title)}{introduction}\n\n{_table(values)}.. toctree::\n   :hidden:\n\n{entries}"
-    )
+    toctree = f".. toctree::\n   :hidden:\n\n{entries}"
+    return f"{_heading(title)}{introduction}\n\n{_links(values)}{toctree}"
 
 
 def _section(name: str, value: Any) -> str:
@@ -98,18 +101,12 @@ def pages() -> dict[str, str]:
         if not inspect.isclass(value) or CLASSES[value] == name:
             sections.setdefault(_section(name, value), {})[name] = value
 
-    headings = {
-        "models": ("Models", "A model is built from a formula and a table."),
-        "results": ("Results", "These are what the models and the functions return."),
-        "functions": ("Functions", "These compare, pool, load and study fits."),
-    } | {
-        module: (title, f".. automodule:: {bl.__name__}.{module}")
-        for module, title in MODULES.items()
-    }
     text = {}
-    for section, (title, introduction) in headings.items():
+    for section, (title, introduction) in SECTIONS.items():
         text[section] = _list_page(title, introduction, sections[section])
         text |= {name: _object_page(name, value) for name, value in sections[section].items()}
+    titles = {f"``{name}``": title for name, title in bl.datasets.list()["title"].items()}
+    text["datasets"] += "\n" + _heading("The bundled data", "-") + _table(titles)
     for module, title in SHORT_MODULES.items():
         text[module] = f"{_heading(title)}.. automodule:: bayeslong.{module}\n   :members:\n"
     return text
