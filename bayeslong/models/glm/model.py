@@ -131,8 +131,8 @@ class GLM(RegressionModel):
     because moving it inwards would change the estimates.
 
     **Truncated counts.** The coefficients and their ratios describe mu, the rate that the counts
-    would have if zeros could be seen. ``predict`` gives the mean of the counts that are seen, M =
-    mu / (1 - P(0)), which is always above 1.
+    would have if zeros could be seen. ``predict`` gives the mean of the counts that are seen,
+    M = mu / (1 - P(0)), which is always above 1.
 
     **Lognormal.** log y is normal with mean log mu, so mu is the median and M = mu exp(d / 2). The
     coefficients are those of a Gaussian model of log y, but ``llf`` is on the scale of y, so the

@@ -16,8 +16,16 @@ class GLMFit(RegressionFit["GLM"]):
     """A fitted `GLM`.
 
     Its `params` begin with the coefficients of the mean. Those of other parts are named like
-    ``dispersion~Intercept``, ``zero~x`` and ``threshold~1|2``. `check` says which family the data
-    point to.
+    ``dispersion~Intercept``, ``zero~x`` and ``threshold~1|2``.
+
+    `check` says which family the data point to, and suggests a hurdle if it finds too few zeros. It
+    tests the variance of a truncated Poisson by a score test, which for a plain Poisson would be
+    that of Dean and Lawless (1989).
+
+    References
+    ----------
+    Dean, C. and Lawless, J. F. (1989). Tests for detecting overdispersion in Poisson regression
+    models. Journal of the American Statistical Association 84, 467-472.
     """
 
     @property

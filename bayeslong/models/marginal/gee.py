@@ -260,6 +260,11 @@ class GEE(MarginalModel):
             If the estimated working correlation is not positive definite, or if a sandwich is asked
             for and there are no more subjects than coefficients.
 
+        Notes
+        -----
+        Under "cr2", which is clubSandwich's ``vcovCR(type="CR2")``, the weights divide the working
+        covariance.
+
         References
         ----------
         Bell, R. M. and McCaffrey, D. F. (2002). Bias reduction in standard errors for linear

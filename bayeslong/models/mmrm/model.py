@@ -209,6 +209,9 @@ class MMRM(MMRMSpecification):
         With too few complete subjects, an unstructured likelihood has no maximum. The fit is then
         marked as not converged and has no p-values, so choose a simpler structure.
 
+        Under "cr2", which is clubSandwich's ``vcovCR(type="CR2")``, the weights divide the working
+        covariance.
+
         ``aic`` counts the mean's coefficients as well as the covariance's parameters, as nlme does.
         mmrm counts only the latter.
 
