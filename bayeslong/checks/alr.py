@@ -1,18 +1,20 @@
 """What ``check()`` runs on a transition model: tests of its assumptions, and the path test."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from bayeslong._typing import Array, Indices
 from bayeslong.checks.shared import CheckOutcome, chi2_test, judged
-from bayeslong.engine.pointwise import row_blocks
 from bayeslong.errors import BayeslongWarning, DataError, EstimationError, LimitError
 from bayeslong.gof.path.chi_square import path_chi2
 from bayeslong.models.alr import ALRFit
+from bayeslong.models.alr.filtering import Filter
+from bayeslong.models.alr.states import UNKNOWN
 from bayeslong.models.alr.transitions import TransitionBatch
 from bayeslong.results.testing import TestResult, fit_checks
 
@@ -26,8 +28,8 @@ _FINDINGS = {
 }
 _ADVICE = {
     "further lag": (
-        "An earlier state still predicts the next one. Raise lags=; differences between subjects "
-        "that the covariates miss have the same effect."
+        "An earlier state still predicts the next one. Raise lags=. Differences between subjects "
+        "that the covariates miss look the same, and a group term for the subject allows for those."
     ),
     "change over visits": "The transitions drift over the visits. Add time to the formula.",
     "proportional odds": (
@@ -39,9 +41,13 @@ _ADVICE = {
         "which."
     ),
 }
+_LAG_WITH_EFFECTS = (
+    "An earlier state still predicts the next one. Raise lags=, or add the first state as a "
+    "covariate, since it may be related to the subject's effect."
+)
 
 #: Scores are formed this many numbers at a time, to bound the memory.
-_BLOCK_CELLS = 500_000
+_BLOCK_CELLS = 1_000_000
 #: Eigenvalues of the information below this share of its largest diagonal entry count as zero.
 _RANK_TOLERANCE = 1e-9
 #: A feature is constant if its standard deviation is below this share of its mean.
@@ -57,35 +63,60 @@ def _score_statistic(information: Array, score: Array, floor: float) -> tuple[fl
     )
 
 
-def _score_test(fit: ALRFit, name: str, extension: Extension) -> TestResult | None:
-    """Neyman's C(alpha) test of adding to the last regression, which holds under priors too."""
+def _filters(fit: ALRFit, size: int) -> Iterator[tuple[Indices, Filter]]:
+    """The filters of the rows at risk, about `size` nodes at a time, and where each row is."""
     model, rows = fit.model, fit.model.rows
-    logits, directions, params = model.process.logits, model.layout.transform, fit.estimate.finite
-    last, fitted_size = rows.transitions.batches[-1], len(params)
-    if len(last.regression.outcomes) < 2:
-        return None
+    points = model.grid_points(fit.estimate.finite, model.learned["visits"][2])
+    starts = np.flatnonzero(~rows.continues(model.has_effects))
+    cuts = starts[np.flatnonzero(np.diff(starts // max(size // points, 1))) + 1]
+    for block in np.split(np.arange(len(rows.rows)), cuts):
+        yield block, rows.subset(block).on_grid(points)
 
-    def subset(batch: TransitionBatch, part: slice) -> TransitionBatch:
-        fields = {field: getattr(batch, field)[part] for field in ("rows", "features", "offset")}
-        return replace(batch, **fields)
 
-    size = fitted_size + extension(subset(last, slice(1))).shape[2]
+def _score_and_information(
+    fit: ALRFit, extensions: list[Extension], size: int
+) -> tuple[Array, Array]:
+    """Of the fitted parameters and those added to the last regression, `size` in all.
+
+    The information is the sum of each seen visit's, given what was seen before it.
+    """
+    model, rows, last = fit.model, fit.model.rows, fit.model.process.regressions[-1]
     score, information = np.zeros(size), np.zeros((size, size))
-    for full_batch in rows.transitions.informative_batches:
-        for part in row_blocks(
-            len(full_batch.rows), 1 + _BLOCK_CELLS // (size * len(model.states))
-        ):
-            batch = subset(full_batch, part)
-            jacobian = batch.logit_jacobian(directions)
-            jacobian = (
-                np.concatenate([jacobian, extension(batch)], axis=2)
-                if full_batch is last
-                else jacobian
+    for block, visits in _filters(fit, _BLOCK_CELLS // (size * len(model.states))):
+        jacobians = []
+        for batch in visits.transitions.informative_batches:
+            pieces = [batch.logit_jacobian(model.transform)]
+            own = replace(batch, rows=block[visits.histories.owners[batch.rows]])
+            pieces += [extension(own) for extension in extensions if batch.regression is last]
+            rest = size - sum(x.shape[2] for x in pieces)
+            jacobians.append(
+                np.concatenate([*pieces, np.zeros((*pieces[0].shape[:2], rest))], axis=2)
             )
-            p, scores = logits.scores(batch.logits(params), jacobian)
-            width, weighted = jacobian.shape[2], scores * np.sqrt(p)[..., None]
-            score[:width] += scores[rows.outcomes(batch), np.arange(len(batch.rows))].sum(axis=0)
-            information[:width, :width] += np.tensordot(weighted, weighted, ([0, 1], [0, 1]))
+        p, scores = visits.scores(fit.estimate.finite, jacobians, size)
+        codes = rows.series.codes[rows.rows[block]]
+        seen = np.flatnonzero(codes != UNKNOWN)
+        weighted = scores[seen] * np.sqrt(p[seen])[..., None]
+        score += scores[seen, codes[seen]].sum(axis=0)
+        information += np.tensordot(weighted, weighted, ([0, 1], [0, 1]))
+    return score, information
+
+
+def _score_tests(fit: ALRFit, extensions: dict[str, Extension]) -> dict[str, TestResult | None]:
+    """Neyman's C(alpha) tests of adding to the last regression, which hold under priors too."""
+    last, fitted = fit.model.rows.on_grid().transitions.batches[-1], len(fit.estimate.names)
+    if len(last.regression.outcomes) < 2:
+        return {}
+    example = replace(last, rows=last.rows[:0], features=last.features[:0])
+    ends = np.cumsum([fitted, *(extension(example).shape[2] for extension in extensions.values())])
+    score, information = _score_and_information(fit, list(extensions.values()), ends[-1])
+    chosen = (np.r_[:fitted, begin:end] for begin, end in pairwise(ends))
+    return {
+        name: _score_test(name, score[x], information[np.ix_(x, x)], fitted)
+        for name, x in zip(extensions, chosen, strict=True)
+    }
+
+
+def _score_test(name: str, score: Array, information: Array, fitted_size: int) -> TestResult | None:
     floor = _RANK_TOLERANCE * np.diag(information).max()
     fitted_part, fitted_rank = _score_statistic(
         information[:fitted_size, :fitted_size], score[:fitted_size], floor
@@ -99,22 +130,22 @@ def _score_test(fit: ALRFit, name: str, extension: Extension) -> TestResult | No
 
 
 def _as_covariates(columns: Array, ordinal: bool) -> Extension:
-    """Columns for every modelled row, entering the logits as covariates do."""
+    """Columns for every row at risk, entering the logits as covariates do."""
 
     def extension(batch: TransitionBatch) -> Array:
         count, x = len(batch.regression.outcomes) - 1, columns[batch.rows]
         if ordinal:
             return np.broadcast_to(x, (count, *x.shape))
-        return np.einsum("jk,nq->jnkq", np.eye(count), x).reshape(count, len(x), -1)
+        return np.einsum("jk,nq->jnkq", np.eye(count), x).reshape(count, len(x), count * x.shape[1])
 
     return extension
 
 
 def _further_lag(fit: ALRFit, rows: Indices) -> Array:
-    """Centred dummies of the nearest lag that the model omits; zero where a row has no such lag."""
+    """Centred dummies of the nearest lag that the model omits; zero where that was not seen."""
     model, series = fit.model, fit.model.rows.series
     lag = model.options["lags"] + 1 if model.history_type == "lags" else 1
-    available = series.panel.visits[rows] >= lag
+    available = (series.panel.visits[rows] >= lag) & (series.codes[(rows - lag).clip(0)] != UNKNOWN)
     dummies = (series.codes[rows[available] - lag, None] == series.states.transient[1:]).astype(
         float
     )
@@ -125,7 +156,10 @@ def _further_lag(fit: ALRFit, rows: Indices) -> Array:
 
 def _by_cutpoint(fit: ALRFit) -> Extension:
     """Let the last regression's unpenalised slopes differ at every cutpoint after the first."""
-    batch, free = fit.model.rows.transitions.batches[-1], fit.model.layout.parts["mean"].free
+    batch, free = (
+        fit.model.rows.on_grid().transitions.batches[-1],
+        fit.model.layout.parts["mean"].free,
+    )
     used = np.flatnonzero(np.isin(batch.regression.parameter_index[:1], free).any(axis=0))
     centre, spread = batch.features[:, used].mean(axis=0), batch.features[:, used].std(axis=0)
     scale = np.where(spread > _CONSTANT_TOLERANCE * np.abs(centre), spread, np.inf)
@@ -153,13 +187,14 @@ def _path_test(fit: ALRFit, options: dict[str, Any]) -> tuple[TestResult | None,
 def _(fit: ALRFit, alpha: float, **options: Any) -> CheckOutcome:
     """`options` go to `path_chi2`."""
     rows, ordinal = fit.model.rows, fit.model.process.ordinal
-    visits = rows.series.panel.visits[rows.modelled, None]
+    visits = rows.series.panel.visits[rows.rows, None]
     extensions = {
-        "further lag": _as_covariates(_further_lag(fit, rows.modelled), ordinal),
+        "further lag": _as_covariates(_further_lag(fit, rows.rows), ordinal),
         "change over visits": _as_covariates(visits / max(visits.std(), 1.0), ordinal),
         **({"proportional odds": _by_cutpoint(fit)} if ordinal else {}),
     }
-    results = {name: _score_test(fit, name, extension) for name, extension in extensions.items()}
+    results = _score_tests(fit, extensions)
     results["paths"], notes = _path_test(fit, options)
-    tests, verdict = judged(results, _ADVICE, alpha)
+    advice = _ADVICE | ({"further lag": _LAG_WITH_EFFECTS} if fit.model.has_effects else {})
+    tests, verdict = judged(results, advice, alpha)
     return tests, verdict + notes

@@ -110,7 +110,14 @@ class CumulativeLogits:
         """The logits that give these counts."""
         return self.link.apply(np.cumsum(counts)[:-1] / counts.sum())
 
-    def objective(self, outcomes: Indices, basis: Array, offset: Array, maps: Array) -> Objective:
+    def objective(
+        self,
+        outcomes: Indices,
+        basis: Array,
+        offset: Array,
+        maps: Array,
+        weights: Array | None = None,
+    ) -> Objective:
         """The log-likelihood of a point whose logits are ``maps @ point @ basis.T + offset``.
 
         The first column of `basis` is constant, and the logits differ only in its coefficient.
@@ -119,7 +126,8 @@ class CumulativeLogits:
         bounds = {"lower": outcome[1:], "upper": outcome[:-1]}
         matrices = {x: np.hstack([y.T * basis[0, 0], basis[:, 1:]]) for x, y in bounds.items()}
         fixed = {"has_lower": 1.0 - outcome[0], "has_upper": 1.0 - outcome[-1]}
-        by_bound = PredictorObjective(self._density, matrices, dict.fromkeys(bounds, offset), fixed)
+        offsets = dict.fromkeys(bounds, offset)
+        by_bound = PredictorObjective(self._density, matrices, offsets, fixed, weights)
         directions = np.vstack([maps[:, 0], maps[0, 1:]] * 2)
         return restricted(by_bound, np.zeros(len(directions)), directions)
 
@@ -170,9 +178,16 @@ class BaselineLogits:
     def start(self, counts: Indices) -> Array:
         return np.log(counts[1:] / counts[0])
 
-    def objective(self, outcomes: Indices, basis: Array, offset: Array, maps: Array) -> Objective:
+    def objective(
+        self,
+        outcomes: Indices,
+        basis: Array,
+        offset: Array,
+        maps: Array,
+        weights: Array | None = None,
+    ) -> Objective:
         count, width = maps.shape[:2]
-        by_logit = BaselineObjective(self, indicators(outcomes, count + 1), basis, offset)
+        by_logit = BaselineObjective(self, indicators(outcomes, count + 1), basis, offset, weights)
         return restricted(by_logit, np.zeros(count * width), maps.reshape(count * width, -1))
 
 

@@ -9,6 +9,7 @@ from scipy.linalg import block_diag
 
 from bayeslong._typing import Array
 from bayeslong.core.layout import qualified
+from bayeslong.inference.intervals import bounded_limits
 from bayeslong.random_effects.design import cholesky_positions
 from bayeslong.random_effects.optimization import triangular
 
@@ -105,6 +106,14 @@ class VarianceComponents:
     def cholesky_entries(self, values: Array) -> Array:
         """The inverse of `parameters`."""
         return triangular(np.linalg.solve(self.basis, self.root(values)))[self.positions]
+
+    def within_range(self, names: list[str], ends: Array) -> Array:
+        """Wald limits, made symmetric in the log of an SD and in Fisher's z of a correlation."""
+        for chosen, low, high in ((self.sds, 0.0, np.inf), (self.correlations, -1.0, 1.0)):
+            rows = np.isin(names, chosen) & np.isfinite(ends).all(axis=1)
+            centre, half_width = ends[rows].mean(axis=1), np.diff(ends[rows])[:, 0] / 2
+            ends[rows] = np.column_stack(bounded_limits(centre, half_width, low, high))
+        return ends
 
     def boundary(self, cholesky_entries: Array, values: Array) -> tuple[list[str], str]:
         """The parameters on the edge of their range, and sentences that say so."""

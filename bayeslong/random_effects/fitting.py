@@ -78,6 +78,11 @@ class MixedFitter:
             for label, penalty in self.layout.penalties.items()
         }
 
+    def keep_smoothness(self, estimate: Estimate) -> None:
+        """Give each penalised curve the ridge weight that it has in `estimate`."""
+        diagonal = estimation.penalty_diagonal(self.layout, estimate)
+        self.ridge_weights = {x: diagonal[y.columns[0]] for x, y in self.layout.penalties.items()}
+
     def layout_of(self, likelihood: Likelihood) -> Layout:
         same = likelihood is self.likelihood
         return self.layout if same else Layout([self.layout.parts[x] for x in likelihood.parts])

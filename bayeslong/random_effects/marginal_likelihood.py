@@ -23,7 +23,7 @@ from bayeslong.families.likelihood import Likelihood
 from bayeslong.random_effects.density import RowDensity, as_blocks, block_product, end_to_end
 from bayeslong.random_effects.design import RandomEffectsDesign
 from bayeslong.random_effects.modes import MODE_TOLERANCE, ConditionalMode, ScaledDesign, find_mode
-from bayeslong.random_effects.quadrature import nodes
+from bayeslong.random_effects.quadrature import laplace_by_level, log_correction, nodes
 
 #: The precision that stands for a flat prior on a log or logit scale. Under separation it keeps the
 #: mode finite, so that the search ends soon and the flatness is reported.
@@ -224,6 +224,12 @@ class MarginalLikelihood:
     def evaluated_mode(self, point: Array) -> ConditionalMode | None:
         """The mode behind the evaluation at `point`, if that is finite."""
         return self._last[3] if self(point).finite and self._last else None
+
+    def by_level(self, point: Array) -> Array:
+        """Each level's log-likelihood, for one factor; minus infinity if there is no mode."""
+        if (mode := self.mode(point)) is None:
+            return np.full(self.random_design.factors[0].levels, -np.inf)
+        return laplace_by_level(mode) + log_correction(mode, self.density.logp, self.quadrature)
 
     def _quadrature_terms(self, mode: ConditionalMode, sd: float) -> _QuadratureTerms:
         random_design = self.random_design

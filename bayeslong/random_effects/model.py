@@ -8,11 +8,8 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from bayeslong._messages import listing
 from bayeslong._options import choose
 from bayeslong._typing import Array, Frame
-from bayeslong.core import estimation
-from bayeslong.core.layout import parameter_vector
 from bayeslong.core.priors import Priors
 from bayeslong.design.columns import Role
 from bayeslong.design.table import Table, merge_roles
@@ -22,7 +19,6 @@ from bayeslong.families.arrays import ModelArrays
 from bayeslong.families.likelihood import Likelihood
 from bayeslong.inference.estimate import Estimate
 from bayeslong.random_effects import design_checks
-from bayeslong.random_effects import priors as variance_priors
 from bayeslong.random_effects.components import VarianceComponents
 from bayeslong.random_effects.fitting import MixedFitter, StartingValues
 from bayeslong.random_effects.groups import GroupTerms
@@ -33,12 +29,13 @@ from bayeslong.random_effects.modes import ConditionalMode
 from bayeslong.random_effects.optimization import observed_information
 from bayeslong.random_effects.quadrature import normal_average
 from bayeslong.random_effects.rows import MixedRows
+from bayeslong.random_effects.variance_model import ModelWithVariances
 from bayeslong.regression.model import RegressionModel
 
 EFFECTS = ("predicted", "zero", "average")
 
 
-class MixedModel(RegressionModel):
+class MixedModel(ModelWithVariances, RegressionModel):
     """A family model whose formulas may have group terms.
 
     Its parameters end with those of `components`, and ``estimate.private["effects"]`` holds each
@@ -113,34 +110,6 @@ class MixedModel(RegressionModel):
         counts = [f"{name} ({count:,})" for name, count in self.learned["levels"].items()]
         return super().facts() | ({"Groups": ", ".join(counts)} if counts else {})
 
-    def terms(self) -> dict[str, list[str]]:
-        terms = dict(super().terms())
-        for name in self.components.names:
-            terms.setdefault(name.partition("|")[0], []).append(name)
-        return terms
-
-    def variance_parameters(self, estimate: Estimate) -> Array:
-        """The standard deviations and correlations of `estimate`."""
-        return estimate.finite[len(estimate.names) - len(self.components.names) :]
-
-    @property
-    def _prior_scales(self) -> dict[str, float]:
-        """For each part, that of the default prior on the standard deviation of an intercept."""
-        return {part: scale for part, (_, scale) in self.learned["priors"].items()}
-
-    def _other_priors(self) -> dict[str, str]:
-        return variance_priors.default_texts(self.components, self._prior_scales)
-
-    @cached_property
-    def priors(self) -> Priors:
-        given = variance_priors.expanded(self.user_priors, self.components)
-        priors = Priors(given, self.layout, self._other_priors())
-        self.variance_priors(priors)  # so that one on the wrong range is refused at once
-        return priors
-
-    def variance_priors(self, priors: Priors) -> variance_priors.VariancePriors:
-        return variance_priors.VariancePriors(self.components, self._prior_scales, priors.chosen)
-
     def objective(self, quadrature: int = 1) -> MarginalLikelihood:
         """The log-likelihood, of the working coordinates of `layout` and then the entries of L."""
         return marginal_likelihood(
@@ -203,11 +172,7 @@ class MixedModel(RegressionModel):
     def fitter_at(self, estimate: Estimate) -> MixedFitter:
         """A fitter that starts at `estimate`, and has its smoothness."""
         fitter = self.fitter(self.fit_priors, estimate)
-        coefficients = replace(estimate, values=estimate.values[: len(self.layout.names)])
-        diagonal = estimation.penalty_diagonal(self.layout, coefficients)
-        fitter.ridge_weights = {
-            name: diagonal[x.columns[0]] for name, x in self.layout.penalties.items()
-        }
+        fitter.keep_smoothness(estimate)
         return fitter
 
     def find_estimate(
@@ -257,20 +222,6 @@ class MixedModel(RegressionModel):
         for share, x, at in zip(random_design.split(u), effects, random_design.slices, strict=True):
             share[:] = x @ (np.linalg.pinv(root[at, at]) @ np.linalg.inv(basis[at, at])).T
         return u
-
-    def _checked_parameters(self, params: Any) -> Estimate:
-        """A user's parameters, checked."""
-        components = self.components
-        names = self.layout.names + components.names
-        estimate = Estimate(names, parameter_vector(params, names), np.empty(0), None, 0, True)
-        values = self.variance_parameters(estimate)
-        if (values[: components.width] < 0).any():
-            raise OptionError(f"In params, {listing(components.sds)} must be 0 or more.")
-        if np.linalg.eigvalsh(components.correlation(values)).min(initial=0.0) < -1e-8:
-            raise OptionError(
-                f"In params, {listing(components.correlations)} do not form a correlation matrix."
-            )
-        return estimate
 
     def _estimate_at(self, params: Any) -> Estimate:
         """An estimate with these parameters, and the conditional modes that go with them."""

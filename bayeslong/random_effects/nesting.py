@@ -57,6 +57,16 @@ def _variances_and_covariances(spaces: list[_EffectSpace]) -> Indices:
     return np.array([sizes.sum(), sizes @ (sizes - 1) // 2])
 
 
+def quadrature_doubts(null_estimate: Estimate, estimate: Estimate) -> list[str]:
+    """A sentence, if the two likelihoods of a ratio were approximated differently."""
+    if len({x.options.get("quadrature") for x in (null_estimate, estimate)} - {None}) < 2:
+        return []
+    return [
+        "The fits use different numbers of quadrature points, so the statistic includes the gap "
+        "between two approximations. Give both the same quadrature."
+    ]
+
+
 class MixedNesting(FamilyNesting[M]):
     """A mixed model contains the GLM, and the mixed models whose random effects its own span."""
 
@@ -119,10 +129,4 @@ class MixedNesting(FamilyNesting[M]):
     def ratio_doubts(
         self, null_estimate: Estimate, estimate: Estimate, statistic: float, df: float
     ) -> list[str]:
-        points = {x.options.get("quadrature") for x in (null_estimate, estimate)} - {None}
-        if len(points) < 2 or self.model.is_linear:
-            return []
-        return [
-            "The fits use different numbers of quadrature points, so the statistic includes the "
-            "gap between two approximations. Give both the same quadrature."
-        ]
+        return [] if self.model.is_linear else quadrature_doubts(null_estimate, estimate)

@@ -98,3 +98,16 @@ def nodes(mode: ConditionalMode, terms: RowDerivatives, points: int) -> Iterator
         log_mass += log_weight - by_level((mode.u + displacement) ** 2) / 2
         mass = np.exp(np.fmax(log_mass, -np.inf))  # a node outside the link's range has none
         yield Node(displacement, mass, derivatives)
+
+
+def laplace_by_level(mode: ConditionalMode) -> Array:
+    """Laplace's approximation to the log-likelihood of each level."""
+    (factor,) = mode.precision.design.random_design.factors
+    own = np.log(mode.precision.sparse.diagonal) + 0.5 * mode.u**2
+    total = np.bincount(factor.codes, mode.logp, factor.levels)
+    return total - own.reshape(factor.levels, -1).sum(axis=1)
+
+
+def log_correction(mode: ConditionalMode, terms: RowDerivatives, points: int) -> Array:
+    """What the rule of `nodes` adds to `laplace_by_level`."""
+    return np.log(sum(node.mass for node in nodes(mode, terms, points)))

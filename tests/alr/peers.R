@@ -1,4 +1,4 @@
-# Transition models by glm, ordinal::clm and nnet::multinom, each as a regression on lagged states.
+# Transition models by glm, clm, clmm and multinom, each as a regression on lagged states.
 # Run: Rscript tests/alr/peers.R
 
 source("tests/peers.R")
@@ -46,6 +46,20 @@ ohio <- with_lags(transform(read_data("ohio"), subject = id, y = resp))
 ohio$history <- ave(2 * ohio$y - 1, ohio$subject, FUN = function(x) cumsum(x) - x)
 koch <- with_lags(read_data("koch"))
 cav <- with_lags(transform(read_data("cav"), y = state))
+koch$first <- ave(koch$y, koch$subject, FUN = function(x) x[1])
+mixed <- factor(y) ~ trt + visit + first + factor(lag1) + (1 | subject)
+
+ordinal_mixed <- function(formula, rows, points) {
+  control <- ordinal::clmm.control(rel.tol = 1e-12, gradTol = 1e-8)
+  fit <- ordinal::clmm(formula, data = rows, nAGQ = points, control = control)
+  labels <- c(paste0("cut~", names(fit$alpha)), lag_names(names(fit$beta)))
+  errors <- standard_errors(vcov(fit))[seq_along(labels)]
+  list(
+    llf = as.numeric(logLik(fit)),
+    params = by_name(c(coef(fit), fit$ST[[1]]), c(labels, "sd~subject|Intercept")),
+    bse = by_name(errors, labels)
+  )
+}
 
 write_peers("alr", c("ordinal", "nnet"), list(
   binary = binary(y ~ smoke + age + factor(lag1), subset(ohio, visit > 1)),
@@ -59,5 +73,7 @@ write_peers("alr", c("ordinal", "nnet"), list(
     ordinal(factor(y) ~ trt + factor(lag1) + factor(lag2), subset(koch, visit > 2))
   ),
   ordinal_absorbing = ordinal(factor(y) ~ sex + dage + factor(lag1), subset(cav, visit > 1)),
-  nominal_absorbing = nominal(factor(y) ~ sex + dage + factor(lag1), subset(cav, visit > 1))
+  nominal_absorbing = nominal(factor(y) ~ sex + dage + factor(lag1), subset(cav, visit > 1)),
+  mixed_quadrature = ordinal_mixed(mixed, subset(koch, visit > 1), 15),
+  mixed_laplace = ordinal_mixed(mixed, subset(koch, visit > 1), 1)
 ))

@@ -1,4 +1,4 @@
-"""Transition models against glm, clm and multinom. peers.R wrote the values."""
+"""Transition models against glm, clm, clmm and multinom. peers.R wrote the values."""
 
 import pytest
 
@@ -17,7 +17,7 @@ MODELS = {
 }
 
 
-@pytest.mark.parametrize("name", PEERS)
+@pytest.mark.parametrize("name", MODELS)
 def test_against_regressions_on_lagged_states(name):
     """The peers' Hessians are exact. The roughest search, multinom's BFGS, sets the tolerances."""
     (source, formula, options), peer = MODELS[name], PEERS[name]
@@ -26,3 +26,14 @@ def test_against_regressions_on_lagged_states(name):
     assert_estimates(fit, peer, within=1e-4)
     assert fit.llf == pytest.approx(peer["llf"], abs=1e-6)
     assert_errors(fit, peer["bse"], rel=1e-5)
+
+
+@pytest.mark.parametrize(("name", "points"), [("mixed_quadrature", 15), ("mixed_laplace", 1)])
+def test_subject_effects_against_clmm(name, points):
+    """clmm's gradient and Hessian are finite differences, which set the tolerances."""
+    keys = {"subject": "subject", "time": "visit", "logit": "ordinal"}
+    rows = data("koch").assign(first=lambda x: x.groupby("subject")["y"].transform("first"))
+    fit = bl.ALR("y ~ trt + visit + first + (1 | subject)", rows, **keys).fit(quadrature=points)
+    assert_estimates(fit, PEERS[name], within=1e-3)
+    assert fit.llf == pytest.approx(PEERS[name]["llf"], abs=1e-5)
+    assert_errors(fit, PEERS[name]["bse"], rel=1e-3)

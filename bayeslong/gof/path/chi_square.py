@@ -19,6 +19,7 @@ from bayeslong.gof.path.stretches import Stretches, scheduled, stratify
 from bayeslong.models.alr import ALRFit
 from bayeslong.models.alr.series import unique_rows
 from bayeslong.models.alr.trellis import path_count
+from bayeslong.results.signatures import documented_like
 from bayeslong.results.testing import TestResult
 
 #: Series with more paths than this are cut into windows of `_WINDOW` visits, unless told otherwise.
@@ -52,6 +53,7 @@ def _stretches(
     if given is None:
         given = 1 if window is None else max(fit.model.options["lags"], 1)
     stretches = Stretches.of(series, lengths, given, window)
+    stretches.refuse_gaps(series)
     if window is not None:
         notes.append(
             f"It tests {plural(len(stretches.steps), 'window')} of {plural(window, 'visit')}."
@@ -77,6 +79,7 @@ def _count_table(observed: Array, expected: Array, index: pd.Index) -> pd.DataFr
     return pd.DataFrame(columns, index)
 
 
+@documented_like(ALRFit.check)
 def path_chi2(
     fit: ALRFit,
     *,
@@ -94,51 +97,55 @@ def path_chi2(
     n_jobs: int | None = 1,
     progressbar: bool = True,
 ) -> TestResult:
-    """Test a transition model by the observed and expected counts of whole paths (Hansen 2012).
+    """Test a transition model by the observed and expected counts of whole paths.
 
-    Subjects form rows by their start and covariates, and each row's paths are pooled into bins.
-    The model is refitted to the bins, and Pearson's statistic is referred to chi-square on the
-    bins, less the rows, less the number of parameters that the bins identify.
+    This is the test of Hansen (2012). Subjects form rows by their start and covariates, and each
+    row's paths are pooled into bins, the likeliest first. The model is refitted to the bins, since
+    Pearson's statistic is otherwise not chi-square. Its degrees of freedom are the bins, less the
+    rows, less the number of parameters that the bins identify. With none left, the test is refused.
 
     Parameters
     ----------
-    fit
+    fit : ALRFit
         A fitted `ALR`.
-    given
-        The first visits, which make a subject's start: one, or before windows the number of lags.
-    visits
-        Test only this many visits, of the subjects scheduled for at least as many.
-    schedule
-        The visits that subjects would have made if not absorbed: a number, a dict or Series by
-        subject, or "rows" if the table lists them all. It is needed if there are absorbing states
-        and the survivors' series differ in length. Different lengths never share a row.
-    window
-        Cut each series into blocks of this many visits, each of which counts as a subject. By
-        default, series with over 4,096 paths are cut into blocks of 3.
-    strata
-        The covariates that split the rows, at their values at the start; by default all. Expected
-        counts always use each subject's exact covariates at every visit.
-    quantiles
-        The number of groups for a covariate with over four values; by default 2 to 4, by the size
-        of the data.
-    row_threshold
-        While a row has this many subjects or fewer, the two smallest rows are pooled.
-    cutoff, min_last
-        The expected count at which a bin closes, and that which the leftover paths need to be a
-        bin of their own. Hansen's rule is ``min_last=0``.
-    replicates
-        If given, the p-value is from so many parametric bootstrap samples, each refitted to the
-        same bins. Use it below about 200 subjects.
-    random_seed, n_jobs, progressbar
-        The bootstrap's seed, its number of processes, and whether it shows its progress.
 
     Returns
     -------
     TestResult
-        Its details are ``table`` (``observed``, ``expected`` and ``residual``, by row and bin),
-        ``bins`` (all the ``groups`` and ``paths`` of each), ``n_rows``, ``n_bins``, ``rank``,
-        ``params`` (the refit), ``statistic_at_fit`` (before it), ``pvalue_asymptotic``, and the
-        bootstrap's ``replicates`` that worked and that ``failed``.
+        Its ``table`` has the ``observed`` and ``expected`` counts and the ``residual`` of each row
+        and bin, and ``bins`` lists all the ``groups`` and ``paths`` of each. It also has
+        ``n_rows``, ``n_bins``, ``rank``, the refitted ``params``, the ``statistic_at_fit`` before
+        the refit, ``pvalue_asymptotic``, and the numbers of the bootstrap's ``replicates`` that
+        worked and that ``failed``.
+
+    Notes
+    -----
+    Expected counts always use each subject's exact covariates. A continuous covariate therefore
+    gives rows of unlike subjects, which makes the chi-square p-value somewhat too large. Covariates
+    that change are needed at every scheduled visit, even after absorption; where they are absent
+    they are carried forward, with a warning. Series of different scheduled lengths never share a
+    row. A window starts from the states before it, so windows test only the last tier.
+
+    With ``(1 | subject)``, each whole path's probability is averaged over the effect, given any
+    modelled visits before the path. The effects' standard deviation is refitted too, and counts as
+    a parameter unless the refit puts it at zero.
+
+    A missed visit hides a subject's path, so the test is refused if one falls among the tested
+    visits. A refit is much slower when the bins barely identify the parameters.
+
+    References
+    ----------
+    Hansen (2012). Goodness-of-Fit Tests for Autoregressive Logistic Regression Models and
+    Generalized Linear Mixed Models. PhD thesis, University of California, Riverside.
+
+    Examples
+    --------
+    >>> data = bl.simulate.transitions(400, random_seed=1)
+    >>> options = {"lags": 2, "logit": "ordinal", "absorbing": -1}
+    >>> fit = bl.ALR("y ~ V + W", data, subject="subject", time="visit", **options).fit()
+    >>> test = bl.gof.path_chi2(fit)
+    >>> test.n_bins, test.n_rows, test.rank, test.df
+    (0, 0, 0, 0)
     """
     if not isinstance(fit, ALRFit):
         raise OptionError(f"path_chi2 takes the fit of an ALR, not a {type(fit).__name__}.")
@@ -164,8 +171,8 @@ def path_chi2(
         model, params, [PathSection(model, params, stretches, x, groups, rules) for x in lengths]
     )
 
-    bins, rows, rank = len(table.rows), int(table.rows[-1]) + 1, table.rank
-    if (df := bins - rows - rank) <= 0:
+    bins, rows, rank = len(table.rows), int(table.rows[-1]) + 1, table.rank(table.start)
+    if bins - rows - rank <= 0:
         raise EstimationError(
             f"The path test has no degrees of freedom: {plural(bins, 'bin')}, less "
             f"{plural(rows, 'row')}, less {plural(rank, 'identified parameter')}. The model can "
@@ -173,7 +180,8 @@ def path_chi2(
             "(replicates=999), fewer strata=, or for long series window=3."
         )
     point, expected = table.refit(table.observed)
-    statistic = pearson(table.observed, expected)
+    statistic, rank = pearson(table.observed, expected), table.rank(point)
+    df = bins - rows - rank
     pvalue = asymptotic = float(scipy.stats.chi2.sf(statistic, df))
     bootstrap = Resampled([], [])
     if replicates:
@@ -185,9 +193,10 @@ def path_chi2(
         notes.append(warning)
         warn(warning, InferenceWarning)
     if not replicates and any(section.mixed for section in table.sections):
+        differences = "covariates or earlier visits" if model.has_effects else "covariates"
         notes.append(
-            "Its rows mix subjects with different covariates, which makes the chi-square p-value "
-            "somewhat too large; the bootstrap (replicates=999) allows for that."
+            f"Its rows mix subjects with different {differences}, which makes the chi-square "
+            "p-value somewhat too large; the bootstrap (replicates=999) allows for that."
         )
     contents = table.contents()
     return TestResult(
@@ -203,8 +212,8 @@ def path_chi2(
         n_rows=rows,
         n_bins=bins,
         rank=rank,
-        params=pd.Series(table.params(point), model.layout.names, name="estimate"),
-        statistic_at_fit=pearson(table.observed, table.at_fit[0]),
+        params=pd.Series(table.params(point), fit.estimate.names, name="estimate"),
+        statistic_at_fit=pearson(table.observed, table.at_fit),
         pvalue_asymptotic=asymptotic,
         **bootstrap.counts,
     )

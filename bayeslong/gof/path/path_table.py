@@ -15,6 +15,7 @@ from bayeslong.gof.path.bins import SMALLEST_COUNT, bin_columns, pearson, pool_r
 from bayeslong.gof.path.stretches import Stretches
 from bayeslong.models.alr.future import FutureVisits
 from bayeslong.models.alr.model import ALR
+from bayeslong.models.alr.origins import Origins
 from bayeslong.models.alr.series import unique_rows
 from bayeslong.models.alr.trellis import Trellis, all_paths, path_probabilities
 
@@ -29,6 +30,10 @@ _DAMPING, _MIN_DAMPING = 0.3, 1e-9
 _TOLERANCE, _MAX_ITERATIONS = 1e-9, 500
 #: A refit that stops short is accepted below this decrement, about the error of the statistic.
 _ACCEPTABLE_DECREMENT = 1e-4
+#: The refit starts the effects' standard deviation at this or more, and may add this much to it.
+_LEAST_START, _SD_MARGIN = 0.2, 1.0
+#: A refitted standard deviation under this is zero.
+_ZERO_SD = 0.01
 
 
 @dataclass(frozen=True)
@@ -47,7 +52,7 @@ def _brief(texts: list[str], shown: int) -> str:
 class PathSection:
     """The rows and bins of the stretches of one length.
 
-    The stretches of one row that have the same start and covariates have the same path
+    The stretches of one row that have the same start, past and covariates have the same path
     probabilities, which are computed once. Each such set is a member of the row.
 
     Attributes
@@ -57,9 +62,13 @@ class PathSection:
     mixed
         Whether the stretches of some stratum differ in their covariates.
     edges, bins
-        The transitions (steps, members, paths) and the bin (members, paths) of every path.
-    observed, labels
-        The count of each bin; and its row's number, that row's groups, and its paths.
+        The transitions (steps, origins, paths) and the bin (members, paths) of every path.
+    origins
+        The members, each split by the values that its effect may have.
+    observed, at_fit
+        The count of each bin, and that which the fit expects.
+    labels
+        Each bin's row, that row's groups, and the bin's paths.
     """
 
     def __init__(
@@ -82,17 +91,16 @@ class PathSection:
         row_of = np.arange(len(pooled)).repeat([len(x) for x in pooled])
         rows = row_of[np.argsort(np.concatenate(pooled))][groups]
 
-        patterns, pattern_of = future.patterns()
-        representatives, members = unique_rows(np.column_stack([rows, pattern_of]))
-        self.mixed = len(representatives) > len(examples)
-        trellis = Trellis(patterns)
-        self.transitions, self.counts = trellis.transitions, np.bincount(members)
-        self.edges = trellis.edges(paths)[:, pattern_of[representatives]]
-        self.jacobians = [
-            batch.logit_jacobian(model.layout.transform)
-            for batch in self.transitions.informative_batches
-        ]
-        probabilities = path_probabilities(self.transitions.probabilities(params), self.edges)
+        alike = np.column_stack([rows, future.patterns()[1], stretches.pasts(model, chosen)])
+        representatives, members = unique_rows(alike)
+        self.mixed, self.counts = len(representatives) > len(examples), np.bincount(members)
+        probabilities = self._follow(
+            model,
+            params,
+            stretches.subjects[chosen[representatives]],
+            future.take(representatives),
+            paths,
+        )
         begins = np.searchsorted(rows[representatives], np.arange(len(pooled)))
         expected = np.add.reduceat(self.counts[:, None] * probabilities, begins)
 
@@ -110,11 +118,27 @@ class PathSection:
                 bins[row, columns] = len(self.labels)
                 self.labels.append((row, group_texts, [texts[k] for k in columns]))
         self.bins, self.length = bins[rows[representatives]], length
+        self.at_fit = np.bincount(bins.ravel(), expected.ravel(), len(self.labels))
         numbers = unique_rows(np.vstack([paths, stretches.paths(series, chosen)]))[1]
         observed_paths = np.argsort(numbers[: len(paths)])[numbers[len(paths) :]]
         self.observed = np.bincount(bins[rows, observed_paths], minlength=len(self.labels))
         self._prepare_drawing(probabilities, bins.min(axis=1)[rows[representatives]])
         self._prepare_jacobian()
+
+    def _follow(
+        self, model: ALR, params: Array, subjects: Indices, future: FutureVisits, paths: Indices
+    ) -> Array:
+        """Lay out the members' paths, and give their probabilities with any effect averaged out."""
+        # The refit may move a standard deviation far, so the grid allows for a larger one.
+        points = model.grid_points(params + _SD_MARGIN, int(future.visits.max()) + paths.shape[1])
+        self.origins = Origins(model, model.rows.series, subjects, future, points)
+        patterns, pattern_of = self.origins.future.patterns()
+        trellis = Trellis(patterns)
+        self.transitions, self.edges = trellis.transitions, trellis.edges(paths)[:, pattern_of]
+        self.jacobians = self.transitions.jacobians(model.transform)
+        each = path_probabilities(self.transitions.probabilities(params), self.edges)
+        starts = np.searchsorted(self.origins.owners, np.arange(len(subjects)))
+        return np.add.reduceat(self.origins.weights(params)[:, None] * each, starts)
 
     def _prepare_drawing(self, probabilities: Array, lowest: Indices) -> None:
         """Each member's probability of each bin of its row, whose first bin is `lowest`."""
@@ -128,7 +152,8 @@ class PathSection:
     def _prepare_jacobian(self) -> None:
         """The sparsity pattern of bins by transitions: which ones the paths of each bin make."""
         width = self.transitions.size * len(self.transitions.process.states) + 1
-        pairs, places = np.unique(self.bins * width + self.edges % width, return_inverse=True)
+        cells = self.bins[self.origins.owners] * width + self.edges % width
+        pairs, places = np.unique(cells, return_inverse=True)
         self._pairs = places.reshape(len(self.edges), -1)
         begins = np.searchsorted(pairs // width, np.arange(len(self.labels) + 1))
         self._pattern = pairs % width, begins
@@ -140,20 +165,26 @@ class PathSection:
 
     def expected(self, params: Array) -> tuple[Array, Array]:
         """The expected counts at `params`, and their Jacobian in the working coordinates."""
-        probabilities, scores = self.transitions.scores(params, self.jacobians)
-        weights = (self.counts[:, None] * path_probabilities(probabilities, self.edges)).ravel()
+        probabilities, scores = self.transitions.scores(params, self.jacobians, len(params))
+        owners, size = self.origins.owners, len(self.labels)
+        counts = self.counts[owners, None] * path_probabilities(probabilities, self.edges)
+        weights, bins = (self.origins.weights(params)[:, None] * counts).ravel(), self.bins[owners]
         columns, begins = self._pattern
         edge_counts = sum(np.bincount(pairs, weights, len(columns)) for pairs in self._pairs)
         scores = np.vstack([scores.reshape(-1, len(params)), np.zeros(len(params))])
-        matrix = sparse.csr_array((edge_counts, columns, begins), (len(self.labels), len(scores)))
-        return np.bincount(self.bins.ravel(), weights, len(self.labels)), matrix @ scores
+        matrix = sparse.csr_array((edge_counts, columns, begins), (size, len(scores)))
+        jacobian = matrix @ scores
+        if (moves := self.origins.weight_jacobian(params)) is not None:
+            cells = bins.ravel(), np.arange(len(owners)).repeat(bins.shape[1])
+            jacobian += sparse.coo_array((counts.ravel(), cells), (size, len(owners))) @ moves
+        return np.bincount(bins.ravel(), weights, size), jacobian
 
 
 class PathTable:
     """The sections of a test, end to end, binned at the fitted parameters `params`."""
 
     def __init__(self, model: ALR, params: Array, sections: list[PathSection]) -> None:
-        self.sections, self.transform = sections, model.layout.transform
+        self.sections, self.transform = sections, model.transform
         self.observed = np.concatenate([section.observed for section in sections]).astype(float)
         ends = np.cumsum([0] + [section.labels[-1][0] + 1 for section in sections])
         self.rows = np.array(
@@ -170,7 +201,11 @@ class PathTable:
         ):
             self.cumulation[np.ix_(cuts, cuts)] = np.tri(len(cuts))
             self.is_gap[cuts[1:]] = True
-        self.start = np.linalg.solve(self.cumulation, model.layout.working(params))
+        self.start = np.linalg.solve(self.cumulation, np.linalg.solve(self.transform, params))
+        self._has_sd = model.has_effects
+        if self._has_sd:  # which is kept positive in the same way
+            self.is_gap[-1], self.start[-1] = True, max(params[-1], _LEAST_START)
+        self.at_fit = np.concatenate([section.at_fit for section in sections])
         self.start[self.is_gap] = np.log(self.start[self.is_gap])
 
     def _unlogged(self, point: Array) -> Array:
@@ -187,20 +222,23 @@ class PathTable:
         return np.concatenate(counts), np.concatenate(jacobian)
 
     @cached_property
-    def at_fit(self) -> tuple[Array, Array]:
-        """The expected counts at the fitted parameters, and their Jacobian."""
+    def _at_start(self) -> tuple[Array, Array]:
         return self._expected(self.start)
 
-    @property
-    def rank(self) -> int:
-        """The number of parameters that the bins identify."""
-        counts, jacobian = self.at_fit
+    def rank(self, point: Array) -> int:
+        """The number of parameters that the bins identify, but for an SD that is 0 at `point`.
+
+        On its boundary a standard deviation takes nothing from the statistic.
+        """
+        counts, jacobian = self._at_start
+        if self._has_sd and self.params(point)[-1] < _ZERO_SD:
+            jacobian = jacobian[:, :-1]
         singular_values = np.linalg.svd(jacobian / np.sqrt(counts)[:, None], compute_uv=False)
         return int((singular_values > _RANK_TOLERANCE * max(singular_values[0], _RANK_FLOOR)).sum())
 
     def refit(self, observed: Array) -> tuple[Array, Array]:
         """The point that maximises the multinomial likelihood of the bins, and its counts."""
-        evaluated = {self.start.tobytes(): self.at_fit}
+        evaluated = {self.start.tobytes(): self._at_start}
 
         def objective(point: Array) -> Evaluation:
             if (key := point.tobytes()) not in evaluated:

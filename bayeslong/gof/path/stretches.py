@@ -12,7 +12,8 @@ from bayeslong._options import whole_number
 from bayeslong._typing import Indices
 from bayeslong.errors import DataError, OptionError
 from bayeslong.models.alr.model import ALR
-from bayeslong.models.alr.series import StateSeries
+from bayeslong.models.alr.origins import depends_on_past
+from bayeslong.models.alr.series import StateSeries, unique_rows
 from bayeslong.models.alr.states import UNKNOWN
 
 #: A numeric covariate with more distinct values than this is cut at its quantiles.
@@ -105,6 +106,34 @@ class Stretches:
                 "Lower given=, visits= or window=."
             )
         return cls(subjects[at_risk], visits[at_risk], steps[at_risk])
+
+    def refuse_gaps(self, series: StateSeries) -> None:
+        """Refuse a missed visit in or before a stretch, whose path is then not known."""
+        panel, missed = series.panel, np.flatnonzero(series.codes == UNKNOWN)
+        ends = np.zeros(len(panel.sizes), np.intp)
+        np.maximum.at(ends, self.subjects, self.visits + self.steps)
+        if len(missed := missed[panel.visits[missed] < ends[panel.codes[missed]]]):
+            whole, count = int(panel.visits[missed].min()), len(np.unique(panel.codes[missed]))
+            fewer = f"Test only the first visits={whole}, or rely" if whole > 2 else "Rely"
+            raise DataError(
+                f"The path test counts whole paths, but that of {plural(count, 'subject')} has a "
+                f"missed visit, and leaving those out could bias the counts. {fewer} on the score "
+                "tests of check(), which allow for gaps."
+            )
+
+    def pasts(self, model: ALR, chosen: Indices) -> Indices:
+        """Numbers that are equal for stretches whose earlier visits say the same of an effect."""
+        series, subjects, visits = model.rows.series, self.subjects[chosen], self.visits[chosen]
+        numbers = np.zeros(len(chosen), np.intp)
+        if not depends_on_past(model, series, subjects, visits).any():
+            return numbers
+        covariates, patterns = model.rows.covariates, np.zeros(len(series.codes), np.intp)
+        patterns[model.rows.rows] = unique_rows(np.c_[covariates.matrix, covariates.offset])[1]
+        for visit in range(visits.max()):
+            rows = series.panel.starts[subjects] + np.minimum(visit, visits - 1)
+            keys = numbers, visit < visits, series.codes[rows], patterns[rows]
+            numbers = unique_rows(np.column_stack(keys))[1]
+        return numbers
 
     def paths(self, series: StateSeries, chosen: Indices) -> Indices:
         """The observed paths of some stretches of one length, padded after absorption."""

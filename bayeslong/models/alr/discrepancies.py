@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bayeslong._typing import Array, Indices, Mask
+from bayeslong.models.alr.states import UNKNOWN
 
 if TYPE_CHECKING:
     from bayeslong.models.alr.model import ALR
@@ -28,7 +29,7 @@ def transition_discrepancies(model: "ALR") -> dict[str, Callable[[Array], float]
         return float(np.count_nonzero((y == target) & among))
 
     statistics: dict[str, Callable[[Array], float]] = {}
-    later, size = visits > 0, len(states)
+    later, size = (visits > 0) & (earlier(1) != UNKNOWN), len(states)
     counts = np.bincount((earlier(1) * size + series.codes[rows])[later], minlength=size**2)
     kinds = [k for k in np.argsort(-counts, kind="stable") if not states.absorbs[k // size]]
     for kind in sorted(kinds[:_MAX_TRANSITIONS]):
@@ -37,7 +38,8 @@ def transition_discrepancies(model: "ALR") -> dict[str, Callable[[Array], float]
             name = f"transitions {states.text([source, target], ' to ')}"
             statistics[name] = partial(count, among, states.values[target])
     for lag in (2, 3):
-        if (among := (visits >= lag) & (earlier(lag) != earlier(1))).any():
+        seen = later & (visits >= lag) & (earlier(lag) != UNKNOWN)
+        if (among := seen & (earlier(lag) != earlier(1))).any():
             name = f"returns to the state {lag} visits before"
             statistics[name] = partial(count, among, states.values[earlier(lag)])
     return statistics

@@ -17,10 +17,11 @@ from bayeslong.design.frames import Source
 from bayeslong.design.table import Table
 from bayeslong.errors import DataError, InferenceWarning, OptionError
 from bayeslong.models.alr.future import FutureVisits
+from bayeslong.models.alr.origins import Origins
 from bayeslong.models.alr.predicted_visits import read_series
 from bayeslong.models.alr.series import StateSeries, unique_rows
 from bayeslong.models.alr.states import UNKNOWN
-from bayeslong.models.alr.transitions import Covariates, regression_numbers
+from bayeslong.models.alr.transitions import Covariates
 from bayeslong.models.alr.trellis import Trellis, all_paths, path_probabilities
 
 if TYPE_CHECKING:
@@ -32,11 +33,6 @@ ParameterFunction = Callable[[Array], Array]
 _REFUSE_UNDETERMINED = 0.5
 #: It warns of any smaller probability of that which could show in the printed results.
 _WARN_UNDETERMINED = 1e-6
-
-
-def _averaging_matrix(groups: Indices, members: Indices) -> Any:
-    """The matrix that averages over each group, when each unit has the value of row `members`."""
-    return sparse.csr_array((1 / np.bincount(groups)[groups], (groups, members)))
 
 
 def subject_groups(
@@ -69,9 +65,12 @@ def subject_groups(
 
 
 class StateForecast:
-    """The subjects of `new`, or the fitted ones, going on from their last known states."""
+    """The subjects of `new`, or the fitted ones, going on from their last known states.
 
-    def __init__(self, model: "ALR", new: Frame | None, visits: int | None) -> None:
+    `params` are the fit's, at which what cannot be forecast is refused.
+    """
+
+    def __init__(self, model: "ALR", params: Array, new: Frame | None, visits: int | None) -> None:
         self.model, self.new = model, new
         series = model.rows.series if new is None else read_series(model, new, profiles=True)
         panel = series.panel
@@ -83,14 +82,22 @@ class StateForecast:
             series,
             listed if visits is None else whole_number("visits", visits),
         )
-        self.future = FutureVisits.of(
-            model, series, np.arange(len(last_known)), last_known, self.steps
-        )
+        subjects = np.arange(len(last_known))
+        self._future = FutureVisits.of(model, series, subjects, last_known, self.steps)
+        points = model.grid_points(params, int(last_known.max()) + self.steps)
+        self._origins = Origins(model, series, subjects, self._future, points)
+        self._params, self._weights = params, self._origins.weights(params)
+        if (impossible := np.isnan(self._weights)).any():
+            who = panel.subject_of(panel.starts[self._origins.owners[impossible.argmax()]])
+            raise DataError(
+                f"The fit gives probability 0 to the visits of {who}, so it cannot forecast from "
+                "them. Its summary says which states a tier never saw."
+            )
         self.ahead = pd.RangeIndex(1, self.steps + 1, name="ahead")
 
     def _check_undetermined(self, shares: Array) -> None:
-        """Refuse or warn, given each subject's chance of a transition with no estimate."""
-        panel = self.series.panel
+        """Refuse or warn, given each origin's chance of a transition with no estimate."""
+        panel, shares = self.series.panel, np.bincount(self._origins.owners, self._weights * shares)
         who = panel.subject_of(panel.starts[shares.argmax()])
         cause = "needs a coefficient that was dropped as aliased within its tier (see summary())"
         if shares.max() > _REFUSE_UNDETERMINED:
@@ -102,43 +109,48 @@ class StateForecast:
             message = f"With probability {shares.max():.2g}, the future of {who} {cause}."
             warn(f"{message} It was taken as zero.", InferenceWarning)
 
-    def require_determined(self, params: Array) -> None:
-        """Refuse subjects whose very next transition the data do not determine."""
-        next_visit = replace(self.future, covariate_rows=self.future.covariate_rows[:, :1])
+    def simulator(self) -> Callable[[np.random.Generator], Indices]:
+        """What draws each subject's states. Its very next transition must be determined."""
+        origins, params = self._origins, self._params
+        next_visit = replace(origins.future, covariate_rows=origins.future.covariate_rows[:, :1])
         self._check_undetermined(Trellis(next_visit).undetermined_share(params))
+        return lambda rng: origins.draw(self._weights, rng).simulate(params, rng)
 
-    def _trellis(self, params: Array) -> tuple[Trellis, Indices]:
-        patterns, numbers = self.future.patterns()
+    def _trellis(self) -> tuple[Trellis, Indices]:
+        patterns, numbers = self._origins.future.patterns()
         trellis = Trellis(patterns)
-        self._check_undetermined(trellis.undetermined_share(params)[numbers])
+        self._check_undetermined(trellis.undetermined_share(self._params)[numbers])
         return trellis, numbers
 
-    def occupancy(self, params: Array, by: str | None) -> tuple[pd.Index, ParameterFunction]:
+    def occupancy(self, by: str | None) -> tuple[pd.Index, ParameterFunction]:
         """The labels of the average occupancies, and the function that gives them."""
-        trellis, numbers = self._trellis(params)
+        (trellis, numbers), origins = self._trellis(), self._origins
         groups, labels = subject_groups(self.model, self.series, self.new, by)
-        mean = _averaging_matrix(groups, numbers)
+        sizes, groups = np.bincount(groups), groups[origins.owners]
         levels = [*([] if labels is None else [labels]), self.ahead, self.model.state_space.index]
 
         def shares(params: Array) -> Array:
+            mean = sparse.coo_array((origins.weights(params) / sizes[groups], (groups, numbers)))
             each = trellis.occupancy(params)
             return (mean @ each.reshape(len(each), -1)).ravel().clip(0.0, 1.0)
 
         return pd.MultiIndex.from_product(levels), shares
 
-    def paths(self, params: Array) -> pd.DataFrame:
+    def paths(self) -> pd.DataFrame:
         """The probability of each path, for each subject who is not absorbed already."""
-        states = self.model.state_space
-        paths, at_risk = all_paths(states, self.steps), self.future.absorbed_in == UNKNOWN
+        states, owners = self.model.state_space, self._origins.owners
+        paths, at_risk = all_paths(states, self.steps), self._future.absorbed_in == UNKNOWN
         remedy = "Take fewer visits or subjects."
         enforce_limit("DRAW_CELLS", at_risk.sum() * len(paths), "Subjects times paths", remedy)
-        trellis, numbers = self._trellis(params)
+        (trellis, numbers), own = self._trellis(), at_risk[owners]
         probabilities = path_probabilities(
-            trellis.transitions.probabilities(params), trellis.edges(paths)
+            trellis.transitions.probabilities(self._params), trellis.edges(paths)
         )
-        positions = np.searchsorted(trellis.units[trellis.stages[0]], numbers[at_risk])
+        cells = owners[own], np.searchsorted(trellis.units[trellis.stages[0]], numbers[own])
+        mean = sparse.csr_array((self._weights[own], cells), (len(at_risk), len(probabilities)))
         columns = pd.Index([states.text(path) for path in paths], name="path")
-        return pd.DataFrame(probabilities[positions], self.series.panel.subjects[at_risk], columns)
+        subjects = self.series.panel.subjects[at_risk]
+        return pd.DataFrame(mean[at_risk] @ probabilities, subjects, columns)
 
 
 def _covariates_at(model: "ALR", at: Mapping[str, Any], visit: int) -> Covariates:
@@ -156,12 +168,8 @@ def _covariates_at(model: "ALR", at: Mapping[str, Any], visit: int) -> Covariate
         raise OptionError(f"at={dict(at)} has a missing value. Give one, or leave it out.")
     if set(at) == set(covariates):
         return model.estimable_covariates(specified)
-    rows, first_visits = (
-        model.rows,
-        [regression.first_visit for regression in model.process.regressions],
-    )
-    panel = rows.series.panel
-    numbers = regression_numbers(first_visits, np.append(panel.visits[rows.modelled], visit))
+    rows, panel = model.rows, model.rows.series.panel
+    numbers = model.process.regression_numbers(np.append(panel.visits[rows.modelled], visit))
     table = model.table.take(panel.order[rows.modelled[numbers[:-1] == numbers[-1]]])
     fixed = specified.take(np.zeros(len(table), dtype=np.intp)).frame
     return model.estimable_covariates(

@@ -9,18 +9,19 @@ from bayeslong._messages import listing, plural, warn
 from bayeslong._options import enforce_limit
 from bayeslong._typing import Array, Indices
 from bayeslong.errors import DataError, DataWarning
-from bayeslong.models.alr.series import StateSeries, count_before, unique_rows
+from bayeslong.models.alr.missed_visits import set_times
+from bayeslong.models.alr.series import StateSeries, unique_rows
 from bayeslong.models.alr.states import UNKNOWN
 from bayeslong.models.alr.transitions import Covariates, TransitionProcess
 
 if TYPE_CHECKING:
-    from bayeslong.models.alr.model import ALR
+    from bayeslong.models.alr.specification import TransitionModel
 
 _DAYS_A_MONTH = 365.25 / 12
 
 
 def _covariates_ahead(
-    model: "ALR", series: StateSeries, subjects: Indices, visits: Indices
+    model: "TransitionModel", series: StateSeries, subjects: Indices, visits: Indices
 ) -> Covariates:
     """Each subject's covariates at a visit. Where it has none, its latest are carried forward."""
     panel, time = series.panel, model.time
@@ -33,10 +34,7 @@ def _covariates_ahead(
         raise DataError(
             f"There is no row of {who} with all of {listing(model.needed_columns())}. Give one."
         )
-    table, carried = (
-        series.covariates.take(series.covariate_rows[latest]),
-        latest != scheduled,
-    )
+    table, carried = series.covariates_of(latest), latest != scheduled
     varying = [name for name in model.learned["varying"] if name != time]
     if carried.any() and time in model.needed_columns():
         grid, beyond = model.grid, scheduled - rows
@@ -48,10 +46,7 @@ def _covariates_ahead(
         times = panel.times[rows] + beyond * (grid.step or 0) * (
             _DAYS_A_MONTH if grid.months else 1
         )
-        integer = table.frame[time].dtype.kind in "iu" and np.allclose(
-            times, np.rint(times), rtol=0
-        )
-        table.frame[time] = np.rint(times).astype(int) if integer else times
+        set_times(table, time, times)
     if carried.any() and varying:
         warn(
             f"The time-varying {listing(varying)} had no value at {plural(carried.sum(), 'visit')}"
@@ -74,6 +69,8 @@ class FutureVisits:
         The state in which it is already absorbed, or `UNKNOWN`.
     covariate_rows
         Shaped (units, steps): its row of `covariates` at each visit to come; -1 if absorbed.
+    effects
+        Each unit's standardised effect, if it has one.
     """
 
     process: TransitionProcess
@@ -82,12 +79,21 @@ class FutureVisits:
     absorbed_in: Indices
     covariate_rows: Indices
     covariates: Covariates
+    effects: Array | None = None
 
     @classmethod
     def of(
-        cls, model: "ALR", series: StateSeries, subjects: Indices, visits: Indices, steps: int
+        cls,
+        model: "TransitionModel",
+        series: StateSeries,
+        subjects: Indices,
+        visits: Indices,
+        steps: int,
     ) -> "FutureVisits":
-        """The `steps` visits of `subjects` from `visits` on, given their states before those."""
+        """The `steps` visits of `subjects` from `visits` on, given their states before those.
+
+        Only `Origins` allows for states that are not known, and for effects.
+        """
         panel, history = series.panel, model.history
         size = len(subjects) * steps * len(model.designs["mean"].names)
         remedy = "Take fewer visits or fewer subjects."
@@ -97,15 +103,6 @@ class FutureVisits:
         absorbed = begun & (
             series.after_absorption[last] | series.states.absorbs[series.codes[last]]
         )
-        incomplete = count_before(panel, series.codes == UNKNOWN, history.depth - 1)[last] > 0
-        if (
-            unknown := ~absorbed & np.where(begun, incomplete, model.first_modelled_visit > 0)
-        ).any():
-            raise DataError(
-                f"The state {series.states.name!r} of {panel.subject_of(last[unknown.argmax()])} "
-                "is missing at a visit that the next one depends on. Fill it in, or leave the "
-                "subject out."
-            )
         memory = history.recall(panel, series.codes, last)
         memory[begun] = history.advance(memory, visits - 1, series.codes[last])[begun]
         covariate_rows, at_risk = np.full((len(subjects), steps), -1), np.flatnonzero(~absorbed)
@@ -114,6 +111,16 @@ class FutureVisits:
         covariates = _covariates_ahead(model, series, subjects[at_risk].repeat(steps), ahead)
         absorbed_in = np.where(absorbed, series.absorbed_in[subjects], UNKNOWN)
         return cls(model.process, visits, memory, absorbed_in, covariate_rows, covariates)
+
+    def take(self, units: Indices) -> "FutureVisits":
+        """Some units, in this order and perhaps repeated."""
+        visits, memory, absorbed_in, rows = (
+            x[units] for x in (self.visits, self.memory, self.absorbed_in, self.covariate_rows)
+        )
+        effects = None if self.effects is None else self.effects[units]
+        return FutureVisits(
+            self.process, visits, memory, absorbed_in, rows, self.covariates, effects
+        )
 
     def patterns(self) -> tuple["FutureVisits", Indices]:
         """The distinct units, and the number of each unit among them."""
@@ -128,16 +135,10 @@ class FutureVisits:
             else None
         )
         visits = self.visits.clip(0, last_distinct)
-        examples, numbers = unique_rows(
-            np.column_stack([visits, self.absorbed_in, self.memory, covariate_patterns])
-        )
-        fields = (
-            self.visits[examples],
-            self.memory[examples],
-            self.absorbed_in[examples],
-            self.covariate_rows[examples],
-        )
-        return FutureVisits(self.process, *fields, self.covariates), numbers
+        keys = [visits, self.absorbed_in, self.memory, covariate_patterns]
+        keys += [] if self.effects is None else [self.effects]
+        examples, numbers = unique_rows(np.column_stack(keys))
+        return self.take(examples), numbers
 
     def simulate(self, params: Array, rng: np.random.Generator) -> Indices:
         """Random states of each unit at its visits to come."""
@@ -146,8 +147,9 @@ class FutureVisits:
         for step, covariate_rows in enumerate(self.covariate_rows.T):
             at_risk = np.flatnonzero(~process.states.absorbs[current])
             visits = self.visits[at_risk] + step
+            effects = None if self.effects is None else self.effects[at_risk]
             transitions = process.transitions(
-                visits, memory[at_risk], self.covariates[covariate_rows[at_risk]]
+                visits, memory[at_risk], self.covariates[covariate_rows[at_risk]], effects
             )
             codes[:, step] = current
             codes[at_risk, step] = current[at_risk] = transitions.draw(params, rng)

@@ -47,6 +47,10 @@ class LagHistory:
         """The memories once these states have been seen at these visits."""
         return np.column_stack([memory[:, 1:], codes])
 
+    def merged(self, first: Indices, second: Indices) -> Indices:
+        """The memories of all visits, from two in each of which some states were `UNKNOWN`."""
+        return np.maximum(first, second)
+
     def columns(self, visit: int) -> dict[str, str]:
         """The term of each column of the regression that begins at `visit`."""
         return {
@@ -92,7 +96,10 @@ class BonneyHistory:
         if self.history_type == "split":
             return memory + (codes[:, None] == [1, 0])
         updated = True if self.history_type == "sum" else visits[:, None] == np.arange(self.width)
-        return memory + updated * (2 * codes[:, None] - 1)
+        return memory + updated * np.where(codes == UNKNOWN, 0, 2 * codes - 1)[:, None]
+
+    def merged(self, first: Indices, second: Indices) -> Indices:
+        return first + second
 
     def recall(self, panel: Panel, codes: Indices, rows: Indices) -> Indices:
         increments = self.advance(self.initial(len(codes)), panel.visits, codes)

@@ -52,10 +52,11 @@ class TransitionMean(MeanFunction):
 
     def fitted_rows(self) -> FittedRows:
         model, rows = self.model, self.model.rows
-        panel = rows.series.panel
-        in_tier = panel.visits[rows.modelled] >= self._tier.first_visit
-        frame, counts = self._covariates_of(model.table.take(panel.order[rows.modelled[in_tier]]))
-        earlier = zip(self._lags, rows.memory[in_tier].T[::-1], strict=False)
+        panel, chosen = rows.series.panel, rows.modelled[~rows.continues()[rows.seen]]
+        chosen = chosen[panel.visits[chosen] >= self._tier.first_visit]
+        frame, counts = self._covariates_of(model.table.take(panel.order[chosen]))
+        memory = model.history.recall(panel, rows.series.codes, chosen)
+        earlier = zip(self._lags, memory.T[::-1], strict=False)
         states = {name: pd.Categorical.from_codes(codes, model.states) for name, codes in earlier}
         return frame.assign(**states), counts
 
@@ -81,9 +82,11 @@ class TransitionMean(MeanFunction):
         return np.hstack([super().gaps(table), self.rows(table).features @ self._tier.null_space])
 
     def notes(self) -> list[str]:
+        typical = ["They are for a subject whose effect is zero."] * self.model.has_effects
         if not self._lags:
-            return []
+            return typical
         return [
             f"These describe one transition, at visit {self._tier.first_visit + 1} or later. For "
-            "the share of subjects in each state over time, use forecast()."
+            "the share of subjects in each state over time, use forecast().",
+            *typical,
         ]

@@ -4,17 +4,27 @@ Names do not tell: a coefficient of one lag covers visits that a model of two la
 regressions. So the logits themselves are compared, on the fitted rows.
 """
 
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import chain, product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy.linalg import block_diag
 
-from bayeslong._typing import Array, Mask
-from bayeslong.core.embedding import Embedding
+from bayeslong._typing import Array, Indices, Mask
+from bayeslong.core.embedding import Embedding, not_nested
 from bayeslong.core.nesting import Nesting
+from bayeslong.engine.linalg import inverse_root, made_positive
+from bayeslong.engine.newton import Evaluation
 from bayeslong.engine.pointwise import row_blocks
 from bayeslong.errors import OptionError
-from bayeslong.models.alr.series import unique_rows
+from bayeslong.inference.estimate import Estimate
+from bayeslong.models.alr.series import count_before, unique_rows
+from bayeslong.models.alr.states import UNKNOWN
 from bayeslong.models.alr.transitions import Transitions
+from bayeslong.random_effects.nesting import quadrature_doubts
+from bayeslong.random_effects.optimization import observed_information
 
 if TYPE_CHECKING:
     from bayeslong.models.alr.model import ALR
@@ -57,6 +67,34 @@ def _logits(model: "ALR", transitions: Transitions, labels: list[object]) -> tup
     return logits, present
 
 
+def _completions(model: "ALR", depth: float) -> Iterator[Indices]:
+    """The series' states, with the missed ones filled in enough ways to span all their logits.
+
+    A logit is linear in the indicators of the last `depth` states, so it is enough to change one of
+    those at a time.
+    """
+    series, possible, states = model.rows.series, model.process.possible, model.state_space
+    missed, codes = np.flatnonzero(series.codes == UNKNOWN), series.codes.copy()
+    allowed = (
+        possible[series.panel.visits[missed].clip(max=len(possible) - 1)] & ~states.absorbs[:-1]
+    )
+    codes[missed] = allowed.argmax(axis=1)
+    yield codes
+    turns = count_before(series.panel, series.codes == UNKNOWN)[missed] % depth
+    for turn, state in product(np.unique(turns), states.transient[1:]):
+        changed = codes.copy()
+        changed[missed[(turns == turn) & allowed[:, state]]] = state
+        yield changed
+
+
+def _blocks(model: "ALR", codes: Indices, size: int) -> Iterator[Transitions]:
+    """The transitions of the rows at risk, `size` at a time, if the series had these states."""
+    rows, panel = model.rows, model.rows.series.panel
+    visits, memory = panel.visits[rows.rows], model.history.recall(panel, codes, rows.rows)
+    for block in row_blocks(len(visits), size):
+        yield model.process.transitions(visits[block], memory[block], rows.covariates[block])
+
+
 def _inner_products(smaller: "ALR", larger: "ALR") -> tuple[Array, bool]:
     """The Gram matrix of both models' logit derivatives and of the difference of their offsets.
 
@@ -64,11 +102,15 @@ def _inner_products(smaller: "ALR", larger: "ALR") -> tuple[Array, bool]:
     """
     size = len(smaller.layout.names) + len(larger.layout.names) + 1
     gram, same = np.zeros((size, size)), True
-    for rows in row_blocks(larger.nobs, max(_BLOCK_CELLS // (size * len(larger.states)), 1)):
-        ours, present = _logits(larger, larger.rows.transitions_of(rows), larger.states)
-        theirs, present_in_smaller = _logits(
-            smaller, smaller.rows.transitions_of(rows), larger.states
-        )
+    rows = max(_BLOCK_CELLS // (size * len(larger.states)), 1)
+    recoded = np.array([smaller.states.index(state) for state in larger.states])
+    pairs = (
+        zip(_blocks(larger, codes, rows), _blocks(smaller, recoded[codes], rows), strict=True)
+        for codes in _completions(larger, max(smaller.history.depth, larger.history.depth))
+    )
+    for of_larger, of_smaller in chain.from_iterable(pairs):
+        ours, present = _logits(larger, of_larger, larger.states)
+        theirs, present_in_smaller = _logits(smaller, of_smaller, larger.states)
         same &= np.array_equal(present, present_in_smaller)
         theirs[..., -1] -= ours[..., -1]
         both = np.concatenate([ours[..., :-1], theirs], axis=2) * present[..., None]
@@ -79,7 +121,7 @@ def _inner_products(smaller: "ALR", larger: "ALR") -> tuple[Array, bool]:
 
 def _saturated(model: "ALR") -> bool:
     """Whether the model can give any probabilities to each pattern of features that occurs."""
-    batches = model.rows.transitions.informative_batches
+    batches = model.rows.on_grid().transitions.informative_batches
     free = sum(len(unique_rows(x.features)[0]) * (len(x.regression.outcomes) - 1) for x in batches)
     return len(model.layout.names) >= free
 
@@ -90,6 +132,7 @@ def _embedding(smaller: "ALR", larger: "ALR") -> Embedding:
     same_rows = np.array_equal(ours.modelled, theirs.modelled) and np.array_equal(
         larger.state_space.values[ours.codes], smaller.state_space.values[theirs.codes]
     )
+    same_rows = same_rows and np.array_equal(ours.rows, theirs.rows)
     if not same_rows or set(larger.states) != set(smaller.states):
         raise OptionError(
             "These models do not describe the same visits of the same subjects. Fit both to one "
@@ -132,4 +175,26 @@ class ALRNesting(Nesting["ALR"]):
                 f"A {type(smaller).__name__} is not nested in a transition model. For a model with "
                 "no dependence, use ALR with lags=0."
             )
-        return _embedding(smaller, self.model)
+        if (added := self.model.has_effects - smaller.has_effects) < 0:
+            raise not_nested(f"the second lacks its random effects (1 | {smaller.subject})")
+        return replace(_embedding(smaller, self.model), variances=added)
+
+    def null_evaluation(self, null_fit: Any, point: Array, directions: Array) -> Evaluation:
+        """Any standard deviation is profiled out, since effects can stand in for a lag."""
+        if not self.model.has_effects:
+            return super().null_evaluation(null_fit, point, directions)
+        marginal = self.model.effects.marginal(**null_fit.estimate.options)
+        point = np.r_[point, null_fit.estimate.finite[-1]]
+        evaluation, whole = marginal(point), block_diag(directions, 1.0)
+        information = whole.T @ observed_information(marginal, point) @ whole
+        # Far from the maximum, as under a strong effect, the information can be indefinite.
+        if np.isfinite(information).all() and inverse_root(information) is None:
+            information = made_positive(information)
+        shared = information[:-1, -1]
+        profiled = information[:-1, :-1] - np.outer(shared, shared) / information[-1, -1]
+        return Evaluation(evaluation.value, evaluation.gradient[:-1] @ directions, lambda: profiled)
+
+    def ratio_doubts(
+        self, null_estimate: Estimate, estimate: Estimate, statistic: float, df: float
+    ) -> list[str]:
+        return quadrature_doubts(null_estimate, estimate)

@@ -9,6 +9,7 @@ from bayeslong._options import enforce_limit
 from bayeslong._typing import Array
 from bayeslong.errors import OptionError
 from bayeslong.models.alr.forecast import subject_groups
+from bayeslong.models.alr.states import UNKNOWN
 from bayeslong.plots import canvas
 
 if TYPE_CHECKING:
@@ -24,7 +25,7 @@ class Occupancy:
 
     Plain shares would overstate an absorbing state, whose subjects stay while survivors leave the
     study. The observed and the predicted matrices average over the same subjects, so unequal
-    follow-up affects both alike.
+    follow-up affects both alike. A visit that follows a missed one is left out of both.
     """
 
     def __init__(self, model: "ALR", by: str | None) -> None:
@@ -35,7 +36,7 @@ class Occupancy:
         self.shape = (int(groups.max()) + 1, int(visits.max()) + 1, count, count)
         what, remedy = "Groups times visits times transitions", "Use fewer groups."
         enforce_limit("DESIGN_CELLS", np.prod(self.shape, dtype=float), what, remedy)
-        self.later, self.transitions = visits > 0, rows.transitions
+        self.rows, self.later = rows, (visits > 0) & (series.codes[rows.modelled - 1] != UNKNOWN)
         self.observed = np.eye(count)[rows.codes]
         before = rows.modelled[self.later] - 1
         cell = groups[panel.codes[before]], visits[self.later], series.codes[before]
@@ -67,7 +68,7 @@ class Occupancy:
         return np.stack(shares, axis=1).ravel().clip(0.0, 1.0)
 
     def predicted(self, params: Array) -> Array:
-        return self.shares(self.transitions.probabilities(params))
+        return self.shares(self.rows.filter(params).probabilities(params)[self.rows.seen])
 
 
 def plot(table: pd.DataFrame, states: list[Any], axes: Any) -> Any:

@@ -7,22 +7,19 @@ import numpy as np
 
 from bayeslong._messages import plural, warn
 from bayeslong._typing import Array, Frame, Indices
-from bayeslong.design.aliasing import check_estimable
 from bayeslong.design.frames import Source
 from bayeslong.design.grid import Grid
 from bayeslong.design.panel import Panel
 from bayeslong.design.table import Table
 from bayeslong.errors import DataError, InferenceWarning
+from bayeslong.models.alr.filtering import VisitsAtRisk
 from bayeslong.models.alr.fitted_visits import FittedVisits
+from bayeslong.models.alr.missed_visits import with_missed_visits
 from bayeslong.models.alr.series import StateSeries, count_before, follows_gap
 from bayeslong.models.alr.states import UNKNOWN
-from bayeslong.models.alr.transitions import Transitions
 
 if TYPE_CHECKING:
     from bayeslong.models.alr.model import ALR
-
-#: New times are measured in fitted steps, rounded to this many decimals to absorb rounding error.
-_STEP_DECIMALS = 6
 
 
 def _positions_in(part: Table, whole: Table) -> Indices:
@@ -68,6 +65,7 @@ def read_series(model: "ALR", new: Frame, *, profiles: bool = False) -> StateSer
     ]
     covariate_rows = _positions_in(covariates, table)[panel.order]
     series = StateSeries(model.state_space, table, panel, codes, covariates, covariate_rows)
+    steps: Array | Indices = panel.visits
     if panel.sizes.max() > 1:
         fitted_grid, origin = model.grid, schema.origin(model.time)
         spacing = (
@@ -75,63 +73,57 @@ def read_series(model: "ALR", new: Frame, *, profiles: bool = False) -> StateSer
         )
         grid = Grid.of(panel, spacing, model.time, origin)
         steps = grid.steps * ((grid.step or 1.0) / (fitted_grid.step or 1.0))
-        series.refuse_gaps(
-            follows_gap(panel, np.round(steps, _STEP_DECIMALS)), fitted_grid, model.time, origin
-        )
+        after_gap = follows_gap(panel, steps, model.sums_gaps)
+        series.refuse_gaps(after_gap, fitted_grid, model.time, origin, model.gap_remedy)
     series.refuse_returns()
-    return series
+    return with_missed_visits(model, series, steps) if model.sums_gaps else series
 
 
 @dataclass(frozen=True)
 class PredictedVisits:
     """Visits to predict, in the caller's order.
 
-    `transitions` leads into the rows at `positions`. Of the other rows, those whose subjects are
-    already absorbed have that state in `absorbed_in`, and the rest have no prediction.
+    The rows at `positions` are those that are `chosen` among `visits`. Of the other rows, those
+    whose subjects are already absorbed have that state in `absorbed_in`, and the rest have no
+    prediction. `effects` is the option of ``predict``.
     """
 
-    transitions: Transitions
+    visits: VisitsAtRisk
+    chosen: Indices
     positions: Indices
     absorbed_in: Indices
+    effects: str
 
     @classmethod
-    def fitted(cls, rows: FittedVisits) -> "PredictedVisits":
+    def fitted(cls, rows: FittedVisits, effects: str = "predicted") -> "PredictedVisits":
         """The modelled rows of the fitted table."""
-        return cls(
-            rows.transitions, np.argsort(rows.caller_order), np.full(len(rows.codes), UNKNOWN)
-        )
+        positions, absorbed_in = np.argsort(rows.caller_order), np.full(len(rows.codes), UNKNOWN)
+        return cls(rows, rows.seen, positions, absorbed_in, effects)
 
     @classmethod
-    def of(cls, model: "ALR", series: StateSeries) -> "PredictedVisits":
+    def of(cls, model: "ALR", series: StateSeries, effects: str) -> "PredictedVisits":
         """Every row of new `series`."""
-        panel, history = series.panel, model.history
-        history_known = count_before(panel, series.codes == UNKNOWN, history.depth) == 0
-        predictable = (
-            history_known
-            & ~series.after_absorption
-            & (series.covariate_rows >= 0)
-            & (panel.visits >= model.first_modelled_visit)
-        )
-        rows, design = np.flatnonzero(predictable), model.designs["mean"]
-        if design.aliasing is not None:
-            wanted = series.covariates.take(series.covariate_rows[rows])
-            rows = rows[check_estimable(wanted, [design])]
-        covariates = model.covariates(series.covariates.take(series.covariate_rows[rows]))
-        memory = history.recall(panel, series.codes, rows)
-        transitions = model.process.transitions(panel.visits[rows], memory, covariates)
-        if count := int(transitions.undetermined.sum()):
+        learning = model.has_effects and effects == "predicted"
+        panel, visits = series.panel, VisitsAtRisk.predictable(model, series, learning)
+        listed, undetermined = series.listed[visits.rows], visits.on_grid().undetermined
+        if learning:
+            flags = np.isin(np.arange(len(panel.order)), visits.rows[undetermined])
+            undetermined = undetermined | (count_before(panel, flags)[visits.rows] > 0)
+        if count := int((listed & undetermined).sum()):
             warn(
                 f"No prediction for {plural(count, 'row')}, whose history or covariates need a "
                 "coefficient that was dropped as aliased within its tier; see the summary.",
                 InferenceWarning,
             )
+        chosen = np.flatnonzero(listed & ~undetermined)
         absorbed_in = np.where(series.after_absorption, series.absorbed_in[panel.codes], UNKNOWN)
-        return cls(transitions, panel.order[rows], absorbed_in[np.argsort(panel.order)])
+        positions = panel.order[visits.rows[chosen]]
+        return cls(visits, chosen, positions, absorbed_in[series.sorted_positions], effects)
 
     def probabilities(self, params: Array) -> Array:
         """The probability of every state, shaped (rows, states), or NaN for no prediction."""
-        count = len(self.transitions.process.states)
+        count = len(self.visits.series.states)
         probabilities = np.vstack([np.eye(count), np.full(count, np.nan)])[self.absorbed_in]
-        probabilities[self.positions] = self.transitions.probabilities(params)
-        probabilities[self.positions[self.transitions.undetermined]] = np.nan
+        predicted = self.visits.filter(params, self.effects).probabilities(params)
+        probabilities[self.positions] = predicted[self.chosen]
         return probabilities

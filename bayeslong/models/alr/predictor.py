@@ -27,20 +27,26 @@ def _model_logits(process: TransitionProcess, outcomes: Indices) -> tuple[Indice
 
 
 def visit_logits(visits: PredictedVisits, params: Array) -> LinearPredictor:
-    """The logits of `visits`, shaped (rows, K - 1), with their derivatives by `params`."""
-    transitions, process = visits.transitions, visits.transitions.process
+    """The logits of `visits`, shaped (rows, K - 1), with their derivatives by `params`.
+
+    Any effect is zero. A visit that depends on a missed one has no one logit, and gets NaN.
+    """
+    nodes, process = visits.visits.on_grid(), visits.visits.model.process
+    positions = np.full(len(visits.visits.rows), -1)
+    positions[visits.chosen] = visits.positions
+    positions = np.where(visits.visits.continues(), -1, positions)[nodes.histories.owners]
     value = np.full((len(visits.absorbed_in), len(process.states) - 1), np.nan)
     jacobian = np.zeros((*value.shape, len(params)))
     for state in np.flatnonzero(process.states.absorbs):
         value[visits.absorbed_in == state] = _model_logits(process, np.array([state]))[1]
-    for batch in transitions.batches:
-        rows = visits.positions[batch.rows]
+    for batch in nodes.transitions.batches:
+        known = positions[batch.rows] >= 0
+        rows = positions[batch.rows][known]
         numbers, limits = _model_logits(process, batch.regression.outcomes)
         value[rows] = limits
         columns = np.flatnonzero(numbers >= 0)
         cells, numbers = (rows, columns[:, None]), numbers[columns]
-        value[cells] = batch.logits(params)[numbers]
-        jacobian[cells] = batch.logit_jacobian(np.eye(len(params)))[numbers]
-    value[visits.positions[transitions.undetermined]] = np.nan
+        value[cells] = batch.logits(params)[numbers][:, known]
+        jacobian[cells] = batch.logit_jacobian(np.eye(len(params)))[numbers][:, known]
     jacobian[np.isnan(value)] = np.nan
     return LinearPredictor(value, jacobian)

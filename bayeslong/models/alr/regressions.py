@@ -4,37 +4,49 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bayeslong._typing import Indices
 from bayeslong.design import rank
 from bayeslong.errors import DataError
 from bayeslong.models.alr import parameters
 from bayeslong.models.alr.fitted_visits import FittedVisits
-from bayeslong.models.alr.transitions import features, regression_numbers
+from bayeslong.models.alr.states import UNKNOWN
+from bayeslong.models.alr.transitions import features
 
 if TYPE_CHECKING:
-    from bayeslong.models.alr.model import ALR
+    from bayeslong.models.alr.specification import TransitionModel
 
 
-def learn_regressions(model: "ALR", rows: FittedVisits, visits: Indices) -> dict[str, Any]:
-    """The parameters of each regression, given the visit that each modelled row is.
+def learn_regressions(model: "TransitionModel", rows: FittedVisits) -> dict[str, Any]:
+    """The parameters of each regression.
 
     Each visit with fewer earlier ones than the model has lags gets a regression of its own.
     """
-    first = model.first_modelled_visit
+    first, series, name = model.first_modelled_visit, rows.series, model.state_space.name
     last = max(model.options["lags"], 1) if model.history_type == "lags" else first
-    first_visits, drafts = list(range(first, last + 1)), []
-    numbers = regression_numbers(first_visits, visits)
-    for number, visit in enumerate(first_visits):
-        covered = numbers == number
-        x = features(model.history, visit, rows.memory[covered], rows.covariates.matrix[covered])
-        outcomes = np.flatnonzero(np.bincount(rows.codes[covered])).tolist()
-        triangle = rank.triangle(x) / np.sqrt(len(x))
-        drafts.append(parameters.RegressionDraft(visit, outcomes, triangle))
-    if all(len(draft.outcomes) == 1 for draft in drafts):
+    tiers, seen = series.panel.visits.clip(max=last), np.zeros((last + 1, len(series.states)), bool)
+    seen[tiers[rows.modelled], rows.codes] = True
+    counts = seen[first:].sum(axis=1)
+    if not counts.all():
         raise DataError(
-            f"All subjects have the same {model.state_space.name!r} at each modelled visit, so "
-            "the transitions have no finite estimate. Check the column."
+            f"No subject's {name!r} is seen at its visit {first + counts.argmin() + 1}, which has "
+            "coefficients of its own. Use fewer lags, or a longer spacing=."
         )
+    if (counts == 1).all():
+        raise DataError(
+            f"All subjects have the same {name!r} at each modelled visit, so the transitions have "
+            "no finite estimate. Check the column."
+        )
+    histories = rows.histories = rows.histories_of(seen)
+    memory, drafts = histories.memory(model.history, series), []
+    for visit in range(first, last + 1):
+        covered = tiers[rows.rows[histories.owners]] == visit
+        covered &= histories.absorbed_in == UNKNOWN
+        covariates = rows.covariates.matrix[histories.owners[covered]]
+        x = features(model.history, visit, memory[covered], covariates)
+        outcomes, triangle = (
+            np.flatnonzero(seen[visit]).tolist(),
+            rank.triangle(x) / np.sqrt(len(x)),
+        )
+        drafts.append(parameters.RegressionDraft(visit, outcomes, triangle))
     return parameters.learn(
         drafts,
         model.history,

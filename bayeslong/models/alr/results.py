@@ -1,13 +1,14 @@
 """The result of fitting a transition model."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from bayeslong._options import choose, enforce_limit, whole_number
-from bayeslong._typing import Array, Frame, Seed
+from bayeslong._typing import Array, Frame, Indices, Seed
 from bayeslong.errors import OptionError
 from bayeslong.inference import intervals
 from bayeslong.inference.residuals import residuals
@@ -45,7 +46,34 @@ class ALRFit(LikelihoodFit["ALR"]):
             for regression in regressions[:-1]
         }
         headings |= {"Mean": last + ", and the slopes of all visits" * shared, "Cut": "Cutpoints"}
+        headings["Sd"] = "Standard deviation of the subjects' effects"
         return {headings.get(key, key): table for key, table in super()._tables(alpha).items()}
+
+    def _facts(self) -> dict[str, str]:
+        if (points := self.estimate.options.get("quadrature")) is None:
+            return super()._facts()
+        how = "Laplace" if points == 1 else f"adaptive Gauss-Hermite, {points} points"
+        return {"Integration": how} | super()._facts()
+
+    def _wald_limits(self, names: list[str], alpha: float) -> Array:
+        return self.model.components.within_range(names, super()._wald_limits(names, alpha))
+
+    def random_effects(self) -> pd.DataFrame:
+        """Predict each subject's effect, for a formula with ``(1 | subject)``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The conditional modes given all visits, in the column ``Intercept``. It has a row for
+            each subject who has a modelled visit.
+        """
+        model = self.model
+        if not model.has_effects:
+            raise OptionError(
+                f"This model has no effects. Add (1 | {model.subject}) to its formula."
+            )
+        labels = model.effects.labels
+        return pd.DataFrame(self.estimate.private["effects"][0], labels, ["Intercept"], copy=True)
 
     def _with_limits(
         self, quantity: forecast.ParameterFunction, alpha: float, posterior: Posterior | None = None
@@ -74,6 +102,7 @@ class ALRFit(LikelihoodFit["ALR"]):
         interval: str | None = None,
         alpha: float = 0.05,
         state: Any = None,
+        effects: str = "predicted",
     ) -> Any:
         """Predict the state at each visit, given the states seen before it.
 
@@ -85,6 +114,11 @@ class ALRFit(LikelihoodFit["ALR"]):
             default the modelled visits of the fitted table are predicted.
         state : label, optional
             The one state whose probability is wanted.
+        effects : {"predicted", "zero", "average"}, default "predicted"
+            How a subject's effect enters, if the model has one. "predicted" averages over what the
+            subject's earlier visits say about it. Unlike a `GLMM`, it does not use the visit itself
+            or later ones. "zero" gives the typical subject, and "average" the mean over the effects
+            of all subjects.
 
         Returns
         -------
@@ -92,7 +126,7 @@ class ALRFit(LikelihoodFit["ALR"]):
             The probability of the event under binary logits, and otherwise a column for each state.
             With an `interval` it has ``mean``, ``se``, ``lower`` and ``upper``.
         """
-        return self._predict(new, interval, alpha, state=state)
+        return self._predict(new, interval, alpha, state=state, effects=effects)
 
     @explaining_options
     @documented_like(LikelihoodFit.check)
@@ -221,7 +255,7 @@ class ALRFit(LikelihoodFit["ALR"]):
         `visits` are as in `forecast`.
         """
         self.warn_if_unconverged("Each probability")
-        return forecast.StateForecast(self.model, new, visits).paths(self.estimate.finite)
+        return forecast.StateForecast(self.model, self.estimate.finite, new, visits).paths()
 
     def forecast(
         self,
@@ -257,9 +291,8 @@ class ALRFit(LikelihoodFit["ALR"]):
         """
         if posterior is None:
             self.warn_if_unconverged("This forecast")
-        index, shares = forecast.StateForecast(self.model, new, visits).occupancy(
-            self.estimate.finite, by
-        )
+        projection = forecast.StateForecast(self.model, self.estimate.finite, new, visits)
+        index, shares = projection.occupancy(by)
         return pd.DataFrame(self._with_limits(shares, alpha, posterior), index)
 
     def simulate(
@@ -277,17 +310,16 @@ class ALRFit(LikelihoodFit["ALR"]):
         are the visits to come, by subject and visits ``ahead``.
         """
         model, rng = self.model, np.random.default_rng(random_seed)
-        source: Any
+        draw: Callable[[np.random.Generator], Indices]
         if new is None and visits is None:
-            source, index = model.rows, model.table.index
+            draw, index = partial(model.rows.simulate, self.estimate.finite), model.table.index
         else:
-            projection = forecast.StateForecast(model, new, visits)
-            projection.require_determined(self.estimate.finite)
-            source = projection.future
+            projection = forecast.StateForecast(model, self.estimate.finite, new, visits)
+            draw = projection.simulator()
             index = pd.MultiIndex.from_product([projection.series.panel.subjects, projection.ahead])
         size, remedy = whole_number("draws", draws) * len(index), "Use fewer draws, or fewer rows."
         enforce_limit("DRAW_CELLS", size, "Draws times rows", remedy)
-        codes = (source.simulate(self.estimate.finite, rng).ravel() for _ in range(draws))
+        codes = (draw(rng).ravel() for _ in range(draws))
         labels = (model.state_space.labelled(x, model.logit != "nominal") for x in codes)
         return pd.DataFrame(dict(enumerate(labels)), index=index)
 

@@ -1,4 +1,4 @@
-"""A table as a transition model sees it: each subject's unbroken run of visits and states."""
+"""A table as a transition model sees it: each subject's run of visits and states."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,6 +13,9 @@ from bayeslong.design.panel import Panel
 from bayeslong.design.table import Table
 from bayeslong.errors import DataError
 from bayeslong.models.alr.states import UNKNOWN, StateSpace
+
+#: Numbers of steps are rounded to this many decimals, to absorb rounding error.
+_STEP_DECIMALS = 6
 
 
 def unique_rows(columns: Array | Indices) -> tuple[Indices, Indices]:
@@ -37,9 +40,10 @@ class StateSeries:
     Attributes
     ----------
     table
-        The rows, which `panel` sorts.
+        The rows, which `panel` sorts. A visit that is absent from them stands in ``panel.order``
+        as the row that follows it.
     codes
-        The state of each sorted row, which in new data may be `UNKNOWN`.
+        The state of each sorted row, which is `UNKNOWN` at a missed visit or one to come.
     covariates, covariate_rows
         The rows that have every covariate, and where each sorted row is among them (-1 if not).
     """
@@ -66,8 +70,24 @@ class StateSeries:
         absorbed_in[self.panel.codes[entries]] = self.codes[entries]
         return absorbed_in
 
-    def modelled(self, first_visit: int) -> Indices:
-        """The sorted rows that the likelihood describes, if it begins at `first_visit`."""
+    @cached_property
+    def listed(self) -> Mask:
+        """Whether a sorted row is one of the table's."""
+        return np.diff(self.panel.order, append=-1) != 0
+
+    @cached_property
+    def sorted_positions(self) -> Indices:
+        """Where each row of the table is among the sorted rows."""
+        positions = np.empty(len(self.table), np.intp)
+        positions[self.panel.order[self.listed]] = np.flatnonzero(self.listed)
+        return positions
+
+    def covariates_of(self, rows: Indices) -> Table:
+        """The covariates of some sorted `rows`, which must have them."""
+        return self.covariates.take(self.covariate_rows[rows])
+
+    def at_risk(self, first_visit: int) -> Indices:
+        """The sorted rows from `first_visit` on, whose subjects are not known to be absorbed."""
         panel = self.panel
         absorbed_at_entry = (panel.visits == 0) & self.states.absorbs[self.codes]
         return np.flatnonzero(
@@ -75,10 +95,12 @@ class StateSeries:
         )
 
     def with_codes(self, y: Array) -> "StateSeries":
-        """These series with other states, given in the order of the table."""
-        return replace(self, codes=y.astype(np.intp)[self.panel.order])
+        """These series with other states, given for the table's first rows, which are seen."""
+        codes = self.codes.copy()
+        codes[self.sorted_positions[: len(y)]] = y
+        return replace(self, codes=codes)
 
-    def _time_text(self, row: int | np.integer, time: str, origin: pd.Timestamp | None) -> str:
+    def time_text(self, row: int | np.integer, time: str, origin: pd.Timestamp | None) -> str:
         value = self.panel.times[row]
         if origin is None:
             return f"{time} = {value:.10g}"
@@ -101,7 +123,13 @@ class StateSeries:
             )
 
     def refuse_gaps(
-        self, after_gap: Mask, grid: Grid, time: str, origin: pd.Timestamp | None, missing: int = 0
+        self,
+        after_gap: Mask,
+        grid: Grid,
+        time: str,
+        origin: pd.Timestamp | None,
+        remedy: str,
+        missing: int = 0,
     ) -> None:
         """Refuse a visit missed before absorption; `after_gap` marks the rows that follow one."""
         if not (after_gap := after_gap & ~self.after_absorption).any():
@@ -113,14 +141,15 @@ class StateSeries:
         rank = "" if grid.step is None else ", or pass spacing='rank' to count only the visits made"
         raise DataError(
             f"A visit is missed: {self.panel.subject_of(row)} has a gap between "
-            f"{self._time_text(row - 1, time, origin)} and "
-            f"{self._time_text(row, time, origin)}, where a step is "
+            f"{self.time_text(row - 1, time, origin)} and "
+            f"{self.time_text(row, time, origin)}, where a step is "
             f"{grid.describe()} ({plural(count, 'subject')} in all).{dropped} A lag cannot cross a "
-            "gap. Fill in the visit, keep only the visits before it, give those after it a new "
-            f"subject id{rank}."
+            "gap. Fill in the visit, keep only the visits before it, give those after it "
+            f"a new subject id{rank}.{remedy}"
         )
 
 
-def follows_gap(panel: Panel, steps: Array | Indices) -> Mask:
-    """Whether each sorted row is other than one step after its subject's last."""
-    return (np.diff(steps, prepend=0) != 1) & (panel.visits > 0)
+def follows_gap(panel: Panel, steps: Array | Indices, summed: bool) -> Mask:
+    """Whether a sorted row is not one step after the last, or if gaps are `summed`, whole steps."""
+    moves = np.diff(steps, prepend=0).round(_STEP_DECIMALS)
+    return (moves % 1 != 0 if summed else moves != 1) & (panel.visits > 0)

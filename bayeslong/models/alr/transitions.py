@@ -49,6 +49,12 @@ class VisitRegression:
         """One of the ``"tiers"`` of `parameters.learn`, whose keys saved files share."""
         return cls(*(stored[key] for key in ("visit", "outcomes", "places", "signs", "blind")))
 
+    def positions(self, codes: Indices) -> Indices:
+        """Where each state is among the `outcomes`, or -1."""
+        positions = np.full(max(codes.max(initial=0), self.outcomes.max()) + 1, -1)
+        positions[self.outcomes] = np.arange(len(self.outcomes))
+        return positions[codes]
+
     def coefficients(self, params: Array) -> Array:
         """Shaped (logits, features, ...), from `params` with the parameters on its first axis."""
         padded = np.concatenate([params, np.zeros((1, *params.shape[1:]))])
@@ -62,13 +68,8 @@ class Covariates:
     matrix: Array
     offset: Array
 
-    def __getitem__(self, rows: Indices) -> "Covariates":
+    def __getitem__(self, rows: Indices | slice) -> "Covariates":
         return Covariates(self.matrix[rows], self.offset[rows])
-
-
-def regression_numbers(first_visits: list[int], visits: Indices) -> Indices:
-    """Which regression covers each of `visits`; -1 for a visit that is not modelled."""
-    return np.searchsorted(first_visits, visits, side="right") - 1
 
 
 def features(history: History, visit: int, memory: Indices, matrix: Array) -> Array:
@@ -81,19 +82,26 @@ def features(history: History, visit: int, memory: Indices, matrix: Array) -> Ar
 
 @dataclass(frozen=True)
 class TransitionBatch:
-    """The `rows` that one regression covers. `offset` has the sign with which it enters."""
+    """The `rows` that one regression covers. `offset` and `effects` have their logits' sign.
+
+    Subjects' standardised `effects` enter as a covariate does. Their coefficient is the last
+    parameter, which is their standard deviation.
+    """
 
     regression: VisitRegression
     rows: Indices
     features: Array
     offset: Array
+    effects: Array | None = None
 
     def logits(self, params: Array) -> Array:
-        return self.regression.coefficients(params) @ self.features.T + self.offset
+        logits = self.regression.coefficients(params) @ self.features.T + self.offset
+        return logits if self.effects is None else logits + params[-1] * self.effects
 
     def logit_jacobian(self, directions: Array) -> Array:
         """The logits' derivatives along each column of `directions`: (logits, rows, columns)."""
-        return self.features @ self.regression.coefficients(directions)
+        fixed = self.features @ self.regression.coefficients(directions)
+        return fixed if self.effects is None else fixed + np.outer(self.effects, directions[-1])
 
 
 @dataclass(frozen=True)
@@ -114,22 +122,29 @@ class TransitionProcess:
         """The code of the state against which binary and nominal logits are taken."""
         return next(int(x.outcomes[0]) for x in self.regressions if len(x.outcomes) > 1)
 
+    @cached_property
+    def possible(self) -> Mask:
+        """The states that each visit can give, up to the first visit of the last regression."""
+        possible = np.zeros((self.regressions[-1].first_visit + 1, len(self.states)), dtype=bool)
+        for regression in self.regressions:
+            possible[regression.first_visit, regression.outcomes] = True
+        return possible
+
+    def regression_numbers(self, visits: Indices) -> Indices:
+        """Which regression covers each of `visits`; -1 for a visit that is not modelled."""
+        return np.searchsorted([x.first_visit for x in self.regressions], visits, side="right") - 1
+
     def transitions(
-        self, visits: Indices, memory: Indices, covariates: Covariates
+        self, visits: Indices, memory: Indices, covariates: Covariates, effects: Array | None = None
     ) -> "Transitions":
         """The transitions of subjects who come to these modelled `visits` with these memories."""
         self.history.require(visits)
-        numbers, batches = (
-            regression_numbers([regression.first_visit for regression in self.regressions], visits),
-            [],
-        )
+        numbers, sign, batches = self.regression_numbers(visits), self.logits.sign, []
         for number, regression in enumerate(self.regressions):
             if len(rows := np.flatnonzero(numbers == number)):
-                subset = covariates[rows]
+                subset, own = covariates[rows], None if effects is None else sign * effects[rows]
                 matrix = features(self.history, regression.first_visit, memory[rows], subset.matrix)
-                batches.append(
-                    TransitionBatch(regression, rows, matrix, self.logits.sign * subset.offset)
-                )
+                batches.append(TransitionBatch(regression, rows, matrix, sign * subset.offset, own))
         return Transitions(self, len(visits), batches)
 
 
@@ -173,13 +188,14 @@ class Transitions:
             probabilities[batch.rows[:, None], batch.regression.outcomes] = by_outcome.T
         return probabilities
 
-    def scores(self, params: Array, jacobians: list[Array]) -> tuple[Array, Array]:
-        """The probabilities, and the derivatives of their logs, shaped (size, states, parameters).
+    def jacobians(self, directions: Array) -> list[Array]:
+        """The `logit_jacobian` of each informative batch."""
+        return [batch.logit_jacobian(directions) for batch in self.informative_batches]
 
-        `jacobians` holds the `logit_jacobian` of each informative batch.
-        """
+    def scores(self, params: Array, jacobians: list[Array], width: int) -> tuple[Array, Array]:
+        """The probabilities, and the derivatives of their logs, shaped (size, states, width)."""
         probabilities = self._certain()
-        scores = np.zeros((*probabilities.shape, len(params)))
+        scores = np.zeros((*probabilities.shape, width))
         for batch, jacobian in zip(self.informative_batches, jacobians, strict=True):
             cells = batch.rows[None, :], batch.regression.outcomes[:, None]
             probabilities[cells], scores[cells] = self.process.logits.scores(

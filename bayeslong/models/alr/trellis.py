@@ -74,7 +74,9 @@ class Trellis:
             units, memory = units[parents[examples]], memory[examples]
         self.units, visits, memory, covariate_rows = map(np.concatenate, zip(*nodes, strict=True))
         self.children = np.concatenate(children)
-        self.transitions = process.transitions(visits, memory, future.covariates[covariate_rows])
+        effects = None if future.effects is None else future.effects[self.units]
+        covariates = future.covariates[covariate_rows]
+        self.transitions = process.transitions(visits, memory, covariates, effects)
 
     def joint_probabilities(self, params: Array) -> Array:
         """The probability of coming to each node and going on to each state."""

@@ -9,10 +9,11 @@ from bayeslong.design.events import event_note
 from bayeslong.design.panel import subjects_fact
 from bayeslong.models.alr import parameters
 from bayeslong.models.alr.series import StateSeries
+from bayeslong.models.alr.states import UNKNOWN
 from bayeslong.models.alr.transitions import VisitRegression
 
 if TYPE_CHECKING:
-    from bayeslong.models.alr.model import ALR
+    from bayeslong.models.alr.specification import TransitionModel
 
 _HISTORIES = {
     "sum": "the sum of 2y - 1 over earlier visits",
@@ -21,7 +22,7 @@ _HISTORIES = {
 }
 
 
-def facts(model: "ALR") -> dict[str, str]:
+def facts(model: "TransitionModel") -> dict[str, str]:
     """What the head of a summary adds for a transition model."""
     states, kind = model.state_space, model.history_type
     labels = [f"{x}{' (absorbing)' * (x in states.absorbing)}" for x in states.labels]
@@ -36,7 +37,7 @@ def facts(model: "ALR") -> dict[str, str]:
     }
 
 
-def visits_covered(model: "ALR", regression: VisitRegression) -> str:
+def visits_covered(model: "TransitionModel", regression: VisitRegression) -> str:
     """The visits of a regression, such as "visit 3 and later"."""
     later = (
         regression is model.process.regressions[-1]
@@ -45,7 +46,7 @@ def visits_covered(model: "ALR", regression: VisitRegression) -> str:
     return f"visit {regression.first_visit + 1}" + " and later" * later
 
 
-def summary_notes(model: "ALR", series: StateSeries) -> list[str]:
+def summary_notes(model: "TransitionModel", series: StateSeries) -> list[str]:
     states = model.state_space
     reference = states.labels[model.process.reference]
     if model.logit == "ordinal":
@@ -58,10 +59,20 @@ def summary_notes(model: "ALR", series: StateSeries) -> list[str]:
         notes.append(f"Left out, because they never occur: the states {listing(unused)}.")
     if count := int(series.after_absorption.sum()):
         notes.append(f"Not modelled, as they follow absorption: {plural(count, 'row')}.")
+    if count := int((series.codes == UNKNOWN).sum()):
+        notes.append(
+            f"The likelihood sums over the unseen states at {plural(count, 'missed visit')}, "
+            "which assumes that they are missing at random."
+        )
+    if model.has_effects and model.first_modelled_visit:
+        notes.append(
+            "Given the covariates, a subject's effect is taken to be unrelated to its first state. "
+            "To relax that, add the first state as a covariate."
+        )
     return notes + parameters.dropped_note(model.learned["parameters"]) + absences(model)
 
 
-def absences(model: "ALR") -> list[str]:
+def absences(model: "TransitionModel") -> list[str]:
     """A sentence for each regression in whose visits a possible state never occurs."""
     states, notes = model.state_space, []
     for regression in model.process.regressions:
@@ -76,10 +87,11 @@ def absences(model: "ALR") -> list[str]:
     return notes
 
 
-def unseen_transitions(model: "ALR") -> list[str]:
+def unseen_transitions(model: "TransitionModel") -> list[str]:
     """The transitions that never occur, between states that are otherwise left and entered."""
     rows, states = model.rows, model.state_space
     later = rows.modelled[rows.series.panel.visits[rows.modelled] > 0]
+    later = later[rows.series.codes[later - 1] != UNKNOWN]
     counts = np.zeros((len(states), len(states)))
     np.add.at(counts, (rows.series.codes[later - 1], rows.series.codes[later]), 1)
     unseen = (counts == 0) & counts.any(axis=1)[:, None] & counts.any(axis=0)

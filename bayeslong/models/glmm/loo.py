@@ -19,7 +19,7 @@ from bayeslong.random_effects.design import GroupingFactor, RandomEffectsDesign
 from bayeslong.random_effects.groups import flat_labels
 from bayeslong.random_effects.model import MixedModel
 from bayeslong.random_effects.modes import ConditionalMode, ScaledDesign, find_mode
-from bayeslong.random_effects.quadrature import nodes
+from bayeslong.random_effects.quadrature import laplace_by_level, log_correction
 
 #: Quadrature points along each axis, by the number of effects of a level.
 _POINTS = {1: 11, 2: 5, 3: 3, 4: 3}
@@ -96,18 +96,14 @@ class _Integration:
         (factor,) = solution.mode.precision.design.random_design.factors
         if self.exact or factor.width not in _POINTS:
             return np.zeros(factor.levels)
-        rule = nodes(solution.mode, solution.density.logp, _POINTS[factor.width])
-        return np.log(sum(x.mass for x in rule))
+        return log_correction(solution.mode, solution.density.logp, _POINTS[factor.width])
 
     def by_level(self, params: Array, effects: Mapping[str, Array]) -> Array | None:
         """For one factor, the log-likelihoods (draws, levels), or None if some have no mode."""
         if (solution := self.solve(params, effects)) is None:
             return None
-        mode = solution.mode
-        (factor,) = mode.precision.design.random_design.factors
-        own = np.log(mode.precision.sparse.diagonal) + 0.5 * mode.u**2
-        logs = np.bincount(factor.codes, mode.logp) - own.reshape(factor.levels, -1).sum(axis=1)
-        return (logs + self.correction(solution)).reshape(len(params), -1)
+        logs = laplace_by_level(solution.mode) + self.correction(solution)
+        return logs.reshape(len(params), -1)
 
 
 def _stacks(model: MixedModel, draws: int) -> list[slice]:

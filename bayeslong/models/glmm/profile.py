@@ -10,31 +10,18 @@ from dataclasses import replace
 import numpy as np
 
 from bayeslong._typing import Array
-from bayeslong.engine.newton import Evaluation, Objective, Optimum, maximize
 from bayeslong.errors import EstimationError
 from bayeslong.inference.estimate import Estimate
-from bayeslong.inference.profile import Profile, bounded_crossing, crossing
-from bayeslong.random_effects import optimization
+from bayeslong.inference.profile import bounded_crossing, crossing
 from bayeslong.random_effects.components import VarianceComponents
 from bayeslong.random_effects.model import MixedModel
+from bayeslong.random_effects.profile import MarginalProfile
 
-#: The Newton decrement at which a search stops, which is about the error of the statistic.
-_TOLERANCE = 1e-9
-#: Within two standard errors of a maximum, BFGS updates replace the costly curvature.
-_BFGS_DECREMENT = 4.0
-#: A gradient is negligible under this, for a step of one plausible standard deviation of effects.
-_NEGLIGIBLE_GRADIENT = 1e-2
-#: Below this log or logit the likelihood is too flat in an optional part for a search to start.
-_FLAT_PREDICTOR = -12.0
 #: For a parameter estimated at minus infinity: a stand-in for that, and the first limit tried.
 _MINUS_INFINITY, _FIRST_UPPER_LIMIT = -25.0, -18.0
-#: The first step from a standard deviation is this share of it, or of a plausible one if it is 0.
-_SD_STEP = 0.3
-#: Near a boundary a standard error is too long a first step, so it moves a predictor at most this.
-_MAX_FIRST_STEP = 3.0
 
 
-class _MixedProfile(Profile):
+class _MixedProfile(MarginalProfile):
     """The profile of `name` in the objective of `estimate`, in the basis of `components`."""
 
     def __init__(
@@ -56,32 +43,7 @@ class _MixedProfile(Profile):
         likelihood = model.likelihood.without(
             *(x for x in absent if name not in layout.parts[x].names)
         )
-        self.layout = fitter.layout_of(likelihood)
-        self.marginal = marginal = fitter.marginal(likelihood, reml, quadrature)
-        self.scale = optimization.variance_scale(marginal, fitter.start.parts)
-        self.negligible_gradient = _NEGLIGIBLE_GRADIENT / self.scale
-        penalty, start = fitter.penalty(marginal), fitter.starting_point(marginal)
-        solution = optimization.maximize_marginal(marginal, start, penalty)
-        if solution is None:
-            raise EstimationError("The profile could not be started. Use method='wald'.")
-
-        def objective(point: Array) -> Evaluation:
-            return marginal(point) if penalty is None else marginal(point) + penalty(point)
-
-        super().__init__(objective, solution.optimum.value)
-        self.point = solution.point
-        self._start = optimization.move_off_zero(marginal, self.point, self.scale)
-        for part in likelihood.optional:
-            where = marginal.slices[part]
-            if marginal.arrays.predictor(part, self._start[where]).max() < _FLAT_PREDICTOR:
-                self._start[where] = start[where]
-
-    def starts(self, row: Array, value: float) -> list[Array]:
-        return [self._start]
-
-    def search(self, plane: Objective, directions: Array) -> Optimum:
-        start = np.zeros(directions.shape[1])
-        return maximize(plane, start, tolerance=_TOLERANCE, secant_below=_BFGS_DECREMENT)
+        super().__init__(fitter, fitter.marginal(likelihood, reml, quadrature))
 
 
 def _rotated(
@@ -118,10 +80,7 @@ def _sd_limits(
     model: MixedModel, estimate: Estimate, name: str, effect: int, cutoff: float
 ) -> tuple[float, float]:
     profile, (row,) = _triangle_profile(model, estimate, name, [effect])
-    sd, statistic = estimate.values[estimate.names.index(name)], profile.statistic(row, cutoff)
-    first_step = _SD_STEP * max(sd, _SD_STEP * profile.scale * np.linalg.norm(row))
-    upper = crossing(statistic, cutoff, first_step, sd)
-    return bounded_crossing(statistic, cutoff, 0.0, sd), upper
+    return profile.sd_limits(row, estimate.values[estimate.names.index(name)], cutoff)
 
 
 def _correlation_limits(
@@ -150,18 +109,12 @@ def _coefficient_limits(
     if np.isnan(estimate.values[index]):
         return -np.inf, np.inf
     profile = _MixedProfile(model, estimate, name, model.components)
-    count, layout = profile.marginal.cholesky_entries.start, profile.layout
-    row = np.zeros(profile.marginal.size)
-    row[:count] = layout.transform[layout.names.index(name)][len(layout.names) - count :]
+    row = profile.row_of(name)
     if np.isinf(estimate.values[index]):
         first_step = _FIRST_UPPER_LIMIT - _MINUS_INFINITY
         upper = crossing(profile.statistic(row, cutoff), cutoff, first_step, _MINUS_INFINITY)
         return -np.inf, upper
-    first_step = min(
-        np.sqrt(cutoff) * np.linalg.norm(estimate.root[index]),
-        _MAX_FIRST_STEP * np.linalg.norm(row) * max(profile.scale, 1.0),
-    )
-    return profile.limits(row, cutoff, float(row @ profile.point), first_step)
+    return profile.coefficient_limits(row, float(np.linalg.norm(estimate.root[index])), cutoff)
 
 
 def limits(model: MixedModel, estimate: Estimate, name: str, cutoff: float) -> tuple[float, float]:
