@@ -1,4 +1,4 @@
-"""Transition models: the score tests of check(), anova, and intervals."""
+"""Transition models: the score tests of check(), anova, intervals, gaps and subject effects."""
 
 from functools import partial
 
@@ -8,11 +8,12 @@ from scipy import special
 
 import bayeslong as bl
 from validation._outcomes import RESAMPLED, interval, nested
-from validation.harness import Case, Coverage, Level, Power
+from validation.harness import Bias, Case, Coverage, Level, Power
 
 KEYS = {"subject": "subject", "time": "visit"}
 HANSEN = KEYS | {"logit": "ordinal", "absorbing": -1}
 CHECKS = ("further lag", "change over visits", "proportional odds")
+SD = "sd~subject|Intercept"
 TESTS = ("score", "wald", "lr")
 
 #: Hansen's moderate parameters give this risk by the fourth visit, over the balanced starts.
@@ -35,8 +36,45 @@ def chain(subjects=400, visits=4, cuts=(0.5,), fault=0.0, random_seed=None):
     return pd.DataFrame({"subject": subject, "visit": visit, "x": x.ravel(), "y": y.ravel()})
 
 
-def hansen(data, lags=2):
-    return bl.ALR("y ~ V + W", data, **HANSEN, lags=lags).fit()
+def with_missed_visits(random_seed=None):
+    """Six visits, of which a subject misses half after being seen in state 2, and else a fifth."""
+    rng = np.random.default_rng(random_seed)
+    data = chain(visits=6, cuts=(0.0, 1.5), random_seed=rng)
+    y = data["y"].to_numpy(float, copy=True).reshape(-1, 6)
+    last = y[:, 0].copy()
+    for states in y.T[1:]:
+        missed = rng.random(len(y)) < np.where(last == 2, 0.5, 0.2)
+        last, states[missed] = np.where(missed, last, states), np.nan
+    return data.assign(y=pd.array(y.ravel(), "Int64"))
+
+
+def hansen(data, lags=2, effects=False):
+    return bl.ALR("y ~ V + W" + " + (1 | subject)" * effects, data, **HANSEN, lags=lags).fit()
+
+
+def gaps(data):
+    fit = bl.ALR("y ~ x", data, **KEYS, logit="ordinal", gaps="sum").fit()
+    closed = bl.ALR("y ~ x", data.dropna(), **KEYS, logit="ordinal", spacing="rank").fit()
+    return fit.check().tests | {
+        "slope": interval(fit, "x", 0.7),
+        "lag": interval(fit, "lag1[T.2]", 2.0),
+        "lag, ignoring the gaps": interval(closed, "lag1[T.2]", 2.0),
+    }
+
+
+def unit_effects(data, checks=False):
+    fit = hansen(data, effects=True)
+    tests = fit.check().tests if checks else {"paths": bl.gof.path_chi2(fit)}
+    return tests | {"SD": interval(fit, SD, 1.0), "V": interval(fit, "V", 1.8)}
+
+
+def variance(data):
+    fit = hansen(data, effects=True)
+    return {"variance": bl.anova(hansen(data), fit), "paths": bl.gof.path_chi2(fit)}
+
+
+def effects_for_a_lag(data):
+    return {"paths": bl.gof.path_chi2(hansen(data, lags=1, effects=True))}
 
 
 def checks_and_intervals(data):
@@ -65,6 +103,7 @@ def faults(data):
 
 
 THREE_STATES, LAGS = partial(chain, cuts=(0.0, 1.5)), [f"two lags: {test}" for test in TESTS]
+RECOVERY = [target(name) for name in ("SD", "V") for target in (Bias, Coverage)]
 CASES = [
     Case(
         "Two lags, moderate, n = 400",
@@ -92,6 +131,47 @@ CASES = [
         faults,
         [*map(Power, (*CHECKS, *LAGS, "nominal logits"))],
         {"fault": 0.2},
+        smoke=1,
+    ),
+    Case(
+        "Visits missed at random, n = 400",
+        with_missed_visits,
+        gaps,
+        [
+            *(target(name) for name in ("slope", "lag") for target in (Bias, Coverage)),
+            Bias("lag, ignoring the gaps", known="the wrong analysis, for comparison"),
+            *map(Level, CHECKS),
+        ],
+    ),
+    Case(
+        "Subject effects of SD 1, n = 400",
+        bl.simulate.transitions,
+        partial(unit_effects, checks=True),
+        [*map(Level, ("paths", *CHECKS)), *RECOVERY],
+        {"intercept_sd": 1.0},
+        smoke=1,
+    ),
+    Case(
+        "Subject effects of SD 1, n = 2000",
+        bl.simulate.transitions,
+        unit_effects,
+        [Level("paths"), *RECOVERY],
+        {"subjects": 2000, "intercept_sd": 1.0},
+        smoke=1,
+    ),
+    Case(
+        "Subject effects fitted where there are none, n = 400",
+        bl.simulate.transitions,
+        variance,
+        [Level("variance"), Level("paths")],
+        smoke=1,
+    ),
+    Case(
+        "Subject effects of SD 1 and one lag too few, mild, n = 400",
+        bl.simulate.transitions,
+        effects_for_a_lag,
+        [Power("paths")],
+        {"parameters": "mild", "intercept_sd": 1.0},
         smoke=1,
     ),
 ]

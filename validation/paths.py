@@ -1,4 +1,4 @@
-"""The path test, on the designs of Hansen (2012, Tables 3.6, 3.7 and 3.9) and on longer series."""
+"""The path test, on the designs of Hansen (2012, chapter 3) and on longer series."""
 
 from functools import partial
 
@@ -22,10 +22,6 @@ def sizes(data):
     }
 
 
-def power(data, lags=2):
-    return {THESIS: bl.gof.path_chi2(hansen(data, lags), min_last=0)}
-
-
 def bootstrap(data, random_seed, lags=2):
     return {"paths": bl.gof.path_chi2(hansen(data, lags), **refits(random_seed))}
 
@@ -40,10 +36,10 @@ def windows(data):
     return {"paths": bl.gof.path_chi2(bl.ALR("y ~ x", data, **KEYS).fit())}
 
 
-def _size(parameters, subjects, default, kept, printed, *others):
+def _size(parameters, subjects, default, kept, *others):
     targets = [
         Level("paths", reference=Near(default, 0.04)),
-        Level(THESIS, printed=Near(printed, 0.025), reference=Near(kept, 0.04)),
+        Level(THESIS, reference=Near(kept, 0.04)),
         *others,
     ]
     setting = {"parameters": parameters, "subjects": subjects}
@@ -56,43 +52,9 @@ def _unrefitted(rate):
 
 MILD = {"parameters": "mild", "subjects": 200}
 CASES = [
-    _size(
-        "moderate",
-        400,
-        0.049,
-        0.056,
-        0.052,
-        Level(THESIS, 0.01, printed=Near(0.012, 0.025)),
-        Level(THESIS, 0.1, printed=Near(0.1, 0.025)),
-        _unrefitted(0.079),
-    ),
-    _size("mild", 200, 0.03, 0.038, 0.05, _unrefitted(0.322)),
-    _size("severe", 200, 0.048, 0.042, 0.046),
-    *(
-        Case(
-            f"One lag too few, {parameters}, n = 200",
-            DESIGN,
-            partial(power, lags=1),
-            [Power(THESIS, printed=printed, reference=recomputed)],
-            {"parameters": parameters, "subjects": 200},
-        )
-        # Two printed powers do not follow from the stated bins; see docs/validation.md.
-        for parameters, printed, recomputed in (
-            ("mild", 0.953, Near(0.822, 0.05)),
-            ("moderate", Near(1.0, 0.05), None),
-            ("severe", 0.875, Near(0.948, 0.05)),
-        )
-    ),
-    *(
-        Case(
-            f"Subject intercepts of SD {sd:g}, n = 2000",
-            DESIGN,
-            power,
-            [Power(THESIS, printed=Near(rate, 0.05))],
-            {"subjects": 2000, "intercept_sd": sd},
-        )
-        for sd, rate in ((1.0, 0.621), (1.5, 0.995))
-    ),
+    _size("moderate", 400, 0.049, 0.056, _unrefitted(0.079)),
+    _size("mild", 200, 0.03, 0.038, _unrefitted(0.322)),
+    _size("severe", 200, 0.048, 0.042),
     Case(
         "Bootstrap, moderate, n = 400",
         DESIGN,

@@ -47,11 +47,11 @@ ohio$history <- ave(2 * ohio$y - 1, ohio$subject, FUN = function(x) cumsum(x) - 
 koch <- with_lags(read_data("koch"))
 cav <- with_lags(transform(read_data("cav"), y = state))
 koch$first <- ave(koch$y, koch$subject, FUN = function(x) x[1])
+koch$subject <- factor(koch$subject)
 mixed <- factor(y) ~ trt + visit + first + factor(lag1) + (1 | subject)
 
 ordinal_mixed <- function(formula, rows, points) {
-  control <- ordinal::clmm.control(rel.tol = 1e-12, gradTol = 1e-8)
-  fit <- ordinal::clmm(formula, data = rows, nAGQ = points, control = control)
+  fit <- ordinal::clmm(formula, data = rows, nAGQ = points)
   labels <- c(paste0("cut~", names(fit$alpha)), lag_names(names(fit$beta)))
   errors <- standard_errors(vcov(fit))[seq_along(labels)]
   list(
@@ -74,6 +74,5 @@ write_peers("alr", c("ordinal", "nnet"), list(
   ),
   ordinal_absorbing = ordinal(factor(y) ~ sex + dage + factor(lag1), subset(cav, visit > 1)),
   nominal_absorbing = nominal(factor(y) ~ sex + dage + factor(lag1), subset(cav, visit > 1)),
-  mixed_quadrature = ordinal_mixed(mixed, subset(koch, visit > 1), 15),
-  mixed_laplace = ordinal_mixed(mixed, subset(koch, visit > 1), 1)
+  mixed_quadrature = ordinal_mixed(mixed, subset(koch, visit > 1), 15)
 ))

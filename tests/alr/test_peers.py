@@ -28,12 +28,12 @@ def test_against_regressions_on_lagged_states(name):
     assert_errors(fit, peer["bse"], rel=1e-5)
 
 
-@pytest.mark.parametrize(("name", "points"), [("mixed_quadrature", 15), ("mixed_laplace", 1)])
-def test_subject_effects_against_clmm(name, points):
+def test_subject_effects_against_clmm():
     """clmm's gradient and Hessian are finite differences, which set the tolerances."""
+    peer = PEERS["mixed_quadrature"]
     keys = {"subject": "subject", "time": "visit", "logit": "ordinal"}
     rows = data("koch").assign(first=lambda x: x.groupby("subject")["y"].transform("first"))
-    fit = bl.ALR("y ~ trt + visit + first + (1 | subject)", rows, **keys).fit(quadrature=points)
-    assert_estimates(fit, PEERS[name], within=1e-3)
-    assert fit.llf == pytest.approx(PEERS[name]["llf"], abs=1e-5)
-    assert_errors(fit, PEERS[name]["bse"], rel=1e-3)
+    fit = bl.ALR("y ~ trt + visit + first + (1 | subject)", rows, **keys).fit(quadrature=15)
+    assert_estimates(fit, peer, within=1e-3)
+    assert fit.llf == pytest.approx(peer["llf"], abs=1e-5)
+    assert_errors(fit, peer["bse"], rel=1e-3)

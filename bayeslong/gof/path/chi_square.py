@@ -13,10 +13,11 @@ from bayeslong._options import whole_number
 from bayeslong._typing import Array, Seed
 from bayeslong.engine.resample import Resampled, resample
 from bayeslong.errors import EstimationError, InferenceWarning, OptionError
+from bayeslong.gof.applicability import require_fit
 from bayeslong.gof.path.bins import SMALLEST_COUNT, pearson
 from bayeslong.gof.path.path_table import PathSection, PathTable, PoolingRules
 from bayeslong.gof.path.stretches import Stretches, scheduled, stratify
-from bayeslong.models.alr import ALRFit
+from bayeslong.models.alr import ALR, ALRFit
 from bayeslong.models.alr.series import unique_rows
 from bayeslong.models.alr.trellis import path_count
 from bayeslong.results.signatures import documented_like
@@ -147,8 +148,7 @@ def path_chi2(
     >>> test.n_bins, test.n_rows, test.rank, test.df
     (0, 0, 0, 0)
     """
-    if not isinstance(fit, ALRFit):
-        raise OptionError(f"path_chi2 takes the fit of an ALR, not a {type(fit).__name__}.")
+    require_fit(fit, "path_chi2", [ALR])
     rules = PoolingRules(
         whole_number("row_threshold", row_threshold, 0),
         _count_option("cutoff", cutoff, zero=False),
@@ -206,6 +206,7 @@ def path_chi2(
         df,
         finding="paths that the model does not explain",
         symbol="X2",
+        failure=fit.failure,
         notes=[f"Its table has {plural(bins, 'bin')} in {plural(rows, 'row')}.", *notes],
         table=_count_table(table.observed, expected, contents.index),
         bins=contents,
