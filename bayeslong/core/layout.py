@@ -11,6 +11,7 @@ from bayeslong._messages import listing, nearest
 from bayeslong._typing import Array, Indices
 from bayeslong.design.matrix import Block, Design
 from bayeslong.design.rank import all_but
+from bayeslong.engine.linalg import block_diagonal, inverse_root
 from bayeslong.engine.smoothing import Penalty
 from bayeslong.errors import OptionError
 
@@ -78,9 +79,8 @@ class Layout:
             part.name: slice(int(end) - len(part.columns), int(end))
             for part, end in zip(parts, ends, strict=True)
         }
-        self.transform = np.zeros((len(self.names), len(self.names)))
+        self.transform = block_diagonal(*(part.transform for part in parts))
         for part in parts:
-            self.transform[self.slices[part.name], self.slices[part.name]] = part.transform
             for other in part.shift.keys() & self.slices.keys():
                 self.transform[self.slices[part.name], self.slices[other]] = part.shift[other]
         self.centre = np.concatenate([part.centre for part in parts])
@@ -128,7 +128,10 @@ class Layout:
         """The parameters that move along directions in which the objective is `FLAT`."""
         if not np.isfinite(curvature).all() or not len(curvature):
             return []
-        values, vectors = np.linalg.eigh(curvature * np.outer(self.scales, self.scales))
+        scaled = curvature * np.outer(self.scales, self.scales)
+        if inverse_root(scaled - FLAT * np.eye(len(scaled))) is not None:
+            return []
+        values, vectors = np.linalg.eigh(scaled)
         flat = vectors[:, np.abs(values) < FLAT]
         moves = np.linalg.norm(self.transform @ flat, axis=1) / np.linalg.norm(
             self.transform, axis=1

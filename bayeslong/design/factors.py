@@ -32,14 +32,14 @@ def coded(values: pd.Series, state: dict[str, Any], name: str, levels: Any = Non
     if values.dtype.kind not in "biuf" and not isinstance(values.dtype, pd.CategoricalDtype):
         values = values.astype("category")
     values = as_label(values)
+    factor = pd.Categorical(values)
     if "levels" not in state:
-        factor = pd.Categorical(values)
         observed = factor.categories[label_counts(factor.codes, len(factor.categories)) > 0]
         whole = observed.dtype.kind == "f" and (observed == np.round(observed)).all()
         if whole and np.all(np.abs(observed) < _LARGEST_EXACT_INTEGER):
             observed = observed.astype(np.int64)
         state["levels"] = (observed if levels is None else pd.Index(list(levels))).tolist()
-    return pd.Series(as_levels(values, state["levels"], name), name=values.name)
+    return pd.Series(as_levels(factor, state["levels"], name), name=values.name)
 
 
 def _as_text(level: Any) -> str:

@@ -81,9 +81,14 @@ def top_level(text: str) -> Iterator[tuple[int, str]]:
         )
 
 
+@lru_cache(maxsize=4096)
+def _separators(text: str, separator: str) -> tuple[int, ...]:
+    return tuple(position for position, character in top_level(text) if character == separator)
+
+
 def split(text: str, separator: str) -> list[str]:
     """`text` cut at each `separator` outside brackets and quotes."""
-    cuts = [position for position, character in top_level(text) if character == separator]
+    cuts = _separators(text, separator)
     return [text[a + 1 : b].strip() for a, b in zip([-1, *cuts], [*cuts, len(text)], strict=True)]
 
 

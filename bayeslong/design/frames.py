@@ -64,6 +64,7 @@ class Source:
         if not len(self.index):
             raise DataError(f"{argument} is empty: it has no rows. Check the filter that made it.")
         self._data, self._labels = data, list(data.columns)
+        self._positions = pd.RangeIndex(len(self.index))
         self.columns = [str(name) for name in self._labels]
         levels = [name for name in self.index.names if isinstance(name, str)]
         names = self.columns + [name for name in levels if name not in self.columns]
@@ -91,7 +92,7 @@ class Source:
         label = self._labels[position]
         plain = isinstance(label, str)  # looking such a name up is quicker than counting
         column = (self._data[label] if plain else self._data.iloc[:, position]).copy(deep=False)
-        column.index = pd.RangeIndex(len(column))
+        column.index = self._positions
         return column
 
     def row(self, position: int) -> dict[str, Any]:

@@ -4,6 +4,7 @@ import contextlib
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -44,6 +45,16 @@ def label_text(label: Any) -> str:
     """A label as text. A missing value turns a column of whole numbers into floats; undo that."""
     whole = isinstance(label, float | np.floating) and float(label).is_integer()
     return str(int(label) if whole else label)
+
+
+@lru_cache(maxsize=256)
+def _index(names: tuple[str, ...]) -> pd.Index:
+    return pd.Index(names)
+
+
+def name_index(names: Iterable[str]) -> pd.Index:
+    """An index of names. To make and hash a new one takes a tenth of the time of a small fit."""
+    return _index(tuple(names)).view()
 
 
 def label_counts(codes: Any, labels: int) -> Indices:
@@ -131,9 +142,9 @@ def as_label(column: pd.Series) -> pd.Series:
     return column
 
 
-def as_levels(values: pd.Series, levels: list[Any], name: str) -> pd.Categorical:
+def as_levels(values: pd.Series | pd.Categorical, levels: list[Any], name: str) -> pd.Categorical:
     """`values` as a categorical with just these levels; any other value is an error."""
-    factor = pd.Categorical(values)
+    factor = values if isinstance(values, pd.Categorical) else pd.Categorical(values)
     if (factor.codes < 0).any():
         raise DataError(f"{name!r} has no level in some rows. Give every value a category.")
     if len(set(levels)) < len(levels):
@@ -145,7 +156,7 @@ def as_levels(values: pd.Series, levels: list[Any], name: str) -> pd.Categorical
             f"{name!r} has the level {show(unseen)}, which the model has not seen, so it has no "
             f"coefficient.{nearest(unseen, levels)} Use one of {listing(levels)}."
         )
-    return pd.Categorical.from_codes(codes, pd.Index(levels, dtype=object))
+    return pd.Categorical.from_codes(codes, pd.Index(levels, dtype=object), validate=False)
 
 
 def _as_number(label: str) -> Any:

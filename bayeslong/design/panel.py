@@ -45,7 +45,8 @@ def subjects_fact(subjects: int, fewest: int, most: int) -> str:
 
 def group_codes(column: pd.Series) -> tuple[Indices, pd.Index]:
     """The number of each row's group, and the groups' labels in sorted order."""
-    codes, labels = pd.factorize(column, sort=True)
+    plain = column.dtype in (np.int64, np.float64)
+    codes, labels = pd.factorize(column.to_numpy() if plain else column, sort=True)
     return codes.astype(np.intp), pd.Index(np.asarray(labels), name=column.name)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from bayeslong._typing import Array, Indices
-from bayeslong.engine.linalg import inverse_root
+from bayeslong.engine.linalg import inverse_root, qr_triangle
 
 #: A column is aliased when the earlier ones leave less than this share of its length.
 TOLERANCE = 1e-10
@@ -34,7 +34,7 @@ def independent(matrix: Array) -> Indices:
     """The columns that are not combinations of earlier ones."""
     rows, size = matrix.shape
     if rows >= size:
-        remainders = np.abs(np.diag(np.linalg.qr(matrix, mode="r")))
+        remainders = np.abs(qr_triangle(matrix).diagonal())
         if (remainders > TOLERANCE * np.linalg.norm(matrix, axis=0)).all():
             return np.arange(size)
     orthonormal = np.empty((rows, min(rows, size)), order="F")
@@ -72,7 +72,7 @@ def orthonormalizer(factor: Array, rows: int, blocks: list[Indices]) -> Array:
     """
     size = factor.shape[1]
     free = all_but(size, blocks)
-    q, r = np.linalg.qr(factor[:, free])
+    q, r = np.linalg.qr(factor[:, free]) if blocks else (np.empty(0), qr_triangle(factor))
     signs = np.where(np.diag(r) < 0, -1.0, 1.0)
     inverse = lapack.dtrtri(r * signs[:, None])[0] if len(free) else r
     transform = np.zeros((size, size))

@@ -162,6 +162,11 @@ def _look_measured(labels: Sequence[str], counts: Indices) -> bool:
     return 2 * numeric > len(labels) or 2 * len(labels) > int(counts.sum())
 
 
+def _as_floats(column: pd.Series) -> Array:
+    plain = isinstance(column.dtype, np.dtype)
+    return column.to_numpy(float) if plain else column.to_numpy(float, na_value=np.nan)
+
+
 def _significant_digits(value: float) -> int:
     return len(str(abs(int(value))).rstrip("0"))
 
@@ -184,7 +189,7 @@ def check_id_digits(column: pd.Series, stored_as: type) -> None:
     """Refuse numeric ids that are too long for the type they were `stored_as`, or seem rounded."""
     name, floating = str(column.name), issubclass(stored_as, np.floating)
     exact_below = 2.0 ** (np.finfo(stored_as).nmant + 1) if floating else np.inf
-    sizes = np.abs(column.to_numpy(dtype=float, na_value=np.nan))
+    sizes = np.abs(_as_floats(column))
     threshold = min(exact_below, 2.0**24)
     if not (long := (sizes >= threshold) & np.isfinite(sizes)).any():
         return
@@ -309,8 +314,7 @@ def _total_value(columns: Mapping[str, pd.Series], position: int) -> str:
     if position < _MANY_VALUES:  # a few small counts could match by chance
         return ""
     for name, column in columns.items():
-        plain = isinstance(column.dtype, np.dtype)
-        values = column.to_numpy() if plain else column.to_numpy(float, na_value=np.nan)
+        values = _as_floats(column)
         above, last = values[:position], float(values[position])
         if not abs(last) > np.fmax.reduce(np.abs(above[:_MANY_VALUES])):
             continue

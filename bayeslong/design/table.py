@@ -10,7 +10,7 @@ import pandas as pd
 from bayeslong._messages import show
 from bayeslong._typing import Indices, Mask
 from bayeslong.design.columns import ROLES, Role
-from bayeslong.design.labels import label_counts
+from bayeslong.design.labels import label_counts, name_index
 
 COPIES_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
 
@@ -104,4 +104,6 @@ def frame_of(columns: Mapping[Any, pd.Series], rows: Mask) -> pd.DataFrame:
     index = pd.RangeIndex(np.count_nonzero(rows))
     if len(index) < len(rows):
         columns = {name: pd.Series(x.array[rows], index, x.dtype) for name, x in columns.items()}
-    return pd.DataFrame({name: _tidy(x) for name, x in columns.items()}, index, copy=False)
+    frame = pd.DataFrame(dict(enumerate(map(_tidy, columns.values()))), index, copy=False)
+    frame.columns = name_index(columns)
+    return frame

@@ -24,6 +24,22 @@ def inverse_root(matrix: Array) -> Array | None:
     return None if failed else lapack.dtrtri(factor)[0]
 
 
+def qr_triangle(matrix: Array) -> Array:
+    """The R of the QR decomposition of a small matrix with no more columns than rows."""
+    return np.triu(lapack.dgeqrf(matrix)[0][: matrix.shape[1]]) if matrix.size else matrix[:0]
+
+
+def block_diagonal(*blocks: Array) -> Array:
+    """SciPy's ``block_diag`` for matrices, without its checks, which take longer than the rest."""
+    matrix = np.zeros((sum(len(x) for x in blocks), sum(x.shape[1] for x in blocks)))
+    row = column = 0
+    for block in blocks:
+        matrix[row : (row := row + len(block)), column : (column := column + block.shape[1])] = (
+            block
+        )
+    return matrix
+
+
 def made_positive(matrix: Array, floor: float = 1e-8) -> Array:
     """`matrix` with each eigenvalue made positive and at least `floor` times the largest."""
     scale = np.sqrt(np.abs(np.diag(matrix)))
