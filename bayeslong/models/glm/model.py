@@ -372,6 +372,7 @@ class GLM(RegressionModel):
                     "structural zero cannot be told from a failure. Give trials=, or leave out "
                     "zero_inflation."
                 )
+        self.rows.spare_memory()
 
     def rebuilt(self, formula: str | None = None, **options: Any) -> Self:
         twin = super().rebuilt(formula, **options)

@@ -42,7 +42,7 @@ class GLMMFit(RegressionFit[MixedModel]):
     What `check` tests depends on the response.
 
     - Unless the response is censored or the factors are crossed, it tests the mean by cumulative
-      residuals.
+      residuals. That test can reject a right mean if dropout depends on earlier responses.
     - For counts and proportions, it tests over-dispersion and excess zeros by likelihood ratios,
       and too few zeros by a score test. For hurdle and truncated counts, it tests the
       over-dispersion of the positive ones.
