@@ -12,6 +12,7 @@ import scipy
 from bayeslong._messages import listing, nearest, show, warn
 from bayeslong._options import choose, flag, probability, whole_number
 from bayeslong._typing import Array, Seed
+from bayeslong.design.labels import name_index
 from bayeslong.engine.resample import resample
 from bayeslong.errors import ConvergenceWarning, EstimationError, OptionError
 from bayeslong.inference import intervals
@@ -67,7 +68,7 @@ class Fit(Reportable, Questions, Predictions, FittedSplines, Generic[M]):
         self.estimate = estimate
 
     def _series(self, values: Array, name: str) -> pd.Series:
-        return pd.Series(values, index=self.estimate.names, name=name, copy=True)
+        return pd.Series(values, index=name_index(self.estimate.names), name=name, copy=True)
 
     @property
     def _root(self) -> Array:
