@@ -93,12 +93,7 @@ class Predictions(ABC):
 
     @explaining_options
     def predict(
-        self,
-        new: Frame | None = None,
-        *,
-        interval: str | None = None,
-        alpha: float = 0.05,
-        **options: Any,
+        self, new: Frame | None = None, *, interval: str | None = None, alpha: float = 0.05
     ) -> Any:
         """Predict the mean response of new rows, or of the fitted ones.
 
@@ -126,7 +121,7 @@ class Predictions(ABC):
         0  21.7  3.1   15.5   28.0
         1  61.1  2.9   55.2   66.9
         """
-        return self._predict(new, interval, alpha, **options)
+        return self._predict(new, interval, alpha)
 
     def residuals(self, kind: str = "response", *, random_seed: Seed = 0) -> Any:
         """The residuals of the fitted rows, in the caller's order.

@@ -69,11 +69,15 @@ def _with_doubts(full: Estimate, linear: Estimate) -> Estimate:
 
 
 def _with_advice(model: "MMRM", estimate: Estimate) -> Estimate:
-    """It judges by the interaction of two arms with the visits, at their average attendance."""
-    if model.structure_class.name != "unstructured" or model.user_priors is not None:
+    """It judges the interaction of two arms with the visits, by the subjects behind a covariance.
+
+    Those are the subjects who were seen at both visits of a pair, on average over the pairs.
+    """
+    visits, sizes = len(model.schedule), model.rows.panel.sizes
+    if model.structure_class.name != "unstructured" or visits < 3 or model.user_priors is not None:
         return estimate
-    visits, remedy = len(model.schedule), "fit(method='reml', df='kenward_roger')"
-    advice = joint_test_advice(model.nobs / visits - 2, visits - 1, remedy) if visits > 2 else []
+    subjects = sizes @ (sizes - 1) / (visits * (visits - 1))
+    advice = joint_test_advice(subjects - 2, visits - 1, "fit(method='reml', df='kenward_roger')")
     return replace(estimate, extras=estimate.extras | {"advice": advice})
 
 
