@@ -124,6 +124,8 @@ def test_lacking_covariates_are_named():
         bl.ALR("y ~ arm", frame, **KEYS)
     with pytest.raises(DataError, match="No subject's 'y' is seen at its visit 2"):
         bl.ALR("y ~ arm", frame[frame["visit"] != 1], **SUM, lags=2)
+    with pytest.raises(DataError, match="two successive visits, where a step is 1"):
+        bl.ALR("y ~ arm", frame[frame["visit"] % 2 == 0], **SUM, spacing=1)
 
 
 @pytest.mark.parametrize("name", ["absorbing", "each"])

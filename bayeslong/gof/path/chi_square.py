@@ -146,7 +146,7 @@ def path_chi2(
     >>> fit = bl.ALR("y ~ V + W", data, subject="subject", time="visit", **options).fit()
     >>> test = bl.gof.path_chi2(fit)
     >>> test.n_bins, test.n_rows, test.rank, test.df
-    (0, 0, 0, 0)
+    (43, 8, 11, 24)
     """
     require_fit(fit, "path_chi2", [ALR])
     rules = PoolingRules(

@@ -109,6 +109,11 @@ class ALR(TransitionModel):
     in that tier, whatever the priors. A transition that is never seen can send an estimate to
     infinity; the fit is then marked as not converged, and ``priors="default"`` keeps it finite.
 
+    **Comparisons.** All numbers of lags describe the same transitions, so fewer lags are nested in
+    more, as shared slopes are in separate ones. Fits that differ in `first_visit` do not compare.
+    Ordinal logits are nested in nominal ones only if the nominal model is saturated, as with one
+    lag and no covariates. Otherwise `bayeslong.anova` warns that its p-value is only a guide.
+
     **Missed visits.** ``gaps="sum"`` assumes that whether a visit is missed depends only on what
     was seen. A series runs from its first seen state to its last. A subject who is found absorbed
     after a gap may have been absorbed during it. So if absorptions are always recorded on time, and

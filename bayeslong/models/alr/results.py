@@ -26,10 +26,14 @@ _DEGENERATE = 1e-13
 
 
 class ALRFit(LikelihoodFit["ALR"]):
-    """A fitted `ALR`.
+    """A fitted `ALR`, which predicts visits, forecasts states and checks the transitions.
 
-    ``predict`` gives each visit's probabilities given the visits before it: that of the event
-    under binary logits, and otherwise a column for each state, or the one named by ``state=``.
+    Parameters
+    ----------
+    model : ALR
+        The model that was fitted.
+    estimate : Estimate
+        What fitting found. Users get a fit from `ALR.fit`, and do not build one.
     """
 
     @property
@@ -216,22 +220,40 @@ class ALRFit(LikelihoodFit["ALR"]):
         interval: str | None = None,
         alpha: float = 0.05,
     ) -> pd.DataFrame:
-        """The probability of each state (columns) after each history (rows, oldest lag first).
+        """Give the probability of each state after each history.
 
         Parameters
         ----------
-        at
-            Values of covariates. Over those not given, the probabilities are averaged across the
+        at : dict, optional
+            A value for some covariates. Over the others, the probabilities are averaged across the
             fitted rows of the tier.
-        visit
-            The visit moved to, counting a subject's first as 1; by default one of the last tier.
-        interval
-            With "confidence", the columns are ``mean``, ``se``, ``lower`` and ``upper``, each with
-            a column for every state.
+        visit : int, optional
+            The visit that is moved to, counting a subject's first as 1. The default is a visit of
+            the last tier.
+        interval : {"confidence"}, optional
+            Add standard errors and intervals.
+        alpha : float, default 0.05
+            One less the level of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each history, with its oldest lag first, and a column for each state. With an
+            `interval` it has such columns under each of ``mean``, ``se``, ``lower`` and ``upper``.
 
         Notes
         -----
-        A row is NaN if it needs a coefficient that was dropped as aliased.
+        A row is NaN if it needs a coefficient that was dropped as aliased. With ``(1 | subject)``
+        the probabilities are those of a subject whose effect is zero; `forecast` averages over the
+        effects.
+
+        Examples
+        --------
+        >>> data = bl.datasets.load("ohio")
+        >>> fit = bl.ALR("resp ~ smoke", data, subject="id", time="visit").fit()
+        >>> fit.transition_probabilities({"smoke": 0}).to_numpy().round(2)
+        array([[0.92, 0.08],
+               [0.56, 0.44]])
         """
         self.warn_if_unconverged("This matrix")
         index, matrix = forecast.transition_matrix(
@@ -246,17 +268,6 @@ class ALRFit(LikelihoodFit["ALR"]):
             {key: pd.DataFrame(x, index, columns) for key, x in results.items()}, axis=1
         )
 
-    def path_probabilities(
-        self, new: Frame | None = None, *, visits: int | None = None
-    ) -> pd.DataFrame:
-        """The probability of every path (columns) through the next `visits` of each subject.
-
-        A path ends when it is absorbed, and subjects absorbed already have no row. `new` and
-        `visits` are as in `forecast`.
-        """
-        self.warn_if_unconverged("Each probability")
-        return forecast.StateForecast(self.model, self.estimate.finite, new, visits).paths()
-
     def forecast(
         self,
         new: Frame | None = None,
@@ -266,28 +277,45 @@ class ALRFit(LikelihoodFit["ALR"]):
         alpha: float = 0.05,
         posterior: Posterior | None = None,
     ) -> pd.DataFrame:
-        """The expected share of subjects in each state at each of their next visits.
+        """Forecast the share of subjects in each state at each of their next visits.
 
         Parameters
         ----------
-        new
-            Each subject's visits from its first; by default the fitted ones. Rows whose state is
-            missing are visits to come, and give their covariates; beyond those, the last are
-            carried forward. Without subject and time columns, each row is a subject's first visit.
-        visits
-            How far to go beyond each subject's last known state; by default as far as `new` lists
-            visits to come, or else one visit.
-        by
+        new : DataFrame, optional
+            Each subject's visits from its first. Rows after its last known state are visits to
+            come, and give their covariates. Beyond those rows the last values are carried forward,
+            with a warning if they change over time. Without subject and time columns, each row is
+            a subject's first visit. By default the fitted subjects go on.
+        visits : int, optional
+            How far to go beyond each subject's last known state. The default is as far as `new`
+            lists visits to come, or else one visit.
+        by : str, optional
             A column, read at the first visit, whose groups are forecast apart. The subject's
             column gives each subject's own probabilities.
-        posterior
-            Draws of this model, to give posterior means and intervals instead.
+        alpha : float, default 0.05
+            One less the level of the intervals.
+        posterior : Posterior, optional
+            Draws from this model, to give posterior means and credible intervals instead.
 
         Returns
         -------
-        DataFrame
-            ``mean``, ``se``, ``lower`` and ``upper``, by group, visits ``ahead`` and state. The
-            interval is for the probability, so it reflects the uncertainty of the parameters.
+        pandas.DataFrame
+            The ``mean``, ``se``, ``lower`` and ``upper``, by group, visits ``ahead`` and state.
+            The interval is for the probability, and is by the delta method on the logit scale.
+
+        Notes
+        -----
+        The forecast is an exact sum over paths. It follows L^D histories for each distinct subject,
+        with D lags and L states that do not absorb. It averages over a subject's effect, and over
+        its states at missed visits, given all that was seen of that subject.
+
+        Examples
+        --------
+        >>> data = bl.datasets.load("ohio")
+        >>> fit = bl.ALR("resp ~ smoke", data, subject="id", time="visit").fit()
+        >>> child = pd.DataFrame({"resp": [1], "smoke": [0]})
+        >>> fit.forecast(child, visits=2)["mean"].round(2).tolist()
+        [0.56, 0.44, 0.77, 0.23]
         """
         if posterior is None:
             self.warn_if_unconverged("This forecast")
@@ -295,6 +323,27 @@ class ALRFit(LikelihoodFit["ALR"]):
         index, shares = projection.occupancy(by)
         return pd.DataFrame(self._with_limits(shares, alpha, posterior), index)
 
+    @documented_like(forecast)
+    def path_probabilities(
+        self, new: Frame | None = None, *, visits: int | None = None
+    ) -> pd.DataFrame:
+        """Give the probability of every path through each subject's next visits.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each subject who is not absorbed already, and a column for each path. A path
+            ends when it is absorbed.
+
+        Notes
+        -----
+        With L states that do not absorb, the number of paths grows as L to the power of the visits.
+        It may not exceed ``bayeslong.limits.PATHS``.
+        """
+        self.warn_if_unconverged("Each probability")
+        return forecast.StateForecast(self.model, self.estimate.finite, new, visits).paths()
+
+    @documented_like(forecast, LikelihoodFit.simulate)
     def simulate(
         self,
         draws: int = 1,
@@ -303,11 +352,25 @@ class ALRFit(LikelihoodFit["ALR"]):
         visits: int | None = None,
         random_seed: Seed = None,
     ) -> pd.DataFrame:
-        """Random series of states, one column for each draw.
+        """Draw whole series of states, for the table's rows or for visits to come.
 
-        By default they replace those of the table's rows, keeping first states unless these are
-        modelled; a series stops where its rows do. With `new` or `visits`, as in `forecast`, they
-        are the visits to come, by subject and visits ``ahead``.
+        Parameters
+        ----------
+        new : DataFrame, optional
+            The subjects whose next visits are drawn, as in `forecast`.
+        visits : int, optional
+            The number of visits to come. Without this or `new`, the table's rows are drawn anew.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A column for each draw, under the data's index, or by subject and visits ``ahead``.
+
+        Notes
+        -----
+        When the table's rows are drawn, first states are kept unless they are modelled, subjects
+        get new effects, and missed visits stay unseen. A series that ended in absorption stops
+        there even if the new one survives. To avoid that, pad the table to the full schedule.
         """
         model, rng = self.model, np.random.default_rng(random_seed)
         draw: Callable[[np.random.Generator], Indices]
@@ -323,17 +386,23 @@ class ALRFit(LikelihoodFit["ALR"]):
         labels = (model.state_space.labelled(x, model.logit != "nominal") for x in codes)
         return pd.DataFrame(dict(enumerate(labels)), index=index)
 
+    @documented_like(LikelihoodFit.residuals)
     def residuals(self, kind: str = "response", *, random_seed: Seed = 0) -> Any:
-        """The residuals of the modelled visits, given the visits before, in the caller's order.
+        """Give the residual of each modelled visit, given what was seen before it.
 
         Parameters
         ----------
-        kind
-            "response" is the state's position (0, 1, ...) less its expectation, and "pearson" that
-            over its standard deviation; under nominal logits these are frames, with the residual
-            of each state's indicator. "deviance" is sqrt(-2 log p), signed unless the logits are
-            nominal. "quantile" (Dunn and Smyth 1996) are independent standard normals if the model
-            holds, and are randomised by `random_seed`.
+        kind : {"response", "pearson", "deviance", "quantile"}, default "response"
+            "response" is the state's position (0, 1, ...) less its expectation, and "pearson" is
+            that over its standard deviation. "deviance" is sqrt(-2 log p), with a sign unless the
+            logits are nominal. "quantile" residuals (Dunn and Smyth 1996) are independent standard
+            normals if the model holds, even with missed visits or subject effects.
+
+        Returns
+        -------
+        pandas.Series or pandas.DataFrame
+            The residuals, in the data's order and under its index. Under nominal logits the first
+            two kinds have a column for the indicator of each state.
         """
         choose("kind", kind, self._residual_kinds)
         rows, nominal = self.model.rows, self.model.logit == "nominal"
@@ -349,11 +418,29 @@ class ALRFit(LikelihoodFit["ALR"]):
         return rows.table.labelled(np.abs(values) if unsigned else values, name=kind)
 
     def occupancy(self, *, by: str | None = None, alpha: float = 0.05) -> pd.DataFrame:
-        """The ``observed`` and predicted (``mean``) share in each state, by visit.
+        """Compare the observed and the predicted share of subjects in each state, by visit.
 
-        Both multiply up the average transitions, observed or predicted, of the subjects ``seen``
-        at each visit, as the Aalen-Johansen estimator does; so they allow for unequal follow-up.
-        ``lower`` and ``upper`` bound the prediction. `by` is a column of the model.
+        Both multiply up each visit's average transitions, as the estimator of Aalen and Johansen
+        (1978) does, so unequal follow-up affects them alike. A transition counts only if the
+        states at both of its ends were seen.
+
+        Parameters
+        ----------
+        by : str, optional
+            A column of the model, read at the first visit, whose groups are kept apart.
+        alpha : float, default 0.05
+            One less the level of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By group, visit and state: the number of subjects ``seen``, the ``observed`` share, and
+            the predicted ``mean`` with its ``se``, ``lower`` and ``upper``.
+
+        References
+        ----------
+        Aalen and Johansen (1978). An empirical transition matrix for non-homogeneous Markov chains
+        based on censored observations. Scandinavian Journal of Statistics.
         """
         estimator = occupancy.Occupancy(self.model, by)
         seen = estimator.seen.ravel().repeat(estimator.shape[2])
@@ -362,11 +449,22 @@ class ALRFit(LikelihoodFit["ALR"]):
             columns | self._with_limits(estimator.predicted, alpha), estimator.index
         )[seen > 0]
 
+    @documented_like(occupancy)
     def plot(self, *, by: str | None = None, alpha: float = 0.05, axes: Any = None) -> Any:
-        """Observed against predicted `occupancy`. It returns the figure.
+        """Plot the observed and the predicted `occupancy` of each state.
 
-        It takes one of `axes` for each state, or under binary logits one for the event. Late
-        visits that fewer than ten subjects made are left out.
+        Late visits that fewer than ten subjects made are left out.
+
+        Parameters
+        ----------
+        axes : list of matplotlib.axes.Axes, optional
+            One for each state, or under binary logits one for the event. By default it makes a new
+            figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure, with a panel for each state.
         """
         states = self.model.states[self.model.logit == "binary" :]
         return occupancy.plot(self.occupancy(by=by, alpha=alpha), states, axes)

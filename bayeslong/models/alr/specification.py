@@ -158,6 +158,12 @@ class TransitionModel(ModelWithVariances):
                 f"lags={lags} needs a subject with {lags + 1} visits, but the longest series has "
                 f"{visits.max() + 1}. Use lags={visits.max()} or fewer."
             )
+        if rows.has_gaps and (series.codes[rows.modelled[visits > 0] - 1] == UNKNOWN).all():
+            raise DataError(
+                f"No subject is seen at two successive visits, where a step is {grid.describe()}, "
+                "so the data do not determine the transitions of one step. Pass a longer spacing=, "
+                "or drop the missed visits and pass spacing='rank' to count only those made."
+            )
         if self.has_effects:
             check_effects(self)
         cells, remedy = len(panel.order) * self.history.width, "Use fewer lags, or history='sum'."
@@ -250,7 +256,7 @@ class TransitionModel(ModelWithVariances):
 
     @property
     def states(self) -> list[Any]:
-        """The states, in the model's order."""
+        """The labels of the states, in the model's order."""
         return list(self.state_space.labels)
 
     @property
