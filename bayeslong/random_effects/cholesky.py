@@ -189,6 +189,18 @@ def _at_rows(
     return products, covariance
 
 
+def _below_diagonal(index: Indices, size: int) -> tuple[Indices, Indices]:
+    """The pairs of effects that share a row: where each column starts, and the rows in it."""
+    if index.shape[1] < 2:
+        return np.zeros(size + 1, np.intp), np.empty(0, np.intp)
+    left, right = np.triu_indices(index.shape[1], 1)
+    ends = index[:, left].ravel(), index[:, right].ravel()
+    marks = np.ones(len(ends[0]), bool)
+    lower = sparse.csc_array((marks, (np.maximum(*ends), np.minimum(*ends))), (size, size))
+    lower.sum_duplicates()
+    return lower.indptr.astype(np.intp), lower.indices.astype(np.intp)
+
+
 class SparsityPattern:
     """The entries of the factor of H = I + A'WA, where row i of A is zero outside ``index[i]``.
 
@@ -198,13 +210,7 @@ class SparsityPattern:
 
     def __init__(self, index: Indices, targets: Indices, size: int, first: int) -> None:
         self.targets = targets
-        left, right = np.triu_indices(index.shape[1], 1)
-        ends = index[:, left].ravel(), index[:, right].ravel()
-        marks = np.ones(len(ends[0]), bool)
-        lower = sparse.csc_array((marks, (np.maximum(*ends), np.minimum(*ends))), (size, size))
-        lower.sum_duplicates()
-        pointers, below = lower.indptr.astype(np.intp), lower.indices.astype(np.intp)
-        self.size, (self.starts, self.rows) = size, _analyse(pointers, below, first)
+        self.size, (self.starts, self.rows) = size, _analyse(*_below_diagonal(index, size), first)
         self.head = len(self.starts) - 1
         self.tail = size - self.head
         remedy = "Pool the levels of the second largest grouping factor, or fit fewer of them."

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from bayeslong._typing import Array
 from bayeslong.core.layout import qualified
+from bayeslong.engine.linalg import block_diagonal
 from bayeslong.inference.intervals import bounded_limits
 from bayeslong.random_effects.design import cholesky_positions
 from bayeslong.random_effects.optimization import triangular
@@ -57,7 +57,7 @@ class VarianceComponents:
 
     @cached_property
     def basis(self) -> Array:
-        return block_diag(np.empty((0, 0)), *(block.basis for block in self.blocks))
+        return block_diagonal(*(block.basis for block in self.blocks))
 
     def of_part(self, part: str) -> "VarianceComponents":
         """Those of the effects that enter one part."""

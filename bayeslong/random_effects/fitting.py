@@ -6,14 +6,13 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from bayeslong._messages import listing
 from bayeslong._typing import Array, Mask
 from bayeslong.core import estimation
 from bayeslong.core.layout import Layout
 from bayeslong.core.priors import Priors
-from bayeslong.engine.linalg import inverse_root
+from bayeslong.engine.linalg import block_diagonal, inverse_root
 from bayeslong.engine.newton import Evaluation, Objective, ridge
 from bayeslong.engine.smoothing import Penalty, Smoothed
 from bayeslong.errors import EstimationError
@@ -132,7 +131,7 @@ class MixedFitter:
             return ridge(point, diagonal) + Evaluation(
                 a.value + b.value,
                 np.r_[a.gradient, b.gradient],
-                lambda: block_diag(a.curvature(), b.curvature()),
+                lambda: block_diagonal(a.curvature(), b.curvature()),
             )
 
         return evaluate
@@ -264,7 +263,10 @@ class MixedFitter:
             for label, penalty in self._mean_curves.items():
                 scales[penalty.columns] = self.ridge_weights[label] ** -0.5
             mean = solution.mode.precision.schur / np.outer(scales, scales)
-            curvature, held = block_diag(mean, curvature), np.r_[np.zeros(len(mean), bool), held]
+            curvature, held = (
+                block_diagonal(mean, curvature),
+                np.r_[np.zeros(len(mean), bool), held],
+            )
         estimate = self._assemble(solution, likelihood, solution.coefficients, curvature, held, llf)
         if method == "reml":
             part = self.layout.parts["mean"]
@@ -297,7 +299,7 @@ class MixedFitter:
             others = first.optimum.curvature[size:count, size:count]
             if (root := optimization.covariance_root(first)) is not None:
                 others = np.linalg.inv(root[size:count] @ root[size:count].T)
-            curvature = block_diag(curvature[:size, :size], others, variances)
+            curvature = block_diagonal(curvature[:size, :size], others, variances)
             held = np.r_[np.zeros(count, bool), held[size + len(logs) :]]
         estimate = self._assemble(solution, likelihood, parts, curvature, held, np.nan)
         errors = "the working linear mixed model"
@@ -314,7 +316,7 @@ class MixedFitter:
             return []
         scales = np.sqrt(matrix.diagonal())
         values, vectors = np.linalg.eigh(matrix / np.outer(scales, scales))
-        slopes = block_diag(layout.transform, moves)[:, free] / scales
+        slopes = block_diagonal(layout.transform, moves)[:, free] / scales
         flat = np.linalg.norm(slopes @ vectors[:, np.abs(values) < _FLAT], axis=1)
         moving = flat > _MOVING * np.linalg.norm(slopes, axis=1)
         names = np.array(layout.names + self.components.names)
