@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from bayeslong._messages import listing
-from bayeslong._options import choose, enforce_limit, positive, whole_number
+from bayeslong._options import choose, positive
 from bayeslong._typing import Array, Frame
 from bayeslong.core.graph import Graph
 from bayeslong.core.priors import Priors
@@ -17,6 +17,7 @@ from bayeslong.models.glmm.degrees_of_freedom import check_df, with_advice, with
 from bayeslong.models.glmm.results import GLMMFit
 from bayeslong.random_effects.model import MixedModel
 from bayeslong.random_effects.nesting import MixedNesting
+from bayeslong.random_effects.variance_model import quadrature_option
 
 
 class GLMM(MixedModel):
@@ -198,10 +199,7 @@ class GLMM(MixedModel):
         return max(apart, len(parts) - apart) == 1
 
     def _quadrature(self, points: Any) -> int:
-        points, effects = whole_number("quadrature", points), self.groups.effects
-        enforce_limit(
-            "QUADRATURE_POINTS", points, "quadrature", "25 points are nearly always enough."
-        )
+        points, effects = quadrature_option(points), self.groups.effects
         if points > 1 and not self.takes_quadrature:
             cause = "no group term"
             if len(effects) > 1:

@@ -86,16 +86,7 @@ class GLMMFit(RegressionFit[MixedModel]):
         return self.model.table.labelled(whitened_residuals(self.model, self.estimate), name=kind)
 
     def _wald_limits(self, names: list[str], alpha: float) -> Array:
-        """On the log scale for a standard deviation, and Fisher's for a correlation."""
-        ends, components = super()._wald_limits(names, alpha), self.model.components
-        for chosen, low, high in (
-            (components.sds, 0.0, np.inf),
-            (components.correlations, -1.0, 1.0),
-        ):
-            rows = np.isin(names, chosen) & np.isfinite(ends).all(axis=1)
-            centre, half_width = ends[rows].mean(axis=1), np.diff(ends[rows])[:, 0] / 2
-            ends[rows] = np.column_stack(intervals.bounded_limits(centre, half_width, low, high))
-        return ends
+        return self.model.components.within_range(names, super()._wald_limits(names, alpha))
 
     @documented_like(Fit.conf_int)
     def variance_components(
