@@ -141,7 +141,8 @@ def _test_result(
         details["df_denominator"] = statistic.df_resid
     if bootstrap is not None:
         notes, pvalue = [bootstrap.note()], bootstrap.pvalue(statistic.value)
-        details |= bootstrap.counts
+        null = np.array(bootstrap.values) / (statistic.df if statistic.is_f else 1)
+        details |= bootstrap.counts | {"null_distribution": null}
     else:
         if len(statistic.weights) > 1:
             mixture = " + ".join(f"{w:.3g} chi2({df:.3g})" for df, w in statistic.mixture.items())
@@ -262,7 +263,8 @@ def anova(
     -------
     TestResult
         `df` counts the parameters tested, and ``mixture`` gives the weight of each chi-square by
-        its degrees of freedom. An F test has ``df_resid`` too.
+        its degrees of freedom. An F test has ``df_resid`` too, and a bootstrap has the
+        ``null_distribution`` of the statistic.
 
     Notes
     -----

@@ -75,11 +75,13 @@ class BootstrapCandidate(Candidate):
     """The model of the fit `original`, to be refitted to the responses `y`."""
 
     def __init__(self, original: Any, y: Array) -> None:
-        super().__init__(original.model.with_response(y))
+        super().__init__(original.model.with_response(y), original.estimate.options)
         self._original, self._y = original, y
 
     @property
     def fit(self) -> Any:
+        if self.model.nesting.refits_afresh:
+            return super().fit
         if self._fit is None:
             original = self._original
             self._fit = type(original)(self.model, original.model.refit(original.estimate, self._y))
