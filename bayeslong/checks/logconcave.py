@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 
 from bayeslong._typing import Array, Seed
+from bayeslong.checks.knots import with_knots_test
 from bayeslong.checks.shared import CheckOutcome, judged
 from bayeslong.engine.resample import Resampled, resample
 from bayeslong.inference.estimate import Estimate
@@ -98,4 +99,4 @@ def _(
                 title, observed[k], pvalue, None, finding=finding, symbol=symbol
             )
     tests, verdict = judged(attempted, {name: x[2] for name, x in _TESTS.items()}, alpha)
-    return tests, [*verdict, resampled.note(which="Each")]
+    return with_knots_test(fit, alpha, (tests, [*verdict, resampled.note(which="Each")]))

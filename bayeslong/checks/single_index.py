@@ -5,13 +5,15 @@ from typing import Any
 import numpy as np
 import scipy
 
-from bayeslong._messages import listing
 from bayeslong._typing import Array
+from bayeslong.checks.knots import with_knots_test
 from bayeslong.checks.shared import NOT_NORMAL, CheckOutcome, chi2_test, judged, normality
-from bayeslong.errors import OptionError
+from bayeslong.errors import BayeslongError
+from bayeslong.families.catalogue import overdispersed
 from bayeslong.gof.cvm.cramer_von_mises import cramer_von_mises
 from bayeslong.models.single_index import SingleIndexFit
-from bayeslong.models.single_index.term import LABEL
+from bayeslong.nested.anova import nested_test
+from bayeslong.nested.candidate import Candidate
 from bayeslong.random_effects.modes import ConditionalPrecision, ScaledDesign
 from bayeslong.results.testing import TestResult, fit_checks
 
@@ -25,7 +27,8 @@ _ADVICE = {
     ),
     "over-dispersion": (
         "The responses vary more than this family allows. Use family='negative_binomial' or "
-        "'beta_binomial', add a group term, or take errors from fit(cov_type='robust')."
+        "'beta_binomial', add a group term, or take errors from fit(cov_type='robust'). If the "
+        "rootogram shows too many zeros, add zero_inflation='~ 1'."
     ),
     "normality": NOT_NORMAL,
     "distribution": "The responses do not follow their fitted distributions. Try another family.",
@@ -71,6 +74,18 @@ def _one_index(fit: SingleIndexFit) -> TestResult | None:
     return chi2_test("Score test", statistic, int(kept.sum()), finding)
 
 
+def _dispersion_beside_zeros(fit: SingleIndexFit) -> TestResult | None:
+    """The likelihood ratio against the over-dispersed family, with the same zero part."""
+    model, options = fit.model, fit.estimate.options
+    if (wider := overdispersed(model.likelihood.family)) is None:
+        return None
+    own = Candidate.of(fit) if model.user_priors is None else Candidate.rebuilt(model, {}, options)
+    try:
+        return nested_test(own, Candidate.rebuilt(model, {"family": wider.name}, options), "lr")
+    except BayeslongError:
+        return None
+
+
 def _dispersion(fit: SingleIndexFit) -> TestResult | None:
     """Farrington's (1996) form of Pearson's statistic, for Poisson or binomial responses."""
     model = fit.model
@@ -79,12 +94,14 @@ def _dispersion(fit: SingleIndexFit) -> TestResult | None:
     shares = np.broadcast_to(1.0 if counts else 1.0 - 1.0 / trials, model.y.shape)
     if likelihood.family.dispersion or not shares.any():
         return None
+    if not model.lacks(fit.estimate, "zero"):
+        return _dispersion_beside_zeros(fit)
     given = model.predictors(fit.estimate, model.rows)
     mean = likelihood.expectation(trials=trials, **given)
     variance = np.maximum(likelihood.variance(trials=trials, **given), 1e-12)
     residuals, skew = model.y - mean, 1.0 if counts else 1.0 - 2.0 * mean / trials
     terms = np.where(shares > 0, residuals * (residuals - skew) / variance - 1.0, 0.0)
-    spent = (fit.conditional_edf + len(fit.direction) - 1) * shares.mean()
+    spent = fit.mean_edf * shares.mean()
     z = (terms.sum() + spent) / np.sqrt(2.0 * shares.sum())
     name = "Modified Pearson test"
     return TestResult(name, z, scipy.stats.norm.sf(z), 1, finding="over-dispersion", symbol="z")
@@ -100,8 +117,6 @@ def _(
     fit: SingleIndexFit, alpha: float, replicates: int | None = None, **bootstrap: Any
 ) -> CheckOutcome:
     """With `replicates`, the Cramér-von Mises test is run too, and takes the other options."""
-    if bootstrap and replicates is None:
-        raise OptionError(f"check() takes {listing(bootstrap)} only with replicates=.")
     attempted = {
         "one index": _one_index(fit) if len(fit.direction) > 1 else None,
         "over-dispersion": _dispersion(fit),
@@ -110,8 +125,5 @@ def _(
         if replicates is None
         else cramer_von_mises(fit, replicates, **bootstrap),
     }
-    tests, verdict = judged(attempted, _ADVICE, alpha)
-    smooth = fit.estimate.extras["smooths"][LABEL]
-    if len(smooth["names"]) > 4 and smooth["edf"] > 0.9 * len(smooth["names"]):
-        verdict.append("The curve uses nearly all its columns. See whether more knots change it.")
+    tests, verdict = with_knots_test(fit, alpha, judged(attempted, _ADVICE, alpha))
     return tests, verdict + fit.estimate.extras["doubts"]

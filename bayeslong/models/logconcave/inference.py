@@ -1,4 +1,4 @@
-"""Tests and bootstrap draws that re-estimate the density."""
+"""Tests that re-estimate the density, and the warnings about overfitting."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -10,7 +10,7 @@ import scipy
 from scipy.linalg import null_space
 
 from bayeslong._messages import listing, warn
-from bayeslong._typing import Array, Seed
+from bayeslong._typing import Seed
 from bayeslong.engine.newton import maximize, restricted
 from bayeslong.engine.resample import resample
 from bayeslong.errors import EstimationError, InferenceWarning, OptionError
@@ -32,7 +32,7 @@ def is_plain(model: "LogConcaveGLM") -> bool:
     return model.user_priors is None and not model.layout.penalties
 
 
-def _overfit(model: "LogConcaveGLM", estimate: Estimate) -> float:
+def overfitted_share(model: "LogConcaveGLM", estimate: Estimate) -> float:
     """About the share of each coefficient, and of a likelihood ratio, that is due to overfitting.
 
     Each knot and coefficient makes the fitted variance smaller, as in a normal regression.
@@ -43,7 +43,7 @@ def _overfit(model: "LogConcaveGLM", estimate: Estimate) -> float:
 def bias_doubts(model: "LogConcaveGLM", estimate: Estimate, names: Sequence[str]) -> list[str]:
     """A sentence, if any of these coefficients is biased by much of its standard error."""
     sizes = np.abs(estimate.values) / np.linalg.norm(estimate.root, axis=1)
-    share = _overfit(model, estimate)
+    share = overfitted_share(model, estimate)
     biases = zip(estimate.names, sizes * share, strict=True)
     biased = [name for name, bias in biases if name in names and bias > _TOLERABLE]
     if not biased:
@@ -52,7 +52,8 @@ def bias_doubts(model: "LogConcaveGLM", estimate: Estimate, names: Sequence[str]
         f"With {len(estimate.extras['knots'])} knots for {model.nobs:,} rows, overfitting pushes "
         f"{listing(biased, 6)} away from zero, by about {share:.0%} of the estimate. Wald and "
         "profile intervals then cover less often than stated, as do those of effects and "
-        "predictions. conf_int(method='bootstrap') allows for the bias."
+        "predictions. Give method='bootstrap' to conf_int(), effects() or predict() for intervals "
+        "that allow for the bias."
     ]
 
 
@@ -60,7 +61,7 @@ def ratio_doubts(
     model: "LogConcaveGLM", estimate: Estimate, statistic: float, df: float
 ) -> list[str]:
     """A sentence, if overfitting alone could have made a likelihood ratio significant at 5%."""
-    share = _overfit(model, estimate)
+    share = overfitted_share(model, estimate)
     if share < 0.05 or not statistic * (1 - share) <= scipy.stats.chi2.isf(0.05, df) < statistic:
         return []
     return [
@@ -158,10 +159,3 @@ def permutation_test(
         **resampled.counts,
         null_distribution=np.array(resampled.values),
     )
-
-
-def studentised(model: "LogConcaveGLM", estimate: Estimate, rng: np.random.Generator) -> Array:
-    """A draw whose percentiles are bootstrap-t limits. Plain percentiles would double the bias."""
-    refitted = model.refit(estimate, model.draw_responses(estimate, model.rows, rng))
-    ratio = np.linalg.norm(estimate.root, axis=1) / np.linalg.norm(refitted.root, axis=1)
-    return estimate.values - ratio * (refitted.values - estimate.values)

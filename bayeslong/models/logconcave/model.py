@@ -28,7 +28,7 @@ from bayeslong.inference.estimate import Estimate
 from bayeslong.inference.predictor import LinearPredictor
 from bayeslong.models.logconcave import grid, ordering
 from bayeslong.models.logconcave.distribution import TiltedDistribution
-from bayeslong.models.logconcave.effects import average_effects
+from bayeslong.models.logconcave.effects import average_effects, error_root
 from bayeslong.models.logconcave.graph import build_graph
 from bayeslong.models.logconcave.mean_function import TiltedMean
 from bayeslong.models.logconcave.nesting import LogConcaveNesting
@@ -52,23 +52,50 @@ class LogConcaveGLM(Model):
 
     Parameters
     ----------
-    formula
-        The response and the terms of the tilt. Factors are coded against a baseline level.
-    data
-        A pandas or polars frame of independent rows.
-    priors
-        None (``fit`` is maximum likelihood), "default", or PyMC distributions by term. They are
-        priors of the coefficients: ``fit`` always leaves phi free.
-    missing
-        "drop" rows with a missing value, or "raise" an error.
+    formula : str
+        The response and the terms of the tilt. Factors are coded against a baseline level, even
+        after ``0 +``. ``s(x)`` is a spline as in other models, and ``offset(x)`` is a known tilt.
+    data : pandas.DataFrame or polars.DataFrame
+        Independent rows.
+    priors : "default" or dict, optional
+        PyMC distributions of the coefficients, by term. With none, ``fit`` is maximum likelihood.
+        ``fit`` always leaves phi free, and ``loglike(params)`` is the profile log-likelihood.
+    missing : {"drop", "raise"}, default "drop"
+        What to do about a row with a missing value.
 
     Notes
     -----
-    ``loglike(params)`` is the profile log-likelihood, with phi at its best for those coefficients.
+    The fitted phi is straight between knots, which are observed responses, and the density is zero
+    outside the observed range. Predictions need the knots, so ``save(path, data=False)`` keeps
+    them. A constant response is an error. A response with ten or fewer values that are much
+    repeated gives a warning, since a `GLM` suits it better.
+
+    Time and memory are linear in the rows, apart from sorting, and each step is cubic in the knots.
+    There are usually a few dozen at most. When the covariates explain over about 99.9% of the
+    variance there can be hundreds, and a fit is far slower. A step of NUTS costs rows times knots.
+
+    ``sample()`` and ``laplace()`` fix a grid of knots. It holds those of the fit, more wherever a
+    gap exceeds a tenth of the observed range, and one a quarter of that range beyond each end.
+    Every knot has a positive kink, so every draw is concave. The support ignores natural bounds, so
+    a positive response can get a little probability below zero. The draws of phi are in
+    ``idata["posterior"]["log_density"]``. LOO leaves out rows, and is slightly optimistic because
+    the grid comes from all of them. The default priors are these:
+
+    - The coefficients are normal, scaled to a slope of 2.5 standard deviations over the
+      least-squares error variance.
+    - The average slope and curvature of phi are centred on the normal density that gives the
+      response its observed mean and variance.
+    - Each knot's share of the curvature is about log-normal with a log standard deviation of 1,
+      and neighbours are correlated.
+    - The kinks at the ends of the observed range are centred on leaving about one row beyond each.
+
+    References
+    ----------
+    Chen (2010). Semiparametric Methods for the Generalized Linear Model. PhD thesis, Virginia
+    Polytechnic Institute and State University.
 
     Examples
     --------
-    >>> import bayeslong as bl
     >>> fit = bl.LogConcaveGLM("dist ~ speed", bl.datasets.load("cars")).fit()
     >>> round(fit.lr_test().statistic, 2)
     58.41
@@ -84,12 +111,20 @@ class LogConcaveGLM(Model):
         super().__init__(formula, data, priors=priors, missing=missing)
 
     def fit(self) -> LogConcaveFit:
-        """The global maximum of the likelihood, or of that times the priors if any were given.
+        """Find the global maximum of the likelihood, or of that times the priors if there are any.
+
+        Returns
+        -------
+        LogConcaveFit
+            The fit, whose ``knots`` and ``log_density`` give phi at the covariates' means.
 
         Raises
         ------
         EstimationError
-            If the covariates order the responses perfectly, so that there is no maximum.
+            If the covariates order the responses perfectly, as when the response is monotone in a
+            covariate or the ranges of two groups do not overlap. There is then no maximum, but
+            ``priors="default"`` gives a finite mode. Also if they very nearly do, or a few
+            responses lie so far from the rest that the maximum is beyond double precision.
         """
         return self._fitted()
 
@@ -124,6 +159,7 @@ class LogConcaveGLM(Model):
 
     @property
     def scale(self) -> float:
+        """The standard deviation of the responses, by which they are standardised."""
         return self.learned["response"][1]
 
     def standard(self, y: Any) -> Any:
@@ -192,13 +228,26 @@ class LogConcaveGLM(Model):
 
     def _fitted(self, **options: Any) -> Any:
         """Add what a summary shows, and refits have no use for."""
-        estimate, design = super()._fitted(**options).estimate, self.designs["mean"]
-        matrix, extras = self.matrix("mean", self.table), dict(estimate.extras)
-        factors = [where for where in design.terms.values() if is_indicator(matrix[:, where])]
-        effects = average_effects(self.baseline(estimate), estimate, self.rows, factors)
-        extras["effects"] = effects * self.scale**2
-        extras["llf_null"] = self.loglike(np.zeros(len(design.names)))
+        estimate = super()._fitted(**options).estimate
+        extras = estimate.extras | {
+            "effects": self.average_effects(estimate),
+            "llf_null": self.loglike(np.zeros(len(estimate.names))),
+        }
         return self.fit_class(self, replace(estimate, extras=extras))
+
+    def average_effects(self, estimate: Estimate) -> Array:
+        """A row for each column: its average effect on the mean, and the standard error of that."""
+        matrix, terms = self.matrix("mean", self.table), self.designs["mean"].terms
+        factors = [where for where in terms.values() if is_indicator(matrix[:, where])]
+        effects = average_effects(self.baseline(estimate), estimate, self.rows, factors)
+        return effects * self.scale**2
+
+    def mean_errors(self, estimate: Estimate, rows: TiltRows) -> Array:
+        """The standard error of each row's mean, which includes the error of the density."""
+        nodes, tilted = self.baseline(estimate).at_nodes(rows.eta(estimate.values))
+        slopes = nodes.spread(tilted.variance)[:, None] * rows.matrix
+        root = error_root(estimate, slopes, nodes.spread(tilted.covariances))
+        return self.scale * np.linalg.norm(root, axis=1)
 
     def baseline(self, estimate: Estimate) -> Baseline:
         return Baseline(self.standard(estimate.extras["knots"]), estimate.extras["log_density"])

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
-from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -10,17 +9,19 @@ import pandas as pd
 import scipy
 
 from bayeslong._messages import show, warn
-from bayeslong._options import enforce_limit
-from bayeslong._typing import Array, Frame, Seed
+from bayeslong._options import choose, enforce_limit
+from bayeslong._typing import Array, Frame, Indices, Seed
 from bayeslong.errors import InferenceWarning, OptionError
 from bayeslong.inference import intervals
 from bayeslong.models.logconcave import inference, plots
+from bayeslong.models.logconcave.bootstrap import Bootstrap
 from bayeslong.models.logconcave.distribution import TiltedDistribution
-from bayeslong.models.logconcave.effects import error_root
-from bayeslong.results.fit import LikelihoodFit, Limits
+from bayeslong.results.fit import Fit, LikelihoodFit
+from bayeslong.results.prediction import Limits
 from bayeslong.results.questions.estimates import Description
+from bayeslong.results.signatures import documented_like, explaining_options
 from bayeslong.results.summary import pvalue_phrase
-from bayeslong.results.testing import TestResult
+from bayeslong.results.testing import Checks, TestResult
 
 if TYPE_CHECKING:
     from bayeslong.models.logconcave.model import LogConcaveGLM  # noqa: F401
@@ -47,11 +48,17 @@ def _numbers(option: str, values: Any) -> Array:
     return numbers
 
 
-class LogConcaveFit(LikelihoodFit["LogConcaveGLM"]):
-    """A fitted `LogConcaveGLM`. `edf` counts its coefficients, and not its knots.
+def _limits(draws: Array, alpha: float) -> dict[str, Array]:
+    lower, upper = intervals.central_limits(draws, alpha, discrete=True)
+    return {"lower": lower, "upper": upper}
 
-    The intervals of ``predict`` allow for the error of the density, and stay within the observed
-    range. It has no deviance residuals.
+
+class LogConcaveFit(LikelihoodFit["LogConcaveGLM"]):
+    """A fitted `LogConcaveGLM`.
+
+    `edf` counts its coefficients, and not its knots. So its AIC and BIC rank only log-concave fits,
+    and `bayeslong.compare` refuses to set it against another kind of model; compare their
+    posteriors by LOO instead. It has no deviance residuals.
     """
 
     _residual_kinds: ClassVar[tuple[str, ...]] = ("response", "pearson", "quantile")
@@ -67,16 +74,60 @@ class LogConcaveFit(LikelihoodFit["LogConcaveGLM"]):
         index = pd.Index(self.knots, name=self.model.response_label)
         return pd.Series(self.estimate.extras["log_density"], index, name="log_density", copy=True)
 
-    def effects(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Each column's average effect on the mean: ``estimate``, ``se``, ``lower``, ``upper``.
+    @documented_like(Fit.conf_int)
+    def effects(
+        self,
+        alpha: float = 0.05,
+        method: str = "wald",
+        *,
+        replicates: int = 999,
+        random_seed: Seed = None,
+        n_jobs: int | None = 1,
+        progressbar: bool = True,
+    ) -> pd.DataFrame:
+        """Estimate each column's average effect on the mean, in the units of the response.
 
-        It is the slope of the mean in that column, with the other columns held fixed, averaged over
-        the fitted rows. For a level of a factor, or a column of 0 and 1, it is the average change
-        in the mean from the baseline. Splines are left out.
+        For a number, it is the slope of the mean in that column, averaged over the fitted rows. For
+        a level of a factor, or a column of 0 and 1, it is the average change in the mean from the
+        baseline. The other columns are held fixed, so for a variable that also enters a power, an
+        interaction or a spline, use `slopes` or `means`.
+
+        Parameters
+        ----------
+        method : {"wald", "bootstrap"}, default "wald"
+            "wald" uses the standard errors, and warns if the fit is too overfitted for that.
+            "bootstrap" is the studentised interval that `conf_int` describes.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns ``estimate``, ``se``, ``lower`` and ``upper``. Splines are left out.
+
+        Examples
+        --------
+        >>> fit = bl.LogConcaveGLM("dist ~ speed", bl.datasets.load("cars")).fit()
+        >>> float(fit.effects().loc["speed", "estimate"].round(1))
+        3.9
         """
         table = self._effects(alpha)
-        self._warn_if_biased(table.index)
-        return table
+        if not self._wants_bootstrap(method, alpha):
+            self._warn_if_biased(table.index)
+            return table
+        bootstrap = self._bootstrap(
+            replicates=replicates, random_seed=random_seed, n_jobs=n_jobs, progressbar=progressbar
+        )
+        draws = bootstrap.effects()[:, self._places(table.index)]
+        return table.assign(**_limits(draws, alpha))
+
+    def _places(self, names: Iterable[str]) -> Indices:
+        return pd.Index(self.estimate.names).get_indexer(list(names))
+
+    def _bootstrap(self, **resampling: Any) -> Bootstrap:
+        return Bootstrap(self.model, self.estimate, **resampling)
+
+    def _bootstrap_combinations(self, matrix: Array, where: Indices, **resampling: Any) -> Array:
+        chosen = np.eye(len(self.estimate.names))[where]
+        return self._bootstrap(**resampling).combinations(matrix @ chosen)
 
     def _effects(self, alpha: float = 0.05) -> pd.DataFrame:
         estimate = self.estimate
@@ -105,15 +156,33 @@ class LogConcaveFit(LikelihoodFit["LogConcaveGLM"]):
     def lr_test(
         self, hypothesis: Mapping[str, float] | Iterable[str] | str | None = None
     ) -> TestResult:
-        """The likelihood-ratio test of ``{name: value, ...}``, with the density re-estimated.
+        """Test values of the coefficients by the likelihood ratio, with the density re-estimated.
 
-        A term or a list of names is tested at zero, and by default every coefficient is. The
-        statistic is referred to chi-square, on one degree of freedom for each coefficient tested.
+        The fit must have no priors and no penalised spline.
+
+        Parameters
+        ----------
+        hypothesis : dict, str or list of str, optional
+            ``{name: value, ...}``, or a term or a list of names to test at zero. By default every
+            coefficient is tested at zero.
+
+        Returns
+        -------
+        TestResult
+            The statistic is referred to chi-square, with a degree of freedom for each coefficient
+            tested and none for the knots. That limit is supported by simulation, not by proof.
+
+        Warns
+        -----
+        InferenceWarning
+            If overfitting could explain a p-value just under 0.05. Then use `permutation_test`,
+            or `bayeslong.anova` with ``replicates=``.
         """
         null = self._hypothesis(self.estimate.names if hypothesis is None else hypothesis)
         self.warn_if_unconverged("This test")
         return inference.lr_test(self.model, self.estimate, null)
 
+    @documented_like(Fit.conf_int)
     def permutation_test(
         self,
         replicates: int = 999,
@@ -122,10 +191,20 @@ class LogConcaveFit(LikelihoodFit["LogConcaveGLM"]):
         n_jobs: int | None = 1,
         progressbar: bool = True,
     ) -> TestResult:
-        """The exact test that every coefficient is zero, by refitting to shuffled responses.
+        """Test exactly that every coefficient is zero, by refitting to shuffled responses.
 
         The statistic is that of `lr_test`. A shuffle whose likelihood has no maximum counts as more
         extreme than the data.
+
+        Parameters
+        ----------
+        replicates : int, default 999
+            The number of shuffles. The p-value cannot be below 1 / (replicates + 1).
+
+        Returns
+        -------
+        TestResult
+            Its ``null_distribution`` holds the statistic of each shuffle.
         """
         self._require_coefficients()
         self.warn_if_unconverged("This test")
@@ -133,28 +212,139 @@ class LogConcaveFit(LikelihoodFit["LogConcaveGLM"]):
             self.model, self.estimate, replicates, random_seed, n_jobs, progressbar
         )
 
+    @documented_like(Fit.conf_int)
     def conf_int(
-        self, alpha: float = 0.05, method: str | None = None, *, names: Any = None, **options: Any
+        self,
+        alpha: float = 0.05,
+        method: str | None = None,
+        *,
+        names: str | Iterable[str] | None = None,
+        replicates: int = 999,
+        random_seed: Seed = None,
+        n_jobs: int | None = 1,
+        progressbar: bool = True,
     ) -> pd.DataFrame:
-        """Confidence intervals of the coefficients, as columns ``lower`` and ``upper``.
+        """Find confidence intervals of the coefficients.
 
         Parameters
         ----------
-        method
-            "wald" (the default), "profile" (the density re-estimated) or "bootstrap" (studentised,
-            which allows for the bias that the other two warn of in small samples).
-        names
-            The parameters or terms wanted; all by default.
-        **options
-            The bootstrap's `replicates`, `random_seed`, `n_jobs` and `progressbar`.
-        """
-        table = super().conf_int(alpha, method, names=names, **options)
-        if method != "bootstrap":
-            self._warn_if_biased(table.index)
-        return table
+        method : {"wald", "profile", "bootstrap"}, optional
+            "wald", the default, holds the knots fixed. "profile" re-estimates the density at each
+            value. Both warn if the fit is overfitted. "bootstrap" allows for that.
 
-    def _bootstrap_task(self) -> Any:
-        return partial(inference.studentised, self.model, self.estimate)
+        Notes
+        -----
+        Overfitting pushes a coefficient away from zero by a share of roughly (knots +
+        coefficients) / rows. The warning comes when that exceeds 0.35 standard errors.
+
+        The bootstrap interval is studentised (Efron and Tibshirani 1993). Its responses are drawn
+        from a smoothed fit, like that of Dümbgen and Rufibach (2009): the density is convolved with
+        a normal one that restores that share of the variance, and the coefficients are shrunk by
+        the same share.
+
+        References
+        ----------
+        Dümbgen and Rufibach (2009). Maximum likelihood estimation of a log-concave density and its
+        distribution function: basic properties and uniform consistency. Bernoulli.
+
+        Efron and Tibshirani (1993). An Introduction to the Bootstrap. Chapman and Hall.
+        """
+        if not (method == "bootstrap" and self._wants_bootstrap(method, alpha)):
+            table = super().conf_int(alpha, method, names=names)
+            self._warn_if_biased(table.index)
+            return table
+        chosen = self._named(names)
+        draws = self._bootstrap_combinations(
+            np.eye(len(chosen)),
+            self._places(chosen),
+            replicates=replicates,
+            random_seed=random_seed,
+            n_jobs=n_jobs,
+            progressbar=progressbar,
+        )
+        return pd.DataFrame(_limits(draws, alpha), index=chosen)
+
+    @explaining_options
+    @documented_like(Fit.predict, Fit.conf_int)
+    def predict(
+        self,
+        new: Frame | None = None,
+        *,
+        interval: str | None = None,
+        alpha: float = 0.05,
+        method: str = "wald",
+        replicates: int = 999,
+        random_seed: Seed = None,
+        n_jobs: int | None = 1,
+        progressbar: bool = True,
+    ) -> Any:
+        """Predict the mean response of new rows, or of the fitted ones.
+
+        Parameters
+        ----------
+        method : {"wald", "bootstrap"}, default "wald"
+            How the `interval` is found. "wald" uses the standard error of the mean, which includes
+            the error of the density; a prediction interval is the fitted quantiles, widened by it.
+            "bootstrap" is the studentised interval that `conf_int` describes.
+
+        Notes
+        -----
+        The fitted density is zero outside the observed range. So however extreme the covariates
+        are, neither a predicted mean nor a Wald interval leaves that range. A new response falls
+        outside it with probability 2 / (rows + 1), and a Wald prediction interval warns if that
+        exceeds `alpha`. The bootstrap's limits can pass the observed range, and so also a natural
+        bound such as zero.
+        """
+        if not self._wants_bootstrap(method, alpha):
+            return self._predict(new, interval, alpha)
+        choose("interval", interval, ("confidence", "prediction"))
+        model, estimate = self.model, self.estimate
+        table, rows = model.new_rows(new)
+        bootstrap = self._bootstrap(
+            replicates=replicates, random_seed=random_seed, n_jobs=n_jobs, progressbar=progressbar
+        )
+        draws = bootstrap.means(rows) if interval == "confidence" else bootstrap.responses(rows)
+        columns = {
+            "mean": model.predict_rows(estimate, rows),
+            "se": model.mean_errors(estimate, rows),
+        }
+        return table.labelled(columns | _limits(draws, alpha), complete=new is not None)
+
+    @explaining_options
+    @documented_like(Fit.check, Fit.conf_int)
+    def check(
+        self,
+        *,
+        alpha: float = 0.05,
+        replicates: int = 99,
+        random_seed: Seed = 0,
+        n_jobs: int | None = 1,
+        progressbar: bool = True,
+    ) -> Checks:
+        """Test the shape, the spread and the linearity of the fit, on one parametric bootstrap.
+
+        Parameters
+        ----------
+        replicates : int, default 99
+            The number of the bootstrap's refits.
+        random_seed : int or numpy.random.Generator, default 0
+            The same seed gives the same bootstrap, whatever `n_jobs` is.
+
+        Notes
+        -----
+        The test named "shape" takes the Cramér-von Mises distance of the fitted probabilities from
+        uniform, and detects two modes, heavy tails or rounding. "spread" takes the trend of their
+        distance from one half with the tilt, and detects a spread that tilting cannot give.
+        "linearity" takes the trend of the residuals with the squared tilt, and detects a missing
+        curve or interaction.
+        """
+        return self._check(
+            alpha,
+            replicates=replicates,
+            random_seed=random_seed,
+            n_jobs=n_jobs,
+            progressbar=progressbar,
+        )
 
     def _tabulated(self, method: Callable[..., Array], at: pd.Index, new: Frame | None) -> Any:
         """A `method` of the rows' distribution, with a column for each of the values `at`."""
@@ -166,7 +356,20 @@ class LogConcaveFit(LikelihoodFit["LogConcaveGLM"]):
         return frame.set_axis(at, axis=1)
 
     def quantile(self, q: Any = (0.25, 0.5, 0.75), new: Frame | None = None) -> pd.DataFrame:
-        """Quantiles of the response, a column for each of `q`, for `new` or the fitted rows."""
+        """Find quantiles of the response's fitted distribution.
+
+        Parameters
+        ----------
+        q : float or list of float, default (0.25, 0.5, 0.75)
+            The probabilities, from 0 to 1.
+        new : DataFrame, optional
+            The rows of covariates. By default they are the fitted rows.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each row of covariates, and a column for each of `q`.
+        """
         levels = _numbers("q", q)
         if (bad := (levels < 0) | (levels > 1)).any():
             raise OptionError(f"q={show(levels[bad][0])} must lie from 0 to 1, such as 0.9.")
@@ -177,23 +380,30 @@ class LogConcaveFit(LikelihoodFit["LogConcaveGLM"]):
         return pd.Index(values, name=self.model.response_label)
 
     def density(self, y: Any = None, new: Frame | None = None) -> pd.DataFrame:
-        """The density of the response, a column for each of `y`, for `new` or the fitted rows.
+        """Evaluate the fitted density of the response, which is zero outside the observed range.
 
-        `y` is by default a grid over the observed range, outside which the density is zero.
+        Parameters
+        ----------
+        y : float or list of float, optional
+            Values of the response. By default they are a grid over the observed range.
+        new : DataFrame, optional
+            The rows of covariates. By default they are the fitted rows.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each row of covariates, and a column for each of `y`.
         """
         return self._tabulated(TiltedDistribution.pdf, self._responses(y), new)
 
+    @documented_like(density)
     def cdf(self, y: Any = None, new: Frame | None = None) -> pd.DataFrame:
-        """The probability of a response no larger than each of `y`, laid out as in `density`."""
+        """Find the fitted probability of a response no larger than each of `y`."""
         return self._tabulated(TiltedDistribution.cdf, self._responses(y), new)
 
     def _mean_errors(self, rows: Any, **options: Any) -> Array:
         self._warn_if_biased(self._effects().index)
-        estimate = self.estimate
-        nodes, tilted = self.model.baseline(estimate).at_nodes(rows.eta(estimate.values))
-        slopes = nodes.spread(tilted.variance)[:, None] * rows.matrix
-        root = error_root(estimate, slopes, nodes.spread(tilted.covariances))
-        return self.model.scale * np.linalg.norm(root, axis=1)
+        return self.model.mean_errors(self.estimate, rows)
 
     def _confidence_limits(
         self, rows: Any, mean: Array, se: Array, alpha: float, **options: Any
@@ -216,19 +426,41 @@ class LogConcaveFit(LikelihoodFit["LogConcaveGLM"]):
             warn(
                 f"The fitted density ends at the observed range, which {outside:.1%} of new "
                 f"responses fall outside, so a {100 * (1 - alpha):g}% prediction interval is too "
-                "short. The posterior from model.sample() has a wider support.",
+                "short. With method='bootstrap' the limits can pass that range.",
                 InferenceWarning,
             )
 
     def plot(self, *, axes: Any = None) -> Any:
-        """The fitted densities over the data, the log-density, and checks of the residuals.
+        """Draw the fitted densities over the data, the log-density, and checks of the residuals.
 
-        It draws on six `axes` if given (three, for a model with no terms), and returns the figure.
+        Parameters
+        ----------
+        axes : list of matplotlib.axes.Axes, optional
+            Six axes to draw on, or three for a model with no terms. By default a new figure is
+            made.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure that holds the panels.
         """
         return plots.overview(self.model, self.estimate, axes)
 
     def plot_densities(self, *, groups: int = 3, ax: Any = None) -> Any:
-        """Histograms of the response in `groups` bands of the tilt, with the fitted densities."""
+        """Draw histograms of the response in bands of the tilt, with the fitted densities.
+
+        Parameters
+        ----------
+        groups : int, default 3
+            The number of bands, which hold about equal numbers of rows.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+        """
         return plots.densities(self.model, self.estimate, groups, ax)
 
     @property

@@ -144,7 +144,8 @@ class IndexFitter(MixedFitter):
     projection
         Where the next search starts, and after `estimate` where the last one ended.
     follow
-        Whether the knots follow the direction, whose first component is then made positive.
+        Whether the knots follow the direction in the next search, which then makes its first
+        component positive.
     warm
         Whether the start's coefficients and the `ridge_weights` are those of a similar fit.
     robust
@@ -222,19 +223,26 @@ class IndexFitter(MixedFitter):
                 "The effects have no conditional mode once the index turns. Check the response "
                 "and the covariates for extreme values, or use the log or logit link."
             )
-        optimum = solution.optimum
+        # A simpler likelihood may be tried next, and its maximum compares only on the same knots.
+        self._stay_at(solution)
+        self.follow, optimum = False, solution.optimum
         return replace(solution, optimum=replace(optimum, iterations=steps + optimum.iterations))
+
+    def _stay_at(self, solution: MarginalSolution) -> None:
+        assert isinstance(solution.marginal, IndexLikelihood)
+        self.projection, self.arrays = solution.marginal.projection, solution.marginal.arrays
 
     def best(
         self, likelihood: Likelihood, restricted: bool, quadrature: int = 1
     ) -> MarginalSolution:
         solution = super().best(likelihood, restricted, quadrature)
-        assert isinstance(solution.marginal, IndexLikelihood)
-        self.projection, self.arrays = solution.marginal.projection, solution.marginal.arrays
+        self._stay_at(solution)
         return solution
 
-    def _joint_root(self, solution: MarginalSolution, working: Array) -> tuple[Array, float]:
-        """A root of the covariance of the mean's coefficients with the tangent coordinates.
+    def _precision(
+        self, solution: MarginalSolution, working: Array
+    ) -> tuple[ConditionalPrecision | None, float]:
+        """That of the effects, the mean's coefficients and the tangent coordinates, if it exists.
 
         With it comes the effective number of the coefficients and effects, given the direction.
         """
@@ -250,13 +258,17 @@ class IndexFitter(MixedFitter):
             ScaledDesign(self.random_design, scaled_columns, dense, ridge), mode.second_derivative
         )
         if not np.isfinite(given.sparse.logdet):
-            return np.full((len(ridge),) * 2, np.nan), np.nan
+            return None, np.nan
         edf = float(-mode.second_derivative @ given.at_rows[1])
         if self.priors is not None:
             point = np.concatenate([solution.coefficients[name] for name in self.likelihood.parts])
             curvature.schur[:size, :size] += self.priors(point).curvature()[:size, :size]
             root = inverse_root(curvature.schur)
             curvature.root = np.full_like(curvature.schur, np.nan) if root is None else root
+        return curvature, edf
+
+    def _mean_root(self, mode: ConditionalMode, curvature: ConditionalPrecision) -> Array:
+        """A root of the covariance of the dense coordinates, given the other parameters."""
         root = curvature.root
         if self.robust and np.isfinite(root).all():
             # Each row's squared score replaces its information; the penalties keep their share.
@@ -266,7 +278,32 @@ class IndexFitter(MixedFitter):
             whitened = np.linalg.solve(root, np.linalg.solve(root, change).T)
             values, axes = np.linalg.eigh(np.eye(len(root)) + whitened)
             root = root @ axes * np.sqrt(values.clip(0))
-        return root, edf
+        return root
+
+    def _by_zero_part(self, solution: MarginalSolution, curvature: ConditionalPrecision) -> Array:
+        """How the dense coordinates follow the zero part's coefficients, on the user's scale."""
+        second = solution.marginal.second_derivatives(solution.mode)["mean", "zero"]
+        weighted = np.multiply(self.arrays.matrices["zero"], second[:, None], order="C")
+        moves = curvature.solve(curvature.design.rmatvec(weighted))[self.random_design.size :]
+        return moves @ np.linalg.inv(self.layout.parts["zero"].transform)
+
+    def _joint_root(
+        self, solution: MarginalSolution, working: Array, others: Array
+    ) -> tuple[Array, float]:
+        """A root for the mean's coefficients and the tangent coordinates, and `_precision`'s count.
+
+        Its last columns are those of `others`, the root of the remaining parameters. More
+        structural zeros imply a higher mean, so those columns carry the error of a zero part.
+        """
+        curvature, edf = self._precision(solution, working)
+        size = len(working) + len(self.projection.direction) - 1
+        if curvature is None:
+            return np.full((size, size + others.shape[1]), np.nan), edf
+        shared, likelihood = np.zeros((size, others.shape[1])), solution.marginal.likelihood
+        if likelihood.inflated:
+            zero = np.r_[self.layout_of(likelihood).slices["zero"]] - len(working)
+            shared = self._by_zero_part(solution, curvature) @ others[zero]
+        return np.hstack([self._mean_root(solution.mode, curvature), shared]), edf
 
     def _assemble(
         self,
@@ -280,13 +317,15 @@ class IndexFitter(MixedFitter):
         """The mixed model's estimate, with the direction put in before the variances."""
         plain = super()._assemble(solution, likelihood, parts, curvature, held, llf)
         index, projection, size = self.columns.index, self.projection, len(parts["mean"])
-        joint, edf = self._joint_root(solution, parts["mean"])
         alpha, moves = index.alpha(projection.direction)
         place, others = len(plain.names) - len(self.components.names), plain.root[size:]
         if len(others) and np.isfinite(others).all():
             others = np.linalg.qr(others.T, mode="r").T
-        root = block_diag(index.mean.transform @ joint[:size], others)
-        turning = np.pad(moves @ projection.plane @ joint[size:], [(0, 0), (0, others.shape[1])])
+        joint, edf = self._joint_root(solution, parts["mean"], others)
+        root = np.vstack(
+            [index.mean.transform @ joint[:size], np.pad(others, [(0, 0), (len(joint), 0)])]
+        )
+        turning = moves @ projection.plane @ joint[size:]
         s = self.columns.z @ projection.direction
         own = {
             "knots": projection.basis.knots,

@@ -1,4 +1,9 @@
-"""The single-index mixed model."""
+"""The single-index mixed model.
+
+At any one direction it is a GLMM. Its parameters are the coefficients, then the direction, then the
+variance components. An estimate's ``extras`` hold the curve's ``knots`` and ``centres``, and the
+index's ``range``.
+"""
 
 import copy
 from collections.abc import Callable, Mapping
@@ -20,6 +25,7 @@ from bayeslong.design.table import Table
 from bayeslong.errors import DataError, EstimationError, OptionError
 from bayeslong.inference.estimate import Estimate
 from bayeslong.inference.predictor import LinearPredictor
+from bayeslong.models.glmm import GLMM
 from bayeslong.models.glmm import draws as mixed_draws
 from bayeslong.models.single_index import graph as graphs
 from bayeslong.models.single_index.curve import Projection, TruncatedPowerBasis
@@ -33,6 +39,7 @@ from bayeslong.random_effects import optimization
 from bayeslong.random_effects.marginal_likelihood import MarginalLikelihood
 from bayeslong.random_effects.model import MixedModel
 from bayeslong.random_effects.modes import ConditionalMode
+from bayeslong.results.signatures import documented_like
 
 #: A curve with a larger p-value than this may be flat.
 _FLAT = 0.001
@@ -41,6 +48,7 @@ _FLAT = 0.001
 _CONVERGED_BONUS = 0.5
 
 
+@documented_like(GLMM)
 class SingleIndexModel(MixedModel):
     """A curve of one combination of covariates, with linear terms and group effects.
 
@@ -50,23 +58,54 @@ class SingleIndexModel(MixedModel):
 
     Parameters
     ----------
-    formula
-        As for `GLMM`, with one term ``index(x1, x2, ...)``; group terms are optional. The index
-        takes the options ``knots=10`` (at its quantiles), ``degree=2`` and ``penalty=None``.
-    data
-        A pandas or polars frame.
-    family, link, trials, offset, priors, missing
-        As for `GLMM`. The prior of the direction is uniform among the whitened covariates.
+    formula : str
+        As for `GLMM`, with one term ``index(x1, x2, ...)``. Group terms are optional.
+    family : str, default "gaussian"
+        As for `GLMM`, but not "ordinal".
+    link : str, optional
+        As for `GLM`.
+    trials, offset : str, optional
+        A column, or an expression of columns such as ``"log(exposure)"``. The response counts the
+        successes among `trials`.
+    zero_inflation : str, optional
+        The terms of the logit of the probability of a structural zero, such as ``"~ 1"``. They may
+        include ``s()`` terms, but not group terms.
 
     Notes
     -----
-    At any one direction the model is a GLMM. Its parameters are the coefficients, then the
-    direction, then the variance components. An estimate's ``extras`` hold the curve's ``knots`` and
-    ``centres``, and the index's ``range``.
+    The covariates of the index are columns or expressions, as in ``index(x1, log(x2), sex)``. One
+    must have six or more distinct values, and a factor adds a component for each level but the
+    first. None may also be a linear term or an ``s()`` term of the mean. The index takes three
+    options.
+
+    ``knots=10``
+        The number of knots, which lie at equally spaced quantiles of the index.
+    ``degree=2``
+        The degree of the truncated-power spline, which must be 2 or more.
+    ``penalty=None``
+        The ridge weight of the truncated powers of the standardised index. By default it is
+        estimated.
+
+    The direction depends on the covariates' units, though the fitted values do not. Write
+    ``scale(x)`` to make its components comparable. A direction and its opposite are the same model,
+    so the first component is made positive. If that component is near zero the fit warns, and a
+    covariate with a clear effect should be put first.
+
+    In the posterior, the direction and the smoothness are sampled with everything else. The
+    direction's prior is uniform among the whitened covariates, on the half of the sphere around the
+    estimate, so its draws never change sign. The knots stay where the fit put them on the
+    standardised index.
+
+    References
+    ----------
+    Chen (2010). Semiparametric Methods for the Generalized Linear Model. PhD thesis, Virginia
+    Polytechnic Institute and State University.
+
+    Yu and Ruppert (2002). Penalized spline estimation for partially linear single-index models.
+    Journal of the American Statistical Association.
 
     Examples
     --------
-    >>> import bayeslong as bl
     >>> data = bl.simulate.sine_bump(random_seed=1)
     >>> model = bl.SingleIndexModel("y ~ index(x1, x2, x3) + (1 | group)", data, family="poisson")
     >>> model.fit().direction.round(1).tolist()
@@ -87,6 +126,7 @@ class SingleIndexModel(MixedModel):
         link: str | None = None,
         trials: str | None = None,
         offset: str | None = None,
+        zero_inflation: str | None = None,
         priors: Any = None,
         missing: str = "drop",
     ) -> None:
@@ -99,6 +139,7 @@ class SingleIndexModel(MixedModel):
             link=link,
             trials=trials,
             offset=offset,
+            zero_inflation=zero_inflation,
         )
 
     def fit(self, *, method: str | None = None, cov_type: str = "model") -> SingleIndexFit:
@@ -106,13 +147,36 @@ class SingleIndexModel(MixedModel):
 
         Parameters
         ----------
-        method
+        method : {"reml", "ml"}, optional
             "reml", the default without priors, maximises the restricted likelihood over the
             direction, the smoothness and the variances. "ml" keeps that smoothness and maximises
-            the penalised likelihood, so that the fit compares with others of ``method="ml"``.
-        cov_type
-            "model", or "robust" for a sandwich that allows for a wrong variance of each row. That
-            takes the group terms as right: it is not robust to clusters.
+            the penalised likelihood, as `bayeslong.compare` and `bayeslong.anova` need.
+        cov_type : {"model", "robust"}, default "model"
+            "robust" gives a sandwich that allows for a wrong variance of each row. It takes the
+            group terms and any zero part as right, and is not robust to clusters.
+
+        Returns
+        -------
+        SingleIndexFit
+            The fit. It warns if the curve may be flat, since the direction then means nothing.
+
+        Notes
+        -----
+        The likelihood is Laplace's approximation, unless the model is linear and Gaussian.
+
+        A linear fit is a poor start for a curve that rises and falls. So starting directions are
+        pooled from a linear fit, the axes of a quadratic fit and spread-out directions. The best
+        few are refined, and the best fit is kept. With many covariates or a curve of several waves,
+        a better direction may still exist.
+
+        The covariance of the direction lies in the plane that touches the unit sphere. Standard
+        errors of the mean allow for the direction and for a zero part, and take the smoothness and
+        the variances as known. The middle of the sandwich adds the penalties of the curve and of
+        the effects to the squared scores, so that it agrees with the model's covariance when the
+        variance is right.
+
+        The bootstrap of ``conf_int`` and ``spline`` draws new effects and responses. Each refit
+        starts at the estimate, and keeps its sign and its knots on the standardised index.
         """
         usual = "reml" if self.user_priors is None else "ml"
         method = usual if method is None else choose("method", method, ("reml", "ml"))
@@ -148,6 +212,13 @@ class SingleIndexModel(MixedModel):
         return IndexRows(self, table)
 
     def terms(self) -> dict[str, list[str]]:
+        """List the parameters of each term.
+
+        Returns
+        -------
+        dict
+            The names of each term's parameters. The term ``"index"`` is the whole direction.
+        """
         design, names = self.index_term.covariates, self.index_term.names
         own = {f"index~{x}": [names[k - 1] for k in at] for x, at in design.terms.items() if at[0]}
         return super().terms() | own | {"index": names}
@@ -176,7 +247,8 @@ class SingleIndexModel(MixedModel):
         twin.rows.working = self.columns.arrays_at(self.arrays(), projection).matrices
         return twin
 
-    def curve(self, estimate: Estimate, rows: IndexRows) -> Array:
+    def curve_at(self, estimate: Estimate, rows: IndexRows) -> Array:
+        """The curve f at the index of each of `rows`."""
         projection = self.projection(estimate)
         return (
             projection.basis.columns(rows.z @ projection.direction)
@@ -185,7 +257,7 @@ class SingleIndexModel(MixedModel):
 
     def fixed_predictors(self, estimate: Estimate, rows: Any) -> dict[str, Array]:
         given = super().fixed_predictors(estimate, rows)
-        return given | {"mean": given["mean"] + self.curve(estimate, rows)}
+        return given | {"mean": given["mean"] + self.curve_at(estimate, rows)}
 
     def linear_predictor(
         self, estimate: Estimate, rows: Any, part: str = "mean"
@@ -332,9 +404,18 @@ class SingleIndexModel(MixedModel):
         return replace(reference, values=values, private={})
 
     def loglike(self, params: Any) -> float:
-        """The log-likelihood at `params`, with the group effects integrated out and no penalty.
+        """Evaluate the log-likelihood, with the group effects integrated out and no penalty.
 
-        The curve's coefficients refer to the knots of this model's fit, on the standardised index.
+        Parameters
+        ----------
+        params : dict, pandas.Series or array_like
+            Every parameter, by name or in the order of ``fit.params``. The curve's coefficients
+            refer to the knots of this model's fit, on the standardised index.
+
+        Returns
+        -------
+        float
+            The log-likelihood, with all its constants.
         """
         estimate = self._checked_parameters(params)
         return self._at(self.projection(estimate)).objective()(self.working_point(estimate)).value

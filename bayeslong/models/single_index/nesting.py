@@ -23,7 +23,8 @@ _ROUNDING = 1e-12
 _NOT_SPANNED = "the terms of the second do not span those of the first"
 _ROUGH_GUIDE = (
     "A penalised curve with an estimated direction has no exact degrees of freedom, so this "
-    "p-value is a rough guide. Pass replicates= for a bootstrap."
+    "p-value is a rough guide, and tends to be too small. bl.anova(smaller, larger, "
+    "replicates=999) gives a bootstrap p-value, which holds its level."
 )
 
 
@@ -50,10 +51,12 @@ def _index_model_contains(larger: "SingleIndexModel", smaller: "SingleIndexModel
 class SingleIndexNesting(MixedNesting["SingleIndexModel"]):
     """It contains single-index models of fewer covariates, and models that are linear in them.
 
-    Neither is a linear restriction of its coefficients, so it has no score test.
+    Neither is a linear restriction of its coefficients, so it has no score test. Either may also
+    lack its dispersion or its zero part.
     """
 
     likelihood_options: ClassVar[Mapping[str, Any]] = {"method": "ml"}
+    refits_afresh: ClassVar[bool] = True
 
     @property
     def tests(self) -> tuple[str, ...]:
@@ -61,29 +64,33 @@ class SingleIndexNesting(MixedNesting["SingleIndexModel"]):
 
     def embedding(self, smaller: Any) -> Embedding:
         larger = self.model
-        self._require_same_apart_from_mean(smaller)
+        self._require_same_rows_and_effects(smaller)
+        added = self._added_parts(smaller, slice(None))
+        self._require_same_other_parts(smaller)
         if not isinstance(smaller, type(larger)):
             covariates = np.hstack([larger.rows.z, larger.rows.matrices["mean"]])
             if not _spans(covariates, smaller.rows.matrices["mean"]):
                 raise not_nested(_NOT_SPANNED)
-            return Embedding(None, caveat=_ROUGH_GUIDE)
+            return Embedding(None, added, caveat=_ROUGH_GUIDE)
         if not _index_model_contains(larger, smaller):
             raise not_nested(_NOT_SPANNED)
         if _index_model_contains(smaller, larger):
-            raise not_nested("they are the same model")
+            if not added:
+                raise not_nested("they are the same model")
+            return Embedding({}, added)
+        if added:
+            return Embedding(None, added, caveat=_ROUGH_GUIDE)
         null, names = ([*x.layout.names, *x.index_term.names] for x in (smaller, larger))
         zeroed = [name for name in names if name not in null] if set(null) <= set(names) else []
         return Embedding(None, zeroed=zeroed, adds_terms=bool(zeroed))
 
-    def _require_same_apart_from_mean(self, smaller: Any) -> None:
+    def _require_same_rows_and_effects(self, smaller: Any) -> None:
         larger = self.model
         if not isinstance(smaller, FamilyModel):
             raise not_nested(
                 f"a {type(smaller).__name__} is no special case of a single-index model"
             )
         first, second = smaller.rows, larger.rows
-        if smaller.likelihood is not larger.likelihood:
-            raise not_nested("their families, links or zero parts differ")
         if smaller.nobs != larger.nobs or not same_values(smaller.y, larger.y):
             raise not_nested("their rows differ, or are in another order")
         same_counts = first.weights is None and same_values(first.trials, second.trials)
@@ -92,5 +99,14 @@ class SingleIndexNesting(MixedNesting["SingleIndexModel"]):
         variances = smaller.components.names if isinstance(smaller, MixedModel) else []
         if set(variances) != set(larger.components.names):
             raise not_nested("their group terms differ")
-        if any(x.shape[1] > 1 for part, x in first.matrices.items() if part != "mean"):
-            raise not_nested("only the first has a dispersion formula")
+
+    def _require_same_other_parts(self, smaller: Any) -> None:
+        first, second = smaller.rows, self.model.rows
+        for part in smaller.likelihood.parts[1:]:
+            own, other = first.matrices[part], second.matrices[part]
+            same = own.shape == other.shape and _spans(own, other) and _spans(other, own)
+            if not (same and same_values(first.offsets[part], second.offsets[part])):
+                raise not_nested(
+                    f"their {part} formulas differ, and a single-index model is compared only "
+                    "with models that have the same one or none"
+                )

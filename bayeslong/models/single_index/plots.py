@@ -1,60 +1,107 @@
-"""The curve of a single-index model, overall and in each group."""
+"""The curve and the residuals of a single-index model, overall and in each group."""
 
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from bayeslong._messages import listing, show
-from bayeslong._typing import Array
+from bayeslong._typing import Array, Indices
 from bayeslong.errors import OptionError
 from bayeslong.inference import intervals
+from bayeslong.inference.estimate import Estimate
 from bayeslong.models.glmm.uncertainty import UncertainPredictors
 from bayeslong.plots import canvas
 from bayeslong.random_effects.groups import flat_labels
 
+if TYPE_CHECKING:
+    from bayeslong.models.single_index.results import SingleIndexFit
+
 _PANELS = 12
+#: A panel with this many rows also shows their means in bins.
+_BINNED = 60
 
 
-class _Picture:
-    """The fitted rows along the index, and the curve of any set of them."""
+def rows_by_level(fit: "SingleIndexFit", group: str, levels: Any) -> dict[str, Indices]:
+    """The title and the rows of a panel for each of some `levels` of one factor."""
+    codes, labels = fit.model.rows.levels[group]
+    known = flat_labels(labels).tolist()
+    wanted = known[:_PANELS] if levels is None else list(levels) if np.ndim(levels) else [levels]
+    for level in [x for x in wanted if x not in known] or [[]] * (not wanted):
+        raise OptionError(f"{group!r} has no level {show(level)}. Choose from {listing(known)}.")
+    return {f"{group} {x}": np.flatnonzero(codes == known.index(x)) for x in wanted}
 
-    def __init__(self, fit: Any, alpha: float, *, effects: bool) -> None:
-        model, estimate = fit.model, fit.estimate
-        self.fit, self.critical = fit, intervals.critical_value(estimate, alpha)
-        self.x, (self.grid, basis) = fit.index_values().to_numpy(), fit._curve_columns(None)
-        self.mean = lambda eta: model.likelihood.inverse_link(mean=eta)
-        rows, where = model.rows, model.index_term.curve_columns
+
+def draw_panels(
+    draw: Callable[[Any, Indices, str], None], panels: Mapping[str, Indices], axes: Any
+) -> Any:
+    """Call ``draw(ax, rows, title)`` for each of `panels`, and return the figure."""
+    size = (3.0, 2.4) if len(panels) > 1 else (5.5, 3.8)
+    figure, axes = canvas.panels(len(panels), axes, columns=4, size=size)
+    for ax, (title, rows) in zip(axes, panels.items(), strict=True):
+        draw(ax, rows, title)
+    return figure
+
+
+class CurvePicture:
+    """The fitted rows along the index, and the curve of any set of them.
+
+    Attributes
+    ----------
+    jacobian
+        The derivatives, by the parameters, of each row's predictor without the curve.
+    departures
+        If set, each bootstrap refit's parameters less the fit's. The band is then from those.
+    """
+
+    def __init__(
+        self, fit: "SingleIndexFit", grid: Any, basis: Array, alpha: float, *, effects: bool
+    ) -> None:
+        model, estimate, rows = fit.model, fit.estimate, fit.model.rows
+        self.fit, self.alpha, self.grid, self.basis = fit, alpha, grid, basis
+        self.critical = intervals.critical_value(estimate, alpha)
         uncertain = UncertainPredictors(model, estimate, rows) if effects else None
 
-        def beside(moved: Any) -> Array:
-            """The predictor without the curve."""
+        def beside(moved: Estimate) -> Array:
             given = (
                 uncertain.predictors(moved) if uncertain else model.fixed_predictors(moved, rows)
             )
-            return given["mean"] - model.curve(moved, rows)
+            return given["mean"] - model.curve_at(moved, rows)
 
-        self.beside, self.curve = beside(estimate), basis @ estimate.values[where]
-        steps = [estimate.at(estimate.finite + 1e-6 * column) for column in estimate.root.T]
-        self.moves = np.array([(beside(moved) - self.beside) / 1e-6 for moved in steps]).T
-        self.curve_moves = basis @ estimate.root[where]
-        self.spread = uncertain.effects_sd if uncertain else np.zeros(len(self.x))
-        self.own, self.fitted = model.curve(estimate, rows), fit.predict().to_numpy()
-        self.y = model.y / rows.trials
+        self.beside, self.jacobian = beside(estimate), intervals.jacobian(estimate, beside)
+        self.departures: Array | None = None
+        self.spread = uncertain.effects_sd if uncertain else np.zeros(fit.nobs)
+        self.own, self.fitted = model.curve_at(estimate, rows), fit.predict().to_numpy()
+        self.x, self.y = fit.index_values().to_numpy(), model.y / rows.trials
 
-    def draw(self, ax: Any, rows: Any, title: str) -> None:
-        model, level = self.fit.model, self.beside[rows].mean()
-        se = np.linalg.norm(self.curve_moves + self.moves[rows].mean(axis=0), axis=1)
-        half_width = self.critical * np.hypot(se, self.spread[rows].mean())
-        ends = [self.mean(level + self.curve + sign * half_width) for sign in (0, -1, 1)]
+    def _mean(self, eta: Array) -> Array:
+        return self.fit.model.likelihood.inverse_link(mean=eta)
+
+    def _band(self, rows: Indices) -> list[Array]:
+        """The curve of these rows and its limits, on the scale of the link."""
+        estimate, where = self.fit.estimate, self.fit.model.index_term.curve_columns
+        centre = self.beside[rows].mean() + self.basis @ estimate.values[where]
+        slopes = np.tile(self.jacobian[rows].mean(axis=0), (len(self.grid), 1))
+        slopes[:, where] += self.basis
+        if self.departures is None:
+            above = self.critical * np.linalg.norm(slopes @ estimate.root, axis=1)
+            gaps = -above, above
+        else:
+            gaps = intervals.central_limits(self.departures @ slopes.T, self.alpha, discrete=True)
+        of_effects = self.critical * self.spread[rows].mean()
+        return [centre, *(centre + np.sign(gap) * np.hypot(gap, of_effects) for gap in gaps)]
+
+    def draw(self, ax: Any, rows: Indices, title: str) -> None:
+        model, ends = self.fit.model, [self._mean(eta) for eta in self._band(rows)]
         x, y, fitted = self.x[rows], self.y[rows], self.fitted[rows]
-        on_curve = self.mean(level + self.own[rows])
+        on_curve = self._mean(self.beside[rows].mean() + self.own[rows])
         moved = (
             y * on_curve / fitted if model.likelihood.link.name == "log" else y + on_curve - fitted
         )
         shown = canvas.thinned(len(x))
         ax.scatter(x[shown], moved[shown], 5, canvas.FAINT, alpha=0.5, linewidth=0)
         canvas.band(ax, self.grid, *ends)
-        if len(x) >= 60:
+        if len(x) >= _BINNED:
             means = [(x[at].mean(), moved[at].mean()) for at in canvas.bins(x)]
             ax.plot(*zip(*means, strict=True), "o", color=canvas.OBSERVED, markersize=4, zorder=5)
             spread = np.quantile(moved, [0.005, 0.995])
@@ -64,21 +111,15 @@ class _Picture:
         canvas.label(ax, title, "index", f"{model.response_label}, adjusted")
 
 
-def overall(fit: Any, ax: Any, alpha: float) -> None:
-    """The curve of a group with no effect."""
-    title = f"The curve, with its {100 * (1 - alpha):g}% band"
-    _Picture(fit, alpha, effects=False).draw(ax, slice(None), title)
+def residuals(fit: "SingleIndexFit", kind: str, panels: Mapping[str, Indices], axes: Any) -> Any:
+    """Residuals against the fitted means, on one vertical scale for all the `panels`."""
+    values, fitted = fit.residuals(kind).to_numpy(), fit.predict().to_numpy()
+    shown = values[np.concatenate(list(panels.values()))]
+    limit = 1.05 * np.abs(shown[np.isfinite(shown)]).max(initial=1e-12)
 
+    def draw(ax: Any, rows: Indices, title: str) -> None:
+        canvas.residuals_against(ax, fitted[rows], values[rows], "", "")
+        canvas.label(ax, title, "fitted mean", f"{kind} residual")
+        ax.set_ylim(-limit, limit)
 
-def by_level(fit: Any, group: str, levels: Any, alpha: float, axes: Any) -> Any:
-    """A panel for each of some `levels` of one factor, with that level's own effects."""
-    codes, labels = fit.model.rows.levels[group]
-    known = flat_labels(labels).tolist()
-    wanted = known[:_PANELS] if levels is None else list(levels) if np.ndim(levels) else [levels]
-    for level in [x for x in wanted if x not in known] or [[]] * (not wanted):
-        raise OptionError(f"{group!r} has no level {show(level)}. Choose from {listing(known)}.")
-    picture = _Picture(fit, alpha, effects=True)
-    figure, panels = canvas.panels(len(wanted), axes, columns=4, size=(3.0, 2.4))
-    for ax, level in zip(panels, wanted, strict=True):
-        picture.draw(ax, codes == known.index(level), f"{group} {level}")
-    return figure
+    return draw_panels(draw, panels, axes)

@@ -8,15 +8,22 @@ import numpy as np
 import pandas as pd
 
 from bayeslong._messages import listing, warn
-from bayeslong._typing import Array, Frame
-from bayeslong.errors import BoundaryWarning, DataWarning, EstimationError, InferenceWarning
+from bayeslong._typing import Array, Frame, Indices, Seed
+from bayeslong.errors import (
+    BoundaryWarning,
+    DataWarning,
+    EstimationError,
+    InferenceWarning,
+    OptionError,
+)
 from bayeslong.models.glmm.results import GLMMFit
-from bayeslong.models.single_index import plots
+from bayeslong.models.single_index import deviance, plots
 from bayeslong.models.single_index.rivals import rivals
 from bayeslong.models.single_index.term import LABEL
 from bayeslong.plots import canvas
-from bayeslong.results.fit import LikelihoodFit
-from bayeslong.results.testing import TestResult
+from bayeslong.results.fit import Fit, LikelihoodFit
+from bayeslong.results.signatures import documented_like, explaining_options
+from bayeslong.results.testing import Checks, TestResult
 
 if TYPE_CHECKING:
     from bayeslong.models.single_index.model import SingleIndexModel
@@ -25,12 +32,12 @@ if TYPE_CHECKING:
 _RANGE_SLACK = 1e-7
 
 
-def _deviance_row(fit: GLMMFit, turning: int = 0) -> dict[str, Any]:
+def _deviance_row(fit: GLMMFit, edf: float) -> dict[str, Any]:
     model = fit.model
     given = model.predictors(fit.estimate, model.rows)
     llf = float(model.likelihood.density(y=model.y, trials=model.rows.trials, **given).sum())
-    edf = fit.conditional_edf + turning
-    aic = -2 * llf + 2 * (edf + len(given) - 1)
+    others = len(model.layout.names) - len(model.layout.parts["mean"].names)
+    aic = -2 * llf + 2 * (edf + others)
     return {
         "deviance": fit.deviance,
         "edf": edf,
@@ -60,8 +67,24 @@ class SingleIndexFit(GLMMFit):
         """The effective number of the mean's coefficients and effects, given the direction."""
         return self.estimate.extras["edf"]
 
+    @property
+    def mean_edf(self) -> float:
+        """`conditional_edf`, plus the free components of the direction."""
+        return self.conditional_edf + len(self.direction) - 1
+
     def index_values(self, new: Frame | None = None) -> pd.Series:
-        """The covariates times `direction`, for each row of `new` or of the fitted rows."""
+        """Compute the index of each row, which is its covariates times `direction`.
+
+        Parameters
+        ----------
+        new : DataFrame, optional
+            Rows with the covariates of the index. By default they are the fitted rows.
+
+        Returns
+        -------
+        pandas.Series
+            The index, under the rows' own labels.
+        """
         model = self.model
         table = (
             model.table
@@ -85,44 +108,48 @@ class SingleIndexFit(GLMMFit):
                 DataWarning,
             )
 
-    def _curve_columns(self, x: Any) -> tuple[pd.Index, Array]:
-        """Values of the index, by default a grid over its range, and the curve's columns there."""
+    def _spline_label(self, label: str | None) -> str:
+        return super()._spline_label(LABEL if label is None else label)
+
+    def _spline_columns(self, label: str, x: Any) -> tuple[pd.Index, Array, Indices]:
+        if label != LABEL:
+            return super()._spline_columns(label, x)
         projection = self.model.projection(self.estimate)
         mean, sd = self.model.index_term.location(projection.direction)
         low, high = self._index_range()
         x = np.linspace(low, high, 100) if x is None else x
         x = self.model.schema.as_numbers(x, "the index", None)
         self._warn_if_outside(x)
-        return pd.Index(x, name="index"), projection.basis.columns((x - mean) / sd)
+        basis = projection.basis.columns((x - mean) / sd)
+        return pd.Index(x, name="index"), basis, self.model.index_term.curve_columns
 
-    def spline(self, label: str = LABEL, x: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
-        """One spline's ``estimate``, ``se`` and pointwise band, on the link's scale.
-
-        By default it is the curve f, centred on zero, at the `index_values` `x` or on a grid over
-        their range. `label` may also name an ``s()`` term.
-        """
-        if label != LABEL:
-            return super().spline(label, x, alpha=alpha)
-        return self._band(*self._curve_columns(x), self.model.index_term.curve_columns, alpha)
-
+    @explaining_options
+    @documented_like(GLMMFit.predict)
     def predict(
         self,
         new: Frame | None = None,
         *,
         interval: str | None = None,
         alpha: float = 0.05,
-        **options: Any,
+        kind: str = "response",
+        effects: str = "predicted",
     ) -> Any:
-        """As for a `GLMM`. Intervals allow for the direction; an index beyond its range warns."""
-        predictions = super().predict(new, interval=interval, alpha=alpha, **options)
-        if new is not None:
+        """Predict the mean response of new rows, or of the fitted ones.
+
+        Intervals allow for the error of the direction. Beyond the fitted range of the index, the
+        curve goes on as its last polynomial piece, and a warning says so.
+        """
+        predictions = self._predict(new, interval, alpha, kind=kind, effects=effects)
+        if new is not None and kind not in ("zero", "dispersion"):
             self._warn_if_outside(self.index_values(new).to_numpy())
         return predictions
 
+    @documented_like(Fit.anova)
     def anova(self, type: int = 2, *, part: str = "mean") -> pd.DataFrame:
-        """`Fit.anova`, without the curve: a flat one has no direction, and so no Wald test.
+        """Test each term but the index by Wald's test.
 
-        To test the curve, give `bayeslong.anova` this fit and one without the index.
+        A flat curve has no direction, and so it has no Wald test. To test the curve, give
+        `bayeslong.anova` a fit without the index, this fit, and ``replicates=``.
         """
         return super().anova(type, part=part).drop(LABEL, errors="ignore")
 
@@ -131,10 +158,12 @@ class SingleIndexFit(GLMMFit):
         ends[own] = ends[own].clip(-1.0, 1.0)
         return ends
 
+    @documented_like(Fit.test)
     def test(self, hypothesis: Mapping[str, float] | Iterable[str] | str) -> TestResult:
-        """The Wald test of ``{name: value, ...}``. A term or a list of names is tested at zero.
+        """Test values of the parameters by Wald's test.
 
-        The direction has length one, so all but one of its components can be tested together.
+        The direction has length one, so at most all but one of its components can be tested
+        together.
         """
         names = self.model.index_term.names
         tested = self._hypothesis(hypothesis).index.intersection(names)
@@ -148,48 +177,196 @@ class SingleIndexFit(GLMMFit):
             warn(doubt, InferenceWarning)
         return super().test(hypothesis)
 
-    def deviance_table(self) -> pd.DataFrame:
-        """This fit beside two GLMMs of the index's covariates: "linear", and "additive" splines.
+    @explaining_options
+    @documented_like(Fit.check, Fit.conf_int)
+    def check(
+        self,
+        *,
+        alpha: float = 0.05,
+        replicates: int | None = None,
+        random_seed: Seed = None,
+        n_jobs: int | None = 1,
+        progressbar: bool = True,
+    ) -> Checks:
+        """Test whether one index is enough, and whether the family is right.
 
-        The ``deviance`` is given the predicted effects. ``edf`` counts the coefficients, effects
-        and direction, and ``conditional_aic`` (lower is better) charges for those. Go by that where
-        each model has its own dispersion, as a negative binomial does.
+        Parameters
+        ----------
+        replicates : int, optional
+            If given, the Cramér-von Mises test is run too, with this many bootstrap refits.
+
+        Notes
+        -----
+        The test named "one index" is the score test of quadratic terms across the index, and needs
+        two or more covariates. "over-dispersion" is for Poisson counts and binomial counts of
+        several trials. It is Farrington's (1996) form of Pearson's statistic, or with a zero part
+        the likelihood ratio against the over-dispersed family. For families with a dispersion,
+        "normality" tests the quantile residuals. "spline basis" refits with twice the knots.
+
+        References
+        ----------
+        Farrington (1996). On assessing goodness of fit of generalized linear models to sparse
+        data. Journal of the Royal Statistical Society, Series B.
         """
-        rows = {"single index": _deviance_row(self, len(self.direction) - 1)}
+        if replicates is None and random_seed is not None:
+            raise OptionError("check() takes 'random_seed' only with replicates=.")
+        return self._check(
+            alpha,
+            replicates=replicates,
+            random_seed=random_seed,
+            n_jobs=n_jobs,
+            progressbar=progressbar,
+        )
+
+    def deviance_test(self) -> TestResult:
+        """Test the fit of Poisson or binomial counts by referring the deviance to chi-square.
+
+        The deviance is that given the predicted effects. Its degrees of freedom are the rows less
+        the effective number of coefficients, effects and free components of the direction.
+
+        Returns
+        -------
+        TestResult
+            A small p-value is evidence of a lack of fit.
+
+        Warns
+        -----
+        InferenceWarning
+            If the counts are too small for chi-square. That is judged from the exact mean and
+            variance of each row's deviance. The more rows there are, the larger the counts must
+            be, since a small error in each row adds up.
+
+        References
+        ----------
+        McCullagh and Nelder (1989). Generalized Linear Models, second edition. Chapman and Hall.
+        """
+        return deviance.deviance_test(self)
+
+    def deviance_table(self) -> pd.DataFrame:
+        """Compare this fit with the linear and the additive model of the same covariates.
+
+        Both are GLMMs with this model's other terms and zero part. The additive one gives each
+        continuous covariate a spline with the knots and the degree of the index's curve, so
+        ``index(..., knots=20)`` makes it more flexible too.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each model. ``deviance`` is given the predicted effects, and ``edf`` counts
+            the coefficients, effects and direction of the mean. ``conditional_aic`` charges for
+            those, and lower is better. Go by that where each model has its own dispersion or zero
+            part. ``converged`` says whether the row can be trusted.
+        """
+        rows = {"single index": _deviance_row(self, self.mean_edf)}
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", BoundaryWarning)
             for name, model in rivals(self.model).items():
-                rows[name] = _deviance_row(model.fit(method=self.method))
+                fit = model.fit(method=self.method)
+                rows[name] = _deviance_row(fit, fit.conditional_edf)
         return pd.DataFrame.from_dict(rows, orient="index")
 
+    def _panels(self, by: str | bool | None, levels: Any, title: str) -> dict[str, Indices]:
+        """The rows of each panel by its title. With no grouping factor there is one panel."""
+        if by is None or by is False:
+            return {title: np.arange(self.nobs)}
+        return plots.rows_by_level(self, self._group(None if by is True else by), levels)
+
+    @documented_like(Fit.spline)
     def plot_index(
         self,
         by: str | bool | None = None,
         *,
         levels: Any = None,
         alpha: float = 0.05,
+        method: str = "wald",
+        replicates: int = 999,
+        random_seed: Seed = None,
+        n_jobs: int | None = 1,
+        progressbar: bool = True,
         axes: Any = None,
     ) -> Any:
-        """The fitted mean against the index, with its band and the data; returns the figure.
+        """Draw the fitted mean against the index, with its pointwise band and the data.
 
-        Other covariates are held at their means, and the data are adjusted to match.
+        Other covariates are held at their means, and the data are adjusted to match. With a zero
+        part, the curve is the mean of the responses that are not structural zeros.
 
         Parameters
         ----------
-        by
-            A grouping factor (or True, if there is one), for a panel of each of its `levels`, by
-            default the first 12. Without it, the curve is that of a group with no effect.
+        by : str or bool, optional
+            A grouping factor, or True if there is only one, for a panel of each of its levels.
+            By default one panel shows the curve of a group whose effects are zero.
+        levels : list, optional
+            The levels of `by` to show; by default the first 12.
+        axes : matplotlib.axes.Axes or list of them, optional
+            Where to draw, one for each panel. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure that holds the panels.
         """
-        if by is None or by is False:
-            figure, (ax,) = canvas.panels(1, axes, size=(5.5, 3.8))
-            plots.overall(self, ax, alpha)
-            return figure
-        return plots.by_level(self, self._group(None if by is True else by), levels, alpha, axes)
+        bootstrapped = self._wants_bootstrap(method, alpha)
+        title = f"The curve, with its {100 * (1 - alpha):g}% {'bootstrap ' * bootstrapped}band"
+        panels = self._panels(by, levels, title)
+        grid, basis, _ = self._spline_columns(LABEL, None)
+        picture = plots.CurvePicture(self, grid, basis, alpha, effects=title not in panels)
+        if bootstrapped:
+            # Only the mean's coefficients and the direction move the curve.
+            mean, direction = self.model.layout.slices["mean"], self.model.direction_slice
+            where = np.r_[mean, direction]
+            placed = np.eye(len(self.estimate.names))[:, where]
+            refits = self._bootstrap_combinations(
+                placed,
+                where,
+                replicates=replicates,
+                random_seed=random_seed,
+                n_jobs=n_jobs,
+                progressbar=progressbar,
+            )
+            picture.departures = refits - placed @ self.estimate.values[where]
+        return plots.draw_panels(picture.draw, panels, axes)
+
+    @documented_like(plot_index)
+    def plot_residuals(
+        self,
+        by: str | bool | None = None,
+        *,
+        kind: str = "deviance",
+        levels: Any = None,
+        axes: Any = None,
+    ) -> Any:
+        """Draw the residuals against the fitted means, overall or in a panel for each group.
+
+        If the model holds, they spread evenly about a level line in every panel. The deviance
+        residuals of small counts lie on curved stripes, and average a little below zero; quantile
+        residuals do neither.
+
+        Parameters
+        ----------
+        by : str or bool, optional
+            A grouping factor, or True if there is only one, for a panel of each of its levels.
+            By default one panel shows all the rows.
+        kind : {"deviance", "quantile", "pearson", "response"}, default "deviance"
+            The residuals, which are given the predicted effects.
+        """
+        panels = self._panels(by, levels, "Residuals, with binned means")
+        return plots.residuals(self, kind, panels, axes)
 
     def plot(self, *, axes: Any = None) -> Any:
-        """The curve with its band, and the three checks of a `GLM`, on four `axes` if given."""
+        """Draw the curve with its band, and the three checks that a `GLM` draws.
+
+        Parameters
+        ----------
+        axes : list of matplotlib.axes.Axes, optional
+            Four axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure that holds the panels.
+        """
         figure, (first, *rest) = canvas.panels(4, axes, columns=2)
-        plots.overall(self, first, 0.05)
+        self.plot_index(axes=first)
         super().plot(axes=rest)
         return figure
 

@@ -25,7 +25,7 @@ def rivals(model: "SingleIndexModel") -> dict[str, GLMM]:
     # A GLMM with this model's rows and options, from which only `rebuilt` is called.
     template = object.__new__(GLMM)
     vars(template).update(vars(model))
-    defaults: dict[str, Any] = {"weights": None, "zero_inflation": None, "dispersion": "~ 1"}
+    defaults: dict[str, Any] = {"weights": None, "dispersion": "~ 1"}
     return {
         name: template.rebuilt(index.replaced(model.formula, terms), priors=None, **defaults)
         for name, terms in {"linear": index.codes, "additive": curves}.items()
