@@ -86,7 +86,9 @@ def _restricted_maximum(model: "LogConcaveGLM", estimate: Estimate, null: pd.Ser
     return optimum.value
 
 
-def lr_test(model: "LogConcaveGLM", estimate: Estimate, null: pd.Series) -> TestResult:
+def lr_test(
+    model: "LogConcaveGLM", estimate: Estimate, null: pd.Series, failure: str | None
+) -> TestResult:
     """See `LogConcaveFit.lr_test`."""
     if not is_plain(model):
         raise OptionError(
@@ -109,6 +111,7 @@ def lr_test(model: "LogConcaveGLM", estimate: Estimate, null: pd.Series) -> Test
         finding=f"a departure from {stated}",
         notes=doubts,
         llf_null=llf_null,
+        failure=failure,
     )
 
 
@@ -131,6 +134,7 @@ def permutation_test(
     random_seed: Seed,
     n_jobs: int | None,
     progressbar: bool,
+    failure: str | None,
 ) -> TestResult:
     """See `LogConcaveFit.permutation_test`."""
     if np.ptp(model.rows.offset) > 0:
@@ -156,6 +160,7 @@ def permutation_test(
         finding=f"a dependence of {model.response_label!r} on the covariates",
         symbol="G",
         notes=[resampled.note("permutation")],
+        failure=failure,
         **resampled.counts,
         null_distribution=np.array(resampled.values),
     )

@@ -180,7 +180,7 @@ class LogConcaveFit(LikelihoodFit["LogConcaveGLM"]):
         """
         null = self._hypothesis(self.estimate.names if hypothesis is None else hypothesis)
         self.warn_if_unconverged("This test")
-        return inference.lr_test(self.model, self.estimate, null)
+        return inference.lr_test(self.model, self.estimate, null, self.failure)
 
     @documented_like(Fit.conf_int)
     def permutation_test(
@@ -209,7 +209,7 @@ class LogConcaveFit(LikelihoodFit["LogConcaveGLM"]):
         self._require_coefficients()
         self.warn_if_unconverged("This test")
         return inference.permutation_test(
-            self.model, self.estimate, replicates, random_seed, n_jobs, progressbar
+            self.model, self.estimate, replicates, random_seed, n_jobs, progressbar, self.failure
         )
 
     @documented_like(Fit.conf_int)
