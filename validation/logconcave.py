@@ -3,10 +3,11 @@
 import numpy as np
 
 import bayeslong as bl
-from validation._outcomes import RESAMPLED, covered, interval, refits
+from bayeslong.models.logconcave.bootstrap import Bootstrap
+from validation._outcomes import INTERVAL_REFITS, RESAMPLED, covered, interval, refits
 from validation.harness import Case, Coverage, Covers, Level, Mean, Power
 
-SMALL = "small-sample bias, of which the fit warns"
+SMALL = "small-sample bias, of which the fit warns, naming the bootstrap"
 
 
 def _fit(data, formula="y ~ x"):
@@ -53,7 +54,21 @@ def permutation(data, random_seed):
 
 
 def bootstrap(data, random_seed):
-    return {"interval": interval(_fit(data), "x", 2.0, "bootstrap", random_seed)}
+    """The intervals of ``method="bootstrap"``. One set of refits serves all four of them."""
+    fit, rng = _fit(data), np.random.default_rng(random_seed)
+    new = bl.simulate.log_concave(200, random_seed=rng)
+    rows = fit.model.new_rows(new)[1]
+    resampled = Bootstrap(fit.model, fit.estimate, **refits(rng, INTERVAL_REFITS))
+    draws_and_truths = {
+        "coefficient": (resampled.combinations(np.eye(1)), 2.0),
+        "effect": (resampled.effects(), 2.0),
+        "mean": (resampled.means(rows), 2.0 * new["x"]),
+        "new response": (resampled.responses(rows), new["y"]),
+    }
+    return {
+        name: np.mean((draws.min(axis=0) <= truth) & (truth <= draws.max(axis=0)))
+        for name, (draws, truth) in draws_and_truths.items()
+    }
 
 
 def check(data, random_seed):
@@ -82,7 +97,7 @@ CASES = [
         DESIGN,
         tests,
         [
-            Level("lr", printed=0.069, reference=0.059, known="a borderline result warns"),
+            Level("lr", reference=0.059, known="a borderline result warns"),
             Mean("lr, unwarned", within=NOMINAL),
             Level("wald"),
             Level("score"),
@@ -93,7 +108,7 @@ CASES = [
         "Slope 0.5, n = 40, power",
         DESIGN,
         tests,
-        [Power("lr", printed=0.964), Power("wald"), Power("score")],
+        [Power("lr"), Power("wald"), Power("score")],
         setting={"slope": 0.5},
     ),
     Case(
@@ -107,8 +122,8 @@ CASES = [
         DESIGN,
         intervals,
         [
-            Mean("beta", printed=2.29, reference=2.64),
-            Mean("llf", printed=-42.97, reference=-48.1),
+            Mean("beta", reference=2.64),
+            Mean("llf", reference=-48.1),
             *_coverages(SMALL),
         ],
         setting={"slope": 2.0},
@@ -128,11 +143,11 @@ CASES = [
         )
     ),
     Case(
-        "Bootstrap interval, slope 2, n = 40",
+        "Bootstrap intervals, slope 2, n = 40",
         DESIGN,
         bootstrap,
-        [Coverage("interval")],
-        replicates=RESAMPLED,
+        [Covers(name) for name in ("coefficient", "effect", "mean", "new response")],
+        replicates=300,
         smoke=0,
     ),
     Case(

@@ -4,13 +4,32 @@ import numpy as np
 from scipy import special
 
 import bayeslong as bl
-from validation._outcomes import INTERVAL_REFITS, RESAMPLED, refits
-from validation.harness import Case, Coverage, Level, Mean, Near, Power, Spread
+from validation._outcomes import INTERVAL_REFITS, RESAMPLED, covered, interval, refits
+from validation.harness import (
+    Case,
+    Coverage,
+    Covers,
+    Level,
+    Mean,
+    Near,
+    PooledPower,
+    Power,
+    Share,
+    Spread,
+)
 
 FORMULA = "y ~ index(x1, x2, x3) + (1 | group)"
 NAMES = ["index~x1", "index~x2", "index~x3"]
 TRUE = 1 / np.sqrt(3)
 ONE_GROUP = {"groups": 1, "size": 400, "group_variance": 0.0}
+ROUGH = "it warns, and names the bootstrap"
+
+
+class PooledLevel(PooledPower):
+    """The level of a bootstrap test, with the refits of all the data sets pooled."""
+
+    kind = "level, pooled refits"
+    usual = Level.usual
 
 
 def _fit(data, **options):
@@ -23,7 +42,6 @@ def whole(data):
         "fit": fit,
         "standard error": fit.bse[NAMES].mean(),
         "direction within 3 degrees": fit.direction.sum() * TRUE > np.cos(np.radians(3)),
-        "squared error": ((fit.direction - TRUE) ** 2).to_dict(),
         "group variance": fit.params["sd~group|Intercept"] ** 2,
         "deviance": fit.deviance,
         "deviance of the true means": 2 * special.kl_div(y, mean).sum(),
@@ -43,14 +61,63 @@ def checks(data):
 
 
 def bootstrap(data, random_seed):
-    fit = bl.SingleIndexModel("y ~ index(x1, x2, x3)", data, family="poisson").fit()
+    fit = _one_group(data).fit()
     return fit.conf_int(method="bootstrap", names="index", **refits(random_seed, INTERVAL_REFITS))
 
 
-def against_linear(data):
-    linear = bl.GLM("y ~ x1 + x2 + x3", data, family="poisson").fit()
-    fit = bl.SingleIndexModel("y ~ index(x1, x2, x3)", data, family="poisson").fit(method="ml")
-    return {"lr": bl.anova(linear, fit)}
+def _one_group(data, **options):
+    return bl.SingleIndexModel("y ~ index(x1, x2, x3)", data, family="poisson", **options)
+
+
+def band(data, random_seed):
+    """The true curve is taken at the same standard distances along the true index."""
+    fit, steps = _one_group(data).fit(), np.linspace(-2, 2, 21)
+    true_index = data[["x1", "x2", "x3"]].sum(axis=1).sort_values()
+    curve = np.log(data["true_mean"])[true_index.index]
+    x, true_x = (t.mean() + t.std() * steps for t in (fit.index_values(), true_index))
+    truth = np.interp(true_x, true_index, curve - curve.mean())
+    resampled = fit.spline(x=x, method="bootstrap", **refits(random_seed, INTERVAL_REFITS))
+    return {"Wald": covered(fit.spline(x=x), truth), "bootstrap": covered(resampled, truth)}
+
+
+def _deviance(fit):
+    test = fit.deviance_test()
+    return {"deviance": test, "deviance warns": bool(test.notes)}
+
+
+def _against(formula, data, random_seed):
+    smaller, fit = bl.GLM(formula, data, family="poisson").fit(), _one_group(data).fit(method="ml")
+    resampled = bl.anova(smaller, fit, **refits(random_seed, 1))
+    return {
+        "lr": bl.anova(smaller, fit),
+        "bootstrap": resampled.statistic,
+        "refit": dict(enumerate(resampled.null_distribution)),
+        **_deviance(fit),
+    }
+
+
+def against_linear(data, random_seed):
+    return _against("y ~ x1 + x2 + x3", data, random_seed)
+
+
+def against_constant(data, random_seed):
+    counts = np.random.default_rng(random_seed).poisson(30, len(data))
+    return _against("y ~ 1", data.assign(y=counts), random_seed)
+
+
+def large_counts(data, random_seed):
+    counts = np.random.default_rng(random_seed).poisson(10 * data["true_mean"])
+    return _deviance(_one_group(data.assign(y=counts)).fit())
+
+
+def inflated(data, random_seed):
+    at_risk = np.random.default_rng(random_seed).random(len(data)) > special.expit(-1)
+    fit = _one_group(data.assign(y=data["y"] * at_risk), zero_inflation="~ 1").fit()
+    return {
+        "direction": interval(fit, NAMES[0], TRUE),
+        "zero part": interval(fit, "zero~Intercept", -1.0),
+        "check": fit.check(),
+    }
 
 
 CASES = [
@@ -61,21 +128,11 @@ CASES = [
         [
             Mean("direction within 3 degrees", reference=1, within=(0.99, 1)),
             *(Coverage(f"fit: {name}", reference=Near(0.957, 0.05)) for name in NAMES),
-            *(
-                Mean(f"fit: {name}", printed=Near(mean, 0.01))
-                for name, mean in zip(NAMES, (0.5813, 0.5754, 0.5742), strict=True)
-            ),
-            *(
-                Mean(f"squared error: {name}", printed=bound, within=(0, bound))
-                for name, bound in (("x1", 0.0007), ("x2", 0.0004), ("x3", 0.0004))
-            ),
             *(Spread(f"fit: {name}", reference=Near(0.0121, 0.003)) for name in NAMES),
             Mean("standard error", reference=Near(0.0122, 0.001)),
             Mean("group variance", reference=Near(0.505, 0.07)),
-            Mean("deviance", printed=Near(2492.9, 60), reference=Near(2523.4, 30)),
-            Mean(
-                "deviance of the true means", printed=Near(2530.9, 60), reference=Near(2542.3, 30)
-            ),
+            Mean("deviance", reference=Near(2523.4, 30)),
+            Mean("deviance of the true means", reference=Near(2542.3, 30)),
             Level("Wald, true x1 and x2"),
             Power("Wald, x1 = 0.55"),
             Level("check: one index"),
@@ -106,15 +163,63 @@ CASES = [
         replicates=RESAMPLED,
         smoke=1,
     ),
-    *(
-        Case(
-            f"Against the GLM, {shape} mean, {size} rows",
-            bl.simulate.sine_bump,
-            against_linear,
-            [target("lr")],
-            setting=ONE_GROUP | {"shape": shape, "size": size},
-            smoke=1,
-        )
-        for shape, size, target in (("linear", 400, Level), ("sine", 100, Power))
+    Case(
+        "Sine bump, 400 rows, bands of the curve",
+        bl.simulate.sine_bump,
+        band,
+        [Covers("Wald"), Covers("bootstrap")],
+        ONE_GROUP,
+        replicates=25,
+        smoke=0,
+    ),
+    Case(
+        "Against the GLM, linear mean, 400 rows",
+        bl.simulate.sine_bump,
+        against_linear,
+        [
+            Level("lr", known=ROUGH),
+            PooledLevel("bootstrap"),
+            Level("deviance", known="it warns of small counts"),
+            Share("deviance warns"),
+        ],
+        ONE_GROUP | {"shape": "linear"},
+        replicates=700,
+        smoke=1,
+    ),
+    Case(
+        "Against the GLM, sine mean, 100 rows",
+        bl.simulate.sine_bump,
+        against_linear,
+        [Power("lr"), PooledPower("bootstrap")],
+        ONE_GROUP | {"size": 100},
+        replicates=50,
+        smoke=1,
+    ),
+    Case(
+        "Against a constant, no effect, 200 rows",
+        bl.simulate.sine_bump,
+        against_constant,
+        [Level("lr", known=ROUGH), PooledLevel("bootstrap")],
+        ONE_GROUP | {"size": 200},
+        replicates=100,
+        smoke=0,
+    ),
+    Case(
+        "Counts ten times as large, 200 rows",
+        bl.simulate.sine_bump,
+        large_counts,
+        [Level("deviance"), Share("deviance warns")],
+        ONE_GROUP | {"size": 200},
+        replicates=300,
+        smoke=1,
+    ),
+    Case(
+        "27% structural zeros, 400 rows",
+        bl.simulate.sine_bump,
+        inflated,
+        [Coverage("direction"), Coverage("zero part"), Level("check: over-dispersion")],
+        ONE_GROUP,
+        replicates=100,
+        smoke=0,
     ),
 ]

@@ -8,6 +8,7 @@ the test of a penalised spline cautious.
 
 import ast
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,7 +22,7 @@ from bayeslong.design.formula import split
 from bayeslong.design.names import alias, parse, unalias
 from bayeslong.design.splines import Smooth
 from bayeslong.design.surfaces import Surface
-from bayeslong.errors import BayeslongError
+from bayeslong.errors import BayeslongError, OptionError
 from bayeslong.inference.wald import WaldTest, quadratic_form
 from bayeslong.nested.candidate import Candidate
 from bayeslong.regression.results import RegressionFit
@@ -29,6 +30,10 @@ from bayeslong.results.testing import TestResult
 
 NAME = "spline basis"
 
+_NOT_TESTED = (
+    "Whether the splines have enough knots was not tested, because a model with twice as many "
+    "could not be fitted to these data."
+)
 _CALL = re.compile(r"(s|te|index)\s*\(")
 #: A curve counts as new detail if the sine of its angle with the fitted model is above this.
 _NEW_DETAIL = 0.5
@@ -89,7 +94,12 @@ def _finer_fit(fit: Any, splines: list[_FinerSpline]) -> Any:
     model = fit.model
     formulas = {x: y for x, y in model.options.items() if isinstance(y, str) and _CALL.search(y)}
     changes = {name: rewritten(x) for name, x in {"formula": model.formula, **formulas}.items()}
-    return Candidate.rebuilt(model, changes, fit.estimate.options).fit
+    finer_model, options = Candidate.rebuilt(model, changes).model, fit.estimate.options
+    if model.nesting.is_robust(options):
+        # A plain sandwich rejects so many restrictions far too often, so CR2 is used if it applies.
+        with suppress(OptionError):
+            return Candidate(finer_model, options | {"cov_type": "cr2"}).fit
+    return Candidate(finer_model, options).fit
 
 
 def _predictor_columns(fit: Any, part: str) -> Array:
@@ -127,8 +137,11 @@ def _detail_test(fit: Any, finer: Any, spline: _FinerSpline) -> WaldTest | None:
     if not len(contrasts):
         return None
     chi2, rank = quadratic_form(contrasts @ estimate.finite, contrasts @ estimate.root)
-    df = finer.model.denominator_df(estimate, contrasts)
-    test = WaldTest(chi2 / _overdispersion(finer), rank, *df)
+    df, scale = finer.model.denominator_df(estimate, contrasts)
+    if np.isinf(df):  # chi-square is liberal in small samples, so allow what a regression would
+        df = max(finer.nobs - estimate.df, 1)
+        scale = df / finer.nobs
+    test = WaldTest(chi2 / _overdispersion(finer), rank, df, scale)
     return test if rank and np.isfinite(test.pvalue) else None
 
 
@@ -142,8 +155,8 @@ def with_knots_test(fit: Any, alpha: float, outcome: CheckOutcome) -> CheckOutco
         return outcome
     try:
         finer = _finer_fit(fit, splines)
-    except BayeslongError as error:
-        return tests, [*verdict, f"A finer spline basis could not be tried. {error}"]
+    except BayeslongError:
+        return tests, [*verdict, _NOT_TESTED]
     each = {x.term: test for x in splines if (test := _detail_test(fit, finer, x))}
     if not each:
         return outcome
@@ -151,10 +164,12 @@ def with_knots_test(fit: Any, alpha: float, outcome: CheckOutcome) -> CheckOutco
     worst = each[min(each, key=lambda term: (pvalues[term], -each[term].chi2))]
     result = TestResult(
         "Wald test of a finer spline basis",
-        worst.chi2,
+        worst.statistic,
         min(pvalues.values()),
         worst.df,
         finding="a curve with more detail than its basis allows",
+        symbol="F",
+        df_denominator=worst.df_denominator,
         pvalues=pvalues,
     )
     advice = [
