@@ -9,7 +9,8 @@ ROOT = Path(__file__).parent.parent
 
 #: The last author and the year, in "Dunn and Smyth's (1996)", "(Pan 2001)" or "Pan, W. (2001)".
 CITATION = re.compile(
-    r"\b([A-Z][\w'-]*?[a-z])(?:'s?|,(?: ?-?[A-Z]\.)+)?(?: et al\.)? \(?((?:19|20)\d\d)[a-z]?[),;:]"
+    r"\b([A-Z][\w'-]*?[a-z])(?:'s?|,(?: ?-?[A-Z]\.)+)?(?: et al\.| and others| and colleagues)?"
+    r" \(?((?:19|20)\d\d)[a-z]?[),;:]"
 )
 ENTRIES = re.findall(
     r"^- (.+?) \((\d{4})\)\.", (ROOT / "docs" / "references.md").read_text("utf-8"), re.MULTILINE
