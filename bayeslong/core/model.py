@@ -328,7 +328,7 @@ class Model(Specification):
         Hamiltonian Monte Carlo. Journal of Machine Learning Research.
         """
         self._before_sampling()
-        options = sampler_options | {
+        options: dict[str, Any] = sampler_options | {
             "loo_by": loo_by,
             "log_prior": log_prior,
             "prior_draws": prior_draws,

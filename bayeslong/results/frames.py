@@ -48,8 +48,14 @@ class ResultFrame(Reportable, pd.DataFrame):
         table = pd.DataFrame(self).drop(list(heading.hidden), errors="ignore")
         if table.index.names == [None]:
             table = table.rename_axis(heading.rows)
-        facts = heading.facts or {}
-        return Summary(heading.title, facts, {"": table}, heading.notes, failure=heading.failure)
+        return Summary(
+            heading.title,
+            heading.facts or {},
+            {"": table},
+            heading.notes,
+            failure=heading.failure,
+            frame=table.reset_index(),
+        )
 
     def __repr__(self) -> str:
         return repr(self.as_summary())

@@ -23,6 +23,12 @@ def pvalue_phrase(value: float) -> str:
     return f"p < {text[1:]}" if text[0] == "<" else f"p = {text}"
 
 
+def _with_labels(table: pd.DataFrame) -> pd.DataFrame:
+    """`table` with the labels of its rows as its first columns."""
+    names = "name" if table.index.names == [None] else None
+    return table.reset_index(drop=is_numbered(table.index), names=names)
+
+
 def _delivered(text: str, buf: Any) -> str | None:
     if buf is None:
         return text
@@ -187,12 +193,7 @@ class Summary(Reportable):
         """The tables one below another, with their headings as ``table`` if there are several."""
         if self._frame is not None:
             return self._frame.copy()
-        frames = {
-            heading: table.reset_index(
-                drop=is_numbered(table.index), names=None if any(table.index.names) else "name"
-            )
-            for heading, table in self.tables.items()
-        }
+        frames = {heading: _with_labels(table) for heading, table in self.tables.items()}
         if len(frames) < 2:
             return next(iter(frames.values()), pd.DataFrame())
         return pd.concat(frames, names=["table"]).reset_index("table").reset_index(drop=True)

@@ -244,6 +244,12 @@ def test_comparisons_and_tables_of_terms_are_still_frames(cars):
             table.to_latex(index=False, digits=2)
 
 
+def test_a_table_with_no_rows_keeps_its_columns_and_a_name_may_be_a_tuple(cars):
+    empty = bl.GLM("dist ~ 1", bl.datasets.load("cars")).fit().anova()
+    assert list(empty.to_frame()) == ["term", *empty.columns]
+    assert bl.compare({("a", 1): cars}).to_frame().iloc[0, :2].tolist() == ["a", 1]
+
+
 def test_an_export_has_the_rows_that_printing_leaves_out(cars):
     means = cars.means("speed", at={"speed": np.arange(200.0)})
     assert "the first 60 of 200 rows" in repr(means)
