@@ -18,7 +18,7 @@ from bayeslong.families.arrays import ModelArrays
 from bayeslong.families.likelihood import Likelihood
 from bayeslong.inference.estimate import Estimate
 from bayeslong.models.single_index.curve import Projection
-from bayeslong.models.single_index.term import IndexTerm
+from bayeslong.models.single_index.term import LABEL, IndexTerm
 from bayeslong.random_effects import optimization
 from bayeslong.random_effects.fitting import MixedFitter
 from bayeslong.random_effects.marginal_likelihood import MarginalLikelihood
@@ -30,6 +30,9 @@ _SETTLED, _ROUNDS = 1e-3, 8
 
 #: The Newton decrements of a search while the knots move, of a refit, and of a final fit.
 _ROUGH, _REFIT, _FINAL = 1e-4, 1e-7, 1e-10
+
+#: A rough start multiplies the standard deviation of the curve's penalised coefficients by this.
+_ROUGHER = 100.0
 
 
 @dataclass(frozen=True)
@@ -136,6 +139,21 @@ def _padded(objective: Objective | None, size: int, total: int) -> Objective | N
     return objective and restricted(objective, np.zeros(size), np.eye(size, total))
 
 
+def _smooth_or_rough(marginal: MarginalLikelihood, point: Array) -> Array:
+    """`point`, or that with a far rougher curve if its restricted likelihood is higher.
+
+    A curve of several waves needs large truncated powers. From a smooth start, the search would
+    end at a lower maximum, where the curve is a plain polynomial.
+    """
+    rough, start = point.copy(), marginal.warm_start
+    rough[marginal.spline_sds.stop - 1] *= _ROUGHER  # the index's curve is the last of the mean's
+    values = []
+    for candidate in (point, rough):
+        values.append(marginal(candidate).value)
+        marginal.warm_start = start
+    return rough if values[1] > values[0] else point
+
+
 class IndexFitter(MixedFitter):
     """A `MixedFitter` that maximises over the direction of the index too.
 
@@ -174,6 +192,11 @@ class IndexFitter(MixedFitter):
         plain.size = marginal.turn.start
         return _padded(super().penalty(plain, barrier), plain.size, marginal.size)
 
+    @property
+    def _estimates_smoothness(self) -> bool:
+        """Whether the index's curve has a penalty whose weight was not given."""
+        return LABEL in self._mean_curves and self._mean_curves[LABEL].weight is None
+
     def starting_point(self, marginal: MarginalLikelihood) -> Array:
         point = super().starting_point(marginal)
         if self.warm and marginal.restricted:
@@ -184,6 +207,8 @@ class IndexFitter(MixedFitter):
             )
             mean = self.start.parts["mean"] / marginal.mean_scales(point)[0]
             marginal.warm_start = np.r_[np.zeros(self.random_design.size), mean]
+        elif marginal.spline_columns and self._estimates_smoothness:
+            point = _smooth_or_rough(marginal, point)
         return point
 
     def _turn(
