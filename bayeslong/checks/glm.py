@@ -7,6 +7,7 @@ import numpy as np
 import scipy
 
 from bayeslong.checks.categories import proportional_odds
+from bayeslong.checks.knots import with_knots_test
 from bayeslong.checks.mean import with_mean_test
 from bayeslong.checks.neighbours import PLAIN, Checker, best_parts, dispersion_alone, too_few_zeros
 from bayeslong.checks.shared import (
@@ -154,4 +155,4 @@ def _(fit: GLMFit, alpha: float) -> CheckOutcome:
         )
     if ratios := [name for name, x in checker.tests.items() if x.details.get("test") == "lr"]:
         verdict.append(f"Tested by the likelihood ratio, not by a score z: {'; '.join(ratios)}.")
-    return checker.tests, verdict + checker.remarks
+    return with_knots_test(fit, alpha, (checker.tests, verdict + checker.remarks))

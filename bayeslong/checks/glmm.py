@@ -10,6 +10,7 @@ import scipy
 
 from bayeslong._typing import Array
 from bayeslong.checks.categories import proportional_odds
+from bayeslong.checks.knots import with_knots_test
 from bayeslong.checks.mean import with_mean_test
 from bayeslong.checks.mixed_zeros import zero_deficit
 from bayeslong.checks.neighbours import Checker, Parts, best_parts, dispersion_alone, too_few_zeros
@@ -190,4 +191,5 @@ def _(fit: GLMMFit, alpha: float) -> CheckOutcome:
         for group, count in model.learned["levels"].items()
         if count < _FEW
     ]
-    return with_mean_test(fit, alpha, (checker.tests, verdict + checker.remarks))
+    outcome = with_mean_test(fit, alpha, (checker.tests, verdict + checker.remarks))
+    return with_knots_test(fit, alpha, outcome)

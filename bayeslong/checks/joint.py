@@ -1,5 +1,6 @@
 """What ``check()`` runs on a joint model: tests of its whitened residuals."""
 
+from bayeslong.checks.knots import with_knots_test
 from bayeslong.checks.shared import CheckOutcome, judged
 from bayeslong.checks.whitened import ALL_CLEAR, whitened_tests
 from bayeslong.models.joint import JointFit
@@ -23,4 +24,4 @@ _ADVICE = {
 
 @fit_checks.register
 def _(fit: JointFit, alpha: float) -> CheckOutcome:
-    return judged(whitened_tests(fit), _ADVICE, alpha, ALL_CLEAR)
+    return with_knots_test(fit, alpha, judged(whitened_tests(fit), _ADVICE, alpha, ALL_CLEAR))

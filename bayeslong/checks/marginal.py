@@ -9,6 +9,7 @@ import scipy
 
 from bayeslong._messages import show
 from bayeslong._typing import Array
+from bayeslong.checks.knots import with_knots_test
 from bayeslong.checks.mean import with_mean_test
 from bayeslong.checks.shared import CheckOutcome, chi2_test, judged
 from bayeslong.core import estimation
@@ -149,4 +150,4 @@ def _(fit: MarginalFit, alpha: float) -> CheckOutcome:
         "correlation": _correlation_test(solution),
     }
     tests, verdict = with_mean_test(fit, alpha, judged(attempted, _ADVICE, alpha))
-    return tests, verdict + _influence(fit, solution, penalty)
+    return with_knots_test(fit, alpha, (tests, verdict + _influence(fit, solution, penalty)))

@@ -2,6 +2,7 @@
 
 import warnings
 
+from bayeslong.checks.knots import with_knots_test
 from bayeslong.checks.shared import CheckOutcome, chi2_test, judged
 from bayeslong.checks.whitened import ALL_CLEAR, whitened_tests
 from bayeslong.design.formula import EXTENSIONS, parse_formula, signed_terms, split
@@ -72,4 +73,4 @@ def _(fit: MMRMFit, alpha: float) -> CheckOutcome:
     tests = whitened_tests(fit) | {"covariance": _against_unstructured(fit)}
     if fit.model.structure_class.name in ("unstructured", "toeplitz", "antedependence"):
         del tests["serial correlation"]  # these fit the correlation of successive visits freely
-    return judged(tests, _ADVICE, alpha, ALL_CLEAR)
+    return with_knots_test(fit, alpha, judged(tests, _ADVICE, alpha, ALL_CLEAR))

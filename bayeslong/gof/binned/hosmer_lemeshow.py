@@ -117,8 +117,8 @@ def hosmer_lemeshow(fit: Any, groups: int = 10) -> TestResult:
     Parameters
     ----------
     fit : Fit
-        The fit of a binomial, ordinal or multinomial `GLM`, or of an `ALR`. The statistics and the
-        degrees of freedom of an ALR's tiers are added up.
+        The fit of a binomial, ordinal or multinomial `GLM`, or of an `ALR` without subject effects
+        or missed visits. The statistics and the degrees of freedom of an ALR's tiers are added up.
     groups : int, default 10
         The number of groups, G, which must be 3 or more.
 
