@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Iterable
+from types import EllipsisType
 from typing import Any, TypeVar
 
 import numpy as np
@@ -21,6 +22,9 @@ from bayeslong.results.signatures import documented_like, explaining_options
 M = TypeVar("M", bound=FamilyModel)
 R = TypeVar("R", bound=RegressionModel)
 
+#: The parts in which the exponential of a coefficient is a ratio.
+_RATIO_PARTS = ("mean", "threshold", "dispersion", "zero")
+
 
 class RatioFit(Fit[M]):
     """A fit whose model has a link, under which a coefficient may be the log of a ratio."""
@@ -31,7 +35,7 @@ class RatioFit(Fit[M]):
         alpha: float = 0.05,
         method: str | None = None,
         *,
-        names: str | Iterable[str] | None = None,
+        names: str | Iterable[str] | EllipsisType | None = ...,
         replicates: int = 999,
         random_seed: Seed = None,
         n_jobs: int | None = 1,
@@ -46,9 +50,10 @@ class RatioFit(Fit[M]):
 
         Parameters
         ----------
-        names : str or list of str, optional
+        names : str, list of str or None, optional
             The parameters or terms wanted. By default they are the coefficients of the mean, the
-            dispersion and the zero part, without those of splines.
+            thresholds, the dispersion and the zero part, without those of splines. None means every
+            parameter, whether or not its exponential is a ratio.
 
         Returns
         -------
@@ -74,9 +79,9 @@ class RatioFit(Fit[M]):
                 f"With link={link!r} the exponential of a coefficient is no ratio. Use link='log' "
                 "or 'logit', or read the coefficients as they are."
             )
-        if names is None:
+        if names is ...:
             shown = self.params.drop(self.estimate.spline_names)
-            parts = [layout.parts[name] for name in self.model.likelihood.parts if name != "shape"]
+            parts = [part for name, part in layout.parts.items() if name in _RATIO_PARTS]
             names = [x for part in parts for x in part.names if x in shown]
         table = self.conf_int(
             alpha,

@@ -173,6 +173,7 @@ def test_a_spline_finds_a_curve():
     assert ((band["lower"] < mu) & (mu < band["upper"])).mean() > 0.85
     assert fit.dispersion == pytest.approx(0.2, abs=0.05)
     assert list(fit.exponentiated().index) == ["Intercept", "dispersion~Intercept"]
+    assert fit.exponentiated(names=None).index.equals(fit.params.index)
 
 
 def test_nuts_and_laplace_agree_with_the_fit():

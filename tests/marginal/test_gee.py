@@ -350,3 +350,14 @@ def test_binomial_predictions_keep_one_scale():
     assert 0.2 < lower < mean < upper < 0.7
     assert fit.predict(new, kind="count").iloc[0] == pytest.approx(200 * mean)
     assert fit.predict(new, kind="link").iloc[0] == pytest.approx(np.log(mean / (1 - mean)))
+
+
+@pytest.mark.parametrize("family", ["gaussian", "gamma", "poisson"])
+def test_ratios_of_means_under_any_variance_function(family):
+    frame = data("epilepsy").assign(y=lambda x: x["y"] + 1)
+    options = {"subject": "subject", "family": family, "link": "log"}
+    means = frame.groupby("trt")["y"].mean()
+    ratios = bl.GEE("y ~ trt", frame, **options).fit().exponentiated()["estimate"]
+    np.testing.assert_allclose(ratios, [means[0], means[1] / means[0]], rtol=1e-7)
+    scaled = bl.GEE("y ~ trt", frame, dispersion="~ trt", **options).fit()
+    assert scaled.exponentiated().index.equals(scaled.params.index)
