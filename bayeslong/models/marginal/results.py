@@ -37,6 +37,8 @@ def _bootstrap_coefficients(
     if not optimum.converged or mean.undetermined(optimum.curvature):
         raise EstimationError(f"The refit did not converge: {optimum.reason}.")
     dispersion = solution.equations.dispersion
+    if dispersion is not None and not dispersion.converged:
+        raise EstimationError("The refit did not converge: a scale is heading for zero.")
     return layout.transform @ np.r_[optimum.point, () if dispersion is None else dispersion.point]
 
 
