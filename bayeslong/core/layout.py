@@ -20,6 +20,10 @@ from bayeslong.errors import OptionError
 FLAT = 1e-6
 #: A parameter takes part in a flat direction if that moves it by this share of its own scale.
 _INVOLVED = 1e-3
+#: Along a flat direction, squared scores under this share of the curvature mean separation.
+_LEAST_SQUARED_SCORES = 1e-3
+#: Rounding spoils a standard error whose variance inflation factor is above this.
+_LARGEST_INFLATION = 1e14
 
 
 def qualified(part: str, term: str) -> str:
@@ -137,6 +141,19 @@ class Layout:
             self.transform, axis=1
         )
         return [name for name, move in zip(self.names, moves, strict=True) if move > _INVOLVED]
+
+    def only_looks_flat(self, curvature: Array, scores: Array) -> bool:
+        """Whether a maximum is `undetermined` only because a far outlier sets a column's scale.
+
+        At a finite maximum the rows' squared `scores` add up to about the curvature, in every
+        direction. On the way to an infinite one, they vanish as the curvature's square does.
+        """
+        root = inverse_root(curvature)
+        if root is None or ((root**2).sum(1) * curvature.diagonal() > _LARGEST_INFLATION).any():
+            return False
+        _, errors, axes = np.linalg.svd(root / self.scales[:, None])
+        whitened = scores @ (root @ axes[errors**2 * FLAT > 1].T)
+        return bool((np.linalg.eigvalsh(whitened.T @ whitened) > _LEAST_SQUARED_SCORES).all())
 
 
 def parameter_vector(params: Any, names: Sequence[str]) -> Array:

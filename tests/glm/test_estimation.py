@@ -165,6 +165,29 @@ def test_an_outlying_covariate_is_not_separation():
     assert_allclose(fit.bse, without.bse, rtol=1e-3)  # the information has condition 1e13
 
 
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"family": "ordinal"},
+        {"family": "multinomial"},
+        {"family": "negative_binomial"},
+        {"family": "poisson", "zero_inflation": "~ 1"},
+    ],
+)
+def test_an_outlier_that_is_fitted_exactly_changes_nothing_and_hides_no_separation(options):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=200)
+    y = rng.negative_binomial(1, special.expit(x - 0.5)).clip(max=6)
+    frame = pd.DataFrame({"y": np.r_[y, 0], "x": np.r_[x, 1e6]})
+    fit, without = (bl.GLM("y ~ x", rows, **options).fit() for rows in (frame, frame[:-1]))
+    assert fit.converged
+    assert_allclose(fit.params, without.params, atol=1e-5)
+    assert_allclose(fit.bse, without.bse, rtol=1e-3)
+    frame["g"] = (frame["y"] == 0) & (frame.index < 60)
+    with pytest.warns(ConvergenceWarning, match="no finite estimate exists"):
+        assert not bl.GLM("y ~ x + g", frame, **options).fit().converged
+
+
 def test_log_binomial_finds_the_maximum_inside_or_names_the_edge():
     reached = set()
     for seed in range(10):

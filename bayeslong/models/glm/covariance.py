@@ -7,7 +7,6 @@ import numpy as np
 from bayeslong._messages import listing
 from bayeslong._typing import Array, Indices
 from bayeslong.core.layout import FLAT
-from bayeslong.design import rank
 from bayeslong.engine.predictors import weighted_gram
 from bayeslong.families.arrays import ModelArrays
 from bayeslong.inference.estimate import Estimate
@@ -20,13 +19,9 @@ from bayeslong.regression.search import Maximum
 _VANISHED, _MODERATE = -15.0, 8.0
 #: The largest gradient, in working coordinates, at which the other estimates count as found.
 _STATIONARY = 1e-5
-#: A row with a smaller working weight than this is fitted exactly.
-_UNINFORMATIVE = 1e-6
 #: Fewer residual degrees of freedom than the first of these are none, and residuals under the
 #: second, relative to the response, are rounding error.
 _NO_DF, _EXACT_FIT = 1e-6, 1e-12
-#: Singular values under this share of the largest are zero.
-_RANK_TOLERANCE = 1e-9
 #: Stands in for a variance that has underflowed.
 _TINY = 1e-300
 
@@ -123,34 +118,26 @@ def _partly_on_boundary(estimate: Estimate, maximum: Maximum, arrays: ModelArray
     )
 
 
-def _only_looks_separated(maximum: Maximum, arrays: ModelArrays) -> bool:
-    """Whether the rows that are not fitted exactly settle every coefficient of the mean.
+def _scores(maximum: Maximum, arrays: ModelArrays, clusters: Indices | None = None) -> Array:
+    """The scores of the `clusters`, or else rows with the cross product of the observations'."""
+    scores = arrays.rowwise(maximum.likelihood).scores(maximum.solution.point)
+    weights = 1.0 if arrays.weights is None else arrays.weights[:, None]
+    if clusters is None:
+        return scores * np.sqrt(weights)
+    return cluster_totals(scores * weights, clusters)
 
-    A far outlier in a covariate makes the likelihood look flat, on that covariate's scale.
-    """
-    likelihood = maximum.likelihood
-    if not likelihood.plain or len(likelihood.parts) > 1:
-        return False
-    if not maximum.solution.smoothed.optimum.converged:
-        return False
-    informative = likelihood.weight(arrays.trials, **_predictors(maximum, arrays)) > _UNINFORMATIVE
-    matrix = arrays.matrices["mean"][informative]
-    if len(matrix) <= matrix.shape[1]:
-        return False
-    values = np.linalg.svd(rank.triangle(matrix), compute_uv=False)
-    return bool(values.min() > _RANK_TOLERANCE * values.max())
+
+def _only_looks_separated(maximum: Maximum, arrays: ModelArrays) -> bool:
+    layout, optimum = maximum.solution.layout, maximum.solution.smoothed.optimum
+    return optimum.converged and layout.only_looks_flat(optimum.curvature, _scores(maximum, arrays))
 
 
 def _sandwich(
     estimate: Estimate, maximum: Maximum, arrays: ModelArrays, clusters: Indices | None
 ) -> Estimate:
-    layout = maximum.solution.layout
-    scores = arrays.rowwise(maximum.likelihood).scores(maximum.solution.point)
-    weights = np.ones(len(scores)) if arrays.weights is None else arrays.weights
-    if clusters is None:
-        scores, errors = scores * np.sqrt(weights)[:, None], "robust (sandwich, HC0)"
-    else:
-        scores = cluster_totals(scores * weights[:, None], clusters)
+    layout, scores = maximum.solution.layout, _scores(maximum, arrays, clusters)
+    errors = "robust (sandwich, HC0)"
+    if clusters is not None:
         count = len(scores)
         scores, errors = scores * np.sqrt(count / (count - 1)), f"robust, in {count:,} clusters"
     root = Sandwich(layout.working(estimate.root), scores).root()
