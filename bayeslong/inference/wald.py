@@ -12,6 +12,8 @@ from bayeslong._typing import Array
 _RANK_TOLERANCE = 1e-12
 #: A test is materially wrong if, at the usual level, it rejects a true hypothesis this often.
 _USUAL_LEVEL, _MATERIAL_LEVEL = 0.05, 0.065
+#: The same for a level that is worked out for complete data, since missed visits raise it.
+_COMPLETE_LEVEL = 0.06
 
 
 def z_test_advice(df: float, remedy: str, inflation: float = 1.0) -> list[str]:
@@ -36,7 +38,7 @@ def joint_test_advice(df: float, contrasts: int, remedy: str) -> list[str]:
     """
     if (exact_df := df - contrasts + 1) > 0:
         critical = special.fdtri(contrasts, df, 1 - _USUAL_LEVEL)
-        if special.fdtrc(contrasts, exact_df, critical * exact_df / df) <= _MATERIAL_LEVEL:
+        if special.fdtrc(contrasts, exact_df, critical * exact_df / df) <= _COMPLETE_LEVEL:
             return []
     return [
         "With so few subjects for so many visits, joint tests by Satterthwaite's method, such as "

@@ -15,7 +15,6 @@ from bayeslong.results import parameters
 from bayeslong.results.estimated import EstimatedParameters, M
 from bayeslong.results.frames import Heading, ResultFrame
 from bayeslong.results.posterior import Posterior
-from bayeslong.results.prediction import Limits as Limits
 from bayeslong.results.prediction import Predictions
 from bayeslong.results.questions.asking import Questions
 from bayeslong.results.questions.estimates import Description
@@ -169,7 +168,7 @@ class Fit(EstimatedParameters[M], Predictions, Questions, FittedSplines, Reporta
     def as_summary(self) -> Summary:
         return self.summary()
 
-    def check(self, *, alpha: float = 0.05, **options: Any) -> Checks:
+    def check(self, *, alpha: float = 0.05) -> Checks:
         """Run the tests of fit that apply to this model, and say what they point to.
 
         Parameters
@@ -182,7 +181,7 @@ class Fit(EstimatedParameters[M], Predictions, Questions, FittedSplines, Reporta
         Checks
             It prints the tests and the advice. ``checks[name]`` gives one `TestResult`.
         """
-        return self._check(alpha, **options)
+        return self._check(alpha)
 
     def _check(self, alpha: float, **options: Any) -> Checks:
         """The body of ``check``. `options` go to the function that `fit_checks` has registered."""
