@@ -97,13 +97,10 @@ class Solution:
         }
         values["notes"] = [MAP_NOTE] * self.is_map + fields.get("notes", [])
         values["extras"] = {"smooths": self._smooths(edf), **fields.get("extras", {})}
-        if self.priors is not None and (edge := self.priors.on_edge(optimum.point, root)):
-            note = (
-                f"The mode of {listing(edge)} is on the boundary of its prior: an end or a corner."
-            )
-            values |= {"boundary": edge, "notes": [*values["notes"], note]}
-            values["extras"]["boundary"] = note
-        return Estimate(**values)
+        if self.priors is None or not (edge := self.priors.on_edge(optimum.point, root)):
+            return Estimate(**values)
+        note = f"The mode of {listing(edge)} is on the boundary of its prior: an end or a corner."
+        return Estimate(**values).with_boundary(edge, note)
 
 
 def solve(

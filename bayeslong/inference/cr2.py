@@ -236,8 +236,6 @@ def with_cr2(
     df = BellMcCaffrey(model_root, expectation, *stacks)
     doubts = _understated(estimate.names, df) if adjust else []
     extras = {"df_method": DF_METHOD, "bell_mccaffrey": dict(vars(df))}
-    if doubts:
-        extras["doubts"] = [*estimate.extras.get("doubts", []), *doubts]
     mean_root = model_root @ np.linalg.qr(np.vstack(terms), mode="r").T
     name, clusters = "CR2" if adjust else "robust", sum(map(len, terms[1:]))
     return replace(
@@ -245,9 +243,8 @@ def with_cr2(
         root=block_diag(mean_root, np.linalg.qr(others.T, mode="r").T),
         errors=f"{name} sandwich, in {clusters:,} clusters",
         df_resid=None,
-        notes=[*estimate.notes, *doubts],
         extras=estimate.extras | extras,
-    )
+    ).with_doubts(doubts)
 
 
 def with_advice(
@@ -274,4 +271,4 @@ def with_advice(
             if judged.any():
                 worst = np.flatnonzero(judged)[(df * shares)[judged].argmin()]
                 advice = z_test_advice(df[worst], remedy, shares[worst] ** -0.5)
-    return replace(estimate, extras=estimate.extras | {"advice": advice})
+    return estimate.with_advice(advice)

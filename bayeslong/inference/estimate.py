@@ -88,3 +88,22 @@ class Estimate:
     def at(self, values: Array) -> "Estimate":
         """The same estimate, moved to other parameter values."""
         return replace(self, values=values)
+
+    def with_doubts(self, doubts: list[str]) -> "Estimate":
+        """With sentences that its summary shows and that ``fit()`` warns of."""
+        if not doubts:
+            return self
+        extras = self.extras | {"doubts": [*self.extras.get("doubts", []), *doubts]}
+        return replace(self, notes=[*self.notes, *doubts], extras=extras)
+
+    def with_boundary(self, names: list[str], sentence: str) -> "Estimate":
+        """With more parameters on the `boundary`, and the `sentence` that says so, if any."""
+        if not sentence:
+            return self
+        extras = self.extras | {"boundary": f"{self.extras.get('boundary', '')} {sentence}".strip()}
+        boundary = [*self.boundary, *names]
+        return replace(self, boundary=boundary, notes=[*self.notes, sentence], extras=extras)
+
+    def with_advice(self, advice: list[str]) -> "Estimate":
+        """With what a model's ``small_sample_advice`` is to say."""
+        return replace(self, extras=self.extras | {"advice": advice})

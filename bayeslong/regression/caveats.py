@@ -36,13 +36,7 @@ def _with_empty_categories(estimate: Estimate, response: CategoryResponse) -> Es
         f"where {listing(names)} {state}. They are left out, and the estimates and predictions "
         "are those of the model for the other categories."
     )
-    boundary = f"{estimate.extras.get('boundary', '')} {sentence}".strip()
-    return replace(
-        estimate,
-        boundary=[*estimate.boundary, *names],
-        notes=[*estimate.notes, sentence],
-        extras=estimate.extras | {"boundary": boundary},
-    )
+    return estimate.with_boundary(names, sentence)
 
 
 def _with_crossings(estimate: Estimate, model: FamilyModel) -> Estimate:
@@ -56,8 +50,7 @@ def _with_crossings(estimate: Estimate, model: FamilyModel) -> Estimate:
         "gives some category a negative probability there. Predictions count it as zero, and the "
         "log-likelihood is too high. Give nominal= fewer terms, or use family='multinomial'."
     )
-    extras = estimate.extras | {"doubts": [*estimate.extras.get("doubts", []), doubt]}
-    return replace(estimate, notes=[*estimate.notes, doubt], extras=extras)
+    return estimate.with_doubts([doubt])
 
 
 def _with_censoring(estimate: Estimate, side: Array) -> Estimate:

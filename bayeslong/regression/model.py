@@ -210,17 +210,11 @@ class RegressionModel(FamilyModel):
             f"estimate of {listing(absent_layout.names)} is on the boundary and has no standard "
             f"error. The other estimates are those of the simpler model ({simpler.title})."
         )
-        extras = {
-            "smooths": estimate.extras.get("smooths", {}) | smooths,
-            "boundary": f"{estimate.extras.get('boundary', '')} {sentence}".strip(),
-        }
         return replace(
             estimate,
             names=list(names),
             values=values,
             root=root,
             df=estimate.df + sum(len(part.free) for part in absent_layout.parts.values()),
-            boundary=[*estimate.boundary, *absent_layout.names],
-            notes=[*estimate.notes, sentence],
-            extras=estimate.extras | extras,
-        )
+            extras=estimate.extras | {"smooths": estimate.extras.get("smooths", {}) | smooths},
+        ).with_boundary(absent_layout.names, sentence)

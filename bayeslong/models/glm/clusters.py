@@ -1,7 +1,6 @@
 """Clustered rows: the column that ``fit()`` names, and the CR2 correction for few clusters."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -125,4 +124,4 @@ def with_advice(
     if _obstacle(maximum) is None:
         return cr2.with_advice(estimate, *_of_the_mean(maximum, arrays, clusters), sizes)
     advice = z_test_advice(len(sizes) - 1, "a GLMM with an effect for each cluster")
-    return replace(estimate, extras=estimate.extras | {"advice": advice})
+    return estimate.with_advice(advice)

@@ -108,14 +108,8 @@ def _partly_on_boundary(estimate: Estimate, maximum: Maximum, arrays: ModelArray
         "no standard errors. The other estimates hold. Consider a simpler formula for that part."
     )
     return replace(
-        estimate,
-        root=layout.transform @ root,
-        converged=True,
-        reason="the gradient vanished",
-        boundary=flat,
-        notes=[*estimate.notes, sentence],
-        extras=estimate.extras | {"boundary": sentence},
-    )
+        estimate, root=layout.transform @ root, converged=True, reason="the gradient vanished"
+    ).with_boundary(flat, sentence)
 
 
 def _scores(maximum: Maximum, arrays: ModelArrays, clusters: Indices | None = None) -> Array:

@@ -1,7 +1,5 @@
 """Satterthwaite's and Kenward and Roger's degrees of freedom for a linear mixed model."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from bayeslong._options import choose
@@ -31,7 +29,7 @@ def with_advice(model: MixedModel, estimate: Estimate) -> Estimate:
         examples[codes] = np.arange(len(codes))
         df = min(df, len(examples) - (x == x[examples[codes]]).all(axis=0).sum())
     advice = z_test_advice(df, "fit(method='reml', df='kenward_roger')")
-    return replace(estimate, extras=estimate.extras | {"advice": advice})
+    return estimate.with_advice(advice)
 
 
 def check_df(model: MixedModel, df: str | None, method: str, cov_type: str) -> None:

@@ -17,9 +17,7 @@ from bayeslong.models.marginal.empirical_results import VARIANTS, EmpiricalLikel
 from bayeslong.models.marginal.gee import GEE
 from bayeslong.models.marginal.model import MarginalModel
 from bayeslong.models.marginal.nesting import EmpiricalNesting
-from bayeslong.models.marginal.posterior import (
-    POSTERIOR,
-)
+from bayeslong.models.marginal.posterior import POSTERIOR
 from bayeslong.models.marginal.profile import RatioSurface, surface_of
 from bayeslong.results.signatures import documented_like
 

@@ -16,11 +16,9 @@ from bayeslong.models.marginal.estimation import (
     solve,
     with_dispersion,
 )
-from bayeslong.models.marginal.model import DEGENERATE, MarginalModel, with_doubts
+from bayeslong.models.marginal.model import DEGENERATE, MarginalModel
 from bayeslong.models.marginal.nesting import MarginalNesting
-from bayeslong.models.marginal.posterior import (
-    POSTERIOR,
-)
+from bayeslong.models.marginal.posterior import POSTERIOR
 from bayeslong.models.marginal.results import GEEFit
 
 _AS_IN_STATSMODELS = {"naive": "model", "bias_reduced": "bias_corrected"}
@@ -327,7 +325,7 @@ class GEE(MarginalModel):
                 f"{DEGENERATE}, so some robust errors are too small. Remove that term, pool the "
                 "level with another, or use cov_type='model'."
             )
-            return with_doubts(estimate, [doubt])
+            return estimate.with_doubts([doubt])
         if not robust or start is not None:
             return estimate
         remedy = "fit(cov_type='cr2')" if self.dropout is None else "an MMRM or a GLMM"

@@ -8,11 +8,7 @@ from bayeslong.core.priors import Priors
 from bayeslong.errors import EstimationError, OptionError
 from bayeslong.inference import cr2
 from bayeslong.inference.estimate import Estimate
-from bayeslong.models.marginal.estimation import (
-    gee_estimate,
-    require_subjects,
-    solve,
-)
+from bayeslong.models.marginal.estimation import gee_estimate, require_subjects, solve
 from bayeslong.models.marginal.moments import MomentModel
 from bayeslong.models.marginal.posterior import (
     POSTERIOR_NAME,
@@ -25,14 +21,6 @@ DEGENERATE = (
     "The subjects' estimating functions do not vary in every direction, as when one subject alone "
     "has some level of a factor"
 )
-
-
-def with_doubts(estimate: Estimate, doubts: list[str]) -> Estimate:
-    """`estimate`, with sentences that its summary shows and that ``fit()`` warns of."""
-    if not doubts:
-        return estimate
-    extras = estimate.extras | {"doubts": [*estimate.extras.get("doubts", []), *doubts]}
-    return replace(estimate, notes=[*estimate.notes, *doubts], extras=extras)
 
 
 class MarginalModel(MomentModel):
@@ -66,7 +54,7 @@ class MarginalModel(MomentModel):
         return solution, self._with_dropout_doubts(gee_estimate(self.layout, solution, smoothed))
 
     def _with_dropout_doubts(self, estimate: Estimate) -> Estimate:
-        return with_doubts(estimate, [] if self.dropout is None else self.dropout.doubts())
+        return estimate.with_doubts([] if self.dropout is None else self.dropout.doubts())
 
     def _with_advice(
         self, estimate: Estimate, solution: EvaluatedEquations, penalty: Array, remedy: str

@@ -62,9 +62,6 @@ def model_based_estimate(fitter: MMRMFitter, maximum: Maximum) -> Estimate:
     fixed, parameters = _mean_estimate(fitter, maximum), fitter.parameters
     values, jacobian = parameters.reported(maximum.coordinates)
     edge, sentence = _boundary(fitter, maximum, values)
-    extras = dict(fixed.extras)
-    if sentence:
-        extras["boundary"] = f"{extras.get('boundary', '')} {sentence}".strip()
     return replace(
         fixed,
         names=fixed.names + parameters.names,
@@ -72,7 +69,4 @@ def model_based_estimate(fitter: MMRMFitter, maximum: Maximum) -> Estimate:
         root=block_diag(fixed.root, np.where(edge[:, None], 0.0, jacobian @ maximum.theta_root)),
         df=fixed.df + len(values),
         errors="model-based",
-        boundary=fixed.boundary + [parameters.names[k] for k in np.flatnonzero(edge)],
-        notes=fixed.notes + [sentence] * bool(sentence),
-        extras=extras,
-    )
+    ).with_boundary([parameters.names[k] for k in np.flatnonzero(edge)], sentence)
