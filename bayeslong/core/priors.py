@@ -17,6 +17,7 @@ from bayeslong.core.scalar_prior import (
     random_arguments,
     typical_value,
 )
+from bayeslong.engine.linalg import triangular_root
 from bayeslong.engine.newton import Evaluation
 from bayeslong.errors import OptionError
 
@@ -93,7 +94,7 @@ class Priors:
             [k for k in part.free if part.names[k] not in self.chosen], dtype=np.intp
         )
         rows = part.transform[np.ix_(defaulted, part.free)]
-        root = rows if len(defaulted) == len(part.free) else np.linalg.qr(rows.T, mode="r").T
+        root = rows if len(defaulted) == len(part.free) else triangular_root(rows)
         return defaulted, rows @ part.centre[part.free], part.scale * root
 
     @cached_property

@@ -9,11 +9,11 @@ coefficients. It overwrites x with L^-1 x, and fills in the entries of A on the 
 """
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from bayeslong._typing import Array, Indices
 from bayeslong.covariance.factors import SubjectCovariances
 from bayeslong.engine.kernels import kernel
+from bayeslong.engine.linalg import block_diagonal
 
 
 @kernel
@@ -118,4 +118,4 @@ def expected_information(covariances: SubjectCovariances, x: Array, z: Array, w:
             of_mean += whitened.T @ whitened
             # A is triangular, so tr(A_a A_b) counts its diagonal a second time.
             of_covariance += 2.0 * diagonal.T @ diagonal + below.T @ below
-    return block_diag(of_mean, of_covariance)
+    return block_diagonal(of_mean, of_covariance)

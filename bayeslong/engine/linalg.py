@@ -24,9 +24,20 @@ def inverse_root(matrix: Array) -> Array | None:
     return None if failed else lapack.dtrtri(factor)[0]
 
 
+def inverse_root_or_nan(matrix: Array) -> Array:
+    """`inverse_root`, with NaN throughout in place of None."""
+    root = inverse_root(matrix)
+    return np.full_like(matrix, np.nan) if root is None else root
+
+
 def qr_triangle(matrix: Array) -> Array:
     """The R of the QR decomposition of a small matrix with no more columns than rows."""
     return np.triu(lapack.dgeqrf(matrix)[0][: matrix.shape[1]]) if matrix.size else matrix[:0]
+
+
+def triangular_root(root: Array) -> Array:
+    """A lower-triangular root of ``root @ root.T``, found without squaring."""
+    return np.linalg.qr(root.T, mode="r").T
 
 
 def block_diagonal(*blocks: Array) -> Array:
@@ -34,9 +45,9 @@ def block_diagonal(*blocks: Array) -> Array:
     matrix = np.zeros((sum(len(x) for x in blocks), sum(x.shape[1] for x in blocks)))
     row = column = 0
     for block in blocks:
-        matrix[row : (row := row + len(block)), column : (column := column + block.shape[1])] = (
-            block
-        )
+        height, width = block.shape
+        matrix[row : row + height, column : column + width] = block
+        row, column = row + height, column + width
     return matrix
 
 

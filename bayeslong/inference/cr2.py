@@ -16,12 +16,12 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import block_diag, lapack
+from scipy.linalg import lapack
 
 from bayeslong._messages import listing
 from bayeslong._options import enforce_limit
 from bayeslong._typing import Array, Indices
-from bayeslong.engine.linalg import inverse_root
+from bayeslong.engine.linalg import block_diagonal, inverse_root, triangular_root
 from bayeslong.inference.cluster_blocks import ClusterBlocks
 from bayeslong.inference.estimate import Estimate
 from bayeslong.inference.sandwich import FULL_LEVERAGE
@@ -236,11 +236,11 @@ def with_cr2(
     df = BellMcCaffrey(model_root, expectation, *stacks)
     doubts = _understated(estimate.names, df) if adjust else []
     extras = {"df_method": DF_METHOD, "bell_mccaffrey": dict(vars(df))}
-    mean_root = model_root @ np.linalg.qr(np.vstack(terms), mode="r").T
+    mean_root = model_root @ triangular_root(np.vstack(terms).T)
     name, clusters = "CR2" if adjust else "robust", sum(map(len, terms[1:]))
     return replace(
         estimate,
-        root=block_diag(mean_root, np.linalg.qr(others.T, mode="r").T),
+        root=block_diagonal(mean_root, triangular_root(others)),
         errors=f"{name} sandwich, in {clusters:,} clusters",
         df_resid=None,
         extras=estimate.extras | extras,

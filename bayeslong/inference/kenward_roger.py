@@ -10,9 +10,9 @@ from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from bayeslong._typing import Array, Mask
+from bayeslong.engine.linalg import block_diagonal, triangular_root
 from bayeslong.errors import EstimationError
 from bayeslong.inference.estimate import Estimate
 
@@ -131,7 +131,7 @@ class KenwardRoger(Satterthwaite):
                 "too little about the covariance parameters. Use df='kenward_roger_linear', or a "
                 "simpler covariance."
             ) from None
-        root = block_diag(self.model_root @ inflation, np.linalg.qr(others.T, mode="r").T)
+        root = block_diagonal(self.model_root @ inflation, triangular_root(others))
         return self.attached(replace(estimate, root=root, errors="Kenward and Roger's adjustment"))
 
 

@@ -15,10 +15,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
-from scipy.linalg import block_diag
 
 from bayeslong._typing import Array, Indices
-from bayeslong.engine.linalg import inverse_root
+from bayeslong.engine.linalg import block_diagonal, inverse_root, inverse_root_or_nan
 from bayeslong.errors import EstimationError
 from bayeslong.inference.estimate import Estimate
 from bayeslong.inference.kenward_roger import KenwardRoger, Satterthwaite
@@ -124,12 +123,11 @@ class LinearMixed:
     def _mean_root(self) -> Array:
         """A root of Phi."""
         information = self._evaluate(1.0, self.root @ self.root.T)[1].real[:-1, :-1]
-        root = inverse_root(information + np.diag(self.penalties[0]))
-        return np.full_like(information, np.nan) if root is None else root
+        return inverse_root_or_nan(information + np.diag(self.penalties[0]))
 
     def _derivatives(self, parametrisation: Parametrisation, count: int) -> _Derivatives:
         """At zero. X is taken times the root of Phi, so that Phi is the identity."""
-        unit, whitener = np.eye(count), block_diag(self._mean_root, 1.0)
+        unit, whitener = np.eye(count), block_diagonal(self._mean_root, np.eye(1))
 
         def slopes(point: Array, k: int) -> tuple[float, Array]:
             log, products = self._evaluate(*parametrisation(point + 1j * _COMPLEX_STEP * unit[k]))

@@ -9,6 +9,7 @@ from scipy import special
 
 from bayeslong._options import enforce_limit
 from bayeslong._typing import Array
+from bayeslong.engine.linalg import triangular_root
 from bayeslong.inference.intervals import t_multiplier, t_pvalue
 from bayeslong.inference.uncertainty import Moments
 
@@ -44,7 +45,7 @@ class LargestT:
         size = len(root)
         remedy = "Use adjust='holm', or for all pairs 'tukey'."
         enforce_limit("DRAW_CELLS", size**3, "The cube of the number of contrasts", remedy)
-        root = np.linalg.qr((root / np.linalg.norm(root, axis=1, keepdims=True)).T, mode="r").T
+        root = triangular_root(root / np.linalg.norm(root, axis=1, keepdims=True))
         blocks = int(np.ceil(np.log2(size)))
         each = int(np.clip(_LOG2_WORK - 2 * blocks, 4, _LOG2_POINTS))
         points = scipy.stats.qmc.Sobol(root.shape[1] + 2, seed=0).random_base2(blocks + each)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayeslong._typing import Array, Indices
+from bayeslong.engine.linalg import triangular_root
 
 #: A cluster whose leverage is this close to one determines some coefficient by itself.
 FULL_LEVERAGE = 1e-8
@@ -55,7 +56,7 @@ class Sandwich:
         if not np.isfinite(self.model_root).all():
             return self.model_root
         whitened = np.vstack([self.scores, self._penalty_rows]) @ self.model_root
-        return self.model_root @ np.linalg.qr(whitened, mode="r").T
+        return self.model_root @ triangular_root(whitened.T)
 
     def influence(self) -> Array:
         """B^-1 g_i for each cluster, then rows for any penalty. Their cross product is `root`'s."""
@@ -89,4 +90,4 @@ class Sandwich:
     def bias_corrected_root(self, dfbeta: Array) -> Array:
         """A root of the covariance of Mancl and DeRouen (2001), the cross product of `dfbeta`."""
         penalty = self._penalty_rows @ self.model_root @ self.model_root.T
-        return np.linalg.qr(np.vstack([dfbeta, penalty]), mode="r").T
+        return triangular_root(np.vstack([dfbeta, penalty]).T)

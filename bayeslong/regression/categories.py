@@ -5,9 +5,9 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from bayeslong.core.layout import Part
+from bayeslong.engine.linalg import block_diagonal
 
 
 def _for_each_logit(part: Part, logits: list[str], columns: list[str]) -> Part:
@@ -16,7 +16,7 @@ def _for_each_logit(part: Part, logits: list[str], columns: list[str]) -> Part:
     return replace(
         part,
         columns=columns,
-        transform=block_diag(*[part.transform] * len(logits)),
+        transform=block_diagonal(*[part.transform] * len(logits)),
         centre=np.tile(part.centre, len(logits)),
         terms={term: (starts[:, None] + x).ravel() for term, x in part.terms.items()},
         blocks=[

@@ -5,11 +5,11 @@ from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from bayeslong.core.embedding import PartColumns, RowOrder, Subspace, not_nested, spanned_subspace
 from bayeslong.core.layout import Layout
 from bayeslong.core.nesting import Nesting
+from bayeslong.engine.linalg import block_diagonal
 from bayeslong.errors import DataError
 from bayeslong.results.comparison import same_values
 
@@ -36,7 +36,7 @@ def _stacked_logits(model: "FamilyModel", order: RowOrder, *, scaled: bool) -> P
         matrix = np.hstack([np.tile(-working["mean"], (logits, 1)), matrix])
     offset = np.tile(offsets["mean"], logits) * (-1 if "threshold" in working else 1)
     if scaled:
-        matrix = block_diag(matrix, working.get("dispersion", np.empty((size, 0))))
+        matrix = block_diagonal(matrix, working.get("dispersion", np.empty((size, 0))))
         offset = np.r_[offset, offsets.get("dispersion", np.zeros(size))]
     return PartColumns(matrix, offset)
 

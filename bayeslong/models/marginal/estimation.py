@@ -3,12 +3,12 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from bayeslong._messages import listing, plural
 from bayeslong._typing import Array
 from bayeslong.core import estimation
 from bayeslong.core.layout import Layout
+from bayeslong.engine.linalg import block_diagonal, triangular_root
 from bayeslong.engine.predictors import PredictorObjective, weighted_gram
 from bayeslong.engine.smoothing import Smoothed
 from bayeslong.errors import DataError
@@ -155,8 +155,8 @@ def with_dispersion(
         own = equations.panel.totals(own)
         influence = np.hstack([mean, mean @ by_mean.T])
         influence[: len(own), size:] += own - equations.explained_by_dropout(own)
-        root = layout.transform @ np.linalg.qr(influence, mode="r").T
-        root = root if robust else block_diag(estimate.root, root[size:])
+        root = layout.transform @ triangular_root(influence.T)
+        root = root if robust else block_diagonal(estimate.root, root[size:])
     undetermined = [] if dispersion.converged else layout.parts["dispersion"].names
     reason = (
         f"no finite estimate exists for {listing(undetermined)}, as when the mean fits some group "

@@ -8,6 +8,7 @@ import pandas as pd
 import scipy
 
 from bayeslong._typing import Array
+from bayeslong.engine.linalg import triangular_root
 from bayeslong.plots import canvas
 from bayeslong.plots.canvas import FAINT, FITTED, OBSERVED
 
@@ -52,7 +53,7 @@ def region(
     circle = np.sqrt(scipy.stats.chi2.ppf(1 - alpha, 2)) * np.array(
         [np.cos(angles), np.sin(angles)]
     )
-    ellipse = estimate.to_numpy()[:, None] + np.linalg.qr(root.T, mode="r").T @ circle
+    ellipse = estimate.to_numpy()[:, None] + triangular_root(root) @ circle
     bounded = np.isfinite(edge).all()
     if bounded:
         ax.fill(*edge.T, color=FITTED, alpha=0.15, linewidth=0)

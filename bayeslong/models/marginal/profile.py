@@ -14,7 +14,7 @@ import scipy
 from bayeslong._messages import warn
 from bayeslong._typing import Array
 from bayeslong.core.estimation import penalty_diagonal
-from bayeslong.engine.linalg import inverse_root, made_positive, solve_positive
+from bayeslong.engine.linalg import inverse_root, made_positive, solve_positive, triangular_root
 from bayeslong.engine.newton import Evaluation, Objective, maximize, restricted, ridge
 from bayeslong.errors import ConvergenceWarning, EstimationError
 from bayeslong.inference.estimate import Estimate
@@ -107,7 +107,7 @@ class RatioSurface:
     def region(self, columns: list[int], cutoff: float, points: int) -> Array:
         """The closed edge of a region of two coefficients; NaN where it is unbounded."""
         rows = self.transform[columns]
-        cholesky = np.linalg.qr((rows @ self.root).T, mode="r").T
+        cholesky = triangular_root(rows @ self.root)
         angles = np.linspace(0, 2 * np.pi, points, endpoint=False)
         directions = np.column_stack([np.cos(angles), np.sin(angles)]) @ cholesky.T
         radii = np.array([self.ray(columns, x).limit(cutoff) for x in directions])

@@ -14,6 +14,7 @@ from bayeslong._typing import Array
 from bayeslong.engine.newton import Evaluation
 from bayeslong.errors import EstimationError
 from bayeslong.inference.estimate import Estimate
+from bayeslong.inference.wald import quadratic_form
 from bayeslong.models.marginal.empirical import EmpiricalObjective
 from bayeslong.models.marginal.profile import RatioSurface
 from bayeslong.models.marginal.scoring import EvaluatedEquations
@@ -90,9 +91,7 @@ class GEESCAD(MarginalSCAD):
 
     def statistic(self, dropped: list[int]) -> float:
         contrast = self.model.layout.transform[dropped]
-        triangle = np.linalg.qr((contrast @ self.root).T, mode="r")
-        z = np.linalg.solve(triangle.T, contrast @ self.point)
-        return float(z @ z)
+        return quadratic_form(contrast @ self.point, contrast @ self.root)[0]
 
     def refit(self, dropped: list[int], start: Array) -> Array:
         transform = self.model.layout.transform

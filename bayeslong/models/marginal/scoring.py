@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from bayeslong._typing import Array, Indices
-from bayeslong.engine.linalg import inverse_root, solve_positive
+from bayeslong.engine.linalg import inverse_root_or_nan, solve_positive
 from bayeslong.engine.newton import Evaluation, Optimum
 from bayeslong.engine.smoothing import Penalty, Smoothed, smooth_fit
 from bayeslong.errors import EstimationError
@@ -117,8 +117,7 @@ class EvaluatedEquations:
     def sandwich(self, penalty: Array | None = None) -> Sandwich:
         """The covariances of the solution. `penalty` is the diagonal of the splines' penalty."""
         ridge = 0.0 if penalty is None else np.diag(penalty)
-        root = inverse_root(self.information + ridge)
-        root = np.full_like(self.information, np.nan) if root is None else root
+        root = inverse_root_or_nan(self.information + ridge)
         if self.equations.dropout_weights is None or not np.isfinite(root).all():
             return Sandwich(root, self.scores, penalty)
         # The bread is not symmetric, and `information` is only its expectation. These scores give

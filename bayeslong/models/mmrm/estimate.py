@@ -3,11 +3,11 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from bayeslong._messages import listing
 from bayeslong._typing import Array, Mask
 from bayeslong.core.estimation import Solution
+from bayeslong.engine.linalg import block_diagonal
 from bayeslong.engine.newton import ridge
 from bayeslong.engine.smoothing import Smoothed
 from bayeslong.inference.estimate import Estimate
@@ -66,7 +66,9 @@ def model_based_estimate(fitter: MMRMFitter, maximum: Maximum) -> Estimate:
         fixed,
         names=fixed.names + parameters.names,
         values=np.r_[fixed.values, values],
-        root=block_diag(fixed.root, np.where(edge[:, None], 0.0, jacobian @ maximum.theta_root)),
+        root=block_diagonal(
+            fixed.root, np.where(edge[:, None], 0.0, jacobian @ maximum.theta_root)
+        ),
         df=fixed.df + len(values),
         errors="model-based",
     ).with_boundary([parameters.names[k] for k in np.flatnonzero(edge)], sentence)

@@ -6,13 +6,12 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from bayeslong._messages import listing
 from bayeslong._typing import Array, Mask
 from bayeslong.core import estimation
 from bayeslong.core.priors import Priors
-from bayeslong.engine.linalg import inverse_root
+from bayeslong.engine.linalg import block_diagonal, inverse_root, inverse_root_or_nan
 from bayeslong.engine.newton import Evaluation, Objective, Optimum, maximize, restricted, ridge
 from bayeslong.engine.smoothing import Smoothed, smooth_fit
 from bayeslong.models.mmrm.likelihood import MMRMLikelihood
@@ -62,8 +61,7 @@ class Maximum:
     @cached_property
     def mean_root(self) -> Array:
         """A root of Phi, the covariance of the working coefficients given the other parameters."""
-        root = inverse_root(self.optimum.curvature[: self.size, : self.size])
-        return np.full((self.size, self.size), np.nan) if root is None else root
+        return inverse_root_or_nan(self.optimum.curvature[: self.size, : self.size])
 
     @cached_property
     def information(self) -> Array:
@@ -100,7 +98,7 @@ class MMRMFitter:
         return Evaluation(
             mean.value + covariance.value,
             np.r_[mean.gradient, covariance.gradient],
-            lambda: block_diag(mean.curvature(), covariance.curvature()),
+            lambda: block_diagonal(mean.curvature(), covariance.curvature()),
         )
 
     def objective(self, diagonal: Array) -> Objective:

@@ -15,12 +15,15 @@ from functools import cache, cached_property
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
-from scipy.linalg import block_diag
 
 from bayeslong._typing import Array
 from bayeslong.covariance.density import whitened_log_density
 from bayeslong.covariance.shared_density import WhitenShared, log_determinant
-from bayeslong.engine.linalg import inverse_root
+from bayeslong.engine.linalg import (
+    block_diagonal,
+    inverse_root_or_nan,
+    triangular_root,
+)
 from bayeslong.engine.linker import Linked, link
 from bayeslong.engine.newton import Evaluation, Objective
 from bayeslong.models.mmrm.condensed import Batch, Condensed
@@ -144,7 +147,7 @@ class LikelihoodAt:
         """
         (groups, width), size = self.coordinates.shape, self.whitened.shape[1]
         products, traces = np.zeros((groups, width, size, size)), np.zeros((groups, width, width))
-        root = block_diag(self._restricted_root, 1.0)
+        root = block_diagonal(self._restricted_root, np.eye(1))
         for batch, a, e in self._batches([first for first, _ in self._derivatives]):
             patterns, m = e.shape[:2]
             products[batch.group] += _sandwiched(a, e)
@@ -162,8 +165,7 @@ class LikelihoodAt:
         """A root of Phi under REML. Under maximum likelihood it has no columns."""
         if self.ridge is None:
             return np.zeros((self.likelihood.size, 0))
-        root = inverse_root(self._mean_information + np.diag(self.ridge))
-        return np.full_like(self._mean_information, np.nan) if root is None else root
+        return inverse_root_or_nan(self._mean_information + np.diag(self.ridge))
 
     @property
     def p(self) -> Array:
@@ -176,7 +178,10 @@ class LikelihoodAt:
             (products, traces), root = self._sums, self._restricted_root
             own = [x - second for x, (_, second) in zip(traces, self._derivatives, strict=True)]
             relative = (root.T @ self.p @ root).reshape(len(products), -1)
-            covariance, cross = block_diag(*own) - 0.5 * relative @ relative.T, products[:, -1, :-1]
+            covariance, cross = (
+                block_diagonal(*own) - 0.5 * relative @ relative.T,
+                products[:, -1, :-1],
+            )
         return np.block([[self._mean_information, cross.T], [cross, covariance]])
 
     def second_order(self, theta_root: Array, curved: Array) -> Array:
@@ -187,7 +192,7 @@ class LikelihoodAt:
         """
         roots = theta_root.reshape(*self.coordinates.shape, -1)
         changes = [
-            np.vstack([np.linalg.qr(root.T, mode="r") @ first, own])
+            np.vstack([triangular_root(root).T @ first, own])
             for root, (first, _), own in zip(roots, self._derivatives, curved, strict=True)
         ]
         total = np.zeros((2, self.likelihood.size + 1, self.likelihood.size + 1))

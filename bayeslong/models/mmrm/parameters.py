@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from bayeslong._typing import Array, Mask
+from bayeslong.engine.linalg import block_diagonal
 from bayeslong.models.mmrm.form import CovarianceForm
 from bayeslong.random_effects.components import VarianceComponents
 
@@ -67,7 +67,7 @@ class CovarianceParameters:
             jacobians.append(self.form.value_jacobian(group))
             own[effects], by_entries = self.components.parameters(self.unit * group[effects])
             jacobians[-1][effects, effects] = self.unit * by_entries
-        return values.ravel(), block_diag(*jacobians)
+        return values.ravel(), block_diagonal(*jacobians)
 
     def by_group(self, params: Array) -> Array:
         """These parameters with a row for each group, from a vector that ends with them."""
