@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayeslong._messages import nearest, plural, show
+from bayeslong._options import enforce_limit
 from bayeslong._typing import Array, Indices
 from bayeslong.design.labels import positions_among
 from bayeslong.design.table import Table
@@ -81,6 +82,12 @@ class Panel:
         if time is None:
             return cls(order, starts, np.arange(len(table)) - starts[codes[order]] + 0.0, labels)
         return cls(order, starts, times[order], labels)
+
+    @classmethod
+    def of_unrelated_rows(cls, times: Array) -> "Panel":
+        """Each row is the one visit of a subject of its own."""
+        rows = np.arange(len(times) + 1)
+        return cls(rows[:-1], rows, times, pd.Index(rows[:-1]))
 
     @cached_property
     def sizes(self) -> Indices:
@@ -155,6 +162,16 @@ class Panel:
             starts = self.starts[first : last + 1]
             pairs = slice(self.pair_starts[first], self.pair_starts[last])
             yield slice(starts[0], starts[-1]), pairs, starts - starts[0]
+
+    def require_short_series(self) -> None:
+        """Refuse a subject with too many visits to have a covariance matrix."""
+        what = f"The number of visits of {self.subject_of(self.starts[self.sizes.argmax()])}"
+        enforce_limit("JOINT_VISITS", int(self.sizes.max()), what, self.size_remedy)
+
+    @property
+    def size_remedy(self) -> str:
+        """What a message advises if the subjects have too many visits."""
+        return f"Check that {self.subjects.name!r} names the subjects, or thin the longest series."
 
     def find(self, subject: Any) -> int:
         """The number of the subject with this label."""

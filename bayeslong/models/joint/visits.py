@@ -36,16 +36,11 @@ class Visits:
     def panel(self) -> Panel:
         subject, time = (self.model.options[name] for name in ("subject", "time"))
         if subject not in self.table.frame or time not in self.table.frame:
-            rows = np.arange(len(self.table) + 1)
-            return Panel(rows[:-1], rows, np.zeros(len(self.table)), pd.Index(rows[:-1]))
+            return Panel.of_unrelated_rows(np.zeros(len(self.table)))
         panel = Panel.of(self.table, subject, time)
-        longest = panel.starts[panel.sizes.argmax()]
-        what = f"The number of visits of {panel.subject_of(longest)}"
-        remedy = f"Check that {subject!r} names the subjects, or thin the longest series."
-        enforce_limit("JOINT_VISITS", int(panel.sizes.max()), what, remedy)
-        enforce_limit(
-            "DESIGN_CELLS", 8 * panel.pair_starts[-1], "Eight times the visit pairs", remedy
-        )
+        panel.require_short_series()
+        cells = 8 * panel.pair_starts[-1]
+        enforce_limit("DESIGN_CELLS", cells, "Eight times the visit pairs", panel.size_remedy)
         return panel
 
     def _subject_level(self, name: str) -> pd.Series:

@@ -33,8 +33,7 @@ class MMRMRows:
     def panel(self) -> Panel:
         model, frame = self.model, self.table.frame
         if model.subject not in frame:
-            rows = np.arange(len(frame) + 1)
-            return Panel(rows[:-1], rows, frame[model.time].to_numpy(float), pd.Index(rows[:-1]))
+            return Panel.of_unrelated_rows(frame[model.time].to_numpy(float))
         panel = Panel.of(self.table, model.subject, model.time)
         if len(panel.ties):
             tie = panel.ties[0]
@@ -45,9 +44,7 @@ class MMRMRows:
                 f"{second}. Keep one row for each visit, or average them. If ids repeat between "
                 "sites or arms, give each subject an id of their own."
             )
-        what = f"The number of visits of {panel.subject_of(panel.starts[panel.sizes.argmax()])}"
-        remedy = f"Check that {model.subject!r} names the subjects, or thin the longest series."
-        enforce_limit("JOINT_VISITS", int(panel.sizes.max()), what, remedy)
+        panel.require_short_series()
         return panel
 
     @cached_property
