@@ -415,4 +415,4 @@ class GLMMFit(RegressionFit[MixedModel]):
     @property
     def _method_name(self) -> str:
         name = "restricted maximum likelihood" if self.method == "reml" else "maximum likelihood"
-        return "posterior mode" if self.model.user_priors else name
+        return name if self.model.user_priors is None else "posterior mode"

@@ -158,7 +158,7 @@ class MMRMFit(RepeatedMeasuresFit["MMRM"]):
 
     def _facts(self) -> dict[str, str]:
         method = {"reml": "REML", "ml": "maximum likelihood"}[self.method]
-        return ({} if self.model.user_priors else {"Method": method}) | super()._facts()
+        return ({"Method": method} if self.model.user_priors is None else {}) | super()._facts()
 
     def plot(self, *, axes: Any = None) -> Any:
         """Plot the mean, variance and correlation against the data, and check the residuals.
