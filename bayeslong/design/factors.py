@@ -11,7 +11,7 @@ from formulaic.utils.stateful_transforms import stateful_transform
 
 from bayeslong._messages import listing, nearest, show, warn
 from bayeslong._options import enforce_limit, whole_number
-from bayeslong.design.labels import as_label, as_levels, label_counts
+from bayeslong.design.labels import as_label, as_levels, label_counts, label_text
 from bayeslong.design.names import name_of
 from bayeslong.errors import DataError, DataWarning, FormulaError
 
@@ -44,10 +44,7 @@ def coded(values: pd.Series, state: dict[str, Any], name: str, levels: Any = Non
 
 def _as_text(level: Any) -> str:
     """A level as R writes it, which is how R matches levels: 2.0 and "2" are the same."""
-    if isinstance(level, bool | np.bool_):
-        return str(level).upper()
-    whole = isinstance(level, float) and level.is_integer()
-    return str(int(level) if whole else level)
+    return str(level).upper() if isinstance(level, bool | np.bool_) else label_text(level)
 
 
 def _observed_levels(values: pd.Series, name: str) -> list[Any]:

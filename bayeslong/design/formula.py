@@ -81,6 +81,11 @@ def top_level(text: str) -> Iterator[tuple[int, str]]:
         )
 
 
+def outside_brackets(text: str) -> str:
+    """`text` without its brackets, its quotes and what they hold."""
+    return "".join(character for _, character in top_level(text))
+
+
 @lru_cache(maxsize=4096)
 def _separators(text: str, separator: str) -> tuple[int, ...]:
     return tuple(position for position, character in top_level(text) if character == separator)
@@ -115,7 +120,7 @@ def _holds_group_term(term: str) -> bool:
 @lru_cache(maxsize=4096)
 def _kind(term: str) -> str:
     """Which of our extensions a top-level term is, or "plain"."""
-    outside = "".join(character for _, character in top_level(term)).strip()
+    outside = outside_brackets(term).strip()
     bracketed = not outside and term.startswith("(") and term.endswith(")")
     if bracketed and "|" in term and len(split(term[1:-1], "|")) > 1:
         return "group"

@@ -19,11 +19,11 @@ from bayeslong.design.formula import (
     EXTENSIONS,
     check_length_and_depth,
     closing_bracket,
+    outside_brackets,
     parse_formula,
     plain_terms,
     signed_terms,
     split,
-    top_level,
 )
 from bayeslong.design.frames import Source
 from bayeslong.design.matrix import Design
@@ -65,13 +65,9 @@ def _occurrence(name: str) -> re.Pattern[str]:
     return re.compile(rf"{_TEXT}|(?<![\w.])({re.escape(name)})(?![\w(]|\.\w++(?![.(]))")
 
 
-def _outside_brackets(text: str) -> str:
-    return "".join(character for _, character in top_level(text))
-
-
 def _is_condition(text: str) -> bool:
     """Whether what stands in a pair of brackets is a condition, and not terms or a group term."""
-    last = _outside_brackets(text).rpartition("|")[2]
+    last = outside_brackets(text).rpartition("|")[2]
     return bool(_COMPARISON.search(last))
 
 
@@ -140,7 +136,7 @@ class Interpreter:
         check_length_and_depth(text)
         code = self._with_whole_names(alias(text)).strip().removeprefix("~").strip()
         with self._blaming_unquoted_names(code):
-            if re.match(r"offset\s*\(", code) and _outside_brackets(code).strip() == "offset":
+            if re.match(r"offset\s*\(", code) and outside_brackets(code).strip() == "offset":
                 code = code.partition("(")[2][:-1]
             code = self._code(code)
         return text if code == alias(text) else unalias(code, quote=True)
@@ -201,7 +197,7 @@ class Interpreter:
         """One expression, in Python."""
         structure = re.match(r"(\w+)\s*\((.*\|.*)\)$", code, re.S)
         if structure and structure[1] in advice.GROUP_STRUCTURES:
-            is_group_term = "|" in _outside_brackets(code[code.index("(") + 1 : -1])
+            is_group_term = "|" in outside_brackets(code[code.index("(") + 1 : -1])
             if is_group_term and not self._scope.is_callers(structure[1]):
                 raise FormulaError(
                     f"{unalias(code, quote=True)!r} {advice.GROUP_STRUCTURES[structure[1]]}"
@@ -220,7 +216,7 @@ class Interpreter:
             code = self._code(code[1:-1].strip() if code[0] + code[-1] == "{}" else code)
         self._reserved += map(column_name, re.findall(rf"{_NAME}+(?!\s*\()", code))
         self._reserved += re.findall(r"(\w+)\.\w+\s*\(", code)
-        return f"({code})" if "~" in _outside_brackets(code) else code
+        return f"({code})" if "~" in outside_brackets(code) else code
 
     def _terms(self, text: str) -> str:
         pieces, has_dot = [], False
@@ -284,7 +280,7 @@ class Interpreter:
             factors = [split(x, "^")[0] for product in crossed for x in split(product, ":")]
             for factor in dict.fromkeys(factors):
                 if factor.startswith("(") and factor.endswith(")"):
-                    if not _outside_brackets(factor):
+                    if not outside_brackets(factor):
                         self._check_terms(factor[1:-1].strip() or "1", has_dot, nested=True)
                 elif factors.count(factor) > 1 and re.match(_NAME, factor):
                     shown = unalias(factor, quote=True)

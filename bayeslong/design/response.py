@@ -15,7 +15,8 @@ from bayeslong.design.events import (
     event_last_in_version_1,
     event_note,
 )
-from bayeslong.design.expressions import Expression, Scope, parse
+from bayeslong.design.expressions import Expression, Scope
+from bayeslong.design.names import parse
 from bayeslong.design.table import Table, merge_roles
 from bayeslong.errors import DataError, DataWarning, OptionError
 from bayeslong.families.support import REAL, Support

@@ -18,9 +18,10 @@ from bayeslong._options import choose, enforce_limit, whole_number
 from bayeslong._typing import Array
 from bayeslong.design.bases import b_splines, check_size, end_derivatives, padded_knots
 from bayeslong.design.columns import Role
-from bayeslong.design.expressions import Expression, Scope, alias, quote, unalias
+from bayeslong.design.expressions import Expression, Scope
 from bayeslong.design.labels import as_label, as_levels
 from bayeslong.design.mgcv import MGCV_OPTIONS, from_mgcv
+from bayeslong.design.names import alias, quote, unalias
 from bayeslong.design.table import Table, merge_roles
 from bayeslong.errors import DataError, DataWarning, FormulaError
 

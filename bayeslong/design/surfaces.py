@@ -21,7 +21,8 @@ import pandas as pd
 
 from bayeslong._options import whole_number
 from bayeslong._typing import Array
-from bayeslong.design.expressions import Expression, Scope, unalias
+from bayeslong.design.expressions import Expression, Scope
+from bayeslong.design.names import unalias
 from bayeslong.design.splines import Curve, Smooth, call_options
 from bayeslong.design.table import Table
 from bayeslong.errors import DataError, FormulaError

@@ -19,6 +19,11 @@ def weighted_gram(left: Array, weights: Array, right: Array) -> Array:
     return sum(rest, first)
 
 
+def is_constant(matrix: Array, offset: Any) -> bool:
+    """Whether a predictor is the same in every row, whatever its coefficients."""
+    return not np.ndim(offset) and matrix.shape[1] == 1 and bool((matrix == matrix[0]).all())
+
+
 class RowwiseObjective(Protocol):
     """A log-likelihood that is a weighted sum over rows."""
 
@@ -59,10 +64,7 @@ class PredictorObjective:
             for name, matrix in matrices.items()
         }
         # A predictor that is the same in every row is passed as one number.
-        self.constant = {
-            name: not np.ndim(offsets[name]) and x.shape[1] == 1 and bool((x == x[0]).all())
-            for name, x in matrices.items()
-        }
+        self.constant = {name: is_constant(x, offsets[name]) for name, x in matrices.items()}
         self.pairs = list(combinations_with_replacement(matrices, 2))
         derivatives = [(), *((name,) for name in matrices), *self.pairs]
         self.function = density.bind(derivatives, list(matrices), fixed)

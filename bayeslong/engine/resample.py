@@ -171,14 +171,6 @@ def run_jobs(
     return _with_progress(batches, total, label) if progressbar and not nested else batches
 
 
-def run_replicates(
-    task: Task, numbers: Sequence[int], seed: np.random.SeedSequence, **options: Any
-) -> Batches:
-    """`run_jobs` for one task: when all have finished, its replicates as one batch, in order."""
-    replicates = [x for batch in run_jobs([(task, numbers)], seed, **options) for x in batch]
-    yield sorted(replicates, key=lambda replicate: replicate.number)
-
-
 def resample(
     task: Task,
     replicates: int,
@@ -193,9 +185,14 @@ def resample(
     A task signals a failed refit by raising `EstimationError`.
     """
     numbers = range(whole_number("replicates", replicates))
-    (finished,) = run_replicates(
-        task, numbers, root_seed(random_seed), n_jobs=n_jobs, progressbar=progressbar, label=label
+    batches = run_jobs(
+        [(task, numbers)],
+        root_seed(random_seed),
+        n_jobs=n_jobs,
+        progressbar=progressbar,
+        label=label,
     )
+    finished = sorted((x for batch in batches for x in batch), key=lambda x: x.number)
     result = Resampled(
         [replicate.value for replicate in finished if replicate.error is None],
         [replicate.error for replicate in finished if replicate.error is not None],

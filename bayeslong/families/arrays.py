@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayeslong._typing import Array
 from bayeslong.engine.newton import Objective, restricted
-from bayeslong.engine.predictors import PredictorObjective, RowwiseObjective
+from bayeslong.engine.predictors import PredictorObjective, RowwiseObjective, is_constant
 from bayeslong.families.binomial import Binomial
 from bayeslong.families.likelihood import Likelihood, Named
 from bayeslong.families.links import LINKS
@@ -92,13 +92,15 @@ class ModelArrays:
 
     def is_constant(self, name: str) -> bool:
         """Whether one part's predictor is the same in every row, whatever its coefficients."""
-        matrix = self.matrices[name]
-        single = matrix.shape[1] == 1 and not np.ndim(self.offsets[name])
-        return single and bool((matrix == matrix[0]).all())
+        return is_constant(self.matrices[name], self.offsets[name])
 
     def predictor(self, name: str, working: Array) -> Array:
         """One part's linear predictor."""
         return self.matrices[name] @ working + self.offsets[name]
+
+    def predictors(self, point: Mapping[str, Array]) -> dict[str, Array]:
+        """The `predictor` of each part that `point` has coordinates for."""
+        return {name: self.predictor(name, working) for name, working in point.items()}
 
     def rowwise(self, likelihood: Likelihood, **held: Any) -> RowwiseObjective:
         """The log-likelihood of the coefficients of every part whose predictor is not `held`."""

@@ -9,15 +9,13 @@ import scipy
 from bayeslong._typing import Array, Tensor
 from bayeslong.families.family import Family, Probabilities
 from bayeslong.families.links import Link
-from bayeslong.families.special import stirling_error
+from bayeslong.families.special import LOWEST_LOG, stirling_error
 from bayeslong.families.support import Support
 
 _RULE = (
     "family='beta' needs a response strictly between 0 and 1. Divide a percentage by 100. For "
     "successes out of trials, which may be 0 or all, use family='binomial' or 'beta_binomial'."
 )
-#: The log of a shape's share of 1/d is raised to this, so that its reciprocal stays finite.
-_LOWEST_LOG = -150.0
 
 
 class Beta(Family):
@@ -33,7 +31,7 @@ class Beta(Family):
         shares = link.log_mean(eta), link.log_complement(eta)
         for log_share, log_y in zip(shares, (pt.log(y), pt.log1p(-y)), strict=True):
             logp += pt.exp(log_share) * (log_y - log_share) / d + 0.5 * log_share - log_y
-            logp -= stirling_error(d * pt.exp(-pt.maximum(log_share, _LOWEST_LOG)))
+            logp -= stirling_error(d * pt.exp(-pt.maximum(log_share, LOWEST_LOG)))
         return logp
 
     def mean(self, trials: Tensor, mu: Tensor, d: Tensor) -> Tensor:

@@ -11,13 +11,11 @@ from bayeslong._typing import Array, Tensor
 from bayeslong.families.binomial import Binomial
 from bayeslong.families.family import NEGLIGIBLE_DISPERSION, Family, Probabilities
 from bayeslong.families.links import Link
-from bayeslong.families.special import log_rising
+from bayeslong.families.special import LOWEST_LOG, log_rising
 from bayeslong.families.support import SUCCESSES
 
 #: Probabilities summed at a time.
 _TERMS = 200_000
-#: A log-probability below this is raised to it, so that the powers of its reciprocal stay finite.
-_LOWEST_LOG = -150.0
 
 
 @cache
@@ -51,8 +49,8 @@ class BetaBinomial(Family):
     links, dispersion, limit = Binomial.links, "theta", Binomial()
 
     def logp(self, y: Tensor, trials: Tensor, link: Link, eta: Tensor, d: Tensor) -> Tensor:
-        log_mu = pt.maximum(link.log_mean(eta), _LOWEST_LOG)
-        log_complement = pt.maximum(link.log_complement(eta), _LOWEST_LOG)
+        log_mu = pt.maximum(link.log_mean(eta), LOWEST_LOG)
+        log_complement = pt.maximum(link.log_complement(eta), LOWEST_LOG)
         successes = log_rising(y, d * pt.exp(-log_mu))
         failures = log_rising(trials - y, d * pt.exp(-log_complement))
         mixing = successes + failures - log_rising(trials, d)

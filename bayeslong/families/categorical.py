@@ -7,10 +7,7 @@ from typing import Any
 import numpy as np
 
 from bayeslong._typing import Array
-from bayeslong.families.distribution import Distribution
-
-#: A probability that has underflowed counts as this, so that its deviance is finite.
-_SMALLEST_PROBABILITY = 1e-300
+from bayeslong.families.distribution import Distribution, deviance_from_certainty
 
 
 @dataclass(frozen=True)
@@ -66,7 +63,7 @@ class Categorical(Distribution):
 
     def unit_deviance(self, y: Array) -> Array:
         """-2 log P(Y = y), since a saturated model gives the observed category probability one."""
-        return -2 * np.log(self.pmf(y).clip(_SMALLEST_PROBABILITY, 1.0))
+        return deviance_from_certainty(self.pmf(y))
 
     def indicators(self) -> "Categorical":
         """The Bernoulli distribution of each category's indicator, with means shaped (rows, K)."""

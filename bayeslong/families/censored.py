@@ -7,11 +7,8 @@ import numpy as np
 import pytensor.tensor as pt
 
 from bayeslong._typing import Array, Tensor
-from bayeslong.families.distribution import Distribution
+from bayeslong.families.distribution import Distribution, deviance_from_certainty
 from bayeslong.families.likelihood import Likelihood, Named
-
-#: A probability that has underflowed counts as this, so that its deviance is finite.
-_SMALLEST_PROBABILITY = 1e-300
 
 
 class Censored(Likelihood):
@@ -75,5 +72,5 @@ class CensoredDistribution(Distribution):
 
     def unit_deviance(self, y: Array) -> Array:
         """A mean far beyond its limit would give a censored row the probability one."""
-        of_tail = -2 * np.log(self.pmf(y).clip(_SMALLEST_PROBABILITY, 1.0))
+        of_tail = deviance_from_certainty(self.pmf(y))
         return np.where(self.side == 0, self.latent.unit_deviance(y), of_tail)

@@ -10,6 +10,14 @@ from scipy import special
 from bayeslong._typing import Array
 from bayeslong.errors import OptionError
 
+#: A probability that has underflowed counts as this, so that its deviance is finite.
+_SMALLEST_PROBABILITY = 1e-300
+
+
+def deviance_from_certainty(probability: Array) -> Array:
+    """The unit deviance of an outcome to which a saturated model gives the probability one."""
+    return -2 * np.log(probability.clip(_SMALLEST_PROBABILITY, 1.0))
+
 
 class Distribution(ABC):
     """One distribution for each row. Every method works row by row, and broadcasts."""

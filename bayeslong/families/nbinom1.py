@@ -10,11 +10,8 @@ from bayeslong._typing import Array, Tensor
 from bayeslong.families.family import NEGLIGIBLE_DISPERSION, Family, Probabilities
 from bayeslong.families.links import Link
 from bayeslong.families.poisson import Poisson
-from bayeslong.families.special import log1p_over, log_rising
+from bayeslong.families.special import LOWEST_LOG, log1p_over, log_rising
 from bayeslong.families.support import COUNTS
-
-#: The log of a mean is raised to this, so that the powers of its reciprocal stay finite.
-_LOWEST_LOG = -150.0
 
 
 class LinearNegativeBinomial(Family):
@@ -24,7 +21,7 @@ class LinearNegativeBinomial(Family):
     links, dispersion, limit = Poisson.links, "variance/mean - 1", Poisson()
 
     def logp(self, y: Tensor, trials: Tensor, link: Link, eta: Tensor, d: Tensor) -> Tensor:
-        log_mu = pt.maximum(link.log_mean(eta), _LOWEST_LOG)
+        log_mu = pt.maximum(link.log_mean(eta), LOWEST_LOG)
         kernel = y * (log_mu - pt.log1p(d)) - link.mean(eta) * log1p_over(d)
         return kernel + log_rising(y, d * pt.exp(-log_mu)) - pt.gammaln(y + 1.0)
 

@@ -8,6 +8,8 @@ import pytensor.tensor as pt
 
 from bayeslong._typing import Tensor
 
+#: The log of a mean or a share is raised to this, so that the powers of its reciprocal stay finite.
+LOWEST_LOG = -150.0
 #: For t below this, four terms of Stirling's series give log Gamma(1/t) to double precision.
 _STIRLING_BELOW = 1 / 30
 #: Below this, the series for a truncated count are exact to rounding, and the closed forms are not.

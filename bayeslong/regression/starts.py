@@ -158,7 +158,7 @@ class Starts:
         if "dispersion" in likelihood.parts:
             point["dispersion"] = self._dispersion(pilot, self._mean)
         if likelihood.inflated:
-            predictors = {name: pilot.predictor(name, x) for name, x in point.items()}
+            predictors = pilot.predictors(point)
             zeros = np.exp(
                 likelihood.without("zero").density(y=0.0, trials=pilot.trials, **predictors)
             )

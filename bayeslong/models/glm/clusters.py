@@ -89,8 +89,7 @@ def _of_the_mean(
 ) -> tuple[Array, Callable[[], Iterator[ClusterBlocks]], Array]:
     """The arguments of `cr2.with_cr2`. Successes count as proportions, as in R's ``glm``."""
     likelihood, solution = maximum.likelihood, maximum.solution
-    given = {name: arrays.predictor(name, working) for name, working in maximum.point.items()}
-    given["trials"] = arrays.trials
+    given = {"trials": arrays.trials, **arrays.predictors(maximum.point)}
     # Rows that are repeated w times act as one row with sqrt(w) times the derivative and residual.
     factor = (1.0 if arrays.weights is None else np.sqrt(arrays.weights)) / arrays.trials
     (slope,) = likelihood.expectation.derivatives([("mean",)], **given)

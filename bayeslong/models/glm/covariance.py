@@ -26,10 +26,6 @@ _NO_DF, _EXACT_FIT = 1e-6, 1e-12
 _TINY = 1e-300
 
 
-def _predictors(maximum: Maximum, arrays: ModelArrays) -> dict[str, Array]:
-    return {name: arrays.predictor(name, working) for name, working in maximum.point.items()}
-
-
 def _has_expected_information(maximum: Maximum, arrays: ModelArrays) -> bool:
     """Whether the errors follow R's ``glm`` and ``glm.nb``, which use the expected information."""
     likelihood = maximum.likelihood
@@ -44,7 +40,7 @@ def _expected_information(maximum: Maximum, arrays: ModelArrays) -> Array:
     if likelihood.link.name == likelihood.family.canonical_link:
         return information
     mean, matrix = maximum.solution.layout.slices["mean"], arrays.matrices["mean"]
-    weights = likelihood.weight(arrays.trials, **_predictors(maximum, arrays))
+    weights = likelihood.weight(arrays.trials, **arrays.predictors(maximum.point))
     weights = weights if arrays.weights is None else weights * arrays.weights
     information[mean], information[:, mean] = 0.0, 0.0
     information[mean, mean] = weighted_gram(matrix, weights, matrix)
@@ -55,7 +51,7 @@ def _with_pearson_scale(
     estimate: Estimate, maximum: Maximum, arrays: ModelArrays, size: float
 ) -> Estimate:
     """The errors of a mean whose variance has a scale, from Pearson's estimate of it, and t."""
-    likelihood, predictors = maximum.likelihood, _predictors(maximum, arrays)
+    likelihood, predictors = maximum.likelihood, arrays.predictors(maximum.point)
     residuals = arrays.y - likelihood.expectation(trials=arrays.trials, **predictors)
     df = size - (estimate.df - ("dispersion" in predictors))
     if df < _NO_DF or np.all(np.abs(residuals) <= _EXACT_FIT * np.abs(arrays.y).max()):
@@ -88,7 +84,7 @@ def _partly_on_boundary(estimate: Estimate, maximum: Maximum, arrays: ModelArray
     layout, optimum = maximum.solution.layout, maximum.solution.smoothed.optimum
     if not maximum.likelihood.optional:
         return estimate
-    flat, predictors = layout.undetermined(optimum.curvature), _predictors(maximum, arrays)
+    flat, predictors = layout.undetermined(optimum.curvature), arrays.predictors(maximum.point)
     parts = [name for name, part in layout.parts.items() if set(part.names) & set(flat)]
     vanishing = all(
         name in maximum.likelihood.optional

@@ -103,8 +103,9 @@ class Dropout:
     def _moved(self, rows: Indices, visits: Indices) -> Table:
         """These sorted `rows`, with the columns that the visit decides set as at `visits`."""
         order, usual = self.panel.order, self._completer[self.panel.visits]
-        table, model = self.table.take(order[rows]), self.table.take(order[self._completer[visits]])
-        by_visit = {name: x for name, x in model.frame.items() if self._same_as(str(name), usual)}
+        table = self.table.take(order[rows])
+        scheduled = self.table.take(order[self._completer[visits]]).frame
+        by_visit = {name: x for name, x in scheduled.items() if self._same_as(str(name), usual)}
         return replace(table, frame=table.frame.assign(**by_visit))
 
     @cached_property

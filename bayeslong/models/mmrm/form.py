@@ -79,7 +79,8 @@ class CovarianceForm:
         a, b = self._entry_pairs
         return total + pt.dot(cholesky[:, a] * cholesky[:, b], cells.products) if len(a) else total
 
-    def _value_tensors(self, coordinates: Tensor) -> list[Tensor]:
+    def value_tensors(self, coordinates: Tensor) -> list[Tensor]:
+        """The three parts of the values, as `covariances` takes them."""
         log_sd, serial, cholesky = (coordinates[:, x] for x in self.slices)
         low, high = self.structure.bounds
         free = pt.exp(serial) if np.isinf(high) else low + (high - low) * pt.sigmoid(serial)
@@ -102,9 +103,6 @@ class CovarianceForm:
     def at_values(self, values: Array, cells: Cells) -> Array:
         """`covariances` on arrays."""
         return _linked(self).covariances(*(values[:, x] for x in self.slices), *cells)[0]
-
-    def at_coordinates(self, coordinates: Array, cells: Cells) -> Array:
-        return self.at_values(self.values(coordinates), cells)
 
     def gradient(self, coordinates: Array, by_cells: Array, cells: Cells) -> Array:
         """A function's gradient by the coordinates, from that by the covariances."""
@@ -137,7 +135,7 @@ class _LinkedForm(NamedTuple):
 def _linked(form: CovarianceForm) -> _LinkedForm:
     coordinates, by_cells, *parts = pt.dmatrices(5)
     cells = Cells(pt.lvector(), pt.lvector(), pt.dvector(), pt.dmatrix())
-    values = form._value_tensors(coordinates)
+    values = form.value_tensors(coordinates)
     covariances = form.covariances(values[0], values[1], values[2], cells)
     gradient = pytensor.grad(None, coordinates, known_grads={covariances: by_cells})
     return _LinkedForm(

@@ -20,9 +20,9 @@ from bayeslong.models.mmrm import priors as covariance_priors
 from bayeslong.models.mmrm import profile
 from bayeslong.models.mmrm.estimate import model_based_estimate
 from bayeslong.models.mmrm.fitting import MMRMFitter
+from bayeslong.models.mmrm.graph import build_graph
 from bayeslong.models.mmrm.likelihood import MMRMLikelihood
 from bayeslong.models.mmrm.nesting import MMRMNesting
-from bayeslong.models.mmrm.pymc_graph import build_graph
 from bayeslong.models.mmrm.results import MMRMFit
 from bayeslong.models.mmrm.rows import MMRMRows
 from bayeslong.models.mmrm.small_sample import DF_METHODS, with_small_sample
