@@ -82,6 +82,14 @@ def bounded_limits(value: Array, half_width: Array, low: Any, high: Any) -> tupl
     return lower, upper
 
 
+def within_range(ends: Array, low: float, high: float) -> Array:
+    """Wald limits shaped (parameters, 2), as `bounded_limits` has them where they are finite."""
+    finite, ends = np.isfinite(ends).all(axis=1), ends.copy()
+    centre, half_width = ends[finite].mean(axis=1), np.diff(ends[finite])[:, 0] / 2
+    ends[finite] = np.column_stack(bounded_limits(centre, half_width, low, high))
+    return ends
+
+
 def normal_draws(estimate: Estimate, draws: int, rng: np.random.Generator) -> list[Estimate]:
     """Estimates drawn from the normal approximation to the sampling distribution."""
     moves = rng.standard_normal((draws, estimate.root.shape[1])) @ estimate.root.T

@@ -44,9 +44,7 @@ class MMRMFit(RepeatedMeasuresFit["MMRM"]):
         ends, parameters = super()._wald_limits(names, alpha), self.model.parameters
         for wanted, low, high in ((False, 0.0, np.inf), (True, -1.0, 1.0)):
             rows = np.isin(names, np.array(parameters.names)[parameters.is_correlation == wanted])
-            centre, half_width = self.params[names].to_numpy()[rows], np.diff(ends[rows])[:, 0] / 2
-            limits = np.column_stack(intervals.bounded_limits(centre, half_width, low, high))
-            ends[rows] = np.where(np.isnan(ends[rows]), np.nan, limits)
+            ends[rows] = intervals.within_range(ends[rows], low, high)
         return ends
 
     def _group_label(self, group: Any) -> dict[str, Any]:
