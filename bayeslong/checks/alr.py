@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from bayeslong._typing import Array, Indices
+from bayeslong.checks.knots import with_knots_test
 from bayeslong.checks.shared import CheckOutcome, chi2_test, judged
 from bayeslong.errors import BayeslongWarning, DataError, EstimationError, LimitError
 from bayeslong.gof.path.chi_square import path_chi2
@@ -197,4 +198,4 @@ def _(fit: ALRFit, alpha: float, **options: Any) -> CheckOutcome:
     results["paths"], notes = _path_test(fit, options)
     advice = _ADVICE | ({"further lag": _LAG_WITH_EFFECTS} if fit.model.has_effects else {})
     tests, verdict = judged(results, advice, alpha)
-    return tests, verdict + notes
+    return with_knots_test(fit, alpha, (tests, verdict + notes))

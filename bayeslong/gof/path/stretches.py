@@ -131,7 +131,7 @@ class Stretches:
         patterns[model.rows.rows] = unique_rows(np.c_[covariates.matrix, covariates.offset])[1]
         for visit in range(visits.max()):
             rows = series.panel.starts[subjects] + np.minimum(visit, visits - 1)
-            keys = numbers, visit < visits, series.codes[rows], patterns[rows]
+            keys = numbers, np.minimum(visit + 1, visits), series.codes[rows], patterns[rows]
             numbers = unique_rows(np.column_stack(keys))[1]
         return numbers
 
