@@ -131,7 +131,7 @@ _KEYWORDS = _by_name(
         "ddf ddfm dfmethod": [("df", "Use fit(df='satterthwaite'), or fit(df='kenward_roger').")],
         "nagq intpoints qpoints nquad": [
             ("quadrature", "Give the number of points as in fit(quadrature=9)."),
-            ("", "Only a GLMM has quadrature, as in fit(quadrature=9)."),
+            ("", "Only a GLMM and an ALR have quadrature, as in fit(quadrature=9)."),
         ],
         "ziformula zi zeroformula exoginfl inflate inflation zeromodel": [
             ("zero_inflation", "Use zero_inflation=, as in zero_inflation='~ 1'."),
