@@ -13,7 +13,7 @@ from bayeslong._options import choose, enforce_limit, whole_number
 from bayeslong.core.layout import qualified
 from bayeslong.core.model import Model
 from bayeslong.core.nesting import PolynomialVariable
-from bayeslong.design.expressions import alias, parse, quote, unalias
+from bayeslong.design.names import alias, parse, quote, unalias
 from bayeslong.errors import OptionError
 from bayeslong.nested.candidate import Candidate
 from bayeslong.results.selection import Selection

@@ -8,10 +8,10 @@ from typing import Any
 from bayeslong._messages import listing, nearest, show, warn
 from bayeslong._options import choose
 from bayeslong.core.model import Model
-from bayeslong.design.expressions import alias, unalias
 from bayeslong.design.formula import Formula, parse_formula, split
 from bayeslong.design.interpretation import Interpreter
 from bayeslong.design.matrix import Design
+from bayeslong.design.names import alias, unalias
 from bayeslong.design.surfaces import spline_term
 from bayeslong.errors import BayeslongError, OptionError
 from bayeslong.nested.candidate import Candidate
