@@ -9,7 +9,7 @@ import numpy as np
 from bayeslong._typing import Array
 from bayeslong.core.layout import qualified
 from bayeslong.engine.linalg import block_diagonal
-from bayeslong.inference.intervals import bounded_limits
+from bayeslong.inference.intervals import within_range
 from bayeslong.random_effects.design import cholesky_positions
 from bayeslong.random_effects.optimization import triangular
 
@@ -110,9 +110,8 @@ class VarianceComponents:
     def within_range(self, names: list[str], ends: Array) -> Array:
         """Wald limits, made symmetric in the log of an SD and in Fisher's z of a correlation."""
         for chosen, low, high in ((self.sds, 0.0, np.inf), (self.correlations, -1.0, 1.0)):
-            rows = np.isin(names, chosen) & np.isfinite(ends).all(axis=1)
-            centre, half_width = ends[rows].mean(axis=1), np.diff(ends[rows])[:, 0] / 2
-            ends[rows] = np.column_stack(bounded_limits(centre, half_width, low, high))
+            rows = np.isin(names, chosen)
+            ends[rows] = within_range(ends[rows], low, high)
         return ends
 
     def boundary(self, cholesky_entries: Array, values: Array) -> tuple[list[str], str]:

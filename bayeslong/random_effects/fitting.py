@@ -377,9 +377,6 @@ class MixedFitter:
             reason = f"{reason}; {likelihood.family.runaway}"
         root = np.zeros((len(held), len(free)))
         root[free] = np.nan if inner is None else inner
-        extras = fixed.extras | {"loadings": cholesky_entries}
-        if sentence:
-            extras["boundary"] = f"{extras.get('boundary', '')} {sentence}".strip()
         basis, slices = components.basis, self.random_design.slices
         effects = [x @ basis[at, at].T for x, at in zip(solution.effects, slices, strict=True)]
         return replace(
@@ -391,8 +388,6 @@ class MixedFitter:
             converged=converged,
             reason=reason,
             errors=errors,
-            boundary=fixed.boundary + edge,
-            notes=fixed.notes + [sentence] * bool(sentence),
-            extras=extras,
+            extras=fixed.extras | {"loadings": cholesky_entries},
             private={"effects": effects},
-        )
+        ).with_boundary(edge, sentence)

@@ -11,9 +11,10 @@ import pandas as pd
 from bayeslong._typing import Array, Indices
 from bayeslong.core.layout import qualified
 from bayeslong.design.columns import Role
-from bayeslong.design.expressions import Scope, column_name, unalias
+from bayeslong.design.expressions import Scope
 from bayeslong.design.formula import GroupTerm, parse_formula, split
 from bayeslong.design.matrix import Design
+from bayeslong.design.names import column_name, unalias
 from bayeslong.design.panel import group_codes
 from bayeslong.design.table import Table
 from bayeslong.errors import BayeslongError, FormulaError

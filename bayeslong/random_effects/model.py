@@ -103,8 +103,7 @@ class MixedModel(ModelWithVariances, RegressionModel):
         doubt = f"The estimated variances rest on {rests_on} alone, because {problem.reason}."
         if problem.absorbed and priors is None:
             doubt = f"Do not report the estimated variances, because {problem.reason}."
-        extras = estimate.extras | {"doubts": [*estimate.extras.get("doubts", []), doubt]}
-        return replace(estimate, notes=[*estimate.notes, doubt], extras=extras)
+        return estimate.with_doubts([doubt])
 
     def facts(self) -> dict[str, str]:
         counts = [f"{name} ({count:,})" for name, count in self.learned["levels"].items()]
