@@ -1,36 +1,19 @@
-"""The joint model: the bias study of Mamun (2019, Table 3.1), its intervals, and its checks."""
+"""The joint model's intervals, tests and checks, on the design of Mamun (2019, chapter 3)."""
 
 import numpy as np
 
 import bayeslong as bl
 from validation._outcomes import RESAMPLED, covered, interval, nested
-from validation.harness import Bias, Case, Coverage, Covers, Level, Power
+from validation.harness import Case, Coverage, Covers, Level, Power
 
 PANEL = {"subject": "subject", "time": "time"}
-SPLINE = " + s(time, penalty=0)"
-# The biases printed for Models 1, 2 and 3.
-PRINTED = {
-    "x1": (0.0, 0.0, 0.0001),
-    "x2": (0.0, 0.0, 0.0),
-    "variance~x1": (0.0, 0.0, 0.0),
-    "variance~x2": (0.0, 0.0, 0.0),
-    "correlation~Intercept": (0.0003, 0.0066, 0.0031),
-    "correlation~lag": (0.0004, 0.0066, 0.0056),
-}
 CHECKS = ("normality", "serial correlation", "variance with the mean")
-SMALL_BIAS = "compare its size with the printed one"
 # Angles that leave the correlation matrices well conditioned, as in real data.
 MILD = {"correlation": (1.0, 0.3)}
 
 
-def model(data, curves="none", correlation="~ lag"):
-    mean = "y ~ x1 + x2" + SPLINE if curves != "none" else "y ~ 0 + x1 + x2"
-    variance = "x1 + x2" + SPLINE if curves == "both" else "0 + x1 + x2"
-    return bl.JointModel(mean, data, variance=variance, correlation=correlation, **PANEL)
-
-
-def fitted(data, curves):
-    return model(data, curves).fit()
+def model(data, mean="y ~ 0 + x1 + x2"):
+    return bl.JointModel(mean, data, variance="0 + x1 + x2", correlation="~ lag", **PANEL)
 
 
 def inference(data):
@@ -51,7 +34,7 @@ def idle_covariate(data):
 
 def curves_and_forecasts(data):
     last = data["time"] == data.groupby("subject")["time"].transform("max")
-    fit = model(data[~last], "mean").fit()
+    fit = model(data[~last], "y ~ x1 + x2 + s(time, penalty=0)").fit()
     curve = fit.curve("mean", at={"x1": 0, "x2": 0})
     return {
         "profile": interval(fit, "correlation~lag", 0.3, "profile"),
@@ -80,18 +63,6 @@ def misfit(data):
 
 
 CASES = [
-    Case(
-        f"Model {k + 1}, 100 subjects",
-        bl.simulate.joint,
-        fitted,
-        [
-            Bias(name, printed=x[k], known=SMALL_BIAS * ("correlation" in name))
-            for name, x in PRINTED.items()
-        ],
-        setting={"curves": curves},
-    )
-    for k, curves in enumerate(("none", "mean", "both"))
-] + [
     Case(
         "Angles 1 + 0.3 lag",
         bl.simulate.joint,

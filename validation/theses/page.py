@@ -18,8 +18,8 @@ _INTRODUCTION = """\
 
 The library's methods come from five theses. This page sets the figures of their simulation tables
 beside ours, and says where the two differ. No design or method was tuned to meet a printed figure.
-Whether our own tests and intervals are calibrated is the subject of [Validation](validation.md),
-which also says which of the theses' data examples do not reproduce.
+The [last section](#the-data-examples) covers the theses' analyses of real data. Whether our own
+tests and intervals are calibrated is the subject of [Validation](validation.md).
 
 ## How to run a table
 
@@ -106,4 +106,5 @@ def _thesis(author: str) -> str:
 
 def text() -> str:
     rule = map(_paragraph, RULE.split("\n\n"))
-    return "\n\n".join([_INTRODUCTION.strip(), *rule, *map(_thesis, THESES)]) + "\n"
+    examples = Path(__file__).with_name("examples.md").read_text(encoding="utf-8")
+    return "\n\n".join([_INTRODUCTION.strip(), *rule, *map(_thesis, THESES), examples])

@@ -24,6 +24,8 @@ from typing import Any
 from validation import harness
 from validation.harness import Case, Target
 
+_PRINTED = Path(__file__).parent / "printed"
+
 
 @dataclass(frozen=True)
 class Measure:
@@ -91,7 +93,8 @@ class Table:
     measures
         By the keys that `printed` uses.
     printed, printed_replicates
-        The grid of printed figures, and the number of data sets behind each.
+        The grid of printed figures, and the number of data sets behind each. By default the grid
+        is read from the file that has the table's name, in the folder ``printed``.
     representative
         The cells that are run by default: those that match all the settings of any one of these
         patterns. A pattern may also name a ``measure``.
@@ -110,7 +113,7 @@ class Table:
     generate: Callable[..., Any] | None
     analyze: Callable[..., Any] | None
     measures: Mapping[str, Measure]
-    printed: str
+    printed: str = ""
     printed_replicates: int
     representative: Sequence[Mapping[str, Any]] = ({},)
     replicates: int = 1000
@@ -128,7 +131,8 @@ class Table:
     @cached_property
     def cells(self) -> list[Cell]:
         """Every legible printed figure."""
-        grids = re.split(r"\n\s*\n", self.printed.strip())
+        text = self.printed or (_PRINTED / f"{self.name}.txt").read_text(encoding="utf-8")
+        grids = re.split(r"\n\s*\n", text.strip())
         return [cell for grid in grids for cell in self._read(grid)]
 
     def _read(self, grid: str) -> Iterator[Cell]:
