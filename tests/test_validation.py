@@ -1,4 +1,4 @@
-"""The calibration studies: a slice of each, the published ones in full, and the harness itself."""
+"""The calibration studies: a slice of each, those with a reference in full, and the harness."""
 
 import os
 from pathlib import Path
@@ -27,14 +27,14 @@ def test_a_slice_of_each_area_gives_every_rate(area):
         pytest.param(area, case, id=f"{area}: {case.title}")
         for area in harness.areas()
         for case in harness.cases(area)
-        if any(target.binding for target in case.targets)
+        if any(target.binding is not None for target in case.targets)
     ],
 )
-def test_a_published_study_is_reproduced(area, case):
+def test_a_study_meets_its_reference(area, case):
     """BAYESLONG_CHECKPOINTS may name the folder of ``python -m validation --checkpoints``."""
     folder = os.environ.get("BAYESLONG_CHECKPOINTS")
     for row in harness.run(case, checkpoints=folder and Path(folder, area)):
-        for expected in row.target.binding:
+        if (expected := row.target.binding) is not None:
             assert row.value == pytest.approx(expected, abs=expected.tolerance), row.markdown()
         assert not row.alarming, row.markdown()
 
@@ -60,12 +60,12 @@ def test_levels_pooled_refits_and_tolerances():
 
     (power,) = harness.run(Case("pooled", statistics, None, [PooledPower("z")]))
     assert power.value == pytest.approx(0.5, abs=0.04)
-    targets = [Level("z", 0.5, printed=Near(0.5, 0.04)), Level("z", reference=Near(0.1, 0.02))]
+    targets = [Level("z", 0.5, reference=Near(0.5, 0.04)), Level("z", reference=Near(0.1, 0.02))]
     assert [row.flag for row in harness.run(Case("near", _normal, None, targets))] == ["", "OFF"]
 
 
 def test_a_known_departure_is_shown_but_does_not_alarm():
-    targets = [Power("z", printed=0.8), Level("z", known="warns")]
+    targets = [Power("z", reference=0.8), Level("z", known="warns")]
     power, level = harness.run(Case("weak", _normal, None, targets, {"scale": 0.5}))
     assert power.alarming
     assert not level.alarming
@@ -73,7 +73,7 @@ def test_a_known_departure_is_shown_but_does_not_alarm():
 
 
 def test_the_command_prints_a_table_and_fails_on_a_flag(monkeypatch, capsys):
-    case = Case("a | b", _normal, None, [Level("z", printed=0.05)], {"shift": 3.0})
+    case = Case("a | b", _normal, None, [Level("z", reference=0.05)], {"shift": 3.0})
     monkeypatch.setattr(harness, "areas", lambda: ["toy"])
     monkeypatch.setattr(harness, "cases", lambda area: [case])
     assert main(["toy", "--replicates", "50"]) == 1

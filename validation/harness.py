@@ -1,14 +1,14 @@
-"""The registry of calibration studies, and their comparison with printed and reference rates.
+"""The registry of calibration studies, and their comparison with reference rates.
 
-Each module of this package is an area, and lists its studies in ``CASES``::
+Each module of this package, outside `theses`, is an area, and lists its studies in ``CASES``::
 
     def analyze(data):
         fit = bl.GLM("y ~ 1", data, family="poisson").fit()
         return {"zeros": bl.gof.zero_inflation(fit)}
 
     CASES = [
-        Case("Poisson, n = 100", bl.simulate.counts, analyze, [Level("zeros", printed=0.047)]),
-        Case("10% extra zeros", bl.simulate.counts, analyze, [Power("zeros", printed=0.451)],
+        Case("Poisson, n = 100", bl.simulate.counts, analyze, [Level("zeros")]),
+        Case("10% extra zeros", bl.simulate.counts, analyze, [Power("zeros")],
              setting={"zero_inflation": 0.1}),
     ]
 
@@ -39,7 +39,7 @@ FAILED = 0.02
 
 
 class Near(float):
-    """A printed or reference value that ours must match to within `tolerance`."""
+    """A reference value that ours must match to within `tolerance`."""
 
     tolerance: float
 
@@ -55,9 +55,9 @@ class Target:
 
     Attributes
     ----------
-    printed, reference
-        The value in the thesis, and from an independent recomputation. One that is `Near` makes
-        the case a test; see ``make simulations``.
+    reference
+        The value from an independent recomputation. One that is `Near` makes the case a test; see
+        ``make simulations``.
     within
         The range in which the value should lie, in place of the usual one.
     known
@@ -66,7 +66,6 @@ class Target:
 
     name: str
     _: KW_ONLY
-    printed: float | None = None
     reference: float | None = None
     within: tuple[float, float] | None = None
     known: str = ""
@@ -80,8 +79,8 @@ class Target:
         return type(self).__name__.lower()
 
     @property
-    def binding(self) -> list[Near]:
-        return [x for x in (self.printed, self.reference) if isinstance(x, Near)]
+    def binding(self) -> Near | None:
+        return self.reference if isinstance(self.reference, Near) else None
 
     def measure(self, summary: pd.Series, frame: pd.DataFrame) -> tuple[float, float]:
         """The value and its Monte Carlo error, from this outcome's summary or the whole study."""
@@ -125,11 +124,10 @@ class Level(Rejection):
 
 
 class Power(Rejection):
-    """A rejection rate at most 5 points below the reference or printed one, or else above 6.5%."""
+    """A rejection rate at most 5 points below the reference, or else above 6.5%."""
 
     def usual(self, summary: pd.Series) -> tuple[float, float]:
-        other = self.printed if self.reference is None else self.reference
-        return 0.065 if other is None else other - 0.05, 1.0
+        return 0.065 if self.reference is None else self.reference - 0.05, 1.0
 
 
 class PooledPower(Power):
@@ -270,16 +268,16 @@ class Row:
     def markdown(self) -> str:
         target = self.target
         ours = f"{self.value:.4g}" + (f" ± {self.mcse:.2g}" if self.mcse > 0 else "")
-        others = ["" if x is None else f"{x:g}" for x in (target.printed, target.reference)]
+        reference = "" if target.reference is None else f"{target.reference:g}"
         flag = f"{self.flag.lower()}: {target.known}" if self.flag and target.known else self.flag
         counts = self.replicates, self.failed, self.warned
-        cells = [self.case.title, target.name, target.kind, ours, *others, *counts, flag]
+        cells = [self.case.title, target.name, target.kind, ours, reference, *counts, flag]
         return "| " + " | ".join(str(cell).replace("|", r"\|") for cell in cells) + " |"
 
 
 HEADER = (
-    "| Setting | Outcome | Measure | Ours ± MCSE | Printed | Reference | Replicates | Failed "
-    "| Warned | Flag |\n" + "|---" * 10 + "|"
+    "| Setting | Outcome | Measure | Ours ± MCSE | Reference | Replicates | Failed "
+    "| Warned | Flag |\n" + "|---" * 9 + "|"
 )
 
 
@@ -300,7 +298,7 @@ def _row(case: Case, target: Target, table: pd.DataFrame, frame: pd.DataFrame) -
     value, mcse = target.measure(summary, frame)
     lower, upper = target.within or target.usual(summary)
     total, failed = int(summary["replicates"]), int(summary["failed"] + summary["incomplete"])
-    error = mcse
+    error, binding = mcse, target.binding
     if isinstance(target, Level | Power | Coverage) and not isinstance(target, Covers):
         # The error at the nearest allowed rate, which unlike the observed one is never zero.
         nearest = np.clip(value, max(lower, 0), min(upper, 1))
@@ -309,7 +307,7 @@ def _row(case: Case, target: Target, table: pd.DataFrame, frame: pd.DataFrame) -
         "NO VALUE": np.isnan(value),
         "LOW": value < lower - ERRORS * error,
         "HIGH": value > upper + ERRORS * error,
-        "OFF": any(abs(value - x) > x.tolerance for x in target.binding),
+        "OFF": binding is not None and abs(value - binding) > binding.tolerance,
         "FAILURES": failed > FAILED * total,
     }
     flag = ", ".join(name for name, raised in flags.items() if raised)
