@@ -63,7 +63,7 @@ class Fit(EstimatedParameters[M], Predictions, Questions, FittedSplines, Reporta
         """The estimate as a point of ``model.pymc_model``."""
         return self.model.pymc_point(self.estimate)
 
-    def anova(self, type: int = 2, *, part: str = "mean") -> pd.DataFrame:
+    def anova(self, type: int = 2, *, part: str = "mean") -> ResultFrame:
         """A Wald test of each term. To compare two fits, use `bayeslong.anova`.
 
         Parameters

@@ -10,6 +10,7 @@ from bayeslong._messages import warn
 from bayeslong.errors import ConvergenceWarning, OptionError
 from bayeslong.results.signatures import documented_like
 from bayeslong.results.summary import Reportable, Summary
+from bayeslong.results.writing.page import is_numbered
 
 
 @dataclass(frozen=True)
@@ -43,10 +44,16 @@ class ResultFrame(Reportable, pd.DataFrame):
         frame._heading = heading
         return frame
 
+    def without_rows(self, labels: Sequence[str]) -> "ResultFrame":
+        """The other rows, under the same heading."""
+        return ResultFrame.of(self.drop(list(labels), errors="ignore"), self._heading)
+
     def as_summary(self) -> Summary:
+        # The user may have changed the index or the columns in place, as of any frame.
         heading = self._heading
-        table = pd.DataFrame(self).drop(list(heading.hidden), errors="ignore")
-        if table.index.names == [None]:
+        table = pd.DataFrame(self.without_rows(heading.hidden))
+        table = table.set_axis(table.columns.to_flat_index(), axis=1)
+        if table.index.names == [None] and heading.rows not in table:
             table = table.rename_axis(heading.rows)
         return Summary(
             heading.title,
@@ -54,7 +61,7 @@ class ResultFrame(Reportable, pd.DataFrame):
             {"": table},
             heading.notes,
             failure=heading.failure,
-            frame=table.reset_index(),
+            frame=table.reset_index(drop=is_numbered(table.index), allow_duplicates=True),
         )
 
     def __repr__(self) -> str:

@@ -264,3 +264,22 @@ def test_tests_and_checks_as_frames(cars):
     checks = cars.check()
     frame = checks.to_frame().set_index("name")
     assert frame["pvalue"].to_dict() == {name: x.pvalue for name, x in checks.tests.items()}
+
+
+@pytest.mark.parametrize(
+    ("attribute", "value", "shown"),
+    [
+        ("model", ["linear"], "linear"),
+        ("index", pd.Index(["line"], name="aic"), "line"),
+        ("columns", pd.MultiIndex.from_product([["fit"], list("abcdefgh")]), "fit"),
+    ],
+)
+def test_a_frame_that_was_changed_in_place_still_prints(attribute, value, shown):
+    table = bl.compare({"a": bl.GLM("dist ~ speed", bl.datasets.load("cars")).fit()})
+    if hasattr(table, attribute):
+        setattr(table, attribute, value)
+    else:
+        table[attribute] = value
+    for text in (repr(table), table._repr_html_(), table.to_markdown()):
+        assert shown in text
+        assert "419.16" in text
