@@ -24,6 +24,17 @@ def same_values(first: Any, second: Any) -> bool:
     return bool(np.allclose(first, second, rtol=_SAME_VALUE, atol=0))
 
 
+def density_doubts(models: Mapping[Any, Modelled]) -> list[str]:
+    """A sentence for each model that is discrete where the first is continuous, or the reverse."""
+    first = next(iter(models), None)
+    return [
+        f"One of {first!r} and {name!r} gives probabilities and the other densities, which "
+        "compare only roughly, and not for small counts."
+        for name, model in models.items()
+        if model.discrete != models[first].discrete
+    ]
+
+
 def require_same_data(models: Mapping[Any, Modelled]) -> None:
     """Refuse models that do not describe the same responses of the same rows, in any order."""
     (first, reference), *others = models.items()
@@ -48,12 +59,8 @@ def require_same_data(models: Mapping[Any, Modelled]) -> None:
                 "scale or unit. Their likelihoods cannot be compared. Fit both to the same "
                 "response on the same rows."
             )
-        if reference.discrete != model.discrete:
-            message = f"One of {first!r} and {name!r} gives probabilities and the other densities"
-            warn(
-                f"{message}, which compare only roughly, and not for small counts.",
-                InferenceWarning,
-            )
+    for doubt in density_doubts(models):
+        warn(doubt, InferenceWarning)
 
 
 def require_comparable(fits: Mapping[Any, Fit[Any]]) -> None:

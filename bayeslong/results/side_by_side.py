@@ -12,7 +12,7 @@ import pandas as pd
 from bayeslong._messages import listing, nearest, show
 from bayeslong._options import choose, flag, probability
 from bayeslong.errors import BayeslongError, OptionError
-from bayeslong.results.comparison import named_failures, require_comparable
+from bayeslong.results.comparison import density_doubts, named_failures, require_comparable
 from bayeslong.results.fit import Fit, LikelihoodFit
 from bayeslong.results.parameters import hidden_note
 from bayeslong.results.pooling import PooledFit
@@ -98,8 +98,8 @@ def _caveats(results: Mapping[Any, Any], entries: Mapping[Any, Entry]) -> list[s
         if len(likelihoods) > 1:
             require_comparable(likelihoods)
     except BayeslongError as error:
-        notes.append(f"Do not compare the log-likelihoods, AIC or BIC. {error}")
-    return notes
+        return [*notes, f"Do not compare the log-likelihoods, AIC or BIC. {error}"]
+    return notes + density_doubts({name: x.model for name, x in likelihoods.items()})
 
 
 def _ordered_terms(tables: Sequence[pd.DataFrame], terms: Any) -> list[str]:
@@ -147,7 +147,7 @@ class SideBySide(Summary):
         return [f"{estimate} ", *(texts[kind] for kind in self._below)]
 
     def _blocks(self, digits: int | None, rows: int | None) -> list[Block]:
-        number_format = numbers.estimate_format(self.tables[""], digits)
+        number_format = numbers.estimate_format(self.tidy(), digits)
         feet = [entry.foot for entry in self._entries.values()]
         order = ["Model", "Method", "Rows", *["Intervals"] * ("interval" in self._below)]
         lines = [x for x in (*order, "Log-likelihood", "AIC", "BIC") if any(y.get(x) for y in feet)]
@@ -191,7 +191,7 @@ def side_by_side(
         Whether to show rate, risk or odds ratios, as a fit's ``exponentiated`` does. Parameters
         that are not the logs of ratios are then left out.
     splines : bool, default False
-        Whether to show the coefficients of splines.
+        Whether to show the coefficients of splines, even if `terms` does not name them.
     alpha : float, default 0.05
         One less the level of the intervals. `Estimates` keep their own.
 
@@ -218,19 +218,17 @@ def side_by_side(
     kinds = [
         choose("below", x, _BELOW) for x in (below if isinstance(below, list | tuple) else [below])
     ]
-    alpha, splines = probability("alpha", alpha), flag("splines", splines)
+    alpha, splines = probability("alpha", alpha), flag("splines", splines) or terms is not None
     entries = {name: _entry(name, result, alpha, splines) for name, result in results.items()}
-    notes = [f"Below each estimate is its {' and its '.join(_BELOW[x] for x in kinds)}."] * bool(
-        kinds
-    )
+    beneath = " and its ".join(_BELOW[x] for x in kinds)
+    notes = [f"Below each estimate is its {beneath}."] if kinds else []
     if flag("exponentiate", exponentiate):
         entries = {
             name: Entry(_ratios(name, results[name], x.table), x.foot, x.failure, [])
             for name, x in entries.items()
         }
         notes.append("Estimates are exponentiated, and their errors are by the delta method.")
-    if terms is None:
-        hidden = {name for entry in entries.values() for name in entry.hidden}
-        notes += hidden_note(list(hidden), "splines=True")
+    hidden = {name for entry in entries.values() for name in entry.hidden}
+    notes += hidden_note(list(hidden), "splines=True")
     shown = _ordered_terms([entry.table for entry in entries.values()], terms)
     return SideBySide(entries, shown, kinds, notes + _caveats(results, entries))

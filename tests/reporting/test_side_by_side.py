@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayeslong as bl
-from bayeslong.errors import OptionError
+from bayeslong.errors import InferenceWarning, OptionError
 from tests.input.examples import EXAMPLES, fitted, panel
 
 
@@ -80,3 +80,22 @@ def test_fits_saved_without_their_rows(tmp_path):
 def test_bad_options_are_refused(options, message):
     with pytest.raises(OptionError, match=message):
         bl.side_by_side(**{"results": [fitted("GLM")]} | options)
+
+
+def test_a_note_says_when_probabilities_stand_beside_densities():
+    cars = bl.datasets.load("cars")
+    fits = {x: bl.GLM("dist ~ speed", cars, family=x).fit() for x in ("gaussian", "poisson")}
+    with pytest.warns(InferenceWarning, match="compare only roughly"):
+        table = bl.side_by_side(fits)
+    assert "compare only roughly" in table.to_latex()
+
+
+def test_a_spline_that_is_named_is_shown():
+    fit = bl.GLM("dist ~ bs(speed, df=4)", bl.datasets.load("cars")).fit()
+    frame = bl.side_by_side([fit], terms="bs(speed, df=4)").to_frame()
+    assert_allclose(frame["estimate"], fit.params.iloc[1:5])
+
+
+def test_a_fit_without_parameters_keeps_its_last_lines():
+    fit = bl.LogConcaveGLM("dist ~ 1", bl.datasets.load("cars")).fit()
+    assert ["Rows", "50"] in cells(bl.side_by_side([fit]))
