@@ -83,7 +83,7 @@ def overview(
     return figure
 
 
-def side_by_side(tables: Mapping[str, pd.DataFrame], ax: Any) -> Any:
+def paired_intervals(tables: Mapping[str, pd.DataFrame], ax: Any) -> Any:
     """A forest plot of several tables with ``mean``, ``lower`` and ``upper`` and one index."""
     names = next(iter(tables.values())).index
     ax = canvas.one_axes(ax, (6.5, 1.2 + 0.4 * len(names)))

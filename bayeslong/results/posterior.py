@@ -390,7 +390,7 @@ class Posterior(_Draws, Reportable, PosteriorQuestions):
         shown = [name for name in classical.index if names or name not in hidden]
         shown = [name for name in shown if name in self._template.names]
         tables = {"classical": classical.loc[shown], "posterior": self.summary(alpha).loc[shown]}
-        return drawing.side_by_side(tables, ax)
+        return drawing.paired_intervals(tables, ax)
 
     def save(self, path: str | PathLike[str], *, data: bool = True) -> None:
         """Write the posterior to one file, which `bayeslong.load` reads in any later release.
