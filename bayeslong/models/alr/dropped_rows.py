@@ -73,11 +73,8 @@ class DroppedRows:
 
     def with_missed_visits(self) -> Table:
         """The table, with the rows within a series that have no state."""
-        model, table, names = (
-            self._model,
-            self._table,
-            list(dict.fromkeys(self._model.needed_columns())),
-        )
+        model, table = self._model, self._table
+        names = list(dict.fromkeys(model.needed_columns()))
         if (seen := self._interior & self._has_state).any():
             row, who = self._name(seen)
             raise DataError(

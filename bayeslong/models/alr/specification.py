@@ -7,7 +7,6 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import block_diag
 
 from bayeslong._messages import plural, warn
 from bayeslong._options import choose, enforce_limit
@@ -21,6 +20,7 @@ from bayeslong.design.grid import Grid
 from bayeslong.design.matrix import Design
 from bayeslong.design.panel import Panel, panel_columns
 from bayeslong.design.table import Table, merge_roles
+from bayeslong.engine.linalg import block_diagonal
 from bayeslong.errors import DataError, DataWarning, FormulaError, OptionError
 from bayeslong.families.support import SUCCESSES
 from bayeslong.models.alr import histories, parameters, wording
@@ -213,7 +213,7 @@ class TransitionModel(ModelWithVariances):
     @cached_property
     def transform(self) -> Array:
         """The derivatives of all parameters by their working coordinates. An SD is its own."""
-        return block_diag(self.layout.transform, np.eye(int(self.has_effects)))
+        return block_diagonal(self.layout.transform, np.eye(int(self.has_effects)))
 
     def grid_points(self, params: Array, visits: int) -> int:
         """The number of values over which any effect is averaged, in series of so many `visits`."""
