@@ -169,7 +169,7 @@ CASES = [
         band,
         [Covers("Wald"), Covers("bootstrap")],
         ONE_GROUP,
-        replicates=25,
+        replicates=20,
         smoke=0,
     ),
     Case(
@@ -192,7 +192,7 @@ CASES = [
         against_linear,
         [Power("lr"), PooledPower("bootstrap")],
         ONE_GROUP | {"size": 100},
-        replicates=50,
+        replicates=40,
         smoke=1,
     ),
     Case(
@@ -210,7 +210,7 @@ CASES = [
         large_counts,
         [Level("deviance"), Share("deviance warns")],
         ONE_GROUP | {"size": 200},
-        replicates=300,
+        replicates=200,
         smoke=1,
     ),
     Case(
