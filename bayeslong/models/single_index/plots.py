@@ -114,7 +114,7 @@ class CurvePicture:
 def residuals(fit: "SingleIndexFit", kind: str, panels: Mapping[str, Indices], axes: Any) -> Any:
     """Residuals against the fitted means, on one vertical scale for all the `panels`."""
     values, fitted = fit.residuals(kind).to_numpy(), fit.predict().to_numpy()
-    shown = values[np.concatenate(list(panels.values()))]
+    shown = np.concatenate([values[rows] for rows in panels.values()])
     limit = 1.05 * np.abs(shown[np.isfinite(shown)]).max(initial=1e-12)
 
     def draw(ax: Any, rows: Indices, title: str) -> None:

@@ -11,9 +11,10 @@ from bayeslong._messages import listing, nearest, show
 from bayeslong._typing import Array, Indices
 from bayeslong.design import rank
 from bayeslong.design.columns import Role
-from bayeslong.design.expressions import Expression, Scope, alias, unalias
+from bayeslong.design.expressions import Expression, Scope
 from bayeslong.design.formula import Formula, parse_formula, split
 from bayeslong.design.matrix import Design
+from bayeslong.design.names import alias, unalias
 from bayeslong.design.splines import Curve, Smooth, check_size
 from bayeslong.design.table import Table
 from bayeslong.errors import BayeslongError, DataError, FormulaError
