@@ -14,6 +14,26 @@ from validation.theses.verdict import AGREES, DIFFERS, UNDECIDED, verdict
 
 TABLES = theses.by_name()
 
+#: The numbers of each thesis' simulation tables, as ranges within a chapter.
+PRINTED = {
+    "deng": [(3, 1, 5), (4, 1, 2), (5, 1, 2), (6, 1, 4)],
+    "chen": [(2, 2, 4), (3, 1, 6)],
+    "hansen": [(3, 6, 9), (7, 3, 8)],
+    "nadarajah": [(1, 2, 3), (3, 1, 9), (4, 1, 17)],
+    "mamun": [(3, 1, 4), (4, 1, 2), (5, 1, 7), (6, 1, 3)],
+}
+
+
+def test_all_76_tables_are_declared_once():
+    expected = [
+        f"{author}-{chapter}.{number}"
+        for author, ranges in PRINTED.items()
+        for chapter, first, last in ranges
+        for number in range(first, last + 1)
+    ]
+    assert len(expected) == 76
+    assert [table.name for author in theses.THESES for table in theses.tables(author)] == expected
+
 
 @pytest.mark.parametrize("table", TABLES.values(), ids=TABLES)
 def test_a_table_has_its_results_or_says_why_not(table):

@@ -4,7 +4,7 @@ A module named after an author lists that thesis' tables in ``TABLES``. `table` 
 declared, `verdict` how a cell is judged, `store` keeps our results, and `page` writes them out.
 """
 
-import importlib.util
+import importlib
 
 from validation.theses.table import Table
 
@@ -20,8 +20,6 @@ THESES = {
 
 def tables(author: str) -> list[Table]:
     """One thesis' tables, in the order of their numbers."""
-    if not importlib.util.find_spec(f"{__name__}.{author}"):
-        return []
     declared = importlib.import_module(f"{__name__}.{author}").TABLES
     return sorted(declared, key=lambda table: [int(x) for x in table.number.split(".")])
 
