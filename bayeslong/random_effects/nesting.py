@@ -57,6 +57,12 @@ def _variances_and_covariances(spaces: list[_EffectSpace]) -> Indices:
     return np.array([sizes.sum(), sizes @ (sizes - 1) // 2])
 
 
+def usable_information(information: Array) -> Array:
+    """`information`, made positive if it is indefinite, as it can be far from the maximum."""
+    indefinite = np.isfinite(information).all() and inverse_root(information) is None
+    return made_positive(information) if indefinite else information
+
+
 def quadrature_doubts(null_estimate: Estimate, estimate: Estimate) -> list[str]:
     """A sentence, if the two likelihoods of a ratio were approximated differently."""
     if len({x.options.get("quadrature") for x in (null_estimate, estimate)} - {None}) < 2:
@@ -121,10 +127,7 @@ class MixedNesting(FamilyNesting[M]):
         precisions = np.abs(at_null.curvature().diagonal()) + np.finfo(float).tiny
         steps = _DIFFERENCE_STEP / np.sqrt(precisions)
         information = differenced_curvature(lambda z: objective(z).gradient, origin, steps)
-        # Far from the maximum, as under a strong effect, the information can be indefinite.
-        if np.isfinite(information).all() and inverse_root(information) is None:
-            information = made_positive(information)
-        return Evaluation(at_null.value, at_null.gradient, lambda: information)
+        return Evaluation(at_null.value, at_null.gradient, lambda: usable_information(information))
 
     def ratio_doubts(
         self, null_estimate: Estimate, estimate: Estimate, statistic: float, df: float

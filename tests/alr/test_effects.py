@@ -216,3 +216,13 @@ def test_the_posterior_integrates_effects_out_of_loo(tmp_path):
     posterior.save(tmp_path / "posterior.bl")
     pd.testing.assert_frame_equal(bl.load(tmp_path / "posterior.bl").loo(), posterior.loo())
     assert (fit.model.sample_prior(5, random_seed=1).draws[SD] > 0).all()
+
+
+def test_a_summary_gives_the_standard_deviation_an_interval_but_no_wald_test():
+    frame = bl.datasets.load("ohio")
+    fit = bl.ALR("resp ~ smoke + (1 | id)", frame, subject="id", time="visit", lags=0).fit()
+    table = fit.summary().tables["Standard deviation of the subjects' effects"]
+    assert list(table) == ["estimate", "se", "lower", "upper"]
+    row = fit.to_frame().set_index("term").loc["sd~id|Intercept"]
+    assert row["lower"] > 0
+    assert np.isnan(row["pvalue"])

@@ -15,7 +15,6 @@ from scipy.linalg import block_diag
 from bayeslong._typing import Array, Indices, Mask
 from bayeslong.core.embedding import Embedding, not_nested
 from bayeslong.core.nesting import Nesting
-from bayeslong.engine.linalg import inverse_root, made_positive
 from bayeslong.engine.newton import Evaluation
 from bayeslong.engine.pointwise import row_blocks
 from bayeslong.errors import OptionError
@@ -23,7 +22,7 @@ from bayeslong.inference.estimate import Estimate
 from bayeslong.models.alr.series import count_before, unique_rows
 from bayeslong.models.alr.states import UNKNOWN
 from bayeslong.models.alr.transitions import Transitions
-from bayeslong.random_effects.nesting import quadrature_doubts
+from bayeslong.random_effects.nesting import quadrature_doubts, usable_information
 from bayeslong.random_effects.optimization import observed_information
 
 if TYPE_CHECKING:
@@ -186,10 +185,7 @@ class ALRNesting(Nesting["ALR"]):
         marginal = self.model.effects.marginal(**null_fit.estimate.options)
         point = np.r_[point, null_fit.estimate.finite[-1]]
         evaluation, whole = marginal(point), block_diag(directions, 1.0)
-        information = whole.T @ observed_information(marginal, point) @ whole
-        # Far from the maximum, as under a strong effect, the information can be indefinite.
-        if np.isfinite(information).all() and inverse_root(information) is None:
-            information = made_positive(information)
+        information = usable_information(whole.T @ observed_information(marginal, point) @ whole)
         shared = information[:-1, -1]
         profiled = information[:-1, :-1] - np.outer(shared, shared) / information[-1, -1]
         return Evaluation(evaluation.value, evaluation.gradient[:-1] @ directions, lambda: profiled)

@@ -51,7 +51,10 @@ class ALRFit(LikelihoodFit["ALR"]):
         }
         headings |= {"Mean": last + ", and the slopes of all visits" * shared, "Cut": "Cutpoints"}
         headings["Sd"] = "Standard deviation of the subjects' effects"
-        return {headings.get(key, key): table for key, table in super()._tables(alpha).items()}
+        # Wald's test of a standard deviation is not valid, since zero is its boundary.
+        sds = self._coefficient_table(alpha).loc[model.components.names]
+        tables = super()._tables(alpha) | {"Sd": sds[["estimate", "se", "lower", "upper"]]}
+        return {headings.get(key, key): table for key, table in tables.items()}
 
     def _facts(self) -> dict[str, str]:
         if (points := self.estimate.options.get("quadrature")) is None:
