@@ -22,6 +22,7 @@ FORMULA = "y ~ index(x1, x2, x3) + (1 | group)"
 NAMES = ["index~x1", "index~x2", "index~x3"]
 TRUE = 1 / np.sqrt(3)
 ONE_GROUP = {"groups": 1, "size": 400, "group_variance": 0.0}
+SMOOTHED = "the curve is smoothed almost to a parabola"
 ROUGH = "it warns, and names the bootstrap"
 
 
@@ -69,15 +70,25 @@ def _one_group(data, **options):
     return bl.SingleIndexModel("y ~ index(x1, x2, x3)", data, family="poisson", **options)
 
 
-def band(data, random_seed):
+def _band_coverage(fit, data, **options):
     """The true curve is taken at the same standard distances along the true index."""
-    fit, steps = _one_group(data).fit(), np.linspace(-2, 2, 21)
-    true_index = data[["x1", "x2", "x3"]].sum(axis=1).sort_values()
+    true_index, steps = data[["x1", "x2", "x3"]].sum(axis=1).sort_values(), np.linspace(-2, 2, 21)
     curve = np.log(data["true_mean"])[true_index.index]
     x, true_x = (t.mean() + t.std() * steps for t in (fit.index_values(), true_index))
-    truth = np.interp(true_x, true_index, curve - curve.mean())
-    resampled = fit.spline(x=x, method="bootstrap", **refits(random_seed, INTERVAL_REFITS))
-    return {"Wald": covered(fit.spline(x=x), truth), "bootstrap": covered(resampled, truth)}
+    return covered(fit.spline(x=x, **options), np.interp(true_x, true_index, curve - curve.mean()))
+
+
+def wald_bands(data):
+    rough = bl.SingleIndexModel("y ~ index(x1, x2, x3, penalty=1)", data, family="poisson")
+    fits = {"estimated penalty": _one_group(data).fit(), "light penalty": rough.fit()}
+    return {name: _band_coverage(fit, data) for name, fit in fits.items()}
+
+
+def bootstrap_band(data, random_seed):
+    options = refits(random_seed, INTERVAL_REFITS)
+    return {
+        "bootstrap": _band_coverage(_one_group(data).fit(), data, method="bootstrap", **options)
+    }
 
 
 def _deviance(fit):
@@ -164,10 +175,19 @@ CASES = [
         smoke=1,
     ),
     Case(
+        "Sine bump, 400 rows, Wald bands",
+        bl.simulate.sine_bump,
+        wald_bands,
+        [Covers("estimated penalty", known=SMOOTHED), Covers("light penalty")],
+        ONE_GROUP,
+        replicates=100,
+        smoke=1,
+    ),
+    Case(
         "Sine bump, 400 rows, bands of the curve",
         bl.simulate.sine_bump,
-        band,
-        [Covers("Wald"), Covers("bootstrap")],
+        bootstrap_band,
+        [Covers("bootstrap", known=SMOOTHED)],
         ONE_GROUP,
         replicates=20,
         smoke=0,

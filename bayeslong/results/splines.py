@@ -86,9 +86,11 @@ class FittedSplines(ABC):
 
         Notes
         -----
-        The refits are those of ``conf_int(method="bootstrap")``, and keep the fit's knots. Their
-        percentiles do not allow for the bias of smoothing, so at a sharp peak the bootstrap's band
-        covers less often than the Wald band does.
+        The refits are those of ``conf_int(method="bootstrap")``, and keep the fit's knots.
+
+        Neither band allows fully for the bias of smoothing. A curve that is smoothed almost to the
+        polynomial that its penalty leaves free can have too narrow a band. A small fixed
+        ``penalty=`` in its term gives a wider band with less bias.
 
         In a single-index model, `x` holds values of the index. Each refit keeps the sign of the
         direction, and is evaluated as many standard deviations from the mean of its own index as

@@ -74,3 +74,12 @@ def test_the_advised_knots_give_a_single_index_its_waves():
     assert "Write index(x, knots=21)" in advice
     fit = bl.SingleIndexModel("y ~ index(x, knots=21)", data).fit()
     assert np.corrcoef(fit.predict(), np.sin(45 * data["x"]))[0, 1] > 0.95
+
+
+def test_check_says_which_curve_of_chens_additive_mean_needs_knots():
+    data = bl.simulate.sine_bump(1, 400, shape="additive", group_variance=0, random_seed=1)
+    formula = "y ~ s(x1) + s(x2, knots=20) + s(x3, knots={})"
+    few, enough = (bl.GLM(formula.format(k), data, family="poisson").fit().check() for k in (5, 30))
+    assert few.notes[0].startswith("s(x3) has too few knots")
+    assert few[NAME].pvalues["s(x1)"] > 0.05
+    assert "knots" not in str(enough.notes)

@@ -92,7 +92,8 @@ class CurvePicture:
         return [centre, *(centre + np.sign(gap) * np.hypot(gap, of_effects) for gap in gaps)]
 
     def draw(self, ax: Any, rows: Indices, title: str) -> None:
-        model, ends = self.fit.model, [self._mean(eta) for eta in self._band(rows)]
+        model = self.fit.model
+        centre, lower, upper = ends = [self._mean(eta) for eta in self._band(rows)]
         x, y, fitted = self.x[rows], self.y[rows], self.fitted[rows]
         on_curve = self._mean(self.beside[rows].mean() + self.own[rows])
         moved = (
@@ -100,7 +101,7 @@ class CurvePicture:
         )
         shown = canvas.thinned(len(x))
         ax.scatter(x[shown], moved[shown], 5, canvas.FAINT, alpha=0.5, linewidth=0)
-        canvas.band(ax, self.grid, *ends)
+        canvas.band(ax, self.grid, centre, lower, upper)
         if len(x) >= _BINNED:
             means = [(x[at].mean(), moved[at].mean()) for at in canvas.bins(x)]
             ax.plot(*zip(*means, strict=True), "o", color=canvas.OBSERVED, markersize=4, zorder=5)
