@@ -127,11 +127,8 @@ class Fit(EstimatedParameters[M], Predictions, Questions, FittedSplines, Reporta
         return tables | {"Splines": pd.DataFrame.from_dict(curves, "index", columns=columns)}
 
     def _facts(self) -> dict[str, str]:
-        state = "yes" if self.converged else "NO"
-        facts, method = (
-            {"Converged": state, "Standard errors": self.estimate.errors},
-            self.estimate.df_method,
-        )
+        state, method = "yes" if self.converged else "NO", self.estimate.df_method
+        facts = {"Converged": state, "Standard errors": self.estimate.errors}
         return facts if method is None else facts | {"Degrees of freedom": method}
 
     def summary(self, alpha: float = 0.05, *, splines: bool = False) -> Summary:

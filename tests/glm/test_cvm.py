@@ -2,6 +2,7 @@
 
 import pickle
 import tracemalloc
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -159,8 +160,11 @@ def epilepsy():
 def test_each_predictor_at_the_estimates_of_lme4(epilepsy):
     model, actual = epilepsy.model, {}
     given = [1.83137692, 1.02735875, -0.31518873, 0.33203853, -0.15976965, 0.51609275]
+    at_given = epilepsy.estimate.at(np.array(given))
+    _, point, mode = model.conditional_mode(at_given)
+    at_given = replace(at_given, private={"effects": model.natural_effects(point, mode.u)})
     for key, predictor in {"mode": "mode", "bp": "best", "eblp": "eblp"}.items():
-        estimate = model.with_predictor(model._estimate_at(given), predictor)
+        estimate = model.with_predictor(at_given, predictor)
         process = residual_process(model.distribution(estimate, model.rows), model.y)
         actual[f"W2_{key}"] = process.statistic
         actual[f"{key}_first_group"] = estimate.private["effects"][0][0, 0]
