@@ -1,10 +1,11 @@
 """What ``check()`` runs on a log-concave model: three tests that share one parametric bootstrap."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from bayeslong._typing import Array, Seed
+from bayeslong._typing import Array
 from bayeslong.checks.knots import with_knots_test
 from bayeslong.checks.shared import CheckOutcome, judged
 from bayeslong.engine.resample import Resampled, resample
@@ -64,15 +65,7 @@ def _replicate(model: LogConcaveGLM, estimate: Estimate, rng: np.random.Generato
 
 
 @fit_checks.register
-def _(
-    fit: LogConcaveFit,
-    alpha: float,
-    *,
-    replicates: int = 99,
-    random_seed: Seed = 0,
-    n_jobs: int | None = 1,
-    progressbar: bool = True,
-) -> CheckOutcome:
+def _(fit: LogConcaveFit, alpha: float, **resampling: Any) -> CheckOutcome:
     model, estimate = fit.model, fit.estimate
     eta = model.rows.eta(estimate.values)
     varies = eta.std() > _CONSTANT
@@ -81,13 +74,7 @@ def _(
         varies,
         varies and _unexplained_square(model, eta).std() > _CONSTANT * eta.var(),
     )
-    resampled = resample(
-        partial(_replicate, model, estimate),
-        replicates,
-        random_seed=random_seed,
-        n_jobs=n_jobs,
-        progressbar=progressbar,
-    )
+    resampled = resample(partial(_replicate, model, estimate), **resampling)
     observed, attempted = _statistics(model, estimate), {}
     for k, (name, (symbol, finding, _)) in enumerate(_TESTS.items()):
         if applies[k]:

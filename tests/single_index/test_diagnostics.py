@@ -84,3 +84,10 @@ def test_the_deviance_of_small_counts_warns_of_its_true_level(frame, family):
 def test_the_deviance_is_refused_where_the_spread_is_estimated(frame):
     with pytest.raises(OptionError, match="estimates the spread"):
         bl.SingleIndexModel(FORMULA, frame).fit().deviance_test()
+
+
+def test_the_table_of_terms_exports_like_that_of_any_fit(frame):
+    model = bl.SingleIndexModel("y ~ index(x1, x2) + x3", frame, family="poisson")
+    table = model.fit().anova()
+    assert table.to_frame()["term"].tolist() == ["x3"]
+    assert "Type 2 Wald tests" in table.to_markdown(digits=2)

@@ -27,8 +27,9 @@ def rows_by_level(fit: "SingleIndexFit", group: str, levels: Any) -> dict[str, I
     codes, labels = fit.model.rows.levels[group]
     known = flat_labels(labels).tolist()
     wanted = known[:_PANELS] if levels is None else list(levels) if np.ndim(levels) else [levels]
-    for level in [x for x in wanted if x not in known] or [[]] * (not wanted):
-        raise OptionError(f"{group!r} has no level {show(level)}. Choose from {listing(known)}.")
+    if (unknown := [x for x in wanted if x not in known]) or not wanted:
+        level = show(unknown[0] if unknown else wanted)
+        raise OptionError(f"{group!r} has no level {level}. Choose from {listing(known)}.")
     return {f"{group} {x}": np.flatnonzero(codes == known.index(x)) for x in wanted}
 
 

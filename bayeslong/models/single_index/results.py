@@ -22,6 +22,7 @@ from bayeslong.models.single_index.rivals import rivals
 from bayeslong.models.single_index.term import LABEL
 from bayeslong.plots import canvas
 from bayeslong.results.fit import Fit, LikelihoodFit
+from bayeslong.results.frames import ResultFrame
 from bayeslong.results.signatures import documented_like, explaining_options
 from bayeslong.results.testing import Checks, TestResult
 
@@ -145,13 +146,13 @@ class SingleIndexFit(GLMMFit):
         return predictions
 
     @documented_like(Fit.anova)
-    def anova(self, type: int = 2, *, part: str = "mean") -> pd.DataFrame:
+    def anova(self, type: int = 2, *, part: str = "mean") -> ResultFrame:
         """Test each term but the index by Wald's test.
 
         A flat curve has no direction, and so it has no Wald test. To test the curve, give
         `bayeslong.anova` a fit without the index, this fit, and ``replicates=``.
         """
-        return super().anova(type, part=part).drop(LABEL, errors="ignore")
+        return super().anova(type, part=part).without_rows([LABEL])
 
     def _wald_limits(self, names: list[str], alpha: float) -> Array:
         ends, own = super()._wald_limits(names, alpha), np.isin(names, self.model.index_term.names)

@@ -3,7 +3,7 @@
 import ast
 import re
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -34,6 +34,16 @@ class _Placeholder(Smooth):
 
     index: "IndexTerm"
 
+    @classmethod
+    def of(cls, index: "IndexTerm", options: dict[str, Any], scope: Scope, shown: str) -> Self:
+        smooth = cls(Expression("0", scope), basis="truncated", penalize="ridge", **options)
+        smooth._validate(shown)
+        smooth.index = index
+        return smooth
+
+    def interior_knots(self, s: Array) -> Array:
+        return self._place_knots(s)[1:-1]
+
     @property
     def label(self) -> str:
         return LABEL
@@ -46,7 +56,7 @@ class _Placeholder(Smooth):
         s, count = z.sum(axis=1) / np.sqrt(z.shape[1]), self.degree + 1 + self.index.knots
         check_size(len(s), count, LABEL)
         if "knots" not in self.state:
-            self.state["knots"] = self._place_knots(s)[1:-1]
+            self.state["knots"] = self.interior_knots(s)
             centred = TruncatedPowerBasis.centred(
                 self.state["knots"], self.degree, np.arange(count), s
             )
@@ -118,11 +128,8 @@ class IndexTerm:
         terms = unalias(" + ".join(self.codes), quote=True)
         self.covariates, self.mean = Design(parse_formula(f"~ {terms}", allow=()), scope), mean
         options = _options(call, scope, shown)
-        self.smooth = _Placeholder(
-            Expression("0", scope), basis="truncated", penalize="ridge", **options
-        )
-        self.smooth._validate(shown)
-        self.smooth.index, self.knots = self, int(options["knots"])
+        self.smooth = _Placeholder.of(self, options, scope, shown)
+        self.knots = int(options["knots"])
         mean.smooths.append(self.smooth)
 
     def learn(self, table: Table) -> Array:
@@ -216,7 +223,7 @@ class IndexTerm:
     def projection(self, z: Array, direction: Array) -> Projection:
         """The curve along `direction`, with its knots at the quantiles of the index."""
         s = z @ direction
-        knots = self.smooth._place_knots(s)[1:-1]
+        knots = self.smooth.interior_knots(s)
         return Projection(
             direction, TruncatedPowerBasis.centred(knots, self.smooth.degree, self.included, s)
         )
