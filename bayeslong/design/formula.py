@@ -3,7 +3,7 @@
 import ast
 import keyword
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import accumulate
@@ -108,6 +108,14 @@ def signed_terms(text: str) -> list[tuple[str, str]]:
             "Add one, or write 1 for an intercept alone."
         )
     return [(sign, term) for sign, term in terms if term]
+
+
+def with_terms_replaced(formula: str, replacement: Callable[[str], str]) -> str:
+    """`formula`, with each term that it adds passed through `replacement`, in aliased form."""
+    *left, right = split(" ".join(alias(formula).splitlines()), "~")
+    pieces = (split(piece, "-") for piece in split(right, "+"))
+    terms = (" - ".join([replacement(added), *removed]) for added, *removed in pieces)
+    return unalias(" ~ ".join([*left, " + ".join(terms)]), quote=True)
 
 
 def _holds_group_term(term: str) -> bool:
