@@ -135,7 +135,7 @@ _KEYWORDS = _by_name(
         ],
         "ziformula zi zeroformula exoginfl inflate inflation zeromodel": [
             ("zero_inflation", "Use zero_inflation=, as in zero_inflation='~ 1'."),
-            ("", "Only GLM and GLMM have a zero part, as zero_inflation='~ 1'."),
+            ("", "Only GLM, GLMM and SingleIndexModel have a zero part, as zero_inflation='~ 1'."),
         ],
         "hu hurdle": [
             ("hurdle", "Use hurdle=, as in hurdle='~ 1'."),
