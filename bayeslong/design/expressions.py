@@ -16,26 +16,13 @@ from bayeslong._typing import Array
 from bayeslong.design.advice import FUNCTION_REMEDIES
 from bayeslong.design.allowlist import Vetted
 from bayeslong.design.columns import Role
-from bayeslong.design.evaluation import evaluate, evaluation_error
+from bayeslong.design.evaluation import evaluate
 from bayeslong.design.frames import quoting
 from bayeslong.design.functions import FROM_R, FUNCTIONS
-from bayeslong.design.names import alias, bare_column, column_name, names_in, parse, quote, unalias
+from bayeslong.design.names import alias, bare_column, column_name, names_in, quote, unalias
 from bayeslong.design.schema import Schema
 from bayeslong.design.table import Table, merge_roles
 from bayeslong.errors import DataError, FormulaError
-
-__all__ = [
-    "FUNCTIONS",
-    "Expression",
-    "Scope",
-    "alias",
-    "column_name",
-    "evaluation_error",
-    "parse",
-    "quote",
-    "require_finite",
-    "unalias",
-]
 
 #: Packages whose functions, when the caller has imported them, do not replace ours of that name.
 _PEERS = ("formulaic", "patsy", "numpy", "scipy", "sklearn", "pytensor", "statsmodels")
