@@ -177,7 +177,7 @@ def _group_term(term: str) -> GroupTerm:
 
 @dataclass(frozen=True)
 class Formula:
-    """A parsed formula. All code in it is aliased; see `expressions.alias`.
+    """A parsed formula. All code in it is aliased; see `names.alias`.
 
     Attributes
     ----------
