@@ -1,12 +1,12 @@
 """An MMRM's standard errors and degrees of freedom, as ``fit(df=, cov_type=)`` chooses them."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from bayeslong._typing import Array
+from bayeslong.engine.linalg import triangular_root
 from bayeslong.inference.cluster_blocks import ClusterBlocks
 from bayeslong.inference.cr2 import with_cr2
 from bayeslong.inference.estimate import Estimate
@@ -42,7 +42,7 @@ def _curved(model: "MMRM", maximum: Maximum) -> Array:
     for own, z, values, root in zip(
         total, coordinates, form.values(coordinates), roots, strict=True
     ):
-        moves = _STEP * np.linalg.qr((form.value_jacobian(z) @ root).T, mode="r")
+        moves = _STEP * triangular_root(form.value_jacobian(z) @ root).T
         moves[:, effects], curvature = 0.0, np.zeros(len(z))
         curvature[sds] = 1 / values[sds]
         curvature[serial] = structure.natural_curvature(values[serial], model.learned["gap"])
@@ -64,8 +64,7 @@ def _with_doubts(full: Estimate, linear: Estimate) -> Estimate:
         f"{full.names[changes.argmax()]!r} by {changes.max():.0%}. It is unreliable when the "
         "covariance parameters are so poorly determined. Use df='kenward_roger_linear'."
     )
-    extras = full.extras | {"doubts": [*full.extras.get("doubts", []), doubt]}
-    return replace(full, notes=[*full.notes, doubt], extras=extras)
+    return full.with_doubts([doubt])
 
 
 def _with_advice(model: "MMRM", estimate: Estimate) -> Estimate:
@@ -78,7 +77,7 @@ def _with_advice(model: "MMRM", estimate: Estimate) -> Estimate:
         return estimate
     subjects = sizes @ (sizes - 1) / (visits * (visits - 1))
     advice = joint_test_advice(subjects - 2, visits - 1, "fit(method='reml', df='kenward_roger')")
-    return replace(estimate, extras=estimate.extras | {"advice": advice})
+    return estimate.with_advice(advice)
 
 
 def _between_within(model: "MMRM", estimate: Estimate) -> BetweenWithin:
