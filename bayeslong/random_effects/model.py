@@ -222,12 +222,6 @@ class MixedModel(ModelWithVariances, RegressionModel):
             share[:] = x @ (np.linalg.pinv(root[at, at]) @ np.linalg.inv(basis[at, at])).T
         return u
 
-    def _estimate_at(self, params: Any) -> Estimate:
-        """An estimate with these parameters, and the conditional modes that go with them."""
-        estimate = self._checked_parameters(params)
-        _, point, mode = self.conditional_mode(estimate)
-        return replace(estimate, private={"effects": self.natural_effects(point, mode.u)})
-
     def fixed_at_draws(self, params: Array, pilot: Estimate) -> dict[str, Array]:
         """`fixed_predictors` of the fitted rows for each row of `params`, shaped (draws, rows)."""
         rows, slices, predictor = self.rows, self.layout.slices, self.likelihood.predictor

@@ -65,7 +65,7 @@ def read_series(model: "ALR", new: Frame, *, profiles: bool = False) -> StateSer
     ]
     covariate_rows = _positions_in(covariates, table)[panel.order]
     series = StateSeries(model.state_space, table, panel, codes, covariates, covariate_rows)
-    steps: Array = panel.visits.astype(float)
+    steps: Any = panel.visits
     if panel.sizes.max() > 1:
         fitted_grid, origin = model.grid, schema.origin(model.time)
         spacing = (
