@@ -11,6 +11,7 @@ from bayeslong._messages import listing
 from bayeslong.errors import EstimationError, OptionError
 from bayeslong.results.fit import Fit
 from bayeslong.results.posterior import Posterior
+from bayeslong.results.questions.estimates import Estimates
 from bayeslong.results.testing import Checks, TestResult
 
 FIELDS = ("estimate", "se", "lower", "upper", "statistic", "pvalue", "truth")
@@ -52,6 +53,12 @@ def _of_fit(fit: Fit, alpha: float) -> Outcomes:
     }
 
 
+def _of_estimates(estimates: Estimates) -> Outcomes:
+    if (failure := estimates.description.failure) is not None:
+        raise EstimationError(failure)
+    return _of_frame(estimates.frame.set_axis(estimates.row_names))
+
+
 def outcomes(result: Any, alpha: float, name: str | None = None) -> Outcomes:
     """The outcomes in `result`. Under a `name`, several are called ``"name: part"``."""
     if _is_number(result):
@@ -60,6 +67,8 @@ def outcomes(result: Any, alpha: float, name: str | None = None) -> Outcomes:
         by_name = _of_fit(result, alpha)
     elif isinstance(result, Posterior):
         by_name = _of_frame(result.summary(alpha=alpha))
+    elif isinstance(result, Estimates):
+        by_name = _of_estimates(result)
     elif isinstance(result, Checks):
         by_name = outcomes(result.tests, alpha)
     elif isinstance(result, pd.DataFrame):

@@ -245,6 +245,8 @@ def study(
 
     - A fit gives each parameter, with its standard error, its default interval and its p-value.
     - A posterior gives each parameter, with its mean, standard deviation and central interval.
+    - Means, slopes and contrasts give each of their rows, under its labels. Their intervals keep
+      the level that they were computed with, whatever the study's `alpha`.
     - A test, ours or SciPy's, gives its statistic and p-value. ``fit.check()`` gives each of its
       tests.
     - A number or a boolean is an estimate, whose mean is reported.

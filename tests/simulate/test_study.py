@@ -209,3 +209,13 @@ def test_a_checkpoint_of_something_else_is_refused_and_kept(tmp_path):
     with pytest.raises(FileError, match="not a study's checkpoint"):
         bl.study(sample, average, checkpoint=path)
     assert path.read_text() == "x,y\n1,2"
+
+
+def test_a_contrast_gives_the_outcomes_of_the_coefficient_that_it_equals():
+    def analyze(data):
+        fit = bl.GLM("y ~ treatment", data).fit()
+        return {"fit": fit, "arms": fit.means("treatment").contrast()}
+
+    study = bl.study(bl.simulate.clinical_trial, analyze, replicates=3, progressbar=False)
+    rows = study.frame.set_index("name")[["estimate", "se", "lower", "upper", "pvalue"]]
+    np.testing.assert_allclose(rows.loc["arms: 1 - 0"], rows.loc["fit: treatment"], rtol=1e-6)
