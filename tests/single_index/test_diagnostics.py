@@ -91,3 +91,11 @@ def test_the_table_of_terms_exports_like_that_of_any_fit(frame):
     table = model.fit().anova()
     assert table.to_frame()["term"].tolist() == ["x3"]
     assert "Type 2 Wald tests" in table.to_markdown(digits=2)
+
+
+def test_check_passes_its_predictor_to_the_cramer_von_mises_test(fit):
+    options = {"replicates": 2, "random_seed": 1, "predictor": "mode"}
+    expected = bl.gof.cramer_von_mises(fit, **options)
+    assert tuple(fit.check(**options)["distribution"]) == tuple(expected)
+    with pytest.raises(OptionError, match="random effects of a GLMM"):
+        fit.check(**options | {"predictor": "best"})

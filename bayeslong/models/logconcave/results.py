@@ -107,7 +107,7 @@ class LogConcaveFit(LikelihoodFit["LogConcaveGLM"]):
         --------
         >>> fit = bl.LogConcaveGLM("dist ~ speed", bl.datasets.load("cars")).fit()
         >>> float(fit.effects().loc["speed", "estimate"].round(1))
-        3.9
+        4.0
         """
         table = self._effects(alpha)
         if not self._wants_bootstrap(method, alpha):

@@ -188,6 +188,7 @@ class SingleIndexFit(GLMMFit):
         random_seed: Seed = None,
         n_jobs: int | None = 1,
         progressbar: bool = True,
+        predictor: str = "mode",
     ) -> Checks:
         """Test whether one index is enough, and whether the family is right.
 
@@ -195,6 +196,9 @@ class SingleIndexFit(GLMMFit):
         ----------
         replicates : int, optional
             If given, the Cramér-von Mises test is run too, with this many bootstrap refits.
+        predictor : {"mode"}, default "mode"
+            The predicted effects that the Cramér-von Mises test plugs in. A single-index model has
+            only the conditional modes.
 
         Notes
         -----
@@ -209,10 +213,11 @@ class SingleIndexFit(GLMMFit):
         Farrington (1996). On assessing goodness of fit of generalized linear models to sparse
         data. Journal of the Royal Statistical Society, Series B.
         """
-        if replicates is None and random_seed is not None:
-            raise OptionError("check() takes 'random_seed' only with replicates=.")
+        if replicates is None and (random_seed is not None or predictor != "mode"):
+            raise OptionError("check() takes random_seed and predictor only with replicates=.")
         return self._check(
             alpha,
+            predictor=predictor,
             replicates=replicates,
             random_seed=random_seed,
             n_jobs=n_jobs,
