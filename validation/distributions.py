@@ -65,8 +65,9 @@ def conditional(data):
     }
 
 
-def grouped(data, family="binomial"):
-    return {"test": bl.gof.hosmer_lemeshow(bl.GLM("y ~ x + z", data, family=family).fit())}
+def grouped(data, family="binomial", method="chi2"):
+    fit = bl.GLM("y ~ x + z", data, family=family).fit()
+    return {"test": bl.gof.hosmer_lemeshow(fit, method=method)}
 
 
 def transitions(data, formula="y ~ x"):
@@ -86,6 +87,7 @@ def normal(data, random_seed):
     return _pooled(bl.gof.normal_effects(_mixed(data), **refits(random_seed, 1)))
 
 
+CAUTIOUS = "says that it is cautious, and names the weighted method"
 CUBIC = partial(transitions, formula="y ~ I(x**3)")
 TRIAL = bl.simulate.clinical_trial
 SPARSE = bl.simulate.sparse_binomial
@@ -99,14 +101,19 @@ CASES = [
     ),
     *(
         Case(
-            f"Hosmer-Lemeshow, {family}{fault}",
+            f"Hosmer-Lemeshow, {'weighted, ' * (method == 'weighted')}{family}{fault}",
             outcomes,
-            partial(grouped, family=family),
-            [target("test")],
+            partial(grouped, family=family, method=method),
+            [target("test", known=CAUTIOUS * ((family, method) == ("multinomial", "chi2")))],
             {"family": family, "square": square},
             count,
         )
-        for family, sets in (("binomial", 1000), ("ordinal", 1000), ("multinomial", 4000))
+        for family, method, sets in (
+            ("binomial", "chi2", 1000),
+            ("ordinal", "chi2", 1000),
+            ("multinomial", "chi2", 4000),
+            ("multinomial", "weighted", 1500),
+        )
         for fault, target, square, count in (
             ("", Level, 0.0, sets),
             (", a square left out", Power, 0.4, 200),

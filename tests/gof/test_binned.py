@@ -10,7 +10,7 @@ from scipy import stats
 import bayeslong as bl
 from bayeslong.errors import DataError, InferenceWarning, OptionError
 from bayeslong.gof import binned_chi2, hosmer_lemeshow
-from bayeslong.gof.binned.chi_square import weighted_chi2_sf
+from bayeslong.gof.binned.weighted_chi2 import weighted_chi2_sf
 from validation.alr import KEYS, chain
 from validation.distributions import counts
 
@@ -62,6 +62,18 @@ def test_few_patterns_give_pearsons_test_and_rare_cells_warn():
     steep = bl.GLM("y ~ x", doses.assign(y=[0, 2, 18, 20]), family="binomial", trials="n")
     with pytest.warns(InferenceWarning, match="under 1 in 2 of the 8 cells"):
         hosmer_lemeshow(steep.fit())
+
+
+@pytest.mark.parametrize("family", ["binomial", "ordinal", "multinomial"])
+def test_the_weighted_p_value_is_pearsons_when_each_pattern_is_a_group(family):
+    """Then the weights are ones and zeros. The saddlepoint is good to about 2%."""
+    cells = pd.DataFrame({"x": np.repeat(range(5), 3), "y": [0, 1, 2] * 5})
+    cells["n"] = [30, 20, 10, 22, 28, 10, 20, 18, 22, 10, 26, 24, 9, 14, 37]
+    cells["y"] = cells["y"].clip(0, 1 if family == "binomial" else 2)
+    fit = bl.GLM("y ~ x", cells, family=family, weights="n").fit()
+    usual, weighted = (hosmer_lemeshow(fit, 20, method=x) for x in ("chi2", "weighted"))
+    assert weighted.pvalue == pytest.approx(usual.pvalue, rel=0.02)
+    assert ("method='weighted'" in " ".join(usual.notes)) == (family == "multinomial")
 
 
 @pytest.mark.parametrize("x", [0.01, 1.0, 4.0, 4.01, 12.0, 40.0])

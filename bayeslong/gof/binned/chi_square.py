@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy
 
 from bayeslong._messages import show
 from bayeslong._options import choose, whole_number
@@ -17,6 +16,7 @@ from bayeslong.engine.resample import resample
 from bayeslong.errors import DataError, OptionError
 from bayeslong.gof.applicability import require_classical, require_fit
 from bayeslong.gof.binned.hosmer_lemeshow import quantile_edges
+from bayeslong.gof.binned.weighted_chi2 import weighted_chi2_sf
 from bayeslong.gof.marginal.expectations import MarginalLaw, dropout_notes
 from bayeslong.gof.marginal.influence import influence_of
 from bayeslong.inference.estimate import Estimate
@@ -30,24 +30,6 @@ _NAME = "The binned chi-square test"
 _CELLS, _REFITS = 6, 199
 #: An expected count is taken as at least this, so that an impossible cell adds a finite term.
 _LEAST_EXPECTED = 1e-12
-#: Nearer than this to the mean, in standard deviations, the saddlepoint formula is 0 / 0.
-_NEAR_MEAN = 1e-3
-
-
-def weighted_chi2_sf(x: float, weights: Array) -> float:
-    """P(sum of `weights` times chi-squares on 1 df > x), by Kuonen's (1999) saddlepoint."""
-    x, weights = x / weights.max(), weights / weights.max()
-    if x <= np.finfo(float).eps:
-        return 1.0
-    variance = 2 * np.sum(weights**2)
-    if abs(x - weights.sum()) < _NEAR_MEAN * np.sqrt(variance):
-        return float(scipy.stats.norm.sf(8 * np.sum(weights**3) / variance**1.5 / 6))
-    t = scipy.optimize.brentq(
-        lambda t: np.sum(weights / (1 - 2 * t * weights)) - x, -len(weights) / x, 0.5 - 0.25 / x
-    )
-    w = np.sign(t) * np.sqrt(2 * t * x + np.log1p(-2 * t * weights).sum())
-    v = t * np.sqrt(2 * np.sum((weights / (1 - 2 * t * weights)) ** 2))
-    return float(scipy.stats.norm.sf(w + np.log(v / w) / w))
 
 
 @dataclass(frozen=True)

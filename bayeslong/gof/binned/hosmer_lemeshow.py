@@ -1,7 +1,8 @@
 """Hosmer and Lemeshow's (1980) test of a regression for binary or categorical responses."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,12 @@ import pandas as pd
 import scipy
 
 from bayeslong._messages import warn
-from bayeslong._options import whole_number
+from bayeslong._options import choose, whole_number
 from bayeslong._typing import Array, Indices
 from bayeslong.errors import DataError, InferenceWarning, OptionError
 from bayeslong.gof.applicability import require_classical, require_fit
+from bayeslong.gof.binned.weighted_chi2 import weighted_chi2_sf
+from bayeslong.gof.marginal.expectations import MarginalLaw, central_differences
 from bayeslong.inference.sandwich import cluster_totals
 from bayeslong.models.alr import ALR, ALRFit
 from bayeslong.models.glm import GLM, GLMFit
@@ -21,6 +24,13 @@ from bayeslong.results.testing import TestResult
 _NAME = "The Hosmer-Lemeshow test"
 #: Fitted probabilities that agree to this many decimals are tied.
 _DECIMALS = 12
+#: A probability is taken as at least this where it divides.
+_LEAST_PROBABILITY = 1e-12
+
+_CAUTIOUS = (
+    "With unordered categories the chi-square rejects a little too seldom. method='weighted' "
+    "gives a more accurate p-value."
+)
 
 
 def quantile_edges(values: Array, weights: Array, groups: int) -> Array:
@@ -50,10 +60,18 @@ class _Regression:
         numbers = np.arange(len(self.outcomes))
         return np.round(self.probabilities @ (numbers if self.ordered else numbers > 0), _DECIMALS)
 
+    @property
+    def is_nominal(self) -> bool:
+        return len(self.outcomes) > 2 and not self.ordered
+
+    def codes(self, groups: int) -> Indices:
+        """The group of each row."""
+        score = self._groups_by
+        return np.searchsorted(quantile_edges(score, self.counts.sum(axis=1), groups), score)
+
     def grouped(self, groups: int) -> tuple[pd.DataFrame, float]:
         """The observed and expected counts of each group and outcome, and their df."""
-        sizes, score, logits = self.counts.sum(axis=1), self._groups_by, len(self.outcomes) - 1
-        codes: Indices = np.searchsorted(quantile_edges(score, sizes, groups), score)
+        sizes, codes, logits = self.counts.sum(axis=1), self.codes(groups), len(self.outcomes) - 1
         counts = {"observed": self.counts, "expected": self.probabilities * sizes[:, None]}
         groups = int(codes.max()) + 1
         cells = pd.MultiIndex.from_product(
@@ -66,6 +84,31 @@ class _Regression:
         # Grouping cannot leave more degrees of freedom than the distinct rows have.
         patterns = len(np.unique(np.round(self.probabilities, _DECIMALS), axis=0))
         return table, min(usual, round(patterns * logits - self.parameters))
+
+
+def _probabilities(model: Any, predictors: dict[str, Array]) -> Array:
+    """Those of a GLM, with a column for each outcome."""
+    fitted = model.likelihood.response_mean(1.0, **predictors)
+    return np.c_[1 - fitted, fitted] if model.categories is None else fitted
+
+
+def _chi2_weights(fit: Any, regression: _Regression, groups: int) -> Array:
+    """The eigenvalues of the covariance of the cells' Pearson residuals, given the estimates."""
+    law, p = MarginalLaw.of(fit.model, fit.estimate), regression.probabilities
+    sizes, members = regression.counts.sum(axis=1), np.eye(groups)[regression.codes(groups)]
+    members = members[:, members.any(axis=0)] * sizes[:, None]
+
+    def probabilities_at(point: Array) -> Array:
+        return replace(law, point=point).expectation(partial(_probabilities, fit.model))
+
+    jacobian = np.stack(central_differences(probabilities_at, law.point, law.steps), axis=-1)
+    scores = jacobian * np.sqrt(sizes[:, None] / np.maximum(p, _LEAST_PROBABILITY))[..., None]
+    information = np.tensordot(scores, scores, ([0, 1], [0, 1]))
+    slopes = np.tensordot(members, jacobian, (0, 0)).reshape(-1, len(information))
+    known = scipy.linalg.block_diag(*(np.diag(w @ p) - (p.T * w) @ p for w in members.T))
+    covariance = known - slopes @ np.linalg.pinv(information, hermitian=True) @ slopes.T
+    sd = np.sqrt(np.maximum((members.T @ p).ravel(), _LEAST_PROBABILITY))
+    return np.linalg.eigvalsh(covariance / np.outer(sd, sd)).clip(0)
 
 
 def _of_glm(fit: GLMFit) -> _Regression:
@@ -81,14 +124,14 @@ def _of_glm(fit: GLMFit) -> _Regression:
             f"{_NAME} needs independent rows, but this fit has clusters. Use "
             "bl.gof.cumulative_residuals, which allows for them."
         )
-    fitted = likelihood.response_mean(1.0, **model.predictors(estimate, model.rows))
     if model.categories is None:
-        counts, fitted = np.c_[model.rows.trials - model.y, model.y], np.c_[1 - fitted, fitted]
+        counts = np.c_[model.rows.trials - model.y, model.y]
     else:
         counts = np.eye(len(model.categories))[model.y.astype(np.intp)]
     if model.rows.weights is not None:
         counts = counts * model.rows.weights[:, None]
     outcomes = model.categories or ["no event", "event"]
+    fitted = _probabilities(model, model.predictors(estimate, model.rows))
     return _Regression(outcomes, counts, fitted, likelihood.family.ordered, estimate.df)
 
 
@@ -108,7 +151,7 @@ def _of_tiers(fit: ALRFit) -> Iterator[tuple[int, _Regression]]:
         yield batch.regression.first_visit + 1, regression
 
 
-def hosmer_lemeshow(fit: Any, groups: int = 10) -> TestResult:
+def hosmer_lemeshow(fit: Any, groups: int = 10, *, method: str = "chi2") -> TestResult:
     """Test fitted probabilities, by comparing observed and expected counts in groups of risk.
 
     The rows are grouped by quantiles of the fitted probability, with ties kept together, and
@@ -121,6 +164,10 @@ def hosmer_lemeshow(fit: Any, groups: int = 10) -> TestResult:
         or missed visits. The statistics and the degrees of freedom of an ALR's tiers are added up.
     groups : int, default 10
         The number of groups, G, which must be 3 or more.
+    method : {"chi2", "weighted"}, default "chi2"
+        "chi2" gives the usual p-value. "weighted" takes it from the statistic's distribution in
+        large samples, a weighted sum of chi-squares (Moore and Spruill 1975). That needs a `GLM`
+        without penalised splines.
 
     Returns
     -------
@@ -136,7 +183,8 @@ def hosmer_lemeshow(fit: Any, groups: int = 10) -> TestResult:
     continuous covariates it suits better than `path_chi2`.
 
     The chi-square is an approximation. With unordered categories it is a little cautious, since
-    the other categories' probabilities still vary within a group.
+    the other categories' probabilities still vary within a group. ``method="weighted"`` allows for
+    that.
 
     References
     ----------
@@ -149,6 +197,9 @@ def hosmer_lemeshow(fit: Any, groups: int = 10) -> TestResult:
     Fagerland, M. W. and Hosmer, D. W. (2013). A goodness-of-fit test for the proportional odds
     regression model. Statistics in Medicine, 32, 2235-2249.
 
+    Moore, D. S. and Spruill, M. C. (1975). Unified large-sample theory of general chi-squared
+    statistics for tests of fit. Annals of Statistics, 3, 599-616.
+
     Examples
     --------
     >>> data = bl.datasets.load("recreation")
@@ -159,6 +210,12 @@ def hosmer_lemeshow(fit: Any, groups: int = 10) -> TestResult:
     alternative = "Use its check(), or for a GLMM or a GEE bl.gof.cumulative_residuals."
     require_fit(fit, _NAME, (GLM, ALR), alternative)
     groups = whole_number("groups", groups, 3)
+    weighted = choose("method", method, ("chi2", "weighted")) == "weighted"
+    if weighted and (isinstance(fit, ALRFit) or fit.model.layout.penalties):
+        raise OptionError(
+            "method='weighted' needs a GLM without penalised splines. Use method='chi2', or write "
+            "bs(x, df=4) in place of s(x)."
+        )
     require_classical(fit, _NAME)
     regressions = dict(_of_tiers(fit)) if isinstance(fit, ALRFit) else {1: _of_glm(fit)}
     grouped = {visit: regression.grouped(groups) for visit, regression in regressions.items()}
@@ -179,10 +236,16 @@ def hosmer_lemeshow(fit: Any, groups: int = 10) -> TestResult:
             "rough. Use fewer groups."
         )
         warn(notes[0], InferenceWarning)
+    pvalue = scipy.stats.chi2.sf(statistic, df)
+    if weighted:
+        pvalue = weighted_chi2_sf(statistic, _chi2_weights(fit, regressions[1], groups))
+        notes.append("The p-value is that of a weighted sum of chi-squares.")
+    elif isinstance(fit, GLMFit) and regressions[1].is_nominal:
+        notes.append(_CAUTIOUS)
     return TestResult(
         "Hosmer-Lemeshow test",
         statistic,
-        scipy.stats.chi2.sf(statistic, df),
+        pvalue,
         df,
         finding="fitted probabilities that differ from the observed shares",
         notes=notes,
