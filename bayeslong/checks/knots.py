@@ -18,8 +18,8 @@ import scipy
 from bayeslong._typing import Array
 from bayeslong.checks.shared import NO_FAULT, NO_TEST, CheckOutcome
 from bayeslong.core.layout import qualified
-from bayeslong.design.formula import split
-from bayeslong.design.names import alias, parse, unalias
+from bayeslong.design.formula import with_terms_replaced
+from bayeslong.design.names import parse, unalias
 from bayeslong.design.splines import Smooth
 from bayeslong.design.surfaces import Surface
 from bayeslong.errors import BayeslongError, OptionError
@@ -83,17 +83,13 @@ def _finer_splines(model: Any) -> list[_FinerSpline]:
 def _finer_fit(fit: Any, splines: list[_FinerSpline]) -> Any:
     finer = {ast.dump(x.call): x.code for x in splines}
 
-    def rewritten(formula: str) -> str:
-        *left, right = split(" ".join(alias(formula).splitlines()), "~")
-        terms = [split(term, "-") for term in split(right, "+")]
-        for term in terms:
-            if _CALL.match(term[0]):
-                term[0] = finer.get(ast.dump(parse(term[0])), term[0])
-        return unalias(" ~ ".join([*left, " + ".join(map(" - ".join, terms))]), quote=True)
+    def with_more_knots(term: str) -> str:
+        return finer.get(ast.dump(parse(term)), term) if _CALL.match(term) else term
 
     model = fit.model
     formulas = {x: y for x, y in model.options.items() if isinstance(y, str) and _CALL.search(y)}
-    changes = {name: rewritten(x) for name, x in {"formula": model.formula, **formulas}.items()}
+    formulas["formula"] = model.formula
+    changes = {name: with_terms_replaced(x, with_more_knots) for name, x in formulas.items()}
     finer_model, options = Candidate.rebuilt(model, changes).model, fit.estimate.options
     if model.nesting.is_robust(options):
         # A plain sandwich rejects so many restrictions far too often, so CR2 is used if it applies.

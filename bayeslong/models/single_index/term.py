@@ -12,9 +12,9 @@ from bayeslong._typing import Array, Indices
 from bayeslong.design import rank
 from bayeslong.design.columns import Role
 from bayeslong.design.expressions import Expression, Scope
-from bayeslong.design.formula import Formula, parse_formula, split
+from bayeslong.design.formula import Formula, parse_formula, with_terms_replaced
 from bayeslong.design.matrix import Design
-from bayeslong.design.names import alias, unalias
+from bayeslong.design.names import unalias
 from bayeslong.design.splines import Curve, Smooth, check_size
 from bayeslong.design.table import Table
 from bayeslong.errors import BayeslongError, DataError, FormulaError
@@ -230,9 +230,6 @@ class IndexTerm:
 
     def replaced(self, formula: str, terms: list[str]) -> str:
         """`formula` with other `terms` in place of the index."""
-        left, right = split(" ".join(alias(formula).splitlines()), "~")
-        pieces = [split(piece, "-") for piece in split(right, "+")]
-        for piece in pieces:
-            if re.match(r"index\s*\(", piece[0]):
-                piece[0] = " + ".join(terms)
-        return unalias(f"{left} ~ {' + '.join(map(' - '.join, pieces))}", quote=True)
+        return with_terms_replaced(
+            formula, lambda term: " + ".join(terms) if re.match(r"index\s*\(", term) else term
+        )
