@@ -149,6 +149,13 @@ class PooledPower(Power):
         return rate, np.hypot(error, (high - low) / 2)
 
 
+class PooledLevel(PooledPower):
+    """The same rate under the null, which should be in the range of a `Level`."""
+
+    kind = "level, pooled refits"
+    usual = Level.usual
+
+
 class Coverage(Target):
     """The share of 95% intervals that hold the truth."""
 

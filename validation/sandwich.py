@@ -99,5 +99,6 @@ CASES = [
             Covers("EL covers"),
         ],
         {"subjects": 300, "effect": 0.3, "selection": 0.6},
+        replicates=2000,
     ),
 ]
