@@ -13,6 +13,8 @@ from bayeslong.engine.newton import Evaluation, Objective, Optimum, maximize, ri
 _RANGE = 18.0
 #: The search starts with weights this far below the information, on the log scale.
 _START_BELOW = 4.0
+#: A second maximum is sought this far below it, if the criterion seems higher there by this much.
+_PROBES_BELOW, _CLEAR_GAIN = np.array([7.0, 10.0, 13.0, 16.0]), 1.0
 #: Gains in the criterion at which the rough first stage ends, and at which the search has settled.
 _ROUGH_GAIN, _SETTLED_GAIN = 1e-3, 1e-6
 #: Far away the approximate criterion may have a maximum that the true one lacks. So each of these
@@ -158,6 +160,39 @@ def _improved(
     return None
 
 
+def _first_stage(
+    criterion: _SmoothingCriterion, logs: Array, fit: Smoothed
+) -> tuple[Array, Smoothed]:
+    """Log-weights near a maximum, and their fit, by the approximate criterion alone."""
+    for _ in range(25):
+        if not fit.optimum.converged:
+            break
+        proposal, gain = _proposal(criterion.approximation(fit, np.zeros(len(logs)), logs), logs)
+        before = criterion.value(logs, fit)
+        logs, fit = proposal, criterion.fit(proposal, fit.optimum.point)
+        if gain < _ROUGH_GAIN or criterion.value(logs, fit) < before:
+            break
+    return logs, fit
+
+
+def _rougher(criterion: _SmoothingCriterion, logs: Array, fit: Smoothed) -> tuple[Array, Smoothed]:
+    """These log-weights, or those of a clearly higher maximum at which a curve is far rougher.
+
+    A curve of many waves has one maximum at which it follows them, and one at which it is flat.
+    """
+    for k in range(len(logs) if fit.optimum.converged else 0):
+        approximation = criterion.approximation(fit, np.zeros(len(logs)), logs)
+        levels = [x for x in criterion.centre[k] - _PROBES_BELOW if x < logs[k] - 1]
+        probes = [np.where(np.arange(len(logs)) == k, level, logs) for level in levels]
+        probe = max([logs, *probes], key=lambda x: approximation(x).value)
+        if approximation(probe).value < approximation(logs).value + _CLEAR_GAIN:
+            continue
+        rival = _first_stage(criterion, probe, criterion.fit(probe, fit.optimum.point))
+        if rival[1].optimum.converged and criterion.value(*rival) > criterion.value(logs, fit):
+            logs, fit = rival
+    return logs, fit
+
+
 def smooth_fit(
     objective: Objective,
     start: Array,
@@ -170,15 +205,7 @@ def smooth_fit(
     fit = criterion.fit(logs, start)
     if not criterion.free:
         return fit
-    correction = np.zeros(len(logs))
-    for _ in range(25):
-        if not fit.optimum.converged:
-            return fit
-        proposal, gain = _proposal(criterion.approximation(fit, correction, logs), logs)
-        before = criterion.value(logs, fit)
-        logs, fit = proposal, criterion.fit(proposal, fit.optimum.point)
-        if gain < _ROUGH_GAIN or criterion.value(logs, fit) < before:
-            break
+    logs, fit = _rougher(criterion, *_first_stage(criterion, logs, fit))
     for _ in range(30):
         if not fit.optimum.converged:
             return fit

@@ -143,7 +143,10 @@ class MixedFitter:
             scale = optimization.variance_scale(marginal, self.start.parts)
             point[marginal.cholesky_entries] = self.start.cholesky_entries
             point = optimization.move_off_zero(marginal, point, scale)
-        return point
+        return self._with_spline_starts(marginal, point) if marginal.restricted else point
+
+    def _with_spline_starts(self, marginal: MarginalLikelihood, point: Array) -> Array:
+        return optimization.smooth_or_rough(marginal, point) if marginal.spline_columns else point
 
     def _maximize(self, marginal: MarginalLikelihood) -> MarginalSolution:
         point, priors, others = self.starting_point(marginal), self.priors, self.variance_priors

@@ -34,6 +34,8 @@ _LEAST_SPLINE_VARIANCE = 1e-8
 _AT_ZERO = 1e-6
 #: A standard deviation that is this share of its usual size stands for one just off zero.
 _JUST_OFF_ZERO = 1e-3
+#: Rough starts multiply the standard deviation of a curve's penalised coefficients by these.
+_ROUGHER = (10.0, 100.0, 1000.0)
 #: A plausible standard deviation of effects in a dispersion or a zero part.
 _UNITLESS_SD = 0.5
 #: The Newton decrement of a final fit, and the finest tolerance of the modes on the way to it.
@@ -128,6 +130,26 @@ def cold_start(marginal: MarginalLikelihood, parts: Mapping[str, Array]) -> Arra
         scales, precision = marginal.mean_scales(point)
         mean = np.where(precision == 1, 0.0, parts["mean"] / scales)
         marginal.warm_start = np.r_[np.zeros(marginal.random_design.size), mean]
+    return point
+
+
+def smooth_or_rough(marginal: MarginalLikelihood, point: Array) -> Array:
+    """`point`, with each curve made far rougher if the restricted likelihood is then higher.
+
+    From a smooth start, a curve of many waves would end at a lower maximum, where it is flat.
+    """
+    warm_start = marginal.warm_start
+
+    def value(candidate: Array) -> float:
+        marginal.warm_start = warm_start
+        return np.nan_to_num(marginal(candidate).value, nan=-np.inf)
+
+    best = value(point)
+    for k in range(marginal.spline_sds.start, marginal.spline_sds.stop):
+        for rough in [np.where(np.arange(len(point)) == k, x * point, point) for x in _ROUGHER]:
+            if (candidate := value(rough)) > best:
+                point, best = rough, candidate
+    marginal.warm_start = warm_start
     return point
 
 

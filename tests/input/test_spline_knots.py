@@ -83,3 +83,16 @@ def test_check_says_which_curve_of_chens_additive_mean_needs_knots():
     assert few.notes[0].startswith("s(x3) has too few knots")
     assert few[NAME].pvalues["s(x1)"] > 0.05
     assert "knots" not in str(enough.notes)
+
+
+@pytest.mark.parametrize("basis", ["", ", basis='truncated'"])
+@pytest.mark.parametrize("frequency", [45, 60])
+@pytest.mark.parametrize("effects", ["", " + (1 | id)"])
+def test_a_curve_of_many_waves_is_not_left_flat(basis, frequency, effects):
+    """The criterion of smoothness has a second, far lower maximum, at a polynomial."""
+    model = (bl.GLMM if effects else bl.GLM)(
+        f"y ~ s(x, knots=25{basis}){effects}", frame(frequency)
+    )
+    x = np.linspace(0.05, 0.95, 200)
+    curve = model.fit().predict({"x": x, "id": np.full(200, -1)})
+    assert np.sqrt(np.mean((curve - np.sin(frequency * x)) ** 2)) < 0.25

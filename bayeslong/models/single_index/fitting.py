@@ -18,7 +18,7 @@ from bayeslong.families.arrays import ModelArrays
 from bayeslong.families.likelihood import Likelihood
 from bayeslong.inference.estimate import Estimate
 from bayeslong.models.single_index.curve import Projection
-from bayeslong.models.single_index.term import LABEL, IndexTerm
+from bayeslong.models.single_index.term import IndexTerm
 from bayeslong.random_effects import optimization
 from bayeslong.random_effects.fitting import MixedFitter
 from bayeslong.random_effects.marginal_likelihood import MarginalLikelihood
@@ -30,9 +30,6 @@ _SETTLED, _ROUNDS = 1e-3, 8
 
 #: The Newton decrements of a search while the knots move, of a refit, and of a final fit.
 _ROUGH, _REFIT, _FINAL = 1e-4, 1e-7, 1e-10
-
-#: A rough start multiplies the standard deviation of the curve's penalised coefficients by this.
-_ROUGHER = 100.0
 
 
 @dataclass(frozen=True)
@@ -139,21 +136,6 @@ def _padded(objective: Objective | None, size: int, total: int) -> Objective | N
     return objective and restricted(objective, np.zeros(size), np.eye(size, total))
 
 
-def _smooth_or_rough(marginal: MarginalLikelihood, point: Array) -> Array:
-    """`point`, or that with a far rougher curve if its restricted likelihood is higher.
-
-    A curve of several waves needs large truncated powers. From a smooth start, the search would
-    end at a lower maximum, where the curve is a plain polynomial.
-    """
-    rough, start = point.copy(), marginal.warm_start
-    rough[marginal.spline_sds.stop - 1] *= _ROUGHER  # the index's curve is the last of the mean's
-    values = []
-    for candidate in (point, rough):
-        values.append(marginal(candidate).value)
-        marginal.warm_start = start
-    return rough if values[1] > values[0] else point
-
-
 class IndexFitter(MixedFitter):
     """A `MixedFitter` that maximises over the direction of the index too.
 
@@ -192,23 +174,15 @@ class IndexFitter(MixedFitter):
         plain.size = marginal.turn.start
         return _padded(super().penalty(plain, barrier), plain.size, marginal.size)
 
-    @property
-    def _estimates_smoothness(self) -> bool:
-        """Whether the index's curve has a penalty whose weight was not given."""
-        return LABEL in self._mean_curves and self._mean_curves[LABEL].weight is None
-
-    def starting_point(self, marginal: MarginalLikelihood) -> Array:
-        point = super().starting_point(marginal)
-        if self.warm and marginal.restricted:
-            free = [label for label, x in self._mean_curves.items() if x.weight is None]
-            point[marginal.spline_sds] = [self.ridge_weights[label] ** -0.5 for label in free]
-            point = optimization.move_off_zero(
-                marginal, point, optimization.variance_scale(marginal, self.start.parts)
-            )
-            mean = self.start.parts["mean"] / marginal.mean_scales(point)[0]
-            marginal.warm_start = np.r_[np.zeros(self.random_design.size), mean]
-        elif marginal.spline_columns and self._estimates_smoothness:
-            point = _smooth_or_rough(marginal, point)
+    def _with_spline_starts(self, marginal: MarginalLikelihood, point: Array) -> Array:
+        if not self.warm:
+            return super()._with_spline_starts(marginal, point)
+        free = [label for label, x in self._mean_curves.items() if x.weight is None]
+        point[marginal.spline_sds] = [self.ridge_weights[label] ** -0.5 for label in free]
+        scale = optimization.variance_scale(marginal, self.start.parts)
+        point = optimization.move_off_zero(marginal, point, scale)
+        mean = self.start.parts["mean"] / marginal.mean_scales(point)[0]
+        marginal.warm_start = np.r_[np.zeros(self.random_design.size), mean]
         return point
 
     def _turn(
