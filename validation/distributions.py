@@ -9,21 +9,7 @@ from scipy.special import expit, softmax
 import bayeslong as bl
 from validation._outcomes import refits
 from validation.alr import KEYS, chain
-from validation.harness import Case, Level, PooledPower, Power
-
-
-class PooledLevel(PooledPower):
-    """The same rate, under the null."""
-
-    kind = "level, pooled refits"
-
-    def measure(self, summary, frame):
-        """One refit of each set estimates the critical value, which doubles the rate's variance."""
-        rate, error = super().measure(summary, frame)
-        return rate, np.sqrt(2) * error
-
-    def usual(self, summary):
-        return 0.035, 0.065
+from validation.harness import Case, Level, PooledLevel, PooledPower, Power
 
 
 def outcomes(family="binomial", square=0.0, random_seed=None):

@@ -12,6 +12,7 @@ from validation.harness import (
     Level,
     Mean,
     Near,
+    PooledLevel,
     PooledPower,
     Power,
     Share,
@@ -24,13 +25,6 @@ TRUE = 1 / np.sqrt(3)
 ONE_GROUP = {"groups": 1, "size": 400, "group_variance": 0.0}
 SMOOTHED = "the curve is smoothed almost to a parabola"
 ROUGH = "it warns, and names the bootstrap"
-
-
-class PooledLevel(PooledPower):
-    """The level of a bootstrap test, with the refits of all the data sets pooled."""
-
-    kind = "level, pooled refits"
-    usual = Level.usual
 
 
 def _fit(data, **options):
