@@ -20,7 +20,7 @@ from bayeslong.errors import BayeslongError, FileError
 FilePath = str | os.PathLike[str]
 
 #: The format that is written. Every earlier one must still be read.
-VERSION = 3
+VERSION = 4
 
 #: The archive's comment is this prefix and the hexadecimal digits of the checksum.
 _CHECKSUM_PREFIX, _CHECKSUM_DIGITS = b"sha256:", 64

@@ -41,6 +41,7 @@ def results():
     yield "GLM-priors", EXAMPLES["GLM"].fit(data, f"{terms} + arm + t", priors=priors), True
     yield from _since_version_2(data)
     yield from _since_version_3(data)
+    yield from _since_version_4(data)
 
 
 def _since_version_2(data):
@@ -72,6 +73,19 @@ def _since_version_3(data):
     yield "GEE-cr2", gee.model(data, weights="years").fit(cov_type="cr2"), True
     yield "GEE-dispersion", gee.fit(data, dispersion="~ arm"), True
     yield "MMRM-groups", mmrm.fit(data, covariance="ar1", group="arm", weights="years"), True
+
+
+def _since_version_4(data):
+    alr, index = EXAMPLES["ALR"], EXAMPLES["SingleIndexModel"]
+    missed = data.assign(x=data.x.fillna(0), event=data.event.mask(data.z > 1.3))
+    yield "ALR-gaps", alr.fit(missed, gaps="sum"), True
+    effects = alr.model(data, "x + (1 | id)").fit(quadrature=7)
+    yield "ALR-effects", effects, True
+    yield "ALR-effects-posterior", effects.laplace(12, random_seed=1), True
+    zeros = data.assign(count=np.rint(data.bent**2).where(data.years < 2.5, 0))
+    inflated = {"response": "count", "family": "poisson", "zero_inflation": "~ 1"}
+    yield "SingleIndexModel-zeros", index.fit(zeros, **inflated), True
+    yield "MMRM-advice", EXAMPLES["MMRM"].fit(data, "arm * C(t)", covariance="unstructured"), True
 
 
 def _flat(table):
