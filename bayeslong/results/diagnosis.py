@@ -125,7 +125,7 @@ def predictive_verdict(table: pd.DataFrame) -> str:
         table.index[table["tail"] > 1 - _EXTREME_TAIL],
     )
     if not len(high) and not len(low):
-        return "Data replicated from the model look like the observed data in each of these ways."
+        return "No statistic of the data is higher, or lower, than in 99% of the replicates."
     sides = [f"{listing(x)} is {side}" for x, side in ((high, "higher"), (low, "lower")) if len(x)]
     return (
         f"The model misses something: in the data, {' and '.join(sides)} than in 99% of replicates."
