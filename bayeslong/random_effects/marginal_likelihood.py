@@ -346,21 +346,24 @@ class MarginalLikelihood:
         places, first, moving = self._places, self.cholesky_entries.start, self.moving
         second, matrices = self.second_derivatives(mode), self.arrays.matrices
         matrix = np.zeros((self.size, self.size))
-        cross_terms = np.zeros((len(moving), len(mode.logp), self.size))
+        cross_terms = np.zeros((self.size, len(moving), len(mode.logp)))
         for a, where in places.items():
             share = np.sqrt(0.5) if a == "dispersion" and a not in moving else 1.0
-            for name, crossed in zip(moving, cross_terms, strict=True):
-                crossed[:, where] += matrices[a] * (share * second[name, a])[:, None]
+            for k, name in enumerate(moving):
+                cross_terms[where, k] += matrices[a].T * (share * second[name, a])
         for a, b in combinations_with_replacement(places, 2):
             block = weighted_gram(matrices[a], second[a, b], matrices[b])
             matrix[places[a], places[b]] -= block
             matrix[places[b], places[a]] -= block.T * (a != b)
         directions, blocks = self._variance_directions(mode), as_blocks(mode.second_derivative)
         for k, (target, direction) in enumerate(directions, first):
-            cross_terms[:, :, k] = blocks[target] * direction
+            cross_terms[k] = blocks[target] * direction
         for k, (target, direction) in enumerate(directions, first):
-            matrix[k, first:] = -direction @ cross_terms[target, :, first:]
-        totals = mode.precision.design.rmatvec(end_to_end(list(cross_terms)))
+            matrix[k, first:] = -(cross_terms[first:, target] @ direction)
+        design = mode.precision.design
+        totals = np.empty((design.size, self.size))
+        for k, crossed in enumerate(cross_terms):
+            totals[:, k] = design.rmatvec(crossed.ravel())
         matrix -= totals.T @ mode.precision.solve(totals)
         matrix[:first, first:] = matrix[first:, :first] = 0.0
         # The information vanishes with a column of L, where the likelihood is a parabola in it.

@@ -1,5 +1,6 @@
 """What the models with a family share, GEE among them: their options, rows and priors' scales."""
 
+import copy
 from functools import cache, cached_property
 from typing import Any, ClassVar, Self
 
@@ -278,7 +279,9 @@ class FamilyModel(Model):
         return self.likelihood.family.support.has_trials and bool(np.all(self.rows.trials == 1))
 
     def rows_of(self, table: Table) -> FamilyRows:
-        return FamilyRows(self, table)
+        # The model keeps its rows. Were they to point back at it, the matrices of a discarded fit
+        # would stay in memory until Python next looked for cycles.
+        return FamilyRows(copy.copy(self), table)
 
     def needed_columns(self, **options: Any) -> list[str]:
         counted = options.get("interval") == "prediction" or options.get("kind") == "count"

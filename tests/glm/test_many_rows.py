@@ -1,5 +1,8 @@
 """The short cuts for long tables give the answers of the plain route."""
 
+import gc
+import weakref
+
 import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
@@ -39,3 +42,14 @@ def test_log_gamma_of_many_whole_numbers(last):
     np.testing.assert_array_equal(
         link([x], [pt.gammaln(x)])(values)[0], scipy.special.gammaln(values)
     )
+
+
+def test_a_discarded_fit_frees_its_matrix_at_once():
+    gc.disable()
+    try:
+        fit = bl.GLM("dist ~ speed", bl.datasets.load("cars"), family="poisson").fit()
+        matrix = weakref.ref(fit.model.rows.working["mean"])
+        del fit
+        assert matrix() is None
+    finally:
+        gc.enable()
